@@ -1,0 +1,213 @@
+"""A pandapower net's topology, admittances and limits as arrays.
+
+The base is 1 MVA, so per-unit powers are MW and Mvar. A node is a set of fused buses, or a point that pandapower
+adds, such as the open end of a line.
+"""
+
+import copy
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from pandapower.auxiliary import _init_runpp_options
+from pandapower.pd2ppc import _pd2ppc
+from pandapower.pypower import idx_brch, idx_bus, idx_gen
+from pandapower.pypower.makeYbus import makeYbus
+
+from flexloop._arrays import Bools, Complexes, Floats, Ints
+from flexloop._errors import InputError
+from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
+from flexloop.grid.tables import RATED_BRANCHES, Net, flags, numbers
+from flexloop.grid.units import INJECTION_SIGN
+
+UNMODELLED_TABLES = ("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar")
+UNMODELLED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
+
+
+@dataclass(frozen=True)
+class Network:
+    admittance: sp.csr_array
+    slack: Ints
+    pv: Ints
+    held_voltage: Complexes  # per node; counts at slack nodes, and by its magnitude at PV nodes
+    pv_q_range: Floats  # per PV node; infinite unless the net asks for Q limits to be enforced
+    generation: Floats  # of `gen` elements, per node
+    fixed_injection: Complexes  # of motors, wards and asymmetric elements, per node
+    current_share: Complexes  # of a node's P (real part) and Q (imaginary part) that grows with the voltage
+    impedance_share: Complexes  # likewise, with the voltage's square
+    buses: Ints
+    bus_node: Ints  # -1 where a bus has no supply
+    bus_min_vm_pu: Floats
+    bus_max_vm_pu: Floats
+    branches: tuple[str, ...]  # "line.3", "trafo.0"
+    max_loading_percent: Floats
+    end_loading: sp.csr_array  # |end_loading @ v| is the loading in percent at each live branch end
+    end_branch: Ints
+    unit_node: Ints  # in the order of `Units`; -1 where a unit is off or has no supply
+
+    @classmethod
+    def of(cls, net: Net) -> "Network":
+        """Converts a net, whose limits must be filled, with pandapower's own element models."""
+        if problems := unmodelled(net):
+            raise InputError(*problems)
+        net, case = _convert(net)
+        bus, gen, base = case["bus"], case["gen"], case["baseMVA"]
+        count = len(bus)
+        admittance, from_current, to_current = makeYbus(base, bus, case["branch"])
+
+        def nodes(buses: Any) -> Ints:
+            found = net._pd2ppc_lookups["bus"][np.asarray(buses, np.int64)]
+            return np.where(found < count, found, -1)
+
+        gen_node = gen[:, idx_gen.GEN_BUS].astype(np.int64)
+        magnitude = bus[:, idx_bus.VM].copy()
+        magnitude[gen_node] = gen[:, idx_gen.VG]
+        pv = np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.PV)
+        q_range = np.column_stack([np.bincount(gen_node, gen[:, k], count)[pv] for k in (idx_gen.QMIN, idx_gen.QMAX)])
+        end_loading, end_branch = _end_loading(net, case, sp.vstack([from_current, to_current], format="csr"))
+        return cls(
+            admittance=sp.csr_array(admittance * base),
+            slack=np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF),
+            pv=pv,
+            held_voltage=magnitude * np.exp(1j * np.radians(bus[:, idx_bus.VA])),
+            pv_q_range=q_range if net._options["enforce_q_lims"] else np.tile([-np.inf, np.inf], (len(pv), 1)),
+            generation=np.bincount(gen_node, gen[:, idx_gen.PG], count).astype(np.float64),
+            fixed_injection=-(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]),
+            current_share=bus[:, idx_bus.CID_P] + 1j * bus[:, idx_bus.CID_Q],
+            impedance_share=bus[:, idx_bus.CZD_P] + 1j * bus[:, idx_bus.CZD_Q],
+            buses=net.bus.index.to_numpy(np.int64),
+            bus_node=np.where(flags(net.bus, "in_service"), nodes(net.bus.index), -1),
+            bus_min_vm_pu=numbers(net.bus, "min_vm_pu"),
+            bus_max_vm_pu=numbers(net.bus, "max_vm_pu"),
+            branches=tuple(f"{table}.{index}" for table in RATED_BRANCHES for index in net[table].index),
+            max_loading_percent=np.concatenate([numbers(net[t], "max_loading_percent") for t in RATED_BRANCHES]),
+            end_loading=end_loading,
+            end_branch=end_branch,
+            unit_node=np.concatenate(
+                [np.where(net._is_elements[table], nodes(net[table].bus), -1) for table in INJECTION_SIGN]
+            ),
+        )
+
+    @property
+    def size(self) -> int:
+        return len(self.held_voltage)
+
+    @cached_property
+    def bus_position(self) -> dict[int, int]:
+        return {bus: k for k, bus in enumerate(self.buses.tolist())}
+
+    @cached_property
+    def watched(self) -> Bools:
+        """The buses whose voltage limits count: supplied, and not held by an external grid."""
+        return np.asarray((self.bus_node >= 0) & ~np.isin(self.bus_node, self.slack))
+
+    @cached_property
+    def node_limits(self) -> tuple[Floats, Floats]:
+        """The tightest voltage limits of each node's watched buses."""
+        low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        np.maximum.at(low, self.bus_node[self.watched], self.bus_min_vm_pu[self.watched])
+        np.minimum.at(high, self.bus_node[self.watched], self.bus_max_vm_pu[self.watched])
+        return low, high
+
+    def gather(self, nodes: Ints, injection: Complexes) -> Complexes:
+        """Sums injections by node, leaving out those at node -1."""
+        p, q = (np.bincount(nodes + 1, part, self.size + 1)[1:] for part in (injection.real, injection.imag))
+        return np.asarray(p + 1j * q, np.complex128)
+
+    def bus_vm_pu(self, voltage: Complexes) -> Floats:
+        return np.where(self.bus_node >= 0, np.abs(voltage)[self.bus_node], np.nan)
+
+    def loading_percent(self, voltage: Complexes) -> Floats:
+        loading = np.zeros(len(self.branches))
+        np.maximum.at(loading, self.end_branch, np.abs(self.end_loading @ voltage))
+        return loading
+
+    def excess(self, vm_pu: Floats, loading_percent: Floats) -> float:
+        """By how many tolerances the worst limit is exceeded; above 1 is a violation. NaNs are parts without supply."""
+        voltage = np.maximum(vm_pu - self.bus_max_vm_pu, self.bus_min_vm_pu - vm_pu)[self.watched]
+        loading = loading_percent - self.max_loading_percent
+        both = np.concatenate([voltage / VOLTAGE_TOLERANCE_PU, loading / LOADING_TOLERANCE_PERCENT])
+        return float(np.nanmax(both, initial=-np.inf))
+
+
+def unmodelled(net: Net) -> list[str]:
+    """What in a net keeps it from being converted."""
+    problems = [
+        f"{table} {index}: flexloop does not model {table} elements. Replace it, or set in_service to False."
+        for table in UNMODELLED_TABLES
+        if table in net
+        for index in net[table].index[flags(net[table], "in_service")]
+    ]
+    problems += [
+        f"The net's user_pf_options ask for {option}, which flexloop does not model. Remove that option."
+        for option in UNMODELLED_OPTIONS
+        if net.user_pf_options.get(option)
+    ]
+    if net.user_pf_options.get("trafo_loading", "current") != "current":
+        problems.append("The net's user_pf_options rate transformers by power; flexloop rates them by current.")
+    return problems
+
+
+def _convert(net: Net) -> tuple[Net, dict[str, Any]]:
+    """pandapower's internal case without the units' power, and the shallow copy of the net that holds its lookups."""
+    net = copy.copy(net)
+    for table in INJECTION_SIGN:
+        net[table] = net[table].assign(p_mw=0.0, q_mvar=0.0)
+    net["_pd2ppc_lookups"] = {}
+    _init_runpp_options(
+        net,
+        algorithm="nr",
+        calculate_voltage_angles=True,
+        init="flat",
+        max_iteration="auto",
+        tolerance_mva=1e-8,
+        trafo_model="t",
+        trafo_loading="current",
+        enforce_p_lims=False,
+        enforce_q_lims=False,
+        check_connectivity=True,
+        voltage_depend_loads=True,
+        passed_parameters={"init": "flat", "numba": False, "calculate_voltage_angles": True},
+        numba=False,
+    )
+    try:
+        return net, _pd2ppc(net)[1]
+    except (UserWarning, ValueError, FloatingPointError) as error:
+        raise InputError(f"pandapower cannot model this grid: {error}") from error
+
+
+def _end_loading(net: Net, case: dict[str, Any], currents: sp.csr_array) -> tuple[sp.csr_array, Ints]:
+    """Scales the branch-end currents to pandapower's `loading_percent`, and drops ends that have no rating."""
+    total = len(net._ppc["branch"])
+    rating_ka, owner, named = np.full((2, total), np.inf), np.full(total, -1), 0
+    for table in RATED_BRANCHES:
+        if count := len(net[table]):
+            first, last = net._pd2ppc_lookups["branch"][table]
+            rating_ka[:, first:last] = _ratings_ka(table, net[table])
+            owner[first:last] = named + np.arange(last - first) % count
+            named += count
+    live = case["internal"]["branch_is"]
+    ends = case["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64).T
+    ka_per_unit = case["baseMVA"] / (np.sqrt(3) * case["bus"][ends, idx_bus.BASE_KV])
+    with np.errstate(divide="ignore"):
+        scale = (100 * ka_per_unit / rating_ka[:, live]).ravel()
+    rated = np.flatnonzero(np.isfinite(scale) & (scale > 0))
+    return sp.csr_array(sp.diags_array(scale[rated]) @ currents[rated]), np.tile(owner[live], 2)[rated]
+
+
+def _ratings_ka(table: str, rows: Any) -> Floats:
+    """Rated currents at the from and to ends of the internal branches that pandapower makes of a table."""
+
+    def winding(power: str, voltage: str) -> Floats:
+        return np.asarray(numbers(rows, power) / (np.sqrt(3) * numbers(rows, voltage)))
+
+    share = numbers(rows, "df", 1.0) * numbers(rows, "parallel", 1.0)
+    if table == "line":
+        return np.tile(numbers(rows, "max_i_ka") * share, (2, 1))
+    if table == "trafo":
+        return np.array([winding("sn_mva", "vn_hv_kv"), winding("sn_mva", "vn_lv_kv")]) * share
+    high, medium, low = (winding(f"sn_{side}_mva", f"vn_{side}_kv") for side in ("hv", "mv", "lv"))
+    star = np.full(len(rows), np.inf)
+    return np.array([np.concatenate([high, star, star]), np.concatenate([star, medium, low])])

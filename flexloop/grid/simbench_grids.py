@@ -1,0 +1,80 @@
+"""SimBench grids and their profiles, mended for use and cached."""
+
+import contextlib
+import difflib
+import os
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import platformdirs
+
+from flexloop._errors import InputError
+from flexloop.grid.profiles import Profiles
+from flexloop.grid.storage import read_net, read_profiles, write_net, write_profiles
+from flexloop.grid.tables import Net, flags, numbers
+from flexloop.grid.units import INJECTION_SIGN
+
+_REVISION = 1  # part of the cache's key: raise it with any change to what `_parse` returns
+_EQUIVALENTS = "mv_(?:rural|semiurb|urban|comm)"
+
+
+def load_simbench(code: str) -> tuple[Net, Profiles]:
+    root = Path(os.environ.get("FLEXLOOP_CACHE") or platformdirs.user_cache_dir("flexloop"))
+    folder = root / f"simbench-{version('simbench')}-pandapower-{version('pandapower')}-{_REVISION}"
+    net_file, profiles_file = folder / f"{Path(code).name}.json", folder / f"{Path(code).name}.parquet"
+    with contextlib.suppress(OSError, ValueError, KeyError, UserWarning):  # not cached yet, or damaged
+        return read_net(net_file), read_profiles(profiles_file)
+    net, profiles = _parse(code)
+    with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
+        write_profiles(profiles, profiles_file)
+        write_net(net, net_file)
+        return read_net(net_file), profiles  # JSON rounds the last digits, and a first run must equal later ones
+    return net, profiles
+
+
+def _parse(code: str) -> tuple[Net, Profiles]:
+    import simbench  # slow to import, and not needed once the grid is cached
+
+    if code not in (codes := simbench.collect_all_simbench_codes()):
+        close = difflib.get_close_matches(code, codes, n=1)
+        raise InputError(f"grid.simbench: {code!r} is no SimBench code." + "".join(f" Did you mean {c!r}?" for c in close))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        net = simbench.get_simbench_net(code)
+    # Without a type, pandapower ignores tap_pos.
+    net.trafo["tap_changer_type"] = "Ratio"
+    automatic = flags(net.trafo, "autoTap")
+    net.trafo["tap_setpoint_pu"] = np.where(automatic, numbers(net.trafo, "autoTapSetp"), np.nan)
+    # An MV grid that is there in detail is also there as a load, an sgen and a storage at its HV bus.
+    stations = net.trafo.hv_bus[net.trafo.vn_hv_kv == 110]
+    for table in INJECTION_SIGN:
+        rows = net[table]
+        if len(rows):
+            net[table] = rows[~(rows.bus.isin(stations) & rows.profile.str.match(_EQUIVALENTS, na=False))].copy()
+    # Some scenarios rate their plants at cos φ = 0.93; the installed power is the same basis in all of them.
+    net.sgen["sn_mva"] = net.sgen.p_mw.abs()
+    for table in ("measurement", "substation", "loadcases"):
+        net[table] = net[table].iloc[:0]
+    return net, _profiles(net, net.pop("profiles"))
+
+
+def _profiles(net: Net, tables: dict[str, pd.DataFrame]) -> Profiles:
+    # The stamps are German local time without an offset, so count from the first one.
+    first = pd.to_datetime(tables["load"].time.iloc[0], format="%d.%m.%Y %H:%M")
+    times = pd.date_range(first, periods=len(tables["load"]), freq="15min", tz="Europe/Berlin")
+    series = {name: column for table in tables.values() for name, column in table.items() if name != "time"}
+    columns: dict[str, int] = {}
+    targets = {}
+    uses = [("load", "p_mw", "_pload"), ("load", "q_mvar", "_qload"), ("sgen", "p_mw", ""), ("storage", "p_mw", "")]
+    for table, quantity, suffix in uses:
+        for index, profile in net[table].get("profile", pd.Series()).dropna().items():
+            column = columns.setdefault(profile + suffix, len(columns))
+            targets[f"{table}.{index}.{quantity}"] = column, float(net[table].at[index, quantity])
+    factors = np.column_stack([series[name].to_numpy(float) for name in columns])
+    # A few renewable factors lie just below zero, which would put the available power under its lower bound.
+    renewable = [column for name, column in columns.items() if name in tables["renewables"]]
+    factors[:, renewable] = factors[:, renewable].clip(min=0)
+    return Profiles(times, factors, targets)

@@ -1,0 +1,49 @@
+"""Nets and profiles on disk, in forms that run no code when they are read."""
+
+import json
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandapower as pp
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from flexloop.grid.profiles import Profiles
+from flexloop.grid.tables import Net
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a path to write to, which then takes `path`'s place in one step, so no reader sees half a file."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{os.getpid()}.draft")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_net(net: Net, path: Path) -> None:
+    with replacing(path) as draft:
+        draft.write_text(pp.to_json(net), encoding="utf-8")
+
+
+def read_net(path: Path) -> Net:
+    return pp.from_json_string(path.read_text(encoding="utf-8"), convert=True)
+
+
+def write_profiles(profiles: Profiles, path: Path) -> None:
+    columns = {"time": pa.array(profiles.times)} | {str(k): column for k, column in enumerate(profiles.factors.T)}
+    with replacing(path) as draft:
+        pq.write_table(pa.table(columns, metadata={"targets": json.dumps(profiles.targets)}), draft)
+
+
+def read_profiles(path: Path) -> Profiles:
+    table = pq.read_table(path)
+    targets = {name: (column, scale) for name, (column, scale) in json.loads(table.schema.metadata[b"targets"]).items()}
+    frame = table.to_pandas()
+    return Profiles(pd.DatetimeIndex(frame.pop("time")), frame.to_numpy(float), targets)

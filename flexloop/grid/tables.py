@@ -1,0 +1,31 @@
+"""Reading pandapower's tables, whose optional columns may be absent, None or NaN."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from flexloop._arrays import Bools, Floats
+
+Net: TypeAlias = Any  # a pandapowerNet, whose tables are attributes made at run time
+
+BRANCH_BUSES = {
+    "line": ("from_bus", "to_bus"),
+    "trafo": ("hv_bus", "lv_bus"),
+    "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
+    "impedance": ("from_bus", "to_bus"),
+}
+RATED_BRANCHES = ("line", "trafo", "trafo3w")
+
+
+def numbers(table: pd.DataFrame, column: str, default: float | Floats = np.nan) -> Floats:
+    """A column as floats, with `default` where it gives nothing."""
+    values = np.full(len(table), np.nan)
+    if column in table:
+        values = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
+    return np.where(np.isnan(values), default, values)
+
+
+def flags(table: pd.DataFrame, column: str, default: bool = False) -> Bools:
+    """A column as booleans, with `default` where it gives nothing."""
+    return numbers(table, column, float(default)).astype(np.bool_)

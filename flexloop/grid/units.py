@@ -1,0 +1,146 @@
+"""Sgens, loads and storages ("units"), and how far each can be moved."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from flexloop._arrays import Bools, Complexes, Floats, Ints
+from flexloop.grid.tables import Net, flags, numbers
+
+INJECTION_SIGN = {"sgen": 1.0, "load": -1.0, "storage": -1.0}
+BOUNDS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
+Q_PER_RATED = 0.33
+
+
+def fill_flexibility(net: Net, q_per_rated: float = Q_PER_RATED) -> list[str]:
+    """Writes the default flexibility into the net's OPF columns where they are empty, and says where it did."""
+    sgen = net.sgen
+    # create_sgen writes controllable=False, so that alone does not tell that someone chose it.
+    chosen = flags(sgen, "controllable").any() or any(np.isfinite(numbers(sgen, name)).any() for name in BOUNDS)
+    sgen["controllable"] = flags(sgen, "controllable", default=True) | (not chosen)
+    reach = q_per_rated * rated_mva(sgen)
+    unbounded = sgen.controllable & np.isnan(numbers(sgen, "min_q_mvar") + numbers(sgen, "max_q_mvar"))
+    sgen["min_q_mvar"] = numbers(sgen, "min_q_mvar", -reach)
+    sgen["max_q_mvar"] = numbers(sgen, "max_q_mvar", reach)
+    if not unbounded.any():
+        return []
+    return [f"{unbounded.sum()} sgens give no Q bounds: each offers Q within {q_per_rated:g} of its rating."]
+
+
+def rated_mva(table: pd.DataFrame) -> Floats:
+    """`sn_mva`, or the unscaled `p_mw` where there is none."""
+    return numbers(table, "sn_mva", np.abs(numbers(table, "p_mw")))
+
+
+@dataclass(frozen=True)
+class Capability:
+    """Where units can operate at one moment, as injections P + jQ in MW and Mvar.
+
+    Each has the box `low` to `high`, cut to |Q| <= `max_q_per_p` |P| and to |P + jQ| <= `max_s_mva`.
+    """
+
+    baseline: Complexes
+    low: Complexes
+    high: Complexes
+    max_q_per_p: Floats
+    max_s_mva: Floats
+
+    def take(self, which: Ints | Bools) -> "Capability":
+        return Capability(
+            self.baseline[which], self.low[which], self.high[which], self.max_q_per_p[which], self.max_s_mva[which]
+        )
+
+    def clip(self, injection: Complexes) -> Complexes:
+        """The possible operating points next to the given ones; P comes first."""
+        p = np.clip(injection.real, self.low.real, self.high.real)
+        with np.errstate(invalid="ignore"):  # an absent triangle at P = 0 is inf * 0, which fmin passes over
+            reach = np.fmin(self.max_q_per_p * np.abs(p), np.sqrt(np.maximum(self.max_s_mva**2 - p**2, 0)))
+        return p + 1j * np.clip(np.clip(injection.imag, -reach, reach), self.low.imag, self.high.imag)
+
+    def follow(self, p_held: Floats, q_held: Floats) -> Complexes:
+        """Operating points under standing setpoints: a NaN follows the baseline, anything else holds if it can."""
+        p = np.where(np.isnan(p_held), self.baseline.real, p_held)
+        return self.clip(p + 1j * np.where(np.isnan(q_held), self.baseline.imag, q_held))
+
+
+@dataclass(frozen=True)
+class Units:
+    """A net's sgens, loads and storages, in that order. Powers keep pandapower's signs and include `scaling`."""
+
+    table: tuple[str, ...]
+    index: Ints
+    bus: Ints
+    sign: Floats
+    in_service: Bools
+    controllable: Bools
+    scaling: Floats
+    power: Complexes
+    bounds: Floats  # a column for each of BOUNDS, NaN where the net gives none
+    max_q_per_p: Floats
+    max_s_mva: Floats
+
+    @classmethod
+    def of(cls, net: Net) -> "Units":
+        def column(name: str, default: float = np.nan) -> Floats:
+            return np.concatenate([numbers(net[table], name, default) for table in INJECTION_SIGN])
+
+        tables = tuple(table for table in INJECTION_SIGN for _ in range(len(net[table])))
+        scaling = column("scaling", 1.0)
+        return cls(
+            table=tables,
+            index=np.concatenate([net[table].index.to_numpy(np.int64) for table in INJECTION_SIGN]),
+            bus=column("bus").astype(np.int64),
+            sign=np.array([INJECTION_SIGN[table] for table in tables]),
+            in_service=column("in_service", 1.0).astype(np.bool_),
+            controllable=column("controllable", 0.0).astype(np.bool_),
+            scaling=scaling,
+            power=(column("p_mw") + 1j * column("q_mvar", 0.0)) * scaling,
+            bounds=np.column_stack([column(name) for name in BOUNDS]),
+            max_q_per_p=column("max_q_per_p", np.inf),
+            max_s_mva=column("max_s_mva", np.inf),
+        )
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [f"{table}.{index}" for table, index in zip(self.table, self.index, strict=True)]
+
+    @cached_property
+    def position(self) -> dict[str, int]:
+        return {name: k for k, name in enumerate(self.names)}
+
+    @cached_property
+    def is_sgen(self) -> Bools:
+        return self.sign > 0
+
+    def capability(self, power: Complexes, profiled: Bools | None = None) -> Capability:
+        """The capability when the units would, left alone, run at `power`.
+
+        Missing P bounds reach from 0 to that power, and missing Q bounds hold Q. A profile caps its sgen's P.
+        """
+        p, q = power.real, power.imag
+        defaults = np.column_stack([np.minimum(p, 0), np.maximum(p, 0), q, q])
+        min_p, max_p, min_q, max_q = np.where(np.isnan(self.bounds), defaults, self.bounds).T
+        if profiled is not None:
+            max_p = np.where(profiled & self.is_sgen, np.minimum(max_p, p), max_p)
+        max_p = np.minimum(max_p, self.max_s_mva)
+        min_p = np.minimum(np.maximum(min_p, -self.max_s_mva), max_p)
+        low = np.where(self.controllable, min_p + 1j * np.minimum(min_q, max_q), power)
+        high = np.where(self.controllable, max_p + 1j * max_q, power)
+        low, high = np.where(self.is_sgen, low, -high), np.where(self.is_sgen, high, -low)
+        box = Capability(power * self.sign, low, high, self.max_q_per_p, self.max_s_mva)
+        return Capability(box.clip(box.baseline), low, high, self.max_q_per_p, self.max_s_mva)
+
+    def curtailed_mw(self, capability: Capability, injection: Complexes) -> Floats:
+        """Available minus produced power of each sgen; 0 for other units."""
+        return np.where(self.is_sgen, np.maximum(capability.baseline.real - injection.real, 0), 0.0)
+
+    def write(self, net: Net, injection: Complexes) -> None:
+        """Puts operating points into the net that these units came from."""
+        power, first = injection * self.sign + 0.0, 0
+        for table in INJECTION_SIGN:
+            if count := len(net[table]):
+                part = power[first : first + count]
+                net[table]["p_mw"], net[table]["q_mvar"], net[table]["scaling"] = part.real, part.imag, 1.0
+                first += count

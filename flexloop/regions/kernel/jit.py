@@ -1,0 +1,27 @@
+"""How the kernel is compiled."""
+
+import hashlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar, cast
+
+import numba
+
+_Function = TypeVar("_Function", bound=Callable[..., object])
+
+# The kernel allocates nothing, so reference counting (_nrt) can go: on tuples of arrays it costs more than the
+# arithmetic. Infinities mean "no limit" here, which rules out the fast-math flags that assume there are none.
+_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
+
+# numba's cache notices changes to an entry point's own file and closure only, so entry points close over this.
+SOURCE_DIGEST = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))).hexdigest()
+
+
+def compiled(function: _Function) -> _Function:
+    """For what only compiled code calls. Leaving out the wrappers for Python halves the time to compile."""
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def entry_point(function: _Function) -> _Function:
+    """For what Python calls: cached on disk, and free of the GIL so that DSOs can work on threads."""
+    return cast(_Function, numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function))

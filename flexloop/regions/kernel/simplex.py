@@ -1,0 +1,194 @@
+"""A bounded dual simplex for LPs with many boxed columns and few rows.
+
+    minimise c · x   subject to   low <= x <= high,   row_low <= A x <= row_high
+
+It starts with no rows, every column at its cheaper bound, and takes rows one at a time. Variable `columns + r` is
+the value of row r. The condensed tableau T gives the basic variables from the others: x_B = T x_N. The ratio test
+flips as many columns to their other bound as help, so one pivot does the work of many.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flexloop._arrays import Floats, Ints
+from flexloop.regions.kernel.jit import compiled
+
+FEASIBILITY = 1e-8
+SMALLEST_PIVOT = 1e-11
+
+
+class Simplex(NamedTuple):
+    shape: Ints  # rows and columns in use
+    tableau: Floats
+    cost: Floats  # of the nonbasic variables, reduced; like `at` and `far`, by tableau column
+    at: Floats  # the bound at which each is
+    far: Floats  # its other bound
+    nonbasic: Ints
+    value: Floats  # of the basic variables; like `low` and `high`, by tableau row
+    low: Floats
+    high: Floats
+    basic: Ints
+    ratio: Floats  # scratch space of the ratio test
+    gain: Floats
+    candidate: Ints
+
+
+def allocate(rows: int, columns: int) -> Simplex:
+    by_column, by_row = np.empty((5, columns)), np.empty((3, rows))
+    return Simplex(
+        shape=np.zeros(2, np.int64),
+        tableau=np.empty((rows, columns)),
+        cost=by_column[0],
+        at=by_column[1],
+        far=by_column[2],
+        nonbasic=np.empty(columns, np.uint32),
+        value=by_row[0],
+        low=by_row[1],
+        high=by_row[2],
+        basic=np.empty(rows, np.uint32),
+        ratio=by_column[3],
+        gain=by_column[4],
+        candidate=np.empty(columns, np.uint32),
+    )
+
+
+@compiled
+def start(lp: Simplex, columns: int, cost: Floats, low: Floats, high: Floats) -> None:
+    lp.shape[0], lp.shape[1] = 0, columns
+    for j in range(columns):
+        lp.nonbasic[j], lp.cost[j] = j, cost[j]
+        lp.at[j] = low[j] if cost[j] >= 0 else high[j]
+        lp.far[j] = high[j] if cost[j] >= 0 else low[j]
+
+
+@compiled
+def add_row(lp: Simplex, coefficients: Floats, low: float, high: float) -> None:
+    rows, columns = lp.shape[0], lp.shape[1]
+    row = lp.tableau[rows]
+    for j in range(columns):
+        row[j] = coefficients[j]
+    # Only columns that took part in a pivot differ from the order in which the coefficients come.
+    if rows:
+        for j in range(columns):
+            if lp.nonbasic[j] != j:
+                row[j] = coefficients[lp.nonbasic[j]] if lp.nonbasic[j] < columns else 0.0
+    for r in range(rows):
+        if lp.basic[r] < columns:
+            _add_multiple(row, lp.tableau[r], coefficients[lp.basic[r]], columns)
+    lp.value[rows], lp.low[rows], lp.high[rows] = dot(row, lp.at, columns), low, high
+    lp.basic[rows] = columns + rows
+    lp.shape[0] = rows + 1
+
+
+@compiled
+def solve(lp: Simplex) -> bool:
+    """Pivots until every row holds. False if the LP is infeasible, or cycles."""
+    for _ in range(50 + 20 * lp.shape[0]):
+        leaving, shortfall = np.int64(-1), FEASIBILITY
+        for r in range(lp.shape[0]):
+            outside = max(lp.low[r] - lp.value[r], lp.value[r] - lp.high[r])
+            if outside > shortfall:
+                leaving, shortfall = r, outside
+        if leaving < 0:
+            return True
+        rising = lp.value[leaving] < lp.low[leaving]
+        entering = _ratio_test(lp, leaving, 1.0 if rising else -1.0, shortfall)
+        if entering < 0:
+            return False
+        _pivot(lp, leaving, entering, rising)
+    return False
+
+
+@compiled
+def solution(lp: Simplex, x: Floats, prices: Floats) -> None:
+    """Writes out the columns' values, and how fast the cost grows as each row is tightened."""
+    rows, columns = lp.shape[0], lp.shape[1]
+    for r in range(rows):
+        prices[r] = 0.0
+        if lp.basic[r] < columns:
+            x[lp.basic[r]] = lp.value[r]
+    for j in range(columns):
+        if lp.nonbasic[j] < columns:
+            x[lp.nonbasic[j]] = lp.at[j]
+        else:
+            prices[lp.nonbasic[j] - columns] = abs(lp.cost[j])
+
+
+@compiled
+def dot(a: Floats, b: Floats, count: int) -> float:
+    total = 0.0
+    for j in range(count):
+        total += a[j] * b[j]
+    return total
+
+
+@compiled
+def _add_multiple(target: Floats, source: Floats, factor: float, count: int) -> None:
+    for j in range(count):
+        target[j] += factor * source[j]
+
+
+@compiled
+def _ratio_test(lp: Simplex, leaving: int, direction: float, shortfall: float) -> int:
+    """Flips the columns that mend the row most cheaply, and returns the one that need not go all the way.
+
+    That is a weighted median, found by partitioning instead of sorting.
+    """
+    row, count = lp.tableau[leaving], np.int64(0)
+    for j in range(lp.shape[1]):
+        gain = direction * row[j] * (lp.far[j] - lp.at[j])
+        lp.ratio[count], lp.gain[count], lp.candidate[count] = abs(lp.cost[j] / row[j]), gain, j
+        count += (gain > 0) & (abs(row[j]) > SMALLEST_PIVOT)
+    first, last = np.int64(0), count
+    while first < last:
+        _swap(lp, (first + last) // 2, last - 1)
+        threshold, middle, cheaper = lp.ratio[last - 1], first, 0.0
+        for k in range(first, last - 1):
+            below = lp.ratio[k] < threshold
+            cheaper += lp.gain[k] if below else 0.0
+            _swap(lp, k, middle)
+            middle += below
+        _swap(lp, middle, last - 1)
+        if cheaper >= shortfall:
+            last = middle
+        elif cheaper + lp.gain[middle] >= shortfall - FEASIBILITY:
+            for k in range(middle):
+                j = lp.candidate[k]
+                lp.at[j], lp.far[j] = lp.far[j], lp.at[j]
+            return int(lp.candidate[middle])
+        else:
+            shortfall -= cheaper + lp.gain[middle]
+            first = middle + 1
+    return -1
+
+
+@compiled
+def _swap(lp: Simplex, a: int, b: int) -> None:
+    i, k = np.uint64(a), np.uint64(b)  # unsigned, which spares the checks for negative indices
+    lp.ratio[i], lp.ratio[k] = lp.ratio[k], lp.ratio[i]
+    lp.gain[i], lp.gain[k] = lp.gain[k], lp.gain[i]
+    lp.candidate[i], lp.candidate[k] = lp.candidate[k], lp.candidate[i]
+
+
+@compiled
+def _pivot(lp: Simplex, leaving: int, entering: int, rising: bool) -> None:
+    rows, columns = lp.shape[0], lp.shape[1]
+    row = lp.tableau[leaving]
+    inverse = 1 / row[entering]
+    for j in range(columns):
+        row[j] *= -inverse
+    row[entering] = inverse
+    low, high = lp.low[leaving], lp.high[leaving]
+    lp.low[leaving] = min(lp.at[entering], lp.far[entering])
+    lp.high[leaving] = max(lp.at[entering], lp.far[entering])
+    lp.at[entering], lp.far[entering] = (low, high) if rising else (high, low)
+    lp.basic[leaving], lp.nonbasic[entering] = lp.nonbasic[entering], lp.basic[leaving]
+    factor, lp.cost[entering] = lp.cost[entering], 0.0
+    _add_multiple(lp.cost, row, factor, columns)
+    for r in range(rows):
+        other = lp.tableau[r]
+        if r != leaving:
+            factor, other[entering] = other[entering], 0.0
+            _add_multiple(other, row, factor, columns)
+        lp.value[r] = dot(other, lp.at, columns)

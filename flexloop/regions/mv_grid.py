@@ -1,0 +1,110 @@
+"""A DSO's MV grid with its tap changers."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from flexloop._arrays import Complexes, Floats, Ints
+from flexloop.grid.network import Network
+from flexloop.grid.tables import Net, flags, numbers
+from flexloop.grid.units import Capability, Units
+from flexloop.regions.circuit import Factorised
+from flexloop.regions.operator import Operator
+
+Taps = tuple[float, ...]  # the position of each tap changer
+_DEAD_BAND_STEPS = 0.75  # over half a step, or a tap changer would hunt
+
+
+@dataclass(frozen=True)
+class TapChanger:
+    """Transformers that feed one MV area, and move together to hold its busbar's voltage."""
+
+    trafos: Ints
+    node: int
+    setpoint_pu: float
+    dead_band_pu: float
+    low: float
+    high: float
+    raising: int  # the change of position that raises the MV voltage
+
+
+class MvGrid:
+    """The net must have its limits and flexibility filled in, and is not changed."""
+
+    def __init__(self, net: Net) -> None:
+        self._net = net
+        self.units = Units.of(net)
+        grid = Factorised.of(Network.of(net))
+        self.tap_changers = _tap_changers(net, grid.network)
+        self.initial_taps: Taps = tuple(float(net.trafo.tap_pos[changer.trafos[0]]) for changer in self.tap_changers)
+        self._grids = {self.initial_taps: grid}
+
+    def tap_positions(self, taps: Taps) -> dict[int, float]:
+        """By transformer index. Parallel transformers keep the difference that the net gave them."""
+        moves = zip(self.tap_changers, np.subtract(taps, self.initial_taps), strict=True)
+        return {int(k): float(self._net.trafo.tap_pos[k] + move) for changer, move in moves for k in changer.trafos}
+
+    def net_at(self, taps: Taps) -> Net:
+        """A shallow copy of the net, with its own transformer table."""
+        net = copy.copy(self._net)
+        net["trafo"] = net.trafo.copy()
+        for index, position in self.tap_positions(taps).items():
+            net.trafo.at[index, "tap_pos"] = position
+        return net
+
+    def operator(self, taps: Taps, capability: Capability) -> Operator:
+        if taps not in self._grids:
+            self._grids[taps] = Factorised.of(Network.of(self.net_at(taps)))
+        return Operator(self._grids[taps], capability)
+
+    def settle(self, taps: Taps, capability: Capability, injection: Complexes, vm_pu: float) -> tuple[Taps, Operator]:
+        """Steps the tap changers until each busbar is within its dead band, or they can do no more."""
+        tried = {taps}
+        while True:
+            operator = self.operator(taps, capability)
+            if not self.tap_changers:
+                return taps, operator
+            point = operator.solve(operator.variables(injection), vm_pu)
+            moved = taps if np.isnan(point.draw) else self._step(taps, np.abs(operator.voltages(point)))
+            if moved in tried:
+                return taps, operator
+            tried.add(taps := moved)
+
+    def _step(self, taps: Taps, vm_pu: Floats) -> Taps:
+        moved = []
+        for changer, position in zip(self.tap_changers, taps, strict=True):
+            error = vm_pu[changer.node] - changer.setpoint_pu
+            step = -changer.raising * np.sign(error) * (abs(error) > changer.dead_band_pu)
+            moved.append(float(position + step) if changer.low <= position + step <= changer.high else position)
+        return tuple(moved)
+
+
+def _tap_changers(net: Net, network: Network) -> tuple[TapChanger, ...]:
+    """One for each area behind the HV terminal that is fed by transformers with a `tap_setpoint_pu`."""
+    trafo = net.trafo
+    step, position = numbers(trafo, "tap_step_percent", 0.0) / 100, numbers(trafo, "tap_pos")
+    setpoint = numbers(trafo, "tap_setpoint_pu")
+    hv_node, lv_node = (network.bus_node[net.bus.index.get_indexer(trafo[side])] for side in ("hv_bus", "lv_bus"))
+    fed = flags(trafo, "in_service") & (hv_node == network.slack[0]) & (lv_node >= 0)
+    links = abs(network.admittance).tolil()
+    links[network.slack[0], :] = links[:, network.slack[0]] = 0
+    area = connected_components(links.tocsr(), directed=False)[1][lv_node]
+    automatic = fed & np.isfinite(setpoint + position) & (step != 0)
+    changers = []
+    for label in np.unique(area[automatic]):
+        group = np.flatnonzero(automatic & (area == label))
+        lead, offset = group[0], position[group] - position[group[0]]
+        changers.append(
+            TapChanger(
+                trafos=trafo.index.to_numpy()[group],
+                node=int(lv_node[lead]),
+                setpoint_pu=float(setpoint[lead]),
+                dead_band_pu=float(numbers(trafo, "tap_dead_band_pu", _DEAD_BAND_STEPS * np.abs(step))[lead]),
+                low=float((numbers(trafo, "tap_min", position)[group] - offset).max()),
+                high=float((numbers(trafo, "tap_max", position)[group] - offset).min()),
+                raising=int(np.sign(step[lead])) * (-1 if trafo.tap_side.iloc[lead] == "hv" else 1),
+            )
+        )
+    return tuple(changers)

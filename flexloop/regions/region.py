@@ -1,0 +1,61 @@
+"""The PQ(V) region that a DSO offers."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from flexloop._arrays import Floats
+from flexloop.regions.convex import Polytope
+
+
+class OperatingPoint(NamedTuple):
+    """What a grid draws from its HV bus at a voltage; export is negative."""
+
+    p_mw: float
+    q_mvar: float
+    vm_pu: float
+
+
+@dataclass(frozen=True, eq=False)
+class Slice:
+    """The true outline at one voltage: `boundary` is an (n, 2) array of p_mw and q_mvar, anticlockwise.
+
+    It has no points where the grid cannot keep its limits at that voltage.
+    """
+
+    vm_pu: float
+    boundary: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """What an MV grid can draw at its HV terminal within its DER, voltage and current limits.
+
+    `halfspaces` is (a, b) with `a @ [p_mw, q_mvar, vm_pu] <= b`: the inner form, all of which can be delivered.
+    `baseline` is the draw with no curtailment, which may lie outside; it is None if it has no power flow solution.
+    `least_bad` is the point that breaks the grid's limits least, and is given only if the region is empty.
+    """
+
+    slices: tuple[Slice, ...]
+    halfspaces: tuple[Floats, Floats]
+    baseline: OperatingPoint | None
+    least_bad: OperatingPoint | None = None
+
+    @property
+    def is_empty(self) -> bool:
+        return not any(len(one.boundary) for one in self.slices)
+
+    @cached_property
+    def hull(self) -> tuple[Floats, Floats]:
+        """The slices' convex hull as half-spaces, as in the paper. Where the outline is concave it promises too much."""
+        filled = [one for one in self.slices if len(one.boundary)]
+        if not filled:
+            return nowhere()
+        return Polytope.around([s.vm_pu for s in filled], [s.boundary @ [1, 1j] for s in filled]).halfspaces()
+
+
+def nowhere() -> tuple[Floats, Floats]:
+    """Half-spaces that no point meets."""
+    return np.zeros((1, 3)), np.array([-1.0])

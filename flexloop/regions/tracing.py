@@ -1,0 +1,108 @@
+"""From an MV grid to its region: which slices to trace, and the inner convex form."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from flexloop.regions.convex import THICKNESS_MVA, Polytope, along, area
+from flexloop.regions.kernel.walk import DENT, MARGIN
+from flexloop.regions.operator import Operator, Point, Ring
+from flexloop.regions.region import OperatingPoint, Region, Slice, nowhere
+
+MAX_SPACING_PU = 0.02  # between the slices that the inner form rests on
+_BISECTIONS = 3
+_LONG_EDGE = 0.15  # of a region's size; shorter faces cannot hide a dent that matters
+
+
+def trace_region(
+    operator: Operator, voltages: Sequence[float], vm_pu: float, *, all_slices: bool = False
+) -> tuple[Region, list[Ring]]:
+    """The region over the given voltages, with its baseline at `vm_pu`, and the outlines behind it.
+
+    More slices are traced where the given ones are far apart, and near where the region ends. They shape the inner
+    form, and are among the region's slices only if `all_slices` is set.
+    """
+    starts = [operator.mend(operator.baseline, level, MARGIN) for level in _levels(voltages)]
+    if not any(start.feasible for start in starts):
+        starts += _search_between(operator, starts)
+    starts.sort(key=lambda start: start.vm_pu)
+    starts += [end for pair in pairwise(starts) if (end := _towards_end(operator, *pair))]
+    rings = [operator.outline(start) for start in sorted(starts, key=lambda s: s.vm_pu) if start.feasible]
+    boundaries = {ring.vm_pu: np.column_stack([ring.points.real, ring.points.imag]) for ring in rings}
+    shown = boundaries if all_slices else voltages
+    region = Region(
+        slices=tuple(Slice(level, boundaries.get(level, np.empty((0, 2)))) for level in shown),
+        halfspaces=_inner_form(operator, rings).halfspaces() if rings else nowhere(),
+        baseline=operating_point(operator.solve(operator.baseline, vm_pu)),
+        least_bad=None if rings else operating_point(operator.mend(operator.baseline, vm_pu)),
+    )
+    return region, rings
+
+
+def operating_point(point: Point) -> OperatingPoint | None:
+    return None if np.isnan(point.draw) else OperatingPoint(point.draw.real, point.draw.imag, point.vm_pu)
+
+
+def _levels(voltages: Sequence[float]) -> list[float]:
+    given = sorted(set(voltages))
+    levels = given[:1]
+    for low, high in pairwise(given):
+        levels += np.linspace(low, high, max(int(np.ceil((high - low) / MAX_SPACING_PU - 1e-6)), 1) + 1).tolist()[1:]
+    return levels
+
+
+def _search_between(operator: Operator, starts: list[Point]) -> list[Point]:
+    """A narrow region can lie between two empty slices: looks on both sides of the least bad one."""
+    best, step = min(starts, key=lambda start: start.excess), MAX_SPACING_PU
+    for _ in range(_BISECTIONS):
+        step /= 2
+        near = [level for level in (best.vm_pu - step, best.vm_pu + step) if starts[0].vm_pu < level < starts[-1].vm_pu]
+        best = min([best, *(operator.mend(operator.baseline, level, MARGIN) for level in near)], key=lambda p: p.excess)
+        if best.feasible:
+            return [best]
+    return []
+
+
+def _towards_end(operator: Operator, one: Point, other: Point) -> Point | None:
+    """Between a filled and an empty slice, a point in a filled one close to where the region ends."""
+    if one.feasible == other.feasible:
+        return None
+    inside, outside, found = (one.vm_pu, other.vm_pu, None) if one.feasible else (other.vm_pu, one.vm_pu, None)
+    for _ in range(_BISECTIONS):
+        point = operator.mend(operator.baseline, 0.5 * (inside + outside), MARGIN)
+        if point.feasible:
+            inside, found = point.vm_pu, point
+        else:
+            outside = point.vm_pu
+    return found
+
+
+def _inner_form(operator: Operator, rings: list[Ring]) -> Polytope:
+    polytope = Polytope.around([ring.vm_pu for ring in rings], [ring.points for ring in rings])
+    widest = max(rings, key=lambda ring: area(ring.points))
+    size = float(np.abs(widest.points - widest.points.mean()).max())
+    tolerance = DENT * size + THICKNESS_MVA
+    for slab, pair in enumerate(pairwise(rings) if len(rings) > 1 else [(widest, widest)]):
+        for ring in pair:
+            polytope.exclude(slab, ring.vm_pu, ring.points, tolerance)
+        if len(rings) > 1:
+            _check_between(operator, polytope, slab, pair, _LONG_EDGE * size, tolerance)
+    # Cuts from both sides of a thin region could leave nothing.
+    centre = operator.solve(widest.x.mean(axis=0), widest.vm_pu)
+    polytope.keep(centre.draw if centre.feasible else widest.points[0], widest.vm_pu)
+    return polytope
+
+
+def _check_between(
+    operator: Operator, polytope: Polytope, slab: int, rings: tuple[Ring, Ring], long: float, tolerance: float
+) -> None:
+    """A face that runs aslant from one slice to the next can pass over a dent that neither slice shows."""
+    vm_pu = 0.5 * (rings[0].vm_pu + rings[1].vm_pu)
+    faces, middles, lengths = polytope.edges(slab, vm_pu)
+    for face, middle in zip(faces[lengths > long], middles[lengths > long], strict=True):
+        normal = polytope.normal[face]
+        start = 0.5 * (rings[0].towards(middle, normal) + rings[1].towards(middle, normal))
+        point = operator.probe(middle, normal, vm_pu, start, tolerance)
+        if point.excess <= MARGIN and (depth := along(np.asarray(middle - point.draw), normal)) > tolerance:
+            polytope.offset[face] -= depth
