@@ -1,0 +1,27 @@
+"""The agents' messages. They are the wire format between simulators, and to outside programs."""
+
+from flexloop.agents._messages import (
+    Draw,
+    Exchange,
+    Measurement,
+    Offer,
+    Outline,
+    PlantSetpoints,
+    Reading,
+    Setpoint,
+    Terminal,
+    parse_message,
+)
+
+__all__ = [
+    "Draw",
+    "Exchange",
+    "Measurement",
+    "Offer",
+    "Outline",
+    "PlantSetpoints",
+    "Reading",
+    "Setpoint",
+    "Terminal",
+    "parse_message",
+]

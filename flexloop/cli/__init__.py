@@ -1,0 +1,33 @@
+"""The command line. Each command imports what it needs when it is called, so that `--help` is quick."""
+
+import sys
+
+import typer
+
+from flexloop._errors import InputError, RunError
+from flexloop.cli import export, region, run
+
+__all__ = ["main"]
+
+_app = typer.Typer(
+    help="Closed-loop TSO-DSO flexibility dispatch on PQ(V) regions.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for _command in (run.run, export.export, region.region):
+    _app.command()(_command)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exits with 0 when the work is done, 2 for bad input, and 1 when a run broke off."""
+    try:
+        _app(arguments, prog_name="flexloop")
+    except InputError as error:
+        for problem in error.problems:
+            print(f"error: {problem}", file=sys.stderr)
+        sys.exit(2)
+    except RunError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(1)

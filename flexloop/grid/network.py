@@ -27,6 +27,16 @@ UNMODELLED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
 
 
 @dataclass(frozen=True)
+class Gauges:
+    """All limits as `floor <= |matrix @ v| <= ceiling`, in tolerances: the voltages at `nodes`, then the currents."""
+
+    matrix: sp.csr_array
+    floor: Floats
+    ceiling: Floats
+    nodes: Ints
+
+
+@dataclass(frozen=True)
 class Network:
     admittance: sp.csr_array
     slack: Ints
@@ -104,12 +114,19 @@ class Network:
         return np.asarray((self.bus_node >= 0) & ~np.isin(self.bus_node, self.slack))
 
     @cached_property
-    def node_limits(self) -> tuple[Floats, Floats]:
-        """The tightest voltage limits of each node's watched buses."""
+    def gauges(self) -> Gauges:
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         np.maximum.at(low, self.bus_node[self.watched], self.bus_min_vm_pu[self.watched])
         np.minimum.at(high, self.bus_node[self.watched], self.bus_max_vm_pu[self.watched])
-        return low, high
+        nodes = np.flatnonzero(np.isfinite(high))
+        voltages = sp.eye_array(self.size, format="csr")[nodes] / VOLTAGE_TOLERANCE_PU
+        max_loading = self.max_loading_percent[self.end_branch]
+        return Gauges(
+            matrix=sp.vstack([voltages, self.end_loading / LOADING_TOLERANCE_PERCENT], format="csr"),
+            floor=np.append(low[nodes] / VOLTAGE_TOLERANCE_PU, np.full(len(max_loading), -1e9)),
+            ceiling=np.append(high[nodes] / VOLTAGE_TOLERANCE_PU, max_loading / LOADING_TOLERANCE_PERCENT),
+            nodes=nodes,
+        )
 
     def gather(self, nodes: Ints, injection: Complexes) -> Complexes:
         """Sums injections by node, leaving out those at node -1."""

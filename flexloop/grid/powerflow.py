@@ -82,7 +82,7 @@ class Flow:
 
     @cached_property
     def _effect(self) -> Complexes:
-        return _voltage_factor(self.network, np.abs(self.voltage))
+        return voltage_factor(self.network, np.abs(self.voltage))
 
     def response(self, change: Complexes) -> Complexes:
         """The first-order change of the node voltages for a change of the injections: J⁻¹ [Δp; Δq]."""
@@ -147,13 +147,13 @@ def _scale(power: Complexes, factor: Complexes) -> Complexes:
     return power.real * factor.real + 1j * (power.imag * factor.imag)
 
 
-def _voltage_factor(network: Network, vm: Floats) -> Complexes:
+def voltage_factor(network: Network, vm: Floats) -> Complexes:
     """pandapower applies a node's load shares to the sum of all its units, generation included."""
     return 1 + 1j + network.current_share * (vm - 1) + network.impedance_share * (vm**2 - 1)
 
 
 def _mismatch(network: Network, injection: Complexes, generation: Complexes, voltage: Complexes) -> Complexes:
-    scheduled = _scale(injection, _voltage_factor(network, np.abs(voltage))) + generation
+    scheduled = _scale(injection, voltage_factor(network, np.abs(voltage))) + generation
     return np.asarray(voltage * np.conj(network.admittance @ voltage) - scheduled)
 
 

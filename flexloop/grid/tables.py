@@ -1,5 +1,7 @@
 """Reading pandapower's tables, whose optional columns may be absent, None or NaN."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -29,3 +31,13 @@ def numbers(table: pd.DataFrame, column: str, default: float | Floats = np.nan) 
 def flags(table: pd.DataFrame, column: str, default: bool = False) -> Bools:
     """A column as booleans, with `default` where it gives nothing."""
     return numbers(table, column, float(default)).astype(np.bool_)
+
+
+def with_switching(net: Net, in_service: Mapping[str, bool]) -> Net:
+    """A shallow copy of the net in which branches, named like "line.3", are put in or out of service."""
+    net = copy.copy(net)
+    for name, value in in_service.items():
+        table, _, index = name.partition(".")
+        net[table] = net[table].copy()
+        net[table].at[int(index), "in_service"] = value
+    return net

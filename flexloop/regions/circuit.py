@@ -8,7 +8,6 @@ from scipy.sparse.linalg import splu
 
 from flexloop._arrays import Complexes, Ints
 from flexloop._errors import InputError
-from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
 from flexloop.regions.kernel.flow import Circuit, Triangle
 
@@ -28,8 +27,6 @@ class Factorised:
                 "A DSO's grid needs exactly one voltage source, the ext_grid at its HV terminal; this one has "
                 f"{len(network.slack)} slack buses, and {len(network.pv)} buses held by a gen or an xward."
             )
-        if network.size < 2:
-            raise InputError("A DSO's grid needs at least one bus that is connected to its ext_grid.")
         slack, admittance = int(network.slack[0]), network.admittance
         free = np.delete(np.arange(network.size), slack)
         # Pivoting on the diagonal keeps one order for rows and columns; minimum degree leaves a tree without fill.
@@ -43,10 +40,8 @@ class Factorised:
         slack_row = admittance[[slack]].tocoo()
         order = np.argsort(place)
         dependent = order[: network.size * bool(network.current_share.any() or network.impedance_share.any())]
-        min_vm, max_vm = network.node_limits
-        nodes = np.flatnonzero(np.isfinite(max_vm))
-        ends = network.end_loading
-        first, last = ends.indptr[:-1], ends.indptr[1:] - 1
+        gauges = network.gauges.matrix
+        first, last = gauges.indptr[:-1], gauges.indptr[1:] - 1
         circuit = Circuit(
             lower=_triangle(lower.col, lower.row, lower.data),
             upper=_triangle(upper.row, upper.col, upper.data / diagonal[upper.row]),
@@ -56,15 +51,12 @@ class Factorised:
             slack_admittance=slack_row.data,
             current_share=network.current_share[dependent],
             impedance_share=network.impedance_share[dependent],
-            near_node=place[np.concatenate([nodes, ends.indices[first]])],
-            far_node=place[np.concatenate([nodes, ends.indices[last]])],
-            near=np.append(np.full(len(nodes), 1 / VOLTAGE_TOLERANCE_PU), ends.data[first] / LOADING_TOLERANCE_PERCENT),
-            far=np.append(np.zeros(len(nodes)), (last > first) * ends.data[last] / LOADING_TOLERANCE_PERCENT),
-            floor=np.append(min_vm[nodes] / VOLTAGE_TOLERANCE_PU, np.full(len(first), -1e9)),
-            ceiling=np.append(
-                max_vm[nodes] / VOLTAGE_TOLERANCE_PU,
-                network.max_loading_percent[network.end_branch] / LOADING_TOLERANCE_PERCENT,
-            ),
+            near_node=place[gauges.indices[first]],
+            far_node=place[gauges.indices[last]],
+            near=gauges.data[first],
+            far=(last > first) * gauges.data[last],
+            floor=network.gauges.floor,
+            ceiling=network.gauges.ceiling,
         )
         return cls(network, circuit, place)
 

@@ -1,14 +1,15 @@
 """A DSO's MV grid with its tap changers."""
 
-import copy
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from flexloop._arrays import Complexes, Floats, Ints
+from flexloop._errors import InputError
 from flexloop.grid.network import Network
-from flexloop.grid.tables import Net, flags, numbers
+from flexloop.grid.tables import Net, flags, numbers, with_switching
 from flexloop.grid.units import Capability, Units
 from flexloop.regions.circuit import Factorised
 from flexloop.regions.operator import Operator
@@ -22,7 +23,7 @@ class TapChanger:
     """Transformers that feed one MV area, and move together to hold its busbar's voltage."""
 
     trafos: Ints
-    node: int
+    busbar: int  # its position among the buses
     setpoint_pu: float
     dead_band_pu: float
     low: float
@@ -35,11 +36,19 @@ class MvGrid:
 
     def __init__(self, net: Net) -> None:
         self._net = net
+        self._switched: dict[str, bool] = {}
         self.units = Units.of(net)
         grid = Factorised.of(Network.of(net))
+        if grid.network.size < 2:
+            raise InputError("A DSO's grid needs at least one bus that is connected to its ext_grid.")
         self.tap_changers = _tap_changers(net, grid.network)
         self.initial_taps: Taps = tuple(float(net.trafo.tap_pos[changer.trafos[0]]) for changer in self.tap_changers)
         self._grids = {self.initial_taps: grid}
+
+    def switch(self, in_service: Mapping[str, bool]) -> None:
+        """Puts branches in or out of service; all others are as the net has them."""
+        if in_service != self._switched:
+            self._switched, self._grids = dict(in_service), {}
 
     def tap_positions(self, taps: Taps) -> dict[int, float]:
         """By transformer index. Parallel transformers keep the difference that the net gave them."""
@@ -48,7 +57,7 @@ class MvGrid:
 
     def net_at(self, taps: Taps) -> Net:
         """A shallow copy of the net, with its own transformer table."""
-        net = copy.copy(self._net)
+        net = with_switching(self._net, self._switched)
         net["trafo"] = net.trafo.copy()
         for index, position in self.tap_positions(taps).items():
             net.trafo.at[index, "tap_pos"] = position
@@ -67,7 +76,9 @@ class MvGrid:
             if not self.tap_changers:
                 return taps, operator
             point = operator.solve(operator.variables(injection), vm_pu)
-            moved = taps if np.isnan(point.draw) else self._step(taps, np.abs(operator.voltages(point)))
+            if np.isnan(point.draw):
+                return taps, operator
+            moved = self._step(taps, operator.grid.network.bus_vm_pu(operator.voltages(point)))
             if moved in tried:
                 return taps, operator
             tried.add(taps := moved)
@@ -75,7 +86,7 @@ class MvGrid:
     def _step(self, taps: Taps, vm_pu: Floats) -> Taps:
         moved = []
         for changer, position in zip(self.tap_changers, taps, strict=True):
-            error = vm_pu[changer.node] - changer.setpoint_pu
+            error = np.nan_to_num(vm_pu[changer.busbar] - changer.setpoint_pu)
             step = -changer.raising * np.sign(error) * (abs(error) > changer.dead_band_pu)
             moved.append(float(position + step) if changer.low <= position + step <= changer.high else position)
         return tuple(moved)
@@ -99,7 +110,7 @@ def _tap_changers(net: Net, network: Network) -> tuple[TapChanger, ...]:
         changers.append(
             TapChanger(
                 trafos=trafo.index.to_numpy()[group],
-                node=int(lv_node[lead]),
+                busbar=net.bus.index.get_loc(trafo.lv_bus.iloc[lead]),
                 setpoint_pu=float(setpoint[lead]),
                 dead_band_pu=float(numbers(trafo, "tap_dead_band_pu", _DEAD_BAND_STEPS * np.abs(step))[lead]),
                 low=float((numbers(trafo, "tap_min", position)[group] - offset).max()),

@@ -1,0 +1,194 @@
+"""The simulated HV grid: the plant that the controller measures and moves."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from flexloop._arrays import Complexes, Floats
+from flexloop._errors import RunError
+from flexloop.agents._clock import Clock
+from flexloop.agents._hv_flow import Curves, HvFlow, HvState
+from flexloop.agents._messages import Exchange, Measurement, PlantSetpoints, Reading, Terminal
+from flexloop.agents._orders import Orders
+from flexloop.agents._settings import Event, Response
+from flexloop.agents._site import Site
+from flexloop.grid.profiles import Profiles
+from flexloop.grid.tables import Net
+from flexloop.grid.units import Units
+
+MAX_PASSES = 15  # in which the DSOs may answer a change of their voltage; the state after the last is still exact
+
+
+class HvGrid:
+    """The net must have its limits and flexibility filled in. `terminals` gives each DSO's bus."""
+
+    def __init__(
+        self,
+        net: Net,
+        terminals: Mapping[str, int],
+        profiles: Profiles | None,
+        clock: Clock,
+        response: Response,
+        events: Sequence[Event] = (),
+    ) -> None:
+        self._clock, self._names = clock, list(terminals)
+        self.site = Site(Units.of(net), profiles, clock, events)
+        self._flow = HvFlow(net, terminals)
+        self._exchanges: dict[str, Exchange] = {}
+        self._orders: Orders[PlantSetpoints] = Orders(clock, response)
+        self._step, self._sent = -1, 0
+        self._changed = False
+        self._state: HvState | None = None
+        self._uncontrolled: HvState | None = None
+        self._relaxation = _Relaxation()
+
+    def receive(self, message: Exchange | PlantSetpoints, time_ms: int) -> None:
+        if isinstance(message, PlantSetpoints):
+            self._orders.put(message, time_ms)
+        elif message.dso in self._names:
+            self._exchanges[message.dso], self._changed = message, True
+
+    def override(self, values: Mapping[str, float]) -> None:
+        self._changed |= self.site.override(values)
+
+    def step(self, time_ms: int) -> tuple[list[Terminal], Measurement | None]:
+        """Brings the grid up to now, and solves it if anything has changed."""
+        if (step := self._clock.step(time_ms)) != self._step:
+            self._step, self._changed = step, True
+            self.site.advance(step)
+            self._flow.restart()
+        self._changed |= self.site.happen(time_ms)
+        if self.site.switched != self._flow.switched:
+            self._flow.switch(self.site.switched)
+        if plants := self._orders.take(time_ms):
+            self._hold(plants.setpoints)
+        elif self._orders.lapse(time_ms):
+            self._hold({})
+        if missing := [name for name in self._names if name not in self._exchanges]:
+            raise RunError(f"The HV grid has a terminal for DSO {missing[0]!r}, but nothing is connected to it.")
+        if not self._changed:
+            return [], None
+        self._changed = False
+        return self._settle(time_ms)
+
+    def next_ms(self, time_ms: int) -> int:
+        """When the grid next changes by itself."""
+        times = self._clock.next_start_ms(time_ms), self.site.next_event_ms, self._orders.next_ms
+        return min(time for time in times if time is not None)
+
+    def _hold(self, setpoints: Mapping[str, tuple[float | None, float | None]]) -> None:
+        units, self._changed = self.site.units, True
+        self.site.release()
+        for name, setpoint in setpoints.items():
+            if (k := units.position.get(name)) is not None:
+                self.site.held[:, k] = np.array(setpoint, float) * units.sign[k]
+
+    def _settle(self, time_ms: int) -> tuple[list[Terminal], Measurement | None]:
+        """Solves the grid. There is a measurement only once no DSO wants to act on the voltage that it gets."""
+        exchanges = [self._exchanges[name] for name in self._names]
+        acted_on = np.array([one.vm_pu for one in exchanges])
+        band = np.array([one.band_pu for one in exchanges])
+        curves = _curves(acted_on, ((one.p_mw, one.q_mvar) for one in exchanges))
+        injection = self.site.standing()
+        self._sent += 1
+        if self._relaxation.passes < MAX_PASSES and (trial := self._flow.estimate(injection, curves)):
+            error = np.nan_to_num(trial.terminal_vm_pu - acted_on)
+            if (np.abs(error) > band).any():
+                return self._terminals(time_ms, acted_on + self._relaxation.step(error), settled=False), None
+        self._relaxation = _Relaxation()
+        self._state = state = self._flow.solve(injection, curves)
+        vm_pu = state.terminal_vm_pu if state else np.full(len(exchanges), np.nan)
+        terminals = self._terminals(time_ms, vm_pu, settled=True)
+        if any(one.starting for one in exchanges):
+            return terminals, None
+        uncontrolled = _curves(acted_on, ((one.uncontrolled_p_mw, one.uncontrolled_q_mvar) for one in exchanges))
+        self._uncontrolled = self._flow.estimate(self.site.capability.baseline, uncontrolled)
+        draw = state.draw if state else curves.at(acted_on)
+        return terminals, self._measurement(time_ms, injection, draw, vm_pu if state else acted_on)
+
+    def _terminals(self, time_ms: int, vm_pu: Floats, *, settled: bool) -> list[Terminal]:
+        values = _or_none(vm_pu)
+        return [
+            Terminal(time_ms=time_ms, sequence=self._sent, dso=name, vm_pu=vm, settled=settled, supplied=supplied)
+            for name, vm, supplied in zip(self._names, values, self._flow.supplied.tolist(), strict=True)
+        ]
+
+    def _measurement(self, time_ms: int, injection: Complexes, draw: Complexes, vm_pu: Floats) -> Measurement:
+        state, network, units = self._state, self._flow.network, self.site.units
+        power = injection * units.sign + 0.0
+        readings = {
+            name: Reading(p_mw=s.real, q_mvar=s.imag, vm_pu=vm, applied=self._exchanges[name].applied)
+            for name, s, vm in zip(self._names, draw.tolist(), np.nan_to_num(vm_pu).tolist(), strict=True)
+        }
+        available = self.site.capability.baseline * units.sign + 0.0
+        return Measurement(
+            time_ms=time_ms,
+            sequence=self._sent,
+            converged=state is not None,
+            vm_pu=_finite(map(str, network.buses.tolist()), state.vm_pu) if state else {},
+            loading_percent=_finite(network.branches, state.loading_percent) if state else {},
+            units={name: (s.real, s.imag) for name, s in zip(units.names, power.tolist(), strict=True)},
+            available={units.names[k]: (available[k].real, available[k].imag) for k in np.flatnonzero(available != power)},
+            capped=[units.names[k] for k in np.flatnonzero(self.site.capped & units.controllable)],
+            dsos=readings,
+            out_of_service=sorted(branch for branch, on in self.site.switched.items() if not on),
+            in_service=sorted(branch for branch, on in self.site.switched.items() if on),
+            applied=self._orders.applied,
+        )
+
+    def report(self) -> dict[str, Any]:
+        """The present state, as a row of the run's `grid` table."""
+        network, injection = self._flow.network, self.site.standing()
+        curtailed = self.site.units.curtailed_mw(self.site.capability, injection)[network.unit_node >= 0]
+        converged = self._state is not None and all(one.solved for one in self._exchanges.values())
+        row = self._figures(self._state, "") | self._figures(self._uncontrolled, "_uncontrolled")
+        return row | {
+            "converged": converged,
+            "violated": row["violated"] or not converged,
+            "unsupplied_buses": int((network.bus_node < 0).sum()),
+            "curtailed_mw": float(curtailed.sum()),
+            **self.site.departures(injection),
+        }
+
+    def _figures(self, state: HvState | None, suffix: str) -> dict[str, Any]:
+        if state is None:
+            return {f"violated{suffix}": True}
+        network = self._flow.network
+        watched = state.vm_pu[network.watched if network.watched.any() else network.bus_node >= 0]
+        figures = {
+            "violated": network.excess(state.vm_pu, state.loading_percent) > 1,
+            "hv_min_vm_pu": float(watched.min()),
+            "hv_max_vm_pu": float(watched.max()),
+            "hv_max_loading_percent": float(np.nanmax(state.loading_percent, initial=0)),
+            "vm_pu": _or_none(state.vm_pu),
+            "loading_percent": _or_none(state.loading_percent),
+        }
+        return {name + suffix: value for name, value in figures.items()}
+
+
+class _Relaxation:
+    """Aitken's method. DSOs that hold their MV voltage with Q push the HV voltage back, and would overshoot."""
+
+    def __init__(self) -> None:
+        self.passes, self._factor = 0, 1.0
+        self._last: Floats | None = None
+
+    def step(self, error: Floats) -> Floats:
+        if self._last is not None and (change := error - self._last).any():
+            self._factor = float(np.clip(-self._factor * (self._last @ change) / (change @ change), 0.05, 1.0))
+        self._last, self.passes = error, self.passes + 1
+        return self._factor * error
+
+
+def _curves(centre_pu: Floats, parabolas: Iterable[tuple[tuple[float, ...], tuple[float, ...]]]) -> Curves:
+    p_and_q = np.array(list(parabolas)).reshape(-1, 2, 3)
+    return Curves(centre_pu, p_and_q[:, 0] + 1j * p_and_q[:, 1])
+
+
+def _or_none(values: Floats) -> list[float | None]:
+    return [value if value == value else None for value in values.tolist()]
+
+
+def _finite(names: Iterable[str], values: Floats) -> dict[str, float]:
+    return {name: value for name, value in zip(names, _or_none(values), strict=True) if value is not None}

@@ -1,0 +1,149 @@
+"""Everything that passes between the agents. As JSON it is the same in one process and on any wire.
+
+Times are simulated milliseconds since the run began. `sequence` grows with each message of one kind from one sender.
+A DSO's P and Q are what its grid draws; elements such as "sgen.3" keep pandapower's signs.
+"""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
+
+_Count = Annotated[int, Field(ge=0, lt=2**63)]
+_Power = Annotated[float, Field(ge=-1e6, le=1e6)]
+_Voltage = Annotated[float, Field(ge=0, le=3)]
+_Coefficient = Annotated[float, Field(ge=-1e9, le=1e9)]
+
+
+class _Model(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+class _Message(_Model):
+    version: Literal[1] = 1
+    time_ms: _Count
+    """When it was sent."""
+    sequence: _Count
+
+
+class Draw(_Model):
+    """What a DSO's grid draws from its HV bus at a voltage."""
+
+    p_mw: _Power
+    q_mvar: _Power
+    vm_pu: _Voltage
+
+
+class Outline(_Model):
+    vm_pu: _Voltage
+    boundary: list[tuple[_Power, _Power]]
+    """Points (p_mw, q_mvar), anticlockwise."""
+
+
+class Offer(_Message):
+    """DSO to controller: the region for one interval."""
+
+    kind: Literal["region"] = "region"
+    dso: str
+    baseline: Draw | None
+    """The draw without curtailment; null if that has no power flow solution."""
+    halfspaces: list[tuple[_Coefficient, _Coefficient, _Coefficient, _Coefficient]]
+    """Rows (a_p, a_q, a_v, b) of a_p P + a_q Q + a_v V <= b: the inner form. Empty if no region exists."""
+    slices: list[Outline] = []
+    """The true outlines. The hull and the MILPs are made from them."""
+    least_bad: Draw | None = None
+    """Where no region exists: the point that breaks the DSO's limits least."""
+
+
+class Reading(Draw):
+    """The measurement at a DSO's connection point."""
+
+    applied: _Count | None = None
+    """The sequence of the last setpoint that has taken effect there; null if unknown."""
+
+
+class Measurement(_Message):
+    """HV grid to controller."""
+
+    kind: Literal["measurement"] = "measurement"
+    converged: bool = True
+    """False if the grid has no steady state; voltages and loadings are then absent."""
+    vm_pu: dict[str, _Voltage]
+    """By bus index. Buses without supply are left out."""
+    loading_percent: dict[str, _Power]
+    """By branch, such as "line.3"."""
+    units: dict[str, tuple[_Power, _Power]]
+    """(p_mw, q_mvar) of the sgens, loads and storages in the HV grid."""
+    available: dict[str, tuple[_Power, _Power]] = {}
+    """What controllable units would run at without setpoints, where that differs."""
+    capped: list[str] = []
+    """The sgens that cannot go above what is available, such as wind parks."""
+    dsos: dict[str, Reading]
+    out_of_service: list[str] = []
+    """Branches that are off though the controller's model has them on."""
+    in_service: list[str] = []
+    """The reverse."""
+    applied: _Count | None = None
+    """The sequence of the last plant setpoints that have taken effect; null if unknown."""
+
+
+class Setpoint(_Message):
+    """Controller to DSO. With neither P nor Q it releases the DSO."""
+
+    kind: Literal["setpoint"] = "setpoint"
+    dso: str
+    p_mw: _Power | None = None
+    """Null: curtail as little as possible."""
+    q_mvar: _Power | None = None
+    vm_pu: _Voltage | None = None
+    """The terminal voltage that the controller expects."""
+
+
+class PlantSetpoints(_Message):
+    """Controller to the units in the HV grid. Those it does not name are released."""
+
+    kind: Literal["plants"] = "plants"
+    setpoints: dict[str, tuple[_Power | None, _Power | None]]
+    """(p_mw, q_mvar) by element; null follows the profile."""
+
+
+class Exchange(_Message):
+    """DSO to HV grid: the physics of the connection point, so it is never delayed or lost."""
+
+    kind: Literal["exchange"] = "exchange"
+    dso: str
+    vm_pu: _Voltage
+    """The terminal voltage on which the DSO has acted."""
+    p_mw: tuple[_Power, _Power, _Power]
+    """With the DERs held, the draw at voltage V is c0 + c1 (V - vm_pu) + c2 (V - vm_pu)²."""
+    q_mvar: tuple[_Power, _Power, _Power]
+    uncontrolled_p_mw: tuple[_Power, _Power, _Power]
+    """The same for the baseline."""
+    uncontrolled_q_mvar: tuple[_Power, _Power, _Power]
+    band_pu: _Voltage
+    """If the voltage ends further than this from vm_pu, the DSO wants to act again."""
+    applied: _Count | None = None
+    solved: bool = True
+    """False if the MV grid has no steady state; the draw is then the sum of its units."""
+    starting: bool = False
+    """The tap changers are still settling, before the first region."""
+
+
+class Terminal(_Message):
+    """HV grid to DSO: the voltage at the connection point. Physics too."""
+
+    kind: Literal["terminal"] = "terminal"
+    dso: str
+    vm_pu: _Voltage | None
+    """Null if the bus has no supply, or the HV grid no steady state."""
+    settled: bool
+    """False while both grids are still being brought to agree; the DSO then answers with an exchange."""
+    supplied: bool = True
+
+
+Message = Offer | Measurement | Setpoint | PlantSetpoints | Exchange | Terminal
+_ANY: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="kind")])
+
+
+def parse_message(data: Any) -> Message:
+    """Validates a message's JSON form, as made by its `model_dump(mode="json")`."""
+    return _ANY.validate_python(data)

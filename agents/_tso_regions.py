@@ -1,0 +1,56 @@
+"""A DSO's offer in the form in which the controller uses it. Powers are draws."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from flexloop._arrays import Floats
+from flexloop.agents._messages import Offer
+from flexloop.agents._settings import ControllerSettings
+from flexloop.regions.convex import THICKNESS_MVA, Polytope
+from flexloop.regions.operator import MAX_MW_PER_MVAR
+
+_UNBOUNDED_MVA = 1e4
+_ON_FACE_MVA = 1e-3
+
+
+@dataclass(frozen=True)
+class Flexibility:
+    baseline: complex
+    low: complex  # corners of a box around the region
+    high: complex
+    faces: Floats  # rows (a_p, a_q, a_v, b)
+
+    @classmethod
+    def of(cls, offer: Offer, settings: ControllerSettings) -> "Flexibility | None":
+        """None if the offer holds no region."""
+        if not offer.halfspaces:
+            return None
+        slices = {one.vm_pu: np.array(one.boundary) @ [1, 1j] for one in offer.slices if one.boundary}
+        faces = np.array(offer.halfspaces)
+        low, high = complex(-_UNBOUNDED_MVA, -_UNBOUNDED_MVA), complex(_UNBOUNDED_MVA, _UNBOUNDED_MVA)
+        if slices:
+            points, rim = np.concatenate(list(slices.values())), THICKNESS_MVA * (1 + 1j)
+            low = complex(points.real.min(), points.imag.min()) - rim
+            high = complex(points.real.max(), points.imag.max()) + rim
+            if settings.convex == "hull":
+                faces = np.column_stack(Polytope.around(list(slices), list(slices.values())).halfspaces())
+        baseline = complex(offer.baseline.p_mw, offer.baseline.q_mvar) if offer.baseline else low.real + 0j
+        return cls(baseline, low, high, faces)
+
+    def room(self, draw: complex, vm_pu: float) -> Floats:
+        """How far inside each face a point is."""
+        return np.asarray(self.faces[:, 3] - self.faces[:, :3] @ [draw.real, draw.imag, vm_pu])
+
+    def is_uncurtailed(self, draw: complex, vm_pu: float) -> bool:
+        """Whether the point exports all that the region allows at its Q, and gives up little P for that Q."""
+        a_p, a_q = self.faces[:, 0], self.faces[:, 1]
+        flat = (a_p < 0) & (np.abs(a_q) < -a_p * MAX_MW_PER_MVAR)
+        unmoved = abs(draw.real - self.baseline.real) < _ON_FACE_MVA
+        return bool(unmoved or (self.room(draw, vm_pu)[flat] < -a_p[flat] * _ON_FACE_MVA).any())
+
+    def without(self, asked: complex, delivered: complex) -> "Flexibility":
+        """The region less what lies beyond a point at which the DSO fell short."""
+        normal = (asked - delivered) / abs(asked - delivered)
+        cut = [normal.real, normal.imag, 0.0, (delivered / normal).real]
+        return replace(self, faces=np.vstack([self.faces, cut]))

@@ -1,0 +1,55 @@
+"""What the dispatch is given, and what it returns. Powers are injections P + jQ, in MW and Mvar."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flexloop._arrays import Complexes, Floats, Ints
+from flexloop.grid.powerflow import Flow, PowerFlow
+
+
+@dataclass(frozen=True)
+class Resources:
+    """What the TSO can move: DSOs, HV plants and compensators. `price` is per MW (real) and per Mvar (imaginary)."""
+
+    node: Ints
+    baseline: Complexes
+    low: Complexes
+    high: Complexes
+    price: Complexes
+    # By resource: rows (a_p, a_q, a_v, b) of a_p P + a_q Q + a_v V <= b, with V the voltage at its node.
+    faces: dict[int, Floats] = field(default_factory=dict)
+
+    def cost(self, injection: Complexes) -> float:
+        change = injection - self.baseline
+        return float(self.price.real @ np.abs(change.real) + self.price.imag @ np.abs(change.imag))
+
+
+@dataclass(frozen=True)
+class Problem:
+    """`background` is what all else injects, per node. The limits are those of the network's gauges, less any bias."""
+
+    power_flow: PowerFlow
+    background: Complexes
+    resources: Resources
+    floor: Floats
+    ceiling: Floats
+
+    def flow(self, injection: Complexes, near: Flow | None = None) -> Flow | None:
+        total = self.background + self.power_flow.network.gather(self.resources.node, injection)
+        return self.power_flow.solve(total, near.voltage if near else None)
+
+    def excess(self, flow: Flow) -> Floats:
+        """By how many tolerances each gauge is beyond its limits."""
+        magnitude = np.abs(flow.network.gauges.matrix @ flow.voltage)
+        return np.asarray(np.maximum(magnitude - self.ceiling, self.floor - magnitude))
+
+
+@dataclass(frozen=True)
+class Plan:
+    injection: Complexes
+    flow: Flow
+    excess: float  # over the worst limit in the AC model, in tolerances
+    binding: tuple[int, ...]  # the gauges that shaped the plan
+    linearisations: int
+    timed_out: bool = False

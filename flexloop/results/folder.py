@@ -1,0 +1,71 @@
+"""Reading a run folder."""
+
+import json
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from flexloop._errors import InputError
+from flexloop.results.summary import summarise
+from flexloop.results.tables import COLUMNS, FORMAT, schema
+
+MANIFEST, SUMMARY, PARTS = "run.json", "summary.json", "parts"
+GRID, PROFILES = "inputs/grid.json", "inputs/profiles.parquet"
+
+
+class Run:
+    """A run folder, finished or not. `summary` is a dict, and `steps` has a row per finished interval."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        try:
+            self._manifest: dict[str, Any] = json.loads((self.path / MANIFEST).read_text(encoding="utf-8"))
+            found = int(self._manifest["format"])
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(f"{self.path} is not a run folder: it has no readable {MANIFEST}.") from None
+        if found > FORMAT:
+            raise InputError(f"{self.path} has format {found}, and this flexloop reads up to {FORMAT}. Upgrade it.")
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.path)!r})"
+
+    @property
+    def scenario(self) -> dict[str, Any]:
+        """The scenario with every default filled in."""
+        return dict(self._manifest["scenario"])
+
+    @cached_property
+    def steps(self) -> pd.DataFrame:
+        return self.table("steps")
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        time = self.scenario["time"]
+        return summarise(self.steps, time["steps"], time["interval_s"])
+
+    def table(self, name: str, steps: list[int] | None = None, columns: list[str] | None = None) -> pd.DataFrame:
+        """One of steps, grid, dsos, regions, setpoints and messages: whole, or only some steps or columns."""
+        if name not in COLUMNS:
+            raise InputError(f"A run has no table {name!r}; it has {', '.join(COLUMNS)}.")
+        wanted = schema(name, self._manifest["timezone"])
+        filters = None if steps is None else [("step", "in", [int(step) for step in steps] or [-1])]
+        try:
+            parts = [pq.read_table(file, schema=wanted, columns=columns, filters=filters) for file in self._files(name)]
+        except (OSError, pa.ArrowException) as error:
+            raise InputError(f"{self.path}: the table {name!r} is damaged ({error}).") from error
+        return pa.concat_tables(parts or [wanted.empty_table().select(columns or wanted.names)]).to_pandas()
+
+    def _files(self, name: str) -> list[Path]:
+        """While `parts` exists it holds the whole truth, and the joined tables may be stale."""
+        if (self.path / PARTS).is_dir():
+            return [file for part in finished_parts(self.path) if (file := part / f"{name}.parquet").exists()]
+        return [self.path / f"{name}.parquet"]
+
+
+def finished_parts(folder: Path) -> list[Path]:
+    return sorted(part for part in (folder / PARTS).glob("*") if part.name.isdecimal())

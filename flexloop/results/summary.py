@@ -1,0 +1,41 @@
+"""A run's figures, from its table of steps."""
+
+from typing import Any
+
+import pandas as pd
+
+from flexloop.results.tables import FORMAT
+
+STAGES = ("regions_ms", "decision_ms", "grid_ms", "wall_ms", "lateness_ms")
+
+
+def summarise(steps: pd.DataFrame, planned: int, interval_s: float) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "complete": len(steps) == planned,
+        "steps": len(steps),
+        "steps_planned": planned,
+        "steps_violated": int(steps.violated.sum()),
+        "steps_violated_uncontrolled": int(steps.violated_uncontrolled.sum()),
+        "steps_not_converged": int(len(steps) - steps.converged.sum()),
+        "steps_mv_violated": int((steps.dsos_violated > 0).sum()),
+        "steps_time_limit": int((steps.status == "time limit").sum()),
+        "violation_s": float(steps.violation_s.sum()),
+        "max_time_to_clear_s": _number(steps.time_to_clear_s.max()),
+        "curtailed_mwh": float(steps.curtailed_mw.sum()) * interval_s / 3600,
+        "cost": float(steps.cost.sum()),
+        "mean_iterations": _number(steps.iterations.mean()),
+        "max_iterations": int(steps.iterations.max()) if len(steps) else 0,
+        "deadline_misses": int(steps.deadline_missed.eq(True).sum()),
+        "timeouts": int(steps.timeouts.sum()),
+        "frames_dropped": int(steps.frames_dropped.sum()),
+        "timings": {stage: _spread(steps[stage]) for stage in STAGES if steps[stage].notna().any()},
+    }
+
+
+def _spread(values: pd.Series) -> dict[str, float]:
+    return {"p50": float(values.quantile(0.5)), "p99": float(values.quantile(0.99)), "max": float(values.max())}
+
+
+def _number(value: float) -> float | None:
+    return None if pd.isna(value) else float(value)

@@ -1,0 +1,70 @@
+"""The run folder's tables. docs/results.md describes every column."""
+
+import pyarrow as pa
+
+FORMAT = 1
+
+_FLOAT, _INT, _BOOL, _TEXT = pa.float64(), pa.int64(), pa.bool_(), pa.string()
+
+
+def _columns(kind: pa.DataType, *names: str) -> list[tuple[str, pa.DataType]]:
+    return [(name, kind) for name in names]
+
+
+_HV_FIGURES = ("hv_min_vm_pu", "hv_max_vm_pu", "hv_max_loading_percent")
+_DEPARTURES = [
+    *_columns(pa.list_(_TEXT), "unit", "switched"),
+    *_columns(pa.list_(_FLOAT), "unit_p_mw", "unit_q_mvar"),
+    ("switched_on", pa.list_(_BOOL)),
+]
+
+# `steps` also has `time`, whose type depends on the profiles' clock.
+COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
+    "steps": [
+        *_columns(_BOOL, "violated", "violated_uncontrolled", "converged"),
+        ("status", _TEXT),
+        *_columns(_FLOAT, "violation_s", "time_to_clear_s", *_HV_FIGURES),
+        *_columns(_FLOAT, *(f"{name}_uncontrolled" for name in _HV_FIGURES), "curtailed_mw", "cost"),
+        *_columns(_INT, "iterations", "linearisations", "dsos_violated", "dsos_inflexible", "unsupplied_buses"),
+        ("binding", pa.list_(_TEXT)),
+        *_columns(_FLOAT, "vm_error_pu", "loading_error_percent", "measurement_age_s", "region_age_s"),
+        *_columns(_FLOAT, "regions_ms", "decision_ms", "grid_ms", "wall_ms", "lateness_ms"),
+        ("deadline_missed", _BOOL),
+        *_columns(_INT, "timeouts", "frames_dropped"),
+    ],
+    "grid": [
+        *_columns(pa.list_(pa.float32()), "vm_pu", "loading_percent"),
+        *_columns(pa.list_(pa.float32()), "vm_pu_uncontrolled", "loading_percent_uncontrolled"),
+        ("curtailed_mw", _FLOAT),
+        *_DEPARTURES,
+    ],
+    "dsos": [
+        ("dso", _TEXT),
+        *_columns(_BOOL, "has_region", "violated"),
+        *_columns(_FLOAT, "p_mw", "q_mvar", "vm_pu", "baseline_p_mw", "baseline_q_mvar"),
+        *_columns(_FLOAT, "setpoint_p_mw", "setpoint_q_mvar", "curtailed_mw"),
+        *_columns(_FLOAT, "mv_min_vm_pu", "mv_max_vm_pu", "mv_max_loading_percent"),
+        ("trafo", pa.list_(_INT)),
+        ("tap_pos", pa.list_(_FLOAT)),
+        *_DEPARTURES,
+    ],
+    "regions": [
+        ("dso", _TEXT),
+        ("sequence", _INT),
+        ("vm_pu", pa.list_(_FLOAT)),
+        ("boundary", pa.list_(pa.list_(pa.list_(pa.float32())))),
+        ("halfspaces", pa.list_(pa.list_(pa.float32()))),
+    ],
+    "setpoints": [("target", _TEXT), ("sequence", _INT), *_columns(_FLOAT, "sent_s", "p_mw", "q_mvar", "vm_pu")],
+    "messages": [
+        *_columns(_TEXT, "link", "kind", "dso"),
+        ("sequence", _INT),
+        *_columns(_FLOAT, "sent_s", "arrived_s"),
+        ("lost", _BOOL),
+    ],
+}
+
+
+def schema(table: str, timezone: str | None) -> pa.Schema:
+    time = [("time", pa.timestamp("ms", timezone))] if table == "steps" else []
+    return pa.schema([("step", _INT), *time, *COLUMNS[table]])

@@ -1,0 +1,161 @@
+"""Writing a run folder as the run proceeds.
+
+Finished intervals go to `parts/`, a numbered folder at a time, each renamed into place when it is whole. So whatever
+ends the process, the folder holds a consistent run. When the run is complete the parts are joined, table by table.
+"""
+
+import json
+import os
+import platform
+import shutil
+import time
+from collections import defaultdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, Literal
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pydantic import Field
+
+from flexloop._errors import InputError
+from flexloop._settings import Settings
+from flexloop.grid.profiles import Profiles
+from flexloop.grid.storage import replacing, write_net, write_profiles
+from flexloop.grid.tables import Net
+from flexloop.results.folder import GRID, MANIFEST, PARTS, PROFILES, SUMMARY, Run, finished_parts
+from flexloop.results.ledger import Tables
+from flexloop.results.tables import COLUMNS, FORMAT, schema
+
+CHECKPOINT = "checkpoint.json"
+_PACKAGES = ("flexloop", "highspy", "mosaik", "numba", "numpy", "pandapower", "pandas", "scipy", "simbench")
+_MAX_BUFFERED = 200  # intervals
+_ROW_GROUP_BYTES = 16 << 20
+
+
+class Recording(Settings):
+    """What goes into the run folder."""
+
+    regions_every: int = Field(1, ge=0)
+    """Keeps the regions of every so many intervals; 0 keeps none. They are the largest table."""
+    messages: bool = True
+    """Keeps the log of messages, and the setpoints in them."""
+    flush_s: float = Field(10.0, ge=0, le=3600)
+    """Wall time between writes: the most that a crash can lose."""
+    report: bool = True
+    """Writes report.html when the run ends."""
+
+
+class Writer:
+    def __init__(self, folder: Path, recording: Recording) -> None:
+        self.folder, self._recording = folder, recording
+        self._timezone = Run(folder)._manifest["timezone"]
+        self._rows: dict[str, list[pa.Table]] = defaultdict(list)
+        self._steps: list[int] = []
+        self._checkpoint: dict[str, Any] | None = None
+        self._flushed = time.monotonic()
+
+    def add(self, step: int, tables: Tables, checkpoint: dict[str, Any] | None = None) -> None:
+        every = self._recording.regions_every
+        skipped = {"regions"} if not every or step % every else set()
+        skipped |= set() if self._recording.messages else {"messages", "setpoints"}
+        converted = {
+            name: pa.Table.from_pylist(rows, schema(name, self._timezone))
+            for name, rows in tables.items()
+            if name not in skipped
+        }
+        for name, table in converted.items():
+            self._rows[name].append(table)
+        self._steps.append(step)
+        self._checkpoint = checkpoint
+        if time.monotonic() - self._flushed >= self._recording.flush_s or len(self._steps) >= _MAX_BUFFERED:
+            self.flush()
+
+    def flush(self) -> None:
+        if not self._steps:
+            return
+        earlier, draft = finished_parts(self.folder), self.folder / PARTS / ".draft"
+        shutil.rmtree(draft, ignore_errors=True)
+        draft.mkdir()
+        try:
+            for name, tables in self._rows.items():
+                pq.write_table(pa.concat_tables(tables), draft / f"{name}.parquet", compression="zstd")
+            (draft / CHECKPOINT).write_text(json.dumps(self._checkpoint), encoding="utf-8")
+            for file in draft.iterdir():
+                _sync(file)
+            draft.rename(draft.with_name(f"{self._steps[0]:09d}"))
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+        self._rows.clear()
+        self._steps, self._flushed = [], time.monotonic()
+        for part in earlier[-1:]:
+            (part / CHECKPOINT).unlink(missing_ok=True)
+
+    def finish(self) -> Run:
+        """Writes the summary, and joins the parts if the run is complete."""
+        self.flush()
+        run = Run(self.folder)
+        if run.summary["complete"]:
+            self._join()
+        else:
+            self._join_table("steps")
+        write_json(self.folder / SUMMARY, run.summary)
+        return run
+
+    def _join(self) -> None:
+        if (self.folder / PARTS).exists():
+            for name in COLUMNS:
+                self._join_table(name)
+            (self.folder / PARTS).rename(self.folder / ".joined")
+        shutil.rmtree(self.folder / ".joined", ignore_errors=True)
+
+    def _join_table(self, name: str) -> None:
+        wanted = schema(name, self._timezone)
+        with replacing(self.folder / f"{name}.parquet") as draft:
+            with pq.ParquetWriter(draft, wanted, compression="zstd") as joined:
+                group = [wanted.empty_table()]
+                for part in finished_parts(self.folder):
+                    if (file := part / f"{name}.parquet").exists():
+                        group.append(pq.read_table(file, schema=wanted))
+                    if sum(table.nbytes for table in group) > _ROW_GROUP_BYTES:
+                        joined.write_table(pa.concat_tables(group))
+                        group = [wanted.empty_table()]
+                joined.write_table(pa.concat_tables(group))
+            _sync(draft)
+
+
+def claim(folder: Path, existing: Literal["refuse", "overwrite"]) -> None:
+    """Makes sure that a new run can go into the folder. Only a run folder is ever overwritten."""
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        if not (folder / MANIFEST).exists():
+            raise InputError(f"--out: {folder} exists and is not a run folder. Name a new or an empty one.")
+        if existing == "refuse":
+            raise InputError(f"--out: {folder} holds a run already. Name another, or pass --resume or --overwrite.")
+
+
+def create(folder: Path, manifest: dict[str, Any], net: Net, profiles: Profiles | None) -> None:
+    """Starts a run folder with its inputs, and removes what an earlier run wrote there."""
+    try:
+        for name in (PARTS, "inputs"):
+            shutil.rmtree(folder / name, ignore_errors=True)
+        (folder / PARTS).mkdir(parents=True)
+        for name in (SUMMARY, "report.html", *(f"{table}.parquet" for table in COLUMNS)):
+            (folder / name).unlink(missing_ok=True)
+        versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
+        write_json(folder / MANIFEST, {"format": FORMAT, "versions": versions} | manifest)
+        write_net(net, folder / GRID)
+        if profiles:
+            write_profiles(profiles, folder / PROFILES)
+        write_json(folder / SUMMARY, Run(folder).summary)
+    except OSError as error:
+        raise InputError(f"--out: cannot write to {folder}: {error.strerror or error}.") from error
+
+
+def write_json(path: Path, data: Any) -> None:
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(data, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _sync(file: Path) -> None:
+    with file.open("rb+") as handle:
+        os.fsync(handle.fileno())

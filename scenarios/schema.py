@@ -1,0 +1,45 @@
+"""The scenario file."""
+
+from datetime import datetime
+
+from pydantic import Field, field_validator
+
+from flexloop._settings import Settings
+from flexloop.agents._links import Links
+from flexloop.agents._settings import ControllerSettings, DsoSettings, Event, Prices, Response
+from flexloop.results.writer import Recording
+from flexloop.scenarios.input_settings import FlexibilitySettings, GridSettings, ProfileSettings
+
+MAX_STEPS = 100_000_000
+
+
+class TimeSettings(Settings):
+    """The span of the run."""
+
+    start: datetime | None = None
+    """On the profiles' clock. Default: their first row."""
+    steps: int | None = Field(None, ge=1, le=MAX_STEPS)
+    """How many intervals. Default: as many as the profiles cover, or 1 without profiles."""
+    interval_s: float = Field(900.0, ge=1, le=366 * 86400)
+    """Profiles are averaged over a longer interval than theirs, and interpolated for a shorter one."""
+
+    @field_validator("interval_s")
+    @classmethod
+    def _whole_milliseconds(cls, seconds: float) -> float:
+        if abs(seconds * 1000 - round(seconds * 1000)) > 1e-6:
+            raise ValueError("must be whole milliseconds")
+        return seconds
+
+
+class Scenario(Settings):
+    grid: GridSettings
+    profiles: ProfileSettings = ProfileSettings()
+    time: TimeSettings = TimeSettings()
+    flexibility: FlexibilitySettings = FlexibilitySettings()
+    controller: ControllerSettings = ControllerSettings()
+    prices: Prices = Prices()
+    dsos: DsoSettings = DsoSettings()
+    response: Response = Response()
+    links: Links = Links()
+    events: list[Event] = Field(default_factory=list)
+    record: Recording = Recording()

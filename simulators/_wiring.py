@@ -1,0 +1,32 @@
+"""The connections that make the closed loop."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+Messages = list[dict[str, Any]]
+
+
+def connect_loop(
+    world: Any, dsos: Iterable[Any], grid: Any, controller: Any, uplink: Any = None, downlink: Any = None
+) -> None:
+    """Connects entities whose simulators were all started in one `world.group()`. The links may be left out.
+
+    Forward: DSOs → grid → controller. The ways back are weak, which makes each iteration a same-time step.
+    """
+    world.connect(grid, uplink or controller, ("measurements", "inbox"))
+    source, attr = controller, "setpoints"
+    if uplink:
+        world.connect(uplink, controller, ("arrivals", "inbox"))
+    if downlink:
+        world.connect(controller, downlink, ("setpoints", "inbox"))
+        source, attr = downlink, "arrivals"
+    world.connect(source, grid, (attr, "inbox"), weak=True, transform=_addressed_to(None))
+    for dso in dsos:
+        world.connect(dso, grid, ("exchanges", "inbox"))
+        world.connect(dso, uplink or controller, ("offers", "inbox"))
+        world.connect(grid, dso, ("terminals", "inbox"), weak=True, transform=_addressed_to(dso.eid))
+        world.connect(source, dso, (attr, "inbox"), weak=True, transform=_addressed_to(dso.eid))
+
+
+def _addressed_to(dso: str | None) -> Callable[[Messages], Messages]:
+    return lambda messages: [message for message in messages if message.get("dso") == dso]
