@@ -16,7 +16,7 @@ from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.regions.delivery import deliver
 from flexloop.regions.mv_grid import MvGrid
-from flexloop.regions.operator import Ring
+from flexloop.regions.operator import Point, Ring
 from flexloop.regions.region import OperatingPoint
 from flexloop.regions.tracing import trace_region
 
@@ -42,7 +42,7 @@ class DsoAgent:
         events: Sequence[Event] = (),
     ) -> None:
         self.name, self._clock, self._settings = name, clock, settings
-        self._grid = MvGrid(net)
+        self._grid = MvGrid(net, settings.taps)
         self._site = Site(self._grid.units, profiles, clock, events)
         self._orders: Orders[Setpoint] = Orders(clock, response)
         terminal = net.ext_grid[net.ext_grid.in_service].iloc[0]
@@ -53,11 +53,12 @@ class DsoAgent:
         self._tracking = False  # a setpoint is tracked in the interval in which it came; later the DERs just hold
         self._supplied = self._has_region = self._starting = True
         self._step, self._offers, self._exchanges = -1, 0, 0
+        self._point: Point
         self._rings: list[Ring] = []
         self._disturbed = self._owes_exchange = self._owes_offer = False
 
     def receive(self, message: Setpoint | Terminal, time_ms: int) -> None:
-        """While the grids are settling the DSO acts on its terminal voltage; once they have, it takes it as measured."""
+        """While the grids are settling the DSO acts on its terminal voltage; after that it takes it as measured."""
         if isinstance(message, Setpoint):
             self._orders.put(message, time_ms)
             return

@@ -99,7 +99,7 @@ class HvFlow:
         vm = np.ones(self.network.size + 1)
         vm[self._nodes] = np.nan_to_num(vm_pu, nan=1.0)
         factor = voltage_factor(self.network, vm[:-1])[self._nodes]
-        return draw.real / factor.real + 1j * draw.imag / factor.imag
+        return np.asarray(draw.real / factor.real + 1j * draw.imag / factor.imag)
 
     def _run_own(self, injection: Complexes, dsos: Complexes) -> tuple[Floats, Floats] | None:
         network = self.network

@@ -129,7 +129,9 @@ class HvGrid:
             vm_pu=_finite(map(str, network.buses.tolist()), state.vm_pu) if state else {},
             loading_percent=_finite(network.branches, state.loading_percent) if state else {},
             units={name: (s.real, s.imag) for name, s in zip(units.names, power.tolist(), strict=True)},
-            available={units.names[k]: (available[k].real, available[k].imag) for k in np.flatnonzero(available != power)},
+            available={
+                units.names[k]: (available[k].real, available[k].imag) for k in np.flatnonzero(available != power)
+            },
             capped=[units.names[k] for k in np.flatnonzero(self.site.capped & units.controllable)],
             dsos=readings,
             out_of_service=sorted(branch for branch, on in self.site.switched.items() if not on),

@@ -27,11 +27,11 @@ def _ordered(window: tuple[float, float]) -> tuple[float, float]:
 class Quality(Settings):
     """One link. What it leaves out comes from the wider setting."""
 
-    delay_s: float | None = Field(None, ge=0, le=1e6)
+    delay_s: float | None = Field(default=None, ge=0, le=1e6)
     """The least time that a message takes. Default: 0."""
-    jitter_s: float | None = Field(None, ge=0, le=1e6)
+    jitter_s: float | None = Field(default=None, ge=0, le=1e6)
     """Each message takes up to this much longer, evenly spread, so messages can overtake each other. Default: 0."""
-    loss: float | None = Field(None, ge=0, le=1)
+    loss: float | None = Field(default=None, ge=0, le=1)
     """The probability that a message is lost. Default: 0."""
     outages: list[Annotated[tuple[float, float], AfterValidator(_ordered)]] | None = None
     """Windows [start_s, end_s]. A message that is on its way at any time within one is lost."""

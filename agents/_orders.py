@@ -10,7 +10,7 @@ Order = TypeVar("Order", Setpoint, PlantSetpoints)
 
 
 class Orders(Generic[Order]):
-    """An order takes effect after the response delay, and stands for the hold time. An old one never displaces a newer."""
+    """An order takes effect after the response delay and stands for the hold time. Only a newer one displaces it."""
 
     def __init__(self, clock: Clock, response: Response) -> None:
         self._delay_ms, self._hold_ms = milliseconds(response.delay_s), clock.patience_ms(response.hold_s)

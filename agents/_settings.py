@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from flexloop._settings import Settings
+from flexloop.regions.mv_grid import TapControl
 
 
 class ControllerSettings(Settings):
@@ -14,31 +15,31 @@ class ControllerSettings(Settings):
     """How regions enter the optimisation; "none" leaves the HV grid uncontrolled."""
     convex: Literal["inner", "hull"] = "inner"
     """The LP's form of a region: "inner" can be delivered in full, the paper's "hull" cannot."""
-    max_iterations: int = Field(6, ge=1, le=100)
+    max_iterations: int = Field(default=6, ge=1, le=100)
     """Dispatches per interval, at most."""
-    time_limit_s: float = Field(60.0, gt=0)
+    time_limit_s: float = Field(default=60.0, gt=0)
     """For the optimisation of one dispatch."""
     computing_s: Annotated[float, Field(ge=0, le=1e6)] | Literal["measured"] = 0.0
     """Simulated time that a decision takes: a fixed figure, or "measured", which makes a run unrepeatable."""
-    max_region_age_s: float | None = Field(None, ge=0, le=1e9)
+    max_region_age_s: float | None = Field(default=None, ge=0, le=1e9)
     """A DSO whose last region is older counts as inflexible. Default: four intervals, and at least 60 s."""
 
 
 class Price(Settings):
     """Prices of one DSO or plant; what is left out is as for all."""
 
-    p_per_mwh: float | None = Field(None, gt=0, le=1e9)
+    p_per_mwh: float | None = Field(default=None, gt=0, le=1e9)
     """For each MWh away from the baseline."""
-    q_per_mvarh: float | None = Field(None, ge=0, le=1e9)
+    q_per_mvarh: float | None = Field(default=None, ge=0, le=1e9)
     """For each Mvarh away from the baseline."""
 
 
 class Prices(Settings):
     """What moving a DSO or an HV plant costs, in any one currency."""
 
-    p_per_mwh: float = Field(100.0, gt=0, le=1e9)
+    p_per_mwh: float = Field(default=100.0, gt=0, le=1e9)
     """For each MWh away from the baseline, in either direction."""
-    q_per_mvarh: float = Field(0.1, ge=0, le=1e9)
+    q_per_mvarh: float = Field(default=0.1, ge=0, le=1e9)
     """Likewise for Q. At 0 the optimum is not unique, and setpoints jump."""
     dso: dict[str, Price] = Field(default_factory=dict)
     """By DSO name."""
@@ -54,18 +55,20 @@ class Prices(Settings):
 class DsoSettings(Settings):
     """All DSO agents."""
 
-    span_pu: float = Field(0.03, ge=0.001, le=0.2)
+    span_pu: float = Field(default=0.03, ge=0.001, le=0.2)
     """How far a region reaches beyond the measured voltage, and beyond the HV limit if that is broken."""
-    threads: int | None = Field(None, ge=1, le=1024)
+    taps: TapControl = TapControl()
+    """The tap changers."""
+    threads: int | None = Field(default=None, ge=1, le=1024)
     """For tracing regions. Default: all cores. Results do not depend on it."""
 
 
 class Response(Settings):
     """How DERs and HV plants answer setpoints."""
 
-    delay_s: float = Field(0.0, ge=0, le=1e6)
+    delay_s: float = Field(default=0.0, ge=0, le=1e6)
     """From a setpoint's arrival until it takes effect."""
-    hold_s: float | None = Field(None, gt=0, le=1e9)
+    hold_s: float | None = Field(default=None, gt=0, le=1e9)
     """How long a setpoint stands without a newer one. Default: four intervals, and at least 60 s."""
 
 
@@ -78,9 +81,9 @@ class Event(Settings):
     """A branch such as "line.3", or a unit such as "load.7"; in the HV grid or in an MV grid."""
     in_service: bool | None = None
     """For a branch: false trips it, true brings it back."""
-    step_p_mw: float | None = Field(None, ge=-1e6, le=1e6)
+    step_p_mw: float | None = Field(default=None, ge=-1e6, le=1e6)
     """For a unit: added to its profile from then on."""
-    step_q_mvar: float | None = Field(None, ge=-1e6, le=1e6)
+    step_q_mvar: float | None = Field(default=None, ge=-1e6, le=1e6)
     """Likewise for Q."""
 
     @model_validator(mode="after")

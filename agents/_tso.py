@@ -113,9 +113,11 @@ class Tso:
         if _conditions(measurement) != _conditions(last.measurement):
             return True
         fresh = [name for name, offer in self._offers.items() if offer.sequence != last.offers.get(name)]
-        newest = {step(offer.time_ms) for offer in self._offers.values()}
-        if fresh and len(self._offers) == len(self._names) and len(newest) == 1:
-            return True
+        if fresh and len(self._offers) == len(self._names):
+            # Regions come one by one; they are worth a decision once all have, with a measurement as new as they are.
+            times = [offer.time_ms for offer in self._offers.values()]
+            if step(min(times)) == step(max(times)) and measurement.time_ms >= max(times):
+                return True
         if measurement is last.measurement or not self._shows_orders(measurement):
             return False
         excess = self._model.network.excess(*self._model.read(measurement)) if measurement.converged else np.inf

@@ -57,7 +57,7 @@ class TsoModel:
         network, nodes = self.network, self.network.gauges.nodes
         if gauge < len(nodes):
             return f"bus.{network.buses[network.bus_node == nodes[gauge]][0]}"
-        return network.branches[network.end_branch[gauge - len(nodes)]]
+        return network.branches[int(network.end_branch[gauge - len(nodes)])]
 
     def situation(self, measurement: Measurement, offered: Mapping[str, Flexibility]) -> Situation:
         """DSOs that offer nothing stay as they were measured."""
@@ -73,7 +73,9 @@ class TsoModel:
         resources = self._resources({name: offered[name] for name in dsos}, node, plants, capability.take(plants))
         injection = np.append([-drawn[name] for name in dsos], (power * units.sign)[plants]).astype(np.complex128)
         total = network.fixed_injection + network.gather(network.unit_node, power * units.sign)
-        total -= network.gather(np.array([node[name] for name in drawn], np.int64), np.array([*drawn.values()], complex))
+        total -= network.gather(
+            np.array([node[name] for name in drawn], np.int64), np.array([*drawn.values()], complex)
+        )
         flow = self._power_flow.solve(total)
         bias = self._bias(measurement, flow)
         background = total - network.gather(resources.node, injection)

@@ -7,7 +7,7 @@ import numpy as np
 from flexloop._arrays import Floats
 from flexloop.agents._messages import Offer
 from flexloop.agents._settings import ControllerSettings
-from flexloop.regions.convex import THICKNESS_MVA, Polytope
+from flexloop.regions.convex import THICKNESS_MVA, Polytope, as_complex
 from flexloop.regions.operator import MAX_MW_PER_MVAR
 
 _UNBOUNDED_MVA = 1e4
@@ -26,7 +26,7 @@ class Flexibility:
         """None if the offer holds no region."""
         if not offer.halfspaces:
             return None
-        slices = {one.vm_pu: np.array(one.boundary) @ [1, 1j] for one in offer.slices if one.boundary}
+        slices = {one.vm_pu: as_complex(one.boundary) for one in offer.slices if one.boundary}
         faces = np.array(offer.halfspaces)
         low, high = complex(-_UNBOUNDED_MVA, -_UNBOUNDED_MVA), complex(_UNBOUNDED_MVA, _UNBOUNDED_MVA)
         if slices:

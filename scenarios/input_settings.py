@@ -24,7 +24,7 @@ class GridSettings(Settings):
     """A SimBench code. It brings its own profiles."""
     file: InputFile | None = None
     """A pandapower JSON file with the HV and MV grids. Paths count from the scenario file."""
-    boundary_kv: float = Field(BOUNDARY_KV, gt=0)
+    boundary_kv: float = Field(default=BOUNDARY_KV, gt=0)
     """Buses of a lower voltage belong to DSOs."""
 
     @model_validator(mode="after")
@@ -44,5 +44,5 @@ class ProfileSettings(Settings):
 class FlexibilitySettings(Settings):
     """What units can do where the net's OPF columns do not say."""
 
-    q_per_rated: float = Field(Q_PER_RATED, ge=0, le=1)
+    q_per_rated: float = Field(default=Q_PER_RATED, ge=0, le=1)
     """An sgen gives Q within this share of its `sn_mva`, either way."""

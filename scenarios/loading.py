@@ -29,7 +29,7 @@ def locate(source: str | os.PathLike[str]) -> Path:
 
 
 def load_scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
-    """`overrides` has dotted keys. Paths count from the scenario file; for a bundled one, from here if they are there."""
+    """`overrides` has dotted keys. Paths count from the scenario file, or for a bundled one from here."""
     path = locate(source)
     data = _read_toml(path)
     for key, value in (overrides or {}).items():

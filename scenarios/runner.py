@@ -8,7 +8,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from flexloop._errors import InputError, RunError
+from flexloop._errors import RunError
 from flexloop.agents._clock import milliseconds
 from flexloop.results import writer
 from flexloop.results.folder import Run

@@ -39,7 +39,7 @@ class Adapter(mosaik_api_v3.Simulator):
             "non-persistent": events,
         }
         meta: Any = {"type": "hybrid", "models": {self.MODEL: model}}
-        super().__init__(meta)
+        super().__init__(meta)  # type: ignore[no-untyped-call]
         self._readings: dict[str, dict[str, Any]] = defaultdict(lambda: dict.fromkeys(self.READINGS))
         self._events: dict[str, dict[str, Any]] = defaultdict(dict)
         self._records: dict[str, dict[str, list[dict[str, Any]]]] = defaultdict(dict)

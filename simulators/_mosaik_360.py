@@ -14,7 +14,7 @@ def mend_scheduler() -> None:
 
 
 def _forget_cancelled_waits() -> None:
-    """`Progress` keeps every cancelled future and scans them at each step, so run time grows with the length squared."""
+    """`Progress` keeps every cancelled future and scans them each step, so run time grows with the length squared."""
     from mosaik.progress import Progress
 
     original = Progress.set

@@ -31,6 +31,8 @@ def as_settings(kind: type[_Settings], value: Any) -> _Settings:
 
 
 def as_terminals(value: dict[str, int], net: Net) -> dict[str, int]:
-    if unknown := [f"DSO {name!r}: the HV grid has no bus {bus}." for name, bus in value.items() if bus not in net.bus.index]:
+    if unknown := [
+        f"DSO {name!r}: the HV grid has no bus {bus}." for name, bus in value.items() if bus not in net.bus.index
+    ]:
         raise InputError(*unknown)
     return {name: int(bus) for name, bus in value.items()}

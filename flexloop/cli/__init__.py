@@ -1,11 +1,13 @@
 """The command line. Each command imports what it needs when it is called, so that `--help` is quick."""
 
+import pkgutil
 import sys
+from importlib import import_module
 
 import typer
 
 from flexloop._errors import InputError, RunError
-from flexloop.cli import export, region, run
+from flexloop.cli import commands
 
 __all__ = ["main"]
 
@@ -16,8 +18,8 @@ _app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for _command in (run.run, export.export, region.region):
-    _app.command()(_command)
+for _module in pkgutil.iter_modules(commands.__path__):
+    _app.command()(getattr(import_module(f"{commands.__name__}.{_module.name}"), _module.name))
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -32,7 +32,9 @@ def watching(console: Console, study: Study) -> Iterator[Callable[[Row], None]]:
 def show_summary(run: Run) -> None:
     summary, steps = run.summary, run.steps
     limits = Table("", "Without control", "With control", box=box.SIMPLE_HEAD)
-    limits.add_row("Intervals violated", *(f"{summary[f'steps_violated{s}']} of {len(steps)}" for s in ("_uncontrolled", "")))
+    limits.add_row(
+        "Intervals violated", *(f"{summary[f'steps_violated{s}']} of {len(steps)}" for s in ("_uncontrolled", ""))
+    )
     for label, column, extreme, form in (
         ("Highest voltage", "hv_max_vm_pu", "max", "{:.3f} pu"),
         ("Lowest voltage", "hv_min_vm_pu", "min", "{:.3f} pu"),

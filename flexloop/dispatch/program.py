@@ -78,7 +78,10 @@ class Program:
             readings = self._forecast(planned)
             faces = self._nearest_faces(planned, 1 + values[self._vm] * VOLTAGE_TOLERANCE_PU, -1e-6)
             self._add_faces(faces)
-            if not (self._keep_limits(readings, values[self._excess], -_BROKEN) or faces.any()) or self._model.timed_out:
+            if (
+                not (self._keep_limits(readings, values[self._excess], -_BROKEN) or faces.any())
+                or self._model.timed_out
+            ):
                 break
         binding = self._working.gauge[: len(duals[self._limit_rows[self._limit_rows < len(duals)]])]
         active = np.abs(duals[self._limit_rows[: len(binding)]]) > 1e-9
@@ -140,7 +143,7 @@ class Program:
         So a current near zero, whose magnitude has no useful gradient, is never linearised.
         """
         reading = self._readings[gauge]
-        turn = side * np.where(self._is_voltage[gauge], np.exp(-1j * np.angle(reading)), turn)
+        turn = np.where(self._is_voltage[gauge], np.exp(-1j * np.angle(reading)), turn) * side
         room = np.where(side > 0, self._problem.ceiling[gauge], -self._problem.floor[gauge]) - (turn * reading).real
         weights = self._gauges.matrix[gauge].toarray() * turn[:, None]
         return self._add_linear(weights, self._excess[gauge][:, None], [-1], np.full(len(gauge), -np.inf), room)
@@ -170,7 +173,8 @@ class Program:
         """The gauges after a move, to first order; of a voltage only the part along its present phase."""
         change = self._flow.network.gather(self._problem.resources.node, planned - self._injection)
         readings = self._readings + self._gauges.matrix @ self._flow.response(change)
-        return np.where(self._is_voltage, (readings * np.exp(-1j * np.angle(self._readings))).real, readings)
+        along = (readings * np.exp(-1j * np.angle(self._readings))).real
+        return np.asarray(np.where(self._is_voltage, along, readings))
 
 
 def _flat(power: Complexes) -> Floats:

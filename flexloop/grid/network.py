@@ -82,7 +82,7 @@ class Network:
             slack=np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF),
             pv=pv,
             held_voltage=magnitude * np.exp(1j * np.radians(bus[:, idx_bus.VA])),
-            pv_q_range=q_range if net._options["enforce_q_lims"] else np.tile([-np.inf, np.inf], (len(pv), 1)),
+            pv_q_range=np.where(net._options["enforce_q_lims"], q_range, [-np.inf, np.inf]),
             generation=np.bincount(gen_node, gen[:, idx_gen.PG], count).astype(np.float64),
             fixed_injection=-(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]),
             current_share=bus[:, idx_bus.CID_P] + 1j * bus[:, idx_bus.CID_Q],

@@ -54,9 +54,7 @@ class Profiles:
 class Schedule:
     """The power at which a net's units would run in each interval if they were left alone."""
 
-    def __init__(
-        self, units: Units, profiles: Profiles | None, start: pd.Timestamp | None, interval_s: float
-    ) -> None:
+    def __init__(self, units: Units, profiles: Profiles | None, start: pd.Timestamp | None, interval_s: float) -> None:
         self._units, self._interval_s = units, interval_s
         self._column = np.full((len(units.names), 2), -1)
         self._scale = np.zeros((len(units.names), 2))

@@ -14,11 +14,17 @@ import platformdirs
 from flexloop._errors import InputError
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.storage import read_net, read_profiles, write_net, write_profiles
-from flexloop.grid.tables import Net, flags, numbers
+from flexloop.grid.tables import Net, numbers
 from flexloop.grid.units import INJECTION_SIGN
 
 _REVISION = 1  # part of the cache's key: raise it with any change to what `_parse` returns
 _EQUIVALENTS = "mv_(?:rural|semiurb|urban|comm)"
+_USES = (
+    ("load", "p_mw", "load", "_pload"),
+    ("load", "q_mvar", "load", "_qload"),
+    ("sgen", "p_mw", "renewables", ""),
+    ("storage", "p_mw", "storage", ""),
+)
 
 
 def load_simbench(code: str) -> tuple[Net, Profiles]:
@@ -40,14 +46,15 @@ def _parse(code: str) -> tuple[Net, Profiles]:
 
     if code not in (codes := simbench.collect_all_simbench_codes()):
         close = difflib.get_close_matches(code, codes, n=1)
-        raise InputError(f"grid.simbench: {code!r} is no SimBench code." + "".join(f" Did you mean {c!r}?" for c in close))
+        raise InputError(
+            f"grid.simbench: {code!r} is no SimBench code." + "".join(f" Did you mean {c!r}?" for c in close)
+        )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         net = simbench.get_simbench_net(code)
     # Without a type, pandapower ignores tap_pos.
     net.trafo["tap_changer_type"] = "Ratio"
-    automatic = flags(net.trafo, "autoTap")
-    net.trafo["tap_setpoint_pu"] = np.where(automatic, numbers(net.trafo, "autoTapSetp"), np.nan)
+    net.trafo["tap_setpoint_pu"] = numbers(net.trafo, "autoTapSetp")
     # An MV grid that is there in detail is also there as a load, an sgen and a storage at its HV bus.
     stations = net.trafo.hv_bus[net.trafo.vn_hv_kv == 110]
     for table in INJECTION_SIGN:
@@ -65,16 +72,15 @@ def _profiles(net: Net, tables: dict[str, pd.DataFrame]) -> Profiles:
     # The stamps are German local time without an offset, so count from the first one.
     first = pd.to_datetime(tables["load"].time.iloc[0], format="%d.%m.%Y %H:%M")
     times = pd.date_range(first, periods=len(tables["load"]), freq="15min", tz="Europe/Berlin")
-    series = {name: column for table in tables.values() for name, column in table.items() if name != "time"}
-    columns: dict[str, int] = {}
+    columns: dict[tuple[str, str], int] = {}  # by table and name: loads, sgens and storages share some names
     targets = {}
-    uses = [("load", "p_mw", "_pload"), ("load", "q_mvar", "_qload"), ("sgen", "p_mw", ""), ("storage", "p_mw", "")]
-    for table, quantity, suffix in uses:
+    for table, quantity, source, suffix in _USES:
         for index, profile in net[table].get("profile", pd.Series()).dropna().items():
-            column = columns.setdefault(profile + suffix, len(columns))
+            found = source if profile + suffix in tables[source] else "powerplants"
+            column = columns.setdefault((found, profile + suffix), len(columns))
             targets[f"{table}.{index}.{quantity}"] = column, float(net[table].at[index, quantity])
-    factors = np.column_stack([series[name].to_numpy(float) for name in columns])
+    factors = np.column_stack([tables[source][name].to_numpy(float) for source, name in columns])
     # A few renewable factors lie just below zero, which would put the available power under its lower bound.
-    renewable = [column for name, column in columns.items() if name in tables["renewables"]]
+    renewable = [column for (source, _), column in columns.items() if source == "renewables"]
     factors[:, renewable] = factors[:, renewable].clip(min=0)
     return Profiles(times, factors, targets)

@@ -1,7 +1,7 @@
 """Splitting one net at its HV/MV transformers into the TSO's grid and a grid per DSO."""
 
 import copy
-from collections import Counter, defaultdict
+from collections import defaultdict
 from dataclasses import dataclass
 
 import networkx as nx
@@ -52,7 +52,7 @@ def split(net: Net, boundary_kv: float = BOUNDARY_KV) -> Split:
     dsos = {}
     for terminal, buses in areas.items():
         dso = dsos[names[terminal]] = _select(net, rows[names[terminal]], buses)
-        _add_terminal(dso, net, terminal, {bus: terminal for bus in nx.node_connected_component(fused, terminal)})
+        _add_terminal(dso, net, terminal, dict.fromkeys(nx.node_connected_component(fused, terminal), terminal))
     return Split(tso, dsos, {name: terminal for terminal, name in names.items()}, tuple(notes))
 
 
@@ -95,14 +95,11 @@ def _obstacle(net: Net, part: set[int], feeds: list[int]) -> str | None:
 
 
 def _names(net: Net, areas: dict[int, set[int]]) -> dict[int, str]:
-    """The commonest `subnet` or `zone` of a DSO's buses if that tells the DSOs apart, or else "bus" and its HV bus."""
-    for column in ("subnet", "zone"):
-        if column in net.bus:
-            labels = {t: Counter(net.bus[column][sorted(buses)].dropna()).most_common(1) for t, buses in areas.items()}
-            names = {t: found[0][0] for t, found in labels.items() if found and isinstance(found[0][0], str)}
-            if len(set(names.values()) - {""}) == len(areas):
-                return names
-    return {terminal: f"bus{terminal}" for terminal in areas}
+    """The `subnet` of a DSO's first transformer if that tells the DSOs apart, or else "bus" and its HV bus."""
+    subnets = net.trafo.reindex(columns=["subnet"]).subnet
+    names = {terminal: next(iter(subnets[net.trafo.lv_bus.isin(buses)]), None) for terminal, buses in areas.items()}
+    labels = {terminal: name for terminal, name in names.items() if name and isinstance(name, str)}
+    return labels if len(set(labels.values())) == len(areas) else {terminal: f"bus{terminal}" for terminal in areas}
 
 
 def _rows_by_owner(net: Net, owner: dict[int, str]) -> dict[str | None, dict[str, list[int]]]:

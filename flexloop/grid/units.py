@@ -96,7 +96,7 @@ class Units:
             in_service=column("in_service", 1.0).astype(np.bool_),
             controllable=column("controllable", 0.0).astype(np.bool_),
             scaling=scaling,
-            power=(column("p_mw") + 1j * column("q_mvar", 0.0)) * scaling,
+            power=np.asarray((column("p_mw") + 1j * column("q_mvar", 0.0)) * scaling, np.complex128),
             bounds=np.column_stack([column(name) for name in BOUNDS]),
             max_q_per_p=column("max_q_per_p", np.inf),
             max_s_mva=column("max_s_mva", np.inf),

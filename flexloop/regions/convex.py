@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from flexloop._arrays import Bools, Complexes, Floats, Ints
+from flexloop._arrays import Complexes, Floats, Ints
 
 THICKNESS_MVA = 1e-3  # given to slices that are a point or a line, which have no hull
 _CORNERS = 0.5 * THICKNESS_MVA * np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j])
@@ -15,6 +15,11 @@ _CORNERS = 0.5 * THICKNESS_MVA * np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j])
 def along(z: Complexes, axis: Complexes) -> Floats:
     """The scalar product of points in the plane."""
     return z.real * axis.real + z.imag * axis.imag
+
+
+def as_complex(points: Floats | Sequence[Sequence[float]]) -> Complexes:
+    """P + jQ for each row (P, Q)."""
+    return np.array(points, np.float64).reshape(-1, 2).view(np.complex128).ravel()
 
 
 @dataclass
@@ -91,7 +96,7 @@ class Polytope:
             end = room / turn.imag
         high = np.where(turn.imag > 1e-9, end, np.inf).min(axis=1)
         low = np.where(turn.imag < -1e-9, end, -np.inf).max(axis=1)
-        covered: Bools = ((np.abs(turn.imag) <= 1e-9) & (room < -1e-9)).any(axis=1)
+        covered = ((np.abs(turn.imag) <= 1e-9) & (room < -1e-9)).any(axis=1)
         seen = (high > low) & ~covered
         return faces[seen], (normal * (offset + 0.5j * (low + high)))[seen], (high - low)[seen]
 

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from pydantic import Field
 from scipy.sparse.csgraph import connected_components
 
 from flexloop._arrays import Complexes, Floats, Ints
 from flexloop._errors import InputError
+from flexloop._settings import Settings
 from flexloop.grid.network import Network
 from flexloop.grid.tables import Net, flags, numbers, with_switching
 from flexloop.grid.units import Capability, Units
@@ -16,6 +18,17 @@ from flexloop.regions.operator import Operator
 
 Taps = tuple[float, ...]  # the position of each tap changer
 _DEAD_BAND_STEPS = 0.75  # over half a step, or a tap changer would hunt
+
+
+class TapControl(Settings):
+    """The tap changers of the HV/MV transformers."""
+
+    automatic: bool = True
+    """False leaves them at the net's positions."""
+    setpoint_pu: float | None = Field(default=None, ge=0.8, le=1.2)
+    """For the MV busbar. Default: the transformer's `tap_setpoint_pu`, or else the middle of the busbar's limits."""
+    dead_band_pu: float | None = Field(default=None, gt=0, le=0.2)
+    """On either side of the setpoint. Default: three quarters of a tap step."""
 
 
 @dataclass(frozen=True)
@@ -34,14 +47,14 @@ class TapChanger:
 class MvGrid:
     """The net must have its limits and flexibility filled in, and is not changed."""
 
-    def __init__(self, net: Net) -> None:
+    def __init__(self, net: Net, control: TapControl | None = None) -> None:
         self._net = net
         self._switched: dict[str, bool] = {}
         self.units = Units.of(net)
         grid = Factorised.of(Network.of(net))
         if grid.network.size < 2:
             raise InputError("A DSO's grid needs at least one bus that is connected to its ext_grid.")
-        self.tap_changers = _tap_changers(net, grid.network)
+        self.tap_changers = _tap_changers(net, grid.network, control) if control and control.automatic else ()
         self.initial_taps: Taps = tuple(float(net.trafo.tap_pos[changer.trafos[0]]) for changer in self.tap_changers)
         self._grids = {self.initial_taps: grid}
 
@@ -92,17 +105,19 @@ class MvGrid:
         return tuple(moved)
 
 
-def _tap_changers(net: Net, network: Network) -> tuple[TapChanger, ...]:
-    """One for each area behind the HV terminal that is fed by transformers with a `tap_setpoint_pu`."""
+def _tap_changers(net: Net, network: Network, control: TapControl) -> tuple[TapChanger, ...]:
+    """One for each area behind the HV terminal that is fed by transformers whose taps have an effect."""
     trafo = net.trafo
     step, position = numbers(trafo, "tap_step_percent", 0.0) / 100, numbers(trafo, "tap_pos")
-    setpoint = numbers(trafo, "tap_setpoint_pu")
+    middle = (0.5 * (net.bus.min_vm_pu + net.bus.max_vm_pu))[trafo.lv_bus].to_numpy()
+    setpoint = np.broadcast_to(control.setpoint_pu or numbers(trafo, "tap_setpoint_pu", middle), len(trafo))
     hv_node, lv_node = (network.bus_node[net.bus.index.get_indexer(trafo[side])] for side in ("hv_bus", "lv_bus"))
     fed = flags(trafo, "in_service") & (hv_node == network.slack[0]) & (lv_node >= 0)
     links = abs(network.admittance).tolil()
     links[network.slack[0], :] = links[:, network.slack[0]] = 0
     area = connected_components(links.tocsr(), directed=False)[1][lv_node]
-    automatic = fed & np.isfinite(setpoint + position) & (step != 0)
+    automatic = fed & np.isfinite(position) & (step != 0)
+    automatic &= trafo.reindex(columns=["tap_changer_type"]).tap_changer_type.isin(["Ratio", "Symmetrical"]).to_numpy()
     changers = []
     for label in np.unique(area[automatic]):
         group = np.flatnonzero(automatic & (area == label))
@@ -112,7 +127,7 @@ def _tap_changers(net: Net, network: Network) -> tuple[TapChanger, ...]:
                 trafos=trafo.index.to_numpy()[group],
                 busbar=net.bus.index.get_loc(trafo.lv_bus.iloc[lead]),
                 setpoint_pu=float(setpoint[lead]),
-                dead_band_pu=float(numbers(trafo, "tap_dead_band_pu", _DEAD_BAND_STEPS * np.abs(step))[lead]),
+                dead_band_pu=control.dead_band_pu or _DEAD_BAND_STEPS * float(abs(step[lead])),
                 low=float((numbers(trafo, "tap_min", position)[group] - offset).max()),
                 high=float((numbers(trafo, "tap_max", position)[group] - offset).min()),
                 raising=int(np.sign(step[lead])) * (-1 if trafo.tap_side.iloc[lead] == "hv" else 1),

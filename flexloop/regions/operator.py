@@ -84,7 +84,7 @@ class Operator:
         own = injection[self._movable]
         low, high = self._q_range(own.real)
         u = np.divide(own.imag - low, high - low, out=np.full(len(own), 0.5), where=high > low)
-        return np.clip(np.concatenate([own.real, u]), self._fleet.low, self._fleet.high)
+        return np.asarray(np.clip(np.concatenate([own.real, u]), self._fleet.low, self._fleet.high))
 
     def injection(self, x: Floats) -> Complexes:
         """The injections of all units for the kernel's variables."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexloop._arrays import Floats
-from flexloop.regions.convex import Polytope
+from flexloop.regions.convex import Polytope, as_complex
 
 
 class OperatingPoint(NamedTuple):
@@ -49,11 +49,11 @@ class Region:
 
     @cached_property
     def hull(self) -> tuple[Floats, Floats]:
-        """The slices' convex hull as half-spaces, as in the paper. Where the outline is concave it promises too much."""
+        """The slices' convex hull as half-spaces, as in the paper. It promises too much over a concave stretch."""
         filled = [one for one in self.slices if len(one.boundary)]
         if not filled:
             return nowhere()
-        return Polytope.around([s.vm_pu for s in filled], [s.boundary @ [1, 1j] for s in filled]).halfspaces()
+        return Polytope.around([s.vm_pu for s in filled], [as_complex(s.boundary) for s in filled]).halfspaces()
 
 
 def nowhere() -> tuple[Floats, Floats]:

@@ -36,11 +36,11 @@ _ROW_GROUP_BYTES = 16 << 20
 class Recording(Settings):
     """What goes into the run folder."""
 
-    regions_every: int = Field(1, ge=0)
+    regions_every: int = Field(default=1, ge=0)
     """Keeps the regions of every so many intervals; 0 keeps none. They are the largest table."""
     messages: bool = True
     """Keeps the log of messages, and the setpoints in them."""
-    flush_s: float = Field(10.0, ge=0, le=3600)
+    flush_s: float = Field(default=10.0, ge=0, le=3600)
     """Wall time between writes: the most that a crash can lose."""
     report: bool = True
     """Writes report.html when the run ends."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TypeVar, cast
 
 import numba
+import numpy as np
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -15,6 +16,9 @@ _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "cont
 
 # numba's cache notices changes to an entry point's own file and closure only, so entry points close over this.
 SOURCE_DIGEST = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))).hexdigest()
+
+# Wraps whole numbers that are written out in a call: numba would compile the callee anew for each such literal.
+plain = cast(Callable[[int], int], np.int64)
 
 
 def compiled(function: _Function) -> _Function:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexloop._arrays import Floats, Ints
-from flexloop.regions.kernel.jit import compiled
+from flexloop.regions.kernel.jit import compiled, plain
 
 FEASIBILITY = 1e-8
 SMALLEST_PIVOT = 1e-11
@@ -85,7 +85,7 @@ def add_row(lp: Simplex, coefficients: Floats, low: float, high: float) -> None:
 def solve(lp: Simplex) -> bool:
     """Pivots until every row holds. False if the LP is infeasible, or cycles."""
     for _ in range(50 + 20 * lp.shape[0]):
-        leaving, shortfall = np.int64(-1), FEASIBILITY
+        leaving, shortfall = plain(-1), FEASIBILITY
         for r in range(lp.shape[0]):
             outside = max(lp.low[r] - lp.value[r], lp.value[r] - lp.high[r])
             if outside > shortfall:
@@ -135,12 +135,12 @@ def _ratio_test(lp: Simplex, leaving: int, direction: float, shortfall: float) -
 
     That is a weighted median, found by partitioning instead of sorting.
     """
-    row, count = lp.tableau[leaving], np.int64(0)
+    row, count = lp.tableau[leaving], plain(0)
     for j in range(lp.shape[1]):
         gain = direction * row[j] * (lp.far[j] - lp.at[j])
         lp.ratio[count], lp.gain[count], lp.candidate[count] = abs(lp.cost[j] / row[j]), gain, j
         count += (gain > 0) & (abs(row[j]) > SMALLEST_PIVOT)
-    first, last = np.int64(0), count
+    first, last = plain(0), count
     while first < last:
         _swap(lp, (first + last) // 2, last - 1)
         threshold, middle, cheaper = lp.ratio[last - 1], first, 0.0

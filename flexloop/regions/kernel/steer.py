@@ -14,7 +14,7 @@ from flexloop.regions.kernel import fleet as units
 from flexloop.regions.kernel import flow, simplex
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit, State
-from flexloop.regions.kernel.jit import compiled
+from flexloop.regions.kernel.jit import compiled, plain
 from flexloop.regions.kernel.simplex import Simplex
 
 UNSOLVED = 1e9  # the excess of a state without a power flow solution
@@ -148,7 +148,9 @@ def steer(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, excess: float)
         if not _plan(circuit, fleet, work, goal, before):
             break
         count = len(work.x)
-        planned = before + complex(simplex.dot(work.along, work.step, count), simplex.dot(work.across, work.step, count))
+        planned = before + complex(
+            simplex.dot(work.along, work.step, count), simplex.dot(work.across, work.step, count)
+        )
         excess = _move(circuit, fleet, work, goal)
         if excess >= UNSOLVED:
             break
@@ -211,13 +213,13 @@ def _plan(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, s: complex) ->
             work.row[1 + 2 * side], work.row[2 + 2 * side] = 1.0, -1.0
             simplex.add_row(work.lp, work.row, gap, gap)
     for slot in range(work.kept[0]):
-        _add_limit(circuit, fleet, work, goal, slot, np.int64(1))
+        _add_limit(circuit, fleet, work, goal, slot, plain(1))
     while simplex.solve(work.lp):
         _read_step(work, goal)
         if not _find_broken_limit(circuit, fleet, work, goal):
             work.tally[2] += work.lp.shape[0]
             return True
-        _add_limit(circuit, fleet, work, goal, work.kept[0] - 1, np.int64(2))
+        _add_limit(circuit, fleet, work, goal, work.kept[0] - 1, plain(2))
     return False
 
 
@@ -226,8 +228,8 @@ def _linearise_draw(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -> N
     units.q_slopes(fleet, work.x, work.slope)
     by_p, by_q = work.gradient[0], work.gradient[1]
     for _ in range(1 if by_p[-1] != 0 else 3):
-        flow.refine_gradient(circuit, work.state, np.int64(-1), goal.vm + 0j, by_p)
-        flow.refine_gradient(circuit, work.state, np.int64(-1), goal.vm * 1j, by_q)
+        flow.refine_gradient(circuit, work.state, plain(-1), goal.vm + 0j, by_p)
+        flow.refine_gradient(circuit, work.state, plain(-1), goal.vm * 1j, by_q)
     for side in range(2):
         axis = goal.axis * 1j if side else goal.axis
         for i in range(len(by_p)):
@@ -251,7 +253,11 @@ def _start_lp(fleet: Fleet, work: Work, goal: Goal) -> None:
         for j in range(count):
             offset = work.x[j] - work.reference[j]
             cost[j] = 1.0 if j < m else _Q_EFFORT * work.slope[j]
-            cost[count + j], low[count + j], high[count + j] = -cost[j], min(low[j] + offset, 0), min(high[j] + offset, 0)
+            cost[count + j], low[count + j], high[count + j] = (
+                -cost[j],
+                min(low[j] + offset, 0),
+                min(high[j] + offset, 0),
+            )
             low[j], high[j] = max(low[j] + offset, 0), max(high[j] + offset, 0)
     simplex.start(work.lp, _ELASTIC + (count if goal.push else 2 * count), work.cost, work.low, work.high)
 

@@ -12,7 +12,7 @@ from flexloop._arrays import Complexes, Floats, Ints
 from flexloop.regions.kernel import flow
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit
-from flexloop.regions.kernel.jit import compiled
+from flexloop.regions.kernel.jit import compiled, plain
 from flexloop.regions.kernel.steer import Goal, Work, copy, evaluate, flow_tolerance, steer
 
 MAX_POINTS = 96
@@ -65,7 +65,7 @@ def trace(circuit: Circuit, fleet: Fleet, work: Work, outline: Outline, vm: floa
             evaluate(circuit, fleet, work, vm, flow_tolerance(goal))
         _store(outline, k, flow.draw(circuit, work.state), normal, work.x, (k + 1) % len(_SEEDS))
     size = 0.35 * (abs(outline.point[0] - outline.point[2]) + abs(outline.point[1] - outline.point[3]))
-    count, a = np.int64(len(_SEEDS)), np.int64(0)  # numba would compile the callee again for a literal
+    count, a = plain(len(_SEEDS)), plain(0)
     while count < MAX_POINTS:
         if not outline.done[a] and _split_chord(circuit, fleet, work, outline, vm, max(size, 0.02 * span), a, count):
             count += 1

@@ -16,7 +16,7 @@ def region(
     """Trace one MV grid's PQ(V) region."""
     from flexloop.agents._dso import Dso
     from flexloop.grid.files import read_grid
-    from flexloop.regions.convex import area
+    from flexloop.regions.convex import area, as_complex
     from flexloop.regions.region_file import write_region
 
     try:
@@ -32,8 +32,8 @@ def region(
         if len(one.boundary):
             (p_min, q_min), (p_max, q_max) = one.boundary.min(axis=0), one.boundary.max(axis=0)
             extent = f"P {p_min:.2f} to {p_max:.2f} MW, Q {q_min:.2f} to {q_max:.2f} Mvar"
-            print(f"{one.vm_pu:.3f} pu: {extent}, area {area(one.boundary @ [1, 1j]):.1f} MW·Mvar")
+            print(f"{one.vm_pu:.3f} pu: {extent}, area {area(as_complex(one.boundary)):.1f} MW·Mvar")
         else:
             print(f"{one.vm_pu:.3f} pu: the grid cannot keep its limits")
     if point := traced.least_bad:
-        print(f"No region exists. The least bad point at {point.vm_pu:.3f} pu: {point.p_mw:.2f} MW, {point.q_mvar:.2f} Mvar")
+        print(f"No region exists. Least bad at {point.vm_pu:.3f} pu: {point.p_mw:.2f} MW, {point.q_mvar:.2f} Mvar")

@@ -1,0 +1,3 @@
+"""A module for each command, holding a function of the same name."""
+
+__all__: list[str] = []

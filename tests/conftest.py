@@ -1,0 +1,31 @@
+import pandas as pd
+import pytest
+
+import flexloop
+from flexloop.cli import main
+from tests.grids import joint_grid, write_scenario
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs the command line in this process, and returns (exit status, stdout, stderr)."""
+
+    def invoke(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code or 0, *capsys.readouterr()
+
+    return invoke
+
+
+@pytest.fixture(scope="session")
+def windy_scenario(tmp_path_factory):
+    """Six intervals on the joint grid: the wind rises until curtailment is needed, and dies down again."""
+    times = pd.date_range("2026-03-01", periods=6, freq="15min")
+    profiles = pd.DataFrame({"sgen.0.p_mw": [5, 45, 70, 65, 40, 0], "sgen.4.p_mw": [1, 2, 2.5, 2.2, 2, 0.5]}, times)
+    return write_scenario(tmp_path_factory.mktemp("windy"), joint_grid(), profiles=profiles)
+
+
+@pytest.fixture(scope="session")
+def windy_run(windy_scenario):
+    return flexloop.run(windy_scenario, windy_scenario.parent / "run")

@@ -1,0 +1,91 @@
+"""Small grids for the tests, and pandapower's verdict on them."""
+
+import copy
+import functools
+import json
+
+import numpy as np
+import pandapower as pp
+
+CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
+OVERHEAD = "243-AL1/39-ST1A 110.0"
+
+
+def fresh(build):
+    """Builds a net once, and hands out copies."""
+    cached = functools.cache(build)
+    return functools.wraps(build)(lambda *args, **kwargs: copy.deepcopy(cached(*args, **kwargs)))
+
+
+def add_mv_grid(net, hv_bus, der_mw=3.0, meshed=False):
+    """Two feeders of four buses behind a 25 MVA transformer with a 150° shift. Returns the feeders' buses."""
+    limits = {"min_vm_pu": 0.95, "max_vm_pu": 1.05}
+    busbar = pp.create_bus(net, 20, **limits)
+    pp.create_transformer(net, hv_bus, busbar, "25 MVA 110/20 kV", tap_pos=0, max_loading_percent=100)
+    feeders = []
+    for length_km in (2.0, 3.5):
+        buses = [pp.create_bus(net, 20, **limits) for _ in range(4)]
+        pp.create_lines(net, [busbar, *buses[:-1]], buses, length_km, CABLE, max_loading_percent=100)
+        pp.create_loads(net, buses, 0.8, 0.25)
+        pp.create_sgens(net, buses, 0.8 * der_mw, sn_mva=der_mw)
+        feeders.append(buses)
+    if meshed:
+        pp.create_line(net, feeders[0][-1], feeders[1][-1], 3.0, CABLE, max_loading_percent=100)
+    return feeders
+
+
+@fresh
+def mv_grid(meshed=False, der_mw=3.0):
+    net = pp.create_empty_network()
+    terminal = pp.create_bus(net, 110, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_ext_grid(net, terminal)
+    add_mv_grid(net, terminal, der_mw, meshed)
+    return net
+
+
+@fresh
+def joint_grid(wind_mw=60.0, max_i_ka=0.37):
+    """A slack (bus 0) and a 110 kV chain 0-1-2-3, with DSOs "bus2" and "bus3" and a wind park (sgen 0) at bus 3.
+
+    Lines 0 and 3 run in parallel from bus 0 to bus 1. With the defaults, lines 1 and 2 are overloaded, and
+    buses 2 and 3 are over their 1.06 pu.
+    """
+    net = pp.create_empty_network()
+    buses = pp.create_buses(net, 4, 110, min_vm_pu=0.94, max_vm_pu=1.06)
+    pp.create_ext_grid(net, 0, vm_pu=1.05)
+    pp.create_lines(net, [0, 1, 2, 0], [1, 2, 3, 1], [30, 25, 15, 30], OVERHEAD, max_loading_percent=100)
+    net.line["max_i_ka"] = max_i_ka
+    pp.create_sgen(net, 3, wind_mw, sn_mva=70.0)
+    pp.create_load(net, 1, 10.0, 2.0)
+    for bus in buses[2:]:
+        add_mv_grid(net, bus, der_mw=2.5, meshed=bus == 3)
+    return net
+
+
+def solve(net, **options):
+    """pandapower's power flow, without the seconds that its numba code takes to compile."""
+    pp.runpp(net, init="dc", numba=False, tolerance_mva=1e-9, **options)
+    return net
+
+
+def worst_excess(net):
+    """By how much a solved net breaks its voltage limits (pu) and its loading limits (percent)."""
+    vm = net.res_bus.vm_pu
+    voltage = np.nanmax([(vm - net.bus.max_vm_pu).max(), (net.bus.min_vm_pu - vm).max()])
+    loading = [(net[f"res_{t}"].loading_percent - net[t].max_loading_percent).max() for t in ("line", "trafo")]
+    return voltage, np.nanmax(loading)
+
+
+def write_scenario(folder, net, toml="", profiles=None):
+    """Writes grid.json, profiles.csv (from a frame indexed by time) and scenario.toml, whose path it returns."""
+    pp.to_json(net, str(folder / "grid.json"))
+    text = '[grid]\nfile = "grid.json"\n'
+    if profiles is not None:
+        profiles.to_csv(folder / "profiles.csv", index_label="time")
+        text += '[profiles]\nfile = "profiles.csv"\n'
+    (folder / "scenario.toml").write_text(text + toml)
+    return folder / "scenario.toml"
+
+
+def read_json(path):
+    return json.loads(path.read_text())

@@ -1,0 +1,134 @@
+"""flexloop's two power flows against pandapower, and their sensitivities against finite differences."""
+
+import numba
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pytest
+
+from flexloop import InputError
+from flexloop.grid.network import Network
+from flexloop.grid.powerflow import PowerFlow
+from flexloop.grid.prepare import prepared
+from flexloop.grid.units import Units
+from flexloop.regions.kernel import flow as kernel
+from flexloop.regions.mv_grid import MvGrid
+from tests.grids import CABLE, joint_grid, mv_grid, solve
+
+
+def awkward_mv_grid():
+    """Fused buses, open switches, an island, labels that are not positions, and all that changes ratings or power."""
+    net = mv_grid(meshed=True)
+    twin, island = (pp.create_bus(net, 20, index=index) for index in (70, 50))
+    pp.create_switch(net, 1, twin, "b")
+    pp.create_load(net, twin, 1.0, 0.3, index=99, scaling=0.7)
+    pp.create_load(net, island, 1.0)
+    spur = pp.create_line(net, 3, 8, 4.0, CABLE, index=40)
+    pp.create_switch(net, 8, spur, "l", closed=False)
+    pp.create_shunt(net, 4, q_mvar=-0.5)
+    pp.create_ward(net, 5, 0.2, 0.1, 0.1, 0.05)
+    pp.create_storage(net, 6, p_mw=-0.4, max_e_mwh=1)
+    pp.create_sgen(net, 0, 1.5, 0.2)
+    net.line.loc[0, ["parallel", "df"]] = 2, 0.8
+    net.trafo.loc[0, ["tap_pos", "parallel", "df"]] = 2, 2, 0.9
+    net.load.loc[2, ["const_z_p_percent", "const_i_q_percent"]] = 40.0, 70.0
+    net.sgen.loc[3, "in_service"] = False
+    return net
+
+
+def two_slacks_and_a_generator():
+    net = joint_grid()
+    pp.create_ext_grid(net, 2, vm_pu=1.03, va_degree=3)
+    pp.create_gen(net, 1, 20, vm_pu=1.045)
+    return net
+
+
+def generator_at_its_q_limit():
+    net = joint_grid()
+    pp.create_gen(net, 2, 5, vm_pu=1.0, min_q_mvar=-8, max_q_mvar=8)
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    return net
+
+
+MV_GRIDS = [mv_grid, lambda: mv_grid(meshed=True), awkward_mv_grid, lambda: pn.create_cigre_network_mv("all")]
+ALL_GRIDS = [*MV_GRIDS, joint_grid, two_slacks_and_a_generator, generator_at_its_q_limit, pn.example_multivoltage]
+
+
+def own_flow(net):
+    network, units = Network.of(net), Units.of(net)
+    injection = network.gather(network.unit_node, units.power * units.sign) + network.fixed_injection
+    return PowerFlow(network).solve(injection)
+
+
+def assert_agrees(network, voltage, net):
+    loading = np.concatenate([net[f"res_{table}"].loading_percent for table in ("line", "trafo", "trafo3w")])
+    np.testing.assert_allclose(network.bus_vm_pu(voltage), net.res_bus.vm_pu, atol=1e-7)
+    np.testing.assert_allclose(network.loading_percent(voltage), np.nan_to_num(loading), atol=1e-3)
+
+
+@pytest.mark.parametrize("build", ALL_GRIDS)
+def test_newton_gives_pandapowers_result(build):
+    net = prepared(build())
+    flow = own_flow(net)
+    assert_agrees(flow.network, flow.voltage, solve(net))
+
+
+@pytest.mark.parametrize("build", MV_GRIDS)
+def test_kernel_gives_pandapowers_result(build):
+    net = prepared(build())
+    grid = MvGrid(net)
+    operator = grid.operator(grid.initial_taps, grid.units.capability(grid.units.power))
+    point = operator.solve(operator.baseline, net.ext_grid.vm_pu.iloc[0])
+    assert_agrees(operator.grid.network, operator.voltages(point), solve(net))
+    if not net.load.const_z_p_percent.any():
+        assert point.draw == pytest.approx(complex(*net.res_ext_grid.iloc[0][["p_mw", "q_mvar"]]), abs=1e-5)
+
+
+def test_collapsed_grid_has_no_solution():
+    net = prepared(joint_grid())
+    net.load.loc[0, "p_mw"] = 5000.0
+    assert own_flow(net) is None
+
+
+@pytest.mark.parametrize("build", [awkward_mv_grid, two_slacks_and_a_generator, generator_at_its_q_limit])
+def test_sensitivities_match_finite_differences(build):
+    flow = own_flow(prepared(build()))
+    network, rng = flow.network, np.random.default_rng(1)
+    readings = network.gauges.matrix @ flow.voltage
+    flowing = np.abs(readings) > 2
+    gradients = flow.gradients(network.gauges.matrix.toarray() * np.exp(-1j * np.angle(readings))[:, None])
+    for _ in range(5):
+        change = rng.normal(size=network.size) + 1j * rng.normal(size=network.size)
+        up, down = (PowerFlow(network).solve(flow.injection + h * change).voltage for h in (0.002, -0.002))
+        np.testing.assert_allclose(flow.response(change), (up - down) / 0.004, atol=2e-6)
+        expected = (np.abs(network.gauges.matrix @ up) - np.abs(network.gauges.matrix @ down)) / 0.004
+        np.testing.assert_allclose((gradients @ change.conj()).real[flowing], expected[flowing], atol=0.01, rtol=1e-3)
+
+
+@numba.njit
+def _converged_gradient(circuit, state, gauge, weight, gradient):
+    for _ in range(20):
+        kernel.refine_gradient(circuit, state, gauge, weight, gradient)
+
+
+def test_kernel_gradients_match_finite_differences():
+    net = prepared(mv_grid(meshed=True))
+    grid = MvGrid(net)
+    operator = grid.operator(grid.initial_taps, grid.units.capability(grid.units.power))
+    network, place, state = operator.grid.network, operator.grid.place, operator._work.state
+    flow = own_flow(net)
+    readings = network.gauges.matrix @ operator.voltages(operator.solve(operator.baseline, 1.0))
+    change = np.random.default_rng(2).normal(size=(network.size, 2)) @ [1, 1j]
+    up, down = (PowerFlow(network).solve(flow.injection + h * change).voltage for h in (0.002, -0.002))
+    expected = (np.abs(network.gauges.matrix @ up) - np.abs(network.gauges.matrix @ down)) / 0.004
+    for gauge, reading in enumerate(readings):
+        gradient = np.zeros(network.size, complex)
+        _converged_gradient(operator.grid.circuit, state, gauge, abs(reading) / reading, gradient)
+        assert (gradient[place] @ change.conj()).real == pytest.approx(expected[gauge], rel=1e-3, abs=0.01)
+
+
+def test_unmodelled_elements_are_refused_by_name():
+    net = joint_grid()
+    pp.create_dcline(net, 0, 3, 10, 1, 0.5, 1.0, 1.0, index=7)
+    with pytest.raises(InputError, match="dcline 7"):
+        Network.of(prepared(net))

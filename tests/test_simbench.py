@@ -1,0 +1,76 @@
+"""SimBench grids, with expected values rebuilt from the simbench package itself."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import simbench
+
+import flexloop
+from flexloop.grid.profiles import Schedule
+from flexloop.grid.simbench_grids import load_simbench
+from flexloop.grid.units import Units
+from flexloop.results.export import whole_grid
+from tests.grids import solve, worst_excess
+
+MAIN = "1-HVMV-mixed-all-1-no_sw"
+SMALL = "1-HVMV-urban-3.201-2-sw"
+
+
+def assert_sound(run, step):
+    net = solve(whole_grid(run, step))
+    assert np.less(worst_excess(net), [1e-3, 0.5]).all()
+    assert net.res_bus.vm_pu[net.bus.vn_kv == 110].max() == pytest.approx(run.steps.hv_max_vm_pu[step], abs=1e-4)
+
+
+def test_main_job_at_noon(tmp_path):
+    run = flexloop.run("simbench-day", tmp_path, overrides={"time.start": "2016-07-25T12:15:00", "time.steps": 2})
+    assert (run.summary["steps_violated_uncontrolled"], run.summary["steps_violated"]) == (2, 0)
+    assert run.steps.hv_max_loading_percent_uncontrolled[1] == pytest.approx(108, abs=1)
+    assert run.steps.curtailed_mw[1] == pytest.approx(25.4, rel=0.05)  # the central AC optimum, by IPOPT
+    assert run.table("dsos").dso.nunique() == 15
+    assert_sound(run, 1)
+
+
+def test_grid_with_switches_and_split_busbars(tmp_path):
+    overrides = {"grid.simbench": SMALL, "time.start": "2016-10-30T01:45:00", "time.steps": 2}
+    run = flexloop.run("simbench-day", tmp_path, overrides=overrides)
+    assert run.table("dsos").dso.unique().tolist() == ["MV3.201"]
+    assert_sound(run, 1)
+
+
+def test_profiles_and_equivalents():
+    raw = simbench.get_simbench_net(SMALL)
+    net, profiles = load_simbench(SMALL)
+    units, row = Units.of(net), 19822
+    power = Schedule(units, profiles, pd.Timestamp("2016-07-25 12:30"), 900).at(0)
+    assert raw.profiles["load"].time[row] == "25.07.2016 12:30"
+    expected = simbench.get_absolute_values(raw, profiles_instead_of_study_cases=True)
+    for table in ("sgen", "load", "storage"):
+        own = power.real[np.array(units.table) == table]
+        np.testing.assert_allclose(own, expected[table, "p_mw"].loc[row, net[table].index], atol=1e-4)
+        dropped = raw[table].drop(net[table].index)
+        assert (len(dropped), dropped.profile.iloc[0]) == (1, "mv_urban")
+    assert (net.trafo.tap_changer_type == "Ratio").all()
+    sgen_columns = [column for name, (column, _) in profiles.targets.items() if name.startswith("sgen")]
+    assert profiles.factors[:, list(set(sgen_columns))].min() == 0
+    assert profiles.times.strftime("%d.%m.%Y %H:%M").tolist() == raw.profiles["load"].time.tolist()
+
+
+def test_clock_changes():
+    profiles = load_simbench(MAIN)[1]
+    assert profiles.localise(pd.Timestamp("2016-10-30 02:30")).utcoffset() == pd.Timedelta(hours=2)
+    with pytest.raises(flexloop.InputError, match="does not exist"):
+        profiles.localise(pd.Timestamp("2016-03-27 02:30"))
+
+
+def test_wrong_code_gets_a_suggestion():
+    with pytest.raises(flexloop.InputError, match=f"Did you mean '{MAIN}'"):
+        load_simbench("1-HVMV-mixed-all-1-nosw")
+
+
+def test_damaged_cache_is_rebuilt(tmp_path, monkeypatch):
+    monkeypatch.setenv("FLEXLOOP_CACHE", str(tmp_path))
+    first = load_simbench("1-MV-rural--0-no_sw")[0]
+    (cached,) = tmp_path.glob("*/*.json")
+    cached.write_text(cached.read_text()[:5000])
+    pd.testing.assert_frame_equal(load_simbench("1-MV-rural--0-no_sw")[0].line, first.line)
