@@ -143,7 +143,7 @@ class Program:
         So a current near zero, whose magnitude has no useful gradient, is never linearised.
         """
         reading = self._readings[gauge]
-        turn = np.where(self._is_voltage[gauge], np.exp(-1j * np.angle(reading)), turn) * side
+        turn = np.asarray(np.where(self._is_voltage[gauge], np.exp(-1j * np.angle(reading)), turn) * side, complex)
         room = np.where(side > 0, self._problem.ceiling[gauge], -self._problem.floor[gauge]) - (turn * reading).real
         weights = self._gauges.matrix[gauge].toarray() * turn[:, None]
         return self._add_linear(weights, self._excess[gauge][:, None], [-1], np.full(len(gauge), -np.inf), room)
