@@ -128,6 +128,31 @@ class DsoAgent:
             least_bad=_draw(region.least_bad),
         )
 
+    def save(self) -> dict[str, Any]:
+        """All that outlasts an interval. The kernel starts afresh in each, so that a resumed run is the same run."""
+        return {
+            "site": self._site.save(),
+            "orders": self._orders.save(),
+            "setpoint": self._setpoint and self._setpoint.model_dump(mode="json"),
+            "taps": list(self._taps),
+            "vm_pu": self._vm_pu,
+            "sequences": [self._offers, self._exchanges],
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._site.restore(state["site"])
+        self._orders.restore(state["orders"])
+        self._setpoint = state["setpoint"] and Setpoint.model_validate(state["setpoint"])
+        self._taps, self._vm_pu, self._starting = tuple(state["taps"]), state["vm_pu"], False
+        self._offers, self._exchanges = state["sequences"]
+
+    def warm_up(self, *, all_taps: bool) -> None:
+        """Has the kernel compiled or loaded, and the grid factorised for the tap positions to come."""
+        if all_taps:
+            self._grid.factorise_taps()
+        operator = self._grid.operator(self._taps, self._site.capability)
+        operator.outline(operator.deliver(None, 0.0, self._vm_pu))
+
     def _adopt(self, setpoint: Setpoint | None) -> None:
         self._setpoint, self._owes_exchange = setpoint, True
         self._tracking = setpoint is not None and (setpoint.p_mw is not None or setpoint.q_mvar is not None)

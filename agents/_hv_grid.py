@@ -77,6 +77,19 @@ class HvGrid:
         times = self._clock.next_start_ms(time_ms), self.site.next_event_ms, self._orders.next_ms
         return min(time for time in times if time is not None)
 
+    def save(self) -> dict[str, Any]:
+        return {"site": self.site.save(), "orders": self._orders.save(), "sequence": self._sent}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.site.restore(state["site"])
+        self._orders.restore(state["orders"])
+        self._sent = state["sequence"]
+
+    def warm_up(self) -> None:
+        """pandapower compiles a little in its first power flow."""
+        count = len(self._names)
+        self._flow.solve(self.site.standing(), Curves(np.ones(count), np.zeros((count, 3), np.complex128)))
+
     def _hold(self, setpoints: Mapping[str, tuple[float | None, float | None]]) -> None:
         units, self._changed = self.site.units, True
         self.site.release()

@@ -91,6 +91,12 @@ class Channel:
     def next_ms(self) -> int | None:
         return self._queue[0][0] if self._queue else None
 
+    def save(self) -> dict[str, Any]:
+        return {"queue": [list(entry) for entry in self._queue], "count": self._count}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._queue, self._count = [tuple(entry) for entry in state["queue"]], state["count"]
+
     def _lookup(self, link: LinkName, dso: str | None, key: str) -> Any:
         layers = [getattr(self._settings, link), self._settings]
         if dso is not None and (own := self._settings.dso.get(dso)):

@@ -1,9 +1,9 @@
 """Setpoints between their arrival and their end."""
 
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from flexloop.agents._clock import Clock, milliseconds
-from flexloop.agents._messages import PlantSetpoints, Setpoint
+from flexloop.agents._messages import PlantSetpoints, Setpoint, parse_message
 from flexloop.agents._settings import Response
 
 Order = TypeVar("Order", Setpoint, PlantSetpoints)
@@ -42,3 +42,11 @@ class Orders(Generic[Order]):
     def next_ms(self) -> int | None:
         times = [due for due, _ in self._pending[:1]] + ([] if self._ends_ms is None else [self._ends_ms])
         return min(times, default=None)
+
+    def save(self) -> dict[str, Any]:
+        pending = [[due, order.model_dump(mode="json")] for due, order in self._pending]
+        return {"pending": pending, "heard": self._heard, "ends_ms": self._ends_ms, "applied": self.applied}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._pending = [(due, cast(Order, parse_message(order))) for due, order in state["pending"]]
+        self._heard, self._ends_ms, self.applied = state["heard"], state["ends_ms"], state["applied"]

@@ -84,6 +84,16 @@ class Site:
     def release(self) -> None:
         self.held[:] = np.nan
 
+    def save(self) -> dict[str, Any]:
+        """Events are not part of it: they happen again by their times."""
+        held = [{self.units.names[k]: float(row[k]) for k in np.flatnonzero(np.isfinite(row))} for row in self.held]
+        return {"held": held, "overrides": dict(self._overrides)}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._overrides = dict(state["overrides"])
+        for row, saved in zip(self.held, state["held"], strict=True):
+            row[[self.units.position[name] for name in saved]] = list(saved.values())
+
     def departures(self, injection: Complexes) -> dict[str, list[Any]]:
         """The units that are off their profiles, and the switched branches: all it takes to rebuild this state."""
         power = injection * self.units.sign + 0.0

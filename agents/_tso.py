@@ -6,9 +6,10 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from flexloop.agents._clock import Clock, milliseconds
-from flexloop.agents._messages import Measurement, Offer, PlantSetpoints, Setpoint
+from flexloop.agents._messages import Measurement, Offer, PlantSetpoints, Setpoint, parse_message
 from flexloop.agents._settings import ControllerSettings, Prices
 from flexloop.agents._tso_model import Situation, TsoModel
 from flexloop.agents._tso_regions import Flexibility
@@ -20,6 +21,7 @@ from flexloop.grid.tables import Net
 Order = Setpoint | PlantSetpoints
 
 _GOOD_ENOUGH = 0.3  # tolerances by which the grid may be worse than planned before the controller goes again
+_HOPELESS = 1e9
 _MOVED_MVA = 1e-3
 _SHORT_MVA = 0.05  # a DSO that misses its setpoint by more could not deliver it
 
@@ -37,15 +39,14 @@ class _Interval:
     notes: dict[str, Any] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
-class _Decision:
+class _Decision(BaseModel):
     """What the last decision rested on, and what it expected."""
 
     measurement: Measurement
     offers: dict[str, int]  # their sequences
-    excess: float
-    vm_pu: list[float]
-    loading_percent: list[float]
+    excess: float = _HOPELESS
+    vm_pu: list[float] = []  # 0 for a bus without supply
+    loading_percent: list[float] = []
 
 
 class Tso:
@@ -106,6 +107,25 @@ class Tso:
         counts = {"iterations": interval.dispatches, "linearisations": interval.linearisations}
         return counts | {"decision_ms": 1000 * interval.seconds} | interval.notes
 
+    def save(self) -> dict[str, Any]:
+        received = [*self._offers.values(), *filter(None, [self._measurement])]
+        return {
+            "received": [message.model_dump(mode="json") for message in received],
+            "orders": [order.model_dump(mode="json") for order in self._orders.values()],
+            "last": self._last and self._last.model_dump(mode="json"),
+            "sequence": self._sequence,
+            "busy_until_ms": self.busy_until_ms,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for message in map(parse_message, state["received"] + state["orders"]):
+            if isinstance(message, Offer | Measurement):
+                self.receive(message)
+            elif isinstance(message, Setpoint | PlantSetpoints):
+                self._orders[getattr(message, "dso", None)] = message
+        self._last = state["last"] and _Decision.model_validate(state["last"])
+        self._sequence, self.busy_until_ms = state["sequence"], state["busy_until_ms"]
+
     def _is_due(self, measurement: Measurement) -> bool:
         last, step = self._last, self._clock.step
         if last is None or step(measurement.time_ms) > step(last.measurement.time_ms):
@@ -118,10 +138,10 @@ class Tso:
             times = [offer.time_ms for offer in self._offers.values()]
             if step(min(times)) == step(max(times)) and measurement.time_ms >= max(times):
                 return True
-        if measurement is last.measurement or not self._shows_orders(measurement):
+        if measurement.sequence == last.measurement.sequence or not self._shows_orders(measurement):
             return False
         excess = self._model.network.excess(*self._model.read(measurement)) if measurement.converged else np.inf
-        if missed := excess > (0.0 if fresh else max(last.excess, 0.0)) + _GOOD_ENOUGH:
+        if missed := excess > (0.0 if fresh else last.excess) + _GOOD_ENOUGH:
             self._learn(measurement)
         return missed
 
@@ -131,9 +151,9 @@ class Tso:
     def _compare(self, measurement: Measurement) -> None:
         """Notes how far the grid ended from the interval's first plan."""
         last, notes = self._last, self._interval.notes
-        if not last or measurement is last.measurement or not self._interval.dispatches or "vm_error_pu" in notes:
+        if not last or measurement.sequence == last.measurement.sequence or "vm_error_pu" in notes:
             return
-        if last.vm_pu and measurement.converged and self._shows_orders(measurement):
+        if self._interval.dispatches and last.vm_pu and measurement.converged and self._shows_orders(measurement):
             vm_pu, loading = self._model.read(measurement)
             notes["vm_error_pu"] = float(np.nanmax(np.abs(vm_pu - last.vm_pu), initial=0))
             notes["loading_error_percent"] = float(np.nanmax(np.abs(loading - last.loading_percent), initial=0))
@@ -167,11 +187,16 @@ class Tso:
             )
         except SolverError as error:
             interval.notes["status"] = "time limit" if isinstance(error, SolverTimeoutError) else "failed"
-            self._last = _Decision(measurement, sequences, np.inf, [], [])
+            self._last = _Decision(measurement=measurement, offers=sequences)
             return []
         network, voltage = self._model.network, plan.flow.voltage
-        expected = network.bus_vm_pu(voltage).tolist(), network.loading_percent(voltage).tolist()
-        self._last = _Decision(measurement, sequences, plan.excess, *expected)
+        self._last = _Decision(
+            measurement=measurement,
+            offers=sequences,
+            excess=max(plan.excess, 0.0),
+            vm_pu=np.nan_to_num(network.bus_vm_pu(voltage)).tolist(),
+            loading_percent=network.loading_percent(voltage).tolist(),
+        )
         interval.linearisations += plan.linearisations
         interval.notes["status"] = _status(plan)
         interval.notes["binding"] = sorted({self._model.gauge_name(gauge) for gauge in plan.binding})

@@ -1,70 +1,175 @@
 """Running a scenario into a run folder."""
 
 import asyncio
+import contextlib
 import os
-import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Coroutine, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from flexloop._errors import RunError
+from flexloop._errors import InputError, RunError
 from flexloop.agents._clock import milliseconds
 from flexloop.results import writer
-from flexloop.results.folder import Run
+from flexloop.results.folder import MANIFEST, Run
 from flexloop.results.ledger import Ledger, Row
+from flexloop.results.report import write_report
 from flexloop.scenarios.loading import load_scenario
-from flexloop.scenarios.study import Study, prepare
+from flexloop.scenarios.schema import Scenario
+from flexloop.scenarios.study import Study, decisive_settings, prepare
 from flexloop.scenarios.world import simulate
+from flexloop.simulators._pacer import Pace
+
+Location = str | os.PathLike[str]
+DEFAULT_SCENARIO = "simbench-day"
 
 
 def run(
-    scenario: str | os.PathLike[str] = "simbench-day",
-    out: str | os.PathLike[str] | None = None,
+    scenario: Location | None = None,
+    out: Location | None = None,
     *,
     overrides: Mapping[str, Any] | None = None,
+    resume: bool = False,
     overwrite: bool = False,
 ) -> Run:
-    """Runs a TOML file or a bundled scenario into the folder `out`, by default a new one under `runs`.
+    """Runs a TOML file or a bundled scenario (by default "simbench-day") into `out`, or a new folder under `runs`.
 
-    `overrides` sets scenario keys, as in {"time.steps": 4}. Raises InputError before anything has run, or RunError.
+    `overrides` sets scenario keys, as in {"time.steps": 4}. `resume` continues the run in `out`; without a scenario,
+    by the one stored there. Raises InputError before anything has run, or RunError if the run breaks off.
     """
-    folder = Path(out) if out else default_folder(scenario)
-    return execute(prepare(load_scenario(scenario, overrides)), folder, overwrite=overwrite)
+    settings, folder = choose(scenario, out, overrides or {}, resume=resume)
+    return execute(prepare(settings), folder, resume=resume, overwrite=overwrite)
 
 
-def default_folder(scenario: str | os.PathLike[str]) -> Path:
+def choose(
+    scenario: Location | None, out: Location | None, overrides: Mapping[str, Any], *, resume: bool
+) -> tuple[Scenario, Path]:
+    """The scenario and the folder that are meant."""
+    if resume and out is None:
+        raise InputError("--resume needs --out, the folder of the run to continue.")
+    if resume and out and scenario is None and not overrides:
+        return Scenario.model_validate(Run(out).scenario), Path(out)
+    scenario = scenario or DEFAULT_SCENARIO
     stem = f"{Path(scenario).stem}-{datetime.now():%Y%m%d-%H%M%S}"
     names = (Path("runs", stem + (f"-{k}" if k else "")) for k in range(10**6))
-    return next(name for name in names if not name.exists())
+    return load_scenario(scenario, overrides), Path(out or next(name for name in names if not name.exists()))
 
 
-def execute(study: Study, folder: Path, *, overwrite: bool = False, watch: Callable[[Row], None] | None = None) -> Run:
-    """`watch` is given each interval's row of `steps`."""
-    writer.claim(folder, "overwrite" if overwrite else "refuse")
-    writer.create(folder, study.manifest(), study.inputs.net, study.inputs.profiles)
-    sink = _Sink(study, writer.Writer(folder, study.scenario.record), watch)
+def execute(
+    study: Study,
+    folder: Path,
+    *,
+    steps: range | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    watch: Callable[[Row], None] | None = None,
+) -> Run:
+    """Runs the study, or from a cold start only some `steps` of it. `watch` is given each interval's row."""
+    wanted = steps or range(study.inputs.steps)
+    checkpoint, remaining = None, wanted
+    if resume and overwrite:
+        raise InputError("--resume and --overwrite exclude each other.")
+    if resume and (folder / MANIFEST).exists():
+        _refuse_changes(study, stored := Run(folder))
+        remaining = range(stored.steps.step.max() + 1 if len(stored.steps) else wanted.start, wanted.stop)
+        checkpoint = writer.read_checkpoint(folder) if remaining else None
+    else:
+        writer.claim(folder, "overwrite" if overwrite else "refuse")
+        writer.create(folder, study.manifest(), study.inputs.net, study.inputs.profiles)
+    sink = _Sink(study, remaining.start, checkpoint, writer.Writer(folder, study.scenario.record), watch)
     try:
-        asyncio.run(simulate(study, sink))
-    finally:
+        if remaining:
+            _run_async(simulate(study, remaining, checkpoint and checkpoint["simulators"], sink, sink.pace))
+        if sink.next_step < wanted.stop:
+            raise RunError(f"The simulation ended early, before step {sink.next_step}.")
+    except BaseException as error:
+        with contextlib.suppress(OSError):
+            sink.writer.finish()
+        if isinstance(error, RunError):
+            raise RunError(f"{error}\n{folder} holds the finished intervals; --resume continues from there.") from error
+        raise
+    with _writing(folder):
         result = sink.writer.finish()
-    if not result.summary["complete"]:
-        raise RunError(f"The run broke off after {result.summary['steps']} intervals.")
+        if study.scenario.record.report and steps is None:
+            write_report(result)
     return result
 
 
+def _refuse_changes(study: Study, stored: Run) -> None:
+    if stored._manifest["digest"] != study.digest():
+        then, now = (
+            dict(_leaves(stored._manifest["decisive_settings"])),
+            dict(_leaves(decisive_settings(study.scenario))),
+        )
+        keys = sorted(key for key in then.keys() | now.keys() if then.get(key) != now.get(key))
+        changed = ", ".join(keys) or "the grid, its flexibility or the profiles"
+        raise InputError(f"--resume: {stored.path} was begun with other inputs. Changed: {changed}.")
+
+
+def _leaves(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+@contextlib.contextmanager
+def _writing(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"Cannot write to {folder}: {error.strerror or error}.") from error
+
+
+def _run_async(work: Coroutine[Any, Any, None]) -> None:
+    """A notebook has an event loop running already, so there the world gets a thread and a loop of its own."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
+        loop = runner.get_loop()
+        task = loop.create_task(work)
+        with ThreadPoolExecutor(1) as thread:
+            try:
+                return thread.submit(loop.run_until_complete, task).result()
+            finally:
+                loop.call_soon_threadsafe(task.cancel)  # after an interrupt
+                thread.submit(runner.close)
+    return asyncio.run(work)
+
+
 class _Sink:
-    def __init__(self, study: Study, folder: writer.Writer, watch: Callable[[Row], None] | None) -> None:
-        self.writer, self._watch = folder, watch
-        self._ledger = Ledger(study.inputs.start, milliseconds(study.scenario.time.interval_s))
-        self._began = time.perf_counter()
+    """Closes each interval: its rows, its timing, and the state to resume from."""
+
+    def __init__(
+        self,
+        study: Study,
+        first_step: int,
+        checkpoint: dict[str, Any] | None,
+        folder: writer.Writer,
+        watch: Callable[[Row], None] | None,
+    ) -> None:
+        self.writer, self.next_step, self._watch = folder, first_step, watch
+        self._realtime, self._interval_ms = study.scenario.realtime, milliseconds(study.scenario.time.interval_s)
+        self.pace = Pace(self._realtime.speed if self._realtime else None)
+        self._ledger = Ledger(study.inputs.start, self._interval_ms, first_step)
+        self._ledger.violated_since_ms = checkpoint["violated_since_ms"] if checkpoint else None
 
     def add(self, time_ms: int, table: str, rows: list[Row]) -> None:
         self._ledger.add(time_ms, table, rows)
 
-    def close_interval(self, step: int) -> None:
-        tables, now = self._ledger.close(step), time.perf_counter()
-        tables["steps"][0]["wall_ms"], self._began = 1000 * (now - self._began), now
-        self.writer.add(step, tables)
+    def close_interval(self, step: int, states: dict[str, Any]) -> None:
+        tables = self._ledger.close(step)
+        row, overdue_s = tables["steps"][0], self.pace.behind_s((step + 1) * self._interval_ms)
+        row |= {"wall_ms": self.pace.worked_ms, "lateness_ms": self.pace.lateness_ms, "deadline_missed": overdue_s > 0}
+        with _writing(self.writer.folder):
+            self.writer.add(step, tables, {"simulators": states, "violated_since_ms": self._ledger.violated_since_ms})
+        self.next_step = step + 1
         if self._watch:
-            self._watch(tables["steps"][0])
+            self._watch(row)
+        if overdue_s > 0 and self._realtime and self._realtime.on_miss == "stop":
+            raise RunError(f'Step {step} ended {1000 * overdue_s:.0f} ms after its deadline, and on_miss is "stop".')

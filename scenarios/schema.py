@@ -9,6 +9,8 @@ from flexloop.agents._links import Links
 from flexloop.agents._settings import ControllerSettings, DsoSettings, Event, Prices, Response
 from flexloop.results.writer import Recording
 from flexloop.scenarios.input_settings import FlexibilitySettings, GridSettings, ProfileSettings
+from flexloop.scenarios.placement import Placement
+from flexloop.simulators._pacer import Realtime
 
 MAX_STEPS = 100_000_000
 
@@ -42,4 +44,6 @@ class Scenario(Settings):
     response: Response = Response()
     links: Links = Links()
     events: list[Event] = Field(default_factory=list)
+    realtime: Realtime | None = None
+    placement: Placement = Placement()
     record: Recording = Recording()

@@ -1,8 +1,13 @@
 """A scenario with its inputs loaded, and checked against them."""
 
+import hashlib
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
+
+import pandas as pd
 
 from flexloop._errors import InputError
 from flexloop._settings import suggestion
@@ -25,11 +30,28 @@ class Study:
     def events_of(self, net: Net) -> list[Event]:
         return [event for event in self.scenario.events if holds(net, event.element)]
 
+    def digest(self) -> str:
+        """A fingerprint of all that decides the results: the scenario's physics, the grid and the profiles."""
+        return self._digest
+
+    @cached_property
+    def _digest(self) -> str:
+        digest = hashlib.sha256(json.dumps(decisive_settings(self.scenario), sort_keys=True).encode())
+        for name, table in sorted(self.inputs.net.items()):
+            if isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("res_", "_")):
+                digest.update(f"{name}\n{table.to_csv()}".encode())
+        if profiles := self.inputs.profiles:
+            digest.update(json.dumps(profiles.targets, sort_keys=True).encode())
+            digest.update(profiles.times.as_unit("ns").asi8.tobytes() + profiles.factors.tobytes())
+        return digest.hexdigest()
+
     def manifest(self) -> dict[str, Any]:
         """What a run folder says of its study. `buses` and `branches` name the entries of the `grid` table's lists."""
         parts, timezone = self.inputs.parts, self.inputs.start.tz
         return {
             "scenario": self.scenario.model_dump(mode="json"),
+            "digest": self.digest(),
+            "decisive_settings": decisive_settings(self.scenario),
             "timezone": str(timezone) if timezone else None,
             "notes": list(self.inputs.notes),
             "terminals": parts.terminals,
@@ -46,6 +68,16 @@ def prepare(scenario: Scenario) -> Study:
     return Study(scenario.model_copy(update={"time": time}), inputs)
 
 
+def decisive_settings(scenario: Scenario) -> dict[str, Any]:
+    """The keys that change results, other than through the grid and profiles that they load.
+
+    Defaults are left out, so that a key added in a later release does not make a stored run look changed.
+    """
+    ignored: Any = dict.fromkeys(("grid", "profiles", "flexibility", "realtime", "placement", "record"), True)
+    settings = scenario.model_dump(mode="json", exclude=ignored | {"dsos": {"threads"}}, exclude_defaults=True)
+    return {table: keys for table, keys in settings.items() if keys}
+
+
 def holds(net: Net, element: str) -> bool:
     table, _, index = element.partition(".")
     return table in net and index.isdecimal() and int(index) in net[table].index
@@ -53,7 +85,12 @@ def holds(net: Net, element: str) -> bool:
 
 def _unknown_names(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
     dsos, plants = list(inputs.parts.dsos), Units.of(inputs.parts.tso).position
-    for key, names in (("prices.dso", scenario.prices.dso), ("links.dso", scenario.links.dso)):
+    tables = {
+        "prices.dso": scenario.prices.dso,
+        "links.dso": scenario.links.dso,
+        "placement.dso": scenario.placement.dso,
+    }
+    for key, names in tables.items():
         for name in (name for name in names if name not in dsos):
             yield f"{key}: there is no DSO {name!r}.{suggestion(name, dsos)} `flexloop check` lists them."
     for name in (name for name in scenario.prices.plant if name not in plants):

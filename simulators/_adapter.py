@@ -38,7 +38,7 @@ class Adapter(mosaik_api_v3.Simulator):
             "trigger": inputs,
             "non-persistent": events,
         }
-        meta: Any = {"type": "hybrid", "models": {self.MODEL: model}}
+        meta: Any = {"type": "hybrid", "models": {self.MODEL: model}, "extra_methods": ["save", "restore"]}
         super().__init__(meta)  # type: ignore[no-untyped-call]
         self._readings: dict[str, dict[str, Any]] = defaultdict(lambda: dict.fromkeys(self.READINGS))
         self._events: dict[str, dict[str, Any]] = defaultdict(dict)
@@ -46,9 +46,19 @@ class Adapter(mosaik_api_v3.Simulator):
         self._now_ms = -1
 
     def init(  # type: ignore[override]
-        self, sid: str, time_resolution: float = 1.0, interval_s: float = 900.0, start: str | None = None
+        self,
+        sid: str,
+        time_resolution: float = 1.0,
+        interval_s: float = 900.0,
+        start: str | None = None,
+        first_step: int = 0,
+        realtime: bool = False,
     ) -> Any:
-        """`start` is the time of step 0 on the profiles' clock, in ISO format; without it, their first row."""
+        """`start` is the time of step 0 on the profiles' clock, in ISO format; without it, their first row.
+
+        mosaik's time 0 is the start of `first_step`. With `realtime`, what can be prepared is, however long it takes.
+        """
+        self._realtime, self._origin_ms = realtime, first_step * milliseconds(interval_s)
         self._sid, self._tick_ms = sid, milliseconds(time_resolution)
         self._clock = Clock(milliseconds(interval_s), None if start is None else pd.Timestamp(start))
         if self._tick_ms < 1 or self._clock.interval_ms < 1 or self._clock.interval_ms % self._tick_ms:
@@ -67,14 +77,14 @@ class Adapter(mosaik_api_v3.Simulator):
     def _begin(self, time: int) -> int:
         """Starts a step, and returns its time in milliseconds."""
         self._events.clear()
-        if (time_ms := time * self._tick_ms) != self._now_ms:
+        if (time_ms := self._origin_ms + time * self._tick_ms) != self._now_ms:
             self._now_ms = time_ms
             self._records.clear()
         return time_ms
 
     def _tick(self, time_ms: int | None) -> int | None:
         """The first step at or after a time."""
-        return None if time_ms is None else -(-time_ms // self._tick_ms)
+        return None if time_ms is None else -((self._origin_ms - time_ms) // self._tick_ms)
 
     def _send(self, eid: str, attr: str, messages: Iterable[BaseModel | dict[str, Any] | None]) -> None:
         """With nothing to send the attribute is left out, which is what ends a same-time loop."""
@@ -85,6 +95,12 @@ class Adapter(mosaik_api_v3.Simulator):
         records = self._records[eid]
         records[table] = [*records.get(table, ()), *rows]
         self._events[eid]["records"] = dict(records)
+
+    def save(self) -> Any:
+        """The state between two intervals, as JSON."""
+
+    def restore(self, state: Any) -> None:
+        """Takes up a saved state, before the first step."""
 
     def get_data(self, outputs: dict[str, list[str]]) -> Any:
         data = {}

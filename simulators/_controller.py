@@ -32,4 +32,11 @@ class ControllerSimulator(Adapter):
                 self._tso.receive(message)
         self._send(_EID, "setpoints", self._tso.decide(now))
         self._record(_EID, "controller", [self._tso.report()])
-        return self._tick(self._tso.busy_until_ms if self._tso.busy_until_ms > now else None)
+        wake = self._clock.next_start_ms(now)
+        return self._tick(min(self._tso.busy_until_ms, wake) if self._tso.busy_until_ms > now else wake)
+
+    def save(self) -> Any:
+        return self._tso.save()
+
+    def restore(self, state: Any) -> None:
+        self._tso.restore(state)

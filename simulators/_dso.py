@@ -38,6 +38,7 @@ class DsoSimulator(Adapter):
             as_settings(Response, params.get("response")),
             [as_settings(Event, event) for event in params.get("events", ())],
         )
+        self._agents[name].warm_up(all_taps=self._realtime)
         self._pool = self._pool or ThreadPoolExecutor(settings.threads or _cores(), "flexloop-dso")
         return entity
 
@@ -66,6 +67,13 @@ class DsoSimulator(Adapter):
             state = agent.report()
             self._record(name, "dsos", [state])
             self._readings[name] = dict(zip(self.READINGS, map(state.get, ("p_mw", "q_mvar", "vm_pu")), strict=True))
+
+    def save(self) -> Any:
+        return {name: agent.save() for name, agent in self._agents.items()}
+
+    def restore(self, state: Any) -> None:
+        for name, agent in self._agents.items():
+            agent.restore(state[name])
 
     def finalize(self) -> None:
         if self._pool:

@@ -31,6 +31,7 @@ class GridSimulator(Adapter):
             as_settings(Response, params.get("response")),
             [as_settings(Event, event) for event in params.get("events", ())],
         )
+        self._grid.warm_up()
         return entity
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int | None:
@@ -48,3 +49,9 @@ class GridSimulator(Adapter):
             self._readings[_EID] = {"Vm[pu]": measurement.vm_pu, "loading[%]": measurement.loading_percent}
         self._record(_EID, "costs", [{"grid_ms": 1000 * (wall.perf_counter() - started)}])
         return self._tick(self._grid.next_ms(now))
+
+    def save(self) -> Any:
+        return self._grid.save()
+
+    def restore(self, state: Any) -> None:
+        self._grid.restore(state)

@@ -27,3 +27,9 @@ class LinkSimulator(Adapter):
             self._record(_EID, "contents", [message for message in messages if message["kind"] != "measurement"])
         self._send(_EID, "arrivals", self._channel.arrivals(now))
         return self._tick(self._channel.next_ms)
+
+    def save(self) -> Any:
+        return self._channel.save()
+
+    def restore(self, state: Any) -> None:
+        self._channel.restore(state)

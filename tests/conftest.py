@@ -4,6 +4,7 @@ import pytest
 import flexloop
 from flexloop.cli import main
 from tests.grids import joint_grid, write_scenario
+from tests.processes import busy_scenario
 
 
 @pytest.fixture
@@ -29,3 +30,10 @@ def windy_scenario(tmp_path_factory):
 @pytest.fixture(scope="session")
 def windy_run(windy_scenario):
     return flexloop.run(windy_scenario, windy_scenario.parent / "run")
+
+
+@pytest.fixture(scope="session")
+def busy(tmp_path_factory):
+    """A scenario with every kind of state, and its unbroken run."""
+    scenario = busy_scenario(tmp_path_factory.mktemp("busy"))
+    return scenario, flexloop.run(scenario, scenario.parent / "run")

@@ -1,12 +1,15 @@
 """What a run shows in the terminal."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich import box
-from rich.console import Console
+from rich.console import Console, Group
+from rich.live import Live
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
+from rich.text import Text
 
 from flexloop.results.folder import Run
 from flexloop.results.ledger import Row
@@ -19,14 +22,51 @@ _STAGES = {
     "wall_ms": "Whole interval",
     "lateness_ms": "Late start",
 }
+_TOTALS = {
+    "violated": "Intervals violated",
+    "violation_s": "Seconds in violation",
+    "deadline_missed": "Deadlines missed",
+    "timeouts": "Timeouts",
+    "frames_dropped": "Frames dropped",
+}
 
 
 @contextmanager
 def watching(console: Console, study: Study) -> Iterator[Callable[[Row], None]]:
+    """A progress bar; in real time also the state of the last interval, and the counts so far."""
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    with Progress(*columns, console=console, refresh_per_second=4) as progress:
-        task = progress.add_task("Starting (the first run compiles for a minute)", total=study.inputs.steps)
-        yield lambda row: progress.update(task, completed=row["step"] + 1, description=f"{row['time']:%Y-%m-%d %X}")
+    progress, totals = Progress(*columns, console=console), Counter[str]()
+    task = progress.add_task("Starting (the first run compiles for a minute)", total=study.inputs.steps)
+    with Live(progress, console=console, refresh_per_second=4) as live:
+
+        def watch(row: Row) -> None:
+            progress.update(task, completed=row["step"] + 1, description=f"{row['time']:%Y-%m-%d %X}")
+            if study.scenario.realtime:
+                totals.update({key: row.get(key) or 0 for key in _TOTALS})
+                live.update(Group(progress, _state(row, totals)))
+
+        yield watch
+
+
+def _state(row: Row, totals: Counter[str]) -> Table:
+    def figure(key: str, form: str) -> str:
+        return "-" if row.get(key) is None else form.format(row[key])
+
+    verdict = Text("VIOLATED", "bold red") if row["violated"] else Text("within limits", "green")
+    voltages = f"{figure('hv_min_vm_pu', '{:.3f}')} to {figure('hv_max_vm_pu', '{:.3f}')} pu"
+    grid: list[tuple[str, str | Text]] = [
+        ("HV grid", verdict),
+        ("Voltage", voltages),
+        ("Highest loading", figure("hv_max_loading_percent", "{:.1f} %")),
+        ("Curtailed", figure("curtailed_mw", "{:.2f} MW")),
+        ("Binding", Text(", ".join((row.get("binding") or ["-"])[:2]))),
+    ]
+    timings = [(label, figure(stage, "{:.1f} ms")) for stage, label in _STAGES.items()]
+    counts = [(label, f"{totals[key]:.10g}") for key, label in _TOTALS.items()]
+    table = Table("Now", "", "Last interval", "", "So far", "", box=box.SIMPLE_HEAD)
+    for pairs in zip(grid, timings, counts, strict=True):
+        table.add_row(*(cell for pair in pairs for cell in pair))
+    return table
 
 
 def show_summary(run: Run) -> None:

@@ -77,9 +77,22 @@ class MvGrid:
         return net
 
     def operator(self, taps: Taps, capability: Capability) -> Operator:
+        return Operator(self._factorised(taps), capability)
+
+    def factorise_taps(self) -> None:
+        """Ahead of time: every position that the tap changers reach together, or one step apart."""
+        changers = self.tap_changers
+        reach = int(max((changer.high - changer.low for changer in changers), default=0))
+        for move in np.vstack([np.zeros(len(changers)), np.eye(len(changers))]):
+            for shift in range(-reach, reach + 1):
+                taps = tuple((self.initial_taps + move + shift).tolist())
+                if all(changer.low <= tap <= changer.high for changer, tap in zip(changers, taps, strict=True)):
+                    self._factorised(taps)
+
+    def _factorised(self, taps: Taps) -> Factorised:
         if taps not in self._grids:
             self._grids[taps] = Factorised.of(Network.of(self.net_at(taps)))
-        return Operator(self._grids[taps], capability)
+        return self._grids[taps]
 
     def settle(self, taps: Taps, capability: Capability, injection: Complexes, vm_pu: float) -> tuple[Taps, Operator]:
         """Steps the tap changers until each busbar is within its dead band, or they can do no more."""

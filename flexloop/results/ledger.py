@@ -12,11 +12,11 @@ Tables = dict[str, list[Row]]
 class Ledger:
     """The plant keeps its last state between events, so time in violation is an exact sum."""
 
-    def __init__(self, start: pd.Timestamp, interval_ms: int) -> None:
+    def __init__(self, start: pd.Timestamp, interval_ms: int, first_step: int = 0) -> None:
         self._start, self._interval_ms = start, interval_ms
         self._grid: Row = {}
         self._dsos: dict[str, Row] = {}
-        self._counted_ms = 0
+        self._counted_ms = first_step * interval_ms
         self.violated_since_ms: int | None = None
         self._open()
 

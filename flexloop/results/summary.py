@@ -7,6 +7,15 @@ import pandas as pd
 from flexloop.results.tables import FORMAT
 
 STAGES = ("regions_ms", "decision_ms", "grid_ms", "wall_ms", "lateness_ms")
+_NOT_SUMS = (
+    "format",
+    "complete",
+    "steps_planned",
+    "max_time_to_clear_s",
+    "mean_iterations",
+    "max_iterations",
+    "timings",
+)
 
 
 def summarise(steps: pd.DataFrame, planned: int, interval_s: float) -> dict[str, Any]:
@@ -31,6 +40,12 @@ def summarise(steps: pd.DataFrame, planned: int, interval_s: float) -> dict[str,
         "frames_dropped": int(steps.frames_dropped.sum()),
         "timings": {stage: _spread(steps[stage]) for stage in STAGES if steps[stage].notna().any()},
     }
+
+
+def so_far(earlier: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
+    """The summary of a run under way, kept up without reading it again. What is not a sum waits for the end."""
+    sums = {key: earlier[key] + latest[key] for key in latest if key not in _NOT_SUMS}
+    return latest | dict.fromkeys(_NOT_SUMS[3:]) | sums | {"complete": False, "timings": {}}
 
 
 def _spread(values: pd.Series) -> dict[str, float]:

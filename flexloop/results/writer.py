@@ -25,6 +25,7 @@ from flexloop.grid.storage import replacing, write_net, write_profiles
 from flexloop.grid.tables import Net
 from flexloop.results.folder import GRID, MANIFEST, PARTS, PROFILES, SUMMARY, Run, finished_parts
 from flexloop.results.ledger import Tables
+from flexloop.results.summary import so_far, summarise
 from flexloop.results.tables import COLUMNS, FORMAT, schema
 
 CHECKPOINT = "checkpoint.json"
@@ -49,11 +50,15 @@ class Recording(Settings):
 class Writer:
     def __init__(self, folder: Path, recording: Recording) -> None:
         self.folder, self._recording = folder, recording
-        self._timezone = Run(folder)._manifest["timezone"]
+        run = Run(folder)
+        self._timezone = run._manifest["timezone"]
         self._rows: dict[str, list[pa.Table]] = defaultdict(list)
         self._steps: list[int] = []
         self._checkpoint: dict[str, Any] | None = None
         self._flushed = time.monotonic()
+        self._last_part = finished_parts(folder)[-1:]
+        self._summary = run.summary
+        self._time = run.scenario["time"]
 
     def add(self, step: int, tables: Tables, checkpoint: dict[str, Any] | None = None) -> None:
         every = self._recording.regions_every
@@ -74,7 +79,7 @@ class Writer:
     def flush(self) -> None:
         if not self._steps:
             return
-        earlier, draft = finished_parts(self.folder), self.folder / PARTS / ".draft"
+        draft, part = self.folder / PARTS / ".draft", self.folder / PARTS / f"{self._steps[0]:09d}"
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir()
         try:
@@ -83,13 +88,17 @@ class Writer:
             (draft / CHECKPOINT).write_text(json.dumps(self._checkpoint), encoding="utf-8")
             for file in draft.iterdir():
                 _sync(file)
-            draft.rename(draft.with_name(f"{self._steps[0]:09d}"))
+            draft.rename(part)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
+        steps = pa.concat_tables(self._rows["steps"]).to_pandas()
         self._rows.clear()
         self._steps, self._flushed = [], time.monotonic()
-        for part in earlier[-1:]:
-            (part / CHECKPOINT).unlink(missing_ok=True)
+        for earlier in self._last_part:
+            (earlier / CHECKPOINT).unlink(missing_ok=True)
+        self._last_part = [part]
+        self._summary = so_far(self._summary, summarise(steps, self._time["steps"], self._time["interval_s"]))
+        write_json(self.folder / SUMMARY, self._summary)
 
     def finish(self) -> Run:
         """Writes the summary, and joins the parts if the run is complete."""
@@ -122,6 +131,18 @@ class Writer:
                         group = [wanted.empty_table()]
                 joined.write_table(pa.concat_tables(group))
             _sync(draft)
+
+
+def read_checkpoint(folder: Path) -> dict[str, Any] | None:
+    """The simulators' state after the last interval on disk; None if there is none."""
+    if not (parts := finished_parts(folder)):
+        return None
+    try:
+        return dict(json.loads((parts[-1] / CHECKPOINT).read_text(encoding="utf-8")))
+    except (OSError, ValueError, TypeError):
+        raise InputError(
+            f"--resume: {parts[-1] / CHECKPOINT} is missing or damaged, so the run cannot go on."
+        ) from None
 
 
 def claim(folder: Path, existing: Literal["refuse", "overwrite"]) -> None:

@@ -1,32 +1,51 @@
 """flexloop run"""
 
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated
 
 import typer
 from rich.console import Console
 
-from flexloop.cli.options import Assignments, ScenarioName, overrides
+from flexloop._errors import RunError
+from flexloop.cli.options import Assignments, overrides
 
 
 def run(
-    scenario: ScenarioName = "simbench-day",
+    scenario: Annotated[
+        str | None, typer.Argument(metavar="[SCENARIO]", help="A TOML file or a bundled name. Default: simbench-day.")
+    ] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new folder under runs/.")] = None,
     assignments: Assignments = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Continues the unfinished run in DIR.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replaces the run that is in DIR.")] = False,
 ) -> None:
     """Run a scenario, and write its run folder."""
     from flexloop.cli.display import show_summary, watching
-    from flexloop.scenarios.loading import load_scenario
-    from flexloop.scenarios.runner import default_folder, execute
+    from flexloop.scenarios.runner import choose, execute
     from flexloop.scenarios.study import prepare
 
     console = Console(stderr=True, markup=False, highlight=False)
-    settings = load_scenario(scenario, overrides(assignments))
+    settings, folder = choose(scenario, out, overrides(assignments), resume=resume)
     with console.status("Loading the grid"):
         study = prepare(settings)
     for note in study.inputs.notes:
         console.print(f"note: {note}", soft_wrap=True)
-    with watching(console, study) as watch:
-        result = execute(study, out or default_folder(scenario), overwrite=overwrite, watch=watch)
+    try:
+        with _terminate_as_interrupt(), watching(console, study) as watch:
+            result = execute(study, folder, resume=resume, overwrite=overwrite, watch=watch)
+    except KeyboardInterrupt:
+        raise RunError(f"Interrupted. {folder} holds the finished intervals; --resume continues from there.") from None
     show_summary(result)
+
+
+@contextmanager
+def _terminate_as_interrupt() -> Iterator[None]:
+    """A batch system's SIGTERM gets the same orderly end as Ctrl-C."""
+    before = signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

@@ -1,0 +1,70 @@
+"""Pacing. The arithmetic is tested on a clock of our own, since a test must not depend on the machine's speed."""
+
+import asyncio
+import time
+
+import pytest
+
+import flexloop
+from flexloop.simulators import _pacer
+from tests.grids import joint_grid, write_scenario
+
+
+def test_deadlines_are_absolute_so_delays_do_not_add_up(monkeypatch):
+    now = [100.0]
+
+    async def oversleep(seconds):
+        now[0] += seconds + 0.003
+
+    monkeypatch.setattr(_pacer, "wall", type("Clock", (), {"perf_counter": lambda: now[0]}))
+    monkeypatch.setattr(_pacer, "asyncio", type("Loop", (), {"sleep": oversleep}))
+    pace, starts, lateness = _pacer.Pace(speed=2.0), [], []
+    for step, work_s in enumerate([0.1, 0.1, 0.8, 0.1, 0.1]):
+        asyncio.run(pace.begin_interval(1000 * step))
+        starts.append(now[0])
+        lateness.append(pace.lateness_ms)
+        now[0] += work_s
+        assert pace.worked_ms == pytest.approx(1000 * work_s)
+    assert starts == pytest.approx([100, 100.503, 101.003, 101.803, 102.003])
+    assert lateness == pytest.approx([0, 3, 3, 303, 3])
+
+
+@pytest.fixture
+def scenario(tmp_path):
+    return write_scenario(tmp_path, joint_grid(), "[time]\ninterval_s = 1\nsteps = 4\n[record]\nreport = false")
+
+
+@pytest.mark.mosaik
+def test_run_never_gets_ahead_of_the_wall_clock(cli, scenario, tmp_path, monkeypatch):
+    began = []
+    original = _pacer.Pace.begin_interval
+
+    async def begin_interval(self, time_ms):
+        await original(self, time_ms)
+        began.append(time.perf_counter() - self._origin)
+
+    monkeypatch.setattr(_pacer.Pace, "begin_interval", begin_interval)
+    status, out, live = cli("run", scenario, "--out", tmp_path / "run", "--set", "realtime.speed=2.5")
+    assert status == 0
+    assert [at >= step * 0.4 for step, at in enumerate(began)] == [True] * 4
+    assert "within limits" in live
+    assert "Late start" in out
+    assert list(flexloop.Run(tmp_path / "run").summary["timings"]["lateness_ms"]) == ["p50", "p99", "max"]
+
+
+def test_missed_deadlines_are_counted_or_end_the_run(cli, scenario, tmp_path):
+    """At this speed an interval lasts a nanosecond."""
+    assert flexloop.run(scenario, tmp_path / "on", overrides={"realtime.speed": 1e9}).summary["deadline_misses"] == 4
+    settings = "--set", "realtime.speed=1e9", "--set", "realtime.on_miss=stop"
+    status, _, error = cli("run", scenario, "--out", tmp_path / "stop", *settings)
+    summary = flexloop.Run(tmp_path / "stop").summary
+    assert (status, "after its deadline" in error) == (1, True)
+    assert (summary["complete"], summary["steps"], summary["deadline_misses"]) == (False, 1, 1)
+
+
+@pytest.mark.mosaik
+def test_run_works_inside_a_running_event_loop(scenario, tmp_path):
+    async def notebook_cell():
+        return flexloop.run(scenario, tmp_path / "run")
+
+    assert asyncio.run(notebook_cell()).summary["complete"]
