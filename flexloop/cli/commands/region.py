@@ -10,24 +10,35 @@ from flexloop._errors import InputError
 
 def region(
     net: Annotated[Path, typer.Argument(metavar="NET.json", help="An MV grid whose ext_grid is the HV terminal.")],
-    out: Annotated[Path, typer.Option(metavar="REGION.json")],
+    out: Annotated[Path | None, typer.Option(metavar="REGION.json", help="Writes the region as JSON.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Draws it, on a page that opens offline.")
+    ] = None,
     vm: Annotated[str, typer.Option(help="The slices' voltages in pu.")] = "0.94,0.96,0.98,1.0,1.02,1.04,1.06",
 ) -> None:
     """Trace one MV grid's PQ(V) region."""
+    paths = [path.resolve() for path in (net, out, plot) if path]
+    if len(set(paths)) < len(paths):
+        raise InputError("The grid, --out and --plot must be different files.")
+
     from flexloop.agents._dso import Dso
     from flexloop.grid.files import read_grid
     from flexloop.regions.convex import area, as_complex
     from flexloop.regions.region_file import write_region
+    from flexloop.results.report.regions import write_region_page
 
     try:
         voltages = [float(part) for part in vm.split(",")]
     except ValueError:
         raise InputError(f"--vm: expected voltages such as 0.96,1.0,1.04, not {vm!r}.") from None
     traced = Dso(read_grid(net)).region(voltages)
-    try:
-        write_region(traced, out)
-    except OSError as error:
-        raise InputError(f"--out: cannot write {out}: {error.strerror}.") from error
+    if out:
+        try:
+            write_region(traced, out)
+        except OSError as error:
+            raise InputError(f"--out: cannot write {out}: {error.strerror}.") from error
+    if plot:
+        write_region_page(traced, net.name, plot)
     for one in traced.slices:
         if len(one.boundary):
             (p_min, q_min), (p_max, q_max) = one.boundary.min(axis=0), one.boundary.max(axis=0)

@@ -3,18 +3,97 @@
 Internal: nothing here is part of the public interface.
 """
 
-from pathlib import Path
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path, PureWindowsPath
+from typing import Any
 
+from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.results.folder import Run
-from flexloop.results.report.page import render, write_page
+from flexloop.results.report import charts, latency, wording
+from flexloop.results.report.dsos import Contributions
+from flexloop.results.report.grid_map import grid_map
+from flexloop.results.report.hv_grid import HvGrid, critical, stress
+from flexloop.results.report.page import asset, render, write_page
+from flexloop.results.report.regions import run_regions
+from flexloop.results.report.timeline import Timeline
+from flexloop.results.report.verdict import episodes, is_controlled, tiles, verdict
 
 __all__: list[str] = []
 
-_BODY = """<section><table>
-{% for key, value in summary.items() %}<tr><td>{{ key }}<td>{{ value }}{% endfor %}
-</table></section>"""
+_POINTS = 1200  # of a chart over time
+_MAX_ROWS = 2000  # of a table
+_MAX_EVENTS = 40  # more marks would hide the charts
 
 
 def write_report(run: Run) -> Path:
     """Writes report.html into the run's folder, from nothing but that folder."""
-    return write_page(run.path / "report.html", run.path.name, render(_BODY, summary=run.summary))
+    name, grid = run.path.resolve().name, run.scenario["grid"]
+    context = {
+        "name": name,
+        "source": grid.get("simbench") or PureWindowsPath(grid.get("file") or "").name,
+        "scenario": run.scenario,
+        "summary": run.summary,
+        "manifest": run._manifest,
+        "settings": list(_settings(run.scenario))[:_MAX_ROWS],
+        "tolerances": (VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE_PERCENT),
+        "say": wording,
+    }
+    texts, data = _findings(run) if len(run.steps) else ({}, None)
+    body = render(asset("run.html"), **context, **texts, data=data)
+    scripts = [asset(script) for script in ("charts.js", "region.js", "map.js")] if data else []
+    return write_page(run.path / "report.html", f"{name} - flexloop report", body, data=data, scripts=scripts)
+
+
+def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
+    """What the template says, and what the scripts draw."""
+    interval_s, controlled = run.scenario["time"]["interval_s"], is_controlled(run)
+    timeline, grid, dsos = Timeline(run.steps, interval_s, _POINTS), HvGrid(run), Contributions(run, interval_s)
+    found = stress(run, grid)
+    limits, delayed = critical(grid, found, run.steps), latency.is_modelled(run.scenario)
+    texts = {
+        "timeline": timeline,
+        "verdict": verdict(run),
+        "tiles": tiles(run),
+        "episodes": episodes(timeline),
+        "limits": limits,
+        "dsos": dsos.totals.to_dict("records"),
+        "statuses": run.steps.status.value_counts().to_dict(),
+        "stages": charts.STAGES,
+        "delayed": delayed,
+        "real_time": run.steps.lateness_ms.notna().any(),
+        "max_rows": _MAX_ROWS,
+    }
+    data = {
+        "controlled": controlled,
+        "axis": timeline.axis(),
+        "events": _events(run, timeline),
+        "lines": charts.line_charts(timeline, grid, found.curtailed_mw, controlled),
+        "strips": {
+            "violations": charts.violation_strips(timeline, controlled, len(dsos.totals) > 0),
+            "binding": charts.binding_strips(timeline, limits),
+        },
+        "carpets": dsos.carpets(),
+        "links": latency.link_figures(run) if delayed else [],
+        "map": grid_map(run, grid, found, timeline),
+        "regions": run_regions(run, timeline, dsos.totals.dso.tolist()),
+    }
+    return texts, data
+
+
+def _events(run: Run, timeline: Timeline) -> list[dict[str, Any]]:
+    begin, end = timeline.first * timeline.interval_s, (timeline.last + 1) * timeline.interval_s
+    events = [event for event in run.scenario.get("events", ()) if begin <= event["at_s"] < end]
+    marks = [{"ms": 1000 * (event["at_s"] - begin), "element": event["element"]} for event in events]
+    return marks if len(marks) <= _MAX_EVENTS else []
+
+
+def _settings(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """The keys that have a value, dotted as for --set."""
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _settings(value, f"{prefix}{key}.")
+        elif isinstance(value, list) and all(isinstance(one, Mapping) for one in value):
+            yield from _settings({f"{key}[{k}]": one for k, one in enumerate(value)}, prefix)
+        elif value is not None:
+            yield prefix + key, value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)

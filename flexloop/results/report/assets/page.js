@@ -2,7 +2,7 @@
 // What every page shares: its data, the look of its figures, and names kept as text.
 const page = (() => {
   const { figures, data, colours } = JSON.parse(document.getElementById("content").textContent);
-  const axis = { gridcolor: "#e9edf1", linecolor: "#c5ccd4", zerolinecolor: "#c5ccd4", automargin: true, title: { standoff: 8 } };
+  const axis = { gridcolor: "#e9edf1", linecolor: "#c5ccd4", zerolinecolor: "#c5ccd4", automargin: true, ticklabelstandoff: 4, title: { standoff: 8 } };
   const template = {
     layout: {
       font: { family: getComputedStyle(document.body).fontFamily, size: 12, color: "#36414d" },
@@ -35,6 +35,31 @@ const page = (() => {
     return String(name).replaceAll("&", "&amp;").replaceAll("<", "&lt;").replaceAll(">", "&gt;").replaceAll("%{", "%&#123;");
   }
 
+  // Wires up the elements ID-time, ID-play and ID-stamp over frames {step, time}. Returns a getter of the position.
+  function slider(id, frames, opening, show) {
+    const [input, button, stamp] = ["time", "play", "stamp"].map((part) => document.getElementById(`${id}-${part}`));
+    const current = () => Number(input.value);
+    const tell = () => (stamp.value = frames.length ? `${frames[current()].time} · step ${frames[current()].step}` : "");
+    let playing = null;
+    async function advance(own) {
+      input.value = (current() + 1) % frames.length;
+      tell();
+      await show(current());
+      setTimeout(() => playing === own && advance(own), 200);
+    }
+    input.max = frames.length - 1;
+    input.value = opening;
+    input.disabled = button.disabled = frames.length < 2;
+    input.addEventListener("input", () => (tell(), show(current())));
+    button.addEventListener("click", () => {
+      playing = playing ? null : Symbol();
+      button.textContent = playing ? "Pause" : "Play";
+      if (playing) advance(playing);
+    });
+    tell();
+    return current;
+  }
+
   // The body's data-state tells a test or a printer when all is drawn.
   async function start() {
     await Promise.all(drawing);
@@ -42,5 +67,5 @@ const page = (() => {
   }
 
   for (const [id, figure] of Object.entries(figures)) plot(id, figure.data, figure.layout);
-  return { data, colours, plot, label, start };
+  return { data, colours, plot, label, slider, start };
 })();

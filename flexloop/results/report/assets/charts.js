@@ -1,0 +1,141 @@
+"use strict";
+// The charts over time. Zooming into one zooms all.
+(() => {
+  const { axis, events, lines, strips, carpets, links } = page.data;
+  const { colours } = page;
+  // As text, since plotly would read a number on the viewer's own clock.
+  const time = (ms) => new Date(axis.start_ms + ms).toISOString().slice(0, -1);
+  const edge = (k, of = axis) => Math.min(k * of.bucket_ms, of.span_ms);
+  const whole = [time(0), time(axis.span_ms)];
+  const linked = [];
+  let shown = whole;
+
+  function overTime(id, traces, layout) {
+    const element = document.getElementById(id);
+    if (!element) return;
+    const marks = events.map(({ ms }) => ({
+      type: "line", x0: time(ms), x1: time(ms), yref: "paper", y0: 0, y1: 1, line: { color: "#36414d", width: 1, dash: "dot" },
+    }));
+    const xaxis = { type: "date", range: [...whole], showline: true, tickangle: 0 };
+    page.plot(id, traces, { ...layout, xaxis, shapes: [...marks, ...(layout.shapes ?? [])] }).then(() => {
+      linked.push(element);
+      element.on("plotly_relayout", () => follow(element.layout.xaxis.autorange ? whole : element.layout.xaxis.range));
+    });
+  }
+
+  function follow(range) {
+    if (String(range) === String(shown)) return;
+    shown = [...range];
+    for (const element of linked) Plotly.relayout(element, { "xaxis.range": [...range] });
+  }
+
+  // Each value holds for its interval, also the last one and the one before a gap.
+  function stairs(values) {
+    const x = [], y = [];
+    values.forEach((value, k) => {
+      x.push(time(edge(k)));
+      y.push(value);
+      if (value !== null && (values[k + 1] ?? null) === null) {
+        x.push(time(edge(k + 1) - 1));
+        y.push(value);
+      }
+    });
+    return { x, y };
+  }
+
+  // plotly's own fills would bridge the gaps.
+  function between(upper, lower, colour) {
+    const x = [], y = [];
+    let back = [];
+    for (let k = 0; k <= upper.length; k++) {
+      if ((upper[k] ?? null) !== null && lower[k] !== null) {
+        const ends = [time(edge(k)), time(edge(k + 1))];
+        x.push(...ends);
+        y.push(upper[k], upper[k]);
+        back.push([ends[0], lower[k]], [ends[1], lower[k]]);
+      } else if (back.length) {
+        for (const [at, value] of [...back.reverse(), [null, null]]) x.push(at), y.push(value);
+        back = [];
+      }
+    }
+    return { x, y, mode: "none", fill: "toself", fillcolor: colour + "26", hoverinfo: "skip", showlegend: false };
+  }
+
+  function lineChart(id, { unit, lines, limits = [], log }) {
+    const fills = [];
+    const traces = lines.map((line, k) => {
+      const group = { legendgroup: line.name };
+      if (line.lowest) fills.push({ ...between(lines[k - 1].y, line.y, line.colour), ...group });
+      if (line.area) fills.push({ ...between(line.y, line.y.map(() => 0), line.colour), ...group });
+      const what = line.name + (line.band ? (line.lowest ? ", lowest" : ", highest") : "");
+      return {
+        ...stairs(line.y), ...group, name: line.name, mode: "lines", showlegend: !line.lowest,
+        line: { color: line.colour, shape: "hv", width: line.y.length > 400 ? 1 : 1.8 },
+        hovertemplate: `${what}: %{y:.6~r}<extra></extra>`,
+      };
+    });
+    const shapes = limits.map(({ y }) => ({
+      type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color: colours.red, width: 1.2, dash: "dash" },
+    }));
+    for (const { name, y } of limits) {
+      const line = { color: colours.red, width: 1.2, dash: "dash" };
+      traces.push({ x: [whole[0]], y: [y], mode: "lines", line, name: `${name} ${y} ${unit}`, hoverinfo: "skip" });
+    }
+    const yaxis = { title: { text: unit }, exponentformat: "none", rangemode: limits.length ? "normal" : "tozero" };
+    if (log) Object.assign(yaxis, { type: "log", dtick: "D2", minorloglabels: "complete" });
+    else if (lines.every((line) => line.y.every((value) => !value))) yaxis.range = [0, 1];
+    const legend = { traceorder: "normal" };
+    overTime(id, [...fills, ...traces], { yaxis, shapes, legend, hovermode: "x unified", showlegend: traces.length > 1 });
+  }
+
+  function rows(names) {
+    const ticktext = names.map((name) => page.label(name.length > 28 ? name.slice(0, 27) + "…" : name));
+    const tickvals = names.map((_, k) => k);
+    return { tickvals, ticktext, range: [names.length - 0.5, -0.5], fixedrange: true, zeroline: false, ticklabelstandoff: 6 };
+  }
+
+  function size(id, rowCount, rowHeight) {
+    const element = document.getElementById(id);
+    if (element) element.style.height = `${rowCount * rowHeight + 62}px`;
+  }
+
+  // The outline keeps a bar visible however short it is.
+  function stripChart(id, strips) {
+    const traces = strips.map(({ name, colour, spans }, row) => ({
+      type: "bar", orientation: "h", width: 0.6, marker: { color: colour, line: { color: colour, width: 1.5 } },
+      y: spans.map(() => row), base: spans.map(([a]) => time(edge(a))), x: spans.map(([a, b]) => edge(b) - edge(a)),
+      hovertext: spans.map((span) => span.map((k) => time(edge(k)).slice(0, 19).replace("T", " ")).join(" to ")),
+      hovertemplate: `${page.label(name)}: %{hovertext}<extra></extra>`,
+    }));
+    const annotations = strips.flatMap(({ spans }, row) => spans.length ? [] : [
+      { text: "none", xref: "paper", x: 0.5, y: row, showarrow: false, bgcolor: "#fff", font: { color: colours.green } },
+    ]);
+    size(id, strips.length, 22);
+    const yaxis = rows(strips.map(({ name }) => name));
+    overTime(id, traces, { yaxis, annotations, barmode: "overlay", showlegend: false, margin: { t: 16 } });
+  }
+
+  function carpet(id, z, unit, colorscale, signed) {
+    const most = z.flat().reduce((most, value) => Math.max(most, Math.abs(value)), 0) || 1;
+    const x = Array.from({ length: z[0].length + 1 }, (_, k) => time(edge(k, carpets.axis)));
+    const trace = {
+      type: "heatmap", x, z, colorscale, zmin: signed ? -most : 0, zmax: most, ygap: 1, hoverongaps: false,
+      text: z.map((row, k) => row.map(() => page.label(carpets.names[k]))),
+      hovertemplate: `%{text}<br>%{x}<br>%{z} ${unit}<extra></extra>`,
+      colorbar: { title: { text: unit }, thickness: 10, outlinewidth: 0 },
+    };
+    size(id, Math.max(z.length, 5), 18);
+    overTime(id, [trace], { yaxis: { ...rows(carpets.names), showgrid: false }, margin: { t: 16 } });
+  }
+
+  for (const [id, chart] of Object.entries(lines)) lineChart(id, chart);
+  for (const [id, chart] of Object.entries(strips)) stripChart(id, chart);
+  if (carpets.names.length) {
+    carpet("dso-curtailment", carpets.curtailed_mw, "MW", [[0, "#f1f4f7"], [1, colours.green]], false);
+    carpet("dso-shift", carpets.shift_mvar, "Mvar", [[0, colours.purple], [0.5, "#f1f4f7"], [1, colours.blue]], true);
+  }
+  if (links.length) {
+    const traces = links.map((link) => ({ x: link.delay_s, y: link.percent, name: page.label(link.link), mode: "lines" }));
+    page.plot("delays", traces, { xaxis: { title: { text: "s" }, rangemode: "tozero" }, yaxis: { title: { text: "%" } } });
+  }
+})();

@@ -1,0 +1,134 @@
+"use strict";
+// A region in 3D and from above, with its operating points.
+(() => {
+  const { regions } = page.data;
+  if (!regions) return;
+  const { colours } = page;
+  const POINTS = {
+    baseline: { name: "Baseline", color: colours.orange, symbol: "circle", size: 12 },
+    setpoint: { name: "Setpoint", color: "#1c2630", symbol: "diamond-open", size: 17 },
+    delivered: { name: "Delivered", color: colours.green, symbol: "circle", size: 9 },
+    least_bad: { name: "Least bad", color: colours.red, symbol: "diamond", size: 12 },
+  };
+  const TITLES = ["P in MW", "Q in Mvar", "V in pu"];
+  const has3d = Boolean(document.createElement("canvas").getContext("webgl"));
+
+  const ring = ({ vm_pu, corners }) => Array.from({ length: corners.length / 2 }, (_, k) => [corners[2 * k], corners[2 * k + 1], vm_pu]);
+  const columns = (points) => ({ x: points.map((p) => p[0]), y: points.map((p) => p[1]), z: points.map((p) => p[2]) });
+  const shade = (share) => `rgb(${[[140, 11], [192, 59], [228, 110]].map(([a, b]) => Math.round(a + share * (b - a)))})`;
+
+  // Triangles between two outlines: go round both by the shorter diagonal, and let neither get far ahead.
+  function stitch(lower, upper, offset) {
+    const turns = (points) => {
+      const lengths = points.map((p, k) => Math.hypot(...[0, 1].map((c) => points[(k + 1) % points.length][c] - p[c])));
+      const total = lengths.reduce((a, b) => a + b) || 1;
+      return lengths.map((length) => length / total);
+    };
+    const gap = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
+    const start = (points) => points.reduce((best, p, k) => (p[0] + p[1] > points[best][0] + points[best][1] ? k : best), 0);
+    const [n, m, a0, b0] = [lower.length, upper.length, start(lower), start(upper)];
+    const [stepsA, stepsB] = [turns(lower), turns(upper)];
+    const triangles = [];
+    for (let a = 0, b = 0, doneA = 0, doneB = 0; a < n || b < m; ) {
+      const [i, j, nextI, nextJ] = [(a0 + a) % n, (b0 + b) % m, (a0 + a + 1) % n, (b0 + b + 1) % m];
+      const lead = doneA - doneB;
+      const shorter = gap(lower[nextI], upper[j]) < gap(lower[i], upper[nextJ]);
+      if (b === m || (a < n && (Math.abs(lead) > 0.2 ? lead < 0 : shorter))) {
+        triangles.push([offset + i, offset + nextI, offset + n + j]);
+        doneA += stepsA[i], a++;
+      } else {
+        triangles.push([offset + i, offset + n + nextJ, offset + n + j]);
+        doneB += stepsB[j], b++;
+      }
+    }
+    return triangles;
+  }
+
+  function surface(rings) {
+    let offset = 0;
+    const triangles = rings.flatMap((lower, k) => {
+      const upper = rings[k + 1] ?? [];
+      offset += lower.length;
+      return lower.length && upper.length ? stitch(lower, upper, offset - lower.length) : [];
+    });
+    const { x: i, y: j, z: k } = columns(triangles);
+    const look = { color: colours.blue, opacity: 0.2, hoverinfo: "skip", lighting: { ambient: 0.85, diffuse: 0.4, specular: 0 } };
+    return triangles.length ? [{ type: "mesh3d", ...columns(rings.flat()), i, j, k, ...look }] : [];
+  }
+
+  // What a setpoint leaves open is drawn where the DSO put it.
+  function marked(frame) {
+    return Object.entries(POINTS).filter(([kind]) => frame[kind]).map(([kind, style]) => ({
+      ...style, given: frame[kind], at: frame[kind].map((value, c) => value ?? frame.delivered?.[c] ?? frame.baseline?.[c] ?? null),
+    }));
+  }
+
+  // The same for all of a DSO's frames, so that the region moves and the axes do not.
+  function ranges(dso) {
+    const points = dso.frames.flatMap((frame) => [...(frame.slices ?? []).flatMap(ring), ...marked(frame).map(({ at }) => at)]);
+    return [0.1, 0.1, 0.005].map((least, c) => {
+      const values = points.map((point) => point[c]).filter((value) => value !== null);
+      if (!values.length) return c === 2 ? [0.9, 1.1] : [-1, 1];
+      const low = values.reduce((a, b) => Math.min(a, b)), high = values.reduce((a, b) => Math.max(a, b));
+      const margin = Math.max(0.06 * (high - low), least);
+      return [low - margin, high + margin];
+    });
+  }
+
+  function tabulate(frame, rings) {
+    const body = document.getElementById("region-points");
+    body.replaceChildren();
+    for (const { name, given } of marked(frame)) {
+      const open = (c) => (name === POINTS.setpoint.name && c < 2 ? "left open" : "–");
+      const row = body.insertRow();
+      for (const text of [name, ...given.map((value, c) => value?.toFixed(c < 2 ? 2 : 3) ?? open(c))]) row.insertCell().textContent = text;
+    }
+    const notes = [
+      [frame.empty, "The grid has no region: it cannot keep its limits."],
+      [!frame.empty && !rings.some((one) => one.length), "No outline was recorded for this interval."],
+      [frame.offers > 1, `This is the last of ${frame.offers} regions in the interval.`],
+      [regions.steps && !frame.setpoint, "No setpoint was in force."],
+      [!has3d, "The 3D view needs WebGL, which this browser does not offer."],
+    ];
+    document.getElementById("region-note").textContent = notes.filter(([holds]) => holds).map(([, text]) => text).join(" ");
+  }
+
+  function draw(dso, index) {
+    const frame = dso.frames[index], rings = (frame.slices ?? []).map(ring);
+    const axes = (dso.ranges ??= ranges(dso)).map((range, c) => ({ range: [...range], title: { text: TITLES[c] } }));
+    const hovertemplate = "%{x:.2f} MW, %{y:.2f} Mvar, %{customdata:.3f} pu<extra>%{fullData.name}</extra>";
+    const trace = (points, rest) => ({ ...columns(points), customdata: columns(points).z, hovertemplate, ...rest });
+    const outlines = rings.filter((one) => one.length).map((one, k, all) => trace([...one, one[0]], {
+      name: `${one[0][2].toFixed(3)} pu`, mode: "lines", line: { color: shade(all.length > 1 ? k / (all.length - 1) : 1), width: 1.6 },
+    }));
+    const points = marked(frame).map(({ name, at, color, symbol, size }) => trace([at], {
+      name, mode: "markers", marker: { color, symbol, size, line: { width: symbol.endsWith("open") ? 1.5 : 0, color } },
+    }));
+    tabulate(frame, rings);
+    const legend = { orientation: "v", x: 1.01, y: 1, yanchor: "top" };
+    const drawn = [page.plot("region-2d", [...outlines, ...points], { xaxis: axes[0], yaxis: axes[1], legend, showlegend: true, uirevision: dso.name })];
+    document.getElementById("region-3d").hidden = !has3d;
+    if (has3d) {
+      const solid = [
+        ...surface(rings),
+        ...outlines.map((one) => ({ ...one, type: "scatter3d", line: { ...one.line, width: 4 } })),
+        ...points.map((one) => ({ ...one, type: "scatter3d", marker: { ...one.marker, size: 0.6 * one.marker.size } })),
+      ];
+      const [xaxis, yaxis, zaxis] = axes.map((axis) => ({ ...axis, range: [...axis.range], gridcolor: "#d5dbe2", zeroline: false, showspikes: false, nticks: 7 }));
+      const camera = { eye: { x: 1.2, y: -1.85, z: 0.8 }, center: { x: -0.05, y: 0, z: -0.15 } };
+      const scene = { xaxis, yaxis, zaxis, camera, aspectmode: "manual", aspectratio: { x: 1.1, y: 1.1, z: 0.9 } };
+      drawn.push(page.plot("region-3d", solid, { scene, showlegend: false, margin: { l: 0, r: 0, t: 0, b: 0 }, uirevision: "camera" }));
+    }
+    return Promise.all(drawn);
+  }
+
+  if (!regions.steps) return void draw(regions.dsos[0], 0);
+  const choice = document.getElementById("region-dso");
+  const order = new Intl.Collator("en", { numeric: true });
+  choice.append(...regions.dsos.map(({ name }, k) => new Option(name, k)).sort((a, b) => order.compare(a.text, b.text)));
+  choice.value = 0;
+  const show = (index) => draw(regions.dsos[choice.value], index);
+  const current = page.slider("region", regions.steps, regions.opening, show);
+  choice.addEventListener("change", () => show(current()));
+  show(current());
+})();

@@ -1,0 +1,115 @@
+"""The charts over time, for charts.js. Where intervals share a point, it shows their extreme."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from flexloop._arrays import Floats
+from flexloop.grid.tables import flags, numbers
+from flexloop.results.report.hv_grid import HvGrid
+from flexloop.results.report.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
+from flexloop.results.report.timeline import Timeline
+
+Chart = dict[str, Any]
+
+STAGES = {
+    "regions_ms": ("Regions", BLUE),
+    "decision_ms": ("Controller", GREEN),
+    "grid_ms": ("HV power flow", PURPLE),
+    "wall_ms": ("Whole interval", GREY),
+    "lateness_ms": ("Late start", RED),
+}
+_MAX_BINDING = 12
+_NEAR_PU = 0.03
+
+
+def line_charts(timeline: Timeline, grid: HvGrid, hv_curtailed_mw: Floats, controlled: bool) -> dict[str, Chart]:
+    """By the id of their element. A chart without any values is left out."""
+
+    def line(name: str, colour: str, column: str | Floats, decimals: int = 3, **style: Any) -> Chart:
+        values = numbers(timeline.steps, column) if isinstance(column, str) else column
+        thinned = timeline.lowest(values) if style.get("lowest") else timeline.highest(values)
+        return {"name": name, "colour": colour, "y": thinned.round(decimals), **style}
+
+    cases = [("Without control", ORANGE, "_uncontrolled"), ("With control", BLUE, "")]
+    cases = cases if controlled else [("Without control", ORANGE, "")]
+    voltages = [
+        line(name, colour, f"hv_{end}_vm_pu{suffix}", 5, lowest=end == "min", band=True)
+        for name, colour, suffix in cases
+        for end in ("max", "min")
+    ]
+    in_mv = numbers(timeline.steps, "curtailed_mw") - hv_curtailed_mw
+    lines = {
+        "voltage": ("pu", voltages),
+        "loading": ("%", [line(name, c, f"hv_max_loading_percent{suffix}", 2) for name, c, suffix in cases]),
+        "curtailment": ("MW", [line("In all", BLUE, "curtailed_mw", area=True), line("In MV grids", GREEN, in_mv)]),
+        "cost": ("per interval", [line("Cost", BLUE, "cost", area=True)]),
+        "iterations": (
+            "per interval",
+            [line("Dispatches", BLUE, "iterations", area=True), line("Linearisations", GREY, "linearisations")],
+        ),
+        "vm-error": ("pu", [line("Voltage error", BLUE, "vm_error_pu", 7)]),
+        "loading-error": ("percentage points", [line("Loading error", BLUE, "loading_error_percent", 4)]),
+        "timings": ("ms", [line(name, colour, column) for column, (name, colour) in STAGES.items()]),
+        "clearing": (
+            "s",
+            [line("In violation", RED, "violation_s", area=True), line("Time to clear", BLUE, "time_to_clear_s")],
+        ),
+        "ages": ("s", [line("Oldest region", GREEN, "region_age_s"), line("Measurement", BLUE, "measurement_age_s")]),
+    }
+    charts: dict[str, Chart] = {
+        name: {"unit": unit, "lines": filled}
+        for name, (unit, series) in lines.items()
+        if (filled := [one for one in series if np.isfinite(one["y"]).any()])
+    }
+    if chart := charts.get("timings"):
+        chart["log"] = True  # the first interval holds the start-up
+    if chart := charts.get("voltage"):
+        chart["limits"] = _voltage_limits(grid, np.concatenate([one["y"] for one in chart["lines"]]))
+    if chart := charts.get("loading"):
+        chart["limits"] = _tightest(grid.high[grid.size :], "limit", upper=True)
+    return charts
+
+
+def _voltage_limits(grid: HvGrid, values: Floats) -> list[Chart]:
+    """A limit far from all voltages would only squash the chart, unless it is the nearer one."""
+    limits = [
+        *_tightest(grid.high[: grid.size], "upper limit", upper=True),
+        *_tightest(grid.low[: grid.size], "lower limit", upper=False),
+    ]
+    gaps = [max(one["y"] - np.nanmax(values), np.nanmin(values) - one["y"]) for one in limits]
+    return [one for one, gap in zip(limits, gaps, strict=True) if gap <= max(min(gaps), _NEAR_PU)]
+
+
+def _tightest(limits: Floats, name: str, *, upper: bool) -> list[Chart]:
+    distinct = np.unique(limits[np.isfinite(limits)])
+    name = name if len(distinct) == 1 else f"tightest {name}"
+    return [{"name": name, "y": distinct[0 if upper else -1]}] if len(distinct) else []
+
+
+def violation_strips(timeline: Timeline, controlled: bool, has_dsos: bool) -> list[Chart]:
+    steps = timeline.steps
+    violated = flags(steps, "violated")
+    cleared = ~violated & (numbers(steps, "violation_s") > 0)
+    unsolved = ~flags(steps, "converged", default=True)
+    strips = [
+        ("HV, without control", ORANGE, flags(steps, "violated_uncontrolled"), controlled),
+        ("HV, with control" if controlled else "HV grid", RED, violated, True),
+        ("HV, cleared in the interval", BLUE, cleared, cleared.any()),
+        ("MV grids", RED, numbers(steps, "dsos_violated") > 0, has_dsos),
+        ("No power flow", PURPLE, unsolved, unsolved.any()),
+    ]
+    return [{"name": name, "colour": c, "spans": timeline.spans(marked)} for name, c, marked, shown in strips if shown]
+
+
+def binding_strips(timeline: Timeline, critical: Sequence[Chart]) -> list[Chart]:
+    """The limits that were binding most often."""
+    binding = timeline.steps.binding.reset_index(drop=True).explode()
+    strips = []
+    for row in sorted((row for row in critical if row["binding"]), key=lambda row: -row["binding"])[:_MAX_BINDING]:
+        marked = np.full(len(timeline.step), False)
+        marked[binding.index[binding == row["element"]]] = True
+        colour = PURPLE if row["is_bus"] else BLUE
+        strips.append({"name": row["element"], "colour": colour, "spans": timeline.spans(marked)})
+    return strips

@@ -1,0 +1,76 @@
+"""What each DSO contributed over the run."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from flexloop.grid.tables import flags, numbers
+from flexloop.results.batches import batches
+from flexloop.results.folder import Run
+from flexloop.results.report.timeline import Timeline
+
+_BUCKETS = 400  # no narrower than a pixel
+_MAX_ROWS = 30
+_COLUMNS = (
+    *("dso", "has_region", "violated", "p_mw", "q_mvar", "baseline_q_mvar", "setpoint_p_mw", "setpoint_q_mvar"),
+    *("curtailed_mw", "mv_min_vm_pu", "mv_max_vm_pu", "mv_max_loading_percent"),
+)
+_EXTREMES = {"min_vm_pu": np.fmin, "max_vm_pu": np.fmax, "loading_percent": np.fmax, "miss_mva": np.fmax}
+_SUMS = ("curtailed_mwh", "q_mvarh", "dispatched", "violated", "no_region")
+
+
+class Contributions:
+    """`totals` has a row per DSO, the most used first. NaN marks what a DSO did not record."""
+
+    def __init__(self, run: Run, interval_s: float) -> None:
+        self._names = pd.Index(list(run._manifest["terminals"]), dtype=object)
+        self._timeline = Timeline(run.steps, interval_s, _BUCKETS)
+        self._totals = {column: np.full(len(self._names), np.nan) for column in (*_SUMS, *_EXTREMES)}
+        self._curtailed, self._q_up, self._q_down = np.full((3, len(self._names), self._timeline.length), np.nan)
+        for table in batches(run, "dsos", _COLUMNS):
+            rows = table.to_pandas()
+            # A run that is still going may have come further than its steps that were read.
+            self._add(rows[rows.dso.isin(self._names) & rows.step.between(self._timeline.first, self._timeline.last)])
+        totals = pd.DataFrame(self._totals | {"dso": self._names, "bus": list(run._manifest["terminals"].values())})
+        order = totals[["violated", "curtailed_mwh", "q_mvarh"]].fillna(0).round(3)
+        self.totals = totals.loc[order.sort_values(list(order), ascending=False).index]
+
+    def _add(self, rows: pd.DataFrame) -> None:
+        dso, hours = self._names.get_indexer(rows.dso), self._timeline.interval_s / 3600
+        curtailed, shift = numbers(rows, "curtailed_mw"), numbers(rows, "q_mvar") - numbers(rows, "baseline_q_mvar")
+        off_p, off_q = (numbers(rows, column) - numbers(rows, f"setpoint_{column}") for column in ("p_mw", "q_mvar"))
+        asked = (rows.setpoint_p_mw.notna() | rows.setpoint_q_mvar.notna()).to_numpy()
+        miss = np.hypot(np.nan_to_num(off_p), np.nan_to_num(off_q))
+        values = {
+            "curtailed_mwh": curtailed * hours,
+            "q_mvarh": np.abs(shift) * hours,
+            "dispatched": np.where(asked | rows.curtailed_mw.notna(), asked, np.nan),
+            "violated": numbers(rows, "violated"),
+            "no_region": np.where(rows.has_region.notna(), ~flags(rows, "has_region"), np.nan),
+            "min_vm_pu": numbers(rows, "mv_min_vm_pu"),
+            "max_vm_pu": numbers(rows, "mv_max_vm_pu"),
+            "loading_percent": numbers(rows, "mv_max_loading_percent"),
+            "miss_mva": np.where(np.isnan(off_p) & np.isnan(off_q), np.nan, miss),
+        }
+        for column, extreme in _EXTREMES.items():
+            extreme.at(self._totals[column], dso, values[column])
+        for column in _SUMS:
+            total, known = self._totals[column], np.isfinite(values[column])
+            total[dso[known]] = np.nan_to_num(total[dso[known]])
+            np.add.at(total, dso[known], values[column][known])
+        cell = dso, self._timeline.bucket(rows.step.to_numpy())
+        np.fmax.at(self._curtailed, cell, curtailed)
+        np.fmax.at(self._q_up, cell, shift)
+        np.fmin.at(self._q_down, cell, shift)
+
+    def carpets(self) -> dict[str, Any]:
+        """The most used DSOs over time: in each bucket the highest curtailment, and the widest shift of Q."""
+        rows = np.sort(self.totals.index[:_MAX_ROWS])
+        up, down = self._q_up[rows], self._q_down[rows]
+        return {
+            "axis": self._timeline.axis(),
+            "names": self._names[rows].tolist(),
+            "curtailed_mw": self._curtailed[rows].round(3),
+            "shift_mvar": np.where(up >= -down, up, down).round(3),
+        }

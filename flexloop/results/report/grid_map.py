@@ -1,0 +1,54 @@
+"""The data of the HV grid's map, for map.js."""
+
+from typing import Any
+
+import numpy as np
+
+from flexloop._arrays import Floats
+from flexloop.grid.tables import numbers
+from flexloop.results.batches import batches
+from flexloop.results.folder import Run
+from flexloop.results.report.hv_grid import CASES, HvGrid, Stress
+from flexloop.results.report.layout import place
+from flexloop.results.report.timeline import Timeline
+
+_MAX_FRAMES = 192
+_MAX_VALUES = 300_000  # about 2 MB
+
+
+def grid_map(run: Run, grid: HvGrid, found: Stress, timeline: Timeline) -> dict[str, Any]:
+    edges = [*grid.ties, *((ends[0], other) for ends in grid.ends for other in ends[1:])]
+    points, given = place(grid.bus.reindex(columns=["geo"]).geo, edges)
+    steps = timeline.frames(int(np.clip(_MAX_VALUES // (2 * len(grid.elements)), 2, _MAX_FRAMES)))
+    columns = [column + case for column in ("vm_pu", "loading_percent") for case in CASES]
+    place_of = {element: k for k, element in enumerate(grid.elements)}
+    frames = []
+    for table in batches(run, "grid", [*columns, "switched", "switched_on"], steps):
+        values = np.stack([grid.values(table, case) for case in CASES], axis=1)
+        for row, state in zip(table.select(["step", "switched", "switched_on"]).to_pylist(), values, strict=True):
+            live = np.append(np.full(grid.size, True), grid.in_service)
+            for element, on in zip(row["switched"] or (), row["switched_on"] or (), strict=False):
+                if element in place_of:
+                    live[place_of[element]] = on
+            shown = _rounded(grid, np.where(live, state, np.nan))
+            frames.append({"step": row["step"], "time": timeline.stamp(row["step"]), "values": shown})
+    return {
+        "given": given,
+        "points": points.round(5),
+        "vn_kv": numbers(grid.bus, "vn_kv"),
+        "elements": grid.elements,
+        "names": grid.names,
+        "ends": grid.ends,
+        "ties": grid.ties,
+        "slack": grid.slack,
+        "terminals": [(name, grid.position[bus]) for name, bus in run._manifest["terminals"].items()],
+        "low": grid.low,
+        "high": grid.high,
+        "tolerance": grid.tolerance,
+        "worst": _rounded(grid, found.worst),
+        "frames": frames,
+    }
+
+
+def _rounded(grid: HvGrid, values: Floats) -> Floats:
+    return np.hstack([values[:, : grid.size].round(5), values[:, grid.size :].round(2)])
