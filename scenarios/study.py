@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from flexloop._errors import InputError
 from flexloop._settings import suggestion
@@ -47,12 +48,12 @@ class Study:
 
     def manifest(self) -> dict[str, Any]:
         """What a run folder says of its study. `buses` and `branches` name the entries of the `grid` table's lists."""
-        parts, timezone = self.inputs.parts, self.inputs.start.tz
+        parts = self.inputs.parts
         return {
             "scenario": self.scenario.model_dump(mode="json"),
             "digest": self.digest(),
             "decisive_settings": decisive_settings(self.scenario),
-            "timezone": str(timezone) if timezone else None,
+            "timezone": pa.scalar(self.inputs.start).type.tz,
             "notes": list(self.inputs.notes),
             "terminals": parts.terminals,
             "buses": parts.tso.bus.index.tolist(),

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandapower as pp
 import pandas as pd
+import pyarrow as pa
 from pydantic import ValidationError
 
 from flexloop._arrays import Floats
@@ -27,7 +28,7 @@ def as_json(value: Any) -> Any:
         orders = {name: table.index.tolist() for name, table in tables.items()}
         return {"json": pp.to_json(value), "order": orders, "exact": exact}
     if isinstance(value, Profiles):
-        times = {"ns": value.times.as_unit("ns").asi8.tolist(), "zone": value.times.tz and str(value.times.tz)}
+        times = {"ns": value.times.as_unit("ns").asi8.tolist(), "zone": pa.array(value.times[:1]).type.tz}
         return times | {"factors": _pack(value.factors), "targets": value.targets}
     if isinstance(value, Settings):
         return value.model_dump(mode="json")
