@@ -11,14 +11,16 @@ from flexloop.regions.mv_grid import TapControl
 class ControllerSettings(Settings):
     """The TSO's controller."""
 
-    method: Literal["lp", "none"] = "lp"
-    """How regions enter the optimisation; "none" leaves the HV grid uncontrolled."""
+    method: Literal["lp", "milp-2d", "milp-3d", "none"] = "lp"
+    """Regions as convex forms, as trapezoids at the measured voltage, or as cells in P × V; or no control at all."""
     convex: Literal["inner", "hull"] = "inner"
     """The LP's form of a region: "inner" can be delivered in full, the paper's "hull" cannot."""
+    segments: int = Field(default=6, ge=1, le=200)
+    """The MILPs' number of strips along P. Along V there is one between each two slices."""
     max_iterations: int = Field(default=6, ge=1, le=100)
     """Dispatches per interval, at most."""
     time_limit_s: float = Field(default=60.0, gt=0)
-    """For the optimisation of one dispatch."""
+    """For one decision. When it is reached the best plan so far goes out, and the interval is marked "time limit"."""
     computing_s: Annotated[float, Field(ge=0, le=1e6)] | Literal["measured"] = 0.0
     """Simulated time that a decision takes: a fixed figure, or "measured", which makes a run unrepeatable."""
     max_region_age_s: float | None = Field(default=None, ge=0, le=1e9)
@@ -57,6 +59,8 @@ class DsoSettings(Settings):
 
     span_pu: float = Field(default=0.03, ge=0.001, le=0.2)
     """How far a region reaches beyond the measured voltage, and beyond the HV limit if that is broken."""
+    vm_pu: list[Annotated[float, Field(ge=0.5, le=1.5)]] | None = Field(default=None, min_length=1, max_length=100)
+    """Fixed voltages for the slices, in place of `span_pu`."""
     taps: TapControl = TapControl()
     """The tap changers."""
     threads: int | None = Field(default=None, ge=1, le=1024)

@@ -176,7 +176,8 @@ class Tso:
         interval.notes["measurement_age_s"] = (time_ms - measurement.time_ms) / 1000
         interval.notes["region_age_s"] = max(((time_ms - one.time_ms) / 1000 for one in offers.values()), default=None)
         for name in offers.keys() - self._flexibility.keys():
-            self._flexibility[name] = Flexibility.of(offers[name], self._settings)
+            vm_pu = measurement.dsos[name].vm_pu if name in measurement.dsos else 1.0
+            self._flexibility[name] = Flexibility.of(offers[name], self._settings, vm_pu)
         regions = {name: region for name in offers if (region := self._flexibility[name])}
         situation = self._model.situation(measurement, regions)
         interval.notes["dsos_inflexible"] = len(self._names) - len(situation.dsos)
@@ -198,7 +199,8 @@ class Tso:
             loading_percent=network.loading_percent(voltage).tolist(),
         )
         interval.linearisations += plan.linearisations
-        interval.notes["status"] = _status(plan)
+        if interval.notes.get("status") != "time limit":
+            interval.notes["status"] = _status(plan)
         interval.notes["binding"] = sorted({self._model.gauge_name(gauge) for gauge in plan.binding})
         interval.notes["cost"] = situation.problem.resources.cost(plan.injection) * self._clock.interval_ms / 3.6e6
         self._sequence += 1

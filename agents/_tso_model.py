@@ -87,7 +87,7 @@ class TsoModel:
     ) -> Resources:
         offers = list(dsos.values())
         prices = [self._prices._of(self._prices.dso.get(name)) for name in dsos]
-        faces = {k: one.faces * [-1, -1, 1, 1] for k, one in enumerate(offers)}
+        faces = {k: one.constraints * [-1, -1, 1, 1] for k, one in enumerate(offers)}
         for k in np.flatnonzero(np.isfinite(capability.max_q_per_p) | np.isfinite(capability.max_s_mva)).tolist():
             faces[len(offers) + k] = _capability_faces(capability, k)
         return Resources(
@@ -97,6 +97,7 @@ class TsoModel:
             high=np.append([-one.low for one in offers], capability.high),
             price=np.append(prices, self._unit_price[plants]),
             faces=faces,
+            pieces={k: [_as_injection(piece) for piece in one.pieces] for k, one in enumerate(offers) if one.pieces},
         )
 
     def _bias(self, measurement: Measurement, flow: Flow | None) -> Floats:
@@ -110,6 +111,10 @@ class TsoModel:
         by_node[network.bus_node[seen]] = (vm_pu - network.bus_vm_pu(flow.voltage))[seen] / VOLTAGE_TOLERANCE_PU
         by_branch = np.nan_to_num(loading - network.loading_percent(flow.voltage)) / LOADING_TOLERANCE_PERCENT
         return np.append(by_node[network.gauges.nodes], by_branch[network.end_branch])
+
+
+def _as_injection(corners: Floats) -> Floats:
+    return np.column_stack([-corners[:, :2], corners[:, 2:]])
 
 
 def _powers(given: Mapping[str, tuple[float, float]], units: Units, otherwise: Complexes) -> Complexes:

@@ -19,6 +19,9 @@ class Resources:
     price: Complexes
     # By resource: rows (a_p, a_q, a_v, b) of a_p P + a_q Q + a_v V <= b, with V the voltage at its node.
     faces: dict[int, Floats] = field(default_factory=dict)
+    # By resource, which must also have an entry in `faces`: convex pieces as corners (P, Q) or (P, Q, V), one of which
+    # must hold the operating point. They make the program a MILP.
+    pieces: dict[int, list[Floats]] = field(default_factory=dict)
 
     def cost(self, injection: Complexes) -> float:
         change = injection - self.baseline

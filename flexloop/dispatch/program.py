@@ -3,7 +3,7 @@
     minimise    price · |x - baseline| + penalty · excess
     subject to  low <= x <= high                 boxes of plants, and the trust region
                 v = v₀ + ∂v/∂x (x - x₀)          at the buses of regions
-                a_p p + a_q q + a_v v <= b       faces of regions
+                a_p p + a_q q + a_v v <= b       faces of regions; for the MILPs, one of their pieces
                 g₀ + ∂g/∂x (x - x₀) <= limit + excess     voltages and currents
 
 Faces and limits become rows only once a solution breaks them, and are remembered for the next state.
@@ -15,6 +15,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from flexloop._arrays import Bools, Complexes, Floats, Ints
+from flexloop.dispatch.cells import choose_one
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.problem import Problem
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
@@ -70,22 +71,40 @@ class Program:
         self._link_voltages()
         vm = np.abs(flow.voltage[self._problem.resources.node[self._shaped]])
         self._add_faces(self._working.faces | self._nearest_faces(injection, vm, np.inf))
-        self._limit_rows = self._add_limits(self._working.gauge, self._working.turn, self._working.side)
+        binaries = self._add_pieces()
+        self._add_limits(self._working.gauge, self._working.turn, self._working.side)
         self._keep_limits(self._readings, np.zeros(len(self._readings)), near=0.5)
+        solution = self._solve_adding_rows(deadline)
+        if len(binaries):  # the relaxation has found most rows, at a fraction of the price
+            self._model.make_integer(binaries)
+            solution = self._solve_adding_rows(deadline)
+        return solution
+
+    def _solve_adding_rows(self, deadline: float) -> Solution:
         for _ in range(_MAX_PASSES):
-            values, duals = self._model.solve(deadline - time.perf_counter())
+            values = self._model.solve(deadline - time.perf_counter())
             planned = self._planned(values)
             readings = self._forecast(planned)
             faces = self._nearest_faces(planned, 1 + values[self._vm] * VOLTAGE_TOLERANCE_PU, -1e-6)
             self._add_faces(faces)
-            if (
-                not (self._keep_limits(readings, values[self._excess], -_BROKEN) or faces.any())
-                or self._model.timed_out
-            ):
+            limits = self._keep_limits(readings, values[self._excess], -_BROKEN)
+            if self._model.timed_out or not (limits or faces.any()):
                 break
-        binding = self._working.gauge[: len(duals[self._limit_rows[self._limit_rows < len(duals)]])]
-        active = np.abs(duals[self._limit_rows[: len(binding)]]) > 1e-9
-        return Solution(planned, np.abs(readings), np.unique(binding[active]), self._model.timed_out)
+        forecast = np.abs(readings)
+        room = np.minimum(self._problem.ceiling - forecast, forecast - self._problem.floor)
+        return Solution(planned, forecast, np.flatnonzero(room < _BROKEN), self._model.timed_out)
+
+    def _add_pieces(self) -> Ints:
+        resources, binaries = self._problem.resources, [np.empty(0, np.int32)]
+        for k, pieces in resources.pieces.items():
+            vm, q = self._vm[np.searchsorted(self._shaped, k)], k + len(resources.node)
+            columns = np.array([[self._rise[k], self._fall[k]], [self._rise[q], self._fall[q]], [vm, vm]])
+            origin, axes = np.array([resources.baseline[k].real, resources.baseline[k].imag, 1]), pieces[0].shape[1]
+            moves = [(piece - origin[:axes]) / [1, 1, VOLTAGE_TOLERANCE_PU][:axes] for piece in pieces]
+            binaries.append(
+                choose_one(self._model, moves, columns[:axes], np.array([[1.0, -1], [1, -1], [1, 0]])[:axes])
+            )
+        return np.concatenate(binaries)
 
     def _add_variables(self, low: Complexes, high: Complexes) -> None:
         """Each P and Q is its baseline plus a rise less a fall. A voltage counts in tolerances from 1 pu."""
@@ -99,14 +118,14 @@ class Program:
         self._off_face = model.add_columns(np.full(count, _FACE_PENALTY), 0.0, np.inf)
         self._excess = model.add_columns(np.full(len(self._readings), LIMIT_PENALTY), 0.0, np.inf)
 
-    def _add_linear(self, weights: Complexes, extra: Ints, factors: list[float], low: Floats, high: Floats) -> Ints:
+    def _add_linear(self, weights: Complexes, extra: Ints, factors: list[float], low: Floats, high: Floats) -> None:
         """Rows low <= change of Re(weights · v) + factors · extra columns <= high."""
         resources = self._problem.resources
         gradient = _flat(self._flow.gradients(weights)[:, resources.node])
         at_baseline = gradient @ _flat(resources.baseline - self._injection)
         columns = np.hstack([np.tile(np.concatenate([self._rise, self._fall]), (len(weights), 1)), extra])
         values = np.hstack([gradient, -gradient, np.tile(factors, (len(weights), 1))])
-        return self._model.add_rows(columns, values, low - at_baseline, high - at_baseline)
+        self._model.add_rows(columns, values, low - at_baseline, high - at_baseline)
 
     def _link_voltages(self) -> None:
         nodes = self._problem.resources.node[self._shaped]
@@ -137,7 +156,7 @@ class Program:
         room = b - a_p * baseline.real - a_q * baseline.imag - a_v
         self._model.add_rows(np.column_stack(columns), np.column_stack(values), -np.inf, room)
 
-    def _add_limits(self, gauge: Ints, turn: Complexes, side: Floats) -> Ints:
+    def _add_limits(self, gauge: Ints, turn: Complexes, side: Floats) -> None:
         """A voltage is linearised along its present phase. A current keeps the tangent at which it was too large.
 
         So a current near zero, whose magnitude has no useful gradient, is never linearised.
@@ -146,7 +165,7 @@ class Program:
         turn = np.asarray(np.where(self._is_voltage[gauge], np.exp(-1j * np.angle(reading)), turn) * side, complex)
         room = np.where(side > 0, self._problem.ceiling[gauge], -self._problem.floor[gauge]) - (turn * reading).real
         weights = self._gauges.matrix[gauge].toarray() * turn[:, None]
-        return self._add_linear(weights, self._excess[gauge][:, None], [-1], np.full(len(gauge), -np.inf), room)
+        self._add_linear(weights, self._excess[gauge][:, None], [-1], np.full(len(gauge), -np.inf), room)
 
     def _keep_limits(self, readings: Complexes, allowed: Floats, near: float) -> bool:
         """Adds rows for the limits that these readings come nearer to than `near`. Says whether there were any."""
@@ -160,7 +179,7 @@ class Program:
         if not len(gauge := np.flatnonzero(wanted)):
             return False
         turn = np.exp(-1j * np.angle(readings[gauge]))
-        self._limit_rows = np.append(self._limit_rows, self._add_limits(gauge, turn, side[gauge]))
+        self._add_limits(gauge, turn, side[gauge])
         working.gauge, working.turn = np.append(working.gauge, gauge), np.append(working.turn, turn)
         working.side = np.append(working.side, side[gauge])
         return True

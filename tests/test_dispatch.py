@@ -1,0 +1,158 @@
+"""The LP and the MILPs, on regions drawn by hand and on traced ones."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.path import Path as Polygon
+from scipy.spatial import ConvexHull
+
+import flexloop
+from flexloop.dispatch.highs import Model
+from flexloop.dispatch.optimise import optimise
+from flexloop.dispatch.problem import Problem, Resources
+from flexloop.dispatch.program import Program
+from flexloop.grid.network import Network
+from flexloop.grid.powerflow import PowerFlow
+from flexloop.grid.prepare import prepared
+from flexloop.regions.convex import Polytope, area, as_complex
+from flexloop.regions.segments import cells, trapezoids
+from flexloop.results.export import whole_grid
+from flexloop.simulators import split
+from tests.grids import joint_grid, mv_grid, solve, worst_excess
+
+# Injections: 20 to 60 MW and ±20 Mvar, with a notch that leaves no Q under -2 Mvar at 45 MW.
+NOTCHED = np.array([20 - 20j, 30 - 20j, 45 - 2j, 60 - 20j, 60 + 20j, 20 + 20j])
+NO_FACES = np.empty((0, 4))
+
+
+def inside(ring, points, margin=1e-6):
+    corners = np.append(ring, ring[0])
+    return Polygon(np.c_[corners.real, corners.imag]).contains_points(points, radius=2 * margin)
+
+
+def problem_with(faces, pieces, baseline, max_i_ka=1.0):
+    """Resources at buses 3 and 2 of the HV chain, whose voltage limit asks for negative Q."""
+    net = prepared(split(joint_grid(max_i_ka=max_i_ka)).tso)
+    network, count = Network.of(net), len(baseline)
+    resources = Resources(
+        node=network.bus_node[[3, 2][:count]],
+        baseline=np.array(baseline, complex),
+        low=np.full(count, 0 - 50j),
+        high=np.full(count, 70 + 50j),
+        price=np.array([1 + 0.01j, 1.3 + 0.02j][:count]),
+        faces=dict(enumerate(faces)),
+        pieces=dict(enumerate(pieces)),
+    )
+    background = network.gather(network.bus_node[[3]], np.array([10 + 8j]))
+    return Problem(PowerFlow(network), background, resources, network.gauges.floor, network.gauges.ceiling)
+
+
+def plan_for(problem, model=None):
+    start = problem.resources.baseline
+    return optimise(problem, start, problem.flow(start), model or Model(), 60)
+
+
+@pytest.mark.parametrize("dimensions", [2, 3])
+def test_milp_respects_a_notch_and_the_hull_does_not(dimensions):
+    slices = {1.0: NOTCHED, 1.1: NOTCHED}
+    hull = np.column_stack(Polytope.around(list(slices), list(slices.values())).halfspaces())
+    pieces = trapezoids(slices, 4, 1.05) if dimensions == 2 else cells(slices, 4)
+    by_hull, by_milp = plan_for(problem_with([hull], [], [45])), plan_for(problem_with([NO_FACES], [pieces], [45]))
+    points = [[plan.injection[0].real, plan.injection[0].imag] for plan in (by_hull, by_milp)]
+    assert max(by_hull.excess, by_milp.excess) < 0.1
+    assert inside(NOTCHED, points, 1e-4).tolist() == [False, True]
+    assert by_hull.injection[0].real == pytest.approx(45)
+
+
+def test_milp_equals_the_best_of_every_pair_of_cells():
+    """At one linearisation, with each pair of cells tried as a plain LP on half-spaces from Qhull."""
+    pieces = [cells({1.02: NOTCHED * s, 1.05: NOTCHED * s + 1j, 1.08: NOTCHED * s + 4j}, 3) for s in (1.0, 0.5)]
+    milp = problem_with([NO_FACES] * 2, pieces, [45, 24], max_i_ka=0.38)
+    start, box = milp.resources.baseline, (milp.resources.low, milp.resources.high)
+
+    def cost(problem):
+        solution = Program(problem, Model()).solve(problem.flow(start), start, *box, np.inf)
+        feasible = (solution.forecast <= problem.ceiling + 0.01).all()
+        at_regions = solution.forecast[np.searchsorted(problem.power_flow.network.gauges.nodes, problem.resources.node)]
+        for k, faces in problem.resources.faces.items():
+            point = [solution.injection[k].real, solution.injection[k].imag, at_regions[k] / 1000]
+            feasible &= (faces[:, :3] @ point <= faces[:, 3] + 1e-5).all()
+        return problem.resources.cost(solution.injection) if feasible else np.inf
+
+    costs = []
+    for pair in itertools.product(*pieces):
+        faces = {k: ConvexHull(cell).equations * [1, 1, 1, -1] for k, cell in enumerate(pair)}
+        costs.append(cost(replace(milp, resources=replace(milp.resources, faces=faces, pieces={}))))
+    assert len(costs) == 36
+    assert len(set(np.round(costs, 3))) > 3
+    assert cost(milp) == pytest.approx(min(costs), rel=1e-3)
+
+
+def test_reused_model_gives_what_a_new_one_does():
+    hull = np.column_stack(Polytope.around([1.0, 1.1], [NOTCHED, NOTCHED + 3j]).halfspaces())
+    model, rng = Model(), np.random.default_rng(4)
+    for _ in range(15):
+        problem = problem_with([hull, hull], [], rng.uniform(25, 60, 2), rng.uniform(0.35, 0.6))
+        np.testing.assert_array_equal(plan_for(problem, model).injection, plan_for(problem).injection)
+
+
+def test_time_limit_counts_for_each_solve_and_not_for_the_models_life():
+    model, rng = Model(), np.random.default_rng(5)
+    while model._highs.getRunTime() < 0.6:
+        model.clear()
+        columns = model.add_columns(rng.random(60), 0.0, 1.0)
+        model.add_rows(columns, rng.random((30, 60)), 5.0, np.inf)
+        model.solve(0.5)
+        assert not model.timed_out
+
+
+def test_warm_passes_end_where_a_cold_solve_does():
+    rng = np.random.default_rng(6)
+    cost, rows = rng.random(40), rng.random((25, 40))
+    warm, cold = Model(), Model()
+    for model, batches in ((warm, np.split(rows, 5)), (cold, [rows])):
+        columns = model.add_columns(cost, 0.0, 1.0)
+        for batch in batches:
+            model.add_rows(columns, batch, 6.0, np.inf)
+            model.solve(60)
+    assert cost @ warm.solve(60) == pytest.approx(cost @ cold.solve(60), rel=1e-9)
+
+
+SIDEWAYS = np.array([0, 10, 4 + 5j, 10 + 10j, 10j])
+
+
+@pytest.mark.parametrize("shape", ["notched", "sideways", "traced"])
+def test_trapezoids_lie_inside_the_outline_and_fill_it(shape):
+    ring = {"notched": NOTCHED, "sideways": SIDEWAYS}.get(shape)
+    ring = as_complex(flexloop.Dso(mv_grid()).region(1.02).slices[0].boundary) if ring is None else ring
+    filled = {}
+    for count in (2, 12):
+        pieces = trapezoids({1.0: ring}, count, 1.0)
+        weights = np.random.default_rng(0).dirichlet([0.3] * 4, 300)
+        assert inside(ring, np.vstack([weights @ piece for piece in pieces])).all()
+        filled[count] = sum(area(as_complex(piece)) for piece in pieces) / area(ring)
+    assert filled[2] <= filled[12] + 1e-9 < 1.0001
+    assert filled[12] > 0.985
+
+
+@pytest.mark.parametrize("ring", [[3 + 1j] * 4, [3 - 1j, 3 + 2j, 3 + 2j, 3 - 1j], [1 + 1j, 4 + 1j, 4 + 1j, 1 + 1j]])
+def test_points_and_lines_have_pieces_too(ring):
+    corners = as_complex(np.vstack(cells({1.0: np.array(ring), 1.02: np.array(ring)}, 3))[:, :2])
+    assert set(corners) == set(ring)
+
+
+@pytest.mark.parametrize("method", ["milp-2d", "milp-3d"])
+def test_milps_run_in_the_loop(windy_scenario, windy_run, tmp_path, method):
+    run = flexloop.run(windy_scenario, tmp_path, overrides={"controller.method": method, "record.report": False})
+    assert not run.steps.violated.any()
+    assert run.summary["curtailed_mwh"] == pytest.approx(windy_run.summary["curtailed_mwh"], rel=0.03)
+    assert np.less(worst_excess(solve(whole_grid(run, 2))), [1e-3, 0.5]).all()
+
+
+def test_time_limit_that_is_reached_is_reported_as_that(windy_scenario, tmp_path):
+    overrides = {"controller.method": "milp-3d", "controller.time_limit_s": 1e-9, "time.steps": 3}
+    run = flexloop.run(windy_scenario, tmp_path, overrides=overrides | {"record.report": False})
+    assert run.steps.status.tolist() == ["idle", "time limit", "time limit"]
+    assert run.summary["steps_time_limit"] == 2
