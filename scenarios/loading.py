@@ -1,6 +1,11 @@
 """From a file or a bundled name, with overrides, to a validated scenario."""
 
+import contextlib
+import copy
+import functools
+import operator
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,10 +14,22 @@ from typing import Any
 from pydantic import ValidationError
 
 from flexloop._errors import InputError
-from flexloop._settings import explain, suggestion
+from flexloop._settings import explain, faulty_keys, suggestion
+from flexloop.grid.text import read_text, require_file
+from flexloop.scenarios.input_settings import GRID_SOURCES
 from flexloop.scenarios.schema import Scenario
 
 BUNDLED = Path(__file__).with_name("bundled")
+MAX_SCENARIO_MB = 10
+_TOML_HINTS = (
+    (r"\\", "Write paths with / in place of backslashes."),
+    ("[\u2018-\u201e]", 'Use straight quotes: ".'),
+    ("[\u00a0\u202f]", "The line holds a no-break space; type a plain one."),
+    (r"=\s*-?\d+,\d", "Write numbers with a decimal point."),
+    (r"=\s*\d+[-./]\d+[-./]\d+", "Write a time with its seconds, like 2026-03-01T06:00:00."),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "Write true and false in lower case."),
+    (r"=\s*(?!true|false)[A-Za-z]", "Put text in quotes."),
+)
 
 
 def bundled_names() -> list[str]:
@@ -20,7 +37,7 @@ def bundled_names() -> list[str]:
 
 
 def locate(source: str | os.PathLike[str]) -> Path:
-    if Path(source).is_file():
+    if os.path.isfile(source):  # noqa: PTH113 - unlike Path's, it does not raise on an impossible name
         return Path(source)
     if str(source) in (names := bundled_names()):
         return BUNDLED / f"{source}.toml"
@@ -30,16 +47,37 @@ def locate(source: str | os.PathLike[str]) -> Path:
 
 def load_scenario(source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None) -> Scenario:
     """`overrides` has dotted keys. Paths count from the scenario file, or for a bundled one from here."""
+    scenario, problems = salvage_scenario(source, overrides)
+    if problems or scenario is None:
+        raise InputError(*problems)
+    return scenario
+
+
+def salvage_scenario(
+    source: str | os.PathLike[str], overrides: Mapping[str, Any] | None = None
+) -> tuple[Scenario | None, list[str]]:
+    """The problems of its keys, and the scenario without the faulty ones if it stands without them."""
     path = locate(source)
-    data = _read_toml(path)
-    for key, value in (overrides or {}).items():
+    data, overrides = _read_toml(path), overrides or {}
+    if any(f"grid.{name}" in overrides for name in GRID_SOURCES) and isinstance(grid := data.get("grid"), dict):
+        replaced = [name for name in GRID_SOURCES if f"grid.{name}" not in overrides]
+        replaced += ["arguments"] * ("pandapower" in replaced)
+        data["grid"] = {key: value for key, value in grid.items() if key not in replaced}
+    for key, value in overrides.items():
         if path.parent == BUNDLED and key.endswith("file") and isinstance(value, str | Path):
             value = Path(value).expanduser().resolve()
-        _assign(data, key, value)
+        _assign(data, key, copy.deepcopy(value))
+    context = {"folder": path.parent}
     try:
-        return Scenario.model_validate(data, context={"folder": path.parent})
+        return Scenario.model_validate(data, context=context), []
     except ValidationError as error:
-        raise InputError(*explain(error, Scenario)) from None
+        problems = explain(error, Scenario)
+        for keys in faulty_keys(error, Scenario):
+            _remove(data, keys)
+    try:
+        return Scenario.model_validate(data, context=context), problems
+    except ValidationError:
+        return None, problems
 
 
 def parse_assignment(text: str) -> tuple[str, Any]:
@@ -59,10 +97,24 @@ def parse_value(text: str) -> Any:
 
 
 def _read_toml(path: Path) -> dict[str, Any]:
+    if path.suffix.lower() in (".json", ".xlsx", ".m", ".mat", ".csv", ".parquet"):
+        raise InputError(f"{path} is data, not a scenario. `flexloop init` writes a scenario that can name it.")
+    require_file(path, MAX_SCENARIO_MB)
+    text = read_text(path)
     try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (OSError, ValueError) as error:
-        raise InputError(f"{path} is not a TOML file: {error}") from error
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        found = re.search(r"at line (\d+)", str(error))
+        line = text.split("\n")[int(found[1]) - 1 if found else -1]
+        hint = next((f" {hint}" for pattern, hint in _TOML_HINTS if re.search(pattern, line)), "")
+        raise InputError(f"{path} is not a TOML file: {error}: {line.strip()[:80]!r}.{hint}") from error
+
+
+def _remove(data: Any, keys: list[int | str]) -> None:
+    with contextlib.suppress(LookupError, TypeError):  # a required key that is missing, or one removed with its table
+        table = functools.reduce(operator.getitem, keys[:-1], data)
+        if isinstance(table, dict):
+            del table[keys[-1]]
 
 
 def _assign(data: dict[str, Any], key: str, value: Any) -> None:

@@ -11,6 +11,8 @@ LOADING_TOLERANCE_PERCENT: Final = 0.5
 MIN_VM_PU: Final = 0.9
 MAX_VM_PU: Final = 1.1
 MAX_LOADING_PERCENT: Final = 100.0
+# With these, pandapower pads a column that is only partly given.
+PADDING: Final = {"min_vm_pu": 0.0, "max_vm_pu": 2.0, "max_loading_percent": 0.0}
 
 
 def fill_limits(
@@ -20,13 +22,12 @@ def fill_limits(
     max_loading_percent: float = MAX_LOADING_PERCENT,
 ) -> list[str]:
     """Writes defaults into the net's missing limits, and says where it did."""
-    # pandapower pads a partly given column with 0 or 2 pu, and with 0 %.
-    columns = [("bus", "min_vm_pu", min_vm_pu, 0.0), ("bus", "max_vm_pu", max_vm_pu, 2.0)]
-    columns += [(table, "max_loading_percent", max_loading_percent, 0.0) for table in RATED_BRANCHES]
+    columns = [("bus", "min_vm_pu", min_vm_pu), ("bus", "max_vm_pu", max_vm_pu)]
+    columns += [(table, "max_loading_percent", max_loading_percent) for table in RATED_BRANCHES]
     notes = []
-    for table, column, default, padding in columns:
-        values = numbers(net[table], column, padding)
-        missing = values == padding
+    for table, column, default in columns:
+        values = numbers(net[table], column, PADDING[column])
+        missing = values == PADDING[column]
         values[missing] = default
         net[table][column] = values
         if missing.any():

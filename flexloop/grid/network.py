@@ -191,13 +191,14 @@ def _convert(net: Net) -> tuple[Net, dict[str, Any]]:
     )
     try:
         return net, _pd2ppc(net)[1]
-    except (UserWarning, ValueError, FloatingPointError) as error:
-        raise InputError(f"pandapower cannot model this grid: {error}") from error
+    except Exception as error:  # pandapower raises all sorts
+        raise InputError(f"pandapower cannot model this grid ({type(error).__name__}: {error}).") from error
 
 
 def _end_loading(net: Net, case: dict[str, Any], currents: sp.csr_array) -> tuple[sp.csr_array, Ints]:
     """Scales the branch-end currents to pandapower's `loading_percent`, and drops ends that have no rating."""
-    total = len(net._ppc["branch"])
+    live = case["internal"]["branch_is"]
+    total = len(live)
     rating_ka, owner, named = np.full((2, total), np.inf), np.full(total, -1), 0
     for table in RATED_BRANCHES:
         if count := len(net[table]):
@@ -205,7 +206,6 @@ def _end_loading(net: Net, case: dict[str, Any], currents: sp.csr_array) -> tupl
             rating_ka[:, first:last] = _ratings_ka(table, net[table])
             owner[first:last] = named + np.arange(last - first) % count
             named += count
-    live = case["internal"]["branch_is"]
     ends = case["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64).T
     ka_per_unit = case["baseMVA"] / (np.sqrt(3) * case["bus"][ends, idx_bus.BASE_KV])
     with np.errstate(divide="ignore"):

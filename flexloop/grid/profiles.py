@@ -1,5 +1,6 @@
 """Time series for units: factors that any number of units can share."""
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -9,6 +10,8 @@ import pandas as pd
 from flexloop._arrays import Bools, Complexes, Floats
 from flexloop._errors import InputError
 from flexloop.grid.units import Units
+
+_SAME_S = 1e-6
 
 
 @dataclass(frozen=True)
@@ -22,8 +25,23 @@ class Profiles:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame) -> "Profiles":
         """From a frame indexed by time, with a column in MW or Mvar for each target."""
-        targets = {str(name): (k, 1.0) for k, name in enumerate(frame.columns)}
-        return cls(pd.DatetimeIndex(frame.index), frame.to_numpy(float), targets)
+        if "time" in frame.columns:
+            frame = frame.set_index("time")
+        if not isinstance(frame.index, pd.DatetimeIndex) or frame.index.hasnans or not len(frame):
+            raise InputError("profiles: the frame needs a DatetimeIndex with a time in each row, and at least one row.")
+        frame = frame.sort_index(kind="stable")
+        times, names = frame.index.as_unit("ns"), pd.Index([str(name) for name in frame.columns])
+        factors = frame.apply(pd.to_numeric, errors="coerce").to_numpy(float, na_value=np.nan)
+        problems = [f"the time {time} occurs twice" for time in times[times.duplicated()][:1]]
+        problems += [f"column {name!r} occurs twice" for name in names[names.duplicated()]]
+        for name, finite in zip(names, np.isfinite(factors).T, strict=True):
+            if not re.fullmatch(r"(sgen|load|storage)\.(0|-?[1-9]\d*)\.(p_mw|q_mvar)", name):
+                problems.append(f"column {name!r} is not named like sgen.3.p_mw or load.7.q_mvar")
+            elif not finite.all():
+                problems.append(f"column {name!r} has no number for {times[finite.argmin()]}")
+        if problems:
+            raise InputError(*(f"profiles: {problem}." for problem in problems))
+        return cls(times, factors, {name: (k, 1.0) for k, name in enumerate(names)})
 
     def localise(self, time: pd.Timestamp) -> pd.Timestamp:
         """Puts a time on the profiles' clock. Of an hour that occurs twice, the first is meant."""
@@ -36,11 +54,14 @@ class Profiles:
             raise InputError(f"time.start: {time} does not exist in {self.times.tz}, where the clocks skip that hour.")
         return local
 
+    def span(self, start: pd.Timestamp, end: pd.Timestamp) -> slice:
+        """The positions of the rows needed from `start` to `end`."""
+        return slice(max(self.times.searchsorted(start, side="right") - 1, 0), self.times.searchsorted(end) + 1)
+
     def between(self, start: pd.Timestamp, end: pd.Timestamp) -> "Profiles":
         """The rows needed from `start` to `end`."""
-        first = max(self.times.searchsorted(start, side="right") - 1, 0)
-        last = self.times.searchsorted(end, side="left") + 1
-        return replace(self, times=self.times[first:last], factors=self.factors[first:last].copy())
+        span = self.span(start, end)
+        return replace(self, times=self.times[span], factors=self.factors[span].copy())
 
     def of_units(self, names: Iterable[str]) -> "Profiles":
         """The part that concerns the named units."""
@@ -75,12 +96,17 @@ class Schedule:
         return p + 1j * np.where(self._column[:, 1] >= 0, values[:, 1], self._units.power.imag)
 
     def _row(self, start_s: float) -> Floats:
-        """The mean of an interval's samples if it has several, or else the value interpolated at its start."""
-        seconds, factors = self._seconds, self._factors
-        first, last = np.searchsorted(seconds, np.array([start_s, start_s + self._interval_s]) - 1e-6)
-        if last - first > 1:
-            return np.asarray(factors[first:last].mean(axis=0))
-        if first in (0, len(seconds)):
-            return np.asarray(factors[min(first, len(seconds) - 1)])
-        weight = (seconds[first] - start_s) / (seconds[first] - seconds[first - 1])
-        return np.asarray(weight * factors[first - 1] + (1 - weight) * factors[first])
+        """The mean over an interval that is longer than the rows' spacing; or else the value at its start.
+
+        In the mean a row holds until the next one, so energy is kept. Before the first and after the last, they hold.
+        """
+        seconds, factors, end_s = self._seconds, self._factors, start_s + self._interval_s
+        first = int(np.searchsorted(seconds, start_s + _SAME_S)) - 1
+        if not 0 <= first < len(seconds) - 1:
+            return np.asarray(factors[max(first, 0)])
+        if (spacing := seconds[first + 1] - seconds[first]) < self._interval_s - _SAME_S:
+            last = int(np.searchsorted(seconds, end_s - _SAME_S))
+            shares = np.diff([start_s, *seconds[first + 1 : last], end_s]) / self._interval_s
+            return np.asarray(shares @ factors[first:last])
+        weight = (start_s - seconds[first]) / spacing
+        return np.asarray((1 - weight) * factors[first] + weight * factors[first + 1])

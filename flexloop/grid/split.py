@@ -1,22 +1,24 @@
 """Splitting one net at its HV/MV transformers into the TSO's grid and a grid per DSO."""
 
 import copy
-from collections import defaultdict
+from collections import Counter, defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import combinations
 
 import networkx as nx
 import pandapower as pp
 import pandas as pd
 
-from flexloop.grid.tables import BRANCH_BUSES, Net, flags, numbers
+from flexloop.grid.remarks import some
+from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, SWITCHED, Net, flags, numbers, with_switching
+from flexloop.grid.units import INJECTION_SIGN, settle_controllable
 
 BOUNDARY_KV = 60.0
-SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
-BUS_ELEMENTS = (
-    *("load", "sgen", "storage", "motor", "asymmetric_load", "asymmetric_sgen"),
-    *("shunt", "ward", "xward", "gen", "ext_grid"),
-)
+DSO_COLUMN = "dso"  # of the bus table: names the DSO that an MV bus belongs to
 _VOLTAGE_SOURCES = ("gen", "ext_grid", "xward")
+
+_Area = tuple[int, str]  # an HV bus, and the name that the net gives to a grid below it, if any
 
 
 @dataclass(frozen=True)
@@ -29,31 +31,59 @@ class Split:
     notes: tuple[str, ...]
 
 
-def split(net: Net, boundary_kv: float = BOUNDARY_KV) -> Split:
-    """Gives the buses below `boundary_kv` to DSOs: one DSO for all that hangs on one HV bus."""
-    graph, fused = _graphs(net)
-    is_mv = dict(zip(net.bus.index.tolist(), (numbers(net.bus, "vn_kv") < boundary_kv).tolist(), strict=True))
+def split(net: Net, boundary_kv: float = BOUNDARY_KV, closing: Iterable[str] = ()) -> Split:
+    """Gives the buses below `boundary_kv` to DSOs: one DSO for all that hangs on one HV bus, unless the net names more.
+
+    `closing` names branches, like "line.3", that may be put in service later: the split must hold then, too.
+    """
+    net = copy.copy(net)
+    net["sgen"] = net.sgen.copy()
+    settle_controllable(net)
+    closed = with_switching(net, dict.fromkeys(closing, True))
+    graph, fused = _graphs(closed)
+    mv = set(net.bus.index[numbers(net.bus, "vn_kv") < boundary_kv].tolist())
+    areas, notes = _areas(net, mv, graph, fused)
+    names = _names(net, areas)
+    owner = {bus: names[area] for area, buses in areas.items() for bus in buses}
+    rows = _rows_by_owner(closed, owner)
+    tso = _select(net, rows[None], set(net.bus.index) - set(owner))
+    if len(mv) < len(net.bus):
+        for table in INJECTION_SIGN:
+            tso[table]["controllable"] = flags(tso[table], "controllable") & ~tso[table].bus.isin(mv)
+    dsos = {}
+    for (terminal, label), name in names.items():
+        dsos[name] = _select(net, rows[name], areas[terminal, label])
+        _add_terminal(dsos[name], net, terminal, nx.node_connected_component(fused, terminal))
+    if not dsos and len(mv) in (0, len(net.bus)):
+        notes.append(
+            f"{'Every' if mv else 'No'} bus is below grid.boundary_kv = {boundary_kv:g}, so there are no DSOs: "
+            "the controller moves the flexible units itself."
+        )
+    return Split(tso, dsos, {name: terminal for (terminal, _), name in names.items()}, tuple(notes))
+
+
+def _areas(net: Net, mv: set[int], graph: nx.Graph, fused: nx.Graph) -> tuple[dict[_Area, set[int]], list[str]]:
+    """The buses of each DSO, and notes on what no DSO gets."""
     station = {bus: min(group) for group in nx.connected_components(fused) for bus in group}
-    areas: dict[int, set[int]] = defaultdict(set)
-    notes = []
-    for part in sorted(nx.connected_components(graph.subgraph(b for b in graph if is_mv[b])), key=min):
-        feeds = sorted({station[other] for bus in part for other in graph[bus] if not is_mv[other]})
-        if feeds and (obstacle := _obstacle(net, part, feeds)):
+    slacks = {*_in_service(net.ext_grid).bus, *_in_service(net.gen[flags(net.gen, "slack")]).bus}
+    supplied = {bus for group in nx.connected_components(graph) if group & slacks for bus in group}
+    present = _graphs(net)[0]
+    labels = {bus: name for bus, name in net.bus.get(DSO_COLUMN, {}).items() if name and isinstance(name, str)}
+    areas: dict[_Area, set[int]] = defaultdict(set)
+    notes = [f"bus {some(sorted(dead))}: without supply, and left out."] if (dead := set(graph) - supplied) else []
+    for part in sorted(nx.connected_components(graph.subgraph(mv & supplied)), key=min):
+        feeds = sorted({station[other] for bus in part for other in graph[bus] if other not in mv})
+        if feeds and (obstacle := _obstacle(net, part, feeds, present, fused)):
             notes.append(f"The MV grid around bus {min(part)} {obstacle}: it stays in the TSO's grid, inflexible.")
         elif feeds:
-            areas[feeds[0]] |= part
-    names = _names(net, areas)
-    owner = {bus: names[terminal] for terminal, buses in areas.items() for bus in buses}
-    rows = _rows_by_owner(net, owner)
-    tso = _select(net, rows[None], set(net.bus.index) - set(owner))
-    for table in ("sgen", "load", "storage"):
-        if any(not mv for mv in is_mv.values()):
-            tso[table]["controllable"] = flags(tso[table], "controllable") & ~tso[table].bus.map(is_mv).astype(bool)
-    dsos = {}
-    for terminal, buses in areas.items():
-        dso = dsos[names[terminal]] = _select(net, rows[names[terminal]], buses)
-        _add_terminal(dso, net, terminal, dict.fromkeys(nx.node_connected_component(fused, terminal), terminal))
-    return Split(tso, dsos, {name: terminal for terminal, name in names.items()}, tuple(notes))
+            areas[feeds[0], next((labels[bus] for bus in sorted(part) if bus in labels), "")] |= part
+        elif len(mv) < len(net.bus):
+            notes.append(f"The MV grid around bus {min(part)} has no HV bus: it stays in the TSO's grid, inflexible.")
+    return areas, notes
+
+
+def _in_service(rows: pd.DataFrame) -> pd.DataFrame:
+    return rows[flags(rows, "in_service")]
 
 
 def _graphs(net: Net) -> tuple[nx.Graph, nx.Graph]:
@@ -69,7 +99,7 @@ def _graphs(net: Net) -> tuple[nx.Graph, nx.Graph]:
             if z_ohm <= 0:
                 fused.add_edge(a, b)
     for ends in _closed_ends(net).values():
-        nx.add_path(graph, sorted((bus for bus in ends if bus in live), key=net.bus.vn_kv.get))
+        graph.add_edges_from(combinations((bus for bus in ends if bus in live), 2))
     return graph, fused
 
 
@@ -85,21 +115,29 @@ def _closed_ends(net: Net) -> dict[tuple[str, int], list[int]]:
     return ends
 
 
-def _obstacle(net: Net, part: set[int], feeds: list[int]) -> str | None:
+def _obstacle(net: Net, part: set[int], feeds: list[int], present: nx.Graph, fused: nx.Graph) -> str | None:
+    """`present` is the graph before any branch is put in service."""
     if len(feeds) > 1:
-        return f"is fed from {len(feeds)} HV buses ({', '.join(map(str, feeds))})"
+        return f"is fed from {len(feeds)} HV buses ({some(feeds)})"
     for table in _VOLTAGE_SOURCES:
         if len(found := net[table].index[net[table].bus.isin(part) & flags(net[table], "in_service")]):
             return f"has a voltage source of its own ({table} {found[0]})"
+    if any(other not in part for bus in part for other in fused[bus]):
+        return "is joined to an HV bus by a switch"
+    if all(other in part for bus in part for other in present[bus]):
+        return "is only switched on during the run"
     return None
 
 
-def _names(net: Net, areas: dict[int, set[int]]) -> dict[int, str]:
-    """The `subnet` of a DSO's first transformer if that tells the DSOs apart, or else "bus" and its HV bus."""
+def _names(net: Net, areas: dict[_Area, set[int]]) -> dict[_Area, str]:
+    """The net's own name; or the `subnet` of the first transformer, if that tells DSOs apart; or "bus" and the bus."""
     subnets = net.trafo.reindex(columns=["subnet"]).subnet
-    names = {terminal: next(iter(subnets[net.trafo.lv_bus.isin(buses)]), None) for terminal, buses in areas.items()}
-    labels = {terminal: name for terminal, name in names.items() if name and isinstance(name, str)}
-    return labels if len(set(labels.values())) == len(areas) else {terminal: f"bus{terminal}" for terminal in areas}
+    found = {area: next(iter(subnets[net.trafo.lv_bus.isin(areas[area])]), None) for area in areas if not area[1]}
+    if len({name for name in found.values() if name and isinstance(name, str)}) < len(found):
+        found = {area: f"bus{area[0]}" for area in found}
+    names = {area: area[1] or str(found[area]) for area in areas}
+    uses = Counter(names.values())
+    return {area: name if uses[name] == 1 else f"{name}-bus{area[0]}" for area, name in names.items()}
 
 
 def _rows_by_owner(net: Net, owner: dict[int, str]) -> dict[str | None, dict[str, list[int]]]:
@@ -111,10 +149,14 @@ def _rows_by_owner(net: Net, owner: dict[int, str]) -> dict[str | None, dict[str
     closed, branch_owner = _closed_ends(net), {}
     for table, columns in BRANCH_BUSES.items():
         for index, buses in zip(net[table].index, net[table][list(columns)].to_numpy().tolist(), strict=True):
-            branch_owner[table, index] = next((owner[b] for b in closed.get((table, index), buses) if b in owner), None)
+            ends = closed.get((table, index)) or buses
+            branch_owner[table, index] = next((owner[bus] for bus in ends if bus in owner), None)
             rows[branch_owner[table, index]][table].append(index)
     for index, bus, element, kind in net.switch[["bus", "element", "et"]].itertuples():
-        rows[owner.get(bus) if kind == "b" else branch_owner[SWITCHED[kind], element]]["switch"].append(index)
+        if kind != "b":
+            rows[branch_owner[SWITCHED[kind], element]]["switch"].append(index)
+        elif owner.get(bus) == owner.get(element):  # one between two owners conducts nothing
+            rows[owner.get(bus)]["switch"].append(index)
     return rows
 
 
@@ -126,16 +168,15 @@ def _select(net: Net, rows: dict[str, list[int]], buses: set[int]) -> Net:
             part[name] = value.loc[rows[name]].copy()
         elif isinstance(value, pd.DataFrame):
             part[name] = (value if "characteristic" in name else value.iloc[:0]).copy()
-    needed = buses | set(part.switch.element[part.switch.et == "b"])
-    needed.update(*(part[table][column] for table, columns in BRANCH_BUSES.items() for column in columns))
+    needed = buses.union(*(part[table][column] for table, columns in BRANCH_BUSES.items() for column in columns))
     part["bus"] = net.bus[net.bus.index.isin(needed)].copy()
     return part
 
 
-def _add_terminal(dso: Net, net: Net, terminal: int, fused: dict[int, int]) -> None:
+def _add_terminal(dso: Net, net: Net, terminal: int, fused: set[int]) -> None:
     """Moves all that hangs on the HV station to its one terminal bus, and puts the ext_grid there."""
     for table, columns in {**BRANCH_BUSES, "switch": ("bus",)}.items():
         for column in columns:
-            dso[table][column] = dso[table][column].replace(fused)
-    dso["bus"] = net.bus[net.bus.index.isin({*dso.bus.index} - {*fused} | {terminal})].copy()
+            dso[table][column] = dso[table][column].mask(dso[table][column].isin(fused), terminal)
+    dso["bus"] = net.bus[net.bus.index.isin({*dso.bus.index} - fused | {terminal})].copy()
     pp.create_ext_grid(dso, terminal, vm_pu=1.0)

@@ -14,6 +14,9 @@ import pyarrow.parquet as pq
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 
+# Importing pandapower sets this, by way of pandera. With it, pyarrow stores a local time as if it were UTC.
+os.environ.pop("PYARROW_IGNORE_TIMEZONE", None)
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:

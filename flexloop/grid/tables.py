@@ -18,6 +18,12 @@ BRANCH_BUSES = {
     "impedance": ("from_bus", "to_bus"),
 }
 RATED_BRANCHES = ("line", "trafo", "trafo3w")
+SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
+BUS_ELEMENTS = (
+    *("load", "sgen", "storage", "motor", "asymmetric_load", "asymmetric_sgen"),
+    *("shunt", "ward", "xward", "gen", "ext_grid"),
+)
+ELEMENTS = ("bus", *BRANCH_BUSES, *BUS_ELEMENTS, "switch")
 
 
 def numbers(table: pd.DataFrame, column: str, default: float | Floats = np.nan) -> Floats:

@@ -14,19 +14,33 @@ BOUNDS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 Q_PER_RATED = 0.33
 
 
-def fill_flexibility(net: Net, q_per_rated: float = Q_PER_RATED) -> list[str]:
-    """Writes the default flexibility into the net's OPF columns where they are empty, and says where it did."""
+def settle_controllable(net: Net) -> None:
+    """Writes down which sgens take part, in a way that any part of the net still shows."""
     sgen = net.sgen
     # create_sgen writes controllable=False, so that alone does not tell that someone chose it.
-    chosen = flags(sgen, "controllable").any() or any(np.isfinite(numbers(sgen, name)).any() for name in BOUNDS)
+    bounded = any(np.isfinite(numbers(sgen, name)).any() for name in (*BOUNDS, "min_p_share"))
+    chosen = flags(sgen, "controllable").any() or bounded
     sgen["controllable"] = flags(sgen, "controllable", default=True) | (not chosen)
-    reach = q_per_rated * rated_mva(sgen)
+    sgen["min_p_share"] = numbers(sgen, "min_p_share", 0.0)
+
+
+def fill_flexibility(net: Net, q_per_rated: float = Q_PER_RATED) -> list[str]:
+    """Writes the default flexibility into the net's OPF columns where they are empty, and says where it did."""
+    settle_controllable(net)
+    sgen = net.sgen
     unbounded = sgen.controllable & np.isnan(numbers(sgen, "min_q_mvar") + numbers(sgen, "max_q_mvar"))
-    sgen["min_q_mvar"] = numbers(sgen, "min_q_mvar", -reach)
-    sgen["max_q_mvar"] = numbers(sgen, "max_q_mvar", reach)
+    reach, own = q_per_rated * rated_mva(sgen), numbers(sgen, "q_mvar") * numbers(sgen, "scaling")
+    fill_q_bounds(sgen, np.fmin(-reach, own), np.fmax(reach, own))
     if not unbounded.any():
         return []
     return [f"{unbounded.sum()} sgens give no Q bounds: each offers Q within {q_per_rated:g} of its rating."]
+
+
+def fill_q_bounds(table: pd.DataFrame, low: Floats, high: Floats) -> None:
+    """A default never crosses the other bound, where that is given."""
+    given_low, given_high = numbers(table, "min_q_mvar"), numbers(table, "max_q_mvar")
+    table["min_q_mvar"] = numbers(table, "min_q_mvar", np.where(given_high < low, given_high, low))
+    table["max_q_mvar"] = numbers(table, "max_q_mvar", np.where(given_low > high, given_low, high))
 
 
 def rated_mva(table: pd.DataFrame) -> Floats:
@@ -80,6 +94,7 @@ class Units:
     bounds: Floats  # a column for each of BOUNDS, NaN where the net gives none
     max_q_per_p: Floats
     max_s_mva: Floats
+    min_p_share: Floats
 
     @classmethod
     def of(cls, net: Net) -> "Units":
@@ -100,6 +115,7 @@ class Units:
             bounds=np.column_stack([column(name) for name in BOUNDS]),
             max_q_per_p=column("max_q_per_p", np.inf),
             max_s_mva=column("max_s_mva", np.inf),
+            min_p_share=column("min_p_share", 0.0),
         )
 
     @cached_property
@@ -117,10 +133,11 @@ class Units:
     def capability(self, power: Complexes, profiled: Bools | None = None) -> Capability:
         """The capability when the units would, left alone, run at `power`.
 
-        Missing P bounds reach from 0 to that power, and missing Q bounds hold Q. A profile caps its sgen's P.
+        Missing P bounds reach from `min_p_share` of that power to all of it, and missing Q bounds hold Q. A profile
+        caps its sgen's P.
         """
         p, q = power.real, power.imag
-        defaults = np.column_stack([np.minimum(p, 0), np.maximum(p, 0), q, q])
+        defaults = np.column_stack([np.minimum(p, self.min_p_share * p), np.maximum(p, self.min_p_share * p), q, q])
         min_p, max_p, min_q, max_q = np.where(np.isnan(self.bounds), defaults, self.bounds).T
         if profiled is not None:
             max_p = np.where(profiled & self.is_sgen, np.minimum(max_p, p), max_p)

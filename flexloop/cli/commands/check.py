@@ -1,0 +1,20 @@
+"""flexloop check"""
+
+from flexloop._errors import InputError
+from flexloop.cli.options import Assignments, ScenarioName, overrides
+
+
+def check(scenario: ScenarioName, assignments: Assignments = None) -> None:
+    """Validate a scenario without running it, and show what was understood."""
+    from flexloop.cli.overview import show_study
+    from flexloop.scenarios.loading import salvage_scenario
+    from flexloop.scenarios.study import prepare
+
+    settings, problems = salvage_scenario(scenario, overrides(assignments))
+    try:
+        study = prepare(settings) if settings else None
+    except InputError as error:
+        raise InputError(*problems, *error.problems) from None
+    if problems or study is None:
+        raise InputError(*problems)
+    show_study(study)

@@ -1,0 +1,28 @@
+"""flexloop init"""
+
+import shlex
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from flexloop._errors import InputError
+
+
+def init(
+    scenario: Annotated[Path, typer.Argument(metavar="[FILE]", help="A new .toml file, or a folder for one.")] = Path(),
+    grid: Annotated[Path | None, typer.Option(metavar="FILE", help="Your grid. Default: a small example.")] = None,
+    profiles: Annotated[Path | None, typer.Option(metavar="FILE", help="Your grid's time series.")] = None,
+) -> None:
+    """Write a commented scenario to edit: scenario.toml, unless FILE says otherwise. Nothing is overwritten."""
+    from flexloop.scenarios.starter import write_starter
+
+    if profiles and not grid:
+        raise InputError("--profiles: give --grid too, the grid that they belong to.")
+    for option, file in (("--grid", grid), ("--profiles", profiles)):
+        if file and not file.is_file():
+            raise InputError(f"{option}: there is no file {file}.")
+    path = scenario if scenario.suffix.lower() == ".toml" else scenario / "scenario.toml"
+    for file in write_starter(path, grid, profiles):
+        print(f"Wrote {file}")
+    print(f"Next: flexloop check {shlex.quote(str(path))}, then flexloop run {shlex.quote(str(path))}")

@@ -1,0 +1,92 @@
+"""What `flexloop check` shows of a sound scenario."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
+
+from flexloop.grid.profiles import Schedule
+from flexloop.grid.tables import RATED_BRANCHES, Net, numbers
+from flexloop.grid.units import INJECTION_SIGN, Units
+from flexloop.scenarios.study import Study
+
+_COUNTED = ("bus", "line", "trafo", "trafo3w", "ext_grid", "gen", *INJECTION_SIGN)
+
+
+def show_study(study: Study) -> None:
+    console, parts = Console(markup=False, highlight=False, emoji=False), study.inputs.parts
+    for label, text in _facts(study):
+        console.print(f"{label + ':':<13}{text}", soft_wrap=True)
+    headers = ("Operator", "At bus", "Buses", "Limits, pu", "Units", "P, MW", "Q, Mvar")
+    columns = (Column(header, overflow="fold") for header in headers)
+    table = Table(*columns, box=box.SIMPLE_HEAD, padding=0)
+    dso_buses = {name: net.bus.drop(index=parts.terminals[name]) for name, net in parts.dsos.items()}
+    table.add_row("TSO", "", *_operator(study, parts.tso, parts.tso.bus))
+    for name, net in parts.dsos.items():
+        table.add_row(name, str(parts.terminals[name]), *_operator(study, net, dso_buses[name]))
+    console.print(table)
+    console.print("Units are the flexible ones; P and Q are what they can feed in at the start.\n", soft_wrap=True)
+    for note in study.inputs.notes:
+        console.print(f"note: {note}", soft_wrap=True)
+    console.print("No problems found.")
+
+
+def _facts(study: Study) -> Iterator[tuple[str, str]]:
+    scenario, inputs, net = study.scenario, study.inputs, study.inputs.net
+    yield "Grid", str(scenario.grid.file or scenario.grid.simbench or scenario.grid.pandapower)
+    yield "Elements", ", ".join(f"{len(net[table])} {table}" for table in _COUNTED if len(net[table]))
+    yield "DSOs", f"{len(inputs.parts.dsos)}, below {scenario.grid.boundary_kv:g} kV"
+    if len(loading := np.concatenate([numbers(net[table], "max_loading_percent") for table in RATED_BRANCHES])):
+        yield "Max loading", f"{_range(loading.min(), loading.max(), 'g')} %"
+    yield "Flexibility", _flexibility([inputs.parts.tso, *inputs.parts.dsos.values()])
+    if inputs.profiles:
+        driven = Counter(
+            unit.partition(".")[0] for unit in {name.rpartition(".")[0] for name in inputs.profiles.targets}
+        )
+        shares = ", ".join(
+            f"{driven[table]} of {len(net[table])} {table}s" for table in INJECTION_SIGN if len(net[table])
+        )
+        yield "Profiles", f"{scenario.profiles.file or 'SimBench'}, for {shares}"
+    else:
+        yield "Profiles", "none; the net's values hold"
+    end = inputs.start + inputs.steps * pd.Timedelta(seconds=scenario.time.interval_s)
+    steps = f"{inputs.steps} step{'s' * (inputs.steps > 1)} of {scenario.time.interval_s:g} s"
+    yield "Time", f"{inputs.start} to {end}, {steps}"
+    yield "Controller", scenario.controller.method
+
+
+def _flexibility(nets: list[Net]) -> str:
+    kinds: Counter[tuple[str, str]] = Counter()
+    for units in map(Units.of, nets):
+        cuts = [np.isfinite(units.max_q_per_p), np.isfinite(units.max_s_mva), np.isfinite(units.bounds[:, 2:]).any(1)]
+        shapes = np.select(cuts, ["triangle", "circle", "rectangle"], "P only")
+        kinds.update((units.table[k], shapes[k]) for k in np.flatnonzero(units.controllable & units.in_service))
+    listed = (f"{count} {table}{'s' * (count > 1)} ({shape})" for (table, shape), count in kinds.most_common())
+    return ", ".join(listed) or "none, so the controller has nothing to move"
+
+
+def _operator(study: Study, net: Net, buses: pd.DataFrame) -> list[str]:
+    units = Units.of(net)
+    schedule = Schedule(units, study.inputs.profiles, study.inputs.start, study.scenario.time.interval_s)
+    flexible = units.controllable & units.in_service
+    able = units.capability(schedule.at(0), schedule.profiled).take(flexible)
+    # A triangle is widest at the largest P, and a circle at the smallest.
+    corners = [
+        able.clip(p + 1j * q) for p in (able.low.real, able.high.real, 0) for q in (able.low.imag, able.high.imag)
+    ]
+    q_low, q_high = np.imag(corners).min(axis=0).sum(), np.imag(corners).max(axis=0).sum()
+    return [
+        str(len(buses)),
+        _range(buses.min_vm_pu.min(), buses.max_vm_pu.max(), "g"),
+        str(flexible.sum()),
+        _range(able.low.real.sum(), able.high.real.sum(), "z.1f"),
+        _range(q_low, q_high, "z.1f"),
+    ]
+
+
+def _range(low: float, high: float, form: str) -> str:
+    return f"{low:{form}}" if low == high else f"{low:{form}} to {high:{form}}"

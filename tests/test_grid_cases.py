@@ -1,0 +1,68 @@
+"""Whole runs on awkward grids, judged by pandapower on the grid in one piece."""
+
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks
+import pytest
+
+from flexloop.results.export import whole_grid
+from flexloop.scenarios.loading import load_scenario
+from flexloop.scenarios.runner import execute
+from flexloop.scenarios.study import prepare
+from tests.grids import joint_grid, read_json, solve, write_scenario
+
+DATA = Path(__file__).with_name("data")
+CASES = tomllib.loads((DATA / "grid_cases.toml").read_text())
+
+
+def build(case):
+    base = case.get("base")
+    if base and base.endswith(".json"):
+        return pp.from_json(str(DATA / base))
+    net = getattr(pandapower.networks, base)(**case.get("arguments", {})) if base else joint_grid()
+    for element, arguments in case.get("create", ()):
+        getattr(pp, f"create_{element}")(net, **arguments)
+    for table, index, column, value in case.get("set", ()):
+        net[table].loc[index, column] = value
+    return net
+
+
+def assert_recorded(run, step, net, suffix=""):
+    """Every bus and branch that the TSO sees with supply, against a solved net."""
+    manifest, state = read_json(run.path / "run.json"), run.table("grid", [step]).iloc[0]
+    vm_pu, loading = (np.array(state[name + suffix], float) for name in ("vm_pu", "loading_percent"))
+    expected = net.res_bus.vm_pu[manifest["buses"]].to_numpy()
+    seen = np.isfinite(vm_pu) | (net.bus.vn_kv[manifest["buses"]].to_numpy() > 60)
+    np.testing.assert_allclose(vm_pu[seen], expected[seen], atol=2e-5)
+    branches = (name.split(".") for name in manifest["branches"])
+    expected = [net[f"res_{table}"].loading_percent[int(index)] for table, index in branches]
+    np.testing.assert_allclose(np.nan_to_num(loading), np.nan_to_num(expected), atol=0.02)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_run_agrees_with_pandapower(name, tmp_path):
+    case = CASES[name]
+    net = build(case)
+    path = write_scenario(tmp_path, net)
+    settings = {"dsos.taps.automatic": False, "record.report": False} | case.get("scenario", {})
+    if case.get("base", "").endswith(".json"):
+        settings["grid.file"] = str(DATA / case["base"])
+    study = prepare(load_scenario(path, settings))
+    assert study.inputs.parts.terminals == case["dsos"]
+    for note in case.get("notes", ()):
+        assert note in "\n".join(study.inputs.notes)
+
+    run = execute(study, tmp_path / "run")
+    assert run.steps.converged.all()
+    assert_recorded(run, 0, solve(net), "_uncontrolled")
+    last = len(run.steps) - 1
+    exported = solve(whole_grid(run, last))
+    assert_recorded(run, last, exported)
+    for dso in run.table("dsos", [last]).itertuples():
+        buses = study.inputs.parts.dsos[dso.dso].bus.index.drop(case["dsos"][dso.dso])
+        own = solve(study.inputs.parts.dsos[dso.dso]).res_bus.vm_pu[buses].notna() | (last > 0)
+        vm_pu = exported.res_bus.vm_pu[buses][own]
+        assert (dso.mv_min_vm_pu, dso.mv_max_vm_pu) == pytest.approx((vm_pu.min(), vm_pu.max()), abs=5e-5)
