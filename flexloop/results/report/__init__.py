@@ -31,7 +31,7 @@ def write_report(run: Run) -> Path:
     name, grid = run.path.resolve().name, run.scenario["grid"]
     context = {
         "name": name,
-        "source": grid.get("simbench") or PureWindowsPath(grid.get("file") or "").name,
+        "source": grid.get("simbench") or grid.get("pandapower") or PureWindowsPath(grid.get("file") or "").name,
         "scenario": run.scenario,
         "summary": run.summary,
         "manifest": run._manifest,
@@ -51,9 +51,10 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     timeline, grid, dsos = Timeline(run.steps, interval_s, _POINTS), HvGrid(run), Contributions(run, interval_s)
     found = stress(run, grid)
     limits, delayed = critical(grid, found, run.steps), latency.is_modelled(run.scenario)
+    unseen = int(dsos.totals.violated.isna().sum())
     texts = {
         "timeline": timeline,
-        "verdict": verdict(run),
+        "verdict": verdict(run, unseen),
         "tiles": tiles(run),
         "episodes": episodes(timeline),
         "limits": limits,
@@ -68,9 +69,9 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
         "controlled": controlled,
         "axis": timeline.axis(),
         "events": _events(run, timeline),
-        "lines": charts.line_charts(timeline, grid, found.curtailed_mw, controlled),
+        "lines": charts.line_charts(timeline, grid, dsos.curtailed_mw, controlled),
         "strips": {
-            "violations": charts.violation_strips(timeline, controlled, len(dsos.totals) > 0),
+            "violations": charts.violation_strips(timeline, controlled, unseen < len(dsos.totals)),
             "binding": charts.binding_strips(timeline, limits),
         },
         "carpets": dsos.carpets(),

@@ -24,7 +24,7 @@ _MAX_BINDING = 12
 _NEAR_PU = 0.03
 
 
-def line_charts(timeline: Timeline, grid: HvGrid, hv_curtailed_mw: Floats, controlled: bool) -> dict[str, Chart]:
+def line_charts(timeline: Timeline, grid: HvGrid, mv_curtailed_mw: Floats, controlled: bool) -> dict[str, Chart]:
     """By the id of their element. A chart without any values is left out."""
 
     def line(name: str, colour: str, column: str | Floats, decimals: int = 3, **style: Any) -> Chart:
@@ -39,11 +39,13 @@ def line_charts(timeline: Timeline, grid: HvGrid, hv_curtailed_mw: Floats, contr
         for name, colour, suffix in cases
         for end in ("max", "min")
     ]
-    in_mv = numbers(timeline.steps, "curtailed_mw") - hv_curtailed_mw
     lines = {
         "voltage": ("pu", voltages),
         "loading": ("%", [line(name, c, f"hv_max_loading_percent{suffix}", 2) for name, c, suffix in cases]),
-        "curtailment": ("MW", [line("In all", BLUE, "curtailed_mw", area=True), line("In MV grids", GREEN, in_mv)]),
+        "curtailment": (
+            "MW",
+            [line("In all", BLUE, "curtailed_mw", area=True), line("In MV grids", GREEN, mv_curtailed_mw)],
+        ),
         "cost": ("per interval", [line("Cost", BLUE, "cost", area=True)]),
         "iterations": (
             "per interval",
@@ -68,36 +70,33 @@ def line_charts(timeline: Timeline, grid: HvGrid, hv_curtailed_mw: Floats, contr
     if chart := charts.get("voltage"):
         chart["limits"] = _voltage_limits(grid, np.concatenate([one["y"] for one in chart["lines"]]))
     if chart := charts.get("loading"):
-        chart["limits"] = _tightest(grid.high[grid.size :], "limit", upper=True)
+        chart["limits"] = _tightest(grid.high[grid.size :], upper=True)
     return charts
 
 
 def _voltage_limits(grid: HvGrid, values: Floats) -> list[Chart]:
     """A limit far from all voltages would only squash the chart, unless it is the nearer one."""
-    limits = [
-        *_tightest(grid.high[: grid.size], "upper limit", upper=True),
-        *_tightest(grid.low[: grid.size], "lower limit", upper=False),
-    ]
+    limits = [*_tightest(grid.low[: grid.size], upper=False), *_tightest(grid.high[: grid.size], upper=True)]
     gaps = [max(one["y"] - np.nanmax(values), np.nanmin(values) - one["y"]) for one in limits]
     return [one for one, gap in zip(limits, gaps, strict=True) if gap <= max(min(gaps), _NEAR_PU)]
 
 
-def _tightest(limits: Floats, name: str, *, upper: bool) -> list[Chart]:
+def _tightest(limits: Floats, *, upper: bool) -> list[Chart]:
     distinct = np.unique(limits[np.isfinite(limits)])
-    name = name if len(distinct) == 1 else f"tightest {name}"
-    return [{"name": name, "y": distinct[0 if upper else -1]}] if len(distinct) else []
+    return [{"y": distinct[0 if upper else -1], "varies": len(distinct) > 1}] if len(distinct) else []
 
 
-def violation_strips(timeline: Timeline, controlled: bool, has_dsos: bool) -> list[Chart]:
+def violation_strips(timeline: Timeline, controlled: bool, mv_known: bool) -> list[Chart]:
     steps = timeline.steps
     violated = flags(steps, "violated")
     cleared = ~violated & (numbers(steps, "violation_s") > 0)
     unsolved = ~flags(steps, "converged", default=True)
+    compared = controlled and steps.violated_uncontrolled.notna().any()
     strips = [
-        ("HV, without control", ORANGE, flags(steps, "violated_uncontrolled"), controlled),
-        ("HV, with control" if controlled else "HV grid", RED, violated, True),
+        ("HV, without control", ORANGE, flags(steps, "violated_uncontrolled"), compared),
+        ("HV, with control" if controlled else "HV grid", RED, violated, steps.violated.notna().any()),
         ("HV, cleared in the interval", BLUE, cleared, cleared.any()),
-        ("MV grids", RED, numbers(steps, "dsos_violated") > 0, has_dsos),
+        ("MV grids", RED, numbers(steps, "dsos_violated") > 0, mv_known),
         ("No power flow", PURPLE, unsolved, unsolved.any()),
     ]
     return [{"name": name, "colour": c, "spans": timeline.spans(marked)} for name, c, marked, shown in strips if shown]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from flexloop._arrays import Floats, Ints
 from flexloop.grid.tables import flags, numbers
 from flexloop.results.batches import batches
 from flexloop.results.folder import Run
@@ -21,13 +22,17 @@ _SUMS = ("curtailed_mwh", "q_mvarh", "dispatched", "violated", "no_region")
 
 
 class Contributions:
-    """`totals` has a row per DSO, the most used first. NaN marks what a DSO did not record."""
+    """`totals` has a row per DSO, the most used first, and `curtailed_mw` is their sum in each step.
+
+    NaN marks what was not recorded.
+    """
 
     def __init__(self, run: Run, interval_s: float) -> None:
         self._names = pd.Index(list(run._manifest["terminals"]), dtype=object)
         self._timeline = Timeline(run.steps, interval_s, _BUCKETS)
         self._totals = {column: np.full(len(self._names), np.nan) for column in (*_SUMS, *_EXTREMES)}
         self._curtailed, self._q_up, self._q_down = np.full((3, len(self._names), self._timeline.length), np.nan)
+        self.curtailed_mw = np.full(len(run.steps), np.nan)
         for table in batches(run, "dsos", _COLUMNS):
             rows = table.to_pandas()
             # A run that is still going may have come further than its steps that were read.
@@ -56,9 +61,8 @@ class Contributions:
         for column, extreme in _EXTREMES.items():
             extreme.at(self._totals[column], dso, values[column])
         for column in _SUMS:
-            total, known = self._totals[column], np.isfinite(values[column])
-            total[dso[known]] = np.nan_to_num(total[dso[known]])
-            np.add.at(total, dso[known], values[column][known])
+            _add_known(self._totals[column], dso, values[column])
+        _add_known(self.curtailed_mw, np.searchsorted(self._timeline.step, rows.step), curtailed)
         cell = dso, self._timeline.bucket(rows.step.to_numpy())
         np.fmax.at(self._curtailed, cell, curtailed)
         np.fmax.at(self._q_up, cell, shift)
@@ -74,3 +78,10 @@ class Contributions:
             "curtailed_mw": self._curtailed[rows].round(3),
             "shift_mvar": np.where(up >= -down, up, down).round(3),
         }
+
+
+def _add_known(totals: Floats, index: Ints, values: Floats) -> None:
+    """A total stays NaN until a value comes."""
+    known = np.isfinite(values)
+    totals[index[known]] = np.nan_to_num(totals[index[known]])
+    np.add.at(totals, index[known], values[known])

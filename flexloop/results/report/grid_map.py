@@ -8,7 +8,7 @@ from flexloop._arrays import Floats
 from flexloop.grid.tables import numbers
 from flexloop.results.batches import batches
 from flexloop.results.folder import Run
-from flexloop.results.report.hv_grid import CASES, HvGrid, Stress
+from flexloop.results.report.hv_grid import CASES, STATE_COLUMNS, HvGrid, Stress
 from flexloop.results.report.layout import place
 from flexloop.results.report.timeline import Timeline
 
@@ -20,10 +20,9 @@ def grid_map(run: Run, grid: HvGrid, found: Stress, timeline: Timeline) -> dict[
     edges = [*grid.ties, *((ends[0], other) for ends in grid.ends for other in ends[1:])]
     points, given = place(grid.bus.reindex(columns=["geo"]).geo, edges)
     steps = timeline.frames(int(np.clip(_MAX_VALUES // (2 * len(grid.elements)), 2, _MAX_FRAMES)))
-    columns = [column + case for column in ("vm_pu", "loading_percent") for case in CASES]
     place_of = {element: k for k, element in enumerate(grid.elements)}
     frames = []
-    for table in batches(run, "grid", [*columns, "switched", "switched_on"], steps):
+    for table in batches(run, "grid", [*STATE_COLUMNS, "switched", "switched_on"], steps):
         values = np.stack([grid.values(table, case) for case in CASES], axis=1)
         for row, state in zip(table.select(["step", "switched", "switched_on"]).to_pylist(), values, strict=True):
             live = np.append(np.full(grid.size, True), grid.in_service)

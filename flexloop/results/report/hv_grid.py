@@ -18,6 +18,7 @@ from flexloop.results.elements import given_names, read_elements
 from flexloop.results.folder import Run
 
 CASES = ("_uncontrolled", "")  # the columns' suffixes, without and with control
+STATE_COLUMNS = tuple(column + case for column in ("vm_pu", "loading_percent") for case in CASES)
 
 
 class HvGrid:
@@ -88,22 +89,19 @@ class Stress:
 
     worst: Floats
     violated: Floats  # intervals
-    curtailed_mw: Floats  # of the plants in the HV grid, per step
 
 
 def stress(run: Run, grid: HvGrid) -> Stress:
     shape = len(CASES), len(grid.elements)
     lowest, highest, violated = np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape)
-    curtailed = {}
-    columns = [column + case for column in ("vm_pu", "loading_percent") for case in CASES]
-    for table in batches(run, "grid", [*columns, "curtailed_mw"]):
-        curtailed.update(zip(table["step"].to_pylist(), table["curtailed_mw"].to_pylist(), strict=True))
+    for table in batches(run, "grid", STATE_COLUMNS):
+        held = np.isin(table["step"], run.steps.step)  # a run that is still going may have come further
         for k, case in enumerate(CASES):
-            values = grid.values(table, case)
-            lowest[k] = np.fmin(lowest[k], np.fmin.reduce(values))
-            highest[k] = np.fmax(highest[k], np.fmax.reduce(values))
+            values = grid.values(table, case)[held]
+            lowest[k] = np.fmin(lowest[k], np.fmin.reduce(values, initial=np.nan))
+            highest[k] = np.fmax(highest[k], np.fmax.reduce(values, initial=np.nan))
             violated[k] += grid.broken(values).sum(axis=0)
-    return Stress(grid.worst(lowest, highest), violated, np.array(list(map(curtailed.get, run.steps.step)), float))
+    return Stress(grid.worst(lowest, highest), violated)
 
 
 def critical(grid: HvGrid, found: Stress, steps: pd.DataFrame) -> list[dict[str, Any]]:

@@ -45,7 +45,7 @@ def _projected(points: Floats, known: Floats) -> Floats:
 
 def _completed(points: Floats, graph: nx.Graph) -> Floats:
     """Puts each bus without coordinates beside its neighbours."""
-    known = np.isfinite(points).all(axis=1)
+    known = np.asarray(np.isfinite(points).all(axis=1))
     beside = 0.03 * np.ptp(points[known], axis=0).max()
     for layer in list(nx.bfs_layers(graph, np.flatnonzero(known).tolist()))[1:]:
         for bus in layer:

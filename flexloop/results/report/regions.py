@@ -34,10 +34,10 @@ def run_regions(run: Run, timeline: Timeline, names: Sequence[str]) -> dict[str,
     steps = timeline.frames(int(np.clip(room // len(names), _MIN_FRAMES, _MAX_FRAMES)), recorded)
     names = names[: max(room // len(steps), 1)]
     points, outlines = _points(run, steps, names), _outlines(run, steps, names)
-    cost = run.steps.set_index("step").cost.loc[steps].fillna(0)
+    shown = run.steps.set_index("step").loc[steps, ["cost", "curtailed_mw"]].fillna(0).round(3)
     return {
         "recorded": len(recorded),
-        "opening": int(cost.argmax()),
+        "opening": np.lexsort([shown.cost, shown.curtailed_mw])[-1],
         "steps": [{"step": step, "time": timeline.stamp(step)} for step in steps],
         "dsos": [
             {"name": name, "frames": [points[name, step] | outlines.get((name, step), {}) for step in steps]}

@@ -82,5 +82,7 @@ def stretches(marked: Bools) -> list[tuple[int, int]]:
 
 def _round_size(least: int, interval_ms: int) -> int:
     """Buckets that fit the day do not beat against its rhythm."""
+    if least > 1 and _DAY_MS // 8 <= least * interval_ms < _DAY_MS and _DAY_MS % interval_ms == 0:
+        return _DAY_MS // interval_ms  # months of days and nights would blur into a block
     sizes = range(least, 2 * least)
     return next((n for n in sizes if _DAY_MS % (n * interval_ms) == 0 or n * interval_ms % _DAY_MS == 0), least)

@@ -8,7 +8,7 @@ import numpy as np
 from flexloop.grid.tables import flags, numbers
 from flexloop.results.folder import Run
 from flexloop.results.report.timeline import Timeline, stretches
-from flexloop.results.report.wording import amount, count, duration, number
+from flexloop.results.report.wording import NONE, amount, count, duration, energy, number
 
 _MAX_EPISODES = 200
 
@@ -20,15 +20,19 @@ class Verdict:
     sentences: list[str]
 
 
-def verdict(run: Run) -> Verdict:
-    return Verdict(*_headline(run), [*_comparison(run), *_caveats(run)])
+def verdict(run: Run, unseen_dsos: int) -> Verdict:
+    """A DSO is unseen if it recorded nothing of its own grid, as one simulated by an outside program."""
+    sentences = [*_comparison(run), *_caveats(run)]
+    if unseen_dsos:
+        sentences.append(f"The MV limits and curtailment of {count(unseen_dsos, 'DSO')} were not recorded.")
+    return Verdict(*_headline(run, "HV grid" if unseen_dsos else "grid"), sentences)
 
 
 def is_controlled(run: Run) -> bool:
     return bool(run.scenario["controller"]["method"] != "none")
 
 
-def _headline(run: Run) -> tuple[str, str]:
+def _headline(run: Run, grid: str) -> tuple[str, str]:
     summary, total = run.summary, count(len(run.steps), "interval")
     so_far = "" if summary["complete"] else " so far"
     if summary["steps_violated"]:
@@ -40,7 +44,7 @@ def _headline(run: Run) -> tuple[str, str]:
     if summary["violation_s"]:
         return "warn", f"Every violation{so_far} was cleared, after {duration(summary['violation_s'])} in all"
     acted = run.steps.iterations.sum() > 0
-    return "good", f"The grid {'was kept' if acted else 'stayed'} within its limits{so_far}"
+    return "good", f"The {grid} {'was kept' if acted else 'stayed'} within its limits{so_far}"
 
 
 def _comparison(run: Run) -> list[str]:
@@ -52,7 +56,7 @@ def _comparison(run: Run) -> list[str]:
         sentences.append(f"Without control, {summary['steps_violated_uncontrolled']:,} of {total} break an HV limit.")
     elif run.steps.violated_uncontrolled.notna().any():
         sentences.append("No HV limit is broken without control.")
-    curtailed = f"{amount(summary['curtailed_mwh'], 'MWh')} were" if summary["curtailed_mwh"] >= 5e-4 else "Nothing was"
+    curtailed = f"{energy(summary['curtailed_mwh'])} were" if summary["curtailed_mwh"] >= 1e-6 else "Nothing was"
     return [*sentences, f"{curtailed} curtailed, and the dispatch cost {amount(summary['cost'])}."]
 
 
@@ -84,16 +88,18 @@ def tiles(run: Run) -> list[tuple[str, str, str]]:
         beside = f"{number(without, decimals, unit)} without control" if controlled and without == without else ""
         return title, number(actual, decimals, unit), beside
 
-    without = f"{summary['steps_violated_uncontrolled']:,} without control" if controlled else ""
+    violated = f"{summary['steps_violated']:,} of {len(steps):,}" if steps.violated.notna().any() else NONE
+    compares = controlled and steps.violated_uncontrolled.notna().any()
+    without = f"{summary['steps_violated_uncontrolled']:,} without control" if compares else ""
     longest = summary["max_time_to_clear_s"]
-    cleared = f"at most {duration(longest)} to clear" if longest else ""
+    cleared = f"at most {duration(longest)} to clear" if longest and controlled else ""
     return [
-        ("Intervals violated", f"{summary['steps_violated']:,} of {len(steps):,}", without),
+        ("Intervals violated" + (" in HV" if summary["steps_mv_violated"] else ""), violated, without),
         ("Time in violation", duration(summary["violation_s"]), cleared),
         compared("Highest voltage", "hv_max_vm_pu", "max", 3, "pu"),
         compared("Lowest voltage", "hv_min_vm_pu", "min", 3, "pu"),
         compared("Highest loading", "hv_max_loading_percent", "max", 1, "%"),
-        ("Curtailed", amount(summary["curtailed_mwh"], "MWh"), f"{amount(steps.curtailed_mw.max(), 'MW')} at most"),
+        ("Curtailed", energy(summary["curtailed_mwh"]), f"{amount(steps.curtailed_mw.max(), 'MW')} at most"),
         ("Cost", amount(summary["cost"]), "at the scenario's prices"),
     ]
 
@@ -101,18 +107,19 @@ def tiles(run: Run) -> list[tuple[str, str, str]]:
 def episodes(timeline: Timeline) -> tuple[list[dict[str, Any]], int]:
     """The longest stretches of intervals that ended in violation, in their order, and how many there are in all."""
     steps = timeline.steps
-    found = stretches(flags(steps, "violated") | (numbers(steps, "dsos_violated") > 0))
-    longest = np.argsort([start - end for start, end in found], kind="stable")[:_MAX_EPISODES]
+    hv, mv = flags(steps, "violated"), numbers(steps, "dsos_violated") > 0
+    kinds = {"HV": hv & ~mv, "MV": mv & ~hv, "HV and MV": hv & mv}
+    found = sorted((start, end, kind) for kind, marked in kinds.items() for start, end in stretches(marked))
+    longest = np.argsort([start - end for start, end, _ in found], kind="stable")[:_MAX_EPISODES]
     rows = []
-    for start, end in (found[k] for k in sorted(longest)):
+    for start, end, kind in (found[k] for k in sorted(longest)):
         part = steps.iloc[start:end]
-        grids = {"HV": flags(part, "violated").any(), "MV": part.dsos_violated.gt(0).any()}
         rows.append(
             {
                 "time": timeline.stamp(timeline.step[start]),
                 "step": timeline.step[start],
                 "intervals": len(part),
-                "grids": " and ".join(name for name, broken in grids.items() if broken),
+                "grids": kind,
                 "min_vm_pu": part.hv_min_vm_pu.min(),
                 "max_vm_pu": part.hv_max_vm_pu.max(),
                 "loading_percent": part.hv_max_loading_percent.max(),

@@ -21,6 +21,10 @@ def amount(value: float | None, unit: str = "") -> str:
     return number(value, decimals if round(value, decimals) else 0, unit)
 
 
+def energy(mwh: float) -> str:
+    return amount(1000 * mwh, "kWh") if 1e-6 <= abs(mwh) < 0.1 else amount(mwh, "MWh")
+
+
 def duration(seconds: float | None) -> str:
     if seconds is None or pd.isna(seconds):
         return NONE

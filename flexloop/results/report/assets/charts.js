@@ -77,9 +77,11 @@
     const shapes = limits.map(({ y }) => ({
       type: "line", xref: "paper", x0: 0, x1: 1, y0: y, y1: y, line: { color: colours.red, width: 1.2, dash: "dash" },
     }));
-    for (const { name, y } of limits) {
+    if (limits.length) {
       const line = { color: colours.red, width: 1.2, dash: "dash" };
-      traces.push({ x: [whole[0]], y: [y], mode: "lines", line, name: `${name} ${y} ${unit}`, hoverinfo: "skip" });
+      const y = limits.map((limit) => limit.y);
+      const name = `${limits.some((limit) => limit.varies) ? "Tightest limit" : "Limit"}${y.length > 1 ? "s" : ""} ${y.join(", ")} ${unit}`;
+      traces.push({ x: y.map(() => whole[0]), y, mode: "lines", line, name, hoverinfo: "skip" });
     }
     const yaxis = { title: { text: unit }, exponentformat: "none", rangemode: limits.length ? "normal" : "tozero" };
     if (log) Object.assign(yaxis, { type: "log", dtick: "D2", minorloglabels: "complete" });
@@ -122,9 +124,9 @@
       type: "heatmap", x, z, colorscale, zmin: signed ? -most : 0, zmax: most, ygap: 1, hoverongaps: false,
       text: z.map((row, k) => row.map(() => page.label(carpets.names[k]))),
       hovertemplate: `%{text}<br>%{x}<br>%{z} ${unit}<extra></extra>`,
-      colorbar: { title: { text: unit }, thickness: 10, outlinewidth: 0 },
+      colorbar: { title: { text: unit }, thickness: 10, nticks: 5, outlinewidth: 0 },
     };
-    size(id, Math.max(z.length, 5), 18);
+    size(id, Math.max(z.length, 7), 18);
     overTime(id, [trace], { yaxis: { ...rows(carpets.names), showgrid: false }, margin: { t: 16 } });
   }
 

@@ -101,7 +101,8 @@
     const legend = { orientation: "h", x: 0.5, xanchor: "center", yanchor: "top", itemclick: false, itemdoubleclick: false };
     const layout = {
       uirevision: "map", hovermode: "closest", margin: { l: 0, r: 0, t: 24, b: 64 }, annotations: [], plot_bgcolor: "#fafbfc",
-      legend: { ...legend, y: 0 }, legend2: { ...legend, y: -0.06 },
+      legend: { ...legend, y: 0 },
+      legend2: { ...legend, y: -24 / (document.getElementById("map-figure").clientHeight - 88) },
     };
     const traces = cases.flatMap(([row, title], k) => {
       const n = k ? "2" : "";
@@ -116,6 +117,8 @@
     return page.plot("map-figure", traces, layout);
   }
 
+  const flatness = map.points.reduce((most, point) => Math.max(most, point[1]), 0);
+  document.getElementById("map-figure").style.height = `${Math.min(260 + (1100 / cases.length) * flatness, 600)}px`;
   const current = page.slider("map", map.frames, 0, (index) => {
     worst.checked = false;
     return draw(index);

@@ -17,29 +17,25 @@
   const columns = (points) => ({ x: points.map((p) => p[0]), y: points.map((p) => p[1]), z: points.map((p) => p[2]) });
   const shade = (share) => `rgb(${[[140, 11], [192, 59], [228, 110]].map(([a, b]) => Math.round(a + share * (b - a)))})`;
 
-  // Triangles between two outlines: go round both by the shorter diagonal, and let neither get far ahead.
+  // Triangles between two outlines, such that the edges between them are shortest in sum. Each outline is first
+  // stretched to the unit square, so that corner meets corner even where the region narrows.
   function stitch(lower, upper, offset) {
-    const turns = (points) => {
-      const lengths = points.map((p, k) => Math.hypot(...[0, 1].map((c) => points[(k + 1) % points.length][c] - p[c])));
-      const total = lengths.reduce((a, b) => a + b) || 1;
-      return lengths.map((length) => length / total);
-    };
-    const gap = (a, b) => Math.hypot(a[0] - b[0], a[1] - b[1]);
-    const start = (points) => points.reduce((best, p, k) => (p[0] + p[1] > points[best][0] + points[best][1] ? k : best), 0);
-    const [n, m, a0, b0] = [lower.length, upper.length, start(lower), start(upper)];
-    const [stepsA, stepsB] = [turns(lower), turns(upper)];
-    const triangles = [];
-    for (let a = 0, b = 0, doneA = 0, doneB = 0; a < n || b < m; ) {
-      const [i, j, nextI, nextJ] = [(a0 + a) % n, (b0 + b) % m, (a0 + a + 1) % n, (b0 + b + 1) % m];
-      const lead = doneA - doneB;
-      const shorter = gap(lower[nextI], upper[j]) < gap(lower[i], upper[nextJ]);
-      if (b === m || (a < n && (Math.abs(lead) > 0.2 ? lead < 0 : shorter))) {
-        triangles.push([offset + i, offset + nextI, offset + n + j]);
-        doneA += stepsA[i], a++;
-      } else {
-        triangles.push([offset + i, offset + n + nextJ, offset + n + j]);
-        doneB += stepsB[j], b++;
-      }
+    const [one, other] = [lower, upper].map((points) => {
+      const [p, q] = [0, 1].map((c) => {
+        const values = points.map((point) => point[c]), low = Math.min(...values), span = Math.max(...values) - low || 1;
+        return values.map((value) => (value - low) / span);
+      });
+      const start = p.reduce((best, _, k) => (p[k] + q[k] > p[best] + q[best] ? k : best), 0);
+      return [...points, points[0]].map((_, step) => (start + step) % points.length).map((k) => ({ k, p: p[k], q: q[k] }));
+    });
+    const cost = one.map(() => []);
+    const before = (a, b) => cost[a]?.[b] ?? Infinity;
+    one.forEach((from, a) => other.forEach((to, b) => {
+      cost[a][b] = Math.hypot(from.p - to.p, from.q - to.q) + (a || b ? Math.min(before(a - 1, b), before(a, b - 1)) : 0);
+    }));
+    const triangles = [], below = (a) => offset + one[a].k, above = (b) => offset + lower.length + other[b].k;
+    for (let a = lower.length, b = upper.length; a || b; ) {
+      triangles.push([below(a), above(b), before(a - 1, b) < before(a, b - 1) ? below(--a) : above(--b)]);
     }
     return triangles;
   }
@@ -115,7 +111,7 @@
         ...points.map((one) => ({ ...one, type: "scatter3d", marker: { ...one.marker, size: 0.6 * one.marker.size } })),
       ];
       const [xaxis, yaxis, zaxis] = axes.map((axis) => ({ ...axis, range: [...axis.range], gridcolor: "#d5dbe2", zeroline: false, showspikes: false, nticks: 7 }));
-      const camera = { eye: { x: 1.2, y: -1.85, z: 0.8 }, center: { x: -0.05, y: 0, z: -0.15 } };
+      const camera = { eye: { x: 1.2, y: -1.85, z: 0.8 }, center: { x: -0.05, y: 0, z: -0.22 } };
       const scene = { xaxis, yaxis, zaxis, camera, aspectmode: "manual", aspectratio: { x: 1.1, y: 1.1, z: 0.9 } };
       drawn.push(page.plot("region-3d", solid, { scene, showlegend: false, margin: { l: 0, r: 0, t: 0, b: 0 }, uirevision: "camera" }));
     }

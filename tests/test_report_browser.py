@@ -1,0 +1,151 @@
+"""The pages in headless Chromium."""
+
+import contextlib
+import shutil
+
+import numpy as np
+import pandapower as pp
+import pytest
+
+from flexloop.results.report import write_report
+from tests import run_folders
+from tests.grids import mv_grid, read_json
+from tests.run_folders import FORMULA, MARKUP
+
+folder = run_folders.folder
+playwright = pytest.importorskip("playwright.sync_api")
+
+FLAGS = [
+    *("--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update"),
+    *("--disable-sync", "--enable-unsafe-swiftshader"),  # the last gives WebGL without a graphics card
+]
+NO_WEBGL = """{
+    const real = HTMLCanvasElement.prototype.getContext;
+    HTMLCanvasElement.prototype.getContext = function (kind) { return kind === "2d" ? real.call(this, kind) : null; };
+}"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (program := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
+        pytest.skip("needs chromium, chromium-browser or google-chrome on PATH")
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=program, args=FLAGS)
+
+
+@pytest.fixture
+def visit(browser):
+    """Opens a file, and afterwards checks that the page had no error and asked for nothing else."""
+
+    @contextlib.contextmanager
+    def visiting(path, webgl=True):
+        faults = []
+        with browser.new_page(offline=True, timezone_id="America/New_York") as page:
+            page.set_default_timeout(120_000)
+            page.on("pageerror", lambda error: faults.append(error.stack))
+            page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+            page.on("request", lambda sent: sent.url.startswith(("data:", path.as_uri())) or faults.append(sent.url))
+            if not webgl:
+                page.add_init_script(NO_WEBGL)
+            page.goto(path.as_uri())
+            page.wait_for_selector("body[data-state=drawn]")
+            assert page.locator(".figure:visible:not(.js-plotly-plot)").count() == 0
+            yield page
+        assert faults == []
+
+    return visiting
+
+
+def traces(page, figure):
+    return page.evaluate("id => document.getElementById(id).data", figure)
+
+
+def named(page, figure, name):
+    return next(trace for trace in traces(page, figure) if trace.get("name") == name)
+
+
+def test_the_report_draws_and_answers_its_controls(visit, windy_run):
+    with visit(windy_run.path / "report.html") as page:
+        assert page.inner_text("h1") == "The grid was kept within its limits"
+        loading = named(page, "loading", "Without control")
+        assert loading["y"][:6] == pytest.approx(windy_run.steps.hv_max_loading_percent_uncontrolled, abs=0.01)
+        assert loading["x"][2] == "2026-03-01T00:30:00.000"  # whatever the viewer's time zone
+
+        def overloaded():
+            lines = [t for t in traces(page, "map-figure") if t.get("line", {}).get("width") == 4.5 and "name" not in t]
+            return [trace["x"].count(None) for trace in lines]
+
+        assert overloaded() == [2, 0]  # without and with control
+        page.fill("#map-time", "5")
+        assert overloaded() == [0, 0]
+
+        page.select_option("#region-dso", label="bus2")
+        page.fill("#region-time", "3")
+        assert page.inner_text("#region-stamp") == "2026-03-01 00:45 · step 3"
+        state = windy_run.table("dsos", [3]).iloc[0]
+        for name, prefix in (("Baseline", "baseline_"), ("Delivered", "")):
+            point = named(page, "region-3d", name)
+            expected = state[[f"{prefix}p_mw", f"{prefix}q_mvar", "vm_pu"]].tolist()
+            assert [point[axis][0] for axis in "xyz"] == pytest.approx(expected, abs=1e-4)
+        assert named(page, "region-3d", "Setpoint")["y"] == pytest.approx([state.setpoint_q_mvar], abs=1e-4)
+        assert page.locator("#region-3d canvas").count() > 0
+
+        span = ["2026-03-01 00:20", "2026-03-01 00:50"]
+        page.evaluate("span => void Plotly.relayout('voltage', {'xaxis.range': span})", span)
+        page.wait_for_function("span => String(document.getElementById('cost').layout.xaxis.range) == span", arg=span)
+
+
+def test_names_stay_text(visit, folder):
+    with visit(write_report(folder("odd_names")), webgl=False) as page:
+        assert set(page.locator("#region-dso option").all_text_contents()) == {MARKUP, FORMULA}
+        assert FORMULA in page.locator("#dso-shift .ytick").all_text_contents()
+        assert MARKUP[:27] + "…" in page.locator("#dso-shift .ytick").all_text_contents()
+        page.locator("#map-figure").scroll_into_view_if_needed()
+        box = page.locator("#map-figure .xy .textpoint", has_text=FORMULA).locator("xpath=../../*/*[@class='point']")
+        box = box.last.bounding_box()
+        page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2, delay=200)
+        assert page.locator("#region-dso option:checked").text_content() == FORMULA
+        page.evaluate(
+            "Plotly.Fx.hover('map-figure', {xval: page.data.map.points[2][0], yval: page.data.map.points[2][1]})"
+        )
+        assert f"DSO {MARKUP}" in page.locator("#map-figure .hovertext").text_content()
+        assert page.locator("main img, main svg a").count() == 0
+        assert page.evaluate("window.broken") is None
+
+
+@pytest.mark.parametrize(
+    ("kind", "figure"),
+    [("collapsing", "violations"), ("delayed", "delays"), ("outside_grid", "region-2d"), ("no_dsos", "map-figure")],
+)
+def test_odd_runs_draw_even_without_webgl(visit, folder, kind, figure):
+    with visit(write_report(folder(kind)), webgl=False) as page:
+        page.evaluate(
+            """() => document.querySelectorAll("input[type=range]").forEach((slider) => {
+                for (const value of [1, slider.max]) slider.value = value, slider.dispatchEvent(new Event("input"));
+            })"""
+        )
+        assert page.locator(f"#{figure} .trace path").count() > 0
+        assert kind == "no_dsos" or "needs WebGL" in page.inner_text("#region-note")
+
+
+def test_the_region_command_draws_a_closed_surface(visit, cli, tmp_path):
+    pp.to_json(mv_grid(), str(tmp_path / "mv.json"))
+    files = "--out", tmp_path / "region.json", "--plot", tmp_path / "region.html"
+    assert cli("region", tmp_path / "mv.json", "--vm", "1.04,0.96,1.2", *files)[0] == 0
+    upper, lower, empty = (one["boundary"] for one in read_json(tmp_path / "region.json")["slices"])
+    with visit(tmp_path / "region.html") as page:
+        mesh = traces(page, "region-3d")[0]
+        assert np.column_stack([mesh["x"], mesh["y"]]) == pytest.approx(np.array(lower + upper + empty), abs=1e-3)
+        # A band without holes: each outline edge is in one triangle, and each edge between the outlines in two.
+        edges = np.sort(np.array([[mesh[a], mesh[b]] for a, b in ("ij", "jk", "ki")]).transpose(0, 2, 1).reshape(-1, 2))
+        edges, uses = np.unique(edges, axis=0, return_counts=True)
+        across = (edges[:, 0] < len(lower)) & (edges[:, 1] >= len(lower))
+        assert uses[~across].tolist() == [1] * (len(lower) + len(upper))
+        assert set(uses[across]) == {2}
+        assert "cannot keep its limits" in page.inner_text("section")
+
+
+def test_the_region_command_does_not_write_over_its_grid(cli, tmp_path):
+    (grid := tmp_path / "mv.json").write_text("the grid")
+    assert cli("region", grid, "--plot", grid)[0] == 2
+    assert grid.read_text() == "the grid"
