@@ -1,12 +1,14 @@
 """A DSO through time: taps, offers, delivery, and the care of its own limits."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from flexloop._arrays import Floats
 from flexloop.agents._clock import Clock
+from flexloop.agents._equipment import NOISE_MVA, Commands, Equipment, Pair, connection_point, pair, shifted
 from flexloop.agents._messages import Draw, Exchange, Offer, Outline, Setpoint, Terminal
 from flexloop.agents._orders import Orders
 from flexloop.agents._settings import DsoSettings, Event, Response
@@ -16,7 +18,7 @@ from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.regions.delivery import deliver
 from flexloop.regions.mv_grid import MvGrid
-from flexloop.regions.operator import Point, Ring
+from flexloop.regions.operator import Operator, Point, Ring
 from flexloop.regions.region import OperatingPoint
 from flexloop.regions.tracing import trace_region
 
@@ -24,12 +26,16 @@ _CURVE_STEP_PU = 0.02  # the draw is a parabola through three voltages this far 
 _TRACKING_BAND_PU = 0.002
 _NARROWEST_BAND_PU = 0.0002
 _MV_PER_HV = 1.3  # the most that an MV voltage moves with the HV voltage, tap ratio and constant-power loads included
+_AT_THE_TERMINAL = (
+    *("dso", "has_region", "p_mw", "q_mvar", "vm_pu", "curtailed_mw"),
+    *("setpoint_p_mw", "setpoint_q_mvar", "baseline_p_mw", "baseline_q_mvar"),
+)
 
 Coefficients = tuple[float, float, float]
 
 
 class DsoAgent:
-    """The net must have its limits and flexibility filled in."""
+    """The net must have its limits and flexibility filled in. `devices` names what is real equipment."""
 
     def __init__(
         self,
@@ -40,10 +46,12 @@ class DsoAgent:
         settings: DsoSettings,
         response: Response,
         events: Sequence[Event] = (),
+        devices: Sequence[str] = (),
     ) -> None:
         self.name, self._clock, self._settings = name, clock, settings
         self._grid = MvGrid(net, settings.taps)
         self._site = Site(self._grid.units, profiles, clock, events)
+        self._equipment, self._connection = Equipment(self._grid.units, devices), connection_point(name)
         self._orders: Orders[Setpoint] = Orders(clock, response)
         terminal = net.ext_grid[net.ext_grid.in_service].iloc[0]
         self._hv_limits = float(net.bus.min_vm_pu[terminal.bus]), float(net.bus.max_vm_pu[terminal.bus])
@@ -55,7 +63,9 @@ class DsoAgent:
         self._step, self._offers, self._exchanges = -1, 0, 0
         self._point: Point
         self._rings: list[Ring] = []
-        self._disturbed = self._owes_exchange = self._owes_offer = False
+        self._traced: Offer | None = None  # the model's region, until something changes
+        self._offset = 0j  # what devices make the grid draw beyond its model
+        self._disturbed = self._remeasured = self._owes_exchange = self._owes_offer = False
 
     def receive(self, message: Setpoint | Terminal, time_ms: int) -> None:
         """While the grids are settling the DSO acts on its terminal voltage; after that it takes it as measured."""
@@ -73,6 +83,10 @@ class DsoAgent:
     def override(self, values: Mapping[str, float]) -> None:
         self._disturbed |= self._site.override(values)
 
+    def measure(self, powers: Mapping[str, Pair]) -> None:
+        """What devices have measured changes the draw, but not what the DSO asks of its DERs."""
+        self._remeasured |= self._equipment.measure(powers)
+
     def step(self, time_ms: int) -> Exchange | None:
         """Brings the grid up to now, and tells its draw if that may have changed.
 
@@ -83,22 +97,26 @@ class DsoAgent:
         if (step := self._clock.step(time_ms)) != self._step:
             self._step, self._tracking = step, False
             self._site.advance(step)
+            self._equipment.expect_change()
             self._move_taps()
             self._disturbed = True
         elif self._disturbed:
+            self._equipment.expect_change()
             self._operator = self._grid.operator(self._taps, self._site.capability)
         if self._disturbed:
             self._rings, self._owes_exchange, self._owes_offer, self._disturbed = [], True, True, False
+            self._traced = None
         vm_pu = self._vm_pu
         if setpoint := self._orders.take(time_ms):
             self._adopt(setpoint)
             vm_pu = setpoint.vm_pu or vm_pu
         elif self._orders.lapse(time_ms):
             self._adopt(None)
-        if not self._owes_exchange:
+        if self._owes_exchange:
+            self._act(vm_pu)
+        elif not self._remeasured:
             return None
-        self._owes_exchange = False
-        self._act(vm_pu)
+        self._owes_exchange = self._remeasured = False
         return self._exchange(time_ms)
 
     def next_ms(self, time_ms: int) -> int:
@@ -112,15 +130,19 @@ class DsoAgent:
         return self._owes_offer and not self._starting
 
     def offer(self, time_ms: int) -> Offer:
+        self._traced = self._traced or self._trace()
+        self._offers, self._owes_offer = self._offers + 1, False
+        return shifted(self._traced, self._offset).model_copy(update={"time_ms": time_ms, "sequence": self._offers})
+
+    def _trace(self) -> Offer:
         low, high = self._hv_limits
         span, vm = self._settings.span_pu, self._vm_pu
         voltages = [min(vm, high) - span, max(vm, low) + span]
         region, self._rings = trace_region(self._operator, voltages, vm, all_slices=True)
-        self._offers, self._owes_offer = self._offers + 1, False
         self._has_region = not region.is_empty
         return Offer(
-            time_ms=time_ms,
-            sequence=self._offers,
+            time_ms=0,
+            sequence=0,
             dso=self.name,
             baseline=_draw(region.baseline),
             halfspaces=np.column_stack(region.halfspaces).tolist() if self._has_region else [],
@@ -133,6 +155,8 @@ class DsoAgent:
         return {
             "site": self._site.save(),
             "orders": self._orders.save(),
+            "equipment": self._equipment.save(),
+            "offset": pair(self._offset),
             "setpoint": self._setpoint and self._setpoint.model_dump(mode="json"),
             "taps": list(self._taps),
             "vm_pu": self._vm_pu,
@@ -142,6 +166,8 @@ class DsoAgent:
     def restore(self, state: dict[str, Any]) -> None:
         self._site.restore(state["site"])
         self._orders.restore(state["orders"])
+        self._equipment.restore(state.get("equipment", {}))
+        self._offset = complex(*state.get("offset", ()))
         self._setpoint = state["setpoint"] and Setpoint.model_validate(state["setpoint"])
         self._taps, self._vm_pu, self._starting = tuple(state["taps"]), state["vm_pu"], False
         self._offers, self._exchanges = state["sequences"]
@@ -155,6 +181,7 @@ class DsoAgent:
 
     def _adopt(self, setpoint: Setpoint | None) -> None:
         self._setpoint, self._owes_exchange = setpoint, True
+        self._equipment.expect_change()
         self._tracking = setpoint is not None and (setpoint.p_mw is not None or setpoint.q_mvar is not None)
         if not self._tracking:
             self._site.release()
@@ -162,23 +189,46 @@ class DsoAgent:
     def _move_taps(self) -> None:
         # Starting from the net's own positions each time, the settled ones do not depend on the trial voltages.
         taps = self._grid.initial_taps if self._starting else self._taps
-        self._taps, self._operator = self._grid.settle(taps, self._site.capability, self._site.standing(), self._vm_pu)
+        injection = self._equipment.actual(self._site.standing())
+        self._taps, self._operator = self._grid.settle(taps, self._site.capability, injection, self._vm_pu)
 
     def _act(self, vm_pu: float) -> None:
         operator, setpoint = self._operator, self._setpoint
         if setpoint and self._tracking:
-            q_mvar = operator.solve(operator.baseline, vm_pu).draw.imag if setpoint.q_mvar is None else setpoint.q_mvar
-            self._point = deliver(operator, self._rings, setpoint.p_mw, float(np.nan_to_num(q_mvar)), vm_pu)
+            p_mw = None if setpoint.p_mw is None else setpoint.p_mw - self._offset.real
+            if setpoint.q_mvar is None:
+                q_mvar = float(np.nan_to_num(operator.solve(operator.baseline, vm_pu).draw.imag))
+            else:
+                q_mvar = setpoint.q_mvar - self._offset.imag
+            self._point = deliver(operator, self._rings, p_mw, q_mvar, vm_pu)
             self._site.hold(operator.injection(self._point.x))
         else:
             self._point = operator.mend(operator.variables(self._site.standing()), vm_pu)
 
+    def _plant(self) -> tuple[Operator, Point]:
+        """The grid as it is. A device may be where the model's unit cannot go, so it is fixed there."""
+        if not self._equipment.names:
+            return self._operator, self._point
+        wanted = self._operator.injection(self._point.x)
+        actual = self._equipment.actual(wanted)
+        if not (astray := actual != wanted).any():
+            return self._operator, self._point
+        capability = self._site.capability
+        fixed = {key: np.where(astray, actual, getattr(capability, key)) for key in ("baseline", "low", "high")}
+        plant = self._grid.operator(self._taps, replace(capability, **fixed))
+        return plant, plant.solve(plant.variables(actual), self._point.vm_pu)
+
     def _exchange(self, time_ms: int) -> Exchange:
-        point = self._point
+        point, (plant, actual) = self._point, self._plant()
         widest = _TRACKING_BAND_PU if self._tracking or self._starting else _CURVE_STEP_PU
         headroom = -point.excess * VOLTAGE_TOLERANCE_PU / _MV_PER_HV
-        p_mw, q_mvar = self._curve(point.x)
-        uncontrolled_p_mw, uncontrolled_q_mvar = self._curve(self._operator.baseline)
+        if (draw := self._equipment.measured(self._connection)) is None:
+            p_mw, q_mvar = _curve(plant, actual.x, point.vm_pu)
+        else:
+            p_mw, q_mvar = (draw.real, 0.0, 0.0), (draw.imag, 0.0, 0.0)
+        if self._equipment.names and not self._tracking:
+            self._learn_offset((actual.draw if draw is None else draw) - point.draw)
+        uncontrolled_p_mw, uncontrolled_q_mvar = _curve(self._operator, self._operator.baseline, point.vm_pu)
         self._exchanges += 1
         return Exchange(
             time_ms=time_ms,
@@ -191,23 +241,52 @@ class DsoAgent:
             uncontrolled_q_mvar=uncontrolled_q_mvar,
             band_pu=min(max(headroom, _NARROWEST_BAND_PU), widest),
             applied=self._orders.applied,
-            solved=not np.isnan(point.draw),
+            solved=draw is not None or not np.isnan(actual.draw),
             starting=self._starting,
         )
 
-    def _curve(self, x: Floats) -> tuple[Coefficients, Coefficients]:
-        step = _CURVE_STEP_PU
-        below, at, above = self._operator.draws(x, self._point.vm_pu + np.array([-step, 0, step]))[0]
-        if np.isnan(at):
-            at = -self._operator.injection(x)[self._operator.grid.network.unit_node >= 0].sum()
-        if np.isnan(below + above):
-            below = above = at
-        slope, bend = (above - below) / (2 * step), (above - 2 * at + below) / (2 * step**2)
-        return (at.real, slope.real, bend.real), (at.imag, slope.imag, bend.imag)
+    def _learn_offset(self, gap: complex) -> None:
+        """The controller is offered the grid as its devices show it. What a setpoint dictates teaches nothing."""
+        if self._connection in self._equipment.names:
+            gap = self._where_ordered(self._offset, gap)
+        if abs(gap - self._offset) > NOISE_MVA:
+            self._offset, self._owes_offer = gap, True
+
+    def _where_ordered(self, ordered: complex, free: complex) -> complex:
+        """P and Q each from the first if the setpoint gives it, or else from the second."""
+        p_mw, q_mvar = (self._setpoint.p_mw, self._setpoint.q_mvar) if self._setpoint else (None, None)
+        return complex((free if p_mw is None else ordered).real, (free if q_mvar is None else ordered).imag)
+
+    def commands(self, state: int) -> Commands | None:
+        """What the devices are to do in a settled state; None if the grid has none."""
+        if not self._equipment.names:
+            return None
+        operator, point = self._operator, self._point
+        if self._connection in self._equipment.names:
+            p_mw, q_mvar = _curve(operator, point.x, point.vm_pu)
+            wanted = point.vm_pu * self._supplied, complex(p_mw[0], q_mvar[0]) + self._where_ordered(self._offset, 0j)
+            return self._equipment.command(state, {self._connection: wanted})
+        plant, actual = self._plant()
+        node = plant.grid.network.unit_node
+        vm_pu = point.vm_pu if np.isnan(actual.draw) else np.abs(plant.voltages(actual))[node]
+        live = (node >= 0) & self._supplied
+        return self._equipment.command_units(state, operator.injection(point.x), np.where(live, vm_pu, 0.0))
 
     def report(self) -> dict[str, Any]:
         """The present state, as a row of the run's `dsos` table."""
-        operator, point, setpoint = self._operator, self._point, self._setpoint
+        row = self._modelled()
+        if self._connection not in self._equipment.names:
+            return row
+        # Behind a measured connection point nothing is known; export that is missing counts as curtailed.
+        seen = {key: row.get(key) for key in _AT_THE_TERMINAL}
+        if (draw := self._equipment.measured(self._connection)) is None or not self._supplied:
+            return seen
+        available = self._site.units.curtailed_mw(self._site.capability, 0 * self._site.standing()).sum()
+        curtailed = np.clip(row["curtailed_mw"] + draw.real - row.get("p_mw", draw.real), 0, available)
+        return seen | {"p_mw": draw.real, "q_mvar": draw.imag, "vm_pu": self._vm_pu, "curtailed_mw": float(curtailed)}
+
+    def _modelled(self) -> dict[str, Any]:
+        (operator, point), setpoint = self._plant(), self._setpoint
         network, injection = operator.grid.network, operator.injection(point.x)
         live = (network.unit_node >= 0) & self._supplied
         taps = self._grid.tap_positions(self._taps)
@@ -224,7 +303,7 @@ class DsoAgent:
         }
         if not self._supplied:
             return row | {"p_mw": 0.0, "q_mvar": 0.0}
-        if not np.isnan(baseline := operator.solve(operator.baseline, point.vm_pu).draw):
+        if not np.isnan(baseline := self._operator.solve(self._operator.baseline, point.vm_pu).draw):
             row |= {"baseline_p_mw": baseline.real, "baseline_q_mvar": baseline.imag}
         if not np.isnan(point.draw):
             voltage = operator.voltages(point)
@@ -234,6 +313,17 @@ class DsoAgent:
                 row |= {"mv_min_vm_pu": float(vm_pu.min()), "mv_max_vm_pu": float(vm_pu.max())}
             row |= {"mv_max_loading_percent": float(network.loading_percent(voltage).max(initial=0))}
         return row
+
+
+def _curve(operator: Operator, x: Floats, vm_pu: float) -> tuple[Coefficients, Coefficients]:
+    step = _CURVE_STEP_PU
+    below, at, above = operator.draws(x, vm_pu + np.array([-step, 0, step]))[0]
+    if np.isnan(at):
+        at = -operator.injection(x)[operator.grid.network.unit_node >= 0].sum()
+    if np.isnan(below + above):
+        below = above = at
+    slope, bend = (above - below) / (2 * step), (above - 2 * at + below) / (2 * step**2)
+    return (at.real, slope.real, bend.real), (at.imag, slope.imag, bend.imag)
 
 
 def _draw(point: OperatingPoint | None) -> Draw | None:

@@ -13,6 +13,8 @@ _Power = Annotated[float, Field(ge=-1e6, le=1e6)]
 _Voltage = Annotated[float, Field(ge=0, le=3)]
 _Coefficient = Annotated[float, Field(ge=-1e9, le=1e9)]
 
+ANY_VOLTAGE_PU = 3.0  # as a band: the DSO never acts on a trial voltage
+
 
 class _Model(BaseModel):
     model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
@@ -116,12 +118,15 @@ class Exchange(_Message):
     p_mw: tuple[_Power, _Power, _Power]
     """With the DERs held, the draw at voltage V is c0 + c1 (V - vm_pu) + c2 (V - vm_pu)²."""
     q_mvar: tuple[_Power, _Power, _Power]
-    uncontrolled_p_mw: tuple[_Power, _Power, _Power]
-    """The same for the baseline."""
-    uncontrolled_q_mvar: tuple[_Power, _Power, _Power]
-    band_pu: _Voltage
-    """If the voltage ends further than this from vm_pu, the DSO wants to act again."""
+    uncontrolled_p_mw: tuple[_Power, _Power, _Power] | None = None
+    """The same for the baseline; null if that is the draw itself."""
+    uncontrolled_q_mvar: tuple[_Power, _Power, _Power] | None = None
+    band_pu: _Voltage = ANY_VOLTAGE_PU
+    """If the voltage ends further than this from vm_pu, the DSO wants to act again. By default it never does."""
     applied: _Count | None = None
+    """The sequence of the last setpoint that has taken effect; null if unknown."""
+    curtailed_mw: Annotated[float, Field(ge=0, le=1e6)] | None = None
+    """From an external DSO, for the record. Null: whatever it draws beyond its baseline."""
     solved: bool = True
     """False if the MV grid has no steady state; the draw is then the sum of its units."""
     starting: bool = False
@@ -140,7 +145,21 @@ class Terminal(_Message):
     supplied: bool = True
 
 
-Message = Offer | Measurement | Setpoint | PlantSetpoints | Exchange | Terminal
+class Injections(_Message):
+    """To an HV grid that is simulated outside: all that it needs for a power flow."""
+
+    kind: Literal["injections"] = "injections"
+    units: dict[str, tuple[_Power, _Power]]
+    """(p_mw, q_mvar) of every sgen, load and storage in the HV grid."""
+    dsos: dict[str, tuple[_Power, _Power]]
+    """(p_mw, q_mvar) that each DSO draws."""
+    out_of_service: list[str] = []
+    """Branches that the scenario's events have switched off."""
+    in_service: list[str] = []
+    """The reverse."""
+
+
+Message = Offer | Measurement | Setpoint | PlantSetpoints | Exchange | Terminal | Injections
 _ANY: TypeAdapter[Message] = TypeAdapter(Annotated[Message, Field(discriminator="kind")])
 
 

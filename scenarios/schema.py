@@ -9,6 +9,7 @@ from flexloop.agents._links import Links
 from flexloop.agents._settings import ControllerSettings, DsoSettings, Event, Prices, Response
 from flexloop.results.writer import Recording
 from flexloop.scenarios.input_settings import FlexibilitySettings, GridSettings, ProfileSettings
+from flexloop.scenarios.peer_settings import External, Hardware
 from flexloop.scenarios.placement import Placement
 from flexloop.simulators._pacer import Realtime
 
@@ -45,5 +46,7 @@ class Scenario(Settings):
     links: Links = Links()
     events: list[Event] = Field(default_factory=list)
     realtime: Realtime | None = None
+    hardware: list[Hardware] = Field(default_factory=list, max_length=200)
+    external: External = External()
     placement: Placement = Placement()
     record: Recording = Recording()

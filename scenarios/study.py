@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -17,6 +17,8 @@ from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.scenarios.inputs import Inputs, load_inputs
+from flexloop.scenarios.peer_checks import peer_problems
+from flexloop.scenarios.peer_settings import Connection
 from flexloop.scenarios.schema import Scenario
 
 
@@ -63,7 +65,7 @@ class Study:
 
 def prepare(scenario: Scenario) -> Study:
     inputs = load_inputs(scenario)
-    if problems := list(_unknown_names(scenario, inputs)):
+    if problems := [*_unknown_names(scenario, inputs), *peer_problems(scenario, inputs.parts)]:
         raise InputError(*problems)
     time = scenario.time.model_copy(update={"start": inputs.start.to_pydatetime(), "steps": inputs.steps})
     return Study(scenario.model_copy(update={"time": time}), inputs)
@@ -75,7 +77,14 @@ def decisive_settings(scenario: Scenario) -> dict[str, Any]:
     Defaults are left out, so that a key added in a later release does not make a stored run look changed.
     """
     ignored: Any = dict.fromkeys(("grid", "profiles", "flexibility", "realtime", "placement", "record"), True)
-    settings = scenario.model_dump(mode="json", exclude=ignored | {"dsos": {"threads"}}, exclude_defaults=True)
+    ignored |= {"dsos": {"threads"}, "hardware": True, "external": True}
+    settings = scenario.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
+    # Which parts are outside counts, but not where they are or how long they are waited for.
+    incidental = {*Connection.model_fields, "safe_p_mw", "safe_q_mvar"}
+    settings["hardware"] = {
+        one.name: one.model_dump(exclude=incidental, exclude_defaults=True) for one in scenario.hardware
+    }
+    settings["external"] = sorted(scenario.external.by_name)
     return {table: keys for table, keys in settings.items() if keys}
 
 
@@ -86,10 +95,11 @@ def holds(net: Net, element: str) -> bool:
 
 def _unknown_names(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
     dsos, plants = list(inputs.parts.dsos), Units.of(inputs.parts.tso).position
-    tables = {
+    tables: dict[str, Iterable[str]] = {
         "prices.dso": scenario.prices.dso,
         "links.dso": scenario.links.dso,
         "placement.dso": scenario.placement.dso,
+        "external.dso": scenario.external.dso,
     }
     for key, names in tables.items():
         for name in (name for name in names if name not in dsos):

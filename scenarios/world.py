@@ -1,5 +1,6 @@
 """Building and running the mosaik world of a study."""
 
+import contextlib
 import gc
 from collections import defaultdict
 from typing import Any
@@ -7,15 +8,25 @@ from typing import Any
 from mosaik.async_scenario import AsyncWorld
 
 from flexloop.agents._clock import milliseconds
+from flexloop.agents._equipment import connection_point
 from flexloop.agents._hv_grid import MAX_PASSES
 from flexloop.grid.tables import Net
+from flexloop.grid.units import Units
 from flexloop.scenarios.launching import Launcher
+from flexloop.scenarios.peer_checks import home_of
+from flexloop.scenarios.peers import Peers
 from flexloop.scenarios.placement import HERE, PROCESS
+from flexloop.scenarios.schema import Scenario
 from flexloop.scenarios.study import Study
-from flexloop.simulators import ControllerSimulator, DsoSimulator, GridSimulator, LinkSimulator, connect_loop
+from flexloop.simulators import ControllerSimulator, DsoSimulator, GridSimulator, LinkSimulator
 from flexloop.simulators._adapter import Adapter
 from flexloop.simulators._pacer import Pace, PacerSimulator
 from flexloop.simulators._recorder import RecorderSimulator, Sink
+from flexloop.simulators._wiring import connect_devices, connect_through
+from flexloop.simulators.bridge.controller import ExternalController
+from flexloop.simulators.bridge.devices import MAX_ROUNDS, DevicesSimulator
+from flexloop.simulators.bridge.dsos import MAX_SECOND_THOUGHTS, ExternalDsos
+from flexloop.simulators.bridge.grid import ExternalGrid
 
 _DSOS = "dsos"
 
@@ -24,26 +35,42 @@ async def simulate(study: Study, steps: range, states: dict[str, Any] | None, si
     """Runs the given intervals, from the simulators' saved states or else from a cold start."""
     scenario = study.scenario
     interval_ms = milliseconds(scenario.time.interval_s)
-    # mosaik aborts a run whose loop reaches this, so it lies beyond what the agents allow themselves.
-    loop_limit = (scenario.controller.max_iterations + 4) * (MAX_PASSES + 3)
+    loop_limit = _loop_limit(scenario)
     config: Any = {"start_timeout": scenario.placement.start_timeout_s + 10}  # the watchdog is to speak first
     async with AsyncWorld(None, config, time_resolution=0.001, cache=False, max_loop_iterations=loop_limit) as world:
-        builder = _Builder(world, study, steps.start)
-        await builder.build(sink, pace)
-        if states:
-            await builder.restore(states)
-        # Sweeping the objects of the imports and the grids takes the collector long enough to miss a deadline.
-        gc.freeze()
-        try:
+
+        async def run() -> None:
             await world.run(until=len(steps) * interval_ms)
             await pace.wait(steps.stop * interval_ms)
-        finally:
-            gc.unfreeze()
+
+        # Inside the world, so that equipment is made safe before anything waits for a simulator to stop.
+        with contextlib.closing(Peers(study)) as peers:
+            peers.open()
+            builder = _Builder(world, study, steps.start, peers, pace)
+            await builder.build(sink)
+            if states:
+                await builder.restore(states)
+            # Sweeping the objects of the imports and the grids takes the collector long enough to miss a deadline.
+            gc.freeze()
+            try:
+                await peers.attend(run)
+            finally:
+                gc.unfreeze()
+
+
+def _loop_limit(scenario: Scenario) -> int:
+    """mosaik aborts a run whose loop reaches this, so it lies beyond what the agents allow themselves."""
+    states = (scenario.controller.max_iterations + 4) * (1 + MAX_SECOND_THOUGHTS * len(scenario.external.dso))
+    return states * (MAX_ROUNDS + 2 if scenario.hardware else 1) * (MAX_PASSES + 3)
 
 
 class _Builder:
-    def __init__(self, world: Any, study: Study, first_step: int) -> None:
-        self._world, self._study = world, study
+    def __init__(self, world: Any, study: Study, first_step: int, peers: Peers, pace: Pace) -> None:
+        self._world, self._study, self._peers, self._pace = world, study, peers, pace
+        self._devices: dict[str | None, list[str]] = defaultdict(list)  # by DSO, and under None in the HV grid
+        for device in study.scenario.hardware:
+            if home := home_of(device, study.inputs.parts):
+                self._devices[home[0]].append(device.name)
         self._timing = {
             "interval_s": study.scenario.time.interval_s,
             "start": study.inputs.start.isoformat(),
@@ -52,20 +79,25 @@ class _Builder:
         }
         self._stateful: dict[str, Any] = {}
 
-    async def build(self, sink: Sink, pace: Pace) -> None:
-        world, scenario = self._world, self._study.scenario
+    async def build(self, sink: Sink) -> None:
+        world, scenario, pace = self._world, self._study.scenario, self._pace
         with world.group():
             dsos, grid, controller = await self._dsos(), await self._grid(), await self._controller()
+            dsos += await self._external_dsos()
+            gates = await self._gates()
             links = [
                 await (await self._start(LinkSimulator, name)).Link(settings=scenario.links)
                 for name in ("uplink", "downlink")
             ]
-        connect_loop(world, dsos, grid, controller, *links)
+        connect_through(world, dsos, grid, gates[0] if gates else grid, controller, *links)
+        for gate in gates:
+            owners: dict[str | None, Any] = {None: grid} | {dso.eid: dso for dso in dsos}
+            connect_devices(world, gate, grid, [owners[name] for name in self._devices])
         pacer = await (await self._start(PacerSimulator, "pacer")).Pacer(pace=pace)
         recorder = await (await self._start(RecorderSimulator, "recorder")).Recorder(sink=sink, save=self.save)
         for entity in (*dsos, grid):
             world.connect(pacer, entity, ("go", "tick"))
-        for entity in (pacer, *dsos, grid, controller, *links):
+        for entity in (pacer, *dsos, grid, controller, *gates, *links):
             world.connect(entity, recorder, ("records", "inbox"))
 
     async def _start(self, kind: type[Adapter], name: str, place: str = HERE) -> Any:
@@ -75,16 +107,16 @@ class _Builder:
             self._stateful[name] = simulator
         return simulator
 
-    def _site(self, net: Net) -> dict[str, Any]:
-        study = self._study
-        shared = {"response": study.scenario.response, "events": study.events_of(net)}
+    def _site(self, net: Net, dso: str | None) -> dict[str, Any]:
+        study, devices = self._study, self._devices.get(dso, [])
+        shared = {"response": study.scenario.response, "events": study.events_of(net), "devices": devices}
         return {"net": net, "profiles": study.profiles_of(net)} | shared
 
     async def _dsos(self) -> list[Any]:
         """DSOs in one place share a simulator: mosaik's overhead grows with the square of their number."""
         scenario, nets = self._study.scenario, self._study.inputs.parts.dsos
         groups = defaultdict(list)
-        for name in nets:
+        for name in (name for name in nets if name not in scenario.external.dso):
             place = scenario.placement.dso.get(name, scenario.placement.dsos)
             alone = place == PROCESS and name in scenario.placement.dso
             groups[place, name if alone else None].append(name)
@@ -92,16 +124,42 @@ class _Builder:
         for (place, _), names in groups.items():
             label = _DSOS if len(groups) == 1 else f"{_DSOS} {names[0]}{'' if len(names) == 1 else ' and others'}"
             simulator = await self._start(DsoSimulator, label, place)
-            entities += [await simulator.Dso(name=n, settings=scenario.dsos, **self._site(nets[n])) for n in names]
+            entities += [await simulator.Dso(name=n, settings=scenario.dsos, **self._site(nets[n], n)) for n in names]
         return entities
+
+    async def _external_dsos(self) -> list[Any]:
+        study, entities = self._study, []
+        if names := study.scenario.external.dso:
+            simulator = await self._start(ExternalDsos, "external dsos")
+            for name in names:
+                net, outside = study.inputs.parts.dsos[name], self._outside(connection_point(name))
+                own = {"net": net, "profiles": study.profiles_of(net), "settings": study.scenario.controller}
+                entities.append(await simulator.Dso(name=name, **own, **outside))
+        return entities
+
+    async def _gates(self) -> list[Any]:
+        """One for all devices, or none."""
+        if not self._peers.devices:
+            return []
+        simulator = await self._start(DevicesSimulator, "devices")
+        return [await simulator.Devices(devices=self._peers.devices, pace=self._pace)]
+
+    def _outside(self, name: str) -> dict[str, Any]:
+        return {"partner": self._peers.partners[name], "pace": self._pace}
 
     async def _grid(self) -> Any:
         parts = self._study.inputs.parts
-        simulator = await self._start(GridSimulator, "grid", self._study.scenario.placement.grid)
-        return await simulator.Grid(terminals=parts.terminals, **self._site(parts.tso))
+        params = {"terminals": parts.terminals} | self._site(parts.tso, None)
+        if self._study.scenario.external.grid:
+            return await (await self._start(ExternalGrid, "grid")).Grid(**params, **self._outside("grid"))
+        return await (await self._start(GridSimulator, "grid", self._study.scenario.placement.grid)).Grid(**params)
 
     async def _controller(self) -> Any:
         scenario, parts = self._study.scenario, self._study.inputs.parts
+        if scenario.external.controller:
+            names = {"dsos": list(parts.dsos), "plants": Units.of(parts.tso).names}
+            simulator = await self._start(ExternalController, "controller")
+            return await simulator.Controller(settings=scenario.controller, **names, **self._outside("controller"))
         simulator = await self._start(ControllerSimulator, "controller", scenario.placement.controller)
         return await simulator.Controller(
             net=parts.tso, terminals=parts.terminals, settings=scenario.controller, prices=scenario.prices

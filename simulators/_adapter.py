@@ -96,6 +96,13 @@ class Adapter(mosaik_api_v3.Simulator):
         records[table] = [*records.get(table, ()), *rows]
         self._events[eid]["records"] = dict(records)
 
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
+        """Gives the time of the next step. One that has to wait is a generator, and yields what it awaits."""
+        raise NotImplementedError
+
+    def finalize(self) -> None:
+        """Frees what the simulator holds."""
+
     def save(self) -> Any:
         """The state between two intervals, as JSON."""
 

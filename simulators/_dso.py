@@ -13,12 +13,12 @@ from flexloop.simulators._params import as_net, as_profiles, as_settings
 
 
 class DsoSimulator(Adapter):
-    """Model `Dso(name, net, profiles=None, settings=None, response=None, events=())`."""
+    """Model `Dso(name, net, profiles=None, settings=None, response=None, events=(), devices=())`."""
 
     MODEL = "Dso"
-    PARAMS = ("name", "net", "profiles", "settings", "response", "events")
-    INPUTS = ("inbox", "overrides")
-    OUTPUTS = ("offers", "exchanges")
+    PARAMS = ("name", "net", "profiles", "settings", "response", "events", "devices")
+    INPUTS = ("inbox", "overrides", "measured")
+    OUTPUTS = ("offers", "exchanges", "commands")
     READINGS = ("P[MW]", "Q[MVar]", "Vm[pu]")
 
     def __init__(self) -> None:
@@ -37,6 +37,7 @@ class DsoSimulator(Adapter):
             settings,
             as_settings(Response, params.get("response")),
             [as_settings(Event, event) for event in params.get("events", ())],
+            params.get("devices", ()),
         )
         self._agents[name].warm_up(all_taps=self._realtime)
         self._pool = self._pool or ThreadPoolExecutor(settings.threads or _cores(), "flexloop-dso")
@@ -54,16 +55,19 @@ class DsoSimulator(Adapter):
         return self._tick(min((agent.next_ms(now) for agent in self._agents.values()), default=None))
 
     def _step_agent(self, name: str, agent: DsoAgent, inputs: Inputs, now: int) -> None:
-        settled = False
+        settled = None
         for message in (parse_message(data) for data in inbox(inputs, name) if data.get("dso") == name):
             if isinstance(message, Setpoint | Terminal):
                 agent.receive(message, now)
-                settled |= isinstance(message, Terminal) and message.settled
+                settled = message if isinstance(message, Terminal) and message.settled else settled
         for overrides in values(inputs, name, "overrides"):
             agent.override(overrides)
+        for powers in values(inputs, name, "measured"):
+            agent.measure(powers)
         exchange = agent.step(now)
         self._send(name, "exchanges", [exchange])
         if settled and not exchange:
+            self._send(name, "commands", [agent.commands(settled.sequence)])
             state = agent.report()
             self._record(name, "dsos", [state])
             self._readings[name] = dict(zip(self.READINGS, map(state.get, ("p_mw", "q_mvar", "vm_pu")), strict=True))

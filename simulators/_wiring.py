@@ -13,7 +13,14 @@ def connect_loop(
 
     Forward: DSOs → grid → controller. The ways back are weak, which makes each iteration a same-time step.
     """
-    world.connect(grid, uplink or controller, ("measurements", "inbox"))
+    connect_through(world, dsos, grid, grid, controller, uplink, downlink)
+
+
+def connect_through(
+    world: Any, dsos: Iterable[Any], grid: Any, meter: Any, controller: Any, uplink: Any, downlink: Any
+) -> None:
+    """The same, with the controller's measurements taken from `meter`."""
+    world.connect(meter, uplink or controller, ("measurements", "inbox"))
     source, attr = controller, "setpoints"
     if uplink:
         world.connect(uplink, controller, ("arrivals", "inbox"))
@@ -26,6 +33,14 @@ def connect_loop(
         world.connect(dso, uplink or controller, ("offers", "inbox"))
         world.connect(grid, dso, ("terminals", "inbox"), weak=True, transform=_addressed_to(dso.eid))
         world.connect(source, dso, (attr, "inbox"), weak=True, transform=_addressed_to(dso.eid))
+
+
+def connect_devices(world: Any, devices: Any, grid: Any, owners: Iterable[Any]) -> None:
+    """Puts the devices behind the grid, and between it and the `owners`: the grid and the DSOs that have any."""
+    world.connect(grid, devices, ("measurements", "inbox"))
+    for owner in owners:
+        world.connect(owner, devices, "commands")
+        world.connect(devices, owner, "measured", weak=True)
 
 
 def _addressed_to(dso: str | None) -> Callable[[Messages], Messages]:

@@ -1,0 +1,101 @@
+"""What the peers' settings mean in a given grid, and where they do not fit it."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+
+from flexloop._errors import InputError
+from flexloop._settings import suggestion
+from flexloop.grid.split import Split
+from flexloop.grid.tables import Net, flags, numbers
+from flexloop.scenarios.peer_settings import Connection, Hardware
+from flexloop.scenarios.schema import Scenario
+from flexloop.simulators.bridge.devices import Rating
+from flexloop.simulators.bridge.samples import MAX_MVA
+from flexloop.simulators.bridge.wire import Keys
+
+
+def connections(scenario: Scenario) -> dict[str, Connection]:
+    """All peers, by names such as "sgen.12", "dso.NAME", "controller" and "grid"."""
+    return {device.name: device for device in scenario.hardware} | scenario.external.by_name
+
+
+def keys_of(connection: Connection) -> Keys | None:
+    curve = connection.curve
+    return Keys.load(curve.secret_key_file, curve.peer_key_file) if curve else None
+
+
+def home_of(device: Hardware, parts: Split) -> tuple[str | None, Net] | None:
+    """The DSO that a device belongs to, or None for the TSO, with that one's net."""
+    if device.dso is not None:
+        return (device.dso, parts.dsos[device.dso]) if device.dso in parts.dsos else None
+    table, index = _place(device)
+    homes: list[tuple[str | None, Net]] = [(None, parts.tso), *parts.dsos.items()]
+    return next(((name, net) for name, net in homes if index in net[table].index), None)
+
+
+def rating_of(device: Hardware, net: Net) -> Rating:
+    """`net` is the device's home."""
+    if device.element:
+        table, index = _place(device)
+        rated = float(numbers(net[table].loc[[index]], "sn_mva")[0])
+    else:
+        feeding, feeding_3w = (rows[rows.hv_bus.isin(net.ext_grid.bus)] for rows in (net.trafo, net.trafo3w))
+        rated = float((feeding.sn_mva * feeding.parallel).sum() + feeding_3w.sn_hv_mva.sum())
+    rated = rated if 0 < rated < MAX_MVA else MAX_MVA
+    low, high = (
+        complex(*(default if bound is None else bound for bound in bounds))
+        for default, bounds in (
+            (-rated, (device.min_p_mw, device.min_q_mvar)),
+            (rated, (device.max_p_mw, device.max_q_mvar)),
+        )
+    )
+    return Rating(low, high, device.max_s_mva or math.inf)
+
+
+def _place(device: Hardware) -> tuple[str, int]:
+    table, _, index = str(device.element).partition(".")
+    return table, int(index)
+
+
+def peer_problems(scenario: Scenario, parts: Split) -> Iterator[str]:
+    for k, device in enumerate(scenario.hardware):
+        yield from (f"hardware[{k}]{problem}" for problem in _device_problems(device, scenario, parts))
+    for name, count in Counter(device.name for device in scenario.hardware).items():
+        if count > 1:
+            yield f"hardware: {name} has {count} devices."
+    peers = [*scenario.hardware, *scenario.external.by_name.values()]
+    for address, count in Counter(address for one in peers for address in (one.publish, one.subscribe)).items():
+        if address and count > 1:
+            yield f"{address} is given {count} times. Each publish and each subscribe needs an address of its own."
+    for name, connection in connections(scenario).items():
+        try:
+            keys_of(connection)
+        except InputError as error:
+            yield f"curve of {name}: {error}"
+
+
+def _device_problems(device: Hardware, scenario: Scenario, parts: Split) -> Iterator[str]:
+    if not (home := home_of(device, parts)):
+        if device.dso is None:
+            yield f".element: the grid has no {device.element}."
+        else:
+            hint = suggestion(device.dso, parts.dsos)
+            yield f".dso: there is no DSO {device.dso!r}.{hint} `flexloop check` lists them."
+        return
+    dso, net = home
+    if dso in scenario.external.dso:
+        yield f": DSO {dso!r} is external, so flexloop does not simulate its grid."
+    if device.element:
+        table, index = _place(device)
+        if dso is not None and any(other.dso == dso for other in scenario.hardware):
+            yield f".element: {device.element} lies behind DSO {dso!r}, which is a device as a whole."
+        if not flags(net[table].loc[[index]], "in_service")[0]:
+            yield f".element: {device.element} is out of service."
+    rating, safe = rating_of(device, net), complex(device.safe_p_mw, device.safe_q_mvar)
+    box = f"P from {rating.low.real:g} to {rating.high.real:g}, Q from {rating.low.imag:g} to {rating.high.imag:g}"
+    if rating.low.real > rating.high.real or rating.low.imag > rating.high.imag:
+        yield f": the rating is empty: {box}."
+    elif rating.clamp(safe) != safe:
+        circle = f", within {device.max_s_mva:g} MVA" if device.max_s_mva else ""
+        yield f": safe_p_mw and safe_q_mvar must lie within the rating: {box}{circle}."

@@ -1,0 +1,141 @@
+"""A study's connections to the outside, from the start-up wait to the last frame."""
+
+import asyncio
+import contextlib
+import ipaddress
+import logging
+import threading
+from collections.abc import Callable, Coroutine
+from typing import Any
+
+from flexloop._errors import RunError
+from flexloop.agents._clock import Clock, milliseconds
+from flexloop.agents._dso_agent import DsoAgent
+from flexloop.agents._tso import Tso
+from flexloop.scenarios.peer_checks import connections, home_of, keys_of, rating_of
+from flexloop.scenarios.peer_settings import Connection, Hardware
+from flexloop.scenarios.study import Study
+from flexloop.simulators.bridge import emulators, samples
+from flexloop.simulators.bridge.devices import Device
+from flexloop.simulators.bridge.envelopes import Partner, read_answer
+from flexloop.simulators.bridge.peer import Patience, Peer, arrival, tend
+from flexloop.simulators.bridge.wire import ANY_LOOPBACK_PORT, Wire
+
+_STOP_S = 2.0
+
+
+class Peers:
+    """The devices and the partners of one run, by name. Closing it gives each its last frame."""
+
+    def __init__(self, study: Study) -> None:
+        self.devices: dict[str, Device] = {}
+        self.partners: dict[str, Partner] = {}
+        self._study = study
+        self._wires, self._farewells = contextlib.ExitStack(), contextlib.ExitStack()
+        self._failure: RunError | None = None
+
+    def open(self) -> None:
+        for name, connection in connections(self._study.scenario).items():
+            wire = self._wire(name, connection)
+            patience = Patience(connection.timeout_s, connection.start_timeout_s)
+            if isinstance(connection, Hardware):
+                self.devices[name] = self._device(connection, wire, patience)
+                self._farewells.callback(self.devices[name].end)
+            else:
+                self.partners[name] = Partner(Peer(name, wire, patience, read_answer))
+                self._farewells.callback(self.partners[name].end)
+
+    def close(self) -> None:
+        """All are told before any socket is closed, since that can take a moment."""
+        with self._wires:
+            self._farewells.close()
+
+    async def attend(self, run: Callable[[], Coroutine[Any, Any, None]]) -> None:
+        """Waits for the peers to start, and looks after them during `run`."""
+        ends: list[Device | Partner] = [*self.devices.values(), *self.partners.values()]
+        if not (peers := [end.peer for end in ends]):
+            return await run()
+
+        async def wait_and_run() -> None:
+            await asyncio.gather(*map(arrival, peers))
+            await run()
+
+        tasks = [asyncio.ensure_future(work) for work in (wait_and_run(), tend(peers), self._watch_emulators())]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            return done.pop().result()
+        finally:
+            for task in tasks:
+                task.cancel()
+
+    async def _watch_emulators(self) -> None:
+        while not self._failure:
+            await asyncio.sleep(0.2)
+        raise self._failure
+
+    def _wire(self, name: str, connection: Connection) -> Wire:
+        subscribe = str(connection.subscribe or ANY_LOOPBACK_PORT)
+        try:
+            wire = Wire(str(connection.publish or ANY_LOOPBACK_PORT), keys_of(connection))
+            self._wires.callback(wire.close)
+            wire.connect(self._emulate(name, subscribe, wire.address) if connection.emulate else subscribe)
+        except RunError as error:
+            raise RunError(f"{name}: {error}") from error
+        if not connection.curve and not is_local(wire.address):
+            logging.getLogger("flexloop").warning(
+                "%s: without curve, whoever reaches %s can listen.", name, wire.address
+            )
+        return wire
+
+    def _device(self, settings: Hardware, wire: Wire, patience: Patience) -> Device:
+        home, latest = home_of(settings, self._study.inputs.parts), settings.match == "latest"
+        assert home
+        peer = Peer(
+            settings.name, wire, patience, samples.read_measured, free_running=latest, max_bytes=samples.MAX_BYTES
+        )
+        return Device(peer, rating_of(settings, home[1]), complex(settings.safe_p_mw, settings.safe_q_mvar))
+
+    def _emulate(self, name: str, publish: str, subscribe: str) -> str:
+        """Starts the emulator in a thread, which no run can leave behind. Returns the address where it publishes."""
+        emulator, stop = emulator_of(self._study, name), threading.Event()
+        wire = Wire(publish)
+
+        def serve() -> None:
+            try:
+                with contextlib.closing(wire):
+                    wire.connect(subscribe)
+                    emulators.serve(wire, emulator, stop)
+            except Exception as error:
+                self._failure = RunError(f"The emulator of {name} raised {type(error).__name__}: {error}")
+
+        thread = threading.Thread(target=serve, name=f"flexloop-emulator-{name}", daemon=True)
+        thread.start()
+        self._wires.callback(thread.join, _STOP_S)
+        self._wires.callback(stop.set)
+        return wire.address
+
+
+def is_local(address: str) -> bool:
+    """Of an address as ZeroMQ reports it, with the host in figures."""
+    host = address.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+    return address.startswith("ipc://") or ipaddress.ip_address(host).is_loopback
+
+
+def emulator_of(study: Study, name: str) -> emulators.Emulator:
+    scenario, parts = study.scenario, study.inputs.parts
+    clock = Clock(milliseconds(scenario.time.interval_s), study.inputs.start)
+    if isinstance(connection := connections(scenario)[name], Hardware):
+        return emulators.EmulatedDevice(free_running=connection.match == "latest")
+    if name == "grid":
+        return emulators.EmulatedGrid(parts.tso, parts.terminals)
+    if name == "controller":
+        settings = scenario.controller.model_copy(update={"computing_s": 0.0})  # the run charges it
+        return emulators.EmulatedController(lambda: Tso(parts.tso, parts.terminals, clock, settings, scenario.prices))
+    net = parts.dsos[dso := name.removeprefix("dso.")]
+
+    def agent() -> DsoAgent:
+        made = DsoAgent(dso, net, study.profiles_of(net), clock, scenario.dsos, scenario.response, study.events_of(net))
+        made.warm_up(all_taps=scenario.realtime is not None)
+        return made
+
+    return emulators.EmulatedDso(agent)

@@ -1,0 +1,1 @@
+"""Equipment and programs outside the run, over ZeroMQ. docs/hardware.md describes the frames."""

@@ -1,0 +1,183 @@
+"""Peers for trying the bridge without equipment. They see nothing but frames."""
+
+import threading
+import time
+from collections.abc import Callable, Mapping
+from typing import Any, Protocol
+
+import numpy as np
+
+from flexloop.agents._dso_agent import DsoAgent
+from flexloop.agents._hv_flow import Curves, HvFlow
+from flexloop.agents._hv_grid import finite
+from flexloop.agents._messages import Injections, Measurement, Offer, Reading, Setpoint, Terminal
+from flexloop.agents._tso import Tso
+from flexloop.grid.tables import Net
+from flexloop.grid.units import Units
+from flexloop.simulators.bridge import samples
+from flexloop.simulators.bridge.envelopes import Answer, Request
+from flexloop.simulators.bridge.wire import Wire
+
+_IDLE_MS = 20
+
+
+class Emulator(Protocol):
+    def respond(self, frame: bytes | None) -> bytes | None:
+        """Gets each frame, and None when there has been none for a moment."""
+
+
+def serve(wire: Wire, emulator: Emulator, stop: threading.Event) -> None:
+    while not stop.is_set():
+        frame = wire.receive(_IDLE_MS)
+        try:
+            answer = emulator.respond(frame)
+        except _BadFrameError:
+            continue
+        if answer:
+            wire.send(answer)
+        if frame is None:
+            wire.watch()
+
+
+class _BadFrameError(Exception):
+    """A frame that is not flexloop's."""
+
+
+def _parsed(read: Callable[[bytes], Any], frame: bytes) -> Any:
+    try:
+        return read(frame)
+    except ValueError as error:
+        raise _BadFrameError from error
+
+
+class EmulatedDevice:
+    """Delivers `share` of each setpoint after `delay_s`. A free-running one reports all the time."""
+
+    def __init__(self, share: float = 1.0, delay_s: float = 0.0, *, free_running: bool = False) -> None:
+        self._share, self._delay_s, self._free_running = share, delay_s, free_running
+        self._power: complex | None = None
+        self._sequence = 0
+
+    def respond(self, frame: bytes | None) -> bytes | None:
+        if frame is not None:
+            asked, setpoint = _parsed(samples.read_setpoint, frame)
+            self._power = self._share * setpoint
+            self._sequence = self._sequence if self._free_running else asked - 1
+            if self._delay_s:
+                time.sleep(self._delay_s)
+        if self._power is None or (frame is None and not self._free_running):
+            return None
+        self._sequence += 1
+        return samples.write(self._sequence, (self._power.real, self._power.imag))
+
+
+class _Agent:
+    """Answers a repeated request as before, and starts afresh when a new run does."""
+
+    def __init__(self) -> None:
+        self._last: tuple[int, bytes, bytes] | None = None
+        self._reset()
+
+    def respond(self, frame: bytes | None) -> bytes | None:
+        if frame is None:
+            return None
+        if self._last and frame == self._last[1]:
+            return self._last[2]
+        request: Request = _parsed(Request.model_validate_json, frame)
+        if self._last and (request.end or request.sequence <= self._last[0]):
+            self._last = None
+            self._reset()
+        if request.end:
+            return None
+        answer = Answer.model_validate({"sequence": request.sequence} | self._answer(request))
+        self._last = request.sequence, frame, answer.model_dump_json().encode()
+        return self._last[2]
+
+    def _reset(self) -> None:
+        raise NotImplementedError
+
+    def _answer(self, request: Request) -> dict[str, Any]:
+        raise NotImplementedError
+
+
+class EmulatedController(_Agent):
+    """flexloop's own controller."""
+
+    def __init__(self, make: Callable[[], Tso]) -> None:
+        self._make = make
+        super().__init__()
+
+    def _reset(self) -> None:
+        self._tso = self._make()
+        self._own: dict[int | None, int | None] = {None: None}  # its own sequences, by those that `applied` shows
+
+    def _answer(self, request: Request) -> dict[str, Any]:
+        for message in request.messages:
+            if isinstance(message, Offer):
+                self._tso.receive(message)
+            elif isinstance(message, Measurement):
+                dsos = {name: one.model_copy(update=self._applied(one)) for name, one in message.dsos.items()}
+                self._tso.receive(message.model_copy(update={"dsos": dsos} | self._applied(message)))
+        orders = self._tso.decide(request.time_ms)
+        if orders:
+            self._own[request.sequence] = orders[0].sequence
+        return {"messages": orders}
+
+    def _applied(self, measured: Measurement | Reading) -> dict[str, Any]:
+        return {"applied": self._own.get(measured.applied, 0)}
+
+
+class EmulatedDso(_Agent):
+    """flexloop's own DSO agent."""
+
+    def __init__(self, make: Callable[[], DsoAgent]) -> None:
+        self._make = make
+        super().__init__()
+
+    def _reset(self) -> None:
+        self._dso, self._begun = self._make(), False
+
+    def _answer(self, request: Request) -> dict[str, Any]:
+        dso, now = self._dso, request.time_ms
+        if not self._begun and any(isinstance(message, Terminal) for message in request.messages):
+            dso.step(now)  # it joins a run under way, and needs a state before it can take a voltage
+        self._begun = True
+        for message in request.messages:
+            if isinstance(message, Setpoint | Terminal):
+                dso.receive(message, now)
+        if exchange := dso.step(now):
+            exchange = exchange.model_copy(update={"curtailed_mw": dso.report()["curtailed_mw"]})
+        messages = [exchange, dso.offer(now) if dso.owes_offer else None]
+        return {"messages": list(filter(None, messages)), "wake_ms": dso.next_ms(now)}
+
+
+class EmulatedGrid(_Agent):
+    """pandapower in the place of a real-time simulator."""
+
+    def __init__(self, net: Net, terminals: Mapping[str, int]) -> None:
+        self._flow, self._units, self._dsos = HvFlow(net, terminals), Units.of(net), list(terminals)
+        super().__init__()
+
+    def _reset(self) -> None:
+        self._flow.restart()
+
+    def _answer(self, request: Request) -> dict[str, Any]:
+        return {"messages": [self._measure(one) for one in request.messages if isinstance(one, Injections)]}
+
+    def _measure(self, given: Injections) -> Measurement:
+        flow, units = self._flow, self._units
+        switched = dict.fromkeys(given.in_service, True) | dict.fromkeys(given.out_of_service, False)
+        if switched != flow.switched:
+            flow.switch(switched)
+        injection = np.array([complex(*given.units.get(name, (0, 0))) for name in units.names]) * units.sign
+        draws = np.array([[complex(*given.dsos.get(name, (0, 0))), 0, 0] for name in self._dsos], np.complex128)
+        state = flow.solve(injection, Curves(np.ones(len(draws)), draws.reshape(-1, 3)))
+        return Measurement(
+            time_ms=given.time_ms,
+            sequence=given.sequence,
+            converged=state is not None,
+            vm_pu=finite(map(str, flow.network.buses.tolist()), state.vm_pu) if state else {},
+            loading_percent=finite(flow.network.branches, state.loading_percent) if state else {},
+            units={},
+            dsos={},
+        )

@@ -1,0 +1,60 @@
+"""Well-formed messages that would still upset the power flow or the controller. A check gives the reason."""
+
+import numpy as np
+from scipy.optimize import linprog
+
+from flexloop.agents._messages import Exchange, Offer
+from flexloop.agents._settings import ControllerSettings
+from flexloop.agents._tso_regions import Flexibility
+from flexloop.simulators.bridge.samples import MAX_MVA
+
+_VM_PU = (0.5, 1.5)
+_MAX_FACES = _MAX_POINTS = 20_000
+
+
+def is_voltage(vm_pu: float) -> bool:
+    return _VM_PU[0] <= vm_pu <= _VM_PU[1]
+
+
+def exchange_fault(exchange: Exchange) -> str | None:
+    if not is_voltage(exchange.vm_pu):
+        return f"vm_pu is {exchange.vm_pu}"
+    parabolas = exchange.p_mw, exchange.q_mvar, exchange.uncontrolled_p_mw, exchange.uncontrolled_q_mvar
+    if any(abs(one[0]) > MAX_MVA or max(map(abs, one)) > 10 * MAX_MVA for one in parabolas if one):
+        return "the draw is beyond any grid's"
+    return None
+
+
+def region_fault(offer: Offer, settings: ControllerSettings) -> str | None:
+    """No half-spaces at all is no fault: it says that the DSO has no region."""
+    if len(offer.halfspaces) > _MAX_FACES or sum(len(one.boundary) for one in offer.slices) > _MAX_POINTS:
+        return "the region is too large"
+    voltages = [one.vm_pu for one in offer.slices]
+    if voltages != sorted(set(voltages)) or not all(map(is_voltage, voltages)):
+        return f"the slices' voltages must rise, within {_VM_PU[0]} to {_VM_PU[1]}"
+    if not offer.halfspaces:
+        return None
+    if offer.baseline is None and not offer.slices:
+        return "a region needs a baseline, or slices"
+    if offer.baseline and max(abs(offer.baseline.p_mw), abs(offer.baseline.q_mvar)) > MAX_MVA:
+        return "the baseline is beyond any grid's"
+    faces, box = np.array(offer.halfspaces), [(-2 * MAX_MVA, 2 * MAX_MVA)] * 2
+    for direction in ([1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]):
+        furthest = linprog(direction, faces[:, :3], faces[:, 3], bounds=[*box, _VM_PU])
+        if not furthest.success:
+            return "the half-spaces have no point in common"
+        if abs(furthest.fun) > MAX_MVA:
+            return "the half-spaces do not bound P and Q"
+    try:
+        Flexibility.of(offer, settings, 1.0)
+    except Exception as error:  # Qhull and the segments have many ways to fail on an outline that is none
+        return f"its slices make no region: {type(error).__name__}"
+    return None
+
+
+def in_mva(offer: Offer) -> Offer:
+    """The same region, with rows whose slack is in MVA, as the controller's tolerances are."""
+    faces = np.array(offer.halfspaces).reshape(-1, 4)
+    length = np.hypot(faces[:, 0], faces[:, 1])
+    faces /= np.where((length > 1e-6) & (np.abs(length - 1) > 1e-6), length, 1.0)[:, None]
+    return offer.model_copy(update={"halfspaces": [tuple(row) for row in np.clip(faces, -1e9, 1e9).tolist()]})
