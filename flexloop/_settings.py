@@ -68,6 +68,8 @@ def _spelt(part: int | str) -> str:
 
 def _meant(word: str, table: type[BaseModel], root: type[BaseModel]) -> str:
     """A key that lacks its unit, one that belongs in another table, or else the nearest spelling."""
+    if word.isdecimal():
+        return ' A name with a dot in it takes quotes, as in "sgen.3".'
     if longer := [name for name in table.model_fields if name.startswith(f"{word}_")]:
         return suggestion(longer[0], longer)
     homes = sorted((key for key in _keys(root) if key.endswith(f".{word}")), key=len)

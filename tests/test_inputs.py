@@ -262,6 +262,7 @@ def test_broken_nets_are_refused_by_element(table, index, column, value, message
         ("[time]\nsteps = 100000000\ninterval_s = 86400", "beyond the year 2200"),
         ('[flexibility]\nshape = "Circle"', "Did you mean 'circle'?"),
         ('[flexibility.element."sgen.3"]\ncos_fi = 1', 'flexibility.element."sgen.3".cos_fi: there is no such key'),
+        ("[flexibility.element.sgen.3]", "A name with a dot in it takes quotes"),
         ("[flexibility.type.wind]\ncos_phi = 1", "flexibility.type.wind: no sgen, load or storage has the type"),
         ('[flexibility.element."sgen.1"]\nmin_p_mw = -1\ncos_phi = 0.9', "a triangle cannot hold"),
         ("[grid.limits.mv]\nmin_vm_pu = 1.06", "min_vm_pu 1.06 is above max_vm_pu 1.05"),
