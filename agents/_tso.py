@@ -153,7 +153,9 @@ class Tso:
         last, notes = self._last, self._interval.notes
         if not last or measurement.sequence == last.measurement.sequence or "vm_error_pu" in notes:
             return
-        if self._interval.dispatches and last.vm_pu and measurement.converged and self._shows_orders(measurement):
+        # Where the profiles have moved on since the plan, the difference is not the model's.
+        comparable = _conditions(measurement) == _conditions(last.measurement) and self._interval.dispatches
+        if comparable and last.vm_pu and measurement.converged and self._shows_orders(measurement):
             vm_pu, loading = self._model.read(measurement)
             notes["vm_error_pu"] = float(np.nanmax(np.abs(vm_pu - last.vm_pu), initial=0))
             notes["loading_error_percent"] = float(np.nanmax(np.abs(loading - last.loading_percent), initial=0))

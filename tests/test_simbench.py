@@ -28,6 +28,7 @@ def test_main_job_at_noon(tmp_path):
     assert run.steps.hv_max_loading_percent_uncontrolled[1] == pytest.approx(108, abs=1)
     assert run.steps.curtailed_mw[1] == pytest.approx(25.4, rel=0.05)  # the central AC optimum, by IPOPT
     assert run.table("dsos").dso.nunique() == 15
+    assert run.steps.time[1].isoformat() == "2016-07-25T12:30:00+02:00"
     assert_sound(run, 1)
 
 

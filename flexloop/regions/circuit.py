@@ -57,6 +57,7 @@ class Factorised:
             far=(last > first) * gauges.data[last],
             floor=network.gauges.floor,
             ceiling=network.gauges.ceiling,
+            voltage_gauges=len(network.gauges.nodes),
         )
         return cls(network, circuit, place)
 

@@ -80,7 +80,8 @@ class Polytope:
         depth = self.offset_at(vm_pu)[faces] - along(ring[:, None], normal)
         # In a thin region the nearest face may be the opposite side's.
         depth[along(_outward(ring)[:, None], normal) < -0.2] = np.inf
-        while (nearest := np.nan_to_num(depth.min(axis=1), posinf=0.0)).max() > tolerance:
+        depth = depth[np.isfinite(depth).any(axis=1)]
+        while (nearest := depth.min(axis=1, initial=np.inf)).max(initial=0) > tolerance:
             point = nearest.argmax()
             face = depth[point].argmin()
             self.offset[faces[face]] -= nearest[point]
@@ -107,7 +108,7 @@ class Polytope:
 
 
 def area(ring: Complexes) -> float:
-    return float(0.5 * np.vdot(ring, np.roll(ring, -1)).imag)
+    return float(0.5 * np.vdot(ring, _turned(ring, 1)).imag)
 
 
 def _with_area(ring: Complexes) -> Complexes:
@@ -117,6 +118,11 @@ def _with_area(ring: Complexes) -> Complexes:
 
 def _outward(ring: Complexes) -> Complexes:
     """The mean outward normal of the two edges at each point, of length 1 on a straight stretch and 0 at a spike."""
-    edge = np.roll(ring, -1) - ring
+    edge = _turned(ring, 1) - ring
     edge /= np.abs(edge) + 1e-12
-    return -0.5j * (edge + np.roll(edge, 1))
+    return -0.5j * (edge + _turned(edge, -1))
+
+
+def _turned(ring: Complexes, places: int) -> Complexes:
+    """np.roll, at a tenth of its overhead."""
+    return np.concatenate([ring[places:], ring[:places]])

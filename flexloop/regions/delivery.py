@@ -1,6 +1,6 @@
 """Meeting a setpoint, with the traced outlines as a second starting point."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -14,16 +14,26 @@ def deliver(operator: Operator, rings: Sequence[Ring], p_mw: float | None, q_mva
     On a concave stretch the problem has local optima, and the way from the baseline can end in one that falls short
     of the outline. The search is then repeated from the outline itself.
     """
-    first = operator.deliver(p_mw, q_mvar, vm_pu)
-    target = complex(first.draw.real if p_mw is None else p_mw, q_mvar)
-    miss = target - first.draw
-    if p_mw is None or not rings or not abs(miss) > 2 * ACCURACY_MVA:
-        return first
-    second = operator.deliver(p_mw, q_mvar, vm_pu, _on_outline(rings, target, miss / abs(miss), vm_pu))
-    return second if second.feasible and abs(target - second.draw) < abs(miss) else first
+    best = operator.deliver(p_mw, q_mvar, vm_pu)
+    if p_mw is None or not rings or np.isnan(best.draw):
+        return best
+    target = complex(p_mw, q_mvar)
+    for start in _on_outline(rings, target, target - best.draw, vm_pu):
+        miss = abs(target - best.draw)
+        if miss <= 2 * ACCURACY_MVA:
+            break
+        other = operator.deliver(p_mw, q_mvar, vm_pu, start)
+        if other.feasible and abs(target - other.draw) < miss:
+            best = other
+    return best
 
 
-def _on_outline(rings: Sequence[Ring], target: complex, normal: complex, vm_pu: float) -> Floats:
-    place = float(np.interp(vm_pu, [ring.vm_pu for ring in rings], np.arange(len(rings))))
-    below, above = rings[int(np.floor(place))], rings[int(np.ceil(place))]
-    return (1 - place % 1) * below.towards(target, normal) + place % 1 * above.towards(target, normal)
+def _on_outline(rings: Sequence[Ring], target: complex, miss: complex, vm_pu: float) -> Iterator[Floats]:
+    """The setpoints between the nearest traced points, and then theirs: a mean can cancel opposite flows of Q."""
+    if abs(miss) > 2 * ACCURACY_MVA:
+        place = float(np.interp(vm_pu, [ring.vm_pu for ring in rings], np.arange(len(rings))))
+        below, above = rings[int(np.floor(place))], rings[int(np.ceil(place))]
+        line = np.array([target]), np.array([miss])
+        yield (1 - place % 1) * below.towards(*line)[0] + place % 1 * above.towards(*line)[0]
+        for ring in (below, above):
+            yield from ring.x[np.abs(ring.points - target).argsort()[:2]]

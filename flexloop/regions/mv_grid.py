@@ -95,13 +95,17 @@ class MvGrid:
         return self._grids[taps]
 
     def settle(self, taps: Taps, capability: Capability, injection: Complexes, vm_pu: float) -> tuple[Taps, Operator]:
-        """Steps the tap changers until each busbar is within its dead band, or they can do no more."""
+        """Steps the tap changers until each busbar is within its dead band, or they can do no more.
+
+        The busbar's voltage is that of the baseline. A tap changer that answered the Q which the TSO has asked for
+        would undo its effect, so that the next interval needs that Q for the DSO's own limits, or would hunt.
+        """
         tried = {taps}
         while True:
             operator = self.operator(taps, capability)
             if not self.tap_changers:
                 return taps, operator
-            point = operator.solve(operator.variables(injection), vm_pu)
+            point = operator.solve(operator.baseline, vm_pu)
             if np.isnan(point.draw):
                 return taps, operator
             moved = self._step(taps, operator.grid.network.bus_vm_pu(operator.voltages(point)))

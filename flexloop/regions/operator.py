@@ -39,16 +39,16 @@ class Ring:
     points: Complexes
     x: Floats
 
-    def towards(self, through: complex, normal: complex) -> Floats:
-        """The variables where the line through a point along `normal` leaves the outline, or comes nearest to it."""
-        side = ((self.points - through) / normal).imag
-        following = np.append(side[1:], side[0])
-        crossings = np.flatnonzero((side <= 0) & (following > 0))
-        if not len(crossings):
-            return np.asarray(self.x[np.abs(side).argmin()])
-        k = crossings[0]
-        share = side[k] / (side[k] - following[k])
-        return np.asarray((1 - share) * self.x[k] + share * self.x[(k + 1) % len(side)])
+    def towards(self, through: Complexes, normal: Complexes) -> Floats:
+        """The variables where each line through a point along a normal leaves the outline, or comes nearest to it."""
+        side = ((self.points - through[:, None]) * normal[:, None].conj()).imag
+        following, lines = (np.arange(len(self.points)) + 1) % len(self.points), np.arange(len(through))
+        crosses = (side <= 0) & (side[:, following] > 0)
+        found = crosses.any(axis=1)
+        k = np.where(found, crosses.argmax(axis=1), np.abs(side).argmin(axis=1))
+        before, after = side[lines, k], side[lines, following[k]]
+        share = np.divide(before, before - after, out=np.zeros(len(k)), where=found)[:, None]
+        return np.asarray(self.x[k] + share * (self.x[following[k]] - self.x[k]))
 
 
 class Operator:
@@ -129,27 +129,28 @@ class Operator:
         """
         price = complex(0, MAX_MW_PER_MVAR) if p_mw is None else complex(_FIRM, _FIRM)
         goal = Goal(float(vm_pu), 1 + 0j, complex(p_mw or 0.0, q_mvar), price, False, 0.0, SLACK, ACCURACY_MVA)
-        return self._reach(goal, self.baseline, self.baseline if start is None else start)
+        point = self._reach(goal, self.baseline, self.baseline if start is None else start)
+        return point if point.feasible else self.mend(point.x, vm_pu)
 
-    def probe(self, through: complex, normal: complex, vm_pu: float, start: Floats, accuracy: float) -> Point:
-        """The outline's point on the line through a given point along `normal`."""
-        goal = Goal(vm_pu, normal, through / normal, 1j * _FIRM, True, walk.MARGIN, 0.0, accuracy)
-        self._work.x[:] = start
-        draw, excess = entry.reach(self.grid.circuit, self._fleet, self._work, goal)
-        return Point(vm_pu, draw, excess, self._work.x.copy())
+    def probe(self, through: Complexes, normal: Complexes, vm_pu: float, start: Floats, accuracy: float) -> Floats:
+        """How far short of each point the outline ends, on the line along its normal. NaN where none was found."""
+        goal = Goal(vm_pu, 0j, 0j, 1j * _FIRM, True, walk.MARGIN, 0.0, accuracy)
+        batch = entry.Batch.of(normal, through * normal.conj(), start)
+        entry.reach(self.grid.circuit, self._fleet, self._work, goal, batch)
+        return np.where(batch.excess <= walk.MARGIN, (batch.target - batch.draw * normal.conj()).real, np.nan)
 
     def _reach(self, goal: Goal, reference: Floats, start: Floats) -> Point:
-        self._work.reference[:], self._work.x[:] = reference, start
-        self._work.kept[0] = 0
-        entry.reach(self.grid.circuit, self._fleet, self._work, goal)
-        return self.solve(self._work.x.copy(), goal.vm)
+        self._work.reference[:], self._work.count[steer.KEPT] = reference, 0
+        batch = entry.Batch.of(np.array([goal.axis]), np.array([goal.target]), start)
+        entry.reach(self.grid.circuit, self._fleet, self._work, goal, batch)
+        return self.solve(batch.x[0], goal.vm)
 
     def outline(self, inside: Point) -> Ring:
         """The slice through a point that keeps the limits."""
         self._work.x[:] = inside.x
         ring = walk.allocate(len(inside.x))
-        count = entry.trace(self.grid.circuit, self._fleet, self._work, ring, float(inside.vm_pu), self.span_mva)
-        order, following = [0], ring.following.tolist()
-        while len(order) < count:
+        first = entry.trace(self.grid.circuit, self._fleet, self._work, ring, float(inside.vm_pu), self.span_mva)
+        order, following = [first], ring.following.tolist()
+        while following[order[-1]] != first:
             order.append(following[order[-1]])
         return Ring(inside.vm_pu, ring.point[order], ring.x[order])

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from flexloop.regions.convex import THICKNESS_MVA, Polytope, along, area
+from flexloop.regions.convex import THICKNESS_MVA, Polytope, area
 from flexloop.regions.kernel.walk import DENT, MARGIN
 from flexloop.regions.operator import Operator, Point, Ring
 from flexloop.regions.region import OperatingPoint, Region, Slice, nowhere
@@ -100,9 +100,8 @@ def _check_between(
     """A face that runs aslant from one slice to the next can pass over a dent that neither slice shows."""
     vm_pu = 0.5 * (rings[0].vm_pu + rings[1].vm_pu)
     faces, middles, lengths = polytope.edges(slab, vm_pu)
-    for face, middle in zip(faces[lengths > long], middles[lengths > long], strict=True):
-        normal = polytope.normal[face]
-        start = 0.5 * (rings[0].towards(middle, normal) + rings[1].towards(middle, normal))
-        point = operator.probe(middle, normal, vm_pu, start, tolerance)
-        if point.excess <= MARGIN and (depth := along(np.asarray(middle - point.draw), normal)) > tolerance:
-            polytope.offset[face] -= depth
+    faces, middles = faces[lengths > long], middles[lengths > long]
+    normals = polytope.normal[faces]
+    starts = 0.5 * (rings[0].towards(middles, normals) + rings[1].towards(middles, normals))
+    depths = operator.probe(middles, normals, vm_pu, starts, tolerance)
+    polytope.offset[faces] -= np.where(depths > tolerance, depths, 0.0)

@@ -14,6 +14,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
 
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pydantic import Field
@@ -64,6 +65,8 @@ class Writer:
         every = self._recording.regions_every
         skipped = {"regions"} if not every or step % every else set()
         skipped |= set() if self._recording.messages else {"messages", "setpoints"}
+        # pandera, which pandapower imports, has Arrow read any time's clock face as UTC.
+        tables = tables | {"steps": [row | {"time": _in_utc(row["time"])} for row in tables["steps"]]}
         converted = {
             name: pa.Table.from_pylist(rows, schema(name, self._timezone))
             for name, rows in tables.items()
@@ -175,6 +178,10 @@ def create(folder: Path, manifest: dict[str, Any], net: Net, profiles: Profiles 
 def write_json(path: Path, data: Any) -> None:
     with replacing(path) as draft:
         draft.write_text(json.dumps(data, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+
+
+def _in_utc(time: pd.Timestamp) -> pd.Timestamp:
+    return time.tz_convert("UTC") if time.tz else time
 
 
 def _sync(file: Path) -> None:

@@ -1,6 +1,7 @@
 """What Python calls in the kernel."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,11 +16,23 @@ from flexloop.regions.kernel.walk import Outline
 _EXACT = 1e-9
 
 
+class Batch(NamedTuple):
+    axis: Complexes
+    target: Complexes
+    x: Floats
+    draw: Complexes
+    excess: Floats
+
+    @classmethod
+    def of(cls, axis: Complexes, target: Complexes, start: Floats) -> "Batch":
+        return cls(axis, target, np.array(start, order="C", ndmin=2), np.empty_like(axis), np.empty(len(axis)))
+
+
 def _entry_points(
     digest: str,
 ) -> tuple[
     Callable[[Circuit, Fleet, Work, Floats, Complexes], float],
-    Callable[[Circuit, Fleet, Work, Goal], tuple[complex, float]],
+    Callable[[Circuit, Fleet, Work, Goal, Batch], None],
     Callable[[Circuit, Fleet, Work, Outline, float, float], int],
 ]:
     @entry_point
@@ -33,12 +46,18 @@ def _entry_points(
         return excess
 
     @entry_point
-    def reach(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -> tuple[complex, float]:
-        """Steers from `work.x` to the goal. Returns the draw and the excess there."""
+    def reach(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, batch: Batch) -> None:
+        """Steers from each start to the goal with that axis and target, and overwrites the start with the result."""
         _ = digest
-        excess = steer.evaluate(circuit, fleet, work, goal.vm, steer.flow_tolerance(goal))
-        excess = steer.steer(circuit, fleet, work, goal, excess)
-        return flow.draw(circuit, work.state), excess
+        for k in range(len(batch.axis)):
+            own = Goal(
+                goal.vm, batch.axis[k], batch.target[k], goal.price, goal.push, goal.margin, goal.slack, goal.accuracy
+            )
+            steer.copy(batch.x[k], work.x)
+            excess = steer.evaluate(circuit, fleet, work, own.vm, steer.flow_tolerance(own))
+            batch.excess[k] = steer.steer(circuit, fleet, work, own, excess)
+            batch.draw[k] = flow.draw(circuit, work.state)
+            steer.copy(work.x, batch.x[k])
 
     @entry_point
     def trace(circuit: Circuit, fleet: Fleet, work: Work, outline: Outline, vm: float, span: float) -> int:

@@ -12,7 +12,7 @@ from flexloop.regions.kernel.jit import compiled
 
 # Where a shape leaves no Q range, u would have no gradient and never find the side that pays once P moves.
 _LEAST_WIDTH = 1e-3
-_SECANT = 0.01  # of the P range: the circle's tangent is vertical at full power
+_SECANT = 0.1  # of the P range, at most
 
 
 class Fleet(NamedTuple):
@@ -56,13 +56,13 @@ def inject(fleet: Fleet, x: Floats, q: Floats, injection: Complexes) -> None:
 
 
 @compiled
-def q_slopes(fleet: Fleet, x: Floats, slope: Floats) -> None:
-    """Writes each unit's ∂Q/∂P and ∂Q/∂u."""
+def q_slopes(fleet: Fleet, x: Floats, radius: Floats, slope: Floats) -> None:
+    """Writes each unit's ∂Q/∂P and ∂Q/∂u. The first is a secant, since a circle's tangent ends up vertical."""
     m = len(fleet.node)
     for k in range(m):
         slope[k], slope[m + k] = 0.0, fleet.max_q[k] - fleet.min_q[k]
     for k in fleet.shaped:
-        step, u = _SECANT * (fleet.high[k] - fleet.low[k]), x[m + k]
+        step, u = min(0.5 * radius[k], _SECANT * (fleet.high[k] - fleet.low[k])), x[m + k]
         left, right = max(x[k] - step, fleet.low[k]), min(x[k] + step, fleet.high[k])
         if right > left:
             slope[k] = (_shaped_q(fleet, k, right, u) - _shaped_q(fleet, k, left, u)) / (right - left)
@@ -78,3 +78,14 @@ def chain(fleet: Fleet, slope: Floats, by_node: Complexes, by_variable: Floats) 
         gradient = by_node[fleet.node[k]]
         by_variable[k] = gradient.real + gradient.imag * slope[k]
         by_variable[m + k] = gradient.imag * slope[m + k]
+
+
+@compiled
+def opened(fleet: Fleet, slope: Floats, step: Floats) -> float:
+    """A rough Mvar figure for units that have just chosen a side of no width: the next round may move their P."""
+    m, total = len(fleet.node), 0.0
+    for k in fleet.shaped:
+        width = fleet.max_q[k] - fleet.min_q[k]
+        if slope[m + k] <= _LEAST_WIDTH * width:
+            total += abs(step[m + k]) * width
+    return total

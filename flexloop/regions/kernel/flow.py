@@ -39,6 +39,7 @@ class Circuit(NamedTuple):
     far: Complexes
     floor: Floats  # limits of the gauges' magnitudes, in tolerances
     ceiling: Floats
+    voltage_gauges: int  # they come first
 
 
 class State(NamedTuple):
@@ -120,8 +121,16 @@ def read_gauge(circuit: Circuit, voltage: Complexes, g: int) -> complex:
 @compiled
 def read_excess(circuit: Circuit, voltage: Complexes, excess: Floats) -> float:
     """Writes by how much each gauge is beyond its limits, and returns the largest."""
-    for g in range(len(excess)):
-        excess[g] = squared(read_gauge(circuit, voltage, g))
+    for g in range(circuit.voltage_gauges):
+        excess[g] = circuit.near[g].real ** 2 * squared(voltage[circuit.near_node[g]])
+    near, far, currents = (
+        circuit.near[circuit.voltage_gauges :],
+        circuit.far[circuit.voltage_gauges :],
+        excess[circuit.voltage_gauges :],
+    )
+    near_node, far_node = circuit.near_node[circuit.voltage_gauges :], circuit.far_node[circuit.voltage_gauges :]
+    for g in range(len(currents)):
+        currents[g] = squared(near[g] * voltage[near_node[g]] + far[g] * voltage[far_node[g]])
     for g in range(len(excess)):
         magnitude = excess[g] ** 0.5
         excess[g] = max(magnitude - circuit.ceiling[g], circuit.floor[g] - magnitude)

@@ -16,10 +16,12 @@ from flexloop.regions.kernel.jit import compiled, plain
 
 FEASIBILITY = 1e-8
 SMALLEST_PIVOT = 1e-11
+# A bisection on a logarithmic scale. It only saves time: whatever it leaves is partitioned.
+_TYPICAL_RATIO, _RATIO_SPREAD, _BRACKETINGS = 1e-2, 300.0, 6
 
 
 class Simplex(NamedTuple):
-    shape: Ints  # rows and columns in use
+    shape: Ints  # rows and columns in use, and pivots so far
     tableau: Floats
     cost: Floats  # of the nonbasic variables, reduced; like `at` and `far`, by tableau column
     at: Floats  # the bound at which each is
@@ -37,7 +39,7 @@ class Simplex(NamedTuple):
 def allocate(rows: int, columns: int) -> Simplex:
     by_column, by_row = np.empty((5, columns)), np.empty((3, rows))
     return Simplex(
-        shape=np.zeros(2, np.int64),
+        shape=np.zeros(3, np.int64),
         tableau=np.empty((rows, columns)),
         cost=by_column[0],
         at=by_column[1],
@@ -85,11 +87,13 @@ def add_row(lp: Simplex, coefficients: Floats, low: float, high: float) -> None:
 def solve(lp: Simplex) -> bool:
     """Pivots until every row holds. False if the LP is infeasible, or cycles."""
     for _ in range(50 + 20 * lp.shape[0]):
-        leaving, shortfall = plain(-1), FEASIBILITY
+        leaving, shortfall, steepest = plain(-1), 0.0, 0.0
         for r in range(lp.shape[0]):
             outside = max(lp.low[r] - lp.value[r], lp.value[r] - lp.high[r])
-            if outside > shortfall:
-                leaving, shortfall = r, outside
+            if outside > FEASIBILITY:
+                slope = outside * outside / (1e-12 + dot(lp.tableau[r], lp.tableau[r], lp.shape[1]))
+                if slope > steepest:
+                    leaving, shortfall, steepest = r, outside, slope
         if leaving < 0:
             return True
         rising = lp.value[leaving] < lp.low[leaving]
@@ -97,6 +101,7 @@ def solve(lp: Simplex) -> bool:
         if entering < 0:
             return False
         _pivot(lp, leaving, entering, rising)
+        lp.shape[2] += 1
     return False
 
 
@@ -135,12 +140,22 @@ def _ratio_test(lp: Simplex, leaving: int, direction: float, shortfall: float) -
 
     That is a weighted median, found by partitioning instead of sorting.
     """
-    row, count = lp.tableau[leaving], plain(0)
-    for j in range(lp.shape[1]):
+    row, columns = lp.tableau[leaving], lp.shape[1]
+    for j in range(columns):
         gain = direction * row[j] * (lp.far[j] - lp.at[j])
-        lp.ratio[count], lp.gain[count], lp.candidate[count] = abs(lp.cost[j] / row[j]), gain, j
-        count += (gain > 0) & (abs(row[j]) > SMALLEST_PIVOT)
-    first, last = plain(0), count
+        helps = (gain > 0) & (abs(row[j]) > SMALLEST_PIVOT)
+        lp.ratio[j], lp.gain[j] = (abs(lp.cost[j] / row[j]) if helps else np.inf), (gain if helps else 0.0)
+    floor, ceiling, shortfall = _bracket(lp, shortfall)
+    count = np.uint64(0)
+    for j in range(columns):
+        lp.candidate[count] = j
+        count += np.uint64((lp.ratio[j] >= floor) & (lp.ratio[j] < ceiling))
+    for j in range(columns):
+        flips = lp.ratio[j] < floor
+        lp.at[j], lp.far[j] = (lp.far[j] if flips else lp.at[j]), (lp.at[j] if flips else lp.far[j])
+    for k in range(count):
+        lp.ratio[k], lp.gain[k] = lp.ratio[lp.candidate[k]], lp.gain[lp.candidate[k]]
+    first, last = plain(0), np.int64(count)
     while first < last:
         _swap(lp, (first + last) // 2, last - 1)
         threshold, middle, cheaper = lp.ratio[last - 1], first, 0.0
@@ -161,6 +176,26 @@ def _ratio_test(lp: Simplex, leaving: int, direction: float, shortfall: float) -
             shortfall -= cheaper + lp.gain[middle]
             first = middle + 1
     return -1
+
+
+@compiled
+def _bracket(lp: Simplex, shortfall: float) -> tuple[float, float, float]:
+    """Two ratios with the weighted median between them, and the shortfall left after flipping all below the first.
+
+    These passes have no branches and run several columns at a time, which partitioning cannot.
+    """
+    floor, ceiling, gained = 0.0, np.inf, 0.0
+    trial, factor = _TYPICAL_RATIO, _RATIO_SPREAD
+    for _ in range(_BRACKETINGS):
+        below = 0.0
+        for j in range(lp.shape[1]):
+            below += lp.gain[j] if lp.ratio[j] < trial else 0.0
+        if below >= shortfall - FEASIBILITY:
+            ceiling, trial = trial, trial / factor
+        else:
+            floor, gained, trial = trial, below, trial * factor
+        factor **= 0.5
+    return floor, ceiling, shortfall - gained
 
 
 @compiled

@@ -18,12 +18,13 @@ from flexloop.regions.kernel.jit import compiled, plain
 from flexloop.regions.kernel.simplex import Simplex
 
 UNSOLVED = 1e9  # the excess of a state without a power flow solution
-MAX_ROUNDS = 25
+MAX_ROUNDS = 40
 _ELASTIC = 5  # LP columns before those of x: the worst excess, and the misses of two targets on either side
 _EXCESS_PRICE = 1e5
 _WIDE = 1e6
+_GROW = 1.6
 _SHRINK = 0.35  # of a variable's move limit, when it turns round
-_SAME_PHASE = 0.9999  # cosine under which a current needs another tangent to its circle
+KEPT, _SUSPECTS = range(2)
 _Q_EFFORT = 1e-3  # price of a Mvar away from the reference, against 1 for a MW
 
 
@@ -68,8 +69,10 @@ class Work(NamedTuple):
     gauge: Ints
     weight: Complexes  # a kept limit is Re(weight × gauge) <= bound
     bound: Floats
-    kept: Ints  # their number
-    tally: Ints  # goals, rounds and LP rows so far, for profiling
+    suspect: Ints  # gauges that have been broken
+    count: Ints  # of kept limits, and of suspects
+    doubt: Floats  # the largest excess that the forecast has wrongly claimed, for currents and for voltages
+    tally: Ints  # so far: goals, rounds, LP rows, and limits found. The benchmark reports them.
 
 
 def allocate(circuit: Circuit, fleet: Fleet) -> Work:
@@ -105,8 +108,10 @@ def allocate(circuit: Circuit, fleet: Fleet) -> Work:
         gauge=np.zeros(limits, np.int64),
         weight=np.zeros(limits, np.complex128),
         bound=np.zeros(limits),
-        kept=np.zeros(1, np.int64),
-        tally=np.zeros(3, np.int64),
+        suspect=np.zeros(gauges, np.int64),
+        count=np.zeros(2, np.int64),
+        doubt=np.zeros(2),
+        tally=np.zeros(4, np.int64),
     )
 
 
@@ -140,9 +145,11 @@ def steer(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, excess: float)
         return excess
     for j in range(len(work.x)):
         work.radius[j], work.last_step[j] = fleet.high[j] - fleet.low[j], 0.0
+    for k in fleet.shaped:
+        work.radius[k] *= 0.4 if fleet.max_s[k] < np.inf else 1.0
     least = _merit(circuit, work, goal, excess)
     copy(work.x, work.best)
-    for _ in range(MAX_ROUNDS):
+    for attempt in range(MAX_ROUNDS):
         work.tally[1] += 1
         before = flow.draw(circuit, work.state) * goal.axis.conjugate()
         if not _plan(circuit, fleet, work, goal, before):
@@ -151,10 +158,11 @@ def steer(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, excess: float)
         planned = before + complex(
             simplex.dot(work.along, work.step, count), simplex.dot(work.across, work.step, count)
         )
-        excess = _move(circuit, fleet, work, goal)
+        unfinished = units.opened(fleet, work.slope, work.step) + _held_back(fleet, work, goal)
+        excess = _move(circuit, fleet, work, goal, attempt)
         if excess >= UNSOLVED:
             break
-        error = _model_error(circuit, work, goal, planned)
+        error = _model_error(circuit, work, goal, planned) + unfinished
         _drop_idle_limits(work, goal)
         if excess <= goal.slack + max(work.columns[0] - goal.margin, 0.0) * 1.01 and error <= goal.accuracy:
             return excess
@@ -212,20 +220,25 @@ def _plan(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, s: complex) ->
             gap += _finish_row(work, goal)
             work.row[1 + 2 * side], work.row[2 + 2 * side] = 1.0, -1.0
             simplex.add_row(work.lp, work.row, gap, gap)
-    for slot in range(work.kept[0]):
+    for slot in range(work.count[KEPT]):
         _add_limit(circuit, fleet, work, goal, slot, plain(1))
+    work.doubt[0] = work.doubt[1] = -np.inf
     while simplex.solve(work.lp):
         _read_step(work, goal)
         if not _find_broken_limit(circuit, fleet, work, goal):
             work.tally[2] += work.lp.shape[0]
             return True
-        _add_limit(circuit, fleet, work, goal, work.kept[0] - 1, plain(2))
+        _add_limit(circuit, fleet, work, goal, work.count[KEPT] - 1, plain(2))
+        row, g = work.lp.shape[0] - 1, work.gauge[work.count[KEPT] - 1]
+        # After a long step the forecast errs alike for all buses. One false alarm shows by how much.
+        if work.lp.value[row] <= work.lp.high[row]:
+            work.doubt[int(g < circuit.voltage_gauges)] = _forecast_excess(circuit, work, g)
     return False
 
 
 @compiled
 def _linearise_draw(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -> None:
-    units.q_slopes(fleet, work.x, work.slope)
+    units.q_slopes(fleet, work.x, work.radius, work.slope)
     by_p, by_q = work.gradient[0], work.gradient[1]
     for _ in range(1 if by_p[-1] != 0 else 3):
         flow.refine_gradient(circuit, work.state, plain(-1), goal.vm + 0j, by_p)
@@ -288,7 +301,7 @@ def _add_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, slot: int
     """A voltage is linearised along its present phase. A current keeps the tangent at which it was found too large."""
     g = work.gauge[slot]
     value = flow.read_gauge(circuit, work.state.voltage, g)
-    if _is_voltage(circuit, g):
+    if g < circuit.voltage_gauges:
         work.weight[slot] = value.conjugate() * (np.sign(work.bound[slot]) / flow.squared(value) ** 0.5)
     for _ in range(refinements):
         flow.refine_gradient(circuit, work.state, g, work.weight[slot], work.gradient[2 + slot])
@@ -299,43 +312,64 @@ def _add_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, slot: int
 
 
 @compiled
-def _is_voltage(circuit: Circuit, g: int) -> bool:
-    return bool(circuit.far[g] == 0)
-
-
-@compiled
 def _find_broken_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -> bool:
-    """Forecasts the voltages after the step, and keeps the most broken limit that the LP does not have yet."""
-    slot = work.kept[0]
+    """Forecasts the voltages after the step, and keeps the most broken limit that the LP does not have yet.
+
+    The few gauges that have been broken before are tried first.
+    """
+    slot, suspects = work.count[KEPT], work.count[_SUSPECTS]
     if slot == len(work.gauge):
         return False
     _forecast(circuit, fleet, work)
-    allowed = work.columns[0] - 0.5 * goal.margin
-    if flow.read_excess(circuit, work.forecast, work.excess) <= allowed:
-        return False
-    for other in range(slot):
-        g = work.gauge[other]
-        value = flow.read_gauge(circuit, work.forecast, g)
-        reach, magnitude = (work.weight[other] * value).real, flow.squared(value) ** 0.5
-        if _is_voltage(circuit, g):
-            if (work.bound[other] > 0) == (2 * magnitude > circuit.floor[g] + circuit.ceiling[g]):
-                work.excess[g] = -np.inf
-        elif reach > _SAME_PHASE * magnitude:
-            work.excess[g] = -np.inf
-    g, worst = -1, allowed + 0.5 * goal.slack
-    for other in range(len(work.excess)):
-        if work.excess[other] > worst:
-            g, worst = other, work.excess[other]
+    g, worst = plain(-1), work.columns[0] - 0.5 * goal.margin + 0.5 * goal.slack
+    for other in work.suspect[:suspects]:
+        excess = _forecast_excess(circuit, work, other)
+        if excess > worst and _needs_row(circuit, work, goal, other, excess):
+            g, worst = other, excess
+    if g < 0 and flow.read_excess(circuit, work.forecast, work.excess) > worst:
+        for other in range(len(work.excess)):
+            if work.excess[other] > worst and _needs_row(circuit, work, goal, other, work.excess[other]):
+                g, worst = other, work.excess[other]
+        if g >= 0 and suspects < len(work.suspect):
+            work.suspect[suspects], work.count[_SUSPECTS] = g, suspects + 1
     if g < 0:
         return False
     value = flow.read_gauge(circuit, work.forecast, g)
     magnitude = flow.squared(value) ** 0.5
-    too_high = 2 * magnitude > circuit.floor[g] + circuit.ceiling[g]
     work.gauge[slot], work.weight[slot] = g, value.conjugate() * (1 / magnitude)
-    work.bound[slot] = circuit.ceiling[g] if too_high else -circuit.floor[g]
+    work.bound[slot] = circuit.ceiling[g] if _is_high(circuit, g, magnitude) else -circuit.floor[g]
     for i in range(len(work.forecast)):
         work.gradient[2 + slot, i] = 0
-    work.kept[0] = slot + 1
+    work.count[KEPT] = slot + 1
+    work.tally[3] += 1
+    return True
+
+
+@compiled
+def _is_high(circuit: Circuit, g: int, magnitude: float) -> bool:
+    return bool(2 * magnitude > circuit.floor[g] + circuit.ceiling[g])
+
+
+@compiled
+def _forecast_excess(circuit: Circuit, work: Work, g: int) -> float:
+    magnitude = flow.squared(flow.read_gauge(circuit, work.forecast, g)) ** 0.5
+    return float(max(magnitude - circuit.ceiling[g], circuit.floor[g] - magnitude))
+
+
+@compiled
+def _needs_row(circuit: Circuit, work: Work, goal: Goal, g: int, excess: float) -> bool:
+    """A voltage needs one row per side. A current needs another tangent when its phase has moved on."""
+    if excess <= work.doubt[int(g < circuit.voltage_gauges)]:
+        return False
+    for slot in range(work.count[KEPT]):
+        if work.gauge[slot] == g:
+            value = flow.read_gauge(circuit, work.forecast, g)
+            magnitude = flow.squared(value) ** 0.5
+            if g < circuit.voltage_gauges:
+                if (work.bound[slot] > 0) == _is_high(circuit, g, magnitude):
+                    return False
+            elif magnitude - (work.weight[slot] * value).real < 0.25 * (goal.margin + goal.slack):
+                return False
     return True
 
 
@@ -356,12 +390,19 @@ def _forecast(circuit: Circuit, fleet: Fleet, work: Work) -> None:
 
 
 @compiled
-def _move(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -> float:
+def _move(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, attempt: int) -> float:
     """Takes the step, or as much of it as has a power flow, and reins in the variables that swing to and fro."""
+    for k in fleet.shaped:
+        # On a circle the optimum is no corner, and the LP would load one unit after the other.
+        if fleet.max_s[k] < np.inf:
+            work.radius[k] *= _GROW if abs(work.step[k]) > 0.99 * work.radius[k] else 1 / _GROW
+    least = 0.2 if attempt < 3 else 0.0
     for j in range(len(work.x)):
         step = work.step[j]
         work.x[j] = min(max(work.x[j] + step, fleet.low[j]), fleet.high[j])
-        swings = (step * work.last_step[j] < 0) & (abs(step) > 0.2 * work.radius[j])
+        swings = (step * work.last_step[j] < 0) & (
+            abs(step) > max(least * work.radius[j], 0.3 * abs(work.last_step[j]))
+        )
         work.radius[j] = _SHRINK * abs(step) if swings else work.radius[j]
         work.last_step[j] = step if abs(step) > 1e-9 else work.last_step[j]
     for i in range(len(work.forecast)):
@@ -378,6 +419,26 @@ def _move(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -> float:
 
 
 @compiled
+def _held_back(fleet: Fleet, work: Work, goal: Goal) -> float:
+    """How far units on a circle have moved the draw while their move limits kept them from going further."""
+    total = 0.0
+    if goal.push or _has_missed(work):
+        for k in fleet.shaped:
+            if (
+                fleet.max_s[k] < np.inf
+                and abs(work.step[k]) > 0.99 * work.radius[k]
+                and work.step[k] * work.last_step[k] >= 0
+            ):
+                total += abs(work.along[k] * work.step[k])
+    return total
+
+
+@compiled
+def _has_missed(work: Work) -> bool:
+    return bool(work.columns[1] + work.columns[2] + work.columns[3] + work.columns[4] > 0)
+
+
+@compiled
 def _target_rows(goal: Goal) -> int:
     return int(goal.price.real > 0) + int(goal.price.imag > 0)
 
@@ -389,10 +450,10 @@ def _model_error(circuit: Circuit, work: Work, goal: Goal, planned: complex) -> 
     total = abs(error.real) if goal.push or goal.price.real > 0 else 0.0
     if goal.price.imag > 0:
         total += abs(error.imag) * goal.accuracy / _leeway(goal)
-    first, missed = _target_rows(goal), work.columns[1] + work.columns[2] + work.columns[3] + work.columns[4] > 0
+    first, missed = _target_rows(goal), _has_missed(work)
     # Where the LP paid for an excess or a miss, its prices are in those terms.
     unit = _EXCESS_PRICE if work.columns[0] > 0 else max(goal.price.real, goal.price.imag, 1.0) if missed else 1.0
-    for slot in range(work.kept[0]):
+    for slot in range(work.count[KEPT]):
         if work.prices[first + slot] > 0:
             value = (work.weight[slot] * flow.read_gauge(circuit, work.state.voltage, work.gauge[slot])).real
             total += work.prices[first + slot] / unit * max(work.bound[slot] - goal.margin + work.columns[0] - value, 0)
@@ -402,7 +463,7 @@ def _model_error(circuit: Circuit, work: Work, goal: Goal, planned: complex) -> 
 @compiled
 def _drop_idle_limits(work: Work, goal: Goal) -> None:
     first, kept = _target_rows(goal), 0
-    for slot in range(work.kept[0]):
+    for slot in range(work.count[KEPT]):
         if work.prices[first + slot] > 0:
             if kept != slot:
                 work.gauge[kept], work.weight[kept] = work.gauge[slot], work.weight[slot]
@@ -410,4 +471,4 @@ def _drop_idle_limits(work: Work, goal: Goal) -> None:
                 for i in range(len(work.forecast)):
                     work.gradient[2 + kept, i] = work.gradient[2 + slot, i]
             kept += 1
-    work.kept[0] = kept
+    work.count[KEPT] = kept

@@ -15,29 +15,32 @@ from flexloop.regions.kernel.flow import Circuit
 from flexloop.regions.kernel.jit import compiled, plain
 from flexloop.regions.kernel.steer import Goal, Work, copy, evaluate, flow_tolerance, steer
 
-MAX_POINTS = 96
+MAX_POINTS = 128
 MARGIN = 0.1  # tolerances that traced points aim to stay inside the limits, so that they can be delivered again
 _BULGE = 3e-3  # of the slice's size: what may be left out beyond a chord
+_AWAY_FROM_EXPORT = 3.0  # times as much on the other sides, where no curtailment hangs on it
 DENT = 4e-4  # of the slice's size: how far the outline may cave in unseen
+_LONG = 0.25  # of the size
 _ON_LINE = 100.0
 # The two shallow directions end at the corners of the edge without curtailment, where the TSO mostly works.
 _SEEDS = (1 + 1j, -1 + 0.15j, -1 - 0.15j, 1 - 1j)
 
 
 class Outline(NamedTuple):
-    """A ring of points, linked by `following`."""
+    """A ring of points, linked both ways."""
 
     point: Complexes
     normal: Complexes  # in which the point is furthest; 0 for a point on a concave stretch
     x: Floats
     following: Ints
+    preceding: Ints
     done: Ints  # whether the chord to the following point needs no further test
 
 
 def allocate(variables: int) -> Outline:
     point, normal = np.empty((2, MAX_POINTS), np.complex128)
-    following, done = np.empty((2, MAX_POINTS), np.int64)
-    return Outline(point, normal, np.empty((MAX_POINTS, variables)), following, done)
+    following, preceding, done = np.empty((3, MAX_POINTS), np.int64)
+    return Outline(point, normal, np.empty((MAX_POINTS, variables)), following, preceding, done)
 
 
 @compiled
@@ -53,7 +56,7 @@ def _outward(vm: float, normal: complex, through: complex, price: float, accurac
 
 @compiled
 def trace(circuit: Circuit, fleet: Fleet, work: Work, outline: Outline, vm: float, span: float) -> int:
-    """Traces from `work.x`, which must keep the limits. `span` is a rough size in MVA. Returns the point count."""
+    """Traces from `work.x`, which must keep the limits. `span` is a rough size in MVA. Returns a point of the ring."""
     copy(work.x, outline.x[0])
     evaluate(circuit, fleet, work, vm, 1e-6)
     outline.point[0] = flow.draw(circuit, work.state)
@@ -63,23 +66,48 @@ def trace(circuit: Circuit, fleet: Fleet, work: Work, outline: Outline, vm: floa
         if steer(circuit, fleet, work, goal, evaluate(circuit, fleet, work, vm, flow_tolerance(goal))) > MARGIN:
             copy(outline.x[max(k - 1, 0)], work.x)
             evaluate(circuit, fleet, work, vm, flow_tolerance(goal))
-        _store(outline, k, flow.draw(circuit, work.state), normal, work.x, (k + 1) % len(_SEEDS))
+        _store(outline, k, flow.draw(circuit, work.state), normal, work.x)
+        _link(outline, k, (k + 1) % len(_SEEDS))
     size = 0.35 * (abs(outline.point[0] - outline.point[2]) + abs(outline.point[1] - outline.point[3]))
-    count, a = plain(len(_SEEDS)), plain(0)
-    while count < MAX_POINTS:
+    count, a, passed = plain(len(_SEEDS)), plain(0), 0
+    while count < MAX_POINTS and passed < count:
         if not outline.done[a] and _split_chord(circuit, fleet, work, outline, vm, max(size, 0.02 * span), a, count):
-            count += 1
+            count, a, passed = count + 1, outline.preceding[count], 0
         else:
-            a = outline.following[a]
-            if a == 0:
-                break
-    return count
+            outline.done[a] = 1
+            a, passed = outline.following[a], passed + 1
+    return a
 
 
 @compiled
-def _store(outline: Outline, k: int, point: complex, normal: complex, x: Floats, following: int) -> None:
-    outline.point[k], outline.normal[k], outline.following[k], outline.done[k] = point, normal, following, 0
+def _store(outline: Outline, k: int, point: complex, normal: complex, x: Floats) -> None:
+    outline.point[k], outline.normal[k] = point, normal
     copy(x, outline.x[k])
+
+
+@compiled
+def _link(outline: Outline, a: int, b: int) -> None:
+    outline.following[a], outline.preceding[b], outline.done[a] = b, a, 0
+
+
+@compiled
+def _insert_furthest(outline: Outline, a: int, new: int, accuracy: float) -> None:
+    """Links a furthest point in after `a`. Neighbours that it shows to be local optima go, or the ring would fold."""
+    b = outline.following[a]
+    while outline.preceding[a] != b and _is_overtaken(outline, a, outline.preceding[a], new, accuracy):
+        a = outline.preceding[a]
+    while outline.following[b] != a and _is_overtaken(outline, b, outline.following[b], new, accuracy):
+        b = outline.following[b]
+    _link(outline, a, new)
+    _link(outline, new, b)
+
+
+@compiled
+def _is_overtaken(outline: Outline, k: int, beyond: int, new: int, accuracy: float) -> bool:
+    onward = outline.point[new] - outline.point[k]
+    if outline.normal[k] != 0:
+        return _along(onward, outline.normal[k]) > accuracy
+    return _along(onward, outline.point[k] - outline.point[beyond]) < 0
 
 
 @compiled
@@ -110,7 +138,10 @@ def _split_chord(
     if length <= 2 * bulge:
         return False
     normal = chord * (-1j / length)
-    furthest, probe = _outward(vm, normal, middle, 0.0, 0.5 * bulge), _outward(vm, normal, middle, _ON_LINE, dent)
+    accuracy = 0.5 * bulge
+    if normal.real > -0.5:
+        bulge *= _AWAY_FROM_EXPORT
+    furthest, probe = _outward(vm, normal, middle, 0.0, accuracy), _outward(vm, normal, middle, _ON_LINE, dent)
     excess = _go_between(circuit, fleet, work, outline, a, b, furthest)
     # The mean of the ends' setpoints often shows at once that the chord can be delivered.
     reached = excess <= 0 and _along(flow.draw(circuit, work.state) - middle, normal) >= -dent
@@ -118,8 +149,8 @@ def _split_chord(
         excess = steer(circuit, fleet, work, furthest, excess)
         point = flow.draw(circuit, work.state)
         if excess <= MARGIN and _along(point - middle, normal) > 0.5 * bulge:
-            _store(outline, new, point, normal, work.x, b)
-            outline.following[a] = new
+            _store(outline, new, point, normal, work.x)
+            _insert_furthest(outline, a, new, accuracy)
             return True
         if not reached:
             excess = _go_between(circuit, fleet, work, outline, a, b, probe)
@@ -127,9 +158,13 @@ def _split_chord(
         return False
     point = flow.draw(circuit, work.state)
     depth = _along(middle - point, normal)
-    if -0.5 * bulge < depth < 0.5 * dent or abs(_along(point - middle, chord)) > 0.4 * length * length:
+    # A long chord can cross the outline, with a dent under one half and none at its middle.
+    settled = length < _LONG * size and -0.5 * bulge < depth < 0.5 * dent
+    if settled or abs(_along(point - middle, chord)) > 0.4 * length * length:
         return False
-    _store(outline, new, point, 0j, work.x, b)
+    _store(outline, new, point, 0j, work.x)
+    _link(outline, a, new)
+    _link(outline, new, b)
     # A smooth dent is a quarter as deep under half the chord.
-    outline.following[a], outline.done[a], outline.done[new] = new, 0 < depth < 4 * dent, 0 < depth < 4 * dent
+    outline.done[a] = outline.done[new] = length < 2 * _LONG * size and 0 < depth < 4 * dent
     return True
