@@ -124,7 +124,7 @@ class HvFlow:
                 continue
             vm_pu = net.res_bus.vm_pu.to_numpy(float, copy=True)
             if np.nanmin(vm_pu) > 0.5:  # otherwise it is the collapsed solution
-                self._recycle = True
+                self._recycle = self.network.size > len(self.network.slack)  # with only slacks nothing is kept
                 loading = [net[f"res_{table}"].loading_percent.to_numpy(float) for table in RATED_BRANCHES]
                 return vm_pu, np.concatenate(loading)
         self._recycle = False

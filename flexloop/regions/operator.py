@@ -134,7 +134,7 @@ class Operator:
 
     def probe(self, through: Complexes, normal: Complexes, vm_pu: float, start: Floats, accuracy: float) -> Floats:
         """How far short of each point the outline ends, on the line along its normal. NaN where none was found."""
-        goal = Goal(vm_pu, 0j, 0j, 1j * _FIRM, True, walk.MARGIN, 0.0, accuracy)
+        goal = Goal(vm_pu, 0j, 0j, 1j * _FIRM, True, walk.MARGIN, 0.0, accuracy, enough=-accuracy)
         batch = entry.Batch.of(normal, through * normal.conj(), start)
         entry.reach(self.grid.circuit, self._fleet, self._work, goal, batch)
         return np.where(batch.excess <= walk.MARGIN, (batch.target - batch.draw * normal.conj()).real, np.nan)

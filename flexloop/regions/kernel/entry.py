@@ -50,9 +50,7 @@ def _entry_points(
         """Steers from each start to the goal with that axis and target, and overwrites the start with the result."""
         _ = digest
         for k in range(len(batch.axis)):
-            own = Goal(
-                goal.vm, batch.axis[k], batch.target[k], goal.price, goal.push, goal.margin, goal.slack, goal.accuracy
-            )
+            own = Goal(goal.vm, batch.axis[k], batch.target[k], *goal[3:])
             steer.copy(batch.x[k], work.x)
             excess = steer.evaluate(circuit, fleet, work, own.vm, steer.flow_tolerance(own))
             batch.excess[k] = steer.steer(circuit, fleet, work, own, excess)

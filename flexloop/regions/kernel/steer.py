@@ -39,6 +39,9 @@ class Goal(NamedTuple):
     margin: float  # how far inside the limits to aim, in tolerances
     slack: float  # the excess that is accepted
     accuracy: float  # in MVA
+    # Short cuts when pushing, in MVA beyond the target: stop if the first LP promises less, or at a point that has it.
+    futile: float = -np.inf
+    enough: float = np.inf
 
 
 class Work(NamedTuple):
@@ -152,12 +155,17 @@ def steer(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, excess: float)
     for attempt in range(MAX_ROUNDS):
         work.tally[1] += 1
         before = flow.draw(circuit, work.state) * goal.axis.conjugate()
+        if excess <= goal.slack and (before - goal.target).real >= goal.enough and _is_on_line(goal, before):
+            return excess
         if not _plan(circuit, fleet, work, goal, before):
             break
         count = len(work.x)
         planned = before + complex(
             simplex.dot(work.along, work.step, count), simplex.dot(work.across, work.step, count)
         )
+        if attempt == 0 and (planned - goal.target).real < goal.futile:
+            _drop_idle_limits(work, goal)
+            return excess
         unfinished = units.opened(fleet, work.slope, work.step) + _held_back(fleet, work, goal)
         excess = _move(circuit, fleet, work, goal, attempt)
         if excess >= UNSOLVED:
@@ -200,6 +208,11 @@ def _merit(circuit: Circuit, work: Work, goal: Goal, excess: float) -> float:
     for k in range(len(work.q)):
         merit += abs(work.x[k] - work.reference[k])
     return merit
+
+
+@compiled
+def _is_on_line(goal: Goal, s: complex) -> bool:
+    return abs((s - goal.target).imag) <= _leeway(goal)
 
 
 @compiled

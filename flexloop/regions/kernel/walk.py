@@ -49,9 +49,9 @@ def _along(z: complex, axis: complex) -> float:
 
 
 @compiled
-def _outward(vm: float, normal: complex, through: complex, price: float, accuracy: float) -> Goal:
+def _outward(vm: float, normal: complex, through: complex, price: float, accuracy: float, futile: float) -> Goal:
     """The goal of going furthest along `normal`: on the line through a point, if leaving that has a price."""
-    return Goal(vm, normal, through * normal.conjugate(), 1j * price, True, MARGIN, 0.0, accuracy)
+    return Goal(vm, normal, through * normal.conjugate(), 1j * price, True, MARGIN, 0.0, accuracy, futile, np.inf)
 
 
 @compiled
@@ -62,7 +62,7 @@ def trace(circuit: Circuit, fleet: Fleet, work: Work, outline: Outline, vm: floa
     outline.point[0] = flow.draw(circuit, work.state)
     for k in range(len(_SEEDS)):
         normal = _SEEDS[k] * (1 / abs(_SEEDS[k]))
-        goal = _outward(vm, normal, 0j, 0.0, 0.5 * _BULGE * span)
+        goal = _outward(vm, normal, 0j, 0.0, 0.5 * _BULGE * span, -np.inf)
         if steer(circuit, fleet, work, goal, evaluate(circuit, fleet, work, vm, flow_tolerance(goal))) > MARGIN:
             copy(outline.x[max(k - 1, 0)], work.x)
             evaluate(circuit, fleet, work, vm, flow_tolerance(goal))
@@ -141,7 +141,9 @@ def _split_chord(
     accuracy = 0.5 * bulge
     if normal.real > -0.5:
         bulge *= _AWAY_FROM_EXPORT
-    furthest, probe = _outward(vm, normal, middle, 0.0, accuracy), _outward(vm, normal, middle, _ON_LINE, dent)
+    # Over a dent the tangent lies inside the chord. Only a shaped unit can hide a bulge from the first LP.
+    furthest = _outward(vm, normal, middle, 0.0, accuracy, -np.inf if len(fleet.shaped) else 0.0)
+    probe = _outward(vm, normal, middle, _ON_LINE, dent, -np.inf)
     excess = _go_between(circuit, fleet, work, outline, a, b, furthest)
     # The mean of the ends' setpoints often shows at once that the chord can be delivered.
     reached = excess <= 0 and _along(flow.draw(circuit, work.state) - middle, normal) >= -dent

@@ -1,0 +1,18 @@
+"""python -m benchmarks [regions] [intervals] [bridge] [sweep]"""
+
+import os
+import platform
+import sys
+from importlib import import_module
+
+PARTS = ("regions", "intervals", "bridge", "sweep")
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - set(PARTS):
+        sys.exit(f"usage: {__doc__}")
+    print(f"Python {platform.python_version()} on {platform.machine()}, {os.cpu_count()} cores\n")
+    print("| Measure | Ratio | Target | Detail |\n|---|---|---|---|")
+    for part in sys.argv[1:] or PARTS:
+        for label, ratio, target, detail in import_module(f"benchmarks.{part}").measure():
+            shown = f"{ratio:.{0 if ratio >= 100 else 1 if ratio >= 10 else 2}f}"
+            print(f"| {label} | {shown} | {f'{target:g}' if target == target else ''} | {detail} |", flush=True)
