@@ -20,6 +20,9 @@ import pytest
 
 import flexloop
 from flexloop.results.tables import COLUMNS
+from flexloop.scenarios.loading import load_scenario
+from flexloop.scenarios.runner import execute
+from flexloop.scenarios.study import prepare
 from flexloop.scenarios.sweep.cases import plan
 from flexloop.scenarios.sweep.chunks import Chunking
 from flexloop.scenarios.sweep.combinations import combine, parse_variations
@@ -29,9 +32,9 @@ from flexloop.scenarios.sweep.table import tabulate
 from tests.dask_cluster import Site, until
 from tests.grids import fresh, joint_grid, read_json, write_scenario
 
-# With fixed taps a run forgets its past within two intervals.
 FIXED_TAPS = "--set", "dsos.taps.automatic=false"
 SHORT = "--set", "time.steps=2"
+PEER = "publish='ipc://absent/out',subscribe='ipc://absent/in'"
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -175,26 +178,40 @@ def test_varied_inputs_reach_their_own_runs(sweep, home):
 
 
 def test_chunks_join_into_the_unbroken_run(sweep, cli, home):
+    """With fixed taps, a calm interval all but wipes out the past. Each chunk begins after one."""
+    gusts = pd.DataFrame({"sgen.0.p_mw": [70, 5, 60, 0, 65, 10]}, pd.date_range("2026-03-01", periods=6, freq="15min"))
+    gusts.to_csv(home / "profiles.csv", index_label="time")
     overrides = {"dsos.taps.automatic": False, "links.delay_s": 1}
     whole = flexloop.run(home / "scenario.toml", home / "whole", overrides=overrides)
-    status, table, _ = sweep("--chunk-steps", 2, "--lead-in", 2, "--set", "links.delay_s=1", *FIXED_TAPS)
-    assert (status, table.seams[0], table.seams_differing[0]) == (0, 2, 0)
+    status, table, _ = sweep("--chunk-steps", 2, "--lead-in", 1, "--set", "links.delay_s=1", *FIXED_TAPS)
+    assert (status, table.seams[0], table.seam_curtailed_mw[0], table.seam_dsos_with_other_taps[0]) == (0, 2, 0, 0)
+    assert table.violation_s[0] == 3 * 2
     (joined,) = runs(home, table)
     assert sorted(path.name for path in (home / "out").glob("[!.]*/")) == ["runs"]
     assert read_json(joined.path / "summary.json") == joined.summary
     assert joined.scenario["links"] == whole.scenario["links"]
     for name in COLUMNS:
         assert pd.read_parquet(joined.path / f"{name}.parquet").step.tolist() == whole.table(name).step.tolist()
-    columns = ["time", "violated", "violation_s", "hv_max_vm_pu", "hv_max_loading_percent", "curtailed_mw"]
-    pd.testing.assert_frame_equal(joined.steps[columns], whole.steps[columns], rtol=0, atol=0.01)
+    columns = ["time", "violated", "violation_s"]
+    pd.testing.assert_frame_equal(joined.steps[columns], whole.steps[columns])
+    # The grids' coupling converges to a tolerance, so the two agree as closely as limits are judged.
+    assert joined.steps.hv_max_vm_pu.tolist() == pytest.approx(whole.steps.hv_max_vm_pu, abs=1e-3)
+    assert joined.steps.hv_max_loading_percent.tolist() == pytest.approx(whole.steps.hv_max_loading_percent, abs=0.5)
+    assert joined.steps.curtailed_mw.tolist() == pytest.approx(whole.steps.curtailed_mw, abs=0.01)
+    cold = execute(prepare(load_scenario(home / "scenario.toml", overrides)), home / "cold", steps=range(3, 6))
+    for name in COLUMNS:
+        kept = [untimed(run, name).query("step >= 4").reset_index(drop=True) for run in (joined, cold)]
+        pd.testing.assert_frame_equal(*kept, check_exact=True)
     assert cli("export", joined.path, "--step", 4, "--out", home / "net.json")[0] == 0
     assert cli("report", joined.path)[0] == 0
 
 
-def test_seam_shows_a_lead_in_that_is_too_short(sweep):
-    """With setpoints an interval late, a lead-in of one interval ends before the first arrives."""
-    late = "--set", "links.setpoints.delay_s=900", "--set", "time.steps=4"
-    assert sweep("--chunk-steps", 3, "--lead-in", 1, *late, *FIXED_TAPS)[1].seams_differing[0] == 1
+def test_seam_shows_a_lead_in_that_is_too_short(sweep, home):
+    """With setpoints an interval late, a lead-in of one interval ends before anything is curtailed."""
+    late = "--set", "links.setpoints.delay_s=900", "--set", "time.steps=5"
+    _, table, _ = sweep("--chunk-steps", 4, "--lead-in", 1, *late)
+    assert table.seam_curtailed_mw[0] == pytest.approx(runs(home, table)[0].steps.curtailed_mw[3], abs=1e-6)
+    assert table.seam_curtailed_mw[0] > 1
 
 
 def test_chunks_do_not_lose_the_same_messages(sweep, home):
@@ -203,7 +220,7 @@ def test_chunks_do_not_lose_the_same_messages(sweep, home):
     lost = [part.sort_values(["dso", "sequence"]).lost.tolist() for _, part in messages.groupby(messages.step // 3)]
     assert len(lost[0]) == len(lost[1]) == 6
     assert lost[0] != lost[1]
-    assert pd.isna(table.seams_differing[0])
+    assert pd.isna(table.seam_curtailed_mw[0])
 
 
 def test_restart_keeps_finished_chunks(sweep, monkeypatch):
@@ -322,6 +339,8 @@ def test_local_cluster_stays_on_loopback_and_ends_with_ctrl_c(tmp_path):
         ("--vary links.dso.bus9.delay_s=0,1", "there is no DSO 'bus9'"),
         ("--vary time.steps=6,7", "does not cover"),
         ("--vary grid.file=grid.json,gone.json", "gone.json"),
+        (f"--vary links.seed=0 --set hardware=[{{element='sgen.0',{PEER}}}]", "hardware[0].publish: runs side by side"),
+        (f"--vary links.seed=0 --set external.controller={{{PEER}}}", "external.controller.publish: runs side by side"),
         ("--vary links.seed=0 --lead-in 2", "needs --chunk-steps"),
         ("--vary links.seed=0 --wait nan", "--wait"),
         ("--vary links.seed=0 --workers 2 --scheduler 127.0.0.1:0", "does not go with --scheduler"),

@@ -93,7 +93,10 @@ def _exclusive(scenario: Scenario) -> Iterator[str]:
     """Hardware and outside programs are named by an endpoint, and can serve one run at a time."""
     for key, value in _leaves(scenario.model_dump(mode="json")):
         if isinstance(value, str) and re.match(r"\w+://", value):
-            yield f"{key}: runs side by side cannot share what is at {value}. Use `flexloop run` for this scenario."
+            yield (
+                f"{key}: runs side by side cannot share {value}. "
+                "Use `flexloop run`, or emulate = true without addresses, which gives each run a peer of its own."
+            )
 
 
 def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:

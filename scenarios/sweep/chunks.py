@@ -1,11 +1,12 @@
 """Cutting a run into time chunks, and joining their folders into an ordinary run folder."""
 
 import itertools
+import json
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow.parquet as pq
@@ -17,7 +18,8 @@ from flexloop.results.writer import Recording, Writer, write_json
 from flexloop.scenarios.schema import Scenario
 
 SEAMS = "seams.json"
-_SAME_MVA = 0.01
+_COMPARED = ["curtailed_mw", "hv_max_vm_pu", "hv_max_loading_percent"]
+_TAPS = "dsos_with_other_taps"
 
 
 class Chunk(NamedTuple):
@@ -58,19 +60,26 @@ def join(folders: Mapping[Chunk, Path], target: Path, recording: Recording) -> N
                 rows = pq.read_table(files, partitioning=None, filters=[("step", ">=", chunk.steps.start)])
                 pq.write_table(rows, part / name, compression="zstd")
     seams = [
-        {"step": chunk.steps.start, "differs": _differ(Run(before), Run(after), chunk) if chunk.lead_in else None}
+        {"step": chunk.steps.start} | _jump(Run(before), Run(after), chunk)
         for (_, before), (chunk, after) in itertools.pairwise(folders.items())
     ]
     write_json(target / SEAMS, seams)
     Writer(target, recording).finish()
 
 
-def _differ(before: Run, after: Run, chunk: Chunk) -> bool:
-    """Whether the last interval of the lead-in ended otherwise than it did in the chunk before."""
+def seam_figures(folder: Path) -> dict[str, Any]:
+    """Of a joined run: the number of seams, and each figure's largest jump at one."""
+    seams = json.loads((folder / SEAMS).read_text(encoding="utf-8"))
+    jumps = {name: [seam[name] for seam in seams if seam[name] is not None] for name in (*_COMPARED, _TAPS)}
+    return {"seams": len(seams)} | {f"seam_{name}": max(found, default=None) for name, found in jumps.items()}
+
+
+def _jump(before: Run, after: Run, chunk: Chunk) -> dict[str, float | None]:
+    """How far apart two chunks ended the last interval of the lead-in, which both have run."""
+    if not chunk.lead_in:
+        return dict.fromkeys((*_COMPARED, _TAPS))
     step = [chunk.steps.start - 1]
-
-    def state(run: Run) -> list[float]:
-        steps, dsos = run.table("steps", step), run.table("dsos", step)
-        return [*steps.violated, *steps.curtailed_mw, *dsos.p_mw, *dsos.q_mvar, *itertools.chain(*dsos.tap_pos)]
-
-    return not np.allclose(state(before), state(after), rtol=0, atol=_SAME_MVA, equal_nan=True)
+    first, second = (run.table("steps", step, _COMPARED).iloc[0] for run in (before, after))
+    taps = zip(*(run.table("dsos", step, ["tap_pos"]).tap_pos for run in (before, after)), strict=True)
+    jump = {name: None if np.isnan(gap) else float(gap) for name, gap in (first - second).abs().items()}
+    return jump | {_TAPS: sum(not np.array_equal(*pair) for pair in taps)}

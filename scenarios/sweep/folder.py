@@ -17,7 +17,7 @@ from flexloop.results.folder import SUMMARY, Run
 from flexloop.results.tables import COLUMNS
 from flexloop.results.writer import write_json
 from flexloop.scenarios.sweep.cases import Case
-from flexloop.scenarios.sweep.chunks import SEAMS, Chunk, join
+from flexloop.scenarios.sweep.chunks import Chunk, join, seam_figures
 
 FORMAT = 1
 MANIFEST, TABLE, REPORT = "sweep.json", "sweep.parquet", "report.html"
@@ -67,12 +67,11 @@ class SweepFolder:
         return self.path / "chunks" / case.name / f"{chunk.steps.start:09d}"
 
     def figures(self, case: Case) -> dict[str, Any] | None:
-        """A finished run's summary, with the count of its seams; None if it is not there, or damaged."""
+        """A finished run's summary, with the figures of its seams; None if it is not there, or damaged."""
         try:
             summary: dict[str, Any] = json.loads((self.run(case) / SUMMARY).read_text(encoding="utf-8"))
             if case.chunks:
-                seams = [seam["differs"] for seam in json.loads((self.run(case) / SEAMS).read_text(encoding="utf-8"))]
-                summary |= {"seams": len(seams), "seams_differing": None if None in seams else sum(seams)}
+                summary |= seam_figures(self.run(case))
             for table in COLUMNS:
                 pq.read_metadata(self.run(case) / f"{table}.parquet")
             return summary if summary["complete"] else None

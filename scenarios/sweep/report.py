@@ -25,7 +25,7 @@ _UNLESS_ZERO = {
     "steps_not_converged": "Intervals without a power flow",
     "steps_time_limit": "Intervals at the time limit",
     "deadline_misses": "Deadlines missed",
-    "seams_differing": "Seams that differ",
+    "seam_curtailed_mw": "Largest jump at a seam, curtailment (MW)",
 }
 _MAX_LEGEND = 12
 _DASHES = ("solid", "dash")  # the page has six colours

@@ -24,8 +24,9 @@ if TYPE_CHECKING:
 _SHOWN = {
     "steps_violated": "Intervals violated",
     "violation_s": "In violation, s",
+    "max_time_to_clear_s": "Longest to clear, s",
     "curtailed_mwh": "Curtailed, MWh",
-    "seams_differing": "Seams that differ",
+    "seam_curtailed_mw": "Jump at a seam, MW",
 }
 
 
@@ -114,8 +115,12 @@ def _run(console: Console, work: "Sweep", cluster: "Cluster") -> None:
 def _show(table: "pd.DataFrame", varied: list[str]) -> None:
     from flexloop.scenarios.sweep.report import cell
 
-    headings = {key: key for key in varied} | {"status": "Status"} | {k: v for k, v in _SHOWN.items() if k in table}
-    shown = Table(box=box.SIMPLE_HEAD)
+    headings = (
+        {key: key.replace(".", ".\n") for key in varied}
+        | {"status": "Status"}
+        | {k: v for k, v in _SHOWN.items() if k in table}
+    )
+    shown = Table(box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
     for heading in headings.values():
         shown.add_column(heading, overflow="fold")
     for row in table[list(headings)].itertuples(index=False):
