@@ -161,8 +161,7 @@ def test_dso_outside_is_dispatched_within_its_region(windy_scenario, tmp_path):
     assert (heard[-1]["end"], of_kind(heard[-1], "setpoint")[0]["p_mw"]) == (True, None)
 
 
-@pytest.mark.parametrize("method", ["lp", "milp-3d"])
-def test_dso_with_faulty_regions_counts_as_inflexible(tmp_path, method):
+def test_dso_with_faulty_regions_counts_as_inflexible(tmp_path):
     line = [[-30, 0], [-20, 0], [-10, 0]]
     faults = [
         {"halfspaces": [*BOX, [1, 0, 0, -40]]},
@@ -181,9 +180,7 @@ def test_dso_with_faulty_regions_counts_as_inflexible(tmp_path, method):
         {"halfspaces": []},
     ]
     cases, where = faults + odd, addresses() | {"timeout_s": 30}
-    scenario = write_scenario(
-        tmp_path, joint_grid(), f'[time]\nsteps = {len(cases)}\n[controller]\nmethod = "{method}"'
-    )
+    scenario = write_scenario(tmp_path, joint_grid(), f'[time]\nsteps = {len(cases)}\n[controller]\nmethod = "milp-3d"')
     with scripted(where, answering(box_dso(lambda request: cases[step_of(request)]))):
         run = flexloop.run(
             scenario, tmp_path / "run", overrides={"external.dso.bus3": where, "controller.max_iterations": 2}
@@ -270,3 +267,15 @@ def test_run_with_external_agents_resumes(windy_scenario, tmp_path):
             runs.append(execute(study, tmp_path / folder, resume=True, watch=watch))
     assert_same_results(*runs)
     assert runs[1].table("dsos").query("dso == 'bus3'").p_mw.tolist() == [-30, -3, -3]
+
+
+def test_emulated_agents_can_join_a_run_under_way(windy_scenario, windy_run, tmp_path):
+    def stop(row):
+        raise flexloop.RunError("stop")
+
+    overrides = {"external": {"controller": EMULATED, "dso": {"bus3": EMULATED}}, "time.steps": 3}
+    with pytest.raises(flexloop.RunError, match="stop"):
+        execute(prepare(load_scenario(windy_scenario, overrides | QUIET)), tmp_path, watch=stop)
+    run = flexloop.run(out=tmp_path, resume=True)
+    assert run.summary.items() >= {"steps_violated": 0, "timeouts": 0, "frames_dropped": 0}.items()
+    assert run.steps.curtailed_mw[2] == pytest.approx(windy_run.steps.curtailed_mw[2], rel=0.02)

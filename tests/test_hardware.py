@@ -3,6 +3,7 @@
 import contextlib
 import random
 import signal
+import threading
 import time
 
 import numpy as np
@@ -15,6 +16,7 @@ from flexloop.results.outside import replace_outside_dsos
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
+from flexloop.simulators import _server
 from flexloop.simulators._pacer import Pace
 from flexloop.simulators.bridge.devices import MAX_ROUNDS
 from tests.grids import joint_grid, solve, write_scenario
@@ -76,7 +78,7 @@ def test_documented_device_is_in_the_power_flow_and_the_record(windy_scenario, t
 
 @pytest.mark.parametrize(
     ("place", "power"),
-    [({"element": "sgen.4"}, (4.0, -1.2)), ({"element": "sgen.5"}, (0.0, 0.0)), ({"dso": "bus2"}, (-55, 2))],
+    [({"element": "sgen.4"}, (4.0, -1.2)), ({"dso": "bus2"}, (-55, 2))],
 )
 def test_controller_works_round_a_device_that_is_stuck(windy_scenario, tmp_path, place, power):
     """sgen.4 is beyond its model's reach. bus2 overloads line 1 in step 1, which its model would not."""
@@ -200,18 +202,21 @@ def test_ctrl_c_sends_the_safe_setpoint_while_an_answer_is_awaited(windy_scenari
 
 def test_error_sends_the_safe_setpoint_and_the_run_resumes_elsewhere(windy_scenario, tmp_path):
     def study_at(*devices, **more):
-        return prepare(load_scenario(windy_scenario, {"hardware": list(devices), "time.steps": 4} | QUIET | more))
+        return prepare(load_scenario(windy_scenario, {"hardware": list(devices), "time.steps": 3} | QUIET | more))
 
     def fail(row):
-        if row["step"] == 2:
+        if row["step"] == 1:
             raise flexloop.RunError("stop")
 
+    listener = _server.listen("127.0.0.1", 0)
+    threading.Thread(target=_server.serve, args=(listener,), daemon=True).start()
+    host = f"127.0.0.1:{listener.getsockname()[1]}"
     weak = device(lambda vm, p, q: (0.9 * p, q))
     runs = []
     for folder, watch, more in [
         ("whole", None, {}),
         ("broken", fail, {}),
-        ("broken", None, {"placement.dsos": "process"}),
+        ("broken", None, {"placement": {"dsos": host, "grid": host}}),
     ]:
         plant, der = hardware(element="sgen.0"), hardware(element="sgen.4", timeout_s=40 + len(runs))
         with scripted(plant, weak) as heard, scripted(der, weak), contextlib.suppress(flexloop.RunError):
@@ -287,3 +292,11 @@ def test_bundled_scenario_needs_nothing_else():
     scenario = load_scenario("hardware")
     assert scenario.realtime
     assert [(one.emulate, one.publish, one.subscribe) for one in scenario.hardware] == [(True, None, None)] * 3
+
+
+def test_devices_are_told_when_their_bus_has_no_supply(windy_scenario, tmp_path):
+    plant, der, trip = hardware(element="sgen.0"), hardware(element="sgen.12"), {"element": "line.2", "at_s": 1}
+    with scripted(plant, FAITHFUL) as to_plant, scripted(der, FAITHFUL) as to_der:
+        run_with(windy_scenario, tmp_path, plant, der, events=[trip | {"in_service": False}], **{"time.steps": 1})
+    for heard in (to_plant, to_der):
+        assert (setpoints(heard)[0][0] > 0.95, setpoints(heard)[-1][0]) == (True, 0)

@@ -1,7 +1,6 @@
 """A controller outside the run, in mosaik."""
 
 import time as wall
-from collections.abc import Generator
 from typing import Any
 
 from flexloop.agents._clock import milliseconds
@@ -36,7 +35,7 @@ class ExternalController(Adapter):
         self._due, self._busy_until_ms, self._step = False, 0, -1
         return self._entity(num, _EID)
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, int | None]:
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
         now = self._begin(time)
         if (step := self._clock.step(now)) != self._step:
             self._step = step

@@ -1,7 +1,6 @@
 """Devices in mosaik: the gate between a settled grid and the controller."""
 
 import math
-from collections.abc import Generator
 from dataclasses import dataclass
 from typing import Any
 
@@ -87,7 +86,7 @@ class DevicesSimulator(Adapter):
         self._measurement: dict[str, Any] | None = None
         return self._entity(num, _EID)
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, None]:
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
         now = self._begin(time)
         for measurement in inbox(inputs, _EID):
             if self._is_current(measurement["sequence"]):

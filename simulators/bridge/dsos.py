@@ -1,6 +1,5 @@
 """DSOs outside the run, in mosaik."""
 
-from collections.abc import Generator
 from typing import Any
 
 import numpy as np
@@ -172,7 +171,7 @@ class ExternalDsos(Adapter):
         self._dsos.append(_Outsider(params["name"], params["partner"], site, self._clock, params["settings"]))
         return self._entity(num, params["name"])
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, int | None]:
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
         now = self._begin(time)
         yield self._pace.wait(now)
         for dso in self._dsos:

@@ -1,6 +1,5 @@
 """An HV grid that is simulated outside the run, in mosaik."""
 
-from collections.abc import Generator
 from dataclasses import replace
 from typing import Any
 
@@ -128,7 +127,7 @@ class ExternalGrid(GridSimulator):
         self._pace: Pace = params["pace"]
         return super().create(num, model, **params)
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, int | None]:
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
         yield self._pace.wait(self._begin(time))
         now = self._take_in(time, inputs)
         if (terminals := self._grid.prepare(now)) is not None:
