@@ -3,6 +3,7 @@
 from flexloop.agents._messages import (
     Draw,
     Exchange,
+    Injections,
     Measurement,
     Offer,
     Outline,
@@ -16,6 +17,7 @@ from flexloop.agents._messages import (
 __all__ = [
     "Draw",
     "Exchange",
+    "Injections",
     "Measurement",
     "Offer",
     "Outline",

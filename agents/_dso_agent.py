@@ -137,7 +137,7 @@ class DsoAgent:
     def _trace(self) -> Offer:
         low, high = self._hv_limits
         span, vm = self._settings.span_pu, self._vm_pu
-        voltages = [min(vm, high) - span, max(vm, low) + span]
+        voltages = self._settings.vm_pu or [min(vm, high) - span, max(vm, low) + span]
         region, self._rings = trace_region(self._operator, voltages, vm, all_slices=True)
         self._has_region = not region.is_empty
         return Offer(
@@ -189,8 +189,7 @@ class DsoAgent:
     def _move_taps(self) -> None:
         # Starting from the net's own positions each time, the settled ones do not depend on the trial voltages.
         taps = self._grid.initial_taps if self._starting else self._taps
-        injection = self._equipment.actual(self._site.standing())
-        self._taps, self._operator = self._grid.settle(taps, self._site.capability, injection, self._vm_pu)
+        self._taps, self._operator = self._grid.settle(taps, self._site.capability, self._vm_pu)
 
     def _act(self, vm_pu: float) -> None:
         operator, setpoint = self._operator, self._setpoint

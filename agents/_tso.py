@@ -36,6 +36,7 @@ class _Interval:
     linearisations: int = 0
     seconds: float = 0.0
     firm: bool = False  # after a miss, no DSO's P is left free
+    stuck: set[str] = field(default_factory=set)  # plants that did not follow their setpoints
     notes: dict[str, Any] = field(default_factory=dict)
 
 
@@ -161,8 +162,13 @@ class Tso:
             notes["loading_error_percent"] = float(np.nanmax(np.abs(loading - last.loading_percent), initial=0))
 
     def _learn(self, measurement: Measurement) -> None:
-        """For the rest of the interval, cuts off what DSOs were asked for and did not deliver."""
+        """For the rest of the interval, cuts off what DSOs and plants were asked for and did not deliver."""
         self._interval.firm = True
+        if isinstance(plants := self._orders.get(None), PlantSetpoints):
+            for name, wanted in plants.setpoints.items():
+                pairs = zip(wanted, measurement.units.get(name, wanted), strict=True)
+                if any(a is not None and b is not None and abs(a - b) > _SHORT_MVA for a, b in pairs):
+                    self._interval.stuck.add(name)
         for name, reading in measurement.dsos.items():
             order, region = self._orders.get(name), self._flexibility.get(name)
             if isinstance(order, Setpoint) and order.q_mvar is not None and region:
@@ -181,7 +187,7 @@ class Tso:
             vm_pu = measurement.dsos[name].vm_pu if name in measurement.dsos else 1.0
             self._flexibility[name] = Flexibility.of(offers[name], self._settings, vm_pu)
         regions = {name: region for name in offers if (region := self._flexibility[name])}
-        situation = self._model.situation(measurement, regions)
+        situation = self._model.situation(measurement, regions, interval.stuck)
         interval.notes["dsos_inflexible"] = len(self._names) - len(situation.dsos)
         sequences = {name: offer.sequence for name, offer in self._offers.items()}
         try:
@@ -234,6 +240,9 @@ class Tso:
             for k, power, change in zip(situation.plants, powers, changes, strict=True)
             if max(abs(change.real), abs(change.imag)) >= _MOVED_MVA
         }
+        if isinstance(last := self._orders.get(None), PlantSetpoints):
+            # A stuck plant may only be part of the way there, and a release would undo that.
+            setpoints |= {name: one for name, one in last.setpoints.items() if name in self._interval.stuck}
         return PlantSetpoints(time_ms=time_ms, sequence=self._sequence, setpoints=setpoints)
 
     def _is_idle(self, to: str | None, order: Order, measurement: Measurement) -> bool:

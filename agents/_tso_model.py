@@ -1,6 +1,6 @@
 """The controller's own model of the HV grid, and the dispatch problem that it makes of measurements and regions."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -59,13 +59,16 @@ class TsoModel:
             return f"bus.{network.buses[network.bus_node == nodes[gauge]][0]}"
         return network.branches[int(network.end_branch[gauge - len(nodes)])]
 
-    def situation(self, measurement: Measurement, offered: Mapping[str, Flexibility]) -> Situation:
-        """DSOs that offer nothing stay as they were measured."""
+    def situation(
+        self, measurement: Measurement, offered: Mapping[str, Flexibility], stuck: Collection[str]
+    ) -> Situation:
+        """DSOs that offer nothing, and plants that are stuck, stay as they were measured."""
         network, units = self.network, self.units
         power = _powers(measurement.units, units, units.power)
         available = _powers(measurement.available, units, power)
         capability = units.capability(available, np.isin(units.names, measurement.capped))
-        plants = np.flatnonzero((network.unit_node >= 0) & (capability.high != capability.low))
+        movable = (capability.high != capability.low) & ~np.isin(units.names, list(stuck))
+        plants = np.flatnonzero((network.unit_node >= 0) & movable)
         node = {name: int(network.bus_node[network.bus_position[bus]]) for name, bus in self._terminals.items()}
         readings = {name: measurement.dsos[name] for name in node if name in measurement.dsos}
         drawn = {name: complex(reading.p_mw, reading.q_mvar) for name, reading in readings.items()}

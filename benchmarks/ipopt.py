@@ -40,10 +40,11 @@ class Ipopt:
         for matrix, limit in zip((case["Yf"], case["Yt"]), _current_limits(net), strict=True):
             real, imag = _product(sp.diags(1 / limit) @ matrix, e, f)
             rows.append((real**2 + imag**2, -np.inf, 1))
-        if "max_s_mva" in sgen:
-            rows.append((p**2 + q**2, -np.inf, sgen.max_s_mva.to_numpy() ** 2))
-        if "max_q_per_p" in sgen:
-            rows += [(side * q - sgen.max_q_per_p.to_numpy() * p, -np.inf, 0) for side in (1, -1)]
+        radius, slope = sgen.reindex(columns=["max_s_mva", "max_q_per_p"]).to_numpy(float).T
+        if circles := np.flatnonzero(np.isfinite(radius)).tolist():
+            rows.append((p[circles] ** 2 + q[circles] ** 2, -np.inf, radius[circles] ** 2))
+        if triangles := np.flatnonzero(np.isfinite(slope)).tolist():
+            rows += [(side * q[triangles] - slope[triangles] * p[triangles], -np.inf, 0) for side in (1, -1)]
 
         x, prices = ca.vertcat(e, f, p, q), ca.SX.sym("prices", 3)
         figures = ca.vertcat(

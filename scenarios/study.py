@@ -43,6 +43,8 @@ class Study:
         for name, table in sorted(self.inputs.net.items()):
             if isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("res_", "_")):
                 digest.update(f"{name}\n{table.to_csv()}".encode())
+        owners = {name: net.bus.index.tolist() for name, net in self.inputs.parts.dsos.items()}
+        digest.update(json.dumps([owners, self.inputs.net.user_pf_options], sort_keys=True, default=str).encode())
         if profiles := self.inputs.profiles:
             digest.update(json.dumps(profiles.targets, sort_keys=True).encode())
             digest.update(profiles.times.as_unit("ns").asi8.tobytes() + profiles.factors.tobytes())

@@ -5,7 +5,6 @@ mosaik's own real-time mode fails together with groups, so a simulator outside t
 
 import asyncio
 import time as wall
-from collections.abc import Generator
 from typing import Any, Literal
 
 from pydantic import Field
@@ -70,7 +69,7 @@ class PacerSimulator(Adapter):
         self._pace: Pace = params["pace"]
         return self._entity(num, _EID)
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, int | None]:
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
         now = self._begin(time)
         yield self._pace.begin_interval(now)
         self._events[_EID]["go"] = True

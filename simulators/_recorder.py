@@ -1,6 +1,6 @@
 """Collects all simulators' records, and closes each interval in its last millisecond."""
 
-from collections.abc import Awaitable, Callable, Generator
+from collections.abc import Awaitable, Callable
 from typing import Any, Protocol
 
 from flexloop.simulators._adapter import Adapter, Inputs, values
@@ -29,7 +29,7 @@ class RecorderSimulator(Adapter):
         self._save: Callable[[], Awaitable[dict[str, Any]]] = params["save"]
         return self._entity(num, _EID)
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> Generator[Any, Any, int | None]:
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
         now = self._begin(time)
         for records in values(inputs, _EID, "inbox"):
             for table, rows in records.items():

@@ -156,3 +156,17 @@ def test_time_limit_that_is_reached_is_reported_as_that(windy_scenario, tmp_path
     run = flexloop.run(windy_scenario, tmp_path, overrides=overrides | {"record.report": False})
     assert run.steps.status.tolist() == ["idle", "time limit", "time limit"]
     assert run.summary["steps_time_limit"] == 2
+
+
+def test_milp_stops_at_its_limit_with_the_best_found():
+    """No solver closes the gap of this knapsack in time. The limit must not grow with the model's age."""
+    model, rng = Model(), np.random.default_rng(0)
+    for _ in range(2):
+        model.clear()
+        columns = model.add_columns(-5 - rng.random(300), 0.0, 1.0)
+        model.add_rows(columns, 1 + rng.random((30, 300)), -np.inf, 150.0)
+        model.make_integer(columns)
+        model.set(mip_rel_gap=0.0)
+        np.testing.assert_allclose(values := model.solve(0.5), values.round(), atol=1e-6)
+        assert model.timed_out
+        assert model._highs.getOptionValue("time_limit")[1] == 0.5

@@ -12,7 +12,6 @@ import pytest
 
 import flexloop
 from flexloop.results.export import whole_grid
-from flexloop.results.outside import replace_outside_dsos
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
@@ -38,8 +37,6 @@ def run_with(scenario, out, *devices, **overrides):
 
 def assert_export_gives_the_record(run, step):
     net = whole_grid(run, step)
-    if net.ward.empty:
-        replace_outside_dsos(net, run, run.table("dsos", [step]).to_dict("records"))
     state = run.table("grid", [step]).iloc[0]
     assert solve(net).res_bus.vm_pu[:4].to_numpy() == pytest.approx(state.vm_pu, abs=2e-5)
     assert net.res_line.loading_percent[:4].to_numpy() == pytest.approx(state.loading_percent, abs=0.02)
@@ -300,3 +297,12 @@ def test_devices_are_told_when_their_bus_has_no_supply(windy_scenario, tmp_path)
         run_with(windy_scenario, tmp_path, plant, der, events=[trip | {"in_service": False}], **{"time.steps": 1})
     for heard in (to_plant, to_der):
         assert (setpoints(heard)[0][0] > 0.95, setpoints(heard)[-1][0]) == (True, 0)
+
+
+def test_others_make_up_for_a_plant_that_ignores_its_setpoint(windy_scenario, tmp_path):
+    plant = hardware(element="sgen.0")
+    overrides = {"time.start": "2026-03-01T00:30:00", "time.steps": 1, 'prices.plant."sgen.0".p_per_mwh': 1}
+    with scripted(plant, device(lambda vm, p, q: (70.0, 0.0))):
+        run = run_with(windy_scenario, tmp_path, plant, **overrides)
+    assert (run.steps.violated[0], run.steps.iterations[0]) == (False, 2)
+    assert run.table("dsos").curtailed_mw.sum() > 5

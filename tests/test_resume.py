@@ -85,6 +85,8 @@ def test_changed_inputs_are_refused(busy, tmp_path):
     stop_after(prepare(load_scenario(scenario)), folder, 0)
     with pytest.raises(flexloop.InputError, match=r"Changed: links\.seed\."):
         flexloop.run(scenario, folder, overrides={"links.seed": 5}, resume=True)
+    with pytest.raises(flexloop.InputError, match="Changed: the grid"):
+        flexloop.run(scenario, folder, overrides={"grid.limits.mv.max_vm_pu": 1.06}, resume=True)
     profiles = scenario.with_name("profiles.csv")
     profiles.write_text(profiles.read_text().replace(",65,", ",64,"))
     with pytest.raises(flexloop.InputError, match="the profiles"):

@@ -20,9 +20,9 @@ class Model:
     def __init__(self) -> None:
         self._highs = highspy.Highs()
         # `threads` is left alone: the pool is shared by the whole process, and a second value is an error.
-        self.set(output_flag=False, mip_rel_gap=1e-4, mip_abs_gap=1e-4)
+        self.set(output_flag=False, mip_rel_gap=1e-3, mip_abs_gap=1e-4)
         self.columns = 0
-        self.timed_out = False
+        self.timed_out = self._integer = False
 
     def set(self, **options: Any) -> None:
         for name, value in options.items():
@@ -31,6 +31,7 @@ class Model:
     def clear(self) -> None:
         _check(self._highs.clearModel(), "clear the model")
         self.set(presolve="off")  # it would throw away the basis between the passes of an LP
+        self._integer = False
         self.columns = 0
 
     def add_columns(self, cost: Floats, low: Floats | float, high: Floats | float) -> Ints:
@@ -44,6 +45,7 @@ class Model:
             self._highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8)), "set integers"
         )
         self.set(presolve="on")
+        self._integer = True
 
     def add_rows(self, columns: Ints, values: Floats, low: Floats | float, high: Floats | float) -> None:
         """Row r has `values[r]` in `columns[r]`, or in `columns` if that is one list. Zeros are dropped."""
@@ -55,8 +57,8 @@ class Model:
 
     def solve(self, seconds: float) -> Floats:
         """The columns' values. After a time-out they are the best found, and `timed_out` is set."""
-        # HiGHS counts its limit over the object's whole life.
-        self.set(time_limit=self._highs.getRunTime() + max(seconds, 0.0))
+        # HiGHS counts an LP's limit over the object's whole life, and a MILP's from the start of its run.
+        self.set(time_limit=(0.0 if self._integer else self._highs.getRunTime()) + max(seconds, 0.0))
         if self._highs.run() == highspy.HighsStatus.kError or not self._finished():
             _check(self._highs.clearSolver(), "drop the basis")  # a warm start can fail where a cold one does not
             _check(self._highs.run(), "solve")

@@ -95,15 +95,15 @@ class Program:
         return Solution(planned, forecast, np.flatnonzero(room < _BROKEN), self._model.timed_out)
 
     def _add_pieces(self) -> Ints:
-        resources, binaries = self._problem.resources, [np.empty(0, np.int32)]
+        resources = self._problem.resources
+        binaries: list[Ints] = [np.empty(0, np.int32)]
         for k, pieces in resources.pieces.items():
             vm, q = self._vm[np.searchsorted(self._shaped, k)], k + len(resources.node)
             columns = np.array([[self._rise[k], self._fall[k]], [self._rise[q], self._fall[q]], [vm, vm]])
             origin, axes = np.array([resources.baseline[k].real, resources.baseline[k].imag, 1]), pieces[0].shape[1]
             moves = [(piece - origin[:axes]) / [1, 1, VOLTAGE_TOLERANCE_PU][:axes] for piece in pieces]
-            binaries.append(
-                choose_one(self._model, moves, columns[:axes], np.array([[1.0, -1], [1, -1], [1, 0]])[:axes])
-            )
+            factors = np.array([[1.0, -1], [1, -1], [1, 0]])
+            binaries.append(choose_one(self._model, moves, columns[:axes], factors[:axes]))
         return np.concatenate(binaries)
 
     def _add_variables(self, low: Complexes, high: Complexes) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import Field
 from scipy.sparse.csgraph import connected_components
 
-from flexloop._arrays import Complexes, Floats, Ints
+from flexloop._arrays import Floats, Ints
 from flexloop._errors import InputError
 from flexloop._settings import Settings
 from flexloop.grid.network import Network
@@ -94,7 +94,7 @@ class MvGrid:
             self._grids[taps] = Factorised.of(Network.of(self.net_at(taps)))
         return self._grids[taps]
 
-    def settle(self, taps: Taps, capability: Capability, injection: Complexes, vm_pu: float) -> tuple[Taps, Operator]:
+    def settle(self, taps: Taps, capability: Capability, vm_pu: float) -> tuple[Taps, Operator]:
         """Steps the tap changers until each busbar is within its dead band, or they can do no more.
 
         The busbar's voltage is that of the baseline. A tap changer that answered the Q which the TSO has asked for

@@ -77,6 +77,7 @@ class Operator:
         )
         self._work = steer.allocate(grid.circuit, self._fleet)
         self.baseline = self.variables(capability.baseline)
+        self.idle = self.variables(capability.clip(1j * capability.baseline.imag))
         self.span_mva = max(abs((units.high - units.low).sum()), 1e-3)
 
     def variables(self, injection: Complexes) -> Floats:
@@ -140,7 +141,7 @@ class Operator:
         return np.where(batch.excess <= walk.MARGIN, (batch.target - batch.draw * normal.conj()).real, np.nan)
 
     def _reach(self, goal: Goal, reference: Floats, start: Floats) -> Point:
-        self._work.reference[:], self._work.count[steer.KEPT] = reference, 0
+        self._work.reference[:], self._work.filled[steer.KEPT] = reference, 0
         batch = entry.Batch.of(np.array([goal.axis]), np.array([goal.target]), start)
         entry.reach(self.grid.circuit, self._fleet, self._work, goal, batch)
         return self.solve(batch.x[0], goal.vm)

@@ -23,7 +23,7 @@ def trace_region(
     More slices are traced where the given ones are far apart, and near where the region ends. They shape the inner
     form, and are among the region's slices only if `all_slices` is set.
     """
-    starts = [operator.mend(operator.baseline, level, MARGIN) for level in _levels(voltages)]
+    starts = [_inside(operator, level) for level in _levels(voltages)]
     if not any(start.feasible for start in starts):
         starts += _search_between(operator, starts)
     starts.sort(key=lambda start: start.vm_pu)
@@ -44,6 +44,11 @@ def operating_point(point: Point) -> OperatingPoint | None:
     return None if np.isnan(point.draw) else OperatingPoint(point.draw.real, point.draw.imag, point.vm_pu)
 
 
+def _inside(operator: Operator, vm_pu: float) -> Point:
+    """Any point of a slice, or else its least bad one. With the units idle few limits bind, so it starts there."""
+    return operator.mend(operator.idle, vm_pu, MARGIN)
+
+
 def _levels(voltages: Sequence[float]) -> list[float]:
     given = sorted(set(voltages))
     levels = given[:1]
@@ -58,7 +63,7 @@ def _search_between(operator: Operator, starts: list[Point]) -> list[Point]:
     for _ in range(_BISECTIONS):
         step /= 2
         near = [level for level in (best.vm_pu - step, best.vm_pu + step) if starts[0].vm_pu < level < starts[-1].vm_pu]
-        best = min([best, *(operator.mend(operator.baseline, level, MARGIN) for level in near)], key=lambda p: p.excess)
+        best = min([best, *(_inside(operator, level) for level in near)], key=lambda p: p.excess)
         if best.feasible:
             return [best]
     return []
@@ -70,7 +75,7 @@ def _towards_end(operator: Operator, one: Point, other: Point) -> Point | None:
         return None
     inside, outside, found = (one.vm_pu, other.vm_pu, None) if one.feasible else (other.vm_pu, one.vm_pu, None)
     for _ in range(_BISECTIONS):
-        point = operator.mend(operator.baseline, 0.5 * (inside + outside), MARGIN)
+        point = _inside(operator, 0.5 * (inside + outside))
         if point.feasible:
             inside, found = point.vm_pu, point
         else:

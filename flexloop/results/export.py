@@ -9,6 +9,7 @@ from flexloop.grid.storage import read_net, read_profiles
 from flexloop.grid.tables import Net, with_switching
 from flexloop.grid.units import Units
 from flexloop.results.folder import GRID, PROFILES, Run
+from flexloop.results.outside import replace_outside_dsos
 
 
 def whole_grid(run: Run, step: int) -> Net:
@@ -30,6 +31,7 @@ def whole_grid(run: Run, step: int) -> Net:
         if "trafo" in state:
             net.trafo.loc[state["trafo"], "tap_pos"] = state["tap_pos"]
     units.write(net, power * units.sign)
+    replace_outside_dsos(net, run, states)
     return net
 
 

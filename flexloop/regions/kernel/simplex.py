@@ -130,8 +130,9 @@ def dot(a: Floats, b: Floats, count: int) -> float:
 
 @compiled
 def _add_multiple(target: Floats, source: Floats, factor: float, count: int) -> None:
-    for j in range(count):
-        target[j] += factor * source[j]
+    if factor != 0:  # as it is between feeders behind different transformers
+        for j in range(count):
+            target[j] += factor * source[j]
 
 
 @compiled
@@ -155,7 +156,7 @@ def _ratio_test(lp: Simplex, leaving: int, direction: float, shortfall: float) -
         lp.at[j], lp.far[j] = (lp.far[j] if flips else lp.at[j]), (lp.at[j] if flips else lp.far[j])
     for k in range(count):
         lp.ratio[k], lp.gain[k] = lp.ratio[lp.candidate[k]], lp.gain[lp.candidate[k]]
-    first, last = plain(0), np.int64(count)
+    first, last = plain(0), plain(int(count))
     while first < last:
         _swap(lp, (first + last) // 2, last - 1)
         threshold, middle, cheaper = lp.ratio[last - 1], first, 0.0

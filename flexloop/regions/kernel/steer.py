@@ -73,7 +73,7 @@ class Work(NamedTuple):
     weight: Complexes  # a kept limit is Re(weight × gauge) <= bound
     bound: Floats
     suspect: Ints  # gauges that have been broken
-    count: Ints  # of kept limits, and of suspects
+    filled: Ints  # how many limits are kept, and how many suspects there are
     doubt: Floats  # the largest excess that the forecast has wrongly claimed, for currents and for voltages
     tally: Ints  # so far: goals, rounds, LP rows, and limits found. The benchmark reports them.
 
@@ -112,7 +112,7 @@ def allocate(circuit: Circuit, fleet: Fleet) -> Work:
         weight=np.zeros(limits, np.complex128),
         bound=np.zeros(limits),
         suspect=np.zeros(gauges, np.int64),
-        count=np.zeros(2, np.int64),
+        filled=np.zeros(2, np.int64),
         doubt=np.zeros(2),
         tally=np.zeros(4, np.int64),
     )
@@ -233,7 +233,7 @@ def _plan(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, s: complex) ->
             gap += _finish_row(work, goal)
             work.row[1 + 2 * side], work.row[2 + 2 * side] = 1.0, -1.0
             simplex.add_row(work.lp, work.row, gap, gap)
-    for slot in range(work.count[KEPT]):
+    for slot in range(work.filled[KEPT]):
         _add_limit(circuit, fleet, work, goal, slot, plain(1))
     work.doubt[0] = work.doubt[1] = -np.inf
     while simplex.solve(work.lp):
@@ -241,8 +241,8 @@ def _plan(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, s: complex) ->
         if not _find_broken_limit(circuit, fleet, work, goal):
             work.tally[2] += work.lp.shape[0]
             return True
-        _add_limit(circuit, fleet, work, goal, work.count[KEPT] - 1, plain(2))
-        row, g = work.lp.shape[0] - 1, work.gauge[work.count[KEPT] - 1]
+        _add_limit(circuit, fleet, work, goal, work.filled[KEPT] - 1, plain(2))
+        row, g = work.lp.shape[0] - 1, work.gauge[work.filled[KEPT] - 1]
         # After a long step the forecast errs alike for all buses. One false alarm shows by how much.
         if work.lp.value[row] <= work.lp.high[row]:
             work.doubt[int(g < circuit.voltage_gauges)] = _forecast_excess(circuit, work, g)
@@ -330,7 +330,7 @@ def _find_broken_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -
 
     The few gauges that have been broken before are tried first.
     """
-    slot, suspects = work.count[KEPT], work.count[_SUSPECTS]
+    slot, suspects = work.filled[KEPT], work.filled[_SUSPECTS]
     if slot == len(work.gauge):
         return False
     _forecast(circuit, fleet, work)
@@ -344,7 +344,7 @@ def _find_broken_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -
             if work.excess[other] > worst and _needs_row(circuit, work, goal, other, work.excess[other]):
                 g, worst = other, work.excess[other]
         if g >= 0 and suspects < len(work.suspect):
-            work.suspect[suspects], work.count[_SUSPECTS] = g, suspects + 1
+            work.suspect[suspects], work.filled[_SUSPECTS] = g, suspects + 1
     if g < 0:
         return False
     value = flow.read_gauge(circuit, work.forecast, g)
@@ -353,7 +353,7 @@ def _find_broken_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -
     work.bound[slot] = circuit.ceiling[g] if _is_high(circuit, g, magnitude) else -circuit.floor[g]
     for i in range(len(work.forecast)):
         work.gradient[2 + slot, i] = 0
-    work.count[KEPT] = slot + 1
+    work.filled[KEPT] = slot + 1
     work.tally[3] += 1
     return True
 
@@ -374,7 +374,7 @@ def _needs_row(circuit: Circuit, work: Work, goal: Goal, g: int, excess: float) 
     """A voltage needs one row per side. A current needs another tangent when its phase has moved on."""
     if excess <= work.doubt[int(g < circuit.voltage_gauges)]:
         return False
-    for slot in range(work.count[KEPT]):
+    for slot in range(work.filled[KEPT]):
         if work.gauge[slot] == g:
             value = flow.read_gauge(circuit, work.forecast, g)
             magnitude = flow.squared(value) ** 0.5
@@ -466,7 +466,7 @@ def _model_error(circuit: Circuit, work: Work, goal: Goal, planned: complex) -> 
     first, missed = _target_rows(goal), _has_missed(work)
     # Where the LP paid for an excess or a miss, its prices are in those terms.
     unit = _EXCESS_PRICE if work.columns[0] > 0 else max(goal.price.real, goal.price.imag, 1.0) if missed else 1.0
-    for slot in range(work.count[KEPT]):
+    for slot in range(work.filled[KEPT]):
         if work.prices[first + slot] > 0:
             value = (work.weight[slot] * flow.read_gauge(circuit, work.state.voltage, work.gauge[slot])).real
             total += work.prices[first + slot] / unit * max(work.bound[slot] - goal.margin + work.columns[0] - value, 0)
@@ -476,7 +476,7 @@ def _model_error(circuit: Circuit, work: Work, goal: Goal, planned: complex) -> 
 @compiled
 def _drop_idle_limits(work: Work, goal: Goal) -> None:
     first, kept = _target_rows(goal), 0
-    for slot in range(work.count[KEPT]):
+    for slot in range(work.filled[KEPT]):
         if work.prices[first + slot] > 0:
             if kept != slot:
                 work.gauge[kept], work.weight[kept] = work.gauge[slot], work.weight[slot]
@@ -484,4 +484,4 @@ def _drop_idle_limits(work: Work, goal: Goal) -> None:
                 for i in range(len(work.forecast)):
                     work.gradient[2 + kept, i] = work.gradient[2 + slot, i]
             kept += 1
-    work.count[KEPT] = kept
+    work.filled[KEPT] = kept
