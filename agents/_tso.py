@@ -14,7 +14,7 @@ from flexloop.agents._settings import ControllerSettings, Prices
 from flexloop.agents._tso_model import Situation, TsoModel
 from flexloop.agents._tso_regions import Flexibility
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
-from flexloop.dispatch.optimise import ACCURACY, optimise
+from flexloop.dispatch.optimise import ACCURACY, optimise, stay_near
 from flexloop.dispatch.problem import Plan
 from flexloop.grid.tables import Net
 
@@ -45,6 +45,7 @@ class _Decision(BaseModel):
 
     measurement: Measurement
     offers: dict[str, int]  # their sequences
+    moves: dict[str, tuple[float, float]] = {}  # from the baseline, by resource
     excess: float = _HOPELESS
     vm_pu: list[float] = []  # 0 for a bus without supply
     loading_percent: list[float] = []
@@ -71,6 +72,7 @@ class Tso:
         self._interval = _Interval(-1)
         self._max_age_ms = clock.patience_ms(settings.max_region_age_s)
         self.busy_until_ms = 0
+        self._lagging = False  # whether setpoints have been seen to take time
 
     def receive(self, message: Offer | Measurement) -> None:
         """Keeps a message unless a newer one from its sender has come already."""
@@ -93,6 +95,9 @@ class Tso:
         if (measurement := self._measurement) and self._settings.method != "none" and time_ms >= self.busy_until_ms:
             self._model.follow_topology(measurement)
             self._compare(measurement)
+            self._lagging |= not self._shows_orders(measurement) and any(
+                measurement.time_ms > order.time_ms for order in self._orders.values()
+            )
             if self._is_due(measurement) and self._interval.decisions < self._settings.max_iterations:
                 orders = self._dispatch(measurement, time_ms)
                 if computing := self._settings.computing_s:
@@ -115,6 +120,7 @@ class Tso:
             "orders": [order.model_dump(mode="json") for order in self._orders.values()],
             "last": self._last and self._last.model_dump(mode="json"),
             "sequence": self._sequence,
+            "lagging": self._lagging,
             "busy_until_ms": self.busy_until_ms,
         }
 
@@ -126,6 +132,7 @@ class Tso:
                 self._orders[getattr(message, "dso", None)] = message
         self._last = state["last"] and _Decision.model_validate(state["last"])
         self._sequence, self.busy_until_ms = state["sequence"], state["busy_until_ms"]
+        self._lagging = state["lagging"]
 
     def _is_due(self, measurement: Measurement) -> bool:
         last, step = self._last, self._clock.step
@@ -191,16 +198,16 @@ class Tso:
         interval.notes["dsos_inflexible"] = len(self._names) - len(situation.dsos)
         sequences = {name: offer.sequence for name, offer in self._offers.items()}
         try:
-            plan = _baseline_plan(situation, regions) or optimise(
-                situation.problem, situation.injection, situation.flow, self._solver, self._settings.time_limit_s
-            )
+            plan = _baseline_plan(situation, regions) or self._optimise(situation)
         except SolverError as error:
             interval.notes["status"] = "time limit" if isinstance(error, SolverTimeoutError) else "failed"
             self._last = _Decision(measurement=measurement, offers=sequences)
             return []
         network, voltage = self._model.network, plan.flow.voltage
+        moves = (plan.injection - situation.problem.resources.baseline).tolist()
         self._last = _Decision(
             measurement=measurement,
+            moves={name: (move.real, move.imag) for name, move in zip(situation.names, moves, strict=True) if move},
             offers=sequences,
             excess=max(plan.excess, 0.0),
             vm_pu=np.nan_to_num(network.bus_vm_pu(voltage)).tolist(),
@@ -218,6 +225,16 @@ class Tso:
         self._orders |= orders
         interval.dispatches += bool(orders)
         return list(orders.values())
+
+    def _optimise(self, situation: Situation) -> Plan:
+        problem, deadline = situation.problem, time.perf_counter() + self._settings.time_limit_s
+        plan = optimise(problem, situation.injection, situation.flow, self._solver, self._settings.time_limit_s)
+        if not (self._lagging and self._last and self._last.moves) or plan.timed_out:
+            return plan
+        moves = [complex(*self._last.moves.get(name, (0, 0))) for name in situation.names]
+        return stay_near(
+            problem, plan, problem.resources.baseline + moves, self._solver, deadline - time.perf_counter()
+        )
 
     def _dso_order(self, name: str, situation: Situation, plan: Plan, time_ms: int) -> Setpoint:
         release = Setpoint(time_ms=time_ms, sequence=self._sequence, dso=name)

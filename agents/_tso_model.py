@@ -28,6 +28,7 @@ class Situation:
     flow: Flow | None
     dsos: list[str]
     plants: Ints  # positions among the model's units
+    names: list[str]  # of all resources
 
 
 class TsoModel:
@@ -83,7 +84,8 @@ class TsoModel:
         bias = self._bias(measurement, flow)
         background = total - network.gather(resources.node, injection)
         limits = network.gauges.floor - bias, network.gauges.ceiling - bias
-        return Situation(Problem(self._power_flow, background, resources, *limits), injection, flow, dsos, plants)
+        problem = Problem(self._power_flow, background, resources, *limits)
+        return Situation(problem, injection, flow, dsos, plants, [*dsos, *(units.names[k] for k in plants)])
 
     def _resources(
         self, dsos: Mapping[str, Flexibility], node: Mapping[str, int], plants: Ints, capability: Capability

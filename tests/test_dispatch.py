@@ -10,7 +10,7 @@ from scipy.spatial import ConvexHull
 
 import flexloop
 from flexloop.dispatch.highs import Model
-from flexloop.dispatch.optimise import optimise
+from flexloop.dispatch.optimise import optimise, stay_near
 from flexloop.dispatch.problem import Problem, Resources
 from flexloop.dispatch.program import Program
 from flexloop.grid.network import Network
@@ -170,3 +170,16 @@ def test_milp_stops_at_its_limit_with_the_best_found():
         np.testing.assert_allclose(values := model.solve(0.5), values.round(), atol=1e-6)
         assert model.timed_out
         assert model._highs.getOptionValue("time_limit")[1] == 0.5
+
+
+@pytest.mark.parametrize(("price", "stays"), [(1.001, True), (1.2, False)])
+def test_plan_stays_near_the_last_only_if_that_is_about_as_cheap(price, stays):
+    """Two plants at one bus must shed some 10 MW. The last plan took it from the second, which has become dearer."""
+    problem = problem_with([], [], [35, 35], max_i_ka=0.35)
+    node = problem.resources.node[[0, 0]]
+    problem = replace(problem, resources=replace(problem.resources, node=node, price=np.array([1, price]) + 0.001j))
+    best = plan_for(problem)
+    assert best.injection[0].real < 30
+    plan = stay_near(problem, best, best.injection[::-1].copy(), Model(), 60)
+    assert plan.excess < 0.1
+    assert (plan.injection[0].real > 31) == stays

@@ -14,6 +14,8 @@ from flexloop.grid.powerflow import Flow
 ACCURACY = 0.05  # in tolerances: 0.00005 pu, or 0.025 % of loading
 MAX_LINEARISATIONS = 15
 _SHRINK = 0.35
+_NEAR = 0.05  # of each resource's range
+_DEARER, _TRIFLE_MW = 0.005, 0.03  # what staying near may cost: a share, and the price of so much curtailment
 
 
 def optimise(problem: Problem, injection: Complexes, flow: Flow | None, model: Model, seconds: float) -> Plan:
@@ -51,6 +53,32 @@ def optimise(problem: Problem, injection: Complexes, flow: Flow | None, model: M
     if best is None:
         raise SolverError("No dispatch was found for which the power flow converges.")
     return replace(best, linearisations=count, timed_out=model.timed_out)
+
+
+def stay_near(problem: Problem, best: Plan, last: Complexes, model: Model, seconds: float) -> Plan:
+    """A plan close to the last one, if that is about as good as the best; or else the best.
+
+    Many plans cost nearly the same, so the optimum can jump. Where setpoints arrive one by one, the grid passes
+    through mixtures of the old plan and the new, and those of plans far apart break limits.
+    """
+    resources = problem.resources
+    last, reach = _clip(last, resources.low, resources.high), _NEAR * (resources.high - resources.low)
+    low, high = (_clip(last + side * reach, resources.low, resources.high) for side in (-1, 1))
+    if np.allclose(_clip(best.injection, low, high), best.injection):
+        return best
+    narrowed = replace(problem, resources=replace(resources, low=low, high=high))
+    try:
+        near = optimise(narrowed, last, problem.flow(last, best.flow), model, seconds)
+    except SolverError:
+        return best
+    vm_pu, power = np.abs(near.flow.voltage[resources.node]), near.injection
+    outside = [
+        rows[:, :3] @ [power[k].real, power[k].imag, vm_pu[k]] - rows[:, 3] for k, rows in resources.faces.items()
+    ]
+    allowed = (1 + _DEARER) * resources.cost(best.injection) + _TRIFLE_MW * resources.price.real.min()
+    holds = near.excess <= max(best.excess, 0) + ACCURACY and all((rows < _TRIFLE_MW).all() for rows in outside)
+    chosen = near if holds and resources.cost(power) <= allowed and not near.timed_out else best
+    return replace(chosen, linearisations=best.linearisations + near.linearisations)
 
 
 def _solvable_start(problem: Problem) -> tuple[Complexes, Flow]:
