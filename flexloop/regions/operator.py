@@ -7,9 +7,9 @@ import numpy as np
 from flexloop._arrays import Complexes, Floats
 from flexloop.grid.units import Capability
 from flexloop.regions.circuit import Factorised
-from flexloop.regions.kernel import entry, steer, walk
+from flexloop.regions.kernel import entry, walk, work
 from flexloop.regions.kernel.fleet import Fleet
-from flexloop.regions.kernel.steer import Goal
+from flexloop.regions.kernel.work import Goal
 
 ACCURACY_MVA = 1e-3
 SLACK = 0.02  # excess, in tolerances, with which a delivered point counts as within the limits
@@ -75,9 +75,9 @@ class Operator:
             shaped=np.flatnonzero(np.isfinite(units.max_q_per_p) | np.isfinite(units.max_s_mva)),
             background=background,
         )
-        self._work = steer.allocate(grid.circuit, self._fleet)
+        self._work = work.allocate(grid.circuit, self._fleet)
         self.baseline = self.variables(capability.baseline)
-        self.idle = self.variables(capability.clip(1j * capability.baseline.imag))
+        self.idle = self.variables(capability.clip(capability.baseline - capability.baseline.real))
         self.span_mva = max(abs((units.high - units.low).sum()), 1e-3)
 
     def variables(self, injection: Complexes) -> Floats:
@@ -141,7 +141,7 @@ class Operator:
         return np.where(batch.excess <= walk.MARGIN, (batch.target - batch.draw * normal.conj()).real, np.nan)
 
     def _reach(self, goal: Goal, reference: Floats, start: Floats) -> Point:
-        self._work.reference[:], self._work.filled[steer.KEPT] = reference, 0
+        self._work.reference[:], self._work.filled[work.KEPT] = reference, 0
         batch = entry.Batch.of(np.array([goal.axis]), np.array([goal.target]), start)
         entry.reach(self.grid.circuit, self._fleet, self._work, goal, batch)
         return self.solve(batch.x[0], goal.vm)

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from flexloop._arrays import Complexes, Floats
-from flexloop.regions.kernel import flow, steer, walk
+from flexloop.regions.kernel import flow, walk
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit
 from flexloop.regions.kernel.jit import SOURCE_DIGEST, entry_point
-from flexloop.regions.kernel.steer import Goal, Work
+from flexloop.regions.kernel.steer import steer
 from flexloop.regions.kernel.walk import Outline
+from flexloop.regions.kernel.work import UNSOLVED, Goal, Work, copy, evaluate, flow_tolerance
 
 _EXACT = 1e-9
 
@@ -39,10 +40,10 @@ def _entry_points(
     def sweep(circuit: Circuit, fleet: Fleet, work: Work, voltages: Floats, draws: Complexes) -> float:
         """Writes the draw at `work.x` for each terminal voltage; NaN if unsolved. Returns the last one's excess."""
         _ = digest
-        excess = steer.UNSOLVED
+        excess = UNSOLVED
         for k in range(len(voltages)):
-            excess = steer.evaluate(circuit, fleet, work, voltages[k], _EXACT)
-            draws[k] = flow.draw(circuit, work.state) if excess < steer.UNSOLVED else complex(np.nan, np.nan)
+            excess = evaluate(circuit, fleet, work, voltages[k], _EXACT)
+            draws[k] = flow.draw(circuit, work.state) if excess < UNSOLVED else complex(np.nan, np.nan)
         return excess
 
     @entry_point
@@ -51,11 +52,11 @@ def _entry_points(
         _ = digest
         for k in range(len(batch.axis)):
             own = Goal(goal.vm, batch.axis[k], batch.target[k], *goal[3:])
-            steer.copy(batch.x[k], work.x)
-            excess = steer.evaluate(circuit, fleet, work, own.vm, steer.flow_tolerance(own))
-            batch.excess[k] = steer.steer(circuit, fleet, work, own, excess)
+            copy(batch.x[k], work.x)
+            excess = evaluate(circuit, fleet, work, own.vm, flow_tolerance(own))
+            batch.excess[k] = steer(circuit, fleet, work, own, excess)
             batch.draw[k] = flow.draw(circuit, work.state)
-            steer.copy(work.x, batch.x[k])
+            copy(work.x, batch.x[k])
 
     @entry_point
     def trace(circuit: Circuit, fleet: Fleet, work: Work, outline: Outline, vm: float, span: float) -> int:

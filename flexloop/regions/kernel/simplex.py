@@ -21,7 +21,7 @@ _TYPICAL_RATIO, _RATIO_SPREAD, _BRACKETINGS = 1e-2, 300.0, 6
 
 
 class Simplex(NamedTuple):
-    shape: Ints  # rows and columns in use, and pivots so far
+    shape: Ints  # rows and columns in use
     tableau: Floats
     cost: Floats  # of the nonbasic variables, reduced; like `at` and `far`, by tableau column
     at: Floats  # the bound at which each is
@@ -39,7 +39,7 @@ class Simplex(NamedTuple):
 def allocate(rows: int, columns: int) -> Simplex:
     by_column, by_row = np.empty((5, columns)), np.empty((3, rows))
     return Simplex(
-        shape=np.zeros(3, np.int64),
+        shape=np.zeros(2, np.int64),
         tableau=np.empty((rows, columns)),
         cost=by_column[0],
         at=by_column[1],
@@ -101,7 +101,6 @@ def solve(lp: Simplex) -> bool:
         if entering < 0:
             return False
         _pivot(lp, leaving, entering, rising)
-        lp.shape[2] += 1
     return False
 
 

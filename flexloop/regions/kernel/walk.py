@@ -13,7 +13,8 @@ from flexloop.regions.kernel import flow
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit
 from flexloop.regions.kernel.jit import compiled, plain
-from flexloop.regions.kernel.steer import Goal, Work, copy, evaluate, flow_tolerance, steer
+from flexloop.regions.kernel.steer import steer
+from flexloop.regions.kernel.work import Goal, Work, copy, evaluate, flow_tolerance
 
 MAX_POINTS = 128
 MARGIN = 0.1  # tolerances that traced points aim to stay inside the limits, so that they can be delivered again
