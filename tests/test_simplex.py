@@ -13,9 +13,9 @@ def _solve(lp, cost, low, high, matrix, row_low, row_high, one_by_one, x, prices
     simplex.start(lp, len(cost), cost, low, high)
     for r in range(len(matrix)):
         simplex.add_row(lp, matrix[r], row_low[r], row_high[r])
-        if one_by_one and not simplex.solve(lp):
+        if one_by_one and not simplex.solve(lp, 0.0):
             return False
-    solved = simplex.solve(lp)
+    solved = simplex.solve(lp, 0.0)
     simplex.solution(lp, x, prices)
     return solved
 

@@ -76,13 +76,16 @@ class Polytope:
         The deepest point goes first, and takes the nearest face with it. That cuts a dent along its tangent.
         """
         faces = self.faces_of(slab)
-        normal = self.normal[faces]
-        depth = self.offset_at(vm_pu)[faces] - along(ring[:, None], normal)
+        normals = _as_rows(self.normal[faces]).T
+        depth = self.offset_at(vm_pu)[faces] - _as_rows(ring) @ normals
         # In a thin region the nearest face may be the opposite side's.
-        depth[along(_outward(ring)[:, None], normal) < -0.2] = np.inf
-        depth = depth[np.isfinite(depth).any(axis=1)]
-        while (nearest := depth.min(axis=1, initial=np.inf)).max(initial=0) > tolerance:
-            point = nearest.argmax()
+        depth[_as_rows(_outward(ring)) @ normals < -0.2] = np.inf
+        nearest = depth.min(axis=1, initial=np.inf)
+        depth = depth[(nearest > tolerance) & (nearest < np.inf)]
+        while len(depth):
+            nearest = depth.min(axis=1)
+            if nearest[point := nearest.argmax()] <= tolerance:
+                break
             face = depth[point].argmin()
             self.offset[faces[face]] -= nearest[point]
             depth[:, face] -= nearest[point]
@@ -121,6 +124,10 @@ def _outward(ring: Complexes) -> Complexes:
     edge = _turned(ring, 1) - ring
     edge /= np.abs(edge) + 1e-12
     return -0.5j * (edge + _turned(edge, -1))
+
+
+def _as_rows(points: Complexes) -> Floats:
+    return points.view(np.float64).reshape(-1, 2)
 
 
 def _turned(ring: Complexes, places: int) -> Complexes:

@@ -138,7 +138,7 @@ class Operator:
         goal = Goal(vm_pu, 0j, 0j, 1j * _FIRM, True, walk.MARGIN, 0.0, accuracy, enough=-accuracy)
         batch = entry.Batch.of(normal, through * normal.conj(), start)
         entry.reach(self.grid.circuit, self._fleet, self._work, goal, batch)
-        return np.where(batch.excess <= walk.MARGIN, (batch.target - batch.draw * normal.conj()).real, np.nan)
+        return np.where(batch.excess <= SLACK, (batch.target - batch.draw * normal.conj()).real, np.nan)
 
     def _reach(self, goal: Goal, reference: Floats, start: Floats) -> Point:
         self._work.reference[:], self._work.filled[work.KEPT] = reference, 0

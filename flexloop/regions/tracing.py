@@ -12,6 +12,7 @@ from flexloop.regions.region import OperatingPoint, Region, Slice, nowhere
 
 MAX_SPACING_PU = 0.02  # between the slices that the inner form rests on
 _BISECTIONS = 3
+_RESERVE = 3
 _LONG_EDGE = 0.15  # of a region's size; shorter faces cannot hide a dent that matters
 
 
@@ -93,9 +94,9 @@ def _inner_form(operator: Operator, rings: list[Ring]) -> Polytope:
             polytope.exclude(slab, ring.vm_pu, ring.points, tolerance)
         if len(rings) > 1:
             _check_between(operator, polytope, slab, pair, _LONG_EDGE * size, tolerance)
-    # What the probes let pass; the export side is convex, and any margin there would be curtailment.
-    if area(widest.points) > 100 * tolerance * size:
-        polytope.offset[polytope.normal.real > -0.5] -= tolerance
+    # For what lies between the probes. The export side is convex, and any margin there would be curtailment.
+    if area(widest.points) > 50 * _RESERVE * tolerance * size:
+        polytope.offset[polytope.normal.real > -0.5] -= _RESERVE * tolerance
     # Cuts from both sides of a thin region could leave nothing.
     centre = operator.solve(widest.x.mean(axis=0), widest.vm_pu)
     polytope.keep(centre.draw if centre.feasible else widest.points[0], widest.vm_pu)

@@ -8,7 +8,7 @@ successive linearisation.
 from typing import NamedTuple
 
 from flexloop._arrays import Complexes, Floats, Ints
-from flexloop.regions.kernel.jit import compiled
+from flexloop.regions.kernel.jit import compiled, inlined
 
 # Where a shape leaves no Q range, u would have no gradient and never find the side that pays once P moves.
 _LEAST_WIDTH = 1e-3
@@ -41,7 +41,7 @@ def _shaped_q(fleet: Fleet, k: int, p: float, u: float) -> float:
     return low + u * (high - low)
 
 
-@compiled
+@inlined
 def inject(fleet: Fleet, x: Floats, q: Floats, injection: Complexes) -> None:
     """Writes the units' Q, and the injection at every node."""
     m = len(fleet.node)
@@ -55,7 +55,7 @@ def inject(fleet: Fleet, x: Floats, q: Floats, injection: Complexes) -> None:
         injection[fleet.node[k]] += complex(x[k], q[k])
 
 
-@compiled
+@inlined
 def q_slopes(fleet: Fleet, x: Floats, radius: Floats, slope: Floats) -> None:
     """Writes each unit's ∂Q/∂P and ∂Q/∂u. The first is a secant, since a circle's tangent ends up vertical."""
     m = len(fleet.node)
@@ -70,7 +70,7 @@ def q_slopes(fleet: Fleet, x: Floats, radius: Floats, slope: Floats) -> None:
         slope[m + k] = max(high - low, _LEAST_WIDTH * slope[m + k])
 
 
-@compiled
+@inlined
 def chain(fleet: Fleet, slope: Floats, by_node: Complexes, by_variable: Floats) -> None:
     """Turns a gradient by the nodes' injections into one by x."""
     m = len(fleet.node)
@@ -80,7 +80,7 @@ def chain(fleet: Fleet, slope: Floats, by_node: Complexes, by_variable: Floats) 
         by_variable[m + k] = gradient.imag * slope[m + k]
 
 
-@compiled
+@inlined
 def opened(fleet: Fleet, slope: Floats, step: Floats) -> float:
     """A rough Mvar figure for units that have just chosen a side of no width: the next round may move their P."""
     m, total = len(fleet.node), 0.0

@@ -9,7 +9,7 @@ A "gauge" is a linear form of the voltages: a node's voltage, the current at a b
 from typing import NamedTuple
 
 from flexloop._arrays import Complexes, Floats, Ints
-from flexloop.regions.kernel.jit import compiled
+from flexloop.regions.kernel.jit import compiled, inlined
 
 MAX_SWEEPS = 80
 
@@ -61,7 +61,7 @@ def solve_linear(first: Triangle, inverse_diagonal: Complexes, second: Triangle,
         x[second.earlier[e]] -= second.value[e] * x[second.later[e]]
 
 
-@compiled
+@inlined
 def squared(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
@@ -90,7 +90,7 @@ def power_flow(circuit: Circuit, state: State, vm: float, tolerance: float) -> b
     return False
 
 
-@compiled
+@inlined
 def _update_currents(circuit: Circuit, state: State) -> None:
     for i in range(len(state.voltage)):
         v = state.voltage[i]
@@ -104,7 +104,7 @@ def _update_currents(circuit: Circuit, state: State) -> None:
         state.scratch[i] = state.current[i]
 
 
-@compiled
+@inlined
 def draw(circuit: Circuit, state: State) -> complex:
     """The power P + jQ that the grid draws from its slack."""
     current = -state.current[-1]
@@ -113,7 +113,7 @@ def draw(circuit: Circuit, state: State) -> complex:
     return complex(state.voltage[-1] * current.conjugate())
 
 
-@compiled
+@inlined
 def read_gauge(circuit: Circuit, voltage: Complexes, g: int) -> complex:
     return complex(circuit.near[g] * voltage[circuit.near_node[g]] + circuit.far[g] * voltage[circuit.far_node[g]])
 

@@ -26,6 +26,12 @@ def compiled(function: _Function) -> _Function:
     return cast(_Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
+def inlined(function: _Function) -> _Function:
+    """For short functions in inner loops: a call copies every array's header in the tuples that it passes."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    return cast(_Function, numba.njit(**options, **_OPTIONS)(function))
+
+
 def entry_point(function: _Function) -> _Function:
     """For what Python calls: cached on disk, and free of the GIL so that DSOs can work on threads."""
     return cast(_Function, numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function))

@@ -6,7 +6,7 @@ from flexloop.regions.kernel import fleet as units
 from flexloop.regions.kernel import flow, simplex
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit
-from flexloop.regions.kernel.jit import compiled, plain
+from flexloop.regions.kernel.jit import compiled, inlined, plain
 from flexloop.regions.kernel.work import (
     ELASTIC,
     KEPT,
@@ -33,7 +33,7 @@ def add_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, slot: int,
     simplex.add_row(work.lp, work.row, -np.inf, room)
 
 
-@compiled
+@inlined
 def find_broken_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -> bool:
     """Forecasts the voltages after the step, and keeps the most broken limit that the LP does not have yet.
 
@@ -67,7 +67,7 @@ def find_broken_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) ->
     return True
 
 
-@compiled
+@inlined
 def forecast_excess(circuit: Circuit, work: Work, g: int) -> float:
     magnitude = flow.squared(flow.read_gauge(circuit, work.forecast, g)) ** 0.5
     return float(max(magnitude - circuit.ceiling[g], circuit.floor[g] - magnitude))
@@ -87,12 +87,12 @@ def drop_idle_limits(work: Work, goal: Goal) -> None:
     work.filled[KEPT] = kept
 
 
-@compiled
+@inlined
 def _is_high(circuit: Circuit, g: int, magnitude: float) -> bool:
     return bool(2 * magnitude > circuit.floor[g] + circuit.ceiling[g])
 
 
-@compiled
+@inlined
 def _needs_row(circuit: Circuit, work: Work, goal: Goal, g: int, excess: float) -> bool:
     """A voltage needs one row per side. A current needs another tangent when its phase has moved on."""
     if excess <= work.doubt[int(g < circuit.voltage_gauges)]:
@@ -109,7 +109,7 @@ def _needs_row(circuit: Circuit, work: Work, goal: Goal, g: int, excess: float) 
     return True
 
 
-@compiled
+@inlined
 def _forecast(circuit: Circuit, fleet: Fleet, work: Work) -> None:
     """The voltages after the step, if the currents of all else stayed as they are."""
     m, forecast = len(fleet.node), work.forecast

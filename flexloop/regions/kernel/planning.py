@@ -6,7 +6,7 @@ from flexloop.regions.kernel import fleet as units
 from flexloop.regions.kernel import flow, simplex
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit
-from flexloop.regions.kernel.jit import compiled, plain
+from flexloop.regions.kernel.jit import compiled, inlined, plain
 from flexloop.regions.kernel.limits import add_limit, find_broken_limit, forecast_excess
 from flexloop.regions.kernel.work import (
     ELASTIC,
@@ -37,7 +37,7 @@ def plan(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, s: complex) -> 
     for slot in range(work.filled[KEPT]):
         add_limit(circuit, fleet, work, goal, slot, plain(1))
     work.doubt[0] = work.doubt[1] = -np.inf
-    while simplex.solve(work.lp):
+    while simplex.solve(work.lp, 0.4 * goal.margin):
         _read_step(work, goal)
         if not find_broken_limit(circuit, fleet, work, goal):
             work.tally[2] += work.lp.shape[0]
@@ -50,7 +50,7 @@ def plan(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, s: complex) -> 
     return False
 
 
-@compiled
+@inlined
 def _linearise_draw(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -> None:
     units.q_slopes(fleet, work.x, work.radius, work.slope)
     by_p, by_q = work.gradient[0], work.gradient[1]
@@ -64,7 +64,7 @@ def _linearise_draw(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -> N
         units.chain(fleet, work.slope, work.mixed, work.across if side else work.along)
 
 
-@compiled
+@inlined
 def _start_lp(fleet: Fleet, work: Work, goal: Goal) -> None:
     """Pushing has a column per variable, its step. Otherwise there are two: how far above and below the reference."""
     count, m = len(work.x), len(fleet.node)
@@ -89,9 +89,12 @@ def _start_lp(fleet: Fleet, work: Work, goal: Goal) -> None:
     simplex.start(work.lp, ELASTIC + (count if goal.push else 2 * count), work.cost, work.low, work.high)
 
 
-@compiled
+@inlined
 def _read_step(work: Work, goal: Goal) -> None:
     simplex.solution(work.lp, work.columns, work.prices)
     count, columns = len(work.x), work.columns[ELASTIC:]
     for j in range(count):
-        work.step[j] = columns[j] if goal.push else work.reference[j] + columns[j] + columns[count + j] - work.x[j]
+        work.step[j] = columns[j]
+    if not goal.push:
+        for j in range(count):
+            work.step[j] += work.reference[j] + columns[count + j] - work.x[j]

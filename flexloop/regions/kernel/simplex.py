@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexloop._arrays import Floats, Ints
-from flexloop.regions.kernel.jit import compiled, plain
+from flexloop.regions.kernel.jit import compiled, inlined, plain
 
 FEASIBILITY = 1e-8
 SMALLEST_PIVOT = 1e-11
@@ -55,7 +55,7 @@ def allocate(rows: int, columns: int) -> Simplex:
     )
 
 
-@compiled
+@inlined
 def start(lp: Simplex, columns: int, cost: Floats, low: Floats, high: Floats) -> None:
     lp.shape[0], lp.shape[1] = 0, columns
     for j in range(columns):
@@ -84,13 +84,13 @@ def add_row(lp: Simplex, coefficients: Floats, low: float, high: float) -> None:
 
 
 @compiled
-def solve(lp: Simplex) -> bool:
-    """Pivots until every row holds. False if the LP is infeasible, or cycles."""
+def solve(lp: Simplex, give: float) -> bool:
+    """Pivots until every row holds, those with one side to within `give`. False if the LP is infeasible, or cycles."""
     for _ in range(50 + 20 * lp.shape[0]):
         leaving, shortfall, steepest = plain(-1), 0.0, 0.0
         for r in range(lp.shape[0]):
             outside = max(lp.low[r] - lp.value[r], lp.value[r] - lp.high[r])
-            if outside > FEASIBILITY:
+            if outside > FEASIBILITY + (give if lp.low[r] == -np.inf else 0.0):
                 slope = outside * outside / (1e-12 + dot(lp.tableau[r], lp.tableau[r], lp.shape[1]))
                 if slope > steepest:
                     leaving, shortfall, steepest = r, outside, slope
@@ -104,7 +104,7 @@ def solve(lp: Simplex) -> bool:
     return False
 
 
-@compiled
+@inlined
 def solution(lp: Simplex, x: Floats, prices: Floats) -> None:
     """Writes out the columns' values, and how fast the cost grows as each row is tightened."""
     rows, columns = lp.shape[0], lp.shape[1]
@@ -119,7 +119,7 @@ def solution(lp: Simplex, x: Floats, prices: Floats) -> None:
             prices[lp.nonbasic[j] - columns] = abs(lp.cost[j])
 
 
-@compiled
+@inlined
 def dot(a: Floats, b: Floats, count: int) -> float:
     total = 0.0
     for j in range(count):
@@ -127,14 +127,14 @@ def dot(a: Floats, b: Floats, count: int) -> float:
     return total
 
 
-@compiled
+@inlined
 def _add_multiple(target: Floats, source: Floats, factor: float, count: int) -> None:
     if factor != 0:  # as it is between feeders behind different transformers
         for j in range(count):
             target[j] += factor * source[j]
 
 
-@compiled
+@inlined
 def _ratio_test(lp: Simplex, leaving: int, direction: float, shortfall: float) -> int:
     """Flips the columns that mend the row most cheaply, and returns the one that need not go all the way.
 
@@ -142,17 +142,17 @@ def _ratio_test(lp: Simplex, leaving: int, direction: float, shortfall: float) -
     """
     row, columns = lp.tableau[leaving], lp.shape[1]
     for j in range(columns):
-        gain = direction * row[j] * (lp.far[j] - lp.at[j])
+        gain, ratio = direction * row[j] * (lp.far[j] - lp.at[j]), abs(lp.cost[j] / row[j])
         helps = (gain > 0) & (abs(row[j]) > SMALLEST_PIVOT)
-        lp.ratio[j], lp.gain[j] = (abs(lp.cost[j] / row[j]) if helps else np.inf), (gain if helps else 0.0)
+        lp.ratio[j], lp.gain[j] = (ratio if helps else np.inf), (gain if helps else 0.0)
     floor, ceiling, shortfall = _bracket(lp, shortfall)
     count = np.uint64(0)
     for j in range(columns):
         lp.candidate[count] = j
         count += np.uint64((lp.ratio[j] >= floor) & (lp.ratio[j] < ceiling))
-    for j in range(columns):
-        flips = lp.ratio[j] < floor
-        lp.at[j], lp.far[j] = (lp.far[j] if flips else lp.at[j]), (lp.at[j] if flips else lp.far[j])
+    for j in range(columns if floor > 0 else 0):
+        at, far, flips = lp.at[j], lp.far[j], lp.ratio[j] < floor
+        lp.at[j], lp.far[j] = (far if flips else at), (at if flips else far)
     for k in range(count):
         lp.ratio[k], lp.gain[k] = lp.ratio[lp.candidate[k]], lp.gain[lp.candidate[k]]
     first, last = plain(0), plain(int(count))
@@ -178,7 +178,7 @@ def _ratio_test(lp: Simplex, leaving: int, direction: float, shortfall: float) -
     return -1
 
 
-@compiled
+@inlined
 def _bracket(lp: Simplex, shortfall: float) -> tuple[float, float, float]:
     """Two ratios with the weighted median between them, and the shortfall left after flipping all below the first.
 
@@ -198,7 +198,7 @@ def _bracket(lp: Simplex, shortfall: float) -> tuple[float, float, float]:
     return floor, ceiling, shortfall - gained
 
 
-@compiled
+@inlined
 def _swap(lp: Simplex, a: int, b: int) -> None:
     i, k = np.uint64(a), np.uint64(b)  # unsigned, which spares the checks for negative indices
     lp.ratio[i], lp.ratio[k] = lp.ratio[k], lp.ratio[i]
@@ -206,7 +206,7 @@ def _swap(lp: Simplex, a: int, b: int) -> None:
     lp.candidate[i], lp.candidate[k] = lp.candidate[k], lp.candidate[i]
 
 
-@compiled
+@inlined
 def _pivot(lp: Simplex, leaving: int, entering: int, rising: bool) -> None:
     rows, columns = lp.shape[0], lp.shape[1]
     row = lp.tableau[leaving]

@@ -11,7 +11,7 @@ from flexloop.regions.kernel import fleet as units
 from flexloop.regions.kernel import flow, simplex
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit
-from flexloop.regions.kernel.jit import compiled
+from flexloop.regions.kernel.jit import compiled, inlined
 from flexloop.regions.kernel.limits import drop_idle_limits
 from flexloop.regions.kernel.planning import plan
 from flexloop.regions.kernel.work import (
@@ -28,6 +28,7 @@ from flexloop.regions.kernel.work import (
 
 MAX_ROUNDS = 40
 _GROW = 1.6  # of the move limit of a unit on a circle
+_WINDFALL = 0.2  # weight of getting further than planned: losses then help, and the corner that the LP chose is right
 _SHRINK = 0.35  # of a variable's move limit, when it turns round
 
 
@@ -103,12 +104,12 @@ def _merit(circuit: Circuit, work: Work, goal: Goal, excess: float) -> float:
     return merit
 
 
-@compiled
+@inlined
 def _is_on_line(goal: Goal, s: complex) -> bool:
     return abs((s - goal.target).imag) <= _leeway(goal)
 
 
-@compiled
+@inlined
 def _leeway(goal: Goal) -> float:
     """A probe of the outline only has to land near its line."""
     return 20 * goal.accuracy if goal.push else goal.accuracy
@@ -143,7 +144,7 @@ def _move(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, attempt: int) 
     return excess
 
 
-@compiled
+@inlined
 def _held_back(fleet: Fleet, work: Work, goal: Goal) -> float:
     """How far units on a circle have moved the draw while their move limits kept them from going further."""
     total = 0.0
@@ -158,16 +159,18 @@ def _held_back(fleet: Fleet, work: Work, goal: Goal) -> float:
     return total
 
 
-@compiled
+@inlined
 def _has_missed(work: Work) -> bool:
     return bool(work.columns[1] + work.columns[2] + work.columns[3] + work.columns[4] > 0)
 
 
-@compiled
+@inlined
 def _model_error(circuit: Circuit, work: Work, goal: Goal, planned: complex) -> float:
     """What the last step's linearisation cost, in MVA: the draw's error, and the room left at limits that bound."""
     error = flow.draw(circuit, work.state) * goal.axis.conjugate() - planned
     total = abs(error.real) if goal.push or goal.price.real > 0 else 0.0
+    if goal.push and error.real > 0:
+        total *= _WINDFALL
     if goal.price.imag > 0:
         total += abs(error.imag) * goal.accuracy / _leeway(goal)
     first, missed = target_rows(goal), _has_missed(work)

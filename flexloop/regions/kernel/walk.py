@@ -17,10 +17,11 @@ from flexloop.regions.kernel.steer import steer
 from flexloop.regions.kernel.work import Goal, Work, copy, evaluate, flow_tolerance
 
 MAX_POINTS = 128
-MARGIN = 0.1  # tolerances that traced points aim to stay inside the limits, so that they can be delivered again
-_BULGE = 3e-3  # of the slice's size: what may be left out beyond a chord
-_AWAY_FROM_EXPORT = 3.0  # times as much on the other sides, where no curtailment hangs on it
-DENT = 4e-4  # of the slice's size: how far the outline may cave in unseen
+MARGIN = 0.2  # tolerances that traced points aim to stay inside the limits, so that they can be delivered again
+_OVER = 0.02  # the excess with which a point that has not converged still counts
+_BULGE = 6e-3  # of the slice's size: what may be left out beyond a chord
+_AWAY_FROM_EXPORT = 2.0  # times as much on the other sides, where no curtailment hangs on it
+DENT = 7e-4  # of the slice's size: how far the outline may cave in unseen
 _LONG = 0.25  # of the size
 _ON_LINE = 100.0
 # The two shallow directions end at the corners of the edge without curtailment, where the TSO mostly works.
@@ -63,8 +64,8 @@ def trace(circuit: Circuit, fleet: Fleet, work: Work, outline: Outline, vm: floa
     outline.point[0] = flow.draw(circuit, work.state)
     for k in range(len(_SEEDS)):
         normal = _SEEDS[k] * (1 / abs(_SEEDS[k]))
-        goal = _outward(vm, normal, 0j, 0.0, 0.5 * _BULGE * span, -np.inf)
-        if steer(circuit, fleet, work, goal, evaluate(circuit, fleet, work, vm, flow_tolerance(goal))) > MARGIN:
+        goal = _outward(vm, normal, 0j, 0.0, 0.25 * _BULGE * span, -np.inf)
+        if steer(circuit, fleet, work, goal, evaluate(circuit, fleet, work, vm, flow_tolerance(goal))) > _OVER:
             copy(outline.x[max(k - 1, 0)], work.x)
             evaluate(circuit, fleet, work, vm, flow_tolerance(goal))
         _store(outline, k, flow.draw(circuit, work.state), normal, work.x)
@@ -151,13 +152,13 @@ def _split_chord(
     if _room_beyond(outline, a, b, normal, length) > bulge:
         excess = steer(circuit, fleet, work, furthest, excess)
         point = flow.draw(circuit, work.state)
-        if excess <= MARGIN and _along(point - middle, normal) > 0.5 * bulge:
+        if excess <= _OVER and _along(point - middle, normal) > 0.5 * bulge:
             _store(outline, new, point, normal, work.x)
             _insert_furthest(outline, a, new, accuracy)
             return True
         if not reached:
             excess = _go_between(circuit, fleet, work, outline, a, b, probe)
-    if reached or steer(circuit, fleet, work, probe, excess) > MARGIN:
+    if reached or steer(circuit, fleet, work, probe, excess) > _OVER:
         return False
     point = flow.draw(circuit, work.state)
     depth = _along(middle - point, normal)

@@ -9,7 +9,7 @@ from flexloop.regions.kernel import fleet as units
 from flexloop.regions.kernel import flow, simplex
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit, State
-from flexloop.regions.kernel.jit import compiled
+from flexloop.regions.kernel.jit import compiled, inlined
 from flexloop.regions.kernel.simplex import Simplex
 
 UNSOLVED = 1e9  # the excess of a state without a power flow solution
@@ -108,7 +108,7 @@ def allocate(circuit: Circuit, fleet: Fleet) -> Work:
     )
 
 
-@compiled
+@inlined
 def copy(source: Floats, target: Floats) -> None:
     for j in range(len(source)):
         target[j] = source[j]
@@ -123,17 +123,17 @@ def evaluate(circuit: Circuit, fleet: Fleet, work: Work, vm: float, tolerance: f
     return flow.read_excess(circuit, work.state.voltage, work.excess)
 
 
-@compiled
+@inlined
 def flow_tolerance(goal: Goal) -> float:
     return 2e-4 * (goal.margin + goal.slack)
 
 
-@compiled
+@inlined
 def target_rows(goal: Goal) -> int:
     return int(goal.price.real > 0) + int(goal.price.imag > 0)
 
 
-@compiled
+@inlined
 def finish_row(work: Work, goal: Goal) -> float:
     """Spreads a gradient by x over the LP's columns. Returns what the row's value is when x does not move."""
     count, row, standstill = len(work.x), work.row[ELASTIC:], 0.0
