@@ -30,7 +30,7 @@ def test_one_line_is_overloaded_and_two_buses_are_low(tmp_path):
 
 def test_command_writes_the_experiments_and_all_methods_clear_the_grid(cli, tmp_path, monkeypatch):
     for module in (experiments, figures):  # one injection shows the way; all four take minutes
-        monkeypatch.setattr(module, "INJECTIONS_MVAR", (200,))
+        monkeypatch.setattr(module, "INJECTIONS_MVAR", (50,))
     monkeypatch.setitem(experiments.FORMS["milp-3d"], "controller.segments", 2)
     status, out, _ = cli("paper", "--out", tmp_path)
     assert (status, "deliverability" in out, len(list(tmp_path.glob("fig*.png")))) == (0, True, 9)

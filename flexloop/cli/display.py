@@ -23,11 +23,11 @@ _STAGES = {
     "lateness_ms": "Late start",
 }
 _TOTALS = {
-    "violated": "Intervals violated",
-    "violation_s": "Seconds in violation",
-    "deadline_missed": "Deadlines missed",
+    "violated": "Violated",
+    "violation_s": "Violation, s",
+    "deadline_missed": "Missed",
     "timeouts": "Timeouts",
-    "frames_dropped": "Frames dropped",
+    "frames_dropped": "Dropped",
 }
 
 
@@ -53,17 +53,17 @@ def _state(row: Row, totals: Counter[str]) -> Table:
         return "-" if row.get(key) is None else form.format(row[key])
 
     verdict = Text("VIOLATED", "bold red") if row["violated"] else Text("within limits", "green")
-    voltages = f"{figure('hv_min_vm_pu', '{:.3f}')} to {figure('hv_max_vm_pu', '{:.3f}')} pu"
+    voltages = f"{figure('hv_min_vm_pu', '{:.3f}')}-{figure('hv_max_vm_pu', '{:.3f}')} pu"
     grid: list[tuple[str, str | Text]] = [
         ("HV grid", verdict),
         ("Voltage", voltages),
-        ("Highest loading", figure("hv_max_loading_percent", "{:.1f} %")),
+        ("Loading", figure("hv_max_loading_percent", "{:.1f} %")),
         ("Curtailed", figure("curtailed_mw", "{:.2f} MW")),
         ("Binding", Text(", ".join((row.get("binding") or ["-"])[:2]))),
     ]
     timings = [(label, figure(stage, "{:.1f} ms")) for stage, label in _STAGES.items()]
     counts = [(label, f"{totals[key]:.10g}") for key, label in _TOTALS.items()]
-    table = Table("Now", "", "Last interval", "", "So far", "", box=box.SIMPLE_HEAD)
+    table = Table("Now", "", "Last interval", "", "So far", "", box=box.SIMPLE_HEAD, padding=(0, 1, 0, 0))
     for pairs in zip(grid, timings, counts, strict=True):
         table.add_row(*(cell for pair in pairs for cell in pair))
     return table

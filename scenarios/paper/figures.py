@@ -68,6 +68,7 @@ def _regions(panels: list[tuple[str, Run, str]]) -> Figure:
             colour, width = ("#D55E00", 1.6) if vm_pu == nearest else ("#0072B2", 0.7)
             axes.plot(*np.vstack([boundary, boundary[:1]]).T, vm_pu, color=colour, linewidth=width)
         axes.view_init(elev=14, azim=-70)
+        axes.locator_params(axis="y", nbins=4)
         _mark(axes, before, after)
         axes.set(title=title, xlabel="P in MW", ylabel="Q in Mvar", zlabel="V in pu")
         axes.set_box_aspect(None, zoom=0.88)
