@@ -7,6 +7,8 @@ PYTHON_312 := $(shell PYENV_VERSION=3.12 python3.12 -c 'import sys; print(sys.ex
 ON_311 := $(shell $(PYTHON) -c 'import sys; print("yes" * (sys.version_info < (3, 12)))')
 ON_312 = $(MAKE) --no-print-directory PYTHON=$(PYTHON_312) VENV=.venv-3.12
 MAKEFLAGS += --no-print-directory
+# Packages are installed without bytecode. If none were written either, every process would parse pandas anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run test test-all test-mosaik test-mosaik-3.7 test-install kernel packages packages-3.12 lint bench paper
 
@@ -26,7 +28,7 @@ test-mosaik: $(VENV)/.installed-dev
 test-mosaik-3.7 packages-3.12:
 ifeq ($(ON_311),yes)
 ifneq ($(PYTHON_312),)
-	@$(ON_312) $(if $(filter packages-3.12,$@),packages,test-mosaik)
+	+@$(ON_312) $(if $(filter packages-3.12,$@),packages,test-mosaik)
 else
 	@echo "There is no Python 3.12, so the tests do not run with mosaik 3.7."
 endif

@@ -35,7 +35,9 @@ def test_the_files_hold_the_tables(exported, folder):
         table = run.table(name).select_dtypes("number")
         pd.testing.assert_frame_equal(files[name][table.columns], table, check_dtype=False)
     assert pd.to_datetime(files["steps"].time).tolist() == run.steps.time.tolist()
-    assert files["steps"].binding.fillna("").str.split().tolist()[1:] == list(map(list, run.steps.binding[1:]))
+    binding = [[] if names is None else list(names) for names in run.steps.binding]
+    assert any(binding)
+    assert files["steps"].binding.fillna("").str.split().tolist() == binding
     grid, regions, dsos = run.table("grid"), run.table("regions"), run.table("dsos")
     assert files["buses"].pivot(index="step", columns="bus").vm_pu.to_numpy() == pytest.approx(np.stack(grid.vm_pu))
     line = files["branches"].query("branch == 'line.2'").loading_percent_uncontrolled
