@@ -1,3 +1,5 @@
+import signal
+
 import pandas as pd
 import pytest
 
@@ -5,6 +7,9 @@ import flexloop
 from flexloop.cli import main
 from tests.grids import joint_grid, write_scenario
 from tests.processes import busy_scenario
+
+# A shell starts background jobs with Ctrl-C ignored, and the processes that the tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
