@@ -1,6 +1,5 @@
 """The HV grid's power flow in pandapower, converged with the DSOs' voltage-dependent draws."""
 
-import copy
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import pandapower as pp
 from flexloop._arrays import Complexes, Floats
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow, voltage_factor
-from flexloop.grid.tables import RATED_BRANCHES, Net, with_switching
+from flexloop.grid.tables import RATED_BRANCHES, Net, copied, with_switching
 from flexloop.grid.units import Units
 
 _AGREEMENT_MVA = 1e-3
@@ -51,7 +50,7 @@ class HvFlow:
     def switch(self, in_service: Mapping[str, bool]) -> None:
         """Puts branches in or out of service; all others are as the net has them."""
         self.switched = dict(in_service)
-        self._net = copy.deepcopy(with_switching(self._given, in_service))
+        self._net = copied(with_switching(self._given, in_service))
         self.network = Network.of(self._net)
         if self._terminals:
             pp.create_sgens(self._net, self._terminals, p_mw=0.0)

@@ -14,6 +14,7 @@ from flexloop._errors import InputError
 from flexloop._settings import Settings, explain
 from flexloop.grid.prepare import prepared
 from flexloop.grid.profiles import Profiles
+from flexloop.grid.storage import parse_net
 from flexloop.grid.tables import Net
 
 _Settings = TypeVar("_Settings", bound=Settings)
@@ -40,8 +41,8 @@ def as_net(value: Net | str | dict[str, Any]) -> Net:
     if isinstance(value, pp.pandapowerNet) or not isinstance(value, str | dict):
         return prepared(value)
     if isinstance(value, str):
-        return prepared(pp.from_json_string(value, convert=True))
-    net = pp.from_json_string(value["json"])
+        return prepared(parse_net(value, convert=True))
+    net = parse_net(value["json"])
     for name, order in value["order"].items():
         exact = {column: _unpack(text) for column, text in value["exact"][name].items()}
         net[name] = net[name].loc[order].assign(**exact)

@@ -13,7 +13,7 @@ from flexloop._errors import InputError
 from flexloop._settings import suggestion
 from flexloop.grid.names import ORIGIN, ORIGIN_INDEX
 from flexloop.grid.split import DSO_COLUMN
-from flexloop.grid.tables import BRANCH_BUSES, ELEMENTS, Net, flags
+from flexloop.grid.tables import BRANCH_BUSES, ELEMENTS, Net, copied, flags
 from flexloop.grid.units import INJECTION_SIGN
 
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table")
@@ -34,7 +34,7 @@ def attachment(hv: Net, mv: Net, name: str, buses: Sequence[int], transformer: s
         raise InputError(f"give one HV bus for each ext_grid in service: the MV grid has {len(own)}.")
     if mv.f_hz != hv.f_hz:
         raise InputError(f"the MV grid has f_hz = {mv.f_hz:g} and the HV grid {hv.f_hz:g}. Make them agree.")
-    mv = copy.deepcopy(mv) if transformer else copy.copy(mv)
+    mv = copied(mv) if transformer else copy.copy(mv)
     mv["ext_grid"] = mv.ext_grid.iloc[:0]
     if transformer:
         own = [_add_transformer(mv, bus, transformer) for bus in own]

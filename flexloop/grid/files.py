@@ -19,6 +19,7 @@ from pandapower.io_utils import from_dict_of_dfs
 from flexloop._errors import InputError
 from flexloop._settings import suggestion
 from flexloop.grid.matpower import read_matpower
+from flexloop.grid.storage import parse_net
 from flexloop.grid.tables import ELEMENTS, Net
 from flexloop.grid.text import folded, read_text, require_file
 
@@ -99,7 +100,7 @@ def _network_functions() -> dict[str, Callable[..., Net]]:
 def _read_json(path: Path) -> Net:
     try:
         # Unknown objects are users' own controllers, which are not run anyway.
-        net = pp.from_json_string(read_text(path), ignore_unknown_objects=True)
+        net = parse_net(read_text(path), ignore_unknown_objects=True)
     except json.JSONDecodeError as error:
         raise InputError(f"{path}, line {error.lineno}: this is not valid JSON ({error.msg}).") from error
     return pp.convert_format(net, drop_invalid_geodata=True) if isinstance(net, pp.pandapowerNet) else None

@@ -1,6 +1,5 @@
 """Taking over a net that a program hands in."""
 
-import copy
 import math
 
 import pandapower as pp
@@ -8,7 +7,7 @@ import pandapower as pp
 from flexloop._errors import InputError
 from flexloop.grid.faults import faults, tidy
 from flexloop.grid.limits import fill_limits
-from flexloop.grid.tables import Net
+from flexloop.grid.tables import Net, copied
 from flexloop.grid.units import Q_PER_RATED, fill_flexibility
 
 
@@ -20,7 +19,7 @@ def prepared(net: Net, q_per_rated: float = Q_PER_RATED) -> Net:
         raise InputError(f"q_per_rated must be 0 or more, not {q_per_rated}.")
     if problems := faults(net):
         raise InputError(*problems)
-    net = copy.deepcopy(net)
+    net = copied(net)
     tidy(net)
     fill_limits(net)
     fill_flexibility(net, q_per_rated)

@@ -46,13 +46,14 @@ def split(net: Net, boundary_kv: float = BOUNDARY_KV, closing: Iterable[str] = (
     names = _names(net, areas)
     owner = {bus: names[area] for area, buses in areas.items() for bus in buses}
     rows = _rows_by_owner(closed, owner)
-    tso = _select(net, rows[None], set(net.bus.index) - set(owner))
+    blank = _blank(net)
+    tso = _select(net, blank, rows[None], set(net.bus.index) - set(owner))
     if len(mv) < len(net.bus):
         for table in INJECTION_SIGN:
             tso[table]["controllable"] = flags(tso[table], "controllable") & ~tso[table].bus.isin(mv)
     dsos = {}
     for (terminal, label), name in names.items():
-        dsos[name] = _select(net, rows[name], areas[terminal, label])
+        dsos[name] = _select(net, blank, rows[name], areas[terminal, label])
         _add_terminal(dsos[name], net, terminal, nx.node_connected_component(fused, terminal))
     if not dsos and len(mv) in (0, len(net.bus)):
         notes.append(
@@ -160,14 +161,17 @@ def _rows_by_owner(net: Net, owner: dict[int, str]) -> dict[str | None, dict[str
     return rows
 
 
-def _select(net: Net, rows: dict[str, list[int]], buses: set[int]) -> Net:
+def _blank(net: Net) -> dict[str, pd.DataFrame]:
+    """The tables that every part starts with."""
+    tables = {name: value for name, value in net.items() if isinstance(value, pd.DataFrame)}
+    return {name: (table if "characteristic" in name else table.iloc[:0]).copy() for name, table in tables.items()}
+
+
+def _select(net: Net, blank: dict[str, pd.DataFrame], rows: dict[str, list[int]], buses: set[int]) -> Net:
     """A net of the given rows and buses. Others' buses behind open switches come along, bare."""
     part = copy.copy(net)
-    for name, value in net.items():
-        if name in (*BUS_ELEMENTS, *BRANCH_BUSES, "switch"):
-            part[name] = value.loc[rows[name]].copy()
-        elif isinstance(value, pd.DataFrame):
-            part[name] = (value if "characteristic" in name else value.iloc[:0]).copy()
+    for name, table in blank.items():
+        part[name] = (net[name].loc[rows[name]] if rows.get(name) else table).copy()
     needed = buses.union(*(part[table][column] for table, columns in BRANCH_BUSES.items() for column in columns))
     part["bus"] = net.bus[net.bus.index.isin(needed)].copy()
     return part

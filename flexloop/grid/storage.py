@@ -1,5 +1,6 @@
 """Nets and profiles on disk, in forms that run no code when they are read."""
 
+import functools
 import json
 import os
 from collections.abc import Iterator
@@ -12,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flexloop.grid.profiles import Profiles
-from flexloop.grid.tables import Net
+from flexloop.grid.tables import Net, copied
 
 # Importing pandapower sets this, by way of pandera. With it, pyarrow stores a local time as if it were UTC.
 os.environ.pop("PYARROW_IGNORE_TIMEZONE", None)
@@ -36,7 +37,18 @@ def write_net(net: Net, path: Path) -> None:
 
 
 def read_net(path: Path) -> Net:
-    return pp.from_json_string(path.read_text(encoding="utf-8"), convert=True)
+    return parse_net(path.read_text(encoding="utf-8"), convert=True)
+
+
+def parse_net(text: str, **options: bool) -> Net:
+    """pandapower's reader, which spends half of its time on a small net making an empty one to fill."""
+    empty = copied(_empty_net()) if text.count("pandapowerNet") == 1 else None  # nets within nets would share it
+    return pp.from_json_string(text, empty_dict_like_object=empty, **options)
+
+
+@functools.cache
+def _empty_net() -> Net:
+    return copied(pp.create_empty_network())
 
 
 def write_profiles(profiles: Profiles, path: Path) -> None:

@@ -30,13 +30,25 @@ def numbers(table: pd.DataFrame, column: str, default: float | Floats = np.nan) 
     """A column as floats, with `default` where it gives nothing."""
     values = np.full(len(table), np.nan)
     if column in table:
-        values = pd.to_numeric(table[column], errors="coerce").to_numpy(float, na_value=np.nan)
+        given = table[column]
+        if isinstance(given.dtype, np.dtype) and given.dtype.kind in "fiub":
+            values = given.to_numpy(float)
+        else:
+            values = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
     return np.where(np.isnan(values), default, values)
 
 
 def flags(table: pd.DataFrame, column: str, default: bool = False) -> Bools:
     """A column as booleans, with `default` where it gives nothing."""
     return numbers(table, column, float(default)).astype(np.bool_)
+
+
+def copied(net: Net) -> Net:
+    """A copy whose tables can be changed freely. Unlike a deep copy, which is slow, it shares the objects in cells."""
+    twin = copy.copy(net)
+    for name, value in net.items():
+        twin[name] = value.copy() if isinstance(value, pd.DataFrame) else copy.deepcopy(value)
+    return twin
 
 
 def with_switching(net: Net, in_service: Mapping[str, bool]) -> Net:
