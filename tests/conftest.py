@@ -1,15 +1,27 @@
 import signal
 
+import pandapower as pp
 import pandas as pd
 import pytest
 
 import flexloop
 from flexloop.cli import main
-from tests.grids import joint_grid, write_scenario
+from flexloop.grid import files, storage
+from tests.grids import fresh, joint_grid, write_scenario
 from tests.processes import busy_scenario
 
 # A shell starts background jobs with Ctrl-C ignored, and the processes that the tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _make_each_net_once():
+    """pandapower takes longer to build or read a small grid than flexloop takes to run it."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(pp, "create_empty_network", fresh(pp.create_empty_network))
+        for module in (files, storage):
+            patch.setattr(module, "parse_net", fresh(module.parse_net))
+        yield
 
 
 @pytest.fixture

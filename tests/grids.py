@@ -1,8 +1,8 @@
 """Small grids for the tests, and pandapower's verdict on them."""
 
-import copy
 import functools
 import json
+import pickle
 
 import numpy as np
 import pandapower as pp
@@ -13,8 +13,8 @@ OVERHEAD = "243-AL1/39-ST1A 110.0"
 
 def fresh(build):
     """Builds a net once, and hands out copies."""
-    cached = functools.cache(build)
-    return functools.wraps(build)(lambda *args, **kwargs: copy.deepcopy(cached(*args, **kwargs)))
+    cached = functools.cache(lambda *args, **kwargs: pickle.dumps(build(*args, **kwargs)))
+    return functools.wraps(build)(lambda *args, **kwargs: pickle.loads(cached(*args, **kwargs)))
 
 
 def add_mv_grid(net, hv_bus, der_mw=3.0, meshed=False):
@@ -43,19 +43,24 @@ def mv_grid(meshed=False, der_mw=3.0):
     return net
 
 
-@fresh
 def joint_grid(wind_mw=60.0, max_i_ka=0.37):
     """A slack (bus 0) and a 110 kV chain 0-1-2-3, with DSOs "bus2" and "bus3" and a wind park (sgen 0) at bus 3.
 
     Lines 0 and 3 run in parallel from bus 0 to bus 1. With the defaults, lines 1 and 2 are overloaded, and
     buses 2 and 3 are over their 1.06 pu.
     """
+    net = _joint_grid()
+    net.line.loc[:3, "max_i_ka"], net.sgen.loc[0, "p_mw"] = max_i_ka, wind_mw
+    return net
+
+
+@fresh
+def _joint_grid():
     net = pp.create_empty_network()
     buses = pp.create_buses(net, 4, 110, min_vm_pu=0.94, max_vm_pu=1.06)
     pp.create_ext_grid(net, 0, vm_pu=1.05)
     pp.create_lines(net, [0, 1, 2, 0], [1, 2, 3, 1], [30, 25, 15, 30], OVERHEAD, max_loading_percent=100)
-    net.line["max_i_ka"] = max_i_ka
-    pp.create_sgen(net, 3, wind_mw, sn_mva=70.0)
+    pp.create_sgen(net, 3, 0.0, sn_mva=70.0)
     pp.create_load(net, 1, 10.0, 2.0)
     for bus in buses[2:]:
         add_mv_grid(net, bus, der_mw=2.5, meshed=bus == 3)

@@ -13,11 +13,17 @@ git clone --quiet "$checkout" source
 "$python" -m pip install --quiet --no-deps --no-compile --target wheel dist/*.whl
 "$python" -m pip install --quiet --no-deps --no-compile --target git "git+file://$checkout"
 
-# Both hold the same files, and all that the checkout has. So one run, with its compiling, speaks for both.
+# Both hold the same files, and all that the checkout has. So one run speaks for both.
 diff -r wheel/flexloop git/flexloop
 mv source/agents source/scenarios source/simulators source/flexloop/
 diff -r --exclude __pycache__ source/flexloop wheel/flexloop
 for name in agents scenarios simulators tests; do test ! -e "wheel/$name"; done
+
+# Saves compiling again. The cache is keyed by the kernel's text, so it serves only if that is the same.
+kernel=flexloop/regions/kernel
+mkdir -p "wheel/$kernel/__pycache__"
+find "$checkout/$kernel" -name '*.nb[ic]' -exec cp {} "wheel/$kernel/__pycache__" ';'
+touch -r "$checkout/$kernel/entry.py" "wheel/$kernel/entry.py"
 
 export PYTHONPATH=$scratch/wheel
 "$python" -c 'import flexloop.agents as a, os; assert a.__file__.startswith(os.environ["PYTHONPATH"])'

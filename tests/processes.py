@@ -15,6 +15,7 @@ from tests.grids import joint_grid, write_scenario
 BUSY = """
 [time]
 interval_s = 2
+steps = 8
 [links]
 delay_s = 0.7
 jitter_s = 3.0
@@ -61,8 +62,9 @@ def assert_same_results(one, other):
 
 @contextlib.contextmanager
 def command(*arguments):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
-    with subprocess.Popen([sys.executable, "-m", "flexloop", *map(str, arguments)], **pipes) as process:
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    options["process_group"] = 0  # a stopped member can get its whole group hung up
+    with subprocess.Popen([sys.executable, "-m", "flexloop", *map(str, arguments)], **options) as process:
         try:
             yield process
         finally:

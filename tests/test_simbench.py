@@ -10,10 +10,17 @@ from flexloop.grid.profiles import Schedule
 from flexloop.grid.simbench_grids import load_simbench
 from flexloop.grid.units import Units
 from flexloop.results.export import whole_grid
-from tests.grids import solve, worst_excess
+from tests.grids import fresh, solve, worst_excess
 
 MAIN = "1-HVMV-mixed-all-1-no_sw"
 SMALL = "1-HVMV-urban-3.201-2-sw"
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _read_each_grid_once():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(simbench, "get_simbench_net", fresh(simbench.get_simbench_net))
+        yield
 
 
 def assert_sound(run, step):
@@ -71,7 +78,7 @@ def test_wrong_code_gets_a_suggestion():
 
 def test_damaged_cache_is_rebuilt(tmp_path, monkeypatch):
     monkeypatch.setenv("FLEXLOOP_CACHE", str(tmp_path))
-    first = load_simbench("1-MV-rural--0-no_sw")[0]
+    first = load_simbench(SMALL)[0]
     (cached,) = tmp_path.glob("*/*.json")
     cached.write_text(cached.read_text()[:5000])
-    pd.testing.assert_frame_equal(load_simbench("1-MV-rural--0-no_sw")[0].line, first.line)
+    pd.testing.assert_frame_equal(load_simbench(SMALL)[0].line, first.line)

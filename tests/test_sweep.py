@@ -13,7 +13,6 @@ from datetime import datetime
 from pathlib import Path
 
 import distributed
-import pandapower as pp
 import pandas as pd
 import psutil
 import pytest
@@ -30,19 +29,11 @@ from flexloop.scenarios.sweep.folder import SweepFolder
 from flexloop.scenarios.sweep.report import write_sweep_report
 from flexloop.scenarios.sweep.table import tabulate
 from tests.dask_cluster import Site, until
-from tests.grids import fresh, joint_grid, read_json, write_scenario
+from tests.grids import joint_grid, read_json, write_scenario
 
 FIXED_TAPS = "--set", "dsos.taps.automatic=false"
 SHORT = "--set", "time.steps=2"
 PEER = "publish='ipc://absent/out',subscribe='ipc://absent/in'"
-
-
-@pytest.fixture(scope="module", autouse=True)
-def _parse_each_grid_once():
-    """pandapower takes longer to read the grid than a worker takes to run it."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pp, "from_json_string", fresh(pp.from_json_string))
-        yield
 
 
 @pytest.fixture(scope="module")
