@@ -17,6 +17,7 @@ from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.regions.delivery import deliver
+from flexloop.regions.kernel import plane
 from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.operator import Operator, Point, Ring
 from flexloop.regions.region import OperatingPoint
@@ -178,6 +179,7 @@ class DsoAgent:
             self._grid.factorise_taps()
         operator = self._grid.operator(self._taps, self._site.capability)
         operator.outline(operator.deliver(None, 0.0, self._vm_pu))
+        plane.warm_up()
 
     def _adopt(self, setpoint: Setpoint | None) -> None:
         self._setpoint, self._owes_exchange = setpoint, True

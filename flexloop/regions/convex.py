@@ -7,6 +7,7 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from flexloop._arrays import Complexes, Floats, Ints
+from flexloop.regions.kernel.plane import Section
 
 THICKNESS_MVA = 1e-3  # given to slices that are a point or a line, which have no hull
 _CORNERS = 0.5 * THICKNESS_MVA * np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j])
@@ -67,42 +68,10 @@ class Polytope:
     def offset_at(self, vm_pu: float) -> Floats:
         return self.offset - self.tilt * vm_pu
 
-    def faces_of(self, slab: int) -> Ints:
-        return np.flatnonzero((self.first <= slab) & (self.last > slab))
-
-    def exclude(self, slab: int, vm_pu: float, ring: Complexes, tolerance: float) -> None:
-        """Moves the slab's faces inward until no point of an outline lies deeper inside than `tolerance`.
-
-        The deepest point goes first, and takes the nearest face with it. That cuts a dent along its tangent.
-        """
-        faces = self.faces_of(slab)
-        normals = _as_rows(self.normal[faces]).T
-        depth = self.offset_at(vm_pu)[faces] - _as_rows(ring) @ normals
-        # In a thin region the nearest face may be the opposite side's.
-        depth[_as_rows(_outward(ring)) @ normals < -0.2] = np.inf
-        nearest = depth.min(axis=1, initial=np.inf)
-        depth = depth[(nearest > tolerance) & (nearest < np.inf)]
-        while len(depth):
-            nearest = depth.min(axis=1)
-            if nearest[point := nearest.argmax()] <= tolerance:
-                break
-            face = depth[point].argmin()
-            self.offset[faces[face]] -= nearest[point]
-            depth[:, face] -= nearest[point]
-
-    def edges(self, slab: int, vm_pu: float) -> tuple[Ints, Complexes, Floats]:
-        """The slab's faces that bound the cross-section at a voltage, with the middles and lengths of their edges."""
-        faces = self.faces_of(slab)
-        normal, offset = self.normal[faces], self.offset_at(vm_pu)[faces]
-        turn = normal * normal[:, None].conj()
-        room = offset - offset[:, None] * turn.real
-        with np.errstate(divide="ignore", invalid="ignore"):
-            end = room / turn.imag
-        high = np.where(turn.imag > 1e-9, end, np.inf).min(axis=1)
-        low = np.where(turn.imag < -1e-9, end, -np.inf).max(axis=1)
-        covered = ((np.abs(turn.imag) <= 1e-9) & (room < -1e-9)).any(axis=1)
-        seen = (high > low) & ~covered
-        return faces[seen], (normal * (offset + 0.5j * (low + high)))[seen], (high - low)[seen]
+    def section(self, slab: int, vm_pu: float) -> Section:
+        """The slab's faces at a voltage. Moving one moves it here."""
+        faces = ((self.first <= slab) & (self.last > slab)).nonzero()[0]
+        return Section(faces, self.normal, self.tilt, self.offset, float(vm_pu))
 
     def keep(self, point: complex, vm_pu: float) -> None:
         """Moves faces outward as far as needed to hold a point."""
@@ -111,25 +80,9 @@ class Polytope:
 
 
 def area(ring: Complexes) -> float:
-    return float(0.5 * np.vdot(ring, _turned(ring, 1)).imag)
+    return float(0.5 * (np.vdot(ring[:-1], ring[1:]) + np.vdot(ring[-1:], ring[:1])).imag)
 
 
 def _with_area(ring: Complexes) -> Complexes:
     is_thin = area(ring) <= THICKNESS_MVA * (np.abs(ring - ring[0]).max() + THICKNESS_MVA)
     return (ring[:, None] + _CORNERS).ravel() if is_thin else ring
-
-
-def _outward(ring: Complexes) -> Complexes:
-    """The mean outward normal of the two edges at each point, of length 1 on a straight stretch and 0 at a spike."""
-    edge = _turned(ring, 1) - ring
-    edge /= np.abs(edge) + 1e-12
-    return -0.5j * (edge + _turned(edge, -1))
-
-
-def _as_rows(points: Complexes) -> Floats:
-    return points.view(np.float64).reshape(-1, 2)
-
-
-def _turned(ring: Complexes, places: int) -> Complexes:
-    """np.roll, at a tenth of its overhead."""
-    return np.concatenate([ring[places:], ring[:places]])

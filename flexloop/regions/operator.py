@@ -7,7 +7,7 @@ import numpy as np
 from flexloop._arrays import Complexes, Floats
 from flexloop.grid.units import Capability
 from flexloop.regions.circuit import Factorised
-from flexloop.regions.kernel import entry, walk, work
+from flexloop.regions.kernel import entry, plane, walk, work
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.work import Goal
 
@@ -41,14 +41,9 @@ class Ring:
 
     def towards(self, through: Complexes, normal: Complexes) -> Floats:
         """The variables where each line through a point along a normal leaves the outline, or comes nearest to it."""
-        side = ((self.points - through[:, None]) * normal[:, None].conj()).imag
-        following, lines = (np.arange(len(self.points)) + 1) % len(self.points), np.arange(len(through))
-        crosses = (side <= 0) & (side[:, following] > 0)
-        found = crosses.any(axis=1)
-        k = np.where(found, crosses.argmax(axis=1), np.abs(side).argmin(axis=1))
-        before, after = side[lines, k], side[lines, following[k]]
-        share = np.divide(before, before - after, out=np.zeros(len(k)), where=found)[:, None]
-        return np.asarray(self.x[k] + share * (self.x[following[k]] - self.x[k]))
+        found = np.empty((len(through), self.x.shape[1]))
+        plane.cross(self.points, self.x, through, normal, found)
+        return found
 
 
 class Operator:

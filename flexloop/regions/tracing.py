@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from flexloop.regions.convex import THICKNESS_MVA, Polytope, area
+from flexloop.regions.kernel import plane
 from flexloop.regions.kernel.walk import DENT, MARGIN
 from flexloop.regions.operator import Operator, Point, Ring
 from flexloop.regions.region import OperatingPoint, Region, Slice, nowhere
@@ -91,7 +92,7 @@ def _inner_form(operator: Operator, rings: list[Ring]) -> Polytope:
     tolerance = DENT * size + THICKNESS_MVA
     for slab, pair in enumerate(pairwise(rings) if len(rings) > 1 else [(widest, widest)]):
         for ring in pair:
-            polytope.exclude(slab, ring.vm_pu, ring.points, tolerance)
+            plane.exclude(polytope.section(slab, ring.vm_pu), ring.points, tolerance)
         if len(rings) > 1:
             _check_between(operator, polytope, slab, pair, _LONG_EDGE * size, tolerance)
     # For what lies between the probes. The export side is convex, and any margin there would be curtailment.
@@ -108,8 +109,10 @@ def _check_between(
 ) -> None:
     """A face that runs aslant from one slice to the next can pass over a dent that neither slice shows."""
     vm_pu = 0.5 * (rings[0].vm_pu + rings[1].vm_pu)
-    faces, middles, lengths = polytope.edges(slab, vm_pu)
-    faces, middles = faces[lengths > long], middles[lengths > long]
+    section = polytope.section(slab, vm_pu)
+    middles, lengths = np.empty(len(section.faces), np.complex128), np.empty(len(section.faces))
+    plane.edges(section, middles, lengths)
+    faces, middles = section.faces[lengths > long], middles[lengths > long]
     normals = polytope.normal[faces]
     starts = 0.5 * (rings[0].towards(middles, normals) + rings[1].towards(middles, normals))
     depths = operator.probe(middles, normals, vm_pu, starts, tolerance)

@@ -13,6 +13,7 @@ from flexloop.regions.kernel import flow
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit
 from flexloop.regions.kernel.jit import compiled, plain
+from flexloop.regions.kernel.plane import along
 from flexloop.regions.kernel.steer import steer
 from flexloop.regions.kernel.work import Goal, Work, copy, evaluate, flow_tolerance
 
@@ -43,11 +44,6 @@ def allocate(variables: int) -> Outline:
     point, normal = np.empty((2, MAX_POINTS), np.complex128)
     following, preceding, done = np.empty((3, MAX_POINTS), np.int64)
     return Outline(point, normal, np.empty((MAX_POINTS, variables)), following, preceding, done)
-
-
-@compiled
-def _along(z: complex, axis: complex) -> float:
-    return z.real * axis.real + z.imag * axis.imag
 
 
 @compiled
@@ -108,8 +104,8 @@ def _insert_furthest(outline: Outline, a: int, new: int, accuracy: float) -> Non
 def _is_overtaken(outline: Outline, k: int, beyond: int, new: int, accuracy: float) -> bool:
     onward = outline.point[new] - outline.point[k]
     if outline.normal[k] != 0:
-        return _along(onward, outline.normal[k]) > accuracy
-    return _along(onward, outline.point[k] - outline.point[beyond]) < 0
+        return along(onward, outline.normal[k]) > accuracy
+    return along(onward, outline.point[k] - outline.point[beyond]) < 0
 
 
 @compiled
@@ -148,11 +144,11 @@ def _split_chord(
     probe = _outward(vm, normal, middle, _ON_LINE, dent, -np.inf)
     excess = _go_between(circuit, fleet, work, outline, a, b, furthest)
     # The mean of the ends' setpoints often shows at once that the chord can be delivered.
-    reached = excess <= 0 and _along(flow.draw(circuit, work.state) - middle, normal) >= -dent
+    reached = excess <= 0 and along(flow.draw(circuit, work.state) - middle, normal) >= -dent
     if _room_beyond(outline, a, b, normal, length) > bulge:
         excess = steer(circuit, fleet, work, furthest, excess)
         point = flow.draw(circuit, work.state)
-        if excess <= _OVER and _along(point - middle, normal) > 0.5 * bulge:
+        if excess <= _OVER and along(point - middle, normal) > 0.5 * bulge:
             _store(outline, new, point, normal, work.x)
             _insert_furthest(outline, a, new, accuracy)
             return True
@@ -161,10 +157,10 @@ def _split_chord(
     if reached or steer(circuit, fleet, work, probe, excess) > _OVER:
         return False
     point = flow.draw(circuit, work.state)
-    depth = _along(middle - point, normal)
+    depth = along(middle - point, normal)
     # A long chord can cross the outline, with a dent under one half and none at its middle.
     settled = length < _LONG * size and -0.5 * bulge < depth < 0.5 * dent
-    if settled or abs(_along(point - middle, chord)) > 0.4 * length * length:
+    if settled or abs(along(point - middle, chord)) > 0.4 * length * length:
         return False
     _store(outline, new, point, 0j, work.x)
     _link(outline, a, new)
