@@ -41,8 +41,10 @@ test-install: kernel
 	tests/installs.sh $(BIN)/python
 
 # Compiles it once, where each test process would do so for itself.
-kernel: install
+kernel: $(VENV)/.compiled
+$(VENV)/.compiled: $(VENV)/.installed-dev $(wildcard flexloop/regions/kernel/*.py)
 	$(BIN)/python -c 'import flexloop, tests.grids; flexloop.Dso(tests.grids.mv_grid()).region([1.0, 1.01])'
+	@touch $@
 
 # mypy needs the package in its installed shape.
 lint: install

@@ -1,3 +1,4 @@
+import gc
 import signal
 
 import pandapower as pp
@@ -12,6 +13,7 @@ from tests.processes import busy_scenario
 
 # A shell starts background jobs with Ctrl-C ignored, and the processes that the tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+gc.set_threshold(50_000)  # the default spends a tenth of the time on sweeping the imports' objects
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -19,6 +21,7 @@ def _make_each_net_once():
     """pandapower takes longer to build or read a small grid than flexloop takes to run it."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pp, "create_empty_network", fresh(pp.create_empty_network))
+        patch.setattr(pp.auxiliary, "NUMBA_INSTALLED", False)  # its example nets would compile a power flow
         for module in (files, storage):
             patch.setattr(module, "parse_net", fresh(module.parse_net))
         yield

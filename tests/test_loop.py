@@ -12,8 +12,6 @@ from benchmarks.ipopt import Ipopt, with_opf_columns
 from flexloop.results.export import whole_grid
 from tests.grids import joint_grid, read_json, solve, worst_excess, write_scenario
 
-pytestmark = pytest.mark.mosaik
-
 
 def run(folder, net, toml="", profiles=None, **overrides):
     return flexloop.run(
@@ -25,6 +23,7 @@ def wind(*p_mw, column="sgen.0.p_mw"):
     return pd.DataFrame({column: p_mw}, pd.date_range("2026-03-01", periods=len(p_mw), freq="15min"))
 
 
+@pytest.mark.mosaik
 def test_every_interval_is_cleared_and_the_whole_grid_agrees(windy_run):
     assert windy_run.steps.violated_uncontrolled.tolist() == [False, True, True, True, True, False]
     assert not windy_run.steps.violated.any()
@@ -56,6 +55,7 @@ def test_control_is_released_when_the_need_ends(windy_run):
     assert windy_run.steps.iterations[0] == 0
 
 
+@pytest.mark.mosaik
 def test_folder_follows_the_interface(windy_run):
     summary = read_json(windy_run.path / "summary.json")
     steps = pd.read_parquet(windy_run.path / "steps.parquet")
@@ -79,6 +79,7 @@ def test_export_works_after_the_inputs_have_gone(cli, tmp_path):
     assert (status, "steps 0 to 1" in error) == (2, True)
 
 
+@pytest.mark.mosaik
 def test_without_control_the_violation_stays(tmp_path):
     steps = run(tmp_path, joint_grid(), '[controller]\nmethod = "none"\n[dsos.taps]\nautomatic = false').steps
     assert (steps.violated[0], steps.iterations[0], steps.violation_s[0]) == (True, 0, 900)
@@ -108,6 +109,7 @@ def test_q_comes_from_the_cheapest_compensator(tmp_path):
     assert result.steps.hv_max_vm_pu[0] == pytest.approx(1.06, abs=1e-4)
 
 
+@pytest.mark.mosaik
 def test_impossible_interval_gets_the_least_violation_and_the_run_goes_on(tmp_path):
     steps = run(tmp_path, joint_grid(), profiles=wind(300, 10, column="load.0.p_mw")).steps
     assert steps.status.tolist() == ["not clearable", "cleared"]
@@ -116,6 +118,7 @@ def test_impossible_interval_gets_the_least_violation_and_the_run_goes_on(tmp_pa
     assert steps.iterations[0] <= 2
 
 
+@pytest.mark.mosaik
 def test_run_goes_on_after_a_power_flow_that_does_not_converge(tmp_path):
     result = run(tmp_path, joint_grid(), profiles=wind(10, 9000, 10, column="load.0.p_mw"))
     assert result.steps.converged.tolist() == [True, False, True]
@@ -124,6 +127,7 @@ def test_run_goes_on_after_a_power_flow_that_does_not_converge(tmp_path):
     assert result.summary["complete"]
 
 
+@pytest.mark.mosaik
 def test_collapse_by_generation_is_curtailed_away(tmp_path):
     steps = run(tmp_path, joint_grid(wind_mw=1500.0)).steps
     assert (steps.violated_uncontrolled[0], steps.violated[0], steps.converged[0]) == (True, False, True)
