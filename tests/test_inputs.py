@@ -310,3 +310,7 @@ def test_check_shows_what_it_understood(cli, scenario):
     assert "2000-01-01 00:00:00 to 2000-01-01 01:00:00, 4 steps of 900 s" in text
     assert "bus3 3 9 0.95 to 1.05 8 0.0 to 16.0 -6.6 to 6.6" in text
     assert "note: 16 sgens give no Q bounds" in text
+    peers = "--set", 'hardware=[{element="sgen.0",publish=5601,subscribe=5602,safe_p_mw=2}]'
+    out = cli("check", scenario, *peers, "--set", "external.controller.emulate=true")[1]
+    assert "sgen.0, told at tcp://127.0.0.1:5601, heard at tcp://127.0.0.1:5602; safe at 2 MW, 0 Mvar" in out
+    assert "controller, emulated\n" in out

@@ -352,6 +352,7 @@ def test_folder_must_be_a_sweep_of_its_own(cli, home):
     with SweepFolder(home / "out").claimed("other", []):
         status, _, error = cli(*arguments, home / "out")
     assert (status, "another sweep is running" in error) == (2, True)
+    assert "whose runs are in its folder runs" in cli("report", home / "out")[2]
 
 
 def test_missing_extra_is_named(cli, tmp_path, monkeypatch):

@@ -12,6 +12,8 @@ from rich.table import Column, Table
 from flexloop.grid.profiles import Schedule
 from flexloop.grid.tables import RATED_BRANCHES, Net, numbers
 from flexloop.grid.units import INJECTION_SIGN, Units
+from flexloop.scenarios.peer_checks import connections
+from flexloop.scenarios.peer_settings import Hardware
 from flexloop.scenarios.study import Study
 
 _COUNTED = ("bus", "line", "trafo", "trafo3w", "ext_grid", "gen", *INJECTION_SIGN)
@@ -57,6 +59,10 @@ def _facts(study: Study) -> Iterator[tuple[str, str]]:
     steps = f"{inputs.steps} step{'s' * (inputs.steps > 1)} of {scenario.time.interval_s:g} s"
     yield "Time", f"{inputs.start} to {end}, {steps}"
     yield "Controller", scenario.controller.method
+    for name, peer in connections(scenario).items():
+        where = "emulated" if peer.emulate else f"told at {peer.publish}, heard at {peer.subscribe}"
+        safe = f"; safe at {peer.safe_p_mw:g} MW, {peer.safe_q_mvar:g} Mvar" if isinstance(peer, Hardware) else ""
+        yield "Peer", f"{name}, {where}{safe}"
 
 
 def _flexibility(nets: list[Net]) -> str:

@@ -27,7 +27,8 @@ class Run:
             self._manifest: dict[str, Any] = json.loads((self.path / MANIFEST).read_text(encoding="utf-8"))
             found = int(self._manifest["format"])
         except (OSError, ValueError, KeyError, TypeError):
-            raise InputError(f"{self.path} is not a run folder: it has no readable {MANIFEST}.") from None
+            hint = " It is a sweep's, whose runs are in its folder runs." * (self.path / "sweep.json").exists()
+            raise InputError(f"{self.path} is not a run folder: it has no readable {MANIFEST}.{hint}") from None
         if found > FORMAT:
             raise InputError(f"{self.path} has format {found}, and this flexloop reads up to {FORMAT}. Upgrade it.")
 
