@@ -32,6 +32,11 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, numba.njit(**options, **_OPTIONS)(function))
 
 
+def merged(function: _Function) -> _Function:
+    """For long functions with one caller. numba optimises a function anew with all that it calls, at every level."""
+    return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def entry_point(function: _Function) -> _Function:
     """For what Python calls: cached on disk, and free of the GIL so that DSOs can work on threads."""
     return cast(_Function, numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function))

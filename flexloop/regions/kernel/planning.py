@@ -6,7 +6,7 @@ from flexloop.regions.kernel import fleet as units
 from flexloop.regions.kernel import flow, simplex
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit
-from flexloop.regions.kernel.jit import compiled, inlined, plain
+from flexloop.regions.kernel.jit import inlined, merged, plain
 from flexloop.regions.kernel.limits import add_limit, find_broken_limit, forecast_excess
 from flexloop.regions.kernel.work import (
     ELASTIC,
@@ -22,7 +22,7 @@ _WIDE = 1e6
 _Q_EFFORT = 1e-3  # price of a Mvar away from the reference, against 1 for a MW
 
 
-@compiled
+@merged
 def plan(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, s: complex) -> bool:
     """Linearises, and solves the LP into `work.step`. `s` is the present draw in the goal's frame."""
     _linearise_draw(circuit, fleet, work, goal)

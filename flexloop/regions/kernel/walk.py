@@ -12,7 +12,7 @@ from flexloop._arrays import Complexes, Floats, Ints
 from flexloop.regions.kernel import flow
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit
-from flexloop.regions.kernel.jit import compiled, plain
+from flexloop.regions.kernel.jit import compiled, merged, plain
 from flexloop.regions.kernel.plane import along
 from flexloop.regions.kernel.steer import steer
 from flexloop.regions.kernel.work import Goal, Work, copy, evaluate, flow_tolerance
@@ -52,7 +52,7 @@ def _outward(vm: float, normal: complex, through: complex, price: float, accurac
     return Goal(vm, normal, through * normal.conjugate(), 1j * price, True, MARGIN, 0.0, accuracy, futile, np.inf)
 
 
-@compiled
+@merged
 def trace(circuit: Circuit, fleet: Fleet, work: Work, outline: Outline, vm: float, span: float) -> int:
     """Traces from `work.x`, which must keep the limits. `span` is a rough size in MVA. Returns a point of the ring."""
     copy(work.x, outline.x[0])
@@ -125,7 +125,7 @@ def _go_between(circuit: Circuit, fleet: Fleet, work: Work, outline: Outline, a:
     return evaluate(circuit, fleet, work, goal.vm, flow_tolerance(goal))
 
 
-@compiled
+@merged
 def _split_chord(
     circuit: Circuit, fleet: Fleet, work: Work, outline: Outline, vm: float, size: float, a: int, new: int
 ) -> bool:
