@@ -45,9 +45,11 @@ def find_broken_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) ->
     _forecast(circuit, fleet, work)
     g, worst = plain(-1), work.columns[0] - 0.5 * goal.margin + 0.5 * goal.slack
     for other in work.suspect[:suspects]:
-        excess = forecast_excess(circuit, work, other)
-        if excess > worst and _needs_row(circuit, work, goal, other, excess):
-            g, worst = other, excess
+        square = _forecast_square(circuit, work, other)
+        if square > (circuit.ceiling[other] + worst) ** 2 or square < max(circuit.floor[other] - worst, 0.0) ** 2:
+            excess = forecast_excess(circuit, work, other)
+            if _needs_row(circuit, work, goal, other, excess):
+                g, worst = plain(other), excess
     if g < 0 and flow.read_excess(circuit, work.forecast, work.excess) > worst:
         for other in range(len(work.excess)):
             if work.excess[other] > worst and _needs_row(circuit, work, goal, other, work.excess[other]):
@@ -68,8 +70,15 @@ def find_broken_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) ->
 
 
 @inlined
+def _forecast_square(circuit: Circuit, work: Work, g: int) -> float:
+    if g < circuit.voltage_gauges:
+        return float(circuit.near[g].real ** 2 * flow.squared(work.forecast[circuit.near_node[g]]))
+    return flow.squared(flow.read_gauge(circuit, work.forecast, g))
+
+
+@inlined
 def forecast_excess(circuit: Circuit, work: Work, g: int) -> float:
-    magnitude = flow.squared(flow.read_gauge(circuit, work.forecast, g)) ** 0.5
+    magnitude = _forecast_square(circuit, work, g) ** 0.5
     return float(max(magnitude - circuit.ceiling[g], circuit.floor[g] - magnitude))
 
 

@@ -40,10 +40,10 @@ def plan(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, s: complex) -> 
     while simplex.solve(work.lp, 0.4 * goal.margin):
         _read_step(work, goal)
         if not find_broken_limit(circuit, fleet, work, goal):
-            work.tally[2] += work.lp.shape[0]
+            work.tally[2] += work.lp.shape[simplex.ROWS]
             return True
         add_limit(circuit, fleet, work, goal, work.filled[KEPT] - 1, plain(2))
-        row, g = work.lp.shape[0] - 1, work.gauge[work.filled[KEPT] - 1]
+        row, g = work.lp.shape[simplex.ROWS] - 1, work.gauge[work.filled[KEPT] - 1]
         # After a long step the forecast errs alike for all buses. One false alarm shows by how much.
         if work.lp.value[row] <= work.lp.high[row]:
             work.doubt[int(g < circuit.voltage_gauges)] = forecast_excess(circuit, work, g)

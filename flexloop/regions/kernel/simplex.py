@@ -18,15 +18,19 @@ FEASIBILITY = 1e-8
 SMALLEST_PIVOT = 1e-11
 # A bisection on a logarithmic scale. It only saves time: whatever it leaves is partitioned.
 _TYPICAL_RATIO, _RATIO_SPREAD, _BRACKETINGS = 1e-2, 300.0, 6
+# Rows are padded with zeros to what a vector loop takes at a time, and start on a cache line.
+_STRIDE, _CACHE_LINE = 16, 64
+ROWS, _COLUMNS, _WIDTH, _MOVED = range(4)
 
 
 class Simplex(NamedTuple):
-    shape: Ints  # rows and columns in use
+    shape: Ints  # rows and columns in use, the latter with padding, and the length of `moved`
     tableau: Floats
     cost: Floats  # of the nonbasic variables, reduced; like `at` and `far`, by tableau column
     at: Floats  # the bound at which each is
     far: Floats  # its other bound
     nonbasic: Ints
+    moved: Ints  # the tableau columns that took part in a pivot; all others hold the variable of their number
     value: Floats  # of the basic variables; like `low` and `high`, by tableau row
     low: Floats
     high: Floats
@@ -37,27 +41,37 @@ class Simplex(NamedTuple):
 
 
 def allocate(rows: int, columns: int) -> Simplex:
-    by_column, by_row = np.empty((5, columns)), np.empty((3, rows))
+    by_column, by_row = _aligned(5, columns), np.empty((3, rows))
     return Simplex(
-        shape=np.zeros(2, np.int64),
-        tableau=np.empty((rows, columns)),
+        shape=np.zeros(4, np.int64),
+        tableau=_aligned(rows, columns),
         cost=by_column[0],
         at=by_column[1],
         far=by_column[2],
         nonbasic=np.empty(columns, np.uint32),
+        moved=np.empty(columns, np.uint32),
         value=by_row[0],
         low=by_row[1],
         high=by_row[2],
         basic=np.empty(rows, np.uint32),
         ratio=by_column[3],
         gain=by_column[4],
-        candidate=np.empty(columns, np.uint32),
+        candidate=np.empty(columns + _STRIDE, np.uint32),
     )
+
+
+def _aligned(rows: int, columns: int) -> Floats:
+    width = columns + -columns % _STRIDE
+    memory = np.empty(rows * width + _CACHE_LINE // 8)
+    return memory[-memory.ctypes.data % _CACHE_LINE // 8 :][: rows * width].reshape(rows, width)
 
 
 @inlined
 def start(lp: Simplex, columns: int, cost: Floats, low: Floats, high: Floats) -> None:
-    lp.shape[0], lp.shape[1] = 0, columns
+    width = columns + -columns % _STRIDE
+    lp.shape[ROWS], lp.shape[_COLUMNS], lp.shape[_WIDTH], lp.shape[_MOVED] = 0, columns, width, 0
+    for j in range(columns, width):
+        lp.cost[j] = lp.at[j] = lp.far[j] = 0.0
     for j in range(columns):
         lp.nonbasic[j], lp.cost[j] = j, cost[j]
         lp.at[j] = low[j] if cost[j] >= 0 else high[j]
@@ -66,32 +80,31 @@ def start(lp: Simplex, columns: int, cost: Floats, low: Floats, high: Floats) ->
 
 @compiled
 def add_row(lp: Simplex, coefficients: Floats, low: float, high: float) -> None:
-    rows, columns = lp.shape[0], lp.shape[1]
+    rows, columns, width = lp.shape[ROWS], lp.shape[_COLUMNS], lp.shape[_WIDTH]
     row = lp.tableau[rows]
     for j in range(columns):
         row[j] = coefficients[j]
-    # Only columns that took part in a pivot differ from the order in which the coefficients come.
-    if rows:
-        for j in range(columns):
-            if lp.nonbasic[j] != j:
-                row[j] = coefficients[lp.nonbasic[j]] if lp.nonbasic[j] < columns else 0.0
+    for j in range(columns, width):
+        row[j] = 0.0
+    for j in lp.moved[: lp.shape[_MOVED]]:
+        row[j] = coefficients[lp.nonbasic[j]] if lp.nonbasic[j] < columns else 0.0
     for r in range(rows):
         if lp.basic[r] < columns:
-            _add_multiple(row, lp.tableau[r], coefficients[lp.basic[r]], columns)
-    lp.value[rows], lp.low[rows], lp.high[rows] = dot(row, lp.at, columns), low, high
+            _add_multiple(row, lp.tableau[r], coefficients[lp.basic[r]], width)
+    lp.value[rows], lp.low[rows], lp.high[rows] = dot(row, lp.at, width), low, high
     lp.basic[rows] = columns + rows
-    lp.shape[0] = rows + 1
+    lp.shape[ROWS] = rows + 1
 
 
 @compiled
 def solve(lp: Simplex, give: float) -> bool:
     """Pivots until every row holds, those with one side to within `give`. False if the LP is infeasible, or cycles."""
-    for _ in range(50 + 20 * lp.shape[0]):
+    for _ in range(50 + 20 * lp.shape[ROWS]):
         leaving, shortfall, steepest = plain(-1), 0.0, 0.0
-        for r in range(lp.shape[0]):
+        for r in range(lp.shape[ROWS]):
             outside = max(lp.low[r] - lp.value[r], lp.value[r] - lp.high[r])
             if outside > FEASIBILITY + (give if lp.low[r] == -np.inf else 0.0):
-                slope = outside * outside / (1e-12 + dot(lp.tableau[r], lp.tableau[r], lp.shape[1]))
+                slope = outside * outside / (1e-12 + dot(lp.tableau[r], lp.tableau[r], lp.shape[_WIDTH]))
                 if slope > steepest:
                     leaving, shortfall, steepest = r, outside, slope
         if leaving < 0:
@@ -107,12 +120,14 @@ def solve(lp: Simplex, give: float) -> bool:
 @inlined
 def solution(lp: Simplex, x: Floats, prices: Floats) -> None:
     """Writes out the columns' values, and how fast the cost grows as each row is tightened."""
-    rows, columns = lp.shape[0], lp.shape[1]
+    rows, columns = lp.shape[ROWS], lp.shape[_COLUMNS]
+    for j in range(columns):
+        x[j] = lp.at[j]
     for r in range(rows):
         prices[r] = 0.0
         if lp.basic[r] < columns:
             x[lp.basic[r]] = lp.value[r]
-    for j in range(columns):
+    for j in lp.moved[: lp.shape[_MOVED]]:
         if lp.nonbasic[j] < columns:
             x[lp.nonbasic[j]] = lp.at[j]
         else:
@@ -140,7 +155,7 @@ def _ratio_test(lp: Simplex, leaving: int, direction: float, shortfall: float) -
 
     That is a weighted median, found by partitioning instead of sorting.
     """
-    row, columns = lp.tableau[leaving], lp.shape[1]
+    row, columns = lp.tableau[leaving], lp.shape[_WIDTH]
     for j in range(columns):
         gain, ratio = direction * row[j] * (lp.far[j] - lp.at[j]), abs(lp.cost[j] / row[j])
         helps = (gain > 0) & (abs(row[j]) > SMALLEST_PIVOT)
@@ -188,7 +203,7 @@ def _bracket(lp: Simplex, shortfall: float) -> tuple[float, float, float]:
     trial, factor = _TYPICAL_RATIO, _RATIO_SPREAD
     for _ in range(_BRACKETINGS):
         below = 0.0
-        for j in range(lp.shape[1]):
+        for j in range(lp.shape[_WIDTH]):
             below += lp.gain[j] if lp.ratio[j] < trial else 0.0
         if below >= shortfall - FEASIBILITY:
             ceiling, trial = trial, trial / factor
@@ -207,8 +222,18 @@ def _swap(lp: Simplex, a: int, b: int) -> None:
 
 
 @inlined
+def _note_moved(lp: Simplex, column: int) -> None:
+    count = lp.shape[_MOVED]
+    for j in lp.moved[:count]:
+        if j == column:
+            return
+    lp.moved[count], lp.shape[_MOVED] = column, count + 1
+
+
+@inlined
 def _pivot(lp: Simplex, leaving: int, entering: int, rising: bool) -> None:
-    rows, columns = lp.shape[0], lp.shape[1]
+    rows, columns = lp.shape[ROWS], lp.shape[_WIDTH]
+    _note_moved(lp, entering)
     row = lp.tableau[leaving]
     inverse = 1 / row[entering]
     for j in range(columns):

@@ -101,7 +101,7 @@ def allocate(circuit: Circuit, fleet: Fleet) -> Work:
         gauge=np.zeros(limits, np.int64),
         weight=np.zeros(limits, np.complex128),
         bound=np.zeros(limits),
-        suspect=np.zeros(gauges, np.int64),
+        suspect=np.zeros(gauges, np.uint32),
         filled=np.zeros(2, np.int64),
         doubt=np.zeros(2),
         tally=np.zeros(4, np.int64),
