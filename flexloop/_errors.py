@@ -1,5 +1,9 @@
 """The two ways in which flexloop fails."""
 
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
 
 class InputError(ValueError):
     """A grid, profile or scenario cannot be used. Raised before anything runs; `problems` lists the reasons."""
@@ -14,3 +18,13 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run broke off."""
+
+
+@contextlib.contextmanager
+def writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RunError(f"Cannot write to {folder}: {error.strerror or error}.") from error
+    except InputError as error:  # the readers and the page call it that, but by now the work has begun
+        raise RunError(str(error)) from error

@@ -9,7 +9,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from flexloop._errors import InputError, RunError
+from flexloop._errors import InputError, RunError, writing_to
 from flexloop.agents._clock import milliseconds
 from flexloop.results import writer
 from flexloop.results.folder import MANIFEST, Run
@@ -89,7 +89,7 @@ def execute(
         if isinstance(error, RunError):
             raise RunError(f"{error}\n{folder} holds the finished intervals; --resume continues from there.") from error
         raise
-    with _writing(folder):
+    with writing_to(folder):
         result = sink.writer.finish()
         if study.scenario.record.report and steps is None:
             write_report(result)
@@ -113,14 +113,6 @@ def _leaves(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
             yield from _leaves(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
-
-
-@contextlib.contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise RunError(f"Cannot write to {folder}: {error.strerror or error}.") from error
 
 
 def _run_async(work: Coroutine[Any, Any, None]) -> None:
@@ -166,7 +158,7 @@ class _Sink:
         tables = self._ledger.close(step)
         row, overdue_s = tables["steps"][0], self.pace.behind_s((step + 1) * self._interval_ms)
         row |= {"wall_ms": self.pace.worked_ms, "lateness_ms": self.pace.lateness_ms, "deadline_missed": overdue_s > 0}
-        with _writing(self.writer.folder):
+        with writing_to(self.writer.folder):
             self.writer.add(step, tables, {"simulators": states, "violated_since_ms": self._ledger.violated_since_ms})
         self.next_step = step + 1
         if self._watch:

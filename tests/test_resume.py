@@ -79,6 +79,16 @@ def test_full_disk_ends_the_run_in_order(busy, cli, tmp_path, monkeypatch):
     assert_same_results(flexloop.run(busy[0], tmp_path, resume=True), busy[1])
 
 
+def test_full_disk_at_the_report_is_no_bad_input(busy, cli, tmp_path, monkeypatch):
+    def fill_up(path):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("flexloop.results.report.page.replacing", fill_up)
+    status, _, error = cli("run", busy[0], "--out", tmp_path, "--set", "record.report=true")
+    assert (status, "No space left on device" in error) == (1, True)
+    assert_same_results(flexloop.Run(tmp_path), busy[1])
+
+
 def test_changed_inputs_are_refused(busy, tmp_path):
     shutil.copytree(busy[0].parent, tmp_path / "inputs", ignore=shutil.ignore_patterns("run"))
     scenario, folder = tmp_path / "inputs" / busy[0].name, tmp_path / "run"

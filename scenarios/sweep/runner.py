@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from flexloop._errors import InputError, RunError
+from flexloop._errors import writing_to
 from flexloop.grid.storage import replacing
 from flexloop.results.folder import MANIFEST, Run
 from flexloop.results.report import write_report
@@ -38,13 +38,13 @@ class Sweep:
         """Takes stock of the folder. However the block ends, the table and the report show what is done."""
         varied = list(next(iter(self._cases.values())).values)
         with self._folder.claimed(self._title, varied):
-            with _writing(self._folder.path):
+            with writing_to(self._folder.path):
                 for case in self._cases.values():
                     self._take_stock(case)
             try:
                 yield
             finally:
-                with _writing(self._folder.path):
+                with writing_to(self._folder.path):
                     write_sweep_report(self._folder.path / REPORT, self._title, self._write_table(), varied)
 
     def run(self, cluster: Cluster, watch: Watch | None = None) -> None:
@@ -52,7 +52,7 @@ class Sweep:
 
         def receive(job: Job, outcome: Outcome) -> None:
             case = self._cases[job.case]
-            with _writing(self._folder.path):
+            with writing_to(self._folder.path):
                 self._store(case, Chunk(job.steps, job.lead_in) if job.steps else None, outcome)
                 if time.monotonic() >= self._table_due:
                     self._write_table()
@@ -60,7 +60,7 @@ class Sweep:
                 watch(case, outcome.error)
 
         if self.left:
-            with _writing(self._folder.path):
+            with writing_to(self._folder.path):
                 self._write_table()
             threads = cluster.threads(len(self.left))
             distribute(cluster, [case.job(chunk, threads) for case, chunk in self.left], receive)
@@ -118,13 +118,3 @@ class Sweep:
             table.to_parquet(draft, index=False)
         self._table_due = began + (time.monotonic() - began) / _TABLE_SHARE
         return table
-
-
-@contextlib.contextmanager
-def _writing(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise RunError(f"Cannot write to {folder}: {error.strerror or error}.") from error
-    except InputError as error:  # the readers and the page call it that, but by now the sweep has begun
-        raise RunError(str(error)) from error
