@@ -7,6 +7,7 @@ from typing import TypeVar, cast
 
 import numba
 import numpy as np
+from numba.extending import register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -35,6 +36,11 @@ def inlined(function: _Function) -> _Function:
 def merged(function: _Function) -> _Function:
     """For long functions with one caller. numba optimises a function anew with all that it calls, at every level."""
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def shared(function: _Function) -> _Function:
+    """For what both compiled code and Python call."""
+    return cast(_Function, register_jitable(**_OPTIONS)(function))
 
 
 def entry_point(function: _Function) -> _Function:

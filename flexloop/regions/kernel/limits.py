@@ -45,7 +45,7 @@ def find_broken_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) ->
     _forecast(circuit, fleet, work)
     g, worst = plain(-1), work.columns[0] - 0.5 * goal.margin + 0.5 * goal.slack
     for other in work.suspect[:suspects]:
-        square = _forecast_square(circuit, work, other)
+        square = _forecast_square(circuit, work, other)  # spares most suspects the root
         if square > (circuit.ceiling[other] + worst) ** 2 or square < max(circuit.floor[other] - worst, 0.0) ** 2:
             excess = forecast_excess(circuit, work, other)
             if _needs_row(circuit, work, goal, other, excess):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexloop._arrays import Floats, Ints
-from flexloop.regions.kernel.jit import compiled, inlined, plain
+from flexloop.regions.kernel.jit import compiled, inlined, plain, shared
 
 FEASIBILITY = 1e-8
 SMALLEST_PIVOT = 1e-11
@@ -24,7 +24,7 @@ ROWS, _COLUMNS, _WIDTH, _MOVED = range(4)
 
 
 class Simplex(NamedTuple):
-    shape: Ints  # rows and columns in use, the latter with padding, and the length of `moved`
+    shape: Ints  # how much is in use, by ROWS, _COLUMNS, _WIDTH (the columns with their padding) and _MOVED
     tableau: Floats
     cost: Floats  # of the nonbasic variables, reduced; like `at` and `far`, by tableau column
     at: Floats  # the bound at which each is
@@ -56,19 +56,24 @@ def allocate(rows: int, columns: int) -> Simplex:
         basic=np.empty(rows, np.uint32),
         ratio=by_column[3],
         gain=by_column[4],
-        candidate=np.empty(columns + _STRIDE, np.uint32),
+        candidate=np.empty(_padded(columns), np.uint32),
     )
 
 
+@shared
+def _padded(columns: int) -> int:
+    return columns + -columns % _STRIDE
+
+
 def _aligned(rows: int, columns: int) -> Floats:
-    width = columns + -columns % _STRIDE
+    width = _padded(columns)
     memory = np.empty(rows * width + _CACHE_LINE // 8)
     return memory[-memory.ctypes.data % _CACHE_LINE // 8 :][: rows * width].reshape(rows, width)
 
 
 @inlined
 def start(lp: Simplex, columns: int, cost: Floats, low: Floats, high: Floats) -> None:
-    width = columns + -columns % _STRIDE
+    width = _padded(columns)
     lp.shape[ROWS], lp.shape[_COLUMNS], lp.shape[_WIDTH], lp.shape[_MOVED] = 0, columns, width, 0
     for j in range(columns, width):
         lp.cost[j] = lp.at[j] = lp.far[j] = 0.0
