@@ -1,6 +1,6 @@
 """The agents' messages. They are the wire format between simulators, and to outside programs."""
 
-from flexloop.agents._messages import (
+from flexloop.agents.messages import (
     Draw,
     Exchange,
     Injections,

@@ -4,12 +4,12 @@ import tempfile
 import time
 from pathlib import Path
 
-from flexloop._errors import RunError
-from flexloop.scenarios.sweep.cases import Case, plan
-from flexloop.scenarios.sweep.cluster import Cluster
-from flexloop.scenarios.sweep.combinations import combine
-from flexloop.scenarios.sweep.folder import SweepFolder
-from flexloop.scenarios.sweep.runner import Sweep
+from flexloop.errors import RunError
+from flexloop.sweep.cases import Case, plan
+from flexloop.sweep.cluster import Cluster
+from flexloop.sweep.combinations import combine
+from flexloop.sweep.folder import SweepFolder
+from flexloop.sweep.runner import Sweep
 
 TARGET = 1.7
 RUNS, STEPS = 8, 4

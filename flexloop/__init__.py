@@ -7,8 +7,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from flexloop._errors import InputError, RunError
-    from flexloop.agents._dso import Delivery, Dso
+    from flexloop.agents.dso.snapshot import Delivery, Dso
+    from flexloop.errors import InputError, RunError
     from flexloop.regions.region import Region
     from flexloop.results.folder import Run
     from flexloop.scenarios.runner import run
@@ -17,12 +17,12 @@ __all__ = ["Delivery", "Dso", "InputError", "Region", "Run", "RunError", "run"]
 
 # Imported on first use: pandapower and numba take seconds, which `flexloop --help` should not.
 _HOMES = {
-    "Delivery": "agents._dso",
-    "Dso": "agents._dso",
-    "InputError": "_errors",
+    "Delivery": "agents.dso.snapshot",
+    "Dso": "agents.dso.snapshot",
+    "InputError": "errors",
     "Region": "regions.region",
     "Run": "results.folder",
-    "RunError": "_errors",
+    "RunError": "errors",
     "run": "scenarios.runner",
 }
 

@@ -6,23 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from flexloop._errors import InputError
-from flexloop.grid.clocks import storable, usual_step, zone_named
-from flexloop.grid.faults import faults
+from flexloop.errors import InputError
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow
-from flexloop.grid.problems import Problems
-from flexloop.grid.profile_files import Dialect, ProfileFile, read_profile_file
 from flexloop.grid.profiles import Profiles, Schedule
-from flexloop.grid.remarks import some
 from flexloop.grid.split import Split, split
-from flexloop.grid.stamps import FIRST_YEAR, LAST_YEAR
 from flexloop.grid.tables import BRANCH_BUSES, Net, with_switching
 from flexloop.grid.units import INJECTION_SIGN, Units
-from flexloop.scenarios.input_flexibility import chosen, set_flexibility
-from flexloop.scenarios.input_grid import load_grid
-from flexloop.scenarios.input_settings import ProfileSettings
+from flexloop.inputs.grids.flexibility import chosen, set_flexibility
+from flexloop.inputs.grids.loading import load_grid
+from flexloop.inputs.grids.validation import faults
+from flexloop.inputs.problems import Problems
+from flexloop.inputs.series.clocks import storable, usual_step, zone_named
+from flexloop.inputs.series.profile_files import Dialect, ProfileFile, read_profile_file
+from flexloop.inputs.series.settings import ProfileSettings
+from flexloop.inputs.series.stamps import FIRST_YEAR, LAST_YEAR
 from flexloop.scenarios.schema import Scenario, TimeSettings
+from flexloop.wording import some
 
 _NO_CLOCK = pd.Timestamp("2000-01-01")
 _OVERRATED = 1.5  # a profile that exceeds its sgen's rating by more is probably in another unit

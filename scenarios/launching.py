@@ -15,10 +15,10 @@ from mosaik.proxies import BaseProxy, LocalProxy, RemoteProxy
 from mosaik.starters import Starter
 from mosaik_api_v3.connection import Channel, RemoteException
 
-from flexloop._errors import InputError, RunError
+from flexloop.errors import InputError, RunError
 from flexloop.scenarios.placement import HERE, PROCESS, Placement, split_address
-from flexloop.simulators._adapter import Adapter
-from flexloop.simulators._params import as_json
+from flexloop.simulators.adapter import Adapter
+from flexloop.simulators.params import as_json
 
 _CONNECT_S, _STOP_S = 10.0, 2.0
 
@@ -80,7 +80,7 @@ class _Remote(BaseProxy):
     async def connect(self, mosaik_remote: Any) -> None:
         if self._place == PROCESS:
             # In a session of its own, Ctrl-C reaches the run alone, which then ends this process in order.
-            command = [sys.executable, "-P", "-c", "from flexloop.simulators._server import serve_parent as s; s()"]
+            command = [sys.executable, "-P", "-c", "from flexloop.simulators.server import serve_parent as s; s()"]
             self._process = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
             )

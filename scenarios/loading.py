@@ -13,11 +13,11 @@ from typing import Any
 
 from pydantic import ValidationError
 
-from flexloop._errors import InputError
-from flexloop._settings import explain, faulty_keys, suggestion
-from flexloop.grid.text import read_text, require_file
-from flexloop.scenarios.input_settings import GRID_SOURCES
+from flexloop.errors import InputError
+from flexloop.inputs.grids.settings import GRID_SOURCES
+from flexloop.inputs.text import read_text, require_file
 from flexloop.scenarios.schema import Scenario
+from flexloop.settings import explain, faulty_keys, suggestion
 
 BUNDLED = Path(__file__).with_name("bundled")
 MAX_SCENARIO_MB = 10

@@ -5,9 +5,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from flexloop._settings import Settings
-from flexloop.agents._equipment import connection_point
-from flexloop.scenarios.input_settings import InputFile
+from flexloop.inputs.paths import InputFile
+from flexloop.physical.equipment import connection_point
+from flexloop.settings import Settings
 
 
 def _endpoint(given: int | str) -> str:

@@ -8,10 +8,10 @@ import threading
 from collections.abc import Callable, Coroutine
 from typing import Any
 
-from flexloop._errors import RunError
-from flexloop.agents._clock import Clock, milliseconds
-from flexloop.agents._dso_agent import DsoAgent
-from flexloop.agents._tso import Tso
+from flexloop.agents.clock import Clock, milliseconds
+from flexloop.agents.dso.operator import DsoAgent
+from flexloop.agents.tso.optimiser import Tso
+from flexloop.errors import RunError
 from flexloop.scenarios.peer_checks import connections, home_of, keys_of, rating_of
 from flexloop.scenarios.peer_settings import Connection, Hardware
 from flexloop.scenarios.study import Study

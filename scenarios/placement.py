@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from flexloop._settings import Settings
+from flexloop.settings import Settings
 
 HERE, PROCESS = "here", "process"
 

@@ -12,8 +12,8 @@ from typing import Annotated, Any, Literal, Union, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from flexloop._settings import table_in
 from flexloop.scenarios.schema import Scenario
+from flexloop.settings import table_in
 
 _INTRODUCTION = """\
 # Scenario reference

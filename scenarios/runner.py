@@ -9,17 +9,17 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any
 
-from flexloop._errors import InputError, RunError, writing_to
-from flexloop.agents._clock import milliseconds
+from flexloop.agents.clock import milliseconds
+from flexloop.errors import InputError, RunError, writing_to
 from flexloop.results import writer
-from flexloop.results.folder import MANIFEST, Run
+from flexloop.results.folder import MANIFEST, Run, manifest_of
 from flexloop.results.ledger import Ledger, Row
 from flexloop.results.report import write_report
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.schema import Scenario
 from flexloop.scenarios.study import Study, decisive_settings, prepare
 from flexloop.scenarios.world import simulate
-from flexloop.simulators._pacer import Pace
+from flexloop.simulators.pacer import Pace
 
 Location = str | os.PathLike[str]
 DEFAULT_SCENARIO = "simbench-day"
@@ -97,9 +97,9 @@ def execute(
 
 
 def _refuse_changes(study: Study, stored: Run) -> None:
-    if stored._manifest["digest"] != study.digest():
+    if manifest_of(stored)["digest"] != study.digest():
         then, now = (
-            dict(_leaves(stored._manifest["decisive_settings"])),
+            dict(_leaves(manifest_of(stored)["decisive_settings"])),
             dict(_leaves(decisive_settings(study.scenario))),
         )
         keys = sorted(key for key in then.keys() | now.keys() if then.get(key) != now.get(key))

@@ -4,14 +4,15 @@ from datetime import datetime
 
 from pydantic import Field, field_validator
 
-from flexloop._settings import Settings
-from flexloop.agents._links import Links
-from flexloop.agents._settings import ControllerSettings, DsoSettings, Event, Prices, Response
+from flexloop.agents.settings import ControllerSettings, DsoSettings, Event, Prices, Response
+from flexloop.inputs.grids.settings import FlexibilitySettings, GridSettings
+from flexloop.inputs.series.settings import ProfileSettings
+from flexloop.physical.links import Links
 from flexloop.results.writer import Recording
-from flexloop.scenarios.input_settings import FlexibilitySettings, GridSettings, ProfileSettings
 from flexloop.scenarios.peer_settings import External, Hardware
 from flexloop.scenarios.placement import Placement
-from flexloop.simulators._pacer import Realtime
+from flexloop.settings import Settings
+from flexloop.simulators.pacer import Realtime
 
 MAX_STEPS = 100_000_000
 

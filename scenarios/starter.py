@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from flexloop._errors import InputError
+from flexloop.errors import InputError
 
 # A line that begins with "# " is a remark, and one with "#" alone a setting that works once the "#" is gone.
 _TEMPLATE = """\

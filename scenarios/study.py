@@ -10,9 +10,8 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from flexloop._errors import InputError
-from flexloop._settings import suggestion
-from flexloop.agents._settings import Event
+from flexloop.agents.settings import Event
+from flexloop.errors import InputError
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
@@ -20,6 +19,7 @@ from flexloop.scenarios.inputs import Inputs, load_inputs
 from flexloop.scenarios.peer_checks import peer_problems
 from flexloop.scenarios.peer_settings import Connection
 from flexloop.scenarios.schema import Scenario
+from flexloop.settings import suggestion
 
 
 @dataclass(frozen=True)

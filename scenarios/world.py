@@ -7,11 +7,11 @@ from typing import Any
 
 from mosaik.async_scenario import AsyncWorld
 
-from flexloop.agents._clock import milliseconds
-from flexloop.agents._equipment import connection_point
-from flexloop.agents._hv_grid import MAX_PASSES
+from flexloop.agents.clock import milliseconds
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
+from flexloop.physical.equipment import connection_point
+from flexloop.physical.hv_grid import MAX_PASSES
 from flexloop.scenarios.launching import Launcher
 from flexloop.scenarios.peer_checks import home_of
 from flexloop.scenarios.peers import Peers
@@ -19,14 +19,14 @@ from flexloop.scenarios.placement import HERE, PROCESS
 from flexloop.scenarios.schema import Scenario
 from flexloop.scenarios.study import Study
 from flexloop.simulators import ControllerSimulator, DsoSimulator, GridSimulator, LinkSimulator
-from flexloop.simulators._adapter import Adapter
-from flexloop.simulators._pacer import Pace, PacerSimulator
-from flexloop.simulators._recorder import RecorderSimulator, Sink
-from flexloop.simulators._wiring import connect_devices, connect_through
+from flexloop.simulators.adapter import Adapter
 from flexloop.simulators.bridge.controller import ExternalController
 from flexloop.simulators.bridge.devices import MAX_ROUNDS, DevicesSimulator
-from flexloop.simulators.bridge.dsos import MAX_SECOND_THOUGHTS, ExternalDsos
+from flexloop.simulators.bridge.dsos import MAX_REVISIONS, ExternalDsos
 from flexloop.simulators.bridge.grid import ExternalGrid
+from flexloop.simulators.pacer import Pace, PacerSimulator
+from flexloop.simulators.recorder import RecorderSimulator, Sink
+from flexloop.simulators.wiring import connect_devices, connect_through
 
 _DSOS = "dsos"
 
@@ -60,7 +60,7 @@ async def simulate(study: Study, steps: range, states: dict[str, Any] | None, si
 
 def _loop_limit(scenario: Scenario) -> int:
     """mosaik aborts a run whose loop reaches this, so it lies beyond what the agents allow themselves."""
-    states = (scenario.controller.max_iterations + 4) * (1 + MAX_SECOND_THOUGHTS * len(scenario.external.dso))
+    states = (scenario.controller.max_iterations + 4) * (1 + MAX_REVISIONS * len(scenario.external.dso))
     return states * (MAX_ROUNDS + 2 if scenario.hardware else 1) * (MAX_PASSES + 3)
 
 

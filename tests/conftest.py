@@ -7,7 +7,8 @@ import pytest
 
 import flexloop
 from flexloop.cli import main
-from flexloop.grid import files, storage
+from flexloop.inputs import serialisation
+from flexloop.inputs.grids import files
 from tests.grids import fresh, joint_grid, write_scenario
 from tests.processes import busy_scenario
 
@@ -22,7 +23,7 @@ def _make_each_net_once():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pp, "create_empty_network", fresh(pp.create_empty_network))
         patch.setattr(pp.auxiliary, "NUMBA_INSTALLED", False)  # its example nets would compile a power flow
-        for module in (files, storage):
+        for module in (files, serialisation):
             patch.setattr(module, "parse_net", fresh(module.parse_net))
         yield
 

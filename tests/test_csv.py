@@ -9,6 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 
+from flexloop.results.folder import manifest_of
 from flexloop.results.spreadsheet import as_text
 from flexloop.results.tables import COLUMNS, schema
 from tests import run_folders
@@ -61,7 +62,7 @@ def test_every_kind_of_folder(exported, folder, kind):
     run = folder(kind)
     files = exported(run)
     assert files["steps"].step.tolist() == run.steps.step.tolist()
-    assert len(files["buses"]) == len(run.steps) * len(run._manifest["buses"])
+    assert len(files["buses"]) == len(run.steps) * len(manifest_of(run)["buses"])
     assert files["buses"].vm_pu.isna().sum() == {"collapsing": 4, "outside_grid": 24}.get(kind, 0)
 
 

@@ -15,7 +15,7 @@ from flexloop.dispatch.problem import Problem, Resources
 from flexloop.dispatch.program import Program
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow
-from flexloop.grid.prepare import prepared
+from flexloop.inputs.grids.prepare import prepared
 from flexloop.regions.convex import Polytope, area, as_complex
 from flexloop.regions.segments import cells, trapezoids
 from flexloop.results.export import whole_grid
@@ -32,7 +32,7 @@ def inside(ring, points, margin=1e-6):
     return Polygon(np.c_[corners.real, corners.imag]).contains_points(points, radius=2 * margin)
 
 
-def problem_with(faces, pieces, baseline, max_i_ka=1.0):
+def problem_with(halfspaces, pieces, baseline, max_i_ka=1.0):
     """Resources at buses 3 and 2 of the HV chain, whose voltage limit asks for negative Q."""
     net = prepared(split(joint_grid(max_i_ka=max_i_ka)).tso)
     network, count = Network.of(net), len(baseline)
@@ -42,11 +42,11 @@ def problem_with(faces, pieces, baseline, max_i_ka=1.0):
         low=np.full(count, 0 - 50j),
         high=np.full(count, 70 + 50j),
         price=np.array([1 + 0.01j, 1.3 + 0.02j][:count]),
-        faces=dict(enumerate(faces)),
+        halfspaces=dict(enumerate(halfspaces)),
         pieces=dict(enumerate(pieces)),
     )
     background = network.gather(network.bus_node[[3]], np.array([10 + 8j]))
-    return Problem(PowerFlow(network), background, resources, network.gauges.floor, network.gauges.ceiling)
+    return Problem(PowerFlow(network), background, resources, network.monitored.floor, network.monitored.ceiling)
 
 
 def plan_for(problem, model=None):
@@ -75,16 +75,18 @@ def test_milp_equals_the_best_of_every_pair_of_cells():
     def cost(problem):
         solution = Program(problem, Model()).solve(problem.flow(start), start, *box, np.inf)
         feasible = (solution.forecast <= problem.ceiling + 0.01).all()
-        at_regions = solution.forecast[np.searchsorted(problem.power_flow.network.gauges.nodes, problem.resources.node)]
-        for k, faces in problem.resources.faces.items():
+        at_regions = solution.forecast[
+            np.searchsorted(problem.power_flow.network.monitored.nodes, problem.resources.node)
+        ]
+        for k, halfspaces in problem.resources.halfspaces.items():
             point = [solution.injection[k].real, solution.injection[k].imag, at_regions[k] / 1000]
-            feasible &= (faces[:, :3] @ point <= faces[:, 3] + 1e-5).all()
+            feasible &= (halfspaces[:, :3] @ point <= halfspaces[:, 3] + 1e-5).all()
         return problem.resources.cost(solution.injection) if feasible else np.inf
 
     costs = []
     for pair in itertools.product(*pieces):
-        faces = {k: ConvexHull(cell).equations * [1, 1, 1, -1] for k, cell in enumerate(pair)}
-        costs.append(cost(replace(milp, resources=replace(milp.resources, faces=faces, pieces={}))))
+        halfspaces = {k: ConvexHull(cell).equations * [1, 1, 1, -1] for k, cell in enumerate(pair)}
+        costs.append(cost(replace(milp, resources=replace(milp.resources, halfspaces=halfspaces, pieces={}))))
     assert len(costs) == 36
     assert len(set(np.round(costs, 3))) > 3
     assert cost(milp) == pytest.approx(min(costs), rel=1e-3)

@@ -15,9 +15,9 @@ from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
-from flexloop.simulators import _server
-from flexloop.simulators._pacer import Pace
+from flexloop.simulators import server
 from flexloop.simulators.bridge.devices import MAX_ROUNDS
+from flexloop.simulators.pacer import Pace
 from tests.grids import joint_grid, solve, write_scenario
 from tests.peers import addresses, device, example, scripted, setpoints
 from tests.processes import assert_same_results, command
@@ -205,8 +205,8 @@ def test_error_sends_the_safe_setpoint_and_the_run_resumes_elsewhere(windy_scena
         if row["step"] == 1:
             raise flexloop.RunError("stop")
 
-    listener = _server.listen("127.0.0.1", 0)
-    threading.Thread(target=_server.serve, args=(listener,), daemon=True).start()
+    listener = server.listen("127.0.0.1", 0)
+    threading.Thread(target=server.serve, args=(listener,), daemon=True).start()
     host = f"127.0.0.1:{listener.getsockname()[1]}"
     weak = device(lambda vm, p, q: (0.9 * p, q))
     runs = []

@@ -9,10 +9,10 @@ from pandapower.io_utils import to_dict_of_dfs
 
 import flexloop
 from flexloop import InputError
-from flexloop.grid.files import built_in_grid, read_grid
-from flexloop.grid.prepare import prepared
 from flexloop.grid.split import split
 from flexloop.grid.units import Units
+from flexloop.inputs.grids.files import built_in_grid, read_grid
+from flexloop.inputs.grids.prepare import prepared
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.inputs import load_inputs
 from flexloop.scenarios.loading import load_scenario

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import flexloop
-from flexloop.agents._links import Channel, Links
+from flexloop.physical.links import Channel, Links
 from flexloop.results.export import whole_grid
 from tests.grids import joint_grid, solve, worst_excess, write_scenario
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from mosaik.progress import Progress
 
-from flexloop.simulators._mosaik_360 import mend_scheduler
+from flexloop.simulators.mosaik_360 import mend_scheduler
 from tests.grids import solve
 
 pytestmark = pytest.mark.mosaik

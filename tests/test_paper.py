@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import flexloop
-from flexloop.grid.storage import read_net
+from flexloop.inputs.serialisation import read_net
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import BUNDLED
 from flexloop.scenarios.paper import experiments, figures, grids

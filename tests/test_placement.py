@@ -10,7 +10,8 @@ import flexloop
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
-from flexloop.simulators import ControllerSimulator, _server
+from flexloop.simulators import ControllerSimulator
+from flexloop.simulators.server import listen, serve
 from tests.processes import assert_same_results, command
 
 
@@ -49,8 +50,8 @@ def test_simulator_that_raises_ends_the_run_by_name(busy, cli, tmp_path, monkeyp
     monkeypatch.setattr(ControllerSimulator, "step", step)
     place = "here"
     if remote:
-        listener = _server.listen("127.0.0.1", 0)
-        threading.Thread(target=_server.serve, args=(listener,), daemon=True).start()
+        listener = listen("127.0.0.1", 0)
+        threading.Thread(target=serve, args=(listener,), daemon=True).start()
         place = f"127.0.0.1:{listener.getsockname()[1]}"
     status, _, error = cli("run", busy[0], "--out", tmp_path, "--set", f"placement.controller={place}")
     assert status == 1

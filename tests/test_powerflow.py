@@ -9,8 +9,8 @@ import pytest
 from flexloop import InputError
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow
-from flexloop.grid.prepare import prepared
 from flexloop.grid.units import Units
+from flexloop.inputs.grids.prepare import prepared
 from flexloop.regions.kernel import flow as kernel
 from flexloop.regions.mv_grid import MvGrid
 from tests.grids import CABLE, joint_grid, mv_grid, solve
@@ -77,7 +77,7 @@ def test_newton_gives_pandapowers_result(build):
 def test_kernel_gives_pandapowers_result(build):
     net = prepared(build())
     grid = MvGrid(net)
-    operator = grid.operator(grid.initial_taps, grid.units.capability(grid.units.power))
+    operator = grid.solver(grid.initial_taps, grid.units.capability(grid.units.power))
     point = operator.solve(operator.baseline, net.ext_grid.vm_pu.iloc[0])
     assert_agrees(operator.grid.network, operator.voltages(point), solve(net))
     if not net.load.const_z_p_percent.any():
@@ -94,14 +94,14 @@ def test_collapsed_grid_has_no_solution():
 def test_sensitivities_match_finite_differences(build):
     flow = own_flow(prepared(build()))
     network, rng = flow.network, np.random.default_rng(1)
-    readings = network.gauges.matrix @ flow.voltage
+    readings = network.monitored.matrix @ flow.voltage
     flowing = np.abs(readings) > 2
-    gradients = flow.gradients(network.gauges.matrix.toarray() * np.exp(-1j * np.angle(readings))[:, None])
+    gradients = flow.gradients(network.monitored.matrix.toarray() * np.exp(-1j * np.angle(readings))[:, None])
     for _ in range(5):
         change = rng.normal(size=network.size) + 1j * rng.normal(size=network.size)
         up, down = (PowerFlow(network).solve(flow.injection + h * change).voltage for h in (0.002, -0.002))
         np.testing.assert_allclose(flow.response(change), (up - down) / 0.004, atol=2e-6)
-        expected = (np.abs(network.gauges.matrix @ up) - np.abs(network.gauges.matrix @ down)) / 0.004
+        expected = (np.abs(network.monitored.matrix @ up) - np.abs(network.monitored.matrix @ down)) / 0.004
         np.testing.assert_allclose((gradients @ change.conj()).real[flowing], expected[flowing], atol=0.01, rtol=1e-3)
 
 
@@ -114,13 +114,13 @@ def _converged_gradient(circuit, state, gauge, weight, gradient):
 def test_kernel_gradients_match_finite_differences():
     net = prepared(mv_grid(meshed=True))
     grid = MvGrid(net)
-    operator = grid.operator(grid.initial_taps, grid.units.capability(grid.units.power))
+    operator = grid.solver(grid.initial_taps, grid.units.capability(grid.units.power))
     network, place, state = operator.grid.network, operator.grid.place, operator._work.state
     flow = own_flow(net)
-    readings = network.gauges.matrix @ operator.voltages(operator.solve(operator.baseline, 1.0))
+    readings = network.monitored.matrix @ operator.voltages(operator.solve(operator.baseline, 1.0))
     change = np.random.default_rng(2).normal(size=(network.size, 2)) @ [1, 1j]
     up, down = (PowerFlow(network).solve(flow.injection + h * change).voltage for h in (0.002, -0.002))
-    expected = (np.abs(network.gauges.matrix @ up) - np.abs(network.gauges.matrix @ down)) / 0.004
+    expected = (np.abs(network.monitored.matrix @ up) - np.abs(network.monitored.matrix @ down)) / 0.004
     for gauge, reading in enumerate(readings):
         gradient = np.zeros(network.size, complex)
         _converged_gradient(operator.grid.circuit, state, gauge, abs(reading) / reading, gradient)

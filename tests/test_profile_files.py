@@ -10,9 +10,9 @@ import pytest
 
 import flexloop
 from flexloop import InputError
-from flexloop.grid.profile_files import Dialect, read_profile_file
 from flexloop.grid.profiles import Profiles, Schedule
 from flexloop.grid.units import Units
+from flexloop.inputs.series.profile_files import Dialect, read_profile_file
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.inputs import load_inputs
 from flexloop.scenarios.loading import load_scenario
@@ -200,7 +200,7 @@ def test_size_limits(tmp_path, monkeypatch):
         file.truncate(1001 * 10**6)  # sparse
     with pytest.raises(InputError, match="1,001 MB, and the limit for such a file is 1,000 MB"):
         read(tmp_path, None)
-    monkeypatch.setattr("flexloop.grid.files.MAX_UNPACKED_MB", 1)
+    monkeypatch.setattr("flexloop.inputs.grids.files.MAX_UNPACKED_MB", 1)
     with zipfile.ZipFile(tmp_path / "p.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", " " * 2_000_000)
     with pytest.raises(InputError, match="unpacks to 2 MB"):

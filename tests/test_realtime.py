@@ -6,7 +6,7 @@ import time
 import pytest
 
 import flexloop
-from flexloop.simulators import _pacer
+from flexloop.simulators import pacer
 from tests.grids import joint_grid, write_scenario
 
 
@@ -16,9 +16,9 @@ def test_deadlines_are_absolute_so_delays_do_not_add_up(monkeypatch):
     async def oversleep(seconds):
         now[0] += seconds + 0.003
 
-    monkeypatch.setattr(_pacer, "wall", type("Clock", (), {"perf_counter": lambda: now[0]}))
-    monkeypatch.setattr(_pacer, "asyncio", type("Loop", (), {"sleep": oversleep}))
-    pace, starts, lateness = _pacer.Pace(speed=2.0), [], []
+    monkeypatch.setattr(pacer, "wall", type("Clock", (), {"perf_counter": lambda: now[0]}))
+    monkeypatch.setattr(pacer, "asyncio", type("Loop", (), {"sleep": oversleep}))
+    pace, starts, lateness = pacer.Pace(speed=2.0), [], []
     for step, work_s in enumerate([0.1, 0.1, 0.8, 0.1, 0.1]):
         asyncio.run(pace.begin_interval(1000 * step))
         starts.append(now[0])
@@ -37,13 +37,13 @@ def scenario(tmp_path):
 @pytest.mark.mosaik
 def test_run_never_gets_ahead_of_the_wall_clock(cli, scenario, tmp_path, monkeypatch):
     began = []
-    original = _pacer.Pace.begin_interval
+    original = pacer.Pace.begin_interval
 
     async def begin_interval(self, time_ms):
         await original(self, time_ms)
         began.append(time.perf_counter() - self._origin)
 
-    monkeypatch.setattr(_pacer.Pace, "begin_interval", begin_interval)
+    monkeypatch.setattr(pacer.Pace, "begin_interval", begin_interval)
     status, out, live = cli("run", scenario, "--out", tmp_path / "run", "--set", "realtime.speed=2.5")
     assert status == 0
     assert [at >= step * 0.4 for step, at in enumerate(began)] == [True] * 4

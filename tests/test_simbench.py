@@ -7,8 +7,8 @@ import simbench
 
 import flexloop
 from flexloop.grid.profiles import Schedule
-from flexloop.grid.simbench_grids import load_simbench
 from flexloop.grid.units import Units
+from flexloop.inputs.grids.simbench_grids import load_simbench
 from flexloop.results.export import whole_grid
 from tests.grids import fresh, solve, worst_excess
 

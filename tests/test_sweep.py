@@ -22,13 +22,13 @@ from flexloop.results.tables import COLUMNS
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
-from flexloop.scenarios.sweep.cases import plan
-from flexloop.scenarios.sweep.chunks import Chunking
-from flexloop.scenarios.sweep.combinations import combine, parse_variations
-from flexloop.scenarios.sweep.folder import SweepFolder
-from flexloop.scenarios.sweep.report import write_sweep_report
-from flexloop.scenarios.sweep.table import tabulate
-from tests.dask_cluster import Site, until
+from flexloop.sweep.cases import plan
+from flexloop.sweep.chunks import Chunking
+from flexloop.sweep.combinations import combine, parse_variations
+from flexloop.sweep.folder import SweepFolder
+from flexloop.sweep.report import write_sweep_report
+from flexloop.sweep.table import tabulate
+from tests.dask_cluster import UnitStates, until
 from tests.grids import joint_grid, read_json, write_scenario
 
 FIXED_TAPS = "--set", "dsos.taps.automatic=false"
@@ -43,7 +43,7 @@ def client_root(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, client_root):
-    with Site(tmp_path_factory.mktemp("site"), barred=client_root) as site:
+    with UnitStates(tmp_path_factory.mktemp("site"), barred=client_root) as site:
         site.add_worker()
         yield site
 
@@ -95,7 +95,7 @@ def test_workers_need_no_file_of_the_client(sweep, site, home, windy_run, monkey
             (home / name).unlink()
         return cases
 
-    monkeypatch.setattr("flexloop.scenarios.sweep.cases.plan", plan_and_delete)
+    monkeypatch.setattr("flexloop.sweep.cases.plan", plan_and_delete)
     status, table, _ = sweep("--vary", "links.delay_s=0,1.5", "--vary", "controller.method=lp,none")
     assert status == 0
     assert table.iloc[:, :2].to_numpy().tolist() == [[0, "lp"], [0, "none"], [1.5, "lp"], [1.5, "none"]]
@@ -270,7 +270,7 @@ def test_interrupt_frees_the_workers_of_another_cluster(sweep, site, home):
 
 
 def test_fatal_run_and_then_no_worker_end_the_sweep(sweep, tmp_path, client_root):
-    with Site(tmp_path, client_root, allowed_failures=0) as own, ThreadPoolExecutor(1) as thread:
+    with UnitStates(tmp_path, client_root, allowed_failures=0) as own, ThreadPoolExecutor(1) as thread:
         own.add_worker()
         with distributed.Client(own.address, set_as_default=False) as client:
             client.wait_for_workers(1)
@@ -282,7 +282,7 @@ def test_fatal_run_and_then_no_worker_end_the_sweep(sweep, tmp_path, client_root
 
 
 def test_lost_scheduler_ends_the_sweep(sweep, tmp_path, client_root):
-    with Site(tmp_path, client_root) as own, ThreadPoolExecutor(1) as thread:
+    with UnitStates(tmp_path, client_root) as own, ThreadPoolExecutor(1) as thread:
         own.add_worker()
         thread.submit(lambda: until(own.busy) and own.scheduler.kill())
         status, table, error = sweep("--vary", "links.seed=0,1", "--wait", 600, address=own.address)

@@ -6,8 +6,8 @@ from importlib import import_module
 
 import typer
 
-from flexloop._errors import InputError, RunError
 from flexloop.cli import commands
+from flexloop.errors import InputError, RunError
 
 __all__ = ["main"]
 

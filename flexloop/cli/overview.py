@@ -23,7 +23,7 @@ def show_study(study: Study) -> None:
     console, parts = Console(markup=False, highlight=False, emoji=False), study.inputs.parts
     for label, text in _facts(study):
         console.print(f"{label + ':':<13}{text}", soft_wrap=True)
-    headers = ("Operator", "At bus", "Buses", "Limits, pu", "Units", "P, MW", "Q, Mvar")
+    headers = ("MvSolver", "At bus", "Buses", "Limits, pu", "Units", "P, MW", "Q, Mvar")
     columns = (Column(header, overflow="fold") for header in headers)
     table = Table(*columns, box=box.SIMPLE_HEAD, padding=0)
     dso_buses = {name: net.bus.drop(index=parts.terminals[name]) for name, net in parts.dsos.items()}

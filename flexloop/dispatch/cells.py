@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flexloop._arrays import Floats, Ints
+from flexloop.arrays import Floats, Ints
 from flexloop.dispatch.highs import Model
 
 

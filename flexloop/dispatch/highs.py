@@ -5,7 +5,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from flexloop._arrays import Floats, Ints
+from flexloop.arrays import Floats, Ints
 
 
 class SolverError(RuntimeError):

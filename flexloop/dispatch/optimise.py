@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexloop._arrays import Complexes, Floats
+from flexloop.arrays import Complexes, Floats
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
 from flexloop.dispatch.problem import Plan, Problem
 from flexloop.dispatch.program import LIMIT_PENALTY, Program, Solution
@@ -73,7 +73,7 @@ def stay_near(problem: Problem, best: Plan, last: Complexes, model: Model, secon
         return best
     vm_pu, power = np.abs(near.flow.voltage[resources.node]), near.injection
     outside = [
-        rows[:, :3] @ [power[k].real, power[k].imag, vm_pu[k]] - rows[:, 3] for k, rows in resources.faces.items()
+        rows[:, :3] @ [power[k].real, power[k].imag, vm_pu[k]] - rows[:, 3] for k, rows in resources.halfspaces.items()
     ]
     allowed = (1 + _DEARER) * resources.cost(best.injection) + _TRIFLE_MW * resources.price.real.min()
     holds = near.excess <= max(best.excess, 0) + ACCURACY and all((rows < _TRIFLE_MW).all() for rows in outside)
@@ -93,11 +93,11 @@ def _solvable_start(problem: Problem) -> tuple[Complexes, Flow]:
 
 def _held(problem: Problem, solution: Solution, flow: Flow, excess: Floats) -> bool:
     """Whether the linear model was right about the limits that matter, and about the voltages that regions saw."""
-    gauges, resources = flow.network.gauges, problem.resources
+    gauges, resources = flow.network.monitored, problem.resources
     error = np.abs(np.abs(gauges.matrix @ flow.voltage) - solution.forecast)
     matters = excess > ACCURACY
     matters[solution.binding] = True
-    at_regions = np.flatnonzero(np.isin(gauges.nodes, resources.node[list(resources.faces)]))
+    at_regions = np.flatnonzero(np.isin(gauges.nodes, resources.node[list(resources.halfspaces)]))
     return bool((error[matters] <= 0.8 * ACCURACY).all() and (error[at_regions] <= 2 * ACCURACY).all())
 
 

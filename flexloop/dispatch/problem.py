@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexloop._arrays import Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.grid.powerflow import Flow, PowerFlow
 
 
@@ -18,8 +18,8 @@ class Resources:
     high: Complexes
     price: Complexes
     # By resource: rows (a_p, a_q, a_v, b) of a_p P + a_q Q + a_v V <= b, with V the voltage at its node.
-    faces: dict[int, Floats] = field(default_factory=dict)
-    # By resource, which must also have an entry in `faces`: convex pieces as corners (P, Q) or (P, Q, V), one of which
+    halfspaces: dict[int, Floats] = field(default_factory=dict)
+    # By resource, which must also be in `halfspaces`: convex pieces as corners (P, Q) or (P, Q, V), one of which
     # must hold the operating point. They make the program a MILP.
     pieces: dict[int, list[Floats]] = field(default_factory=dict)
 
@@ -44,7 +44,7 @@ class Problem:
 
     def excess(self, flow: Flow) -> Floats:
         """By how many tolerances each gauge is beyond its limits."""
-        magnitude = np.abs(flow.network.gauges.matrix @ flow.voltage)
+        magnitude = np.abs(flow.network.monitored.matrix @ flow.voltage)
         return np.asarray(np.maximum(magnitude - self.ceiling, self.floor - magnitude))
 
 

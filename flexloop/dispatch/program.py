@@ -3,7 +3,7 @@
     minimise    price · |x - baseline| + penalty · excess
     subject to  low <= x <= high                 boxes of plants, and the trust region
                 v = v₀ + ∂v/∂x (x - x₀)          at the buses of regions
-                a_p p + a_q q + a_v v <= b       faces of regions; for the MILPs, one of their pieces
+                a_p p + a_q q + a_v v <= b       halfspaces of regions; for the MILPs, one of their pieces
                 g₀ + ∂g/∂x (x - x₀) <= limit + excess     voltages and currents
 
 Faces and limits become rows only once a solution breaks them, and are remembered for the next state.
@@ -14,7 +14,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexloop._arrays import Bools, Complexes, Floats, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.cells import choose_one
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.problem import Problem
@@ -22,7 +22,7 @@ from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.powerflow import Flow
 
 # Per tolerance, in units of the dearest price. Limits come before a region's voltage range, which only ends because
-# no further slices were traced; a region's faces come before both, as nothing beyond them is delivered.
+# no further slices were traced; a region's halfspaces come before both, as nothing beyond them is delivered.
 LIMIT_PENALTY = 1e3
 _RANGE_PENALTY = 1e2
 _FACE_PENALTY = 1e5
@@ -35,7 +35,7 @@ _MAX_PASSES = 50
 class WorkingSet:
     """The rows that have mattered so far. A limit is Re(turn × gauge) <= ceiling, or with `side` -1, >= floor."""
 
-    faces: Bools
+    halfspaces: Bools
     gauge: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     turn: Complexes = field(default_factory=lambda: np.empty(0, np.complex128))
     side: Floats = field(default_factory=lambda: np.empty(0))
@@ -55,11 +55,11 @@ class Program:
     def __init__(self, problem: Problem, model: Model) -> None:
         self._problem, self._model = problem, model
         resources = problem.resources
-        self._gauges = problem.power_flow.network.gauges
+        self._gauges = problem.power_flow.network.monitored
         self._is_voltage = np.arange(len(problem.ceiling)) < len(self._gauges.nodes)
-        self._shaped = np.array(sorted(resources.faces), np.int64)
-        self._faces = np.vstack([np.empty((0, 4)), *(resources.faces[k] for k in self._shaped)])
-        self._face_owner = np.repeat(np.arange(len(self._shaped)), [len(resources.faces[k]) for k in self._shaped])
+        self._shaped = np.array(sorted(resources.halfspaces), np.int64)
+        self._faces = np.vstack([np.empty((0, 4)), *(resources.halfspaces[k] for k in self._shaped)])
+        self._face_owner = np.repeat(np.arange(len(self._shaped)), [len(resources.halfspaces[k]) for k in self._shaped])
         self._working = WorkingSet(np.zeros(len(self._faces), np.bool_))
         self.dearest = float(max(resources.price.real.max(initial=0), resources.price.imag.max(initial=0))) or 1.0
 
@@ -70,7 +70,7 @@ class Program:
         self._add_variables(low, high)
         self._link_voltages()
         vm = np.abs(flow.voltage[self._problem.resources.node[self._shaped]])
-        self._add_faces(self._working.faces | self._nearest_faces(injection, vm, np.inf))
+        self._add_faces(self._working.halfspaces | self._nearest_faces(injection, vm, np.inf))
         binaries = self._add_pieces()
         self._add_limits(self._working.gauge, self._working.turn, self._working.side)
         self._keep_limits(self._readings, np.zeros(len(self._readings)), near=0.5)
@@ -85,10 +85,10 @@ class Program:
             values = self._model.solve(deadline - time.perf_counter())
             planned = self._planned(values)
             readings = self._forecast(planned)
-            faces = self._nearest_faces(planned, 1 + values[self._vm] * VOLTAGE_TOLERANCE_PU, -1e-6)
-            self._add_faces(faces)
+            halfspaces = self._nearest_faces(planned, 1 + values[self._vm] * VOLTAGE_TOLERANCE_PU, -1e-6)
+            self._add_faces(halfspaces)
             limits = self._keep_limits(readings, values[self._excess], -_BROKEN)
-            if self._model.timed_out or not (limits or faces.any()):
+            if self._model.timed_out or not (limits or halfspaces.any()):
                 break
         forecast = np.abs(readings)
         room = np.minimum(self._problem.ceiling - forecast, forecast - self._problem.floor)
@@ -136,18 +136,23 @@ class Program:
         self._add_linear(weights, np.column_stack([self._vm, *self._off_range]), [-1, 1, -1], -now, -now)
 
     def _nearest_faces(self, injection: Complexes, vm: Floats, within: float) -> Bools:
-        """For each region, the few faces without a row that leave the least room, if that is less than `within`."""
-        own, faces = injection[self._shaped][self._face_owner], self._faces
-        room = faces[:, 3] - faces[:, 0] * own.real - faces[:, 1] * own.imag - faces[:, 2] * vm[self._face_owner]
-        candidates = np.flatnonzero((room < within) & ~self._working.faces)
+        """For each region, the few half-spaces without a row that leave the least room, if less than `within`."""
+        own, halfspaces = injection[self._shaped][self._face_owner], self._faces
+        room = (
+            halfspaces[:, 3]
+            - halfspaces[:, 0] * own.real
+            - halfspaces[:, 1] * own.imag
+            - halfspaces[:, 2] * vm[self._face_owner]
+        )
+        candidates = np.flatnonzero((room < within) & ~self._working.halfspaces)
         candidates = candidates[np.lexsort((room[candidates], self._face_owner[candidates]))]
         owner = self._face_owner[candidates]
-        chosen = np.zeros(len(faces), np.bool_)
+        chosen = np.zeros(len(halfspaces), np.bool_)
         chosen[candidates[np.arange(len(owner)) - np.searchsorted(owner, owner) < _FACES_AT_ONCE]] = True
         return chosen
 
     def _add_faces(self, chosen: Bools) -> None:
-        self._working.faces |= chosen
+        self._working.halfspaces |= chosen
         owner, (a_p, a_q, a_v, b) = self._face_owner[chosen], self._faces[chosen].T
         p, q = self._shaped[owner], self._shaped[owner] + len(self._injection)
         baseline = self._problem.resources.baseline[p]

@@ -1,4 +1,4 @@
-"""pandapower nets as arrays: loading, the HV/MV split, profiles, power flow and sensitivities.
+"""Grids as arrays: the HV/MV split, units, power flow and sensitivities.
 
 Internal: nothing here is part of the public interface.
 """

@@ -16,8 +16,8 @@ from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import makeYbus
 
-from flexloop._arrays import Bools, Complexes, Floats, Ints
-from flexloop._errors import InputError
+from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.errors import InputError
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.tables import RATED_BRANCHES, Net, flags, numbers
 from flexloop.grid.units import INJECTION_SIGN
@@ -27,7 +27,7 @@ UNMODELLED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
 
 
 @dataclass(frozen=True)
-class Gauges:
+class MonitoredLimits:
     """All limits as `floor <= |matrix @ v| <= ceiling`, in tolerances: the voltages at `nodes`, then the currents."""
 
     matrix: sp.csr_array
@@ -114,14 +114,14 @@ class Network:
         return np.asarray((self.bus_node >= 0) & ~np.isin(self.bus_node, self.slack))
 
     @cached_property
-    def gauges(self) -> Gauges:
+    def monitored(self) -> MonitoredLimits:
         low, high = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         np.maximum.at(low, self.bus_node[self.watched], self.bus_min_vm_pu[self.watched])
         np.minimum.at(high, self.bus_node[self.watched], self.bus_max_vm_pu[self.watched])
         nodes = np.flatnonzero(np.isfinite(high))
         voltages = sp.eye_array(self.size, format="csr")[nodes] / VOLTAGE_TOLERANCE_PU
         max_loading = self.max_loading_percent[self.end_branch]
-        return Gauges(
+        return MonitoredLimits(
             matrix=sp.vstack([voltages, self.end_loading / LOADING_TOLERANCE_PERCENT], format="csr"),
             floor=np.append(low[nodes] / VOLTAGE_TOLERANCE_PU, np.full(len(max_loading), -1e9)),
             ceiling=np.append(high[nodes] / VOLTAGE_TOLERANCE_PU, max_loading / LOADING_TOLERANCE_PERCENT),

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import SuperLU, splu
 
-from flexloop._arrays import Bools, Complexes, Floats, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.network import Network
+from flexloop.grid.start import flat_start
 
 TOLERANCE_MVA = 1e-6
 MAX_ITERATIONS = 20
@@ -21,7 +21,7 @@ class PowerFlow:
     def __init__(self, network: Network) -> None:
         self.network = network
         self._jacobians: dict[bytes, _Jacobian] = {}
-        self._flat_start = _flat_start(network)
+        self._flat_start = flat_start(network)
 
     def solve(self, injection: Complexes, start: Complexes | None = None) -> "Flow | None":
         """The state under the given injections per node, or None if Newton's method finds none."""
@@ -155,24 +155,3 @@ def voltage_factor(network: Network, vm: Floats) -> Complexes:
 def _mismatch(network: Network, injection: Complexes, generation: Complexes, voltage: Complexes) -> Complexes:
     scheduled = _scale(injection, voltage_factor(network, np.abs(voltage))) + generation
     return np.asarray(voltage * np.conj(network.admittance @ voltage) - scheduled)
-
-
-def _flat_start(network: Network) -> Complexes:
-    """1 pu, turned by the transformers' phase shifts on the way from a slack: 150° diverges from a true flat start."""
-    admittance = network.admittance
-    angle = np.full(network.size, np.nan)
-    for slack in network.slack:
-        if np.isnan(angle[slack]):
-            order, parent = breadth_first_order(abs(admittance), slack, directed=False)
-            child, angle[slack] = order[1:], np.angle(network.held_voltage[slack])
-            if len(child):
-                # The mean of an entry's and its mirror's angles is the series admittance's, known to within 180°.
-                down, up = -admittance[child, parent[child]], -admittance[parent[child], child]
-                series = np.sqrt(down * up)
-                series = np.where(series.real - series.imag < 0, -series, series)
-                shift = np.where(np.isclose(down, up), 0.0, np.angle(down / series))
-                for node, turn in zip(child, shift, strict=True):
-                    angle[node] = angle[parent[node]] + turn
-    voltage = np.exp(1j * np.nan_to_num(angle))
-    voltage[network.slack] = network.held_voltage[network.slack]
-    return np.asarray(voltage, np.complex128)

@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from flexloop._arrays import Bools, Complexes, Floats
-from flexloop._errors import InputError
+from flexloop.arrays import Bools, Complexes, Floats
+from flexloop.errors import InputError
 from flexloop.grid.units import Units
 
 _SAME_S = 1e-6

@@ -10,9 +10,9 @@ import networkx as nx
 import pandapower as pp
 import pandas as pd
 
-from flexloop.grid.remarks import some
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, SWITCHED, Net, flags, numbers, with_switching
 from flexloop.grid.units import INJECTION_SIGN, settle_controllable
+from flexloop.wording import some
 
 BOUNDARY_KV = 60.0
 DSO_COLUMN = "dso"  # of the bus table: names the DSO that an MV bus belongs to

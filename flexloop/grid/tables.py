@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from flexloop._arrays import Bools, Floats
+from flexloop.arrays import Bools, Floats
 
 Net: TypeAlias = Any  # a pandapowerNet, whose tables are attributes made at run time
 

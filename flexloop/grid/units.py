@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from flexloop._arrays import Bools, Complexes, Floats, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.tables import Net, flags, numbers
 
 INJECTION_SIGN = {"sgen": 1.0, "load": -1.0, "storage": -1.0}

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from flexloop._arrays import Complexes, Ints
-from flexloop._errors import InputError
+from flexloop.arrays import Complexes, Ints
+from flexloop.errors import InputError
 from flexloop.grid.network import Network
 from flexloop.regions.kernel.flow import Circuit, Triangle
 
@@ -40,7 +40,7 @@ class Factorised:
         slack_row = admittance[[slack]].tocoo()
         order = np.argsort(place)
         dependent = order[: network.size * bool(network.current_share.any() or network.impedance_share.any())]
-        gauges = network.gauges.matrix
+        gauges = network.monitored.matrix
         first, last = gauges.indptr[:-1], gauges.indptr[1:] - 1
         circuit = Circuit(
             lower=_triangle(lower.col, lower.row, lower.data),
@@ -55,9 +55,9 @@ class Factorised:
             far_node=place[gauges.indices[last]],
             near=gauges.data[first],
             far=(last > first) * gauges.data[last],
-            floor=network.gauges.floor,
-            ceiling=network.gauges.ceiling,
-            voltage_gauges=len(network.gauges.nodes),
+            floor=network.monitored.floor,
+            ceiling=network.monitored.ceiling,
+            voltage_gauges=len(network.monitored.nodes),
         )
         return cls(network, circuit, place)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from flexloop._arrays import Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.regions.kernel.plane import Section
 
 THICKNESS_MVA = 1e-3  # given to slices that are a point or a line, which have no hull

@@ -4,17 +4,17 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from flexloop._arrays import Floats
-from flexloop.regions.operator import ACCURACY_MVA, Operator, Point, Ring
+from flexloop.arrays import Floats
+from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
 
 
-def deliver(operator: Operator, rings: Sequence[Ring], p_mw: float | None, q_mvar: float, vm_pu: float) -> Point:
+def deliver(solver: MvSolver, rings: Sequence[Boundary], p_mw: float | None, q_mvar: float, vm_pu: float) -> Point:
     """The operating point that comes nearest to a setpoint within the grid's limits, with least curtailment.
 
     On a concave stretch the problem has local optima, and the way from the baseline can end in one that falls short
     of the outline. The search is then repeated from the outline itself.
     """
-    best = operator.deliver(p_mw, q_mvar, vm_pu)
+    best = solver.deliver(p_mw, q_mvar, vm_pu)
     if p_mw is None or not rings or np.isnan(best.draw):
         return best
     target = complex(p_mw, q_mvar)
@@ -22,13 +22,13 @@ def deliver(operator: Operator, rings: Sequence[Ring], p_mw: float | None, q_mva
         miss = abs(target - best.draw)
         if miss <= 2 * ACCURACY_MVA:
             break
-        other = operator.deliver(p_mw, q_mvar, vm_pu, start)
+        other = solver.deliver(p_mw, q_mvar, vm_pu, start)
         if other.feasible and abs(target - other.draw) < miss:
             best = other
     return best
 
 
-def _on_outline(rings: Sequence[Ring], target: complex, miss: complex, vm_pu: float) -> Iterator[Floats]:
+def _on_outline(rings: Sequence[Boundary], target: complex, miss: complex, vm_pu: float) -> Iterator[Floats]:
     """The setpoints between the nearest traced points, and then theirs: a mean can cancel opposite flows of Q."""
     if abs(miss) > 2 * ACCURACY_MVA:
         place = float(np.interp(vm_pu, [ring.vm_pu for ring in rings], np.arange(len(rings))))

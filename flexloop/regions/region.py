@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexloop._arrays import Floats
+from flexloop.arrays import Floats
 from flexloop.regions.convex import Polytope, as_complex
 
 

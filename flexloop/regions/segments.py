@@ -8,7 +8,7 @@ from itertools import groupby, pairwise
 
 import numpy as np
 
-from flexloop._arrays import Complexes, Floats
+from flexloop.arrays import Complexes, Floats
 from flexloop.regions.convex import area
 
 _SLIVER = 1e-3  # of a slice's area; smaller trapezoids are not worth a binary

@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from flexloop._errors import InputError
-from flexloop.results.folder import Run
+from flexloop.errors import InputError
+from flexloop.results.folder import Run, manifest_of, table_files
 from flexloop.results.tables import schema
 
 _VALUES = 500_000  # in one batch, counting those inside lists
@@ -18,11 +18,11 @@ def batches(
     run: Run, name: str, columns: Sequence[str] | None = None, steps: Sequence[int] | None = None
 ) -> Iterator[pa.Table]:
     """The table's rows in order, with `step` and the given columns. No batch is empty."""
-    wanted = schema(name, run._manifest["timezone"])
+    wanted = schema(name, manifest_of(run)["timezone"])
     if columns is not None:
         wanted = pa.schema([wanted.field(column) for column in ("step", *columns)])
     try:
-        for path in run._files(name):
+        for path in table_files(run.path, name):
             with pq.ParquetFile(path) as file:
                 for batch in _read(file, wanted, steps):
                     table = _conform(batch, wanted)

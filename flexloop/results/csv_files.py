@@ -10,14 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from flexloop._errors import InputError
-from flexloop._settings import suggestion
-from flexloop.grid.storage import replacing
+from flexloop.errors import InputError
+from flexloop.inputs.serialisation import replacing
 from flexloop.results.batches import batches
 from flexloop.results.elements import given_names, read_elements
-from flexloop.results.folder import Run
+from flexloop.results.folder import Run, manifest_of
 from flexloop.results.spreadsheet import as_text
 from flexloop.results.tables import schema
+from flexloop.settings import suggestion
 
 Shape = Callable[[pa.Table], pa.Table]
 
@@ -52,7 +52,7 @@ def _write(run: Run, path: Path, sources: Sequence[str], shape: Shape, steps: li
         columns = [as_text(column) if pa.types.is_string(column.type) else column for column in table.columns]
         return pa.table(columns, table.column_names).add_column(1, "time", times.take(pc.index_in(table["step"], held)))
 
-    header = cells(schema(sources[0], run._manifest["timezone"]).empty_table()).schema
+    header = cells(schema(sources[0], manifest_of(run)["timezone"]).empty_table()).schema
     with replacing(path) as draft, draft.open("wb") as file:
         file.write(codecs.BOM_UTF8)  # without it Excel assumes a Windows code page
         with pyarrow.csv.CSVWriter(file, header) as writer:
@@ -83,13 +83,13 @@ class _Shapes:
 
     @cached_property
     def _names(self) -> dict[str, pa.Array]:
-        manifest, tables = self._run._manifest, read_elements(self._run)
+        manifest, tables = manifest_of(self._run), read_elements(self._run)
         elements = {"buses": [f"bus.{bus}" for bus in manifest["buses"]], "branches": manifest["branches"]}
         return {key: pa.array(given_names(tables, names), pa.string()) for key, names in elements.items()}
 
     def _elements(self, table: pa.Table, title: str, key: str, column: str) -> pa.Table:
         """A row for every element in every step, with empty cells where there was no power flow."""
-        labels = pa.array(self._run._manifest[key], pa.int64() if key == "buses" else pa.string())
+        labels = pa.array(manifest_of(self._run)[key], pa.int64() if key == "buses" else pa.string())
         which = np.tile(np.arange(len(labels)), len(table))
         steps = np.repeat(table["step"].to_numpy(), len(labels))
         columns = {"step": steps, title: labels.take(which), "name": self._names[key].take(which)}

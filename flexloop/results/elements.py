@@ -4,7 +4,7 @@ import json
 
 import pandas as pd
 
-from flexloop._errors import InputError
+from flexloop.errors import InputError
 from flexloop.results.folder import GRID, Run
 
 _TABLES = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "ext_grid", "gen")

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from flexloop._errors import InputError
+from flexloop.errors import InputError
 from flexloop.grid.profiles import Schedule
-from flexloop.grid.storage import read_net, read_profiles
 from flexloop.grid.tables import Net, with_switching
 from flexloop.grid.units import Units
+from flexloop.inputs.serialisation import read_net, read_profiles
 from flexloop.results.folder import GRID, PROFILES, Run
 from flexloop.results.outside import replace_outside_dsos
 

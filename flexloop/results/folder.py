@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from flexloop._errors import InputError
+from flexloop.errors import InputError
 from flexloop.results.summary import summarise
 from flexloop.results.tables import COLUMNS, FORMAT, schema
 
@@ -56,16 +56,23 @@ class Run:
         wanted = schema(name, self._manifest["timezone"])
         filters = None if steps is None else [("step", "in", [int(step) for step in steps] or [-1])]
         try:
-            parts = [pq.read_table(file, schema=wanted, columns=columns, filters=filters) for file in self._files(name)]
+            files = table_files(self.path, name)
+            parts = [pq.read_table(file, schema=wanted, columns=columns, filters=filters) for file in files]
         except (OSError, pa.ArrowException) as error:
             raise InputError(f"{self.path}: the table {name!r} is damaged ({error}).") from error
         return pa.concat_tables(parts or [wanted.empty_table().select(columns or wanted.names)]).to_pandas()
 
-    def _files(self, name: str) -> list[Path]:
-        """While `parts` exists it holds the whole truth, and the joined tables may be stale."""
-        if (self.path / PARTS).is_dir():
-            return [file for part in finished_parts(self.path) if (file := part / f"{name}.parquet").exists()]
-        return [self.path / f"{name}.parquet"]
+
+def manifest_of(run: Run) -> dict[str, Any]:
+    """The folder's run.json. A function, so that it is no part of `Run`'s public interface."""
+    return run._manifest
+
+
+def table_files(folder: Path, name: str) -> list[Path]:
+    """While `parts` exists it holds the whole truth, and the joined tables may be stale."""
+    if (folder / PARTS).is_dir():
+        return [file for part in finished_parts(folder) if (file := part / f"{name}.parquet").exists()]
+    return [folder / f"{name}.parquet"]
 
 
 def finished_parts(folder: Path) -> list[Path]:

@@ -7,8 +7,8 @@ import numpy as np
 import pandapower as pp
 
 from flexloop.grid.split import split
-from flexloop.grid.storage import read_net
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, Net
+from flexloop.inputs.serialisation import read_net
 from flexloop.results.folder import GRID, Run
 
 

@@ -19,15 +19,15 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pydantic import Field
 
-from flexloop._errors import InputError
-from flexloop._settings import Settings
+from flexloop.errors import InputError
 from flexloop.grid.profiles import Profiles
-from flexloop.grid.storage import replacing, write_net, write_profiles
 from flexloop.grid.tables import Net
-from flexloop.results.folder import GRID, MANIFEST, PARTS, PROFILES, SUMMARY, Run, finished_parts
+from flexloop.inputs.serialisation import replacing, write_net, write_profiles
+from flexloop.results.folder import GRID, MANIFEST, PARTS, PROFILES, SUMMARY, Run, finished_parts, manifest_of
 from flexloop.results.ledger import Tables
 from flexloop.results.summary import so_far, summarise
 from flexloop.results.tables import COLUMNS, FORMAT, schema
+from flexloop.settings import Settings
 
 CHECKPOINT = "checkpoint.json"
 _PACKAGES = ("flexloop", "highspy", "mosaik", "numba", "numpy", "pandapower", "pandas", "scipy", "simbench")
@@ -52,7 +52,7 @@ class Writer:
     def __init__(self, folder: Path, recording: Recording) -> None:
         self.folder, self._recording = folder, recording
         run = Run(folder)
-        self._timezone = run._manifest["timezone"]
+        self._timezone = manifest_of(run)["timezone"]
         self._rows: dict[str, list[pa.Table]] = defaultdict(list)
         self._steps: list[int] = []
         self._checkpoint: dict[str, Any] | None = None

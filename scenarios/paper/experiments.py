@@ -11,8 +11,8 @@ import pandas as pd
 from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-from flexloop._arrays import Floats
-from flexloop.agents._dso import Dso
+from flexloop.agents.dso.snapshot import Dso
+from flexloop.arrays import Floats
 from flexloop.regions.convex import area, as_complex
 from flexloop.results.folder import Run
 from flexloop.scenarios.loading import load_scenario

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from flexloop._arrays import Floats
-from flexloop.results.folder import Run
+from flexloop.arrays import Floats
+from flexloop.results.folder import Run, manifest_of
 from flexloop.scenarios.paper.experiments import CONGESTED_DSOS, FORMS, INJECTIONS_MVAR, Results
 
 _COLOURS = dict(zip(FORMS, ("#E69F00", "#D55E00", "#56B4E9", "#0072B2"), strict=True))
@@ -46,7 +46,9 @@ def _profile(runs: dict[str, Run], column: str, shown: slice, x: str, y: str, li
 def _state(run: Run, name: str) -> tuple[dict[float, Floats], list[float], list[float]]:
     """A DSO's slices, and its point (P, Q, V) before and after."""
     region, state = (run.table(table).set_index("dso").loc[name] for table in ("regions", "dsos"))
-    before = run.table("grid").vm_pu_uncontrolled[0][run._manifest["buses"].index(run._manifest["terminals"][name])]
+    before = run.table("grid").vm_pu_uncontrolled[0][
+        manifest_of(run)["buses"].index(manifest_of(run)["terminals"][name])
+    ]
     slices = {vm_pu: np.stack(boundary) for vm_pu, boundary in zip(region.vm_pu, region.boundary, strict=True)}
     return slices, [state.baseline_p_mw, state.baseline_q_mvar, before], [state.p_mw, state.q_mvar, state.vm_pu]
 
@@ -78,7 +80,7 @@ def _regions(panels: list[tuple[str, Run, str]]) -> Figure:
 
 def _q_v_slices(run: Run) -> Figure:
     """The Q range against V of the other DSOs, without more curtailment than their own limits call for."""
-    names = [name for name in run._manifest["terminals"] if name not in CONGESTED_DSOS]
+    names = [name for name in manifest_of(run)["terminals"] if name not in CONGESTED_DSOS]
     figure = Figure(figsize=(11, 8), layout="constrained")
     grid = figure.subplots(-(-len(names) // 4), 4, sharex=True, sharey=True, squeeze=False)
     for axes, name in zip(grid.flat, names, strict=False):

@@ -8,8 +8,8 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks
 
-from flexloop.grid.storage import write_net
 from flexloop.grid.tables import Net
+from flexloop.inputs.serialisation import write_net
 from flexloop.scenarios.loading import BUNDLED
 
 # Buses 1 to 30, in km: a ring round each infeed, a windy north-west (7, 20), and a remote south-east (8, 13).

@@ -3,14 +3,14 @@
 import time as wall
 from typing import Any
 
-from flexloop.agents._clock import milliseconds
-from flexloop.agents._messages import Measurement, Offer, PlantSetpoints, Setpoint, parse_message
-from flexloop.agents._settings import ControllerSettings
-from flexloop.simulators._adapter import Adapter, Inputs, inbox
-from flexloop.simulators._pacer import Pace
+from flexloop.agents.clock import milliseconds
+from flexloop.agents.messages import Measurement, Offer, PlantSetpoints, Setpoint, parse_message
+from flexloop.agents.settings import ControllerSettings
+from flexloop.simulators.adapter import Adapter, Inputs, inbox
 from flexloop.simulators.bridge.envelopes import Answer, Partner
 from flexloop.simulators.bridge.peer import answers
 from flexloop.simulators.bridge.vetting import is_voltage
+from flexloop.simulators.pacer import Pace
 
 _EID = "controller"
 

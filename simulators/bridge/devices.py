@@ -4,11 +4,11 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-from flexloop.agents._equipment import Command, Commands, pair
-from flexloop.simulators._adapter import Adapter, Inputs, inbox, values
-from flexloop.simulators._pacer import Pace
+from flexloop.physical.equipment import Command, Commands, pair
+from flexloop.simulators.adapter import Adapter, Inputs, inbox, values
 from flexloop.simulators.bridge import samples
 from flexloop.simulators.bridge.peer import Peer, answers
+from flexloop.simulators.pacer import Pace
 
 MAX_ROUNDS = 4  # of frames for one state; the power flow after the last still has what was measured
 

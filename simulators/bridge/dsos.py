@@ -4,37 +4,39 @@ from typing import Any
 
 import numpy as np
 
-from flexloop.agents._clock import Clock
-from flexloop.agents._messages import ANY_VOLTAGE_PU, Exchange, Message, Offer, Setpoint, Terminal, parse_message
-from flexloop.agents._settings import ControllerSettings
-from flexloop.agents._site import Site
+from flexloop.agents.clock import Clock
+from flexloop.agents.messages import ANY_VOLTAGE_PU, Exchange, Message, Offer, Setpoint, Terminal, parse_message
+from flexloop.agents.settings import ControllerSettings
 from flexloop.grid.units import Units
-from flexloop.simulators._adapter import Adapter, Inputs, inbox
-from flexloop.simulators._pacer import Pace
+from flexloop.physical.unit_states import UnitStates
+from flexloop.simulators.adapter import Adapter, Inputs, inbox
 from flexloop.simulators.bridge.envelopes import Answer, Partner
 from flexloop.simulators.bridge.peer import answers
 from flexloop.simulators.bridge.vetting import exchange_fault, in_mva, region_fault
+from flexloop.simulators.pacer import Pace
 
-MAX_SECOND_THOUGHTS = 3  # changes of draw in answer to settled voltages, for one cause
+MAX_REVISIONS = 3  # changes of draw in answer to settled voltages, for one cause
 
 _MAX_WAKES = 1000  # in an interval
 _SAME_MVA = 1e-3
 
 
-class _Outsider:
+class ExternalDsoProxy:
     """Stands between one peer and the loop, and keeps the loop's rules whatever the peer does.
 
     The HV grid needs an exchange at each interval's start and after each trial voltage, and an end to them.
     """
 
-    def __init__(self, name: str, partner: Partner, site: Site, clock: Clock, settings: ControllerSettings) -> None:
-        self.name, self.partner, self._site, self._clock, self._settings = name, partner, site, clock, settings
+    def __init__(
+        self, name: str, partner: Partner, units: UnitStates, clock: Clock, settings: ControllerSettings
+    ) -> None:
+        self.name, self.partner, self._site, self._clock, self._settings = name, partner, units, clock, settings
         partner.farewell = [Setpoint(time_ms=0, sequence=0, dso=name)]
         self._exchange: Exchange | None = None  # the peer's last
         self._terminal: Terminal | None = None
         self._setpoint: Setpoint | None = None
         self._starting, self._has_region = True, False
-        self._step, self._silent_ms, self._wakes, self._thoughts = -1, -1, 0, 0
+        self._step, self._silent_ms, self._wakes, self._revisions = -1, -1, 0, 0
         self._wake_ms: int | None = None
         self._asked = self._owes_exchange = self._has_cause = self.settled = False
 
@@ -48,7 +50,7 @@ class _Outsider:
         if woken := self._wake_ms is not None and self._wake_ms <= now:
             self._wake_ms, self._wakes = None, self._wakes + 1
         self._has_cause = ordered or new_interval or woken
-        self._thoughts *= not self._has_cause
+        self._revisions *= not self._has_cause
         self.settled = bool(terminal and terminal.settled)
         self._owes_exchange = new_interval or bool(terminal and (self._starting or not terminal.settled))
         if terminal and terminal.settled:
@@ -67,8 +69,8 @@ class _Outsider:
         elif self._asked:
             self._silent_ms = now
         if exchange and not (self._owes_exchange or self._has_cause):
-            self._thoughts += 1
-            if self._thoughts > MAX_SECOND_THOUGHTS or (self._exchange and _agree(exchange, self._exchange)):
+            self._revisions += 1
+            if self._revisions > MAX_REVISIONS or (self._exchange and _agree(exchange, self._exchange)):
                 exchange = None
         self._exchange = exchange or self._exchange
         if not (exchange or self._owes_exchange):
@@ -163,12 +165,12 @@ class ExternalDsos(Adapter):
 
     def __init__(self) -> None:
         super().__init__()
-        self._dsos: list[_Outsider] = []
+        self._dsos: list[ExternalDsoProxy] = []
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         self._pace: Pace = params["pace"]
-        site = Site(Units.of(params["net"]), params["profiles"], self._clock)
-        self._dsos.append(_Outsider(params["name"], params["partner"], site, self._clock, params["settings"]))
+        site = UnitStates(Units.of(params["net"]), params["profiles"], self._clock)
+        self._dsos.append(ExternalDsoProxy(params["name"], params["partner"], site, self._clock, params["settings"]))
         return self._entity(num, params["name"])
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:

@@ -7,13 +7,13 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from flexloop.agents._dso_agent import DsoAgent
-from flexloop.agents._hv_flow import Curves, HvFlow
-from flexloop.agents._hv_grid import finite
-from flexloop.agents._messages import Injections, Measurement, Offer, Reading, Setpoint, Terminal
-from flexloop.agents._tso import Tso
+from flexloop.agents.dso.operator import DsoAgent
+from flexloop.agents.messages import Injections, Measurement, Offer, Reading, Setpoint, Terminal
+from flexloop.agents.tso.optimiser import Tso
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
+from flexloop.physical.hv_flow import Curves, HvFlow
+from flexloop.physical.hv_grid import finite
 from flexloop.simulators.bridge import samples
 from flexloop.simulators.bridge.envelopes import Answer, Request
 from flexloop.simulators.bridge.wire import Wire

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
-from flexloop.agents._messages import (
+from flexloop.agents.messages import (
     Exchange,
     Injections,
     Measurement,

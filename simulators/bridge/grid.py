@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from flexloop._arrays import Complexes
-from flexloop.agents._equipment import pair
-from flexloop.agents._hv_flow import HvState
-from flexloop.agents._hv_grid import HvGrid
-from flexloop.agents._messages import Injections, Measurement, Terminal
-from flexloop.simulators._adapter import Inputs
-from flexloop.simulators._grid import EID, GridSimulator
-from flexloop.simulators._pacer import Pace
+from flexloop.agents.messages import Injections, Measurement, Terminal
+from flexloop.arrays import Complexes
+from flexloop.physical.equipment import pair
+from flexloop.physical.hv_flow import HvState
+from flexloop.physical.hv_grid import HvGrid
+from flexloop.simulators.adapter import Inputs
 from flexloop.simulators.bridge.envelopes import Partner
 from flexloop.simulators.bridge.peer import answers
 from flexloop.simulators.bridge.samples import MAX_MVA
 from flexloop.simulators.bridge.vetting import is_voltage
+from flexloop.simulators.grid import EID, GridSimulator
+from flexloop.simulators.pacer import Pace
 
 
 class _MeasuredGrid(HvGrid):

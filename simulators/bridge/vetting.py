@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from flexloop.agents._messages import Exchange, Offer
-from flexloop.agents._settings import ControllerSettings
-from flexloop.agents._tso_regions import Flexibility
+from flexloop.agents.messages import Exchange, Offer
+from flexloop.agents.settings import ControllerSettings
+from flexloop.agents.tso.flexibility import Flexibility
 from flexloop.simulators.bridge.samples import MAX_MVA
 
 _VM_PU = (0.5, 1.5)

@@ -13,7 +13,7 @@ from zmq.auth.thread import ThreadAuthenticator
 from zmq.utils import z85
 from zmq.utils.monitor import recv_monitor_message
 
-from flexloop._errors import InputError, RunError
+from flexloop.errors import InputError, RunError
 
 ANY_LOOPBACK_PORT = "tcp://127.0.0.1:*"
 MAX_FRAME_BYTES = 16 << 20  # libzmq hangs up on more, before it has taken any memory

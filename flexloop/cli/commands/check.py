@@ -1,7 +1,7 @@
 """flexloop check"""
 
-from flexloop._errors import InputError
 from flexloop.cli.options import Assignments, ScenarioName, overrides
+from flexloop.errors import InputError
 
 
 def check(scenario: ScenarioName, assignments: Assignments = None) -> None:

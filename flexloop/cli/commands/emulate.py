@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from flexloop._errors import InputError
 from flexloop.cli.options import Assignments, ScenarioName, overrides
+from flexloop.errors import InputError
 
 
 def emulate(
@@ -24,12 +24,12 @@ def emulate(
     ] = None,
 ) -> None:
     """Play one of a scenario's devices or external agents, for any number of runs, until Ctrl-C."""
-    from flexloop._settings import suggestion
     from flexloop.scenarios.loading import load_scenario
     from flexloop.scenarios.peer_checks import connections
     from flexloop.scenarios.peer_settings import Hardware
     from flexloop.scenarios.peers import emulator_of
     from flexloop.scenarios.study import prepare
+    from flexloop.settings import suggestion
     from flexloop.simulators.bridge.emulators import EmulatedDevice, serve
     from flexloop.simulators.bridge.wire import Keys, Wire
 

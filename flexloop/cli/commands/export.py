@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from flexloop._errors import InputError
+from flexloop.errors import InputError
 
 
 def export(
@@ -30,7 +30,7 @@ def export(
     if table and csv is None:
         raise InputError("--table needs --csv FOLDER.")
 
-    from flexloop.grid.storage import write_net
+    from flexloop.inputs.serialisation import write_net
     from flexloop.results.csv_files import write_csv
     from flexloop.results.export import whole_grid
     from flexloop.results.folder import Run

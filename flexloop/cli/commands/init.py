@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from flexloop._errors import InputError
+from flexloop.errors import InputError
 
 
 def init(

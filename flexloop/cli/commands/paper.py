@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from flexloop._errors import InputError
+from flexloop.errors import InputError
 
 
 def paper(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from flexloop._errors import InputError
+from flexloop.errors import InputError
 
 
 def region(
@@ -21,10 +21,10 @@ def region(
     if len(set(paths)) < len(paths):
         raise InputError("The grid, --out and --plot must be different files.")
 
-    from flexloop.agents._dso import Dso
-    from flexloop.grid.files import read_grid
+    from flexloop.agents.dso.snapshot import Dso
+    from flexloop.inputs.grids.files import read_grid
     from flexloop.regions.convex import area, as_complex
-    from flexloop.regions.region_file import write_region
+    from flexloop.results.region_file import write_region
     from flexloop.results.report.regions import write_region_page
 
     try:

@@ -9,8 +9,8 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from flexloop._errors import RunError
 from flexloop.cli.options import Assignments, overrides
+from flexloop.errors import RunError
 
 
 def run(

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from flexloop._errors import InputError
+from flexloop.errors import InputError
 
 
 def serve(
@@ -18,10 +18,10 @@ def serve(
     import ipaddress
 
     from flexloop.scenarios.placement import split_address
-    from flexloop.simulators import _server
+    from flexloop.simulators import server
 
     try:
-        listener = _server.listen(*split_address(bind))
+        listener = server.listen(*split_address(bind))
     except (OSError, ValueError) as error:
         raise InputError(f"--bind: cannot listen on {bind}: {error}.") from error
     host, port = listener.getsockname()[:2]
@@ -29,4 +29,4 @@ def serve(
     if not ipaddress.ip_address(host).is_loopback:
         typer.echo("warning: there is no authentication; whoever reaches this port can run simulators here.", err=True)
     with listener, contextlib.suppress(KeyboardInterrupt):
-        _server.serve(listener)
+        server.serve(listener)

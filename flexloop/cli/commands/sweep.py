@@ -11,15 +11,15 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from flexloop._errors import InputError, RunError
 from flexloop.cli.options import Assignments, ScenarioName, overrides
+from flexloop.errors import InputError, RunError
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from flexloop.scenarios.sweep.cases import Case
-    from flexloop.scenarios.sweep.cluster import Cluster
-    from flexloop.scenarios.sweep.runner import Sweep
+    from flexloop.sweep.cases import Case
+    from flexloop.sweep.cluster import Cluster
+    from flexloop.sweep.runner import Sweep
 
 _SHOWN = {
     "steps_violated": "Intervals violated",
@@ -65,12 +65,12 @@ def sweep(
     ):
         if wrong:
             raise InputError(problem)
-    from flexloop.scenarios.sweep.cases import plan
-    from flexloop.scenarios.sweep.chunks import Chunking
-    from flexloop.scenarios.sweep.cluster import Cluster
-    from flexloop.scenarios.sweep.combinations import combine, parse_variations
-    from flexloop.scenarios.sweep.folder import REPORT, TABLE, SweepFolder
-    from flexloop.scenarios.sweep.runner import Sweep
+    from flexloop.sweep.cases import plan
+    from flexloop.sweep.chunks import Chunking
+    from flexloop.sweep.cluster import Cluster
+    from flexloop.sweep.combinations import combine, parse_variations
+    from flexloop.sweep.folder import REPORT, TABLE, SweepFolder
+    from flexloop.sweep.runner import Sweep
 
     console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     varied, folder = parse_variations(vary or ()), SweepFolder(out)
@@ -113,7 +113,7 @@ def _run(console: Console, work: "Sweep", cluster: "Cluster") -> None:
 
 
 def _show(table: "pd.DataFrame", varied: list[str]) -> None:
-    from flexloop.scenarios.sweep.report import cell
+    from flexloop.sweep.report import cell
 
     headings = (
         {key: key.replace(".", ".\n") for key in varied}

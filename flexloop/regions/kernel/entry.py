@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexloop._arrays import Complexes, Floats
+from flexloop.arrays import Complexes, Floats
 from flexloop.regions.kernel import flow, walk
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit

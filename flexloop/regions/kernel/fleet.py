@@ -7,7 +7,7 @@ successive linearisation.
 
 from typing import NamedTuple
 
-from flexloop._arrays import Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.regions.kernel.jit import compiled, inlined
 
 # Where a shape leaves no Q range, u would have no gradient and never find the side that pays once P moves.

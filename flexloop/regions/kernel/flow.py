@@ -8,7 +8,7 @@ A "gauge" is a linear form of the voltages: a node's voltage, the current at a b
 
 from typing import NamedTuple
 
-from flexloop._arrays import Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.regions.kernel.jit import compiled, inlined
 
 MAX_SWEEPS = 80

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexloop._arrays import Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.regions.kernel.jit import entry_point, inlined
 
 _PARALLEL = 1e-9

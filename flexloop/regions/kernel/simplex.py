@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexloop._arrays import Floats, Ints
+from flexloop.arrays import Floats, Ints
 from flexloop.regions.kernel.jit import compiled, inlined, plain, shared
 
 FEASIBILITY = 1e-8

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexloop._arrays import Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.regions.kernel import flow
 from flexloop.regions.kernel.fleet import Fleet
 from flexloop.regions.kernel.flow import Circuit

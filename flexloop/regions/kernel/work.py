@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexloop._arrays import Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.regions.kernel import fleet as units
 from flexloop.regions.kernel import flow, simplex
 from flexloop.regions.kernel.fleet import Fleet

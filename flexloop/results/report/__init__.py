@@ -9,7 +9,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
-from flexloop.results.folder import Run
+from flexloop.results.folder import Run, manifest_of
 from flexloop.results.report import charts, latency, wording
 from flexloop.results.report.dsos import Contributions
 from flexloop.results.report.grid_map import grid_map
@@ -34,7 +34,7 @@ def write_report(run: Run) -> Path:
         "source": grid.get("simbench") or grid.get("pandapower") or PureWindowsPath(grid.get("file") or "").name,
         "scenario": run.scenario,
         "summary": run.summary,
-        "manifest": run._manifest,
+        "manifest": manifest_of(run),
         "settings": list(_settings(run.scenario))[:_MAX_ROWS],
         "tolerances": (VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE_PERCENT),
         "say": wording,

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from flexloop._arrays import Floats
+from flexloop.arrays import Floats
 from flexloop.grid.tables import flags, numbers
 from flexloop.results.report.hv_grid import HvGrid
 from flexloop.results.report.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexloop._arrays import Floats, Ints
+from flexloop.arrays import Floats, Ints
 from flexloop.grid.tables import flags, numbers
 from flexloop.results.batches import batches
-from flexloop.results.folder import Run
+from flexloop.results.folder import Run, manifest_of
 from flexloop.results.report.timeline import Timeline
 
 _BUCKETS = 400  # no narrower than a pixel
@@ -28,7 +28,7 @@ class Contributions:
     """
 
     def __init__(self, run: Run, interval_s: float) -> None:
-        self._names = pd.Index(list(run._manifest["terminals"]), dtype=object)
+        self._names = pd.Index(list(manifest_of(run)["terminals"]), dtype=object)
         self._timeline = Timeline(run.steps, interval_s, _BUCKETS)
         self._totals = {column: np.full(len(self._names), np.nan) for column in (*_SUMS, *_EXTREMES)}
         self._curtailed, self._q_up, self._q_down = np.full((3, len(self._names), self._timeline.length), np.nan)
@@ -37,7 +37,7 @@ class Contributions:
             rows = table.to_pandas()
             # A run that is still going may have come further than its steps that were read.
             self._add(rows[rows.dso.isin(self._names) & rows.step.between(self._timeline.first, self._timeline.last)])
-        totals = pd.DataFrame(self._totals | {"dso": self._names, "bus": list(run._manifest["terminals"].values())})
+        totals = pd.DataFrame(self._totals | {"dso": self._names, "bus": list(manifest_of(run)["terminals"].values())})
         order = totals[["violated", "curtailed_mwh", "q_mvarh"]].fillna(0).round(3)
         self.totals = totals.loc[order.sort_values(list(order), ascending=False).index]
 

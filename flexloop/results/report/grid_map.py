@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from flexloop._arrays import Floats
+from flexloop.arrays import Floats
 from flexloop.grid.tables import numbers
 from flexloop.results.batches import batches
-from flexloop.results.folder import Run
+from flexloop.results.folder import Run, manifest_of
 from flexloop.results.report.hv_grid import CASES, STATE_COLUMNS, HvGrid, Stress
 from flexloop.results.report.layout import place
 from flexloop.results.report.timeline import Timeline
@@ -40,7 +40,7 @@ def grid_map(run: Run, grid: HvGrid, found: Stress, timeline: Timeline) -> dict[
         "ends": grid.ends,
         "ties": grid.ties,
         "slack": grid.slack,
-        "terminals": [(name, grid.position[bus]) for name, bus in run._manifest["terminals"].items()],
+        "terminals": [(name, grid.position[bus]) for name, bus in manifest_of(run)["terminals"].items()],
         "low": grid.low,
         "high": grid.high,
         "tolerance": grid.tolerance,

@@ -10,12 +10,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flexloop._arrays import Bools, Floats
+from flexloop.arrays import Bools, Floats
 from flexloop.grid import limits
 from flexloop.grid.tables import BRANCH_BUSES, flags, numbers
 from flexloop.results.batches import batches
 from flexloop.results.elements import given_names, read_elements
-from flexloop.results.folder import Run
+from flexloop.results.folder import Run, manifest_of
 
 CASES = ("_uncontrolled", "")  # the columns' suffixes, without and with control
 STATE_COLUMNS = tuple(column + case for column in ("vm_pu", "loading_percent") for case in CASES)
@@ -25,7 +25,7 @@ class HvGrid:
     """Buses, then branches, in the order of the `grid` table's lists. Together they are the elements."""
 
     def __init__(self, run: Run) -> None:
-        tables, buses, branches = read_elements(run), run._manifest["buses"], run._manifest["branches"]
+        tables, buses, branches = read_elements(run), manifest_of(run)["buses"], manifest_of(run)["branches"]
         self.bus = tables["bus"].reindex(buses)
         self.position = {bus: k for k, bus in enumerate(buses)}
         self.size = len(buses)

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
 
-from flexloop._arrays import Floats
+from flexloop.arrays import Floats
 
 _MAX_REFINED = 300  # buses; Kamada and Kawai's method takes time with their square
 _PIVOTS = 50

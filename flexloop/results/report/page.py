@@ -12,8 +12,8 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
-from flexloop._errors import InputError
-from flexloop.grid.storage import replacing
+from flexloop.errors import InputError
+from flexloop.inputs.serialisation import replacing
 
 # Told apart with any common colour blindness, and in grey print.
 BLUE, ORANGE, GREEN, PURPLE, RED, GREY = "#1b6ca8", "#e08a1e", "#1a9272", "#8a5fb0", "#c62f3b", "#8793a0"

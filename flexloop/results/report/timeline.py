@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexloop._arrays import Bools, Floats, Ints
+from flexloop.arrays import Bools, Floats, Ints
 from flexloop.grid.tables import flags, numbers
 
 _DAY_MS = 86_400_000

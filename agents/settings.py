@@ -1,0 +1,101 @@
+"""What can be set on the agents. Each class is also a table of the scenario file."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from flexloop.grid.taps import TapControl
+from flexloop.settings import Settings
+
+
+class ControllerSettings(Settings):
+    """The TSO's controller."""
+
+    method: Literal["lp", "milp-2d", "milp-3d", "none"] = "lp"
+    """Regions as convex forms, as trapezoids at the measured voltage, or as cells in P × V; or no control at all."""
+    convex: Literal["inner", "hull"] = "inner"
+    """The LP's form of a region: "inner" can be delivered in full, the paper's "hull" cannot."""
+    segments: int = Field(default=6, ge=1, le=200)
+    """The MILPs' number of strips along P. Along V there is one between each two slices."""
+    max_iterations: int = Field(default=6, ge=1, le=100)
+    """Dispatches per interval, at most."""
+    time_limit_s: float = Field(default=60.0, gt=0)
+    """For one decision. When it is reached the best plan so far goes out, and the interval is marked "time limit"."""
+    computing_s: Annotated[float, Field(ge=0, le=1e6)] | Literal["measured"] = 0.0
+    """Simulated time that a decision takes: a fixed figure, or "measured", which makes a run unrepeatable."""
+    max_region_age_s: float | None = Field(default=None, ge=0, le=1e9)
+    """A DSO whose last region is older counts as inflexible. Default: four intervals, and at least 60 s."""
+
+
+class Price(Settings):
+    """Prices of one DSO or plant; what is left out is as for all."""
+
+    p_per_mwh: float | None = Field(default=None, gt=0, le=1e9)
+    """For each MWh away from the baseline."""
+    q_per_mvarh: float | None = Field(default=None, ge=0, le=1e9)
+    """For each Mvarh away from the baseline."""
+
+
+class Prices(Settings):
+    """What moving a DSO or an HV plant costs, in any one currency."""
+
+    p_per_mwh: float = Field(default=100.0, gt=0, le=1e9)
+    """For each MWh away from the baseline, in either direction."""
+    q_per_mvarh: float = Field(default=0.1, ge=0, le=1e9)
+    """Likewise for Q. At 0 the optimum is not unique, and setpoints jump."""
+    dso: dict[str, Price] = Field(default_factory=dict)
+    """By DSO name."""
+    plant: dict[str, Price] = Field(default_factory=dict)
+    """By element of the HV grid, such as "sgen.3"."""
+
+    def _of(self, own: Price | None) -> complex:
+        own = own or Price()
+        q = self.q_per_mvarh if own.q_per_mvarh is None else own.q_per_mvarh
+        return complex(own.p_per_mwh or self.p_per_mwh, q)
+
+
+class DsoSettings(Settings):
+    """All DSO agents."""
+
+    span_pu: float = Field(default=0.03, ge=0.001, le=0.2)
+    """How far a region reaches beyond the measured voltage, and beyond the HV limit if that is broken."""
+    vm_pu: list[Annotated[float, Field(ge=0.5, le=1.5)]] | None = Field(default=None, min_length=1, max_length=100)
+    """Fixed voltages for the slices, in place of `span_pu`."""
+    taps: TapControl = TapControl()
+    """The tap changers."""
+    threads: int | None = Field(default=None, ge=1, le=1024)
+    """For tracing regions. Default: all cores. Results do not depend on it."""
+
+
+class Response(Settings):
+    """How DERs and HV plants answer setpoints."""
+
+    delay_s: float = Field(default=0.0, ge=0, le=1e6)
+    """From a setpoint's arrival until it takes effect."""
+    hold_s: float | None = Field(default=None, gt=0, le=1e9)
+    """How long a setpoint stands without a newer one. Default: four intervals, and at least 60 s."""
+
+
+class Event(Settings):
+    """A scheduled disturbance."""
+
+    at_s: float = Field(ge=0, le=1e10)
+    """Since the run began."""
+    element: str = Field(pattern=r"^(line|trafo|trafo3w|load|sgen|storage)\.\d+$")
+    """A branch such as "line.3", or a unit such as "load.7"; in the HV grid or in an MV grid."""
+    in_service: bool | None = None
+    """For a branch: false trips it, true brings it back."""
+    step_p_mw: float | None = Field(default=None, ge=-1e6, le=1e6)
+    """For a unit: added to its profile from then on."""
+    step_q_mvar: float | None = Field(default=None, ge=-1e6, le=1e6)
+    """Likewise for Q."""
+
+    @model_validator(mode="after")
+    def _fits_element(self) -> Self:
+        steps = self.step_p_mw is not None or self.step_q_mvar is not None
+        if self.element.startswith(("line", "trafo")):
+            if self.in_service is None or steps:
+                raise ValueError(f"an event on {self.element} takes in_service, and no step")
+        elif self.in_service is not None or not steps:
+            raise ValueError(f"an event on {self.element} takes step_p_mw or step_q_mvar, and no in_service")
+        return self

@@ -1,0 +1,70 @@
+"""A DSO's offer in the form in which the controller uses it. Powers are draws."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from flexloop.agents.messages import Offer
+from flexloop.agents.settings import ControllerSettings
+from flexloop.arrays import Floats
+from flexloop.regions.convex import THICKNESS_MVA, Polytope, as_complex
+from flexloop.regions.mv_solver import MAX_MW_PER_MVAR
+from flexloop.regions.segments import cells, trapezoids
+
+_UNBOUNDED_MVA = 1e4
+_ON_FACE_MVA = 1e-3
+_ROUGH = 0.01  # of the P range
+
+
+@dataclass(frozen=True)
+class Flexibility:
+    baseline: complex
+    low: complex  # corners of a box around the region
+    high: complex
+    halfspaces: Floats  # rows (a_p, a_q, a_v, b) of the convex form
+    pieces: list[Floats] = field(default_factory=list)  # for the MILPs, which use them in place of the halfspaces
+    cuts: Floats = field(default_factory=lambda: np.empty((0, 4)))  # rows learnt from failed deliveries
+
+    @classmethod
+    def of(cls, offer: Offer, settings: ControllerSettings, vm_pu: float) -> "Flexibility | None":
+        """None if the offer holds no region. `vm_pu` is the voltage measured at the DSO's bus."""
+        if not offer.halfspaces:
+            return None
+        slices = {one.vm_pu: as_complex(one.boundary) for one in offer.slices if one.boundary}
+        halfspaces, pieces = np.array(offer.halfspaces), []
+        low, high = complex(-_UNBOUNDED_MVA, -_UNBOUNDED_MVA), complex(_UNBOUNDED_MVA, _UNBOUNDED_MVA)
+        if slices:
+            points, rim = np.concatenate(list(slices.values())), THICKNESS_MVA * (1 + 1j)
+            low = complex(points.real.min(), points.imag.min()) - rim
+            high = complex(points.real.max(), points.imag.max()) + rim
+            if settings.method == "milp-2d":
+                pieces = trapezoids(slices, settings.segments, vm_pu)
+            elif settings.method == "milp-3d":
+                pieces = cells(slices, settings.segments)
+            elif settings.convex == "hull":
+                halfspaces = np.column_stack(Polytope.around(list(slices), list(slices.values())).halfspaces())
+        baseline = complex(offer.baseline.p_mw, offer.baseline.q_mvar) if offer.baseline else low.real + 0j
+        return cls(baseline, low, high, halfspaces, pieces)
+
+    @property
+    def constraints(self) -> Floats:
+        return self.cuts if self.pieces else np.vstack([self.halfspaces, self.cuts])
+
+    def room(self, draw: complex, vm_pu: float) -> Floats:
+        """How far inside each face a point is."""
+        return np.asarray(self.halfspaces[:, 3] - self.halfspaces[:, :3] @ [draw.real, draw.imag, vm_pu])
+
+    def is_uncurtailed(self, draw: complex, vm_pu: float) -> bool:
+        """Whether the point exports all that the region allows at its Q, and gives up little P for that Q."""
+        a_p, a_q = self.halfspaces[:, 0], self.halfspaces[:, 1]
+        flat = (a_p < 0) & (np.abs(a_q) < -a_p * MAX_MW_PER_MVAR)
+        unmoved = abs(draw.real - self.baseline.real) < _ON_FACE_MVA
+        # Trapezoids follow that edge only roughly.
+        near = _ON_FACE_MVA + _ROUGH * (self.high - self.low).real * bool(self.pieces)
+        return bool(unmoved or (self.room(draw, vm_pu)[flat] < -a_p[flat] * near).any())
+
+    def without(self, asked: complex, delivered: complex) -> "Flexibility":
+        """The region less what lies beyond a point at which the DSO fell short."""
+        normal = (asked - delivered) / abs(asked - delivered)
+        cut = [normal.real, normal.imag, 0.0, (delivered / normal).real]
+        return replace(self, cuts=np.vstack([self.cuts, cut]))

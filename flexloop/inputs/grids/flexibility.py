@@ -1,0 +1,123 @@
+"""Writing the scenario's flexibility into the net's OPF columns."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from flexloop.errors import InputError
+from flexloop.grid.profiles import Profiles
+from flexloop.grid.tables import Net, flags, numbers
+from flexloop.grid.units import BOUNDS, INJECTION_SIGN, fill_flexibility, fill_q_bounds, rated_mva
+from flexloop.inputs.grids.settings import FlexibilitySettings, UnitSettings
+from flexloop.inputs.names import Names, Unit
+from flexloop.inputs.problems import Problems
+from flexloop.wording import some
+
+_Value = TypeVar("_Value")
+_Q_COLUMNS = ["min_q_mvar", "max_q_mvar", "max_q_per_p", "max_s_mva"]
+
+
+def chosen(
+    net: Net, key: str, tables: Mapping[str, _Value | None], types: Mapping[str, _Value], elements: Mapping[str, _Value]
+) -> list[tuple[Unit, _Value]]:
+    """What the scenario says of each unit: by table, then by type, then by element."""
+    names, problems = Names(net), Problems()
+    found = [((table, index), value) for table, value in tables.items() if value for index in net[table].index]
+    for kind, value in types.items():
+        with problems.collect(f"{key}.type.{kind}: "):
+            found += [(unit, value) for unit in names.of_type(kind)]
+    for element, value in elements.items():
+        with problems.collect(f'{key}.element."{element}": '):
+            found.append((names.unit(element), value))
+    problems.stop()
+    return found
+
+
+def set_flexibility(net: Net, settings: FlexibilitySettings, profiles: Profiles | None) -> list[str]:
+    """Fills the columns so that nothing is left to `prepared`, and says what was assumed."""
+    tables = {table: getattr(settings, f"{table}s") for table in INJECTION_SIGN}
+    tables = {table: rule for table, rule in tables.items() if rule != UnitSettings()}
+    rules: dict[str, dict[int, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))
+    for (table, index), rule in chosen(net, "flexibility", tables, settings.type, settings.element):
+        merged = rules[table][index]
+        if rule.min_p_share is not None:
+            merged.pop("min_p_mw", None)
+        merged |= {
+            key: value for key, value in (dict(rule) | {"shape": rule.implied_shape}).items() if value is not None
+        }
+    notes = list(_left_out(net.sgen, rules["sgen"]))
+    for table in INJECTION_SIGN:
+        if len(net[table]) and (table == "sgen" or rules[table]):
+            given = pd.DataFrame(list(rules[table].values()), list(rules[table]), list(UnitSettings.model_fields))
+            notes += _apply(net[table], table, given.reindex(net[table].index), settings, profiles)
+    if problems := [problem for table in INJECTION_SIGN for problem in _contradictions(net[table], table)]:
+        raise InputError(*problems)
+    fill_flexibility(net, settings.q_per_rated)
+    return notes
+
+
+def _apply(
+    rows: pd.DataFrame, table: str, rule: pd.DataFrame, settings: FlexibilitySettings, profiles: Profiles | None
+) -> Iterator[str]:
+    """`rule` has a row for each unit, empty where the scenario says nothing."""
+    named, shaped = rule.notna().any(axis=1).to_numpy(), rule["shape"].notna().to_numpy()
+    rows["controllable"] = np.where(named, flags(rule, "controllable", True), flags(rows, "controllable"))
+    for column in _Q_COLUMNS:
+        rows[column] = np.where(shaped, np.nan, numbers(rows, column))
+    rows["min_p_mw"] = np.where(rule.min_p_share.notna(), np.nan, numbers(rows, "min_p_mw"))
+    for column in (*BOUNDS, "min_p_share"):
+        rows[column] = numbers(rule, column, numbers(rows, column))
+
+    shape = np.where(shaped, rule["shape"], settings.shape if table == "sgen" else "")
+    rating, slope = rated_mva(rows), np.tan(np.arccos(numbers(rule, "cos_phi", settings.cos_phi)))
+    rows["max_q_per_p"] = numbers(rows, "max_q_per_p", np.where(shape == "triangle", slope, np.nan))
+    rows["max_s_mva"] = numbers(rows, "max_s_mva", np.where(shape == "circle", rating, np.nan))
+    (p_low, p_high), (q_low, q_high) = (_extremes(rows, table, name, profiles) for name in ("p_mw", "q_mvar"))
+    largest = np.nanmax(np.abs([rating, p_low, p_high, rows.min_p_mw, rows.max_p_mw]), axis=0)
+    reach = np.select(
+        [shape == "rectangle", shape == "triangle", shape == "circle"],
+        [numbers(rule, "q_per_rated", settings.q_per_rated) * rating, slope * largest, rows.max_s_mva],
+        np.nan,
+    )
+    active = rows.controllable.to_numpy() & flags(rows, "in_service")
+    by_default = active & (shape != "") & np.isnan(rows.min_q_mvar + rows.max_q_mvar).to_numpy()
+    # Doing nothing must stay possible, so the default bounds take in the unit's own Q.
+    fill_q_bounds(rows, np.minimum(-reach, q_low), np.maximum(reach, q_high))
+    if count := (by_default & ~shaped).sum():
+        offer = {
+            "rectangle": f"{settings.q_per_rated:g} of its rating",
+            "triangle": f"cos phi {settings.cos_phi:g}, or {math.tan(math.acos(settings.cos_phi)):.2f} of its P",
+            "circle": "its rated apparent power",
+        }
+        yield f"{count} sgens give no Q bounds: each offers Q within {offer[settings.shape]}."
+    if len(unrated := rows.index[by_default & (shape != "triangle") & np.isnan(numbers(rows, "sn_mva"))]):
+        yield f"{table} {some(unrated)}: sn_mva is empty, so the net's p_mw counts as the rating."
+
+
+def _extremes(rows: pd.DataFrame, table: str, quantity: str, profiles: Profiles | None) -> Any:
+    """The lowest and highest value of each unit when it is left alone."""
+    extremes = np.tile(numbers(rows, quantity), (2, 1))
+    if profiles:
+        ends = np.array([np.nanmin(profiles.factors, axis=0), np.nanmax(profiles.factors, axis=0)])
+        for k, index in enumerate(rows.index):
+            if target := profiles.targets.get(f"{table}.{index}.{quantity}"):
+                extremes[:, k] = ends[:, target[0]] * target[1]
+    return np.sort(extremes * numbers(rows, "scaling"), axis=0)
+
+
+def _left_out(sgen: pd.DataFrame, named: Mapping[int, Any]) -> Iterator[str]:
+    if len(out := sgen.index[flags(sgen, "in_service") & ~sgen.controllable & ~sgen.index.isin(list(named))]):
+        yield f"sgen {some(out)}: controllable is False in the net, so they take no part."
+
+
+def _contradictions(rows: pd.DataFrame, table: str) -> Iterator[str]:
+    for low, high in (BOUNDS[:2], BOUNDS[2:]):
+        if len(crossed := rows.index[numbers(rows, low) > numbers(rows, high)]):
+            yield f"flexibility: {low} is above {high} for {table} {some(crossed)}, with the net's bounds. Set both."
+    both_ways = (numbers(rows, "min_p_mw") < 0) & (numbers(rows, "max_p_mw", numbers(rows, "p_mw")) > 0)
+    if len(bent := rows.index[flags(rows, "controllable") & both_ways & np.isfinite(numbers(rows, "max_q_per_p"))]):
+        yield f"flexibility: {table} {some(bent)} can draw and feed in, which a triangle cannot hold. Use a circle."

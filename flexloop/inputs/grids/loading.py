@@ -1,0 +1,106 @@
+"""The scenario's grid: its sources checked and joined, and its limits filled in."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from flexloop.errors import InputError
+from flexloop.grid.limits import PADDING, fill_limits
+from flexloop.grid.profiles import Profiles
+from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, numbers
+from flexloop.grid.units import settle_controllable
+from flexloop.inputs.grids.attach import Attachment, attach, attachment, index_stride
+from flexloop.inputs.grids.files import built_in_grid, read_grid
+from flexloop.inputs.grids.remarks import remarks
+from flexloop.inputs.grids.settings import GridSettings, NetSource
+from flexloop.inputs.grids.simbench_grids import load_simbench
+from flexloop.inputs.grids.validation import faults, tidy
+from flexloop.inputs.names import Names
+from flexloop.inputs.problems import Problems
+from flexloop.inputs.text import folded
+from flexloop.wording import some
+
+
+def load_grid(grid: GridSettings) -> tuple[Net, Profiles | None, list[str]]:
+    """The whole net, the profiles that came with it, and notes."""
+    problems, profiles, notes = Problems(), None, []
+    with problems.collect():
+        if grid.simbench is None:
+            net = _load(grid, "grid")
+        else:
+            net, profiles = load_simbench(grid.simbench)
+            settle_controllable(net)
+    loaded: dict[str, Net] = {}
+    for k, entry in enumerate(grid.mv):
+        if (source := _source(entry)) not in loaded:
+            loaded[source] = None
+            with problems.collect():
+                loaded[source] = _load(entry, f"grid.mv[{k}]")
+    problems.stop()
+    if grid.mv:
+        attachments = _attachments(grid, net, [loaded[_source(entry)] for entry in grid.mv])
+        stride = index_stride([net, *(one.net for one in attachments)])
+        net = attach(net, attachments, stride)
+        offsets = some(f"{k * stride} in {one.name}" for k, one in enumerate(attachments, 1))
+        notes.append(f"In the whole grid, an attached element's index is its own plus {offsets}.")
+        if found := faults(net):
+            raise InputError(*(f"grid.mv, once attached: {problem}" for problem in found))
+        tidy(net)
+    _set_limits(net, grid)
+    notes += [*remarks(net), *fill_limits(net)]
+    if crossed := list(_crossed_limits(net)):
+        raise InputError(*crossed)
+    return net, profiles, notes
+
+
+def _source(source: NetSource) -> str:
+    return source.model_dump_json(include=set(NetSource.model_fields))
+
+
+def _load(source: NetSource, key: str) -> Net:
+    try:
+        net = read_grid(source.file) if source.file else built_in_grid(str(source.pandapower), source.arguments)
+    except InputError as error:
+        raise InputError(
+            *(f"{key}.{'file' if source.file else 'pandapower'}: {one}" for one in error.problems)
+        ) from None
+    if found := faults(net):
+        raise InputError(*(f"{source.file or source.pandapower}: {problem}" for problem in found))
+    tidy(net)
+    settle_controllable(net)  # file by file, as each has its own habits
+    return net
+
+
+def _attachments(grid: GridSettings, hv: Net, nets: list[Net]) -> list[Attachment]:
+    problems, names, taken, attachments = Problems(), Names(hv), set(), []
+    for k, (entry, mv) in enumerate(zip(grid.mv, nets, strict=True)):
+        with problems.collect(f"grid.mv[{k}]: "):
+            if folded(name := entry.name or f"mv{k + 1}") in taken:
+                raise InputError(f"the name {name!r} is given twice.")
+            taken.add(folded(name))
+            labels = entry.bus if isinstance(entry.bus, list) else [entry.bus]
+            buses = [names.index("bus", str(label), name_first=isinstance(label, str)) for label in labels]
+            for bus in (bus for bus in buses if hv.bus.vn_kv[bus] < grid.boundary_kv):
+                raise InputError(f"bus {bus} has {hv.bus.vn_kv[bus]:g} kV, which is below grid.boundary_kv.")
+            attachments.append(attachment(hv, mv, name, buses, entry.transformer))
+    problems.stop()
+    return attachments
+
+
+def _set_limits(net: Net, grid: GridSettings) -> None:
+    columns = [("bus", "min_vm_pu"), ("bus", "max_vm_pu"), *((t, "max_loading_percent") for t in RATED_BRANCHES)]
+    for table, column in columns:
+        buses = [net.bus.index] if table == "bus" else [net[table][end] for end in BRANCH_BUSES[table]]
+        is_mv = np.min([net.bus.vn_kv.loc[ends].to_numpy() for ends in buses], axis=0) < grid.boundary_kv
+        values = numbers(net[table], column, PADDING[column])
+        free = (values == PADDING[column]) | (not grid.limits.only_missing)
+        for level, within in ((grid.limits.hv, ~is_mv), (grid.limits.mv, is_mv)):
+            if (limit := getattr(level, column)) is not None:
+                values[free & within] = limit
+        net[table][column] = values
+
+
+def _crossed_limits(net: Net) -> Iterator[str]:
+    crossed = net.bus[net.bus.min_vm_pu > net.bus.max_vm_pu]
+    for (low, high), buses in crossed.groupby(["min_vm_pu", "max_vm_pu"]):
+        yield f"bus {some(buses.index)}: min_vm_pu {low:g} is above max_vm_pu {high:g}. Set both under grid.limits."

@@ -1,0 +1,32 @@
+"""What a user should know about how a sound net is taken."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from flexloop.grid.tables import Net, flags, numbers
+from flexloop.wording import some
+
+
+def remarks(net: Net) -> Iterator[str]:
+    for table in ("trafo", "trafo3w"):
+        rows = net[table][flags(net[table], "in_service")]
+        typed = rows.reindex(columns=["tap_changer_type"]).tap_changer_type.isin(["Ratio", "Symmetrical", "Ideal"])
+        tapped = np.isfinite(numbers(rows, "tap_pos")) & (numbers(rows, "tap_step_percent", 0.0) != 0)
+        if len(ignored := rows.index[tapped & ~typed & ~flags(rows, "tap_dependency_table")]):
+            yield (
+                f"{table} {some(ignored)}: tap_pos has no effect, as in pandapower, because tap_changer_type is not "
+                'set. Set it to "Ratio" for a working tap changer.'
+            )
+        if table == "trafo3w" and len(fixed := rows.index[tapped & typed]):
+            yield f"trafo3w {some(fixed)}: the tap stays at tap_pos; only two-winding transformers regulate."
+    if len(unrated := net.line.index[flags(net.line, "in_service") & np.isnan(numbers(net.line, "max_i_ka"))]):
+        yield f"line {some(unrated)}: max_i_ka is empty, so there is no loading limit."
+    if len(gens := net.gen.index[flags(net.gen, "in_service") & flags(net.gen, "controllable")]):
+        yield f"gen {some(gens)}: P and voltage stay as they are; only sgens, loads and storages are dispatched."
+    if len(curved := net.sgen.index[flags(net.sgen, "reactive_capability_curve")]):
+        yield f"sgen {some(curved)}: the Q capability curve is not used. Choose a shape under [flexibility]."
+    if len(net.get("controller", ())):
+        yield "The net's pandapower controllers are not run, as in a plain runpp."
+    if len(net.get("profiles", ())):
+        yield "The profiles inside the grid file are not used. Give them as profiles.file, or use grid.simbench."

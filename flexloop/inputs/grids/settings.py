@@ -1,0 +1,148 @@
+"""The scenario's tables that say what is simulated: grid, flexibility and limits."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from flexloop.grid.split import BOUNDARY_KV
+from flexloop.grid.units import Q_PER_RATED
+from flexloop.inputs.paths import InputFile
+from flexloop.settings import Settings
+
+GRID_SOURCES = ("simbench", "file", "pandapower")
+MAX_ATTACHED = 2000
+
+
+Shape = Literal["rectangle", "triangle", "circle"]
+
+
+def _require_order(settings: Settings, low: str, high: str) -> None:
+    bounds = getattr(settings, low), getattr(settings, high)
+    if None not in bounds and bounds[0] > bounds[1]:
+        raise ValueError(f"{low} is above {high}")
+
+
+class NetSource(Settings):
+    file: InputFile | None = None
+    """pandapower JSON (version 2 or 3), pandapower Excel, or MATPOWER (.m, .mat). Paths count from the scenario."""
+    pandapower: str | None = None
+    """One of pandapower's own networks, such as "mv_oberrhein" or "case118"."""
+    arguments: dict[str, bool | int | float | str] = Field(default_factory=dict)
+    """For that network's function, such as { scenario = "generation" }."""
+
+    @model_validator(mode="after")
+    def _one_source(self) -> Self:
+        sources = [name for name in GRID_SOURCES if name in type(self).model_fields]
+        if sum(getattr(self, name) is not None for name in sources) != 1:
+            raise ValueError(f"give exactly one of {', '.join(sources)}")
+        if self.arguments and self.pandapower is None:
+            raise ValueError("arguments go with pandapower, the name of a network")
+        return self
+
+
+class MvGridSettings(NetSource):
+    """An MV net to attach to the grid. Its ext_grid stands for the HV bus. Give `file` or `pandapower`."""
+
+    bus: int | str | list[int | str]
+    """The HV bus, by index or name; or a list, with one for each of the net's ext_grids."""
+    name: str | None = Field(default=None, pattern=r"^\w([\w -]*\w)?$", max_length=100)
+    """The DSO's name, of letters, digits, spaces, - and _. Default: "mv1", "mv2" and so on."""
+    transformer: str | None = None
+    """A pandapower type such as "40 MVA 110/20 kV", for a net that begins at the MV busbar."""
+
+
+class LevelLimits(Settings):
+    """The limits of one voltage level. What is left out is as the net has it, or else 0.9 pu, 1.1 pu and 100 %."""
+
+    min_vm_pu: float | None = Field(default=None, ge=0.5, le=1.5)
+    """For each bus."""
+    max_vm_pu: float | None = Field(default=None, ge=0.5, le=1.5)
+    """For each bus."""
+    max_loading_percent: float | None = Field(default=None, gt=0, le=1e6)
+    """For each line and transformer. An HV/MV transformer counts as MV."""
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        _require_order(self, "min_vm_pu", "max_vm_pu")
+        return self
+
+
+class LimitSettings(Settings):
+    """Limits, in place of the net's own."""
+
+    hv: LevelLimits = LevelLimits()
+    """From `boundary_kv` up."""
+    mv: LevelLimits = LevelLimits()
+    """Below `boundary_kv`."""
+    only_missing: bool = False
+    """True keeps the limits that the net gives, and fills in the rest."""
+
+
+class GridSettings(NetSource):
+    """The grid: give exactly one of `file`, `pandapower` and `simbench`."""
+
+    simbench: str | None = None
+    """A SimBench code. It brings its own profiles."""
+    boundary_kv: float = Field(default=BOUNDARY_KV, gt=0)
+    """Buses of a lower voltage belong to DSOs."""
+    mv: list[MvGridSettings] = Field(default_factory=list, max_length=MAX_ATTACHED)
+    limits: LimitSettings = LimitSettings()
+
+
+class UnitSettings(Settings):
+    """What some units can do, in place of what the net says. Signs are pandapower's."""
+
+    controllable: bool | None = None
+    """False: they take no part. Default: true as soon as any other key is set for them."""
+    shape: Shape | None = None
+    """As under `flexibility`. Default: "triangle" if `cos_phi` is set here, "rectangle" if `q_per_rated` is."""
+    q_per_rated: float | None = Field(default=None, ge=0, le=1)
+    """For a rectangle."""
+    cos_phi: float | None = Field(default=None, ge=0.1, le=1)
+    """For a triangle."""
+    min_p_share: float | None = Field(default=None, ge=0, le=1)
+    """The share of its power that a unit keeps: 0.7 lets 30 % be curtailed or shed, and 1 leaves only Q."""
+    min_p_mw: float | None = None
+    """A fixed bound, in place of `min_p_share`."""
+    max_p_mw: float | None = None
+    """A fixed bound. An sgen's profile still caps it."""
+    min_q_mvar: float | None = None
+    """A fixed bound, which the shape may narrow."""
+    max_q_mvar: float | None = None
+    """Likewise."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        _require_order(self, "min_p_mw", "max_p_mw")
+        _require_order(self, "min_q_mvar", "max_q_mvar")
+        if self.min_p_share is not None and self.min_p_mw is not None:
+            raise ValueError("give min_p_share or min_p_mw, not both")
+        for key, shape in (("cos_phi", "triangle"), ("q_per_rated", "rectangle")):
+            if getattr(self, key) is not None and self.implied_shape != shape:
+                raise ValueError(f"{key} is for a {shape}, and the shape here is a {self.implied_shape}")
+        return self
+
+    @property
+    def implied_shape(self) -> Shape | None:
+        return self.shape or ("triangle" if self.cos_phi else None if self.q_per_rated is None else "rectangle")
+
+
+class FlexibilitySettings(Settings):
+    """What sgens can do where the net's OPF columns do not say. The tables below it go before the net."""
+
+    shape: Shape = "rectangle"
+    """Q within a share of the rating; within a power factor; or within the apparent power `sn_mva`."""
+    q_per_rated: float = Field(default=Q_PER_RATED, ge=0, le=1)
+    """In a rectangle, an sgen gives Q within this share of its `sn_mva`, either way."""
+    cos_phi: float = Field(default=0.95, ge=0.1, le=1)
+    """In a triangle, the lowest power factor, leading or lagging."""
+    sgens: UnitSettings = UnitSettings()
+    """For all sgens."""
+    loads: UnitSettings = UnitSettings()
+    """For all loads."""
+    storages: UnitSettings = UnitSettings()
+    """For all storages."""
+    type: dict[str, UnitSettings] = Field(default_factory=dict)
+    """By the units' `type`, such as "PV". It goes before the three above."""
+    element: dict[str, UnitSettings] = Field(default_factory=dict)
+    """By element, such as "sgen.3" or "load.Dairy". It goes before all others."""

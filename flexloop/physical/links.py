@@ -1,0 +1,104 @@
+"""Communication links with delay, jitter, loss and outages, in simulated time."""
+
+import heapq
+import random
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, Field
+
+from flexloop.agents.clock import milliseconds
+from flexloop.settings import Settings
+
+LinkName = Literal["regions", "measurements", "setpoints"]
+_LINK_OF_KIND: dict[str, LinkName] = {
+    "region": "regions",
+    "measurement": "measurements",
+    "setpoint": "setpoints",
+    "plants": "setpoints",
+}
+
+
+def _ordered(window: tuple[float, float]) -> tuple[float, float]:
+    if not 0 <= window[0] < window[1]:
+        raise ValueError("an outage is [start_s, end_s], and ends after it starts")
+    return window
+
+
+class Quality(Settings):
+    """One link. What it leaves out comes from the wider setting."""
+
+    delay_s: float | None = Field(default=None, ge=0, le=1e6)
+    """The least time that a message takes. Default: 0."""
+    jitter_s: float | None = Field(default=None, ge=0, le=1e6)
+    """Each message takes up to this much longer, evenly spread, so messages can overtake each other. Default: 0."""
+    loss: float | None = Field(default=None, ge=0, le=1)
+    """The probability that a message is lost. Default: 0."""
+    outages: list[Annotated[tuple[float, float], AfterValidator(_ordered)]] | None = None
+    """Windows [start_s, end_s]. A message that is on its way at any time within one is lost."""
+
+
+class DsoLinks(Quality):
+    """Both links of one DSO."""
+
+    regions: Quality = Quality()
+    """From the DSO to the controller."""
+    setpoints: Quality = Quality()
+    """From the controller to the DSO."""
+
+
+class Links(DsoLinks):
+    """Every link. The narrowest setting wins: one DSO's one link, then that DSO, then that link, then all."""
+
+    seed: int = 0
+    """For jitter and loss."""
+    measurements: Quality = Quality()
+    """From the HV grid to the controller."""
+    dso: dict[str, DsoLinks] = Field(default_factory=dict)
+    """By DSO name."""
+
+
+class Channel:
+    """Carries messages in their JSON form, and does not look beyond their header."""
+
+    def __init__(self, settings: Links) -> None:
+        self._settings = settings
+        self._queue: list[tuple[int, int, dict[str, Any]]] = []
+        self._count = 0
+
+    def send(self, message: dict[str, Any], time_ms: int) -> dict[str, Any]:
+        """Puts a message on its way, and returns its row of the run's `messages` table."""
+        link, dso, sent = _LINK_OF_KIND[message["kind"]], message.get("dso"), max(message["time_ms"], time_ms)
+        # A generator of its own for each message: its fate does not depend on any other, and there is no state to save.
+        chance = random.Random(f"{self._settings.seed} {message['kind']} {dso} {message['sequence']}")
+        lost = chance.random() < (self._lookup(link, dso, "loss") or 0)
+        jitter = chance.random() * (self._lookup(link, dso, "jitter_s") or 0)
+        arrival = sent + milliseconds((self._lookup(link, dso, "delay_s") or 0) + jitter)
+        outages = self._lookup(link, dso, "outages") or []
+        lost |= any(sent < milliseconds(end) and arrival >= milliseconds(start) for start, end in outages)
+        if not lost:
+            self._count += 1
+            heapq.heappush(self._queue, (arrival, self._count, message))
+        row = {"link": link, "kind": message["kind"], "dso": dso, "sequence": message["sequence"]}
+        return row | {"sent_s": sent / 1000, "arrived_s": None if lost else arrival / 1000, "lost": lost}
+
+    def arrivals(self, time_ms: int) -> list[dict[str, Any]]:
+        arrived = []
+        while self._queue and self._queue[0][0] <= time_ms:
+            arrived.append(heapq.heappop(self._queue)[2])
+        return arrived
+
+    @property
+    def next_ms(self) -> int | None:
+        return self._queue[0][0] if self._queue else None
+
+    def save(self) -> dict[str, Any]:
+        return {"queue": [list(entry) for entry in self._queue], "count": self._count}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self._queue, self._count = [tuple(entry) for entry in state["queue"]], state["count"]
+
+    def _lookup(self, link: LinkName, dso: str | None, key: str) -> Any:
+        layers = [getattr(self._settings, link), self._settings]
+        if dso is not None and (own := self._settings.dso.get(dso)):
+            layers = [getattr(own, link), own, *layers]
+        return next((value for layer in layers if (value := getattr(layer, key)) is not None), None)

@@ -1,0 +1,22 @@
+"""A region as JSON."""
+
+import json
+from pathlib import Path
+
+from flexloop.inputs.serialisation import replacing
+from flexloop.regions.region import Region
+
+FORMAT = 1
+
+
+def write_region(region: Region, path: Path) -> None:
+    data = {
+        "format": FORMAT,
+        "baseline": region.baseline and region.baseline._asdict(),
+        "least_bad": region.least_bad and region.least_bad._asdict(),
+        "slices": [{"vm_pu": one.vm_pu, "boundary": one.boundary.tolist()} for one in region.slices],
+        "halfspaces": {"a": region.halfspaces[0].tolist(), "b": region.halfspaces[1].tolist()},
+        "hull": {"a": region.hull[0].tolist(), "b": region.hull[1].tolist()},
+    }
+    with replacing(path) as draft:
+        draft.write_text(json.dumps(data, allow_nan=False) + "\n", encoding="utf-8")

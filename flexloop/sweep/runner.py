@@ -1,0 +1,120 @@
+"""Running a sweep: what is left to do, and what becomes of each outcome."""
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from flexloop.errors import writing_to
+from flexloop.inputs.serialisation import replacing
+from flexloop.results.folder import MANIFEST, Run
+from flexloop.results.report import write_report
+from flexloop.sweep.cases import Case
+from flexloop.sweep.chunks import Chunk
+from flexloop.sweep.cluster import Cluster, distribute
+from flexloop.sweep.folder import REPORT, TABLE, SweepFolder
+from flexloop.sweep.job import Job, Outcome
+from flexloop.sweep.report import write_sweep_report
+from flexloop.sweep.table import DONE, FAILED, PENDING, tabulate
+
+Watch = Callable[[Case, str | None], None]
+_TABLE_SHARE = 0.05  # of the client's time, at most, goes into keeping the table up to date
+
+
+class Sweep:
+    def __init__(self, title: str, cases: Sequence[Case], folder: SweepFolder) -> None:
+        self._title, self._folder = title, folder
+        self._cases = {case.name: case for case in cases}
+        self._results: dict[str, dict[str, Any]] = {name: {"status": PENDING} for name in self._cases}
+        self._missing: dict[str, set[Chunk | None]] = {}  # by case
+        self._table_due = 0.0
+        self.left: list[tuple[Case, Chunk | None]] = []  # at the start
+
+    @contextlib.contextmanager
+    def opened(self) -> Iterator[None]:
+        """Takes stock of the folder. However the block ends, the table and the report show what is done."""
+        varied = list(next(iter(self._cases.values())).values)
+        with self._folder.claimed(self._title, varied):
+            with writing_to(self._folder.path):
+                for case in self._cases.values():
+                    self._take_stock(case)
+            try:
+                yield
+            finally:
+                with writing_to(self._folder.path):
+                    write_sweep_report(self._folder.path / REPORT, self._title, self._write_table(), varied)
+
+    def run(self, cluster: Cluster, watch: Watch | None = None) -> None:
+        """`watch` is told of each run or chunk that ends, with its error if it has one."""
+
+        def receive(job: Job, outcome: Outcome) -> None:
+            case = self._cases[job.case]
+            with writing_to(self._folder.path):
+                self._store(case, Chunk(job.steps, job.lead_in) if job.steps else None, outcome)
+                if time.monotonic() >= self._table_due:
+                    self._write_table()
+            if watch:
+                watch(case, outcome.error)
+
+        if self.left:
+            with writing_to(self._folder.path):
+                self._write_table()
+            threads = cluster.threads(len(self.left))
+            distribute(cluster, [case.job(chunk, threads) for case, chunk in self.left], receive)
+
+    def table(self) -> pd.DataFrame:
+        return tabulate([case.values for case in self._cases.values()], list(self._results.values()))
+
+    def _take_stock(self, case: Case) -> None:
+        if not self._settle(case):
+            missing = [chunk for chunk in case.chunks if not self._folder.holds(case, chunk)]
+            self._missing[case.name] = set(missing)
+            if not self._complete(case):
+                self.left += [(case, chunk) for chunk in missing] or [(case, None)]
+
+    def _store(self, case: Case, chunk: Chunk | None, outcome: Outcome) -> None:
+        folder = self._folder
+        if outcome.error is None:
+            assert outcome.archive
+            folder.unpack(outcome.archive, folder.chunk(case, chunk) if chunk else folder.run(case))
+            self._missing[case.name].discard(chunk)
+            self._complete(case)
+        elif chunk:
+            span = f"Steps {chunk.steps.start} to {chunk.steps.stop - 1}"
+            self._results[case.name] = {"status": FAILED, "error": f"{span}: {outcome.error}"}
+        else:
+            self._results[case.name] = {"status": FAILED, "error": outcome.error}
+            if outcome.archive:
+                folder.unpack(outcome.archive, folder.failed(case))
+                if (folder.failed(case) / MANIFEST).exists():
+                    self._results[case.name]["folder"] = self._relative(folder.failed(case))
+
+    def _complete(self, case: Case) -> bool:
+        """Joins the chunks once all are there, and says whether the run is done."""
+        if case.chunks and not self._missing[case.name]:
+            self._folder.join(case)
+        return self._settle(case)
+
+    def _settle(self, case: Case) -> bool:
+        """If the run's folder is there, enters its figures and does what is left for the client to do."""
+        folder = self._folder
+        if not (figures := folder.figures(case)):
+            return False
+        self._results[case.name] = {"status": DONE, "folder": self._relative(folder.run(case))} | figures
+        folder.tidy(case)
+        if case.wants_report and not (folder.run(case) / REPORT).exists():
+            write_report(Run(folder.run(case)))
+        return True
+
+    def _relative(self, path: Path) -> str:
+        return path.relative_to(self._folder.path).as_posix()
+
+    def _write_table(self) -> pd.DataFrame:
+        began, table = time.monotonic(), self.table()
+        with replacing(self._folder.path / TABLE) as draft:
+            table.to_parquet(draft, index=False)
+        self._table_due = began + (time.monotonic() - began) / _TABLE_SHARE
+        return table

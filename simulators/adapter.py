@@ -1,0 +1,126 @@
+"""What all of flexloop's mosaik simulators share: time, inputs, outputs and records."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from typing import Any, ClassVar
+
+import mosaik_api_v3
+import pandas as pd
+from pydantic import BaseModel
+
+from flexloop.agents.clock import Clock, milliseconds
+from flexloop.errors import InputError
+from flexloop.simulators.mosaik_360 import mend_scheduler
+
+Inputs = dict[str, dict[str, dict[str, Any]]]
+
+
+class Adapter(mosaik_api_v3.Simulator):
+    """A hybrid simulator with one model. Every input triggers it, and outputs that are not `READINGS` are events.
+
+    An attribute for messages carries a list of them. `records` carries rows for the run folder by table: all of this
+    instant so far, as a recorder outside the loop sees only the last value.
+    """
+
+    MODEL: ClassVar[str]
+    PARAMS: ClassVar[tuple[str, ...]]
+    INPUTS: ClassVar[tuple[str, ...]] = ("inbox",)
+    OUTPUTS: ClassVar[tuple[str, ...]]
+    READINGS: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self) -> None:
+        mend_scheduler()
+        inputs, events = [*self.INPUTS, "tick"], [*self.OUTPUTS, "records"]
+        model = {
+            "public": True,
+            "params": list(self.PARAMS),
+            "attrs": [*inputs, *events, *self.READINGS],
+            "trigger": inputs,
+            "non-persistent": events,
+        }
+        meta: Any = {"type": "hybrid", "models": {self.MODEL: model}, "extra_methods": ["save", "restore"]}
+        super().__init__(meta)  # type: ignore[no-untyped-call]
+        self._readings: dict[str, dict[str, Any]] = defaultdict(lambda: dict.fromkeys(self.READINGS))
+        self._events: dict[str, dict[str, Any]] = defaultdict(dict)
+        self._records: dict[str, dict[str, list[dict[str, Any]]]] = defaultdict(dict)
+        self._now_ms = -1
+
+    def init(  # type: ignore[override]
+        self,
+        sid: str,
+        time_resolution: float = 1.0,
+        interval_s: float = 900.0,
+        start: str | None = None,
+        first_step: int = 0,
+        realtime: bool = False,
+    ) -> Any:
+        """`start` is the time of step 0 on the profiles' clock, in ISO format; without it, their first row.
+
+        mosaik's time 0 is the start of `first_step`. With `realtime`, what can be prepared is, however long it takes.
+        """
+        self._realtime, self._origin_ms = realtime, first_step * milliseconds(interval_s)
+        self._sid, self._tick_ms = sid, milliseconds(time_resolution)
+        self._clock = Clock(milliseconds(interval_s), None if start is None else pd.Timestamp(start))
+        if self._tick_ms < 1 or self._clock.interval_ms < 1 or self._clock.interval_ms % self._tick_ms:
+            raise InputError(
+                f"{sid}: interval_s ({interval_s}) must be a multiple of the world's time_resolution "
+                f"({time_resolution}), and that at least 0.001."
+            )
+        return self.meta
+
+    def _entity(self, num: int, eid: str) -> list[Any]:
+        if num != 1 or eid in self._readings:
+            raise InputError(f"{self._sid}: there can be only one {self.MODEL} called {eid!r}.")
+        self._readings[eid] = dict.fromkeys(self.READINGS)
+        return [{"eid": eid, "type": self.MODEL}]
+
+    def _begin(self, time: int) -> int:
+        """Starts a step, and returns its time in milliseconds."""
+        self._events.clear()
+        if (time_ms := self._origin_ms + time * self._tick_ms) != self._now_ms:
+            self._now_ms = time_ms
+            self._records.clear()
+        return time_ms
+
+    def _tick(self, time_ms: int | None) -> int | None:
+        """The first step at or after a time."""
+        return None if time_ms is None else -((self._origin_ms - time_ms) // self._tick_ms)
+
+    def _send(self, eid: str, attr: str, messages: Iterable[BaseModel | dict[str, Any] | None]) -> None:
+        """With nothing to send the attribute is left out, which is what ends a same-time loop."""
+        if data := [one.model_dump(mode="json") if isinstance(one, BaseModel) else one for one in messages if one]:
+            self._events[eid][attr] = data
+
+    def _record(self, eid: str, table: str, rows: Iterable[dict[str, Any]]) -> None:
+        records = self._records[eid]
+        records[table] = [*records.get(table, ()), *rows]
+        self._events[eid]["records"] = dict(records)
+
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
+        """Gives the time of the next step. One that has to wait is a generator, and yields what it awaits."""
+        raise NotImplementedError
+
+    def finalize(self) -> None:
+        """Frees what the simulator holds."""
+
+    def save(self) -> Any:
+        """The state between two intervals, as JSON."""
+
+    def restore(self, state: Any) -> None:
+        """Takes up a saved state, before the first step."""
+
+    def get_data(self, outputs: dict[str, list[str]]) -> Any:
+        data = {}
+        for eid, attrs in outputs.items():
+            known = self._readings[eid] | self._events[eid]
+            data[eid] = {attr: known[attr] for attr in attrs if attr in known}
+        return data
+
+
+def values(inputs: Inputs, eid: str, attr: str) -> Iterator[Any]:
+    """What has come in on an attribute, in an order that does not depend on who finished first."""
+    return (value for _, value in sorted(inputs.get(eid, {}).get(attr, {}).items()) if value)
+
+
+def inbox(inputs: Inputs, eid: str) -> list[dict[str, Any]]:
+    return [message for messages in values(inputs, eid, "inbox") for message in messages]

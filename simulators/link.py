@@ -1,0 +1,35 @@
+"""Communication links in mosaik."""
+
+from typing import Any
+
+from flexloop.physical.links import Channel, Links
+from flexloop.simulators.adapter import Adapter, Inputs, inbox
+from flexloop.simulators.params import as_settings
+
+_EID = "link"
+
+
+class LinkSimulator(Adapter):
+    """Model `Link(settings=None)`, for one direction. It queues, as mosaik keeps only one value per time and port."""
+
+    MODEL = "Link"
+    PARAMS = ("settings",)
+    OUTPUTS = ("arrivals",)
+
+    def create(self, num: int, model: str, **params: Any) -> list[Any]:
+        self._channel = Channel(as_settings(Links, params.get("settings")))
+        return self._entity(num, _EID)
+
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> int | None:
+        now = self._begin(time)
+        if messages := inbox(inputs, _EID):
+            self._record(_EID, "messages", [self._channel.send(message, now) for message in messages])
+            self._record(_EID, "contents", [message for message in messages if message["kind"] != "measurement"])
+        self._send(_EID, "arrivals", self._channel.arrivals(now))
+        return self._tick(self._channel.next_ms)
+
+    def save(self) -> Any:
+        return self._channel.save()
+
+    def restore(self, state: Any) -> None:
+        self._channel.restore(state)

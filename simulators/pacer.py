@@ -1,0 +1,76 @@
+"""Starting each interval, in real time on the wall clock.
+
+mosaik's own real-time mode fails together with groups, so a simulator outside the loop awaits absolute deadlines.
+"""
+
+import asyncio
+import time as wall
+from typing import Any, Literal
+
+from pydantic import Field
+
+from flexloop.settings import Settings
+from flexloop.simulators.adapter import Adapter, Inputs
+
+_EID = "pacer"
+
+
+class Realtime(Settings):
+    """Paces the run to the wall clock. Without this table it runs as fast as it can."""
+
+    speed: float = Field(default=1.0, gt=0, le=1e9)
+    """Simulated seconds per wall second."""
+    on_miss: Literal["continue", "stop"] = "continue"
+    """After an interval whose work outlasts it: go on and catch up, or end the run."""
+
+
+class Pace:
+    """Maps simulated time to the wall clock, from the first wait on. Without a speed nothing ever waits."""
+
+    def __init__(self, speed: float | None) -> None:
+        self._speed = speed
+        self._origin: float | None = None
+        self._began, self._waited = wall.perf_counter(), 0.0
+        self.lateness_ms: float | None = None
+
+    def behind_s(self, time_ms: int) -> float:
+        """How long ago a simulated time was due; negative if it is still to come."""
+        if self._speed is None:
+            return 0.0
+        if self._origin is None:
+            self._origin = wall.perf_counter() - time_ms / 1000 / self._speed
+        return wall.perf_counter() - self._origin - time_ms / 1000 / self._speed
+
+    async def wait(self, time_ms: int) -> None:
+        started = wall.perf_counter()
+        while (early := -self.behind_s(time_ms)) > 0:
+            await asyncio.sleep(early)
+        self._waited += wall.perf_counter() - started
+
+    async def begin_interval(self, time_ms: int) -> None:
+        await self.wait(time_ms)
+        self.lateness_ms = None if self._speed is None else 1000 * self.behind_s(time_ms)
+        self._began, self._waited = wall.perf_counter(), 0.0
+
+    @property
+    def worked_ms(self) -> float:
+        """Wall time since the interval began, less that spent waiting for the clock."""
+        return 1000 * (wall.perf_counter() - self._began - self._waited)
+
+
+class PacerSimulator(Adapter):
+    """Model `Pacer(pace)`. Whatever its `go` is connected to cannot begin an interval before it has."""
+
+    MODEL = "Pacer"
+    PARAMS = ("pace",)
+    OUTPUTS = ("go",)
+
+    def create(self, num: int, model: str, **params: Any) -> list[Any]:
+        self._pace: Pace = params["pace"]
+        return self._entity(num, _EID)
+
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
+        now = self._begin(time)
+        yield self._pace.begin_interval(now)
+        self._events[_EID]["go"] = True
+        return self._tick(self._clock.next_start_ms(now))
