@@ -6,8 +6,15 @@ from pathlib import Path
 import numpy as np
 import pandapower as pp
 import pandapower.networks
+import pandas as pd
 import pytest
 
+from flexloop import InputError
+from flexloop.grid.network import Network
+from flexloop.grid.powerflow import PowerFlow
+from flexloop.grid.profiles import Profiles, Schedule
+from flexloop.grid.units import Units, mark_profiled_gens
+from flexloop.inputs.grids.prepare import prepared
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
@@ -66,3 +73,27 @@ def test_run_agrees_with_pandapower(name, tmp_path):
         own = solve(study.inputs.parts.dsos[dso.dso]).res_bus.vm_pu[buses].notna() | (last > 0)
         vm_pu = exported.res_bus.vm_pu[buses][own]
         assert (dso.mv_min_vm_pu, dso.mv_max_vm_pu) == pytest.approx((vm_pu.min(), vm_pu.max()), abs=5e-5)
+
+
+def test_only_gens_with_a_profile_are_units():
+    net = joint_grid()
+    pp.create_gens(net, [1, 2, 3], [5, 6, 7], vm_pu=1.05, scaling=0.5, controllable=True, max_p_mw=1, index=[4, 2, 9])
+    net.gen.loc[9, "in_service"], before = False, list(net.gen.columns)
+    mark_profiled_gens(net, ["sgen.2.p_mw"])
+    assert (list(net.gen.columns), Units.of(net).is_gen.any()) == (before, False)
+
+    profiles = Profiles.from_frame(pd.DataFrame({"gen.2.p_mw": 40, "gen.9.p_mw": 8}, pd.to_datetime(["2026-01-01"])))
+    mark_profiled_gens(net, profiles.targets)
+    net = prepared(net)
+    units, network = Units.of(net), Network.of(net)
+    able = units.capability(Schedule(units, profiles, None, 900).at(0))
+    assert units.names[-2:] == ["gen.2", "gen.9"]
+    assert able.low[-2] == able.high[-2] == able.baseline[-2] == 20
+    flow = PowerFlow(network).solve(network.gather(network.unit_node, able.baseline))
+    units.write(net, able.baseline)
+    assert solve(net).res_gen.p_mw.tolist() == [2.5, 20, 0]
+    np.testing.assert_allclose(network.loading_percent(flow.voltage)[:4], net.res_line.loading_percent[:4], atol=1e-4)
+
+    pp.create_load(net, 2, 1.0, const_z_p_percent=50)
+    with pytest.raises(InputError, match="gen 2: a gen cannot follow a profile at a bus with voltage-dependent"):
+        Network.of(net)

@@ -20,7 +20,8 @@ from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.errors import InputError
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.tables import RATED_BRANCHES, Net, flags, numbers
-from flexloop.grid.units import INJECTION_SIGN
+from flexloop.grid.units import GEN_IS_UNIT, INJECTION_SIGN
+from flexloop.wording import some
 
 UNMODELLED_TABLES = ("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar")
 UNMODELLED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
@@ -43,7 +44,7 @@ class Network:
     pv: Ints
     held_voltage: Complexes  # per node; counts at slack nodes, and by its magnitude at PV nodes
     pv_q_range: Floats  # per PV node; infinite unless the net asks for Q limits to be enforced
-    generation: Floats  # of `gen` elements, per node
+    generation: Floats  # of the `gen` elements that are no units, per node
     fixed_injection: Complexes  # of motors, wards and asymmetric elements, per node
     current_share: Complexes  # of a node's P (real part) and Q (imaginary part) that grows with the voltage
     impedance_share: Complexes  # likewise, with the voltage's square
@@ -77,6 +78,9 @@ class Network:
         pv = np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.PV)
         q_range = np.column_stack([np.bincount(gen_node, gen[:, k], count)[pv] for k in (idx_gen.QMIN, idx_gen.QMAX)])
         end_loading, end_branch = _end_loading(net, case, sp.vstack([from_current, to_current], format="csr"))
+        unit_node = {t: np.where(net._is_elements[t], nodes(net[t].bus), -1) for t in (*INJECTION_SIGN, "gen")}
+        unit_node["gen"] = unit_node["gen"][flags(net.gen, GEN_IS_UNIT)]
+        _refuse_gens_among_dependent_loads(net, bus, unit_node["gen"])
         return cls(
             admittance=sp.csr_array(admittance * base),
             slack=np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF),
@@ -95,9 +99,7 @@ class Network:
             max_loading_percent=np.concatenate([numbers(net[t], "max_loading_percent") for t in RATED_BRANCHES]),
             end_loading=end_loading,
             end_branch=end_branch,
-            unit_node=np.concatenate(
-                [np.where(net._is_elements[table], nodes(net[table].bus), -1) for table in INJECTION_SIGN]
-            ),
+            unit_node=np.concatenate(list(unit_node.values())),
         )
 
     @property
@@ -167,11 +169,23 @@ def unmodelled(net: Net) -> list[str]:
     return problems
 
 
+def _refuse_gens_among_dependent_loads(net: Net, bus: Floats, nodes: Ints) -> None:
+    """A node's units share one dependence on the voltage, from which pandapower exempts a gen."""
+    dependent = bus[nodes][:, [idx_bus.CID_P, idx_bus.CZD_P]].any(axis=1) & (nodes >= 0)
+    if len(gens := net.gen.index[flags(net.gen, GEN_IS_UNIT)][dependent]):
+        raise InputError(
+            f"gen {some(gens)}: a gen cannot follow a profile at a bus with voltage-dependent loads. As it holds the "
+            "voltage there, set those loads' const_z_p_percent and const_i_p_percent to 0."
+        )
+
+
 def _convert(net: Net) -> tuple[Net, dict[str, Any]]:
     """pandapower's internal case without the units' power, and the shallow copy of the net that holds its lookups."""
     net = copy.copy(net)
     for table in INJECTION_SIGN:
         net[table] = net[table].assign(p_mw=0.0, q_mvar=0.0)
+    if (marked := flags(net.gen, GEN_IS_UNIT)).any():
+        net["gen"] = net.gen.assign(p_mw=net.gen.p_mw.mask(marked, 0.0))
     net["_pd2ppc_lookups"] = {}
     _init_runpp_options(
         net,

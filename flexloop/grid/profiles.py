@@ -12,6 +12,7 @@ from flexloop.errors import InputError
 from flexloop.grid.units import Units
 
 _SAME_S = 1e-6
+_TARGET = r"(sgen|load|storage|gen(?=.*p_mw))\.(0|-?[1-9]\d*)\.(p_mw|q_mvar)"  # a gen's Q follows from its voltage
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Profiles:
         problems = [f"the time {time} occurs twice" for time in times[times.duplicated()][:1]]
         problems += [f"column {name!r} occurs twice" for name in names[names.duplicated()]]
         for name, finite in zip(names, np.isfinite(factors).T, strict=True):
-            if not re.fullmatch(r"(sgen|load|storage)\.(0|-?[1-9]\d*)\.(p_mw|q_mvar)", name):
+            if not re.fullmatch(_TARGET, name):
                 problems.append(f"column {name!r} is not named like sgen.3.p_mw or load.7.q_mvar")
             elif not finite.all():
                 problems.append(f"column {name!r} has no number for {times[finite.argmin()]}")

@@ -1,5 +1,6 @@
-"""Sgens, loads and storages ("units"), and how far each can be moved."""
+"""Sgens, loads, storages and the gens whose P changes ("units"), and how far each can be moved."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,6 +13,22 @@ from flexloop.grid.tables import Net, flags, numbers
 INJECTION_SIGN = {"sgen": 1.0, "load": -1.0, "storage": -1.0}
 BOUNDS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 Q_PER_RATED = 0.33
+GEN_IS_UNIT = "is_unit"  # column of the gen table: the P of these changes in a run, and that of the others is fixed
+
+
+def mark_profiled_gens(net: Net, targets: Iterable[str]) -> None:
+    """Makes units of the gens among profile targets such as "gen.3.p_mw". Without any, the net stays as it is."""
+    wanted = set(targets)
+    if any(profiled := [f"gen.{index}.p_mw" in wanted for index in net.gen.index]):
+        net.gen[GEN_IS_UNIT] = flags(net.gen, GEN_IS_UNIT) | profiled
+
+
+def unit_tables(net: Net) -> dict[str, pd.DataFrame]:
+    """The rows that are units, in the order of `Units`. A gen brings its P alone, as its voltage decides its Q."""
+    tables = {table: net[table] for table in INJECTION_SIGN}
+    if (marked := flags(net.gen, GEN_IS_UNIT)).any():
+        tables["gen"] = net.gen.loc[marked, ["bus", "in_service", "p_mw", "scaling"]]
+    return tables
 
 
 def settle_controllable(net: Net) -> None:
@@ -81,7 +98,7 @@ class Capability:
 
 @dataclass(frozen=True)
 class Units:
-    """A net's sgens, loads and storages, in that order. Powers keep pandapower's signs and include `scaling`."""
+    """A net's sgens, loads, storages and marked gens, in that order. Powers have pandapower's signs and `scaling`."""
 
     table: tuple[str, ...]
     index: Ints
@@ -98,16 +115,18 @@ class Units:
 
     @classmethod
     def of(cls, net: Net) -> "Units":
-        def column(name: str, default: float = np.nan) -> Floats:
-            return np.concatenate([numbers(net[table], name, default) for table in INJECTION_SIGN])
+        frames = unit_tables(net)
 
-        tables = tuple(table for table in INJECTION_SIGN for _ in range(len(net[table])))
+        def column(name: str, default: float = np.nan) -> Floats:
+            return np.concatenate([numbers(rows, name, default) for rows in frames.values()])
+
+        tables = tuple(table for table, rows in frames.items() for _ in range(len(rows)))
         scaling = column("scaling", 1.0)
         return cls(
             table=tables,
-            index=np.concatenate([net[table].index.to_numpy(np.int64) for table in INJECTION_SIGN]),
+            index=np.concatenate([rows.index.to_numpy(np.int64) for rows in frames.values()]),
             bus=column("bus").astype(np.int64),
-            sign=np.array([INJECTION_SIGN[table] for table in tables]),
+            sign=np.array([INJECTION_SIGN.get(table, 1.0) for table in tables]),
             in_service=column("in_service", 1.0).astype(np.bool_),
             controllable=column("controllable", 0.0).astype(np.bool_),
             scaling=scaling,
@@ -128,7 +147,11 @@ class Units:
 
     @cached_property
     def is_sgen(self) -> Bools:
-        return self.sign > 0
+        return np.array([table == "sgen" for table in self.table], np.bool_)
+
+    @cached_property
+    def is_gen(self) -> Bools:
+        return np.array([table == "gen" for table in self.table], np.bool_)
 
     def capability(self, power: Complexes, profiled: Bools | None = None) -> Capability:
         """The capability when the units would, left alone, run at `power`.
@@ -145,7 +168,7 @@ class Units:
         min_p = np.minimum(np.maximum(min_p, -self.max_s_mva), max_p)
         low = np.where(self.controllable, min_p + 1j * np.minimum(min_q, max_q), power)
         high = np.where(self.controllable, max_p + 1j * max_q, power)
-        low, high = np.where(self.is_sgen, low, -high), np.where(self.is_sgen, high, -low)
+        low, high = np.where(self.sign > 0, low, -high), np.where(self.sign > 0, high, -low)
         box = Capability(power * self.sign, low, high, self.max_q_per_p, self.max_s_mva)
         return Capability(box.clip(box.baseline), low, high, self.max_q_per_p, self.max_s_mva)
 
@@ -161,3 +184,6 @@ class Units:
                 part = power[first : first + count]
                 net[table]["p_mw"], net[table]["q_mvar"], net[table]["scaling"] = part.real, part.imag, 1.0
                 first += count
+        if first < len(power):
+            net.gen.loc[self.index[first:], "p_mw"] = power[first:].real
+            net.gen.loc[self.index[first:], "scaling"] = 1.0

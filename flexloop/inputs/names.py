@@ -16,7 +16,7 @@ from flexloop.wording import some
 Unit = tuple[str, int]
 ORIGIN, ORIGIN_INDEX = "mv_grid", "mv_grid_index"  # columns that say where an attached element came from
 _INDEX = " "  # sets an index apart from a name, which never begins with a space
-UNIT_PATTERN = r"(?:(?P<grid>[^.]+?) ?\. ?)??(?P<table>sgen|load|storage) ?[._ -] ?(?P<label>.+?)"
+UNIT_PATTERN = r"(?:(?P<grid>[^.]+?) ?\. ?)??(?P<table>sgen|load|storage|gen) ?[._ -] ?(?P<label>.+?)"
 
 
 class Names:

@@ -43,6 +43,11 @@ def set_flexibility(net: Net, settings: FlexibilitySettings, profiles: Profiles 
     tables = {table: rule for table, rule in tables.items() if rule != UnitSettings()}
     rules: dict[str, dict[int, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))
     for (table, index), rule in chosen(net, "flexibility", tables, settings.type, settings.element):
+        if table == "gen":
+            raise InputError(
+                f"flexibility: gen {index} holds its voltage, and offers no flexibility. "
+                'In an MV grid, set grid.mv_gens = "flexible"; elsewhere, make it an sgen.'
+            )
         merged = rules[table][index]
         if rule.min_p_share is not None:
             merged.pop("min_p_mw", None)

@@ -17,13 +17,14 @@ from flexloop.grid.tables import Net, numbers
 from flexloop.grid.units import INJECTION_SIGN
 from flexloop.inputs.serialisation import read_net, read_profiles, write_net, write_profiles
 
-_REVISION = 1  # part of the cache's key: raise it with any change to what `_parse` returns
+_REVISION = 2  # part of the cache's key: raise it with any change to what `_parse` returns
 _EQUIVALENTS = "mv_(?:rural|semiurb|urban|comm)"
 _USES = (
     ("load", "p_mw", "load", "_pload"),
     ("load", "q_mvar", "load", "_qload"),
     ("sgen", "p_mw", "renewables", ""),
     ("storage", "p_mw", "storage", ""),
+    ("gen", "p_mw", "powerplants", ""),
 )
 
 
