@@ -24,7 +24,7 @@ from tests.grids import joint_grid, mv_grid, solve, worst_excess
 
 # Injections: 20 to 60 MW and ±20 Mvar, with a notch that leaves no Q under -2 Mvar at 45 MW.
 NOTCHED = np.array([20 - 20j, 30 - 20j, 45 - 2j, 60 - 20j, 60 + 20j, 20 + 20j])
-NO_FACES = np.empty((0, 4))
+NO_HALFSPACES = np.empty((0, 4))
 
 
 def inside(ring, points, margin=1e-6):
@@ -59,7 +59,7 @@ def test_milp_respects_a_notch_and_the_hull_does_not(dimensions):
     slices = {1.0: NOTCHED, 1.1: NOTCHED}
     hull = np.column_stack(Polytope.around(list(slices), list(slices.values())).halfspaces())
     pieces = trapezoids(slices, 4, 1.05) if dimensions == 2 else cells(slices, 4)
-    by_hull, by_milp = plan_for(problem_with([hull], [], [45])), plan_for(problem_with([NO_FACES], [pieces], [45]))
+    by_hull, by_milp = plan_for(problem_with([hull], [], [45])), plan_for(problem_with([NO_HALFSPACES], [pieces], [45]))
     points = [[plan.injection[0].real, plan.injection[0].imag] for plan in (by_hull, by_milp)]
     assert max(by_hull.excess, by_milp.excess) < 0.1
     assert inside(NOTCHED, points, 1e-4).tolist() == [False, True]
@@ -69,7 +69,7 @@ def test_milp_respects_a_notch_and_the_hull_does_not(dimensions):
 def test_milp_equals_the_best_of_every_pair_of_cells():
     """At one linearisation, with each pair of cells tried as a plain LP on half-spaces from Qhull."""
     pieces = [cells({1.02: NOTCHED * s, 1.05: NOTCHED * s + 1j, 1.08: NOTCHED * s + 4j}, 3) for s in (1.0, 0.5)]
-    milp = problem_with([NO_FACES] * 2, pieces, [45, 24], max_i_ka=0.38)
+    milp = problem_with([NO_HALFSPACES] * 2, pieces, [45, 24], max_i_ka=0.38)
     start, box = milp.resources.baseline, (milp.resources.low, milp.resources.high)
 
     def cost(problem):

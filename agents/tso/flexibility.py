@@ -12,7 +12,7 @@ from flexloop.regions.mv_solver import MAX_MW_PER_MVAR
 from flexloop.regions.segments import cells, trapezoids
 
 _UNBOUNDED_MVA = 1e4
-_ON_FACE_MVA = 1e-3
+_ON_EDGE_MVA = 1e-3
 _ROUGH = 0.01  # of the P range
 
 
@@ -51,16 +51,16 @@ class Flexibility:
         return self.cuts if self.pieces else np.vstack([self.halfspaces, self.cuts])
 
     def room(self, draw: complex, vm_pu: float) -> Floats:
-        """How far inside each face a point is."""
+        """How far inside each half-space a point is."""
         return np.asarray(self.halfspaces[:, 3] - self.halfspaces[:, :3] @ [draw.real, draw.imag, vm_pu])
 
     def is_uncurtailed(self, draw: complex, vm_pu: float) -> bool:
         """Whether the point exports all that the region allows at its Q, and gives up little P for that Q."""
         a_p, a_q = self.halfspaces[:, 0], self.halfspaces[:, 1]
         flat = (a_p < 0) & (np.abs(a_q) < -a_p * MAX_MW_PER_MVAR)
-        unmoved = abs(draw.real - self.baseline.real) < _ON_FACE_MVA
+        unmoved = abs(draw.real - self.baseline.real) < _ON_EDGE_MVA
         # Trapezoids follow that edge only roughly.
-        near = _ON_FACE_MVA + _ROUGH * (self.high - self.low).real * bool(self.pieces)
+        near = _ON_EDGE_MVA + _ROUGH * (self.high - self.low).real * bool(self.pieces)
         return bool(unmoved or (self.room(draw, vm_pu)[flat] < -a_p[flat] * near).any())
 
     def without(self, asked: complex, delivered: complex) -> "Flexibility":

@@ -47,9 +47,22 @@ class Model:
         self.set(presolve="on")
         self._integer = True
 
-    def add_rows(self, columns: Ints, values: Floats, low: Floats | float, high: Floats | float) -> None:
-        """Row r has `values[r]` in `columns[r]`, or in `columns` if that is one list. Zeros are dropped."""
+    def add_rows(
+        self,
+        columns: Ints,
+        values: Floats,
+        low: Floats | float,
+        high: Floats | float,
+        own: tuple[Ints, list[float]] | None = None,
+    ) -> None:
+        """Row r has `values[r]` in `columns[r]`, or in `columns` if that is one list. Zeros are dropped.
+
+        `own` gives each row further columns of its own, with factors that are the same for all rows.
+        """
         if count := len(values):
+            if own:
+                columns = np.hstack([np.broadcast_to(columns, values.shape), own[0]])
+                values = np.hstack([values, np.broadcast_to(own[1], own[0].shape)])
             kept = np.abs(values) > 1e-9
             lengths = kept.sum(axis=1)
             entries = lengths.cumsum() - lengths, np.broadcast_to(columns, values.shape)[kept], values[kept]

@@ -7,15 +7,16 @@ import numpy as np
 
 from flexloop.arrays import Complexes, Floats
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
+from flexloop.dispatch.limits import LIMIT_PENALTY
 from flexloop.dispatch.problem import Plan, Problem
-from flexloop.dispatch.program import LIMIT_PENALTY, Program, Solution
+from flexloop.dispatch.program import Program, Solution
 from flexloop.grid.powerflow import Flow
 
 ACCURACY = 0.05  # in tolerances: 0.00005 pu, or 0.025 % of loading
 MAX_LINEARISATIONS = 15
 _SHRINK = 0.35
 _NEAR = 0.05  # of each resource's range
-_DEARER, _TRIFLE_MW = 0.005, 0.03  # what staying near may cost: a share, and the price of so much curtailment
+_EXTRA_COST, _SMALL_MW = 0.005, 0.03  # what staying near may cost: a share, and the price of so much curtailment
 
 
 def optimise(problem: Problem, injection: Complexes, flow: Flow | None, model: Model, seconds: float) -> Plan:
@@ -43,9 +44,10 @@ def optimise(problem: Problem, injection: Complexes, flow: Flow | None, model: M
         injection, flow, excess = solution.injection, reached, problem.excess(reached)
         binding = tuple(solution.binding.tolist())
         plan = Plan(injection, flow, float(excess.max(initial=-np.inf)), binding, count, solution.timed_out)
-        if _held(problem, solution, flow, excess):
+        if _forecast_holds(problem, solution, flow, excess):
             return plan
-        merit = resources.cost(injection) / program.dearest + LIMIT_PENALTY * np.maximum(excess - ACCURACY, 0).sum()
+        penalty = LIMIT_PENALTY * np.maximum(excess - ACCURACY, 0).sum()
+        merit = resources.cost(injection) / resources.highest_price + penalty
         if merit < least:
             best, least = plan, merit
         if solution.timed_out:
@@ -75,8 +77,8 @@ def stay_near(problem: Problem, best: Plan, last: Complexes, model: Model, secon
     outside = [
         rows[:, :3] @ [power[k].real, power[k].imag, vm_pu[k]] - rows[:, 3] for k, rows in resources.halfspaces.items()
     ]
-    allowed = (1 + _DEARER) * resources.cost(best.injection) + _TRIFLE_MW * resources.price.real.min()
-    holds = near.excess <= max(best.excess, 0) + ACCURACY and all((rows < _TRIFLE_MW).all() for rows in outside)
+    allowed = (1 + _EXTRA_COST) * resources.cost(best.injection) + _SMALL_MW * resources.price.real.min()
+    holds = near.excess <= max(best.excess, 0) + ACCURACY and all((rows < _SMALL_MW).all() for rows in outside)
     chosen = near if holds and resources.cost(power) <= allowed and not near.timed_out else best
     return replace(chosen, linearisations=best.linearisations + near.linearisations)
 
@@ -91,13 +93,13 @@ def _solvable_start(problem: Problem) -> tuple[Complexes, Flow]:
     raise SolverError("The power flow does not converge, even with all flexibility used.")
 
 
-def _held(problem: Problem, solution: Solution, flow: Flow, excess: Floats) -> bool:
+def _forecast_holds(problem: Problem, solution: Solution, flow: Flow, excess: Floats) -> bool:
     """Whether the linear model was right about the limits that matter, and about the voltages that regions saw."""
-    gauges, resources = flow.network.monitored, problem.resources
-    error = np.abs(np.abs(gauges.matrix @ flow.voltage) - solution.forecast)
+    monitored, resources = flow.network.monitored, problem.resources
+    error = np.abs(np.abs(monitored.matrix @ flow.voltage) - solution.forecast)
     matters = excess > ACCURACY
     matters[solution.binding] = True
-    at_regions = np.flatnonzero(np.isin(gauges.nodes, resources.node[list(resources.halfspaces)]))
+    at_regions = np.flatnonzero(np.isin(monitored.nodes, resources.node[resources.with_region]))
     return bool((error[matters] <= 0.8 * ACCURACY).all() and (error[at_regions] <= 2 * ACCURACY).all())
 
 

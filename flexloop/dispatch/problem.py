@@ -1,6 +1,7 @@
 """What the dispatch is given, and what it returns. Powers are injections P + jQ, in MW and Mvar."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -23,6 +24,15 @@ class Resources:
     # must hold the operating point. They make the program a MILP.
     pieces: dict[int, list[Floats]] = field(default_factory=dict)
 
+    @cached_property
+    def with_region(self) -> Ints:
+        """The resources that are in `halfspaces`, in order."""
+        return np.array(sorted(self.halfspaces), np.int64)
+
+    @cached_property
+    def highest_price(self) -> float:
+        return float(max(self.price.real.max(initial=0), self.price.imag.max(initial=0))) or 1.0
+
     def cost(self, injection: Complexes) -> float:
         change = injection - self.baseline
         return float(self.price.real @ np.abs(change.real) + self.price.imag @ np.abs(change.imag))
@@ -30,7 +40,7 @@ class Resources:
 
 @dataclass(frozen=True)
 class Problem:
-    """`background` is what all else injects, per node. The limits are those of the network's gauges, less any bias."""
+    """`background` is what all else injects, per node. The limits are the network's monitored ones, less any bias."""
 
     power_flow: PowerFlow
     background: Complexes
@@ -43,7 +53,7 @@ class Problem:
         return self.power_flow.solve(total, near.voltage if near else None)
 
     def excess(self, flow: Flow) -> Floats:
-        """By how many tolerances each gauge is beyond its limits."""
+        """By how many tolerances each monitored quantity is beyond its limits."""
         magnitude = np.abs(flow.network.monitored.matrix @ flow.voltage)
         return np.asarray(np.maximum(magnitude - self.ceiling, self.floor - magnitude))
 
@@ -53,6 +63,6 @@ class Plan:
     injection: Complexes
     flow: Flow
     excess: float  # over the worst limit in the AC model, in tolerances
-    binding: tuple[int, ...]  # the gauges that shaped the plan
+    binding: tuple[int, ...]  # the monitored quantities that shaped the plan
     linearisations: int
     timed_out: bool = False

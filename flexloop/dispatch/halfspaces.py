@@ -1,0 +1,78 @@
+"""The convex regions of DSOs and plants, and the voltages on which they depend."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.dispatch.case import Case
+from flexloop.dispatch.highs import Model
+from flexloop.dispatch.moves import Moves
+from flexloop.dispatch.problem import Resources
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
+
+# In units of the highest price. A region's voltage range only ends because no further slices were traced, so it yields
+# to the grid's limits. Its half-spaces yield to nothing, as nothing beyond them is delivered.
+_RANGE_PENALTY = 1e2  # per tolerance
+_HALFSPACE_PENALTY = 1e5  # per MVA
+_AT_ONCE = 4  # rows for each region and pass
+_BROKEN_MVA = 1e-6
+
+
+class HalfspaceRows:
+    """The half-spaces of all regions in one table, and which of them have been needed so far."""
+
+    def __init__(self, resources: Resources) -> None:
+        regions = [resources.halfspaces[k] for k in resources.with_region]
+        self.table = np.ascontiguousarray(np.vstack([np.empty((0, 4)), *regions]).T)
+        self.region = np.repeat(np.arange(len(regions)), [len(rows) for rows in regions])
+        self.needed = np.zeros(len(self.region), np.bool_)
+
+    def extend(self, power: Complexes, vm_pu: Floats, within: float) -> Bools:
+        """Takes in the few of each region that leave its point the least room, if less than `within`. Marks them."""
+        (a_p, a_q, a_v, b), region = self.table, self.region
+        room = b - a_p * power.real[region] - a_q * power.imag[region] - a_v * vm_pu[region]
+        candidates = np.flatnonzero((room < within) & ~self.needed)
+        candidates = candidates[np.lexsort((room[candidates], region[candidates]))]
+        rank = np.arange(len(candidates)) - np.searchsorted(region[candidates], region[candidates])
+        new = np.zeros(len(region), np.bool_)
+        new[candidates[rank < _AT_ONCE]] = True
+        self.needed |= new
+        return new
+
+
+def link_voltages(model: Model, case: Case) -> Ints:
+    """v = v₀ + ∂v/∂x (x - x₀) at the bus of each region. Returns the columns of v, in tolerances from 1 pu."""
+    resources = case.moves.resources
+    count = len(resources.with_region)
+    vm = model.add_columns(np.zeros(count), -np.inf, np.inf)
+    off_range = model.add_columns(np.full(2 * count, _RANGE_PENALTY), 0.0, np.inf).reshape(2, count)
+    columns, coefficients, constant = case.vm_pu(resources.node[resources.with_region])
+    level = (1 - constant) / VOLTAGE_TOLERANCE_PU
+    own = np.column_stack([vm, *off_range]), [-1.0, 1.0, -1.0]
+    model.add_rows(columns, coefficients / VOLTAGE_TOLERANCE_PU, level, level, own)
+    return vm
+
+
+def keep_in_halfspaces(model: Model, case: Case, vm: Ints, rows: HalfspaceRows) -> Callable[[Floats], bool]:
+    """a_p p + a_q q + a_v v <= b for each half-space of each region."""
+    moves, owners = case.moves, case.moves.resources.with_region
+    outside = model.add_columns(np.full(len(owners), _HALFSPACE_PENALTY), 0.0, np.inf)
+    columns = np.column_stack([*moves.rise[:, owners], *moves.fall[:, owners], vm, outside])
+
+    def add_broken(values: Floats) -> bool:
+        new = rows.extend(moves.injection(values)[owners], 1 + values[vm] * VOLTAGE_TOLERANCE_PU, -_BROKEN_MVA)
+        if broken := bool(new.any()):
+            _add_rows(model, moves, columns, rows, new)
+        return broken
+
+    rows.extend(case.injection[owners], np.abs(case.flow.voltage[moves.resources.node[owners]]), np.inf)
+    _add_rows(model, moves, columns, rows, rows.needed)
+    return add_broken
+
+
+def _add_rows(model: Model, moves: Moves, columns: Ints, rows: HalfspaceRows, chosen: Bools) -> None:
+    region, (a_p, a_q, a_v, b) = rows.region[chosen], rows.table[:, chosen]
+    baseline = moves.resources.baseline[moves.resources.with_region[region]]
+    coefficients = np.array([a_p, a_q, -a_p, -a_q, a_v * VOLTAGE_TOLERANCE_PU, -np.hypot(a_p, a_q)]).T
+    model.add_rows(columns[region], coefficients, -np.inf, b - a_p * baseline.real - a_q * baseline.imag - a_v)
