@@ -5,8 +5,10 @@ import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
 import pytest
+import scipy.sparse as sp
 
 from flexloop import InputError
+from flexloop.grid.block_lu import Factors, Pattern, SingularError
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.units import Units
@@ -50,8 +52,19 @@ def generator_at_its_q_limit():
     return net
 
 
+def series_capacitor():
+    """It cancels the reactance on its other side, so the bus between them has no self-admittance to pivot on."""
+    net = joint_grid()
+    between = pp.create_bus(net, 110)
+    for bus, x_pu in ((0, 0.2), (2, -0.2)):
+        pp.create_impedance(net, between, bus, 0.0, x_pu, 100)
+    pp.create_impedance(net, 2, pp.create_bus(net, 110), 0.01, 0.1, 100)
+    return net
+
+
 MV_GRIDS = [mv_grid, lambda: mv_grid(meshed=True), awkward_mv_grid, lambda: pn.create_cigre_network_mv("all")]
-ALL_GRIDS = [*MV_GRIDS, joint_grid, two_slacks_and_a_generator, generator_at_its_q_limit, pn.example_multivoltage]
+HV_GRIDS = [joint_grid, two_slacks_and_a_generator, generator_at_its_q_limit, series_capacitor]
+ALL_GRIDS = [*MV_GRIDS, *HV_GRIDS, pn.example_multivoltage]
 
 
 def own_flow(net):
@@ -84,10 +97,46 @@ def test_kernel_gives_pandapowers_result(build):
         assert point.draw == pytest.approx(complex(*net.res_ext_grid.iloc[0][["p_mw", "q_mvar"]]), abs=1e-5)
 
 
-def test_collapsed_grid_has_no_solution():
-    net = prepared(joint_grid())
-    net.load.loc[0, "p_mw"] = 5000.0
-    assert own_flow(net) is None
+def random_blocks(rng, size):
+    """The pattern of a random graph, which may be in pieces, with random blocks; and the same as a dense matrix."""
+    links = sp.csr_array(rng.random((size, size)) < 2 / size)
+    pattern = Pattern(links)
+    blocks = rng.normal(size=(len(pattern.row), 2, 2)) @ [1, 1j]
+    blocks[~(links + links.T).toarray()[pattern.row, pattern.column] & (pattern.row != pattern.column)] = 0
+    return pattern, blocks
+
+
+def dense(pattern, blocks):
+    matrix = np.zeros((pattern.size, 2, pattern.size, 2))
+    matrix[pattern.row, 0, pattern.column], matrix[pattern.row, 1, pattern.column] = blocks.real, blocks.imag
+    return matrix.reshape(2 * pattern.size, -1)
+
+
+@pytest.mark.parametrize("pivot", [1.0, 1e-13, 0.0])
+def test_factors_solve_as_lapack_does_however_small_a_pivot(pivot):
+    rng = np.random.default_rng(3)
+    for size in rng.integers(5, 40, 20):
+        pattern, blocks = random_blocks(rng, size)
+        blocks[pattern.row[size]] *= pivot  # the first pivot that has a neighbour
+        right, factors, matrix = rng.normal(size=(3, 2 * size)), Factors(pattern, blocks), dense(pattern, blocks)
+        for transposed in (False, True):
+            expected = np.linalg.solve(matrix.T if transposed else matrix, right.T).T
+            solved = factors.solve(right.view(complex), transposed=transposed).view(float)
+            np.testing.assert_allclose(solved, expected, atol=1e-8 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_singular_matrix_is_refused(value):
+    pattern, blocks = random_blocks(np.random.default_rng(4), 10)
+    blocks[pattern.row == 3] = value
+    with pytest.raises(SingularError):
+        Factors(pattern, blocks)
+
+
+@pytest.mark.parametrize("p_mw", [5000.0, np.nan])
+def test_collapsed_grid_has_no_solution(p_mw):
+    network = Network.of(prepared(joint_grid()))
+    assert PowerFlow(network).solve(network.gather(network.bus_node[[1]], np.array([-p_mw + 0j]))) is None
 
 
 @pytest.mark.parametrize("build", [awkward_mv_grid, two_slacks_and_a_generator, generator_at_its_q_limit])
@@ -106,9 +155,9 @@ def test_sensitivities_match_finite_differences(build):
 
 
 @numba.njit
-def _converged_gradient(circuit, state, gauge, weight, gradient):
+def _converged_gradient(circuit, state, quantity, weight, gradient):
     for _ in range(20):
-        kernel.refine_gradient(circuit, state, gauge, weight, gradient)
+        kernel.refine_gradient(circuit, state, quantity, weight, gradient)
 
 
 def test_kernel_gradients_match_finite_differences():
@@ -121,10 +170,10 @@ def test_kernel_gradients_match_finite_differences():
     change = np.random.default_rng(2).normal(size=(network.size, 2)) @ [1, 1j]
     up, down = (PowerFlow(network).solve(flow.injection + h * change).voltage for h in (0.002, -0.002))
     expected = (np.abs(network.monitored.matrix @ up) - np.abs(network.monitored.matrix @ down)) / 0.004
-    for gauge, reading in enumerate(readings):
+    for quantity, reading in enumerate(readings):
         gradient = np.zeros(network.size, complex)
-        _converged_gradient(operator.grid.circuit, state, gauge, abs(reading) / reading, gradient)
-        assert (gradient[place] @ change.conj()).real == pytest.approx(expected[gauge], rel=1e-3, abs=0.01)
+        _converged_gradient(operator.grid.circuit, state, quantity, abs(reading) / reading, gradient)
+        assert (gradient[place] @ change.conj()).real == pytest.approx(expected[quantity], rel=1e-3, abs=0.01)
 
 
 def test_unmodelled_elements_are_refused_by_name():

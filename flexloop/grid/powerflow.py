@@ -1,69 +1,90 @@
-"""Newton-Raphson power flow on a `Network`, and its sensitivities (eq. 3 and 4 of the paper)."""
+"""Newton-Raphson power flow on a `Network`, and its sensitivities (eq. 3 and 4 of the paper).
 
+Each node has two equations, for P and Q, and two unknowns, δ and ln |v|. A pair is held as one complex number. What a
+slack or PV node holds stays in the Jacobian as a row and column of the identity, so its pattern never changes.
+"""
+
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import SuperLU, splu
 
-from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.grid.block_lu import Factors, Pattern, SingularError, compiled
 from flexloop.grid.network import Network
 from flexloop.grid.start import flat_start
 
 TOLERANCE_MVA = 1e-6
 MAX_ITERATIONS = 20
+COLLAPSED_PU = 0.5  # Newton's method also finds solutions below this, in which no grid operates
 
 
 class PowerFlow:
-    """Solves one network for changing injections. Holds what does not change: the Jacobian's sparsity."""
+    """Solves one network for changing injections. A result depends on the arguments alone."""
 
     def __init__(self, network: Network) -> None:
-        self.network = network
-        self._jacobians: dict[bytes, _Jacobian] = {}
+        self.network, self._pattern = network, Pattern(network.admittance)
+        entries = network.admittance.tocoo()
+        self._admittance = np.zeros(len(self._pattern.row), np.complex128)
+        np.add.at(self._admittance, self._pattern.slots(entries.row, entries.col), entries.data)
+        self._free = np.full(network.size, 1 + 1j)  # 1 for an unknown angle, and 1j for an unknown magnitude
+        self._free[network.pv], self._free[network.slack] = 1, 0
+        shares = network.current_share, network.impedance_share
+        self._load_model = np.array([1 + 1j - sum(shares), *shares], np.complex128)
+        self._has_q_limits = bool(np.isfinite(network.pv_q_range).any())
         self._flat_start = flat_start(network)
 
-    def solve(self, injection: Complexes, start: Complexes | None = None) -> "Flow | None":
-        """The state under the given injections per node, or None if Newton's method finds none."""
-        flow = self._solve(injection, start) if start is not None else None
-        return flow or self._solve(injection, self._flat_start)
+    def solve(
+        self, injection: Complexes, start: Complexes | None = None, dependent: Complexes | None = None
+    ) -> "Flow | None":
+        """The state under the given injections per node, or None if Newton's method finds none.
 
-    def _solve(self, injection: Complexes, start: Complexes) -> "Flow | None":
+        The three rows of `dependent` are further injections per node, to be multiplied by 1, |v| and |v|².
+        """
+        schedule = _scale(injection, self._load_model)
+        schedule[0] += self.network.generation
+        if dependent is not None:
+            schedule += dependent
+        flow = self._solve(injection, schedule.copy(), start) if start is not None else None
+        return flow or self._solve(injection, schedule, self._flat_start)
+
+    def _solve(self, injection: Complexes, schedule: Complexes, start: Complexes) -> "Flow | None":
         """Like pandapower, turns generators that leave their Q range into PQ nodes until none does."""
         network, pv = self.network, self.network.pv
-        voltage = start.copy()
-        voltage[pv] *= np.abs(network.held_voltage[pv] / voltage[pv])
-        regulating = np.ones(len(pv), np.bool_)
-        generation = network.generation.astype(np.complex128)
-        while flow := self._newton(injection, generation, voltage, regulating):
-            voltage = flow.voltage
-            q = _mismatch(network, injection, generation, voltage)[pv].imag
-            beyond = regulating & ((q < network.pv_q_range[:, 0]) | (q > network.pv_q_range[:, 1]))
-            if not beyond.any():
-                break
-            generation[pv[beyond]] += 1j * np.clip(q, *network.pv_q_range.T)[beyond]
-            regulating = regulating & ~beyond
-        return flow
+        voltage, free = np.array(start, np.complex128), self._free.copy()
+        if len(pv):
+            voltage[pv] *= np.abs(network.held_voltage[pv] / voltage[pv])
+        while solved := self._newton(schedule, free, voltage):
+            jacobian, mismatch = solved
+            if not (self._has_q_limits and self._fix_q_at_limits(mismatch[pv].imag, schedule, free)):
+                return Flow(network, voltage, injection, self._pattern, jacobian, free)
+        return None
 
-    def _newton(
-        self, injection: Complexes, generation: Complexes, voltage: Complexes, regulating: Bools
-    ) -> "Flow | None":
-        if (key := regulating.tobytes()) not in self._jacobians:
-            self._jacobians[key] = _Jacobian(self.network, self.network.pv[regulating])
-        jacobian = self._jacobians[key]
+    def _fix_q_at_limits(self, q: Floats, schedule: Complexes, free: Complexes) -> bool:
+        pv, within = self.network.pv, np.clip(q, *self.network.pv_q_range.T)
+        beyond = (free[pv].imag == 0) & (within != q)
+        schedule[0, pv[beyond]] += 1j * within[beyond]
+        free[pv[beyond]] = 1 + 1j
+        return bool(beyond.any())
+
+    def _newton(self, schedule: Complexes, free: Complexes, voltage: Complexes) -> tuple[Complexes, Complexes] | None:
+        """Moves `voltage` to the solution. Returns the Jacobian there, and what the slack and PV nodes make up."""
+        pattern = self._pattern
+        jacobian = pattern.empty()
         for _ in range(MAX_ITERATIONS):
-            mismatch = jacobian.pack(_mismatch(self.network, injection, generation, voltage))
-            worst = np.abs(mismatch).max(initial=0.0)
+            mismatch = np.zeros(len(voltage), np.complex128)
+            worst = _linearise(
+                pattern.row, pattern.column, self._admittance, schedule, free, voltage, jacobian, mismatch
+            )
             if worst < TOLERANCE_MVA:
-                # Newton's method also finds the collapsed solution, in which no grid operates.
-                return Flow(self.network, voltage, injection, jacobian) if np.abs(voltage).min() > 0.5 else None
+                return (jacobian, mismatch) if np.abs(voltage).min() > COLLAPSED_PU else None
             if not worst < 1e12:
                 return None
             try:
-                step = jacobian.unpack(jacobian.factorise(injection, voltage).solve(-mismatch))
-            except RuntimeError:  # singular
+                _correct(voltage, free, Factors(pattern, jacobian).solve(mismatch))
+            except SingularError:
                 return None
-            voltage = voltage * (1 + step.imag / np.abs(voltage)) * np.exp(1j * step.real)
         return None
 
 
@@ -74,77 +95,29 @@ class Flow:
     network: Network
     voltage: Complexes
     injection: Complexes
-    _jacobian: "_Jacobian"
+    _pattern: Pattern
+    _jacobian: Complexes
+    _free: Complexes
 
     @cached_property
-    def _factors(self) -> SuperLU:
-        return self._jacobian.factorise(self.injection, self.voltage)
+    def _factors(self) -> Factors:
+        return Factors(self._pattern, self._jacobian)
 
     @cached_property
     def _effect(self) -> Complexes:
-        return voltage_factor(self.network, np.abs(self.voltage))
+        """How much of a change of each node's injection enters its equations."""
+        return _scale(voltage_factor(self.network, np.abs(self.voltage)), self._free)
 
     def response(self, change: Complexes) -> Complexes:
         """The first-order change of the node voltages for a change of the injections: J⁻¹ [Δp; Δq]."""
-        step = self._jacobian.unpack(self._factors.solve(self._jacobian.pack(_scale(change, self._effect))))
-        return self.voltage * (step.imag / np.abs(self.voltage) + 1j * step.real)
+        return 1j * self.voltage * self._factors.solve(_scale(change, self._effect)).conj()
 
     def gradients(self, weights: Complexes) -> Complexes:
         """For each row w of `weights`, the derivatives ∂/∂p + j ∂/∂q of Re(w · v) by every node's injection.
 
         A voltage magnitude is such a form, with w = conj(v) / |v| at its node. So is a current along a given phase.
         """
-        turned = weights * self.voltage
-        by_state = -turned.imag + 1j * turned.real / np.abs(self.voltage)
-        solved = self._factors.solve(self._jacobian.pack(by_state).T, trans="T")
-        return _scale(self._jacobian.unpack(solved.T), self._effect)
-
-
-class _Jacobian:
-    """∂(p, q) / ∂(δ, |v|), without the rows and columns of what slack and regulating nodes hold."""
-
-    def __init__(self, network: Network, regulating: Ints) -> None:
-        self._network = network
-        size, every = network.size, np.arange(network.size)
-        self._angles = np.setdiff1d(every, network.slack)
-        self._magnitudes = np.setdiff1d(self._angles, regulating)
-        self._size = len(self._angles) + len(self._magnitudes)
-        place = np.full(2 * size, -1)
-        place[np.concatenate([self._angles, size + self._magnitudes])] = np.arange(self._size)
-        self._entries = network.admittance.tocoo()
-        row, column = np.concatenate([self._entries.row, every]), np.concatenate([self._entries.col, every])
-        rows = place[np.concatenate([row, row, size + row, size + row])]
-        columns = place[np.concatenate([column, size + column, column, size + column])]
-        self._kept = (rows >= 0) & (columns >= 0)
-        cells, self._cell = np.unique((columns * self._size + rows)[self._kept], return_inverse=True)
-        self._indices = (cells % max(self._size, 1)).astype(np.int32)
-        self._indptr = np.searchsorted(cells, np.arange(self._size + 1) * self._size).astype(np.int32)
-
-    def pack(self, by_node: Complexes) -> Floats:
-        """Real parts where the angle is free, then imaginary parts where the magnitude is."""
-        return np.concatenate([by_node.real[..., self._angles], by_node.imag[..., self._magnitudes]], axis=-1)
-
-    def unpack(self, packed: Floats) -> Complexes:
-        by_node = np.zeros((*packed.shape[:-1], self._network.size), np.complex128)
-        by_node.real[..., self._angles] = packed[..., : len(self._angles)]
-        by_node.imag[..., self._magnitudes] = packed[..., len(self._angles) :]
-        return by_node
-
-    def factorise(self, injection: Complexes, voltage: Complexes) -> SuperLU:
-        network, entries, vm = self._network, self._entries, np.abs(voltage)
-        terms = voltage[entries.row] * np.conj(entries.data * voltage[entries.col])
-        power = voltage * np.conj(network.admittance @ voltage)
-        load_slope = _scale(injection, network.current_share + 2 * vm * network.impedance_share)
-        by_angle = np.concatenate([-1j * terms, 1j * power])
-        by_magnitude = np.concatenate([terms / vm[entries.col], power / vm - load_slope])
-        values = np.concatenate([by_angle.real, by_magnitude.real, by_angle.imag, by_magnitude.imag])[self._kept]
-        data = np.bincount(self._cell, values, len(self._indices))
-        return splu(sp.csc_array((data, self._indices, self._indptr), shape=(self._size, self._size)))
-
-
-def _scale(power: Complexes, factor: Complexes) -> Complexes:
-    """Scales P by the factor's real part and Q by its imaginary part."""
-    return power.real * factor.real + 1j * (power.imag * factor.imag)
+        return _scale(self._factors.solve(weights * (1j * self.voltage), transposed=True), self._effect)
 
 
 def voltage_factor(network: Network, vm: Floats) -> Complexes:
@@ -152,6 +125,53 @@ def voltage_factor(network: Network, vm: Floats) -> Complexes:
     return 1 + 1j + network.current_share * (vm - 1) + network.impedance_share * (vm**2 - 1)
 
 
-def _mismatch(network: Network, injection: Complexes, generation: Complexes, voltage: Complexes) -> Complexes:
-    scheduled = _scale(injection, voltage_factor(network, np.abs(voltage))) + generation
-    return np.asarray(voltage * np.conj(network.admittance @ voltage) - scheduled)
+def _scale(power: Complexes, factor: Complexes) -> Complexes:
+    """Scales P by the factor's real part and Q by its imaginary part."""
+    return (np.ascontiguousarray(power, np.complex128).view(np.float64) * factor.view(np.float64)).view(np.complex128)
+
+
+@compiled
+def _linearise(
+    row: Ints,
+    column: Ints,
+    admittance: Complexes,
+    schedule: Complexes,
+    free: Complexes,
+    voltage: Complexes,
+    jacobian: Complexes,
+    mismatch: Complexes,
+) -> float:
+    """Sums s - scheduled(|v|) into `mismatch` and writes its Jacobian. Returns the largest mismatch that counts.
+
+    A node's s is the sum of the terms t = vᵢ conj(yᵢₖ vₖ). Each has the derivatives -j t by δₖ and t by ln |vₖ|, and
+    j t by δᵢ and t by ln |vᵢ|.
+    """
+    worst = 0.0
+    for back in range(len(row)):  # the diagonal is stored first, and so is reached when its node's sum is complete
+        slot = len(row) - 1 - back
+        i, k = row[slot], column[slot]
+        current = admittance[slot] * voltage[k]
+        term = voltage[i] * complex(current.real, -current.imag)
+        mismatch[i] += term
+        by_angle, by_magnitude, own, other = complex(term.imag, -term.real), term, free[i], free[k]
+        if i == k:
+            power, vm = mismatch[i], math.sqrt(voltage[i].real * voltage[i].real + voltage[i].imag * voltage[i].imag)
+            linear, square = schedule[1, i] * vm, schedule[2, i] * (vm * vm)
+            by_angle += complex(-power.imag, power.real)
+            by_magnitude += power - linear - square - square
+            mismatch[i] = error = power - schedule[0, i] - linear - square
+            size = max(abs(error.real * own.real), abs(error.imag * own.imag))
+            worst = max(worst, size) if error == error else np.inf
+        held = 1.0 if i == k else 0.0
+        p_by_angle = by_angle.real * own.real * other.real + held * (1 - own.real)
+        q_by_magnitude = by_magnitude.imag * own.imag * other.imag + held * (1 - own.imag)
+        jacobian[slot, 0] = complex(p_by_angle, by_angle.imag * own.imag * other.real)
+        jacobian[slot, 1] = complex(by_magnitude.real * own.real * other.imag, q_by_magnitude)
+    return worst
+
+
+@compiled
+def _correct(voltage: Complexes, free: Complexes, step: Complexes) -> None:
+    for i in range(len(voltage)):
+        angle, factor = step[i].real * free[i].real, 1 - step[i].imag * free[i].imag
+        voltage[i] *= complex(factor * math.cos(angle), -factor * math.sin(angle))

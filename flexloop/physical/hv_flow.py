@@ -1,20 +1,33 @@
-"""The HV grid's power flow in pandapower, converged with the DSOs' voltage-dependent draws."""
+"""The HV grid's power flow with the DSOs' voltage-dependent draws: solved by flexloop, and checked by pandapower."""
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
-import pandapower as pp
+from pydantic import Field
 
-from flexloop.arrays import Complexes, Floats
+from flexloop.arrays import Bools, Complexes, Floats
+from flexloop.errors import RunError
+from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow, voltage_factor
-from flexloop.grid.tables import RATED_BRANCHES, Net, copied, with_switching
-from flexloop.grid.units import Units
+from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, with_switching
+from flexloop.physical.pandapower_flow import PandapowerFlow, Results
+from flexloop.settings import Settings
 
 _AGREEMENT_MVA = 1e-3
 _MAX_ROUNDS = 30
+_CHECKED_TO = 0.02  # tolerances: 0.00002 pu, and 0.01 % of loading
+
+
+class PowerFlowSettings(Settings):
+    """The power flow of the simulated HV grid."""
+
+    solver: Literal["flexloop", "pandapower"] = "flexloop"
+    """Who solves the settled states. With "flexloop", pandapower checks some, and a disagreement stops the run."""
+    check_every: int = Field(default=25, ge=0)
+    """Intervals between pandapower's checks, or 0 for none but those at the start and after a change of topology."""
 
 
 @dataclass(frozen=True)
@@ -25,9 +38,14 @@ class Curves:
     coefficients: Complexes  # a row per DSO
 
     def at(self, vm_pu: Floats) -> Complexes:
-        offset = np.nan_to_num(vm_pu - self.centre_pu)
+        offset = vm_pu - self.centre_pu
         draw = self.coefficients[:, 0] + offset * (self.coefficients[:, 1] + offset * self.coefficients[:, 2])
         return np.where(np.isnan(vm_pu), 0, draw)
+
+    def expanded(self) -> Complexes:
+        """The coefficients of 1, V and V², a row for each."""
+        (level, slope, bend), centre = self.coefficients.T, self.centre_pu
+        return np.array([level - centre * (slope - centre * bend), slope - 2 * centre * bend, bend], np.complex128)
 
 
 @dataclass(frozen=True)
@@ -41,90 +59,125 @@ class HvState:
 
 
 class HvFlow:
-    def __init__(self, net: Net, terminals: Mapping[str, int]) -> None:
-        self._given, self._terminals = net, list(terminals.values())
-        self._units = Units.of(net)
-        self._terminal = net.bus.index.get_indexer(self._terminals)
+    def __init__(self, net: Net, terminals: Mapping[str, int], settings: PowerFlowSettings | None = None) -> None:
+        self._given, self._settings = net, settings or PowerFlowSettings()
+        self._terminal = net.bus.index.get_indexer(list(terminals.values()))
+        self._pandapower = PandapowerFlow(net, list(terminals.values()))
+        self._step = 0
         self.switch({})
 
     def switch(self, in_service: Mapping[str, bool]) -> None:
         """Puts branches in or out of service; all others are as the net has them."""
         self.switched = dict(in_service)
-        self._net = copied(with_switching(self._given, in_service))
-        self.network = Network.of(self._net)
-        if self._terminals:
-            pp.create_sgens(self._net, self._terminals, p_mw=0.0)
-        self._all_units = Units.of(self._net)
-        self._estimator = PowerFlow(self.network)
+        self.network = Network.of(with_switching(self._given, in_service))
+        self._own = PowerFlow(self.network)
+        self._pandapower.switch(in_service)
         self._nodes = self.network.bus_node[self._terminal]
         self.supplied = self._nodes >= 0
-        self.restart()
+        # Of a table with a row for each power of V, and a column for the DSOs without supply and then for each node.
+        self._cells = np.add.outer(np.arange(3) * (self.network.size + 1), self._nodes + 1).ravel()
+        self._dead = _dead_branches(self._given, self.network)
+        self._by_pandapower = self._settings.solver == "pandapower" or _needs_pandapower(self._given, self.network)
+        self._voltage: Complexes | None = None
+        self._check_due = True
 
-    def restart(self) -> None:
-        """Forgets the last solutions, so that the next one does not depend on what came before."""
-        self._recycle = False
-        self._estimate: Complexes | None = None
+    def restart(self, step: int = 0) -> None:
+        """Begins an interval. Forgets the last solution, so that the next one does not depend on what came before."""
+        self._step, self._voltage = step, None
+        if every := self._settings.check_every:
+            self._check_due |= step % every == 0
 
     def solve(self, injection: Complexes, curves: Curves) -> HvState | None:
-        """The state by pandapower, or None if it finds none. The estimate usually leaves it one run to do."""
-        estimate = self.estimate(injection, curves)
-        start = estimate.terminal_vm_pu if estimate else curves.centre_pu
-        return self._couple(self._run_pandapower, injection, curves, start)
+        """A settled state, or None if neither solver finds one. Raises RunError if pandapower contradicts it."""
+        state = self.estimate(injection, curves)
+        if state is None or self._by_pandapower:
+            return self._solve_by_pandapower(injection, curves, state.terminal_vm_pu if state else curves.centre_pu)
+        if self._check_due:
+            self._check(injection, state)
+            self._check_due = False
+        return state
 
     def estimate(self, injection: Complexes, curves: Curves) -> HvState | None:
-        """The same state by flexloop's own power flow, which is several times as fast."""
-        return self._couple(self._run_own, injection, curves, curves.centre_pu)
+        """The state by flexloop's own power flow alone. The parabolas are part of its equations."""
+        network = self.network
+        dsos = np.zeros((3, network.size + 1), np.complex128)
+        np.subtract.at(dsos.ravel(), self._cells, curves.expanded().ravel())
+        total = network.gather(network.unit_node, injection) + network.fixed_injection
+        if (flow := self._own.solve(total, self._voltage, dsos[:, 1:])) is None:
+            return None
+        self._voltage = flow.voltage
+        vm_pu, loading = network.bus_vm_pu(flow.voltage), network.loading_percent(flow.voltage)
+        loading[self._dead] = np.nan
+        terminal_vm_pu = vm_pu[self._terminal]
+        return HvState(vm_pu, loading, terminal_vm_pu, curves.at(terminal_vm_pu))
 
-    def _couple(
-        self,
-        run: Callable[[Complexes, Complexes], tuple[Floats, Floats] | None],
-        injection: Complexes,
-        curves: Curves,
-        vm_pu: Floats,
-    ) -> HvState | None:
+    def _solve_by_pandapower(self, injection: Complexes, curves: Curves, vm_pu: Floats) -> HvState | None:
+        """Repeats its power flow until the DSOs' draws fit their voltages. From an estimate, once is enough."""
         vm_pu = np.where(self.supplied, vm_pu, np.nan)
         for _ in range(_MAX_ROUNDS):
             draw = curves.at(vm_pu)
-            if (result := run(injection, -self._undo_load_shares(draw, vm_pu))) is None:
+            sgens = self._as_sgens(draw, vm_pu)
+            if (results := self._pandapower.solve(injection, sgens)) is None:
                 return None
-            assumed, vm_pu = vm_pu, result[0][self._terminal]
-            change = self._undo_load_shares(curves.at(vm_pu), vm_pu) - self._undo_load_shares(draw, assumed)
-            if np.abs(change).max(initial=0) < _AGREEMENT_MVA:
-                return HvState(*result, vm_pu, draw)
+            vm_pu = results.vm_pu[self._terminal]
+            if np.abs(self._as_sgens(curves.at(vm_pu), vm_pu) - sgens).max(initial=0) < _AGREEMENT_MVA:
+                return HvState(*results, vm_pu, draw)
         return None
 
-    def _undo_load_shares(self, draw: Complexes, vm_pu: Floats) -> Complexes:
+    def _as_sgens(self, draw: Complexes, vm_pu: Floats) -> Complexes:
         """pandapower makes all units at a bus as voltage-dependent as its loads; a DSO's draw must not be."""
         vm = np.ones(self.network.size + 1)
         vm[self._nodes] = np.nan_to_num(vm_pu, nan=1.0)
         factor = voltage_factor(self.network, vm[:-1])[self._nodes]
-        return np.asarray(draw.real / factor.real + 1j * draw.imag / factor.imag)
+        return np.asarray(-draw.real / factor.real - 1j * draw.imag / factor.imag)
 
-    def _run_own(self, injection: Complexes, dsos: Complexes) -> tuple[Floats, Floats] | None:
-        network = self.network
-        total = network.gather(np.append(network.unit_node, self._nodes), np.append(injection, dsos))
-        if (flow := self._estimator.solve(total + network.fixed_injection, self._estimate)) is None:
-            return None
-        self._estimate = flow.voltage
-        return network.bus_vm_pu(flow.voltage), network.loading_percent(flow.voltage)
+    def _check(self, injection: Complexes, state: HvState) -> None:
+        assert self._voltage is not None
+        sgens, voltage = self._as_sgens(state.draw, state.terminal_vm_pu), self._voltage[self.network.bus_node]
+        difference: str | None = "flexloop finds a solution, and pandapower finds none"
+        for results in self._pandapower.opinions(injection, sgens, voltage):
+            if not (difference := _difference(self.network, state, results)):
+                return
+        raise RunError(
+            f"The HV power flows of flexloop and pandapower disagree in interval {self._step}: {difference}. "
+            'Set power_flow.solver = "pandapower" to have pandapower solve every state.'
+        )
 
-    def _run_pandapower(self, injection: Complexes, dsos: Complexes) -> tuple[Floats, Floats] | None:
-        net = self._net
-        self._all_units.write(net, np.insert(injection, int(self._units.is_sgen.sum()), dsos))
-        # Recycling would keep generators at the Q limits that they once reached.
-        warm = self._recycle and not net.user_pf_options.get("enforce_q_lims")
-        for recycle in ({"bus_pq": True, "trafo": False, "gen": False}, None)[0 if warm else 1 :]:
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # a diverging iteration warns of singular matrices and overflows
-                    # pandapower's own numba code is not cached, and takes longer to compile than it saves in a day.
-                    pp.runpp(net, init="dc", max_iteration=20, numba=False, recycle=recycle)
-            except pp.LoadflowNotConverged:
-                continue
-            vm_pu = net.res_bus.vm_pu.to_numpy(float, copy=True)
-            if np.nanmin(vm_pu) > 0.5:  # otherwise it is the collapsed solution
-                self._recycle = self.network.size > len(self.network.slack)  # with only slacks nothing is kept
-                loading = [net[f"res_{table}"].loading_percent.to_numpy(float) for table in RATED_BRANCHES]
-                return vm_pu, np.concatenate(loading)
-        self._recycle = False
-        return None
+
+def _difference(network: Network, own: HvState, other: Results) -> str | None:
+    """The worst difference in words, if it is too large."""
+    gap = np.abs(np.nan_to_num(own.vm_pu) - np.nan_to_num(other.vm_pu))
+    if gap[k := gap.argmax()] > _CHECKED_TO * VOLTAGE_TOLERANCE_PU:
+        return f"bus {network.buses[k]} is at {own.vm_pu[k]:.5f} pu, and in pandapower at {other.vm_pu[k]:.5f} pu"
+    ours, theirs = (np.nan_to_num(one.loading_percent, posinf=0) for one in (own, other))  # inf: it has no rating
+    gap = np.abs(ours - theirs) / np.maximum(theirs / 100, 1)
+    if gap.max(initial=0) > _CHECKED_TO * LOADING_TOLERANCE_PERCENT:
+        k = gap.argmax()
+        return f"{network.branches[k]} is loaded to {ours[k]:.2f} %, and in pandapower to {theirs[k]:.2f} %"
+    return None
+
+
+def _dead_branches(net: Net, network: Network) -> Bools:
+    """Those that carry no current and end at a bus without supply. As in pandapower, they have no loading."""
+    unsupplied = network.buses[network.bus_node < 0]
+    ends = [
+        np.isin([net[t][end].to_numpy() for end in BRANCH_BUSES[t]], unsupplied).any(axis=0) for t in RATED_BRANCHES
+    ]
+    dead = np.concatenate(ends)
+    dead[network.end_branch] = False
+    return np.asarray(dead)
+
+
+def _needs_pandapower(net: Net, network: Network) -> bool:
+    """Whether the net asks for what pandapower does in a way of its own.
+
+    It can leave out phase shifts, or take generators to their Q limits one at a time. At a bus with voltage-dependent
+    loads, it makes a generator at its limit depend on the voltage as they do.
+    """
+    options, limited = net.user_pf_options, network.pv[np.isfinite(network.pv_q_range).any(axis=1)]
+    return bool(
+        options.get("calculate_voltage_angles", True) in (False, "auto")
+        or options.get("enforce_q_lims") == 2
+        or network.current_share[limited].any()
+        or network.impedance_share[limited].any()
+    )

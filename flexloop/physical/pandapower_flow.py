@@ -1,0 +1,77 @@
+"""pandapower's power flow of the HV grid, with each DSO as an sgen."""
+
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandapower as pp
+
+from flexloop.arrays import Complexes, Floats
+from flexloop.grid.powerflow import COLLAPSED_PU, MAX_ITERATIONS, TOLERANCE_MVA
+from flexloop.grid.tables import RATED_BRANCHES, Net, copied, with_switching
+from flexloop.grid.units import Units
+
+# These say how to solve a net and not what it is, and would clash with the arguments below.
+_SOLVER_OPTIONS = ("algorithm", "init", "init_vm_pu", "init_va_degree", "only_v_results", "recycle")
+
+
+class Results(NamedTuple):
+    """By bus, and by rated branch. NaN marks what has no supply."""
+
+    vm_pu: Floats
+    loading_percent: Floats
+
+
+class PandapowerFlow:
+    def __init__(self, net: Net, terminals: Sequence[int]) -> None:
+        self._given = copied(net)
+        self._given.user_pf_options = {k: v for k, v in net.user_pf_options.items() if k not in _SOLVER_OPTIONS}
+        added = pp.create_sgens(self._given, terminals, p_mw=0.0) if terminals else []
+        self._units = Units.of(self._given)
+        names = [*Units.of(net).names, *(f"sgen.{index}" for index in added)]
+        self._order = np.argsort([self._units.position[name] for name in names])
+        self.switch({})
+
+    def switch(self, in_service: Mapping[str, bool]) -> None:
+        self._net, self._recyclable = with_switching(self._given, in_service), False
+
+    def solve(self, injection: Complexes, dsos: Complexes) -> Results | None:
+        """From the DC power flow's angles, whatever was solved before."""
+        self._write(injection, dsos)
+        return self._run(init="dc")
+
+    def opinions(self, injection: Complexes, dsos: Complexes, voltage: Complexes) -> Iterator[Results]:
+        """Solutions with which to compare one that has these bus voltages, the quickest to get first."""
+        self._write(injection, dsos)
+        tolerance = TOLERANCE_MVA / self._net.sn_mva  # pandapower takes it as per unit
+        if self._recyclable and (results := self._run(recycle={"bus_pq": True, "trafo": False, "gen": False})):
+            yield results
+        if results := self._run(init="dc", tolerance_mva=tolerance):
+            yield results
+        # From there some grids do not converge, or only to a solution on the lower branch of the PV curve.
+        if results is None or np.nanmin(results.vm_pu) < np.abs(voltage).min():
+            near = {"init_vm_pu": np.abs(voltage), "init_va_degree": np.angle(voltage, deg=True)}
+            if results := self._run(tolerance_mva=tolerance, **near):
+                yield results
+
+    def _write(self, injection: Complexes, dsos: Complexes) -> None:
+        self._units.write(self._net, np.append(injection, dsos)[self._order])
+
+    def _run(self, **options: Any) -> Results | None:
+        net, self._recyclable = self._net, False
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # a diverging iteration warns of singular matrices and overflows
+                # pandapower's numba code takes 6 s to compile in every process. Its own solver is the one to judge.
+                pp.runpp(net, max_iteration=MAX_ITERATIONS, numba=False, lightsim2grid=False, **options)
+        except pp.LoadflowNotConverged:
+            return None
+        vm_pu = net.res_bus.vm_pu.to_numpy(float, copy=True)
+        if np.nanmin(vm_pu) <= COLLAPSED_PU:
+            return None
+        # Recycling would keep the gens' P, and the Q limits that they once reached. With only slacks nothing is kept.
+        gens_change = "gen" in self._units.table or net.user_pf_options.get("enforce_q_lims")
+        self._recyclable = not gens_change and "V" in net._ppc["internal"]
+        loading = [net[f"res_{table}"].loading_percent.to_numpy(float) for table in RATED_BRANCHES]
+        return Results(vm_pu, np.concatenate(loading))
