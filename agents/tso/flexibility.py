@@ -1,12 +1,14 @@
 """A DSO's offer in the form in which the controller uses it. Powers are draws."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 
 from flexloop.agents.messages import Offer
 from flexloop.agents.settings import ControllerSettings
-from flexloop.arrays import Floats
+from flexloop.arrays import Complexes, Floats
 from flexloop.regions.convex import THICKNESS_MVA, Polytope, as_complex
 from flexloop.regions.mv_solver import MAX_MW_PER_MVAR
 from flexloop.regions.segments import cells, trapezoids
@@ -30,25 +32,24 @@ class Flexibility:
         """None if the offer holds no region. `vm_pu` is the voltage measured at the DSO's bus."""
         if not offer.halfspaces:
             return None
-        slices = {one.vm_pu: as_complex(one.boundary) for one in offer.slices if one.boundary}
-        halfspaces, pieces = np.array(offer.halfspaces), []
+        halfspaces, pieces = _flat(offer.halfspaces).reshape(-1, 4), []
         low, high = complex(-_UNBOUNDED_MVA, -_UNBOUNDED_MVA), complex(_UNBOUNDED_MVA, _UNBOUNDED_MVA)
-        if slices:
-            points, rim = np.concatenate(list(slices.values())), THICKNESS_MVA * (1 + 1j)
-            low = complex(points.real.min(), points.imag.min()) - rim
-            high = complex(points.real.max(), points.imag.max()) + rim
+        if points := [point for one in offer.slices for point in one.boundary]:
+            (p, q), rim = zip(*points, strict=True), THICKNESS_MVA * (1 + 1j)
+            low, high = complex(min(p), min(q)) - rim, complex(max(p), max(q)) + rim
             if settings.method == "milp-2d":
-                pieces = trapezoids(slices, settings.segments, vm_pu)
+                pieces = trapezoids(_outlines(offer), settings.segments, vm_pu)
             elif settings.method == "milp-3d":
-                pieces = cells(slices, settings.segments)
+                pieces = cells(_outlines(offer), settings.segments)
             elif settings.convex == "hull":
+                slices = _outlines(offer)
                 halfspaces = np.column_stack(Polytope.around(list(slices), list(slices.values())).halfspaces())
         baseline = complex(offer.baseline.p_mw, offer.baseline.q_mvar) if offer.baseline else low.real + 0j
         return cls(baseline, low, high, halfspaces, pieces)
 
     @property
     def constraints(self) -> Floats:
-        return self.cuts if self.pieces else np.vstack([self.halfspaces, self.cuts])
+        return self.cuts if self.pieces else np.concatenate([self.halfspaces, self.cuts])
 
     def room(self, draw: complex, vm_pu: float) -> Floats:
         """How far inside each half-space a point is."""
@@ -56,15 +57,25 @@ class Flexibility:
 
     def is_uncurtailed(self, draw: complex, vm_pu: float) -> bool:
         """Whether the point exports all that the region allows at its Q, and gives up little P for that Q."""
+        if abs(draw.real - self.baseline.real) < _ON_EDGE_MVA:
+            return True
         a_p, a_q = self.halfspaces[:, 0], self.halfspaces[:, 1]
         flat = (a_p < 0) & (np.abs(a_q) < -a_p * MAX_MW_PER_MVAR)
-        unmoved = abs(draw.real - self.baseline.real) < _ON_EDGE_MVA
         # Trapezoids follow that edge only roughly.
         near = _ON_EDGE_MVA + _ROUGH * (self.high - self.low).real * bool(self.pieces)
-        return bool(unmoved or (self.room(draw, vm_pu)[flat] < -a_p[flat] * near).any())
+        return bool((self.room(draw, vm_pu)[flat] < -a_p[flat] * near).any())
 
     def without(self, asked: complex, delivered: complex) -> "Flexibility":
         """The region less what lies beyond a point at which the DSO fell short."""
         normal = (asked - delivered) / abs(asked - delivered)
         cut = [normal.real, normal.imag, 0.0, (delivered / normal).real]
         return replace(self, cuts=np.vstack([self.cuts, cut]))
+
+
+def _outlines(offer: Offer) -> dict[float, Complexes]:
+    return {one.vm_pu: as_complex(one.boundary) for one in offer.slices if one.boundary}
+
+
+def _flat(rows: Iterable[Iterable[float]]) -> Floats:
+    """Twice as fast as np.array, which has to find the shape first."""
+    return np.fromiter(chain.from_iterable(rows), np.float64)

@@ -5,9 +5,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
-from flexloop.dispatch.moves import Moves, p_then_q
+from flexloop.dispatch.moves import Moves
 from flexloop.grid.powerflow import Flow
 
 
@@ -39,6 +40,11 @@ class Case:
         return np.asarray(self.flow.network.monitored.matrix @ self.flow.voltage)
 
     @cached_property
+    def phase(self) -> Complexes:
+        """Their unit phasors."""
+        return np.asarray(np.exp(1j * np.angle(self.phasors)))
+
+    @cached_property
     def is_voltage(self) -> Bools:
         return np.arange(len(self.ceiling)) < len(self.flow.network.monitored.nodes)
 
@@ -50,21 +56,28 @@ class Case:
 
     def component(self, quantities: Ints, direction: Complexes) -> Linear:
         """The part of each of these monitored quantities that lies along its unit phasor in `direction`."""
-        return self._linearised(self.flow.network.monitored.matrix[quantities].toarray() * direction.conj()[:, None])
+        return self._linearised(_dense_rows(self.flow.network.monitored.matrix, quantities) * direction.conj()[:, None])
 
     def forecast(self, values: Floats) -> Complexes:
         """The monitored quantities at a solution, to first order. A voltage keeps its phase."""
         network = self.flow.network
         change = network.gather(self.moves.resources.node, self.moves.injection(values) - self.injection)
         phasors = self.phasors + network.monitored.matrix @ self.flow.response(change)
-        count = len(network.monitored.nodes)
-        phase = self.phasors[:count] / np.abs(self.phasors[:count])
-        phasors[:count] = phase * (phasors[:count] * phase.conj()).real
-        return np.asarray(phasors)
+        return np.asarray(np.where(self.is_voltage, self.phase * (phasors * self.phase.conj()).real, phasors))
 
     def _linearised(self, weights: Complexes) -> Linear:
         """Re(w · v) for each row w of `weights`."""
         moves, resources = self.moves, self.moves.resources
-        gradient = p_then_q(self.flow.gradients(weights)[:, resources.node])
-        at_baseline = (weights @ self.flow.voltage).real + gradient @ p_then_q(resources.baseline - self.injection)
-        return Linear(np.append(moves.rise, moves.fall), np.hstack([gradient, -gradient]), at_baseline)
+        gradient = self.flow.gradients(weights)[:, resources.node].conj()
+        at_baseline = weights @ self.flow.voltage + gradient @ (resources.baseline - self.injection)
+        return Linear(moves.free, (gradient[:, moves.resource] * moves.effect).real, at_baseline.real)
+
+
+def _dense_rows(matrix: sp.csr_array, rows: Ints) -> Complexes:
+    """`matrix[rows].toarray()`, which takes scipy longer than all else that a few rows need."""
+    first, lengths = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
+    row = np.arange(len(rows)).repeat(lengths)
+    entry = np.arange(len(row)) + (first + lengths - lengths.cumsum())[row]
+    dense = np.zeros((len(rows), matrix.shape[1]), np.complex128)
+    np.add.at(dense, (row, matrix.indices[entry]), matrix.data[entry])
+    return dense

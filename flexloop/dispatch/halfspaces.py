@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.moves import Moves
@@ -15,7 +15,7 @@ from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 # to the grid's limits. Its half-spaces yield to nothing, as nothing beyond them is delivered.
 _RANGE_PENALTY = 1e2  # per tolerance
 _HALFSPACE_PENALTY = 1e5  # per MVA
-_AT_ONCE = 4  # rows for each region and pass
+_AT_FIRST, _AT_ONCE = 8, 4  # rows for each region: before the first pass, and after one that left the region
 _BROKEN_MVA = 1e-6
 
 
@@ -28,16 +28,18 @@ class HalfspaceRows:
         self.region = np.repeat(np.arange(len(regions)), [len(rows) for rows in regions])
         self.needed = np.zeros(len(self.region), np.bool_)
 
-    def extend(self, power: Complexes, vm_pu: Floats, within: float) -> Bools:
-        """Takes in the few of each region that leave its point the least room, if less than `within`. Marks them."""
+    def extend(self, power: Complexes, vm_pu: Floats, within: float, count: int) -> Ints:
+        """For each point with less room than `within` in its region, takes in the `count` tightest half-spaces."""
         (a_p, a_q, a_v, b), region = self.table, self.region
         room = b - a_p * power.real[region] - a_q * power.imag[region] - a_v * vm_pu[region]
-        candidates = np.flatnonzero((room < within) & ~self.needed)
-        candidates = candidates[np.lexsort((room[candidates], region[candidates]))]
-        rank = np.arange(len(candidates)) - np.searchsorted(region[candidates], region[candidates])
-        new = np.zeros(len(region), np.bool_)
-        new[candidates[rank < _AT_ONCE]] = True
-        self.needed |= new
+        room[self.needed] = np.inf
+        tight = np.zeros(len(power), np.bool_)
+        tight[region[room < within]] = True
+        (candidates,) = (tight[region] & ~self.needed).nonzero()
+        owner = region[candidates]
+        rank = np.arange(len(owner)) - owner.searchsorted(owner)
+        new = candidates[np.lexsort((room[candidates], owner))[rank < count]]
+        self.needed[new] = True
         return new
 
 
@@ -61,17 +63,18 @@ def keep_in_halfspaces(model: Model, case: Case, vm: Ints, rows: HalfspaceRows) 
     columns = np.column_stack([*moves.rise[:, owners], *moves.fall[:, owners], vm, outside])
 
     def add_broken(values: Floats) -> bool:
-        new = rows.extend(moves.injection(values)[owners], 1 + values[vm] * VOLTAGE_TOLERANCE_PU, -_BROKEN_MVA)
-        if broken := bool(new.any()):
+        vm_pu = 1 + values[vm] * VOLTAGE_TOLERANCE_PU
+        new = rows.extend(moves.injection(values)[owners], vm_pu, -_BROKEN_MVA, _AT_ONCE)
+        if len(new):
             _add_rows(model, moves, columns, rows, new)
-        return broken
+        return len(new) > 0
 
-    rows.extend(case.injection[owners], np.abs(case.flow.voltage[moves.resources.node[owners]]), np.inf)
-    _add_rows(model, moves, columns, rows, rows.needed)
+    rows.extend(case.injection[owners], np.abs(case.flow.voltage[moves.resources.node[owners]]), np.inf, _AT_FIRST)
+    _add_rows(model, moves, columns, rows, np.flatnonzero(rows.needed))
     return add_broken
 
 
-def _add_rows(model: Model, moves: Moves, columns: Ints, rows: HalfspaceRows, chosen: Bools) -> None:
+def _add_rows(model: Model, moves: Moves, columns: Ints, rows: HalfspaceRows, chosen: Ints) -> None:
     region, (a_p, a_q, a_v, b) = rows.region[chosen], rows.table[:, chosen]
     baseline = moves.resources.baseline[moves.resources.with_region[region]]
     coefficients = np.array([a_p, a_q, -a_p, -a_q, a_v * VOLTAGE_TOLERANCE_PU, -np.hypot(a_p, a_q)]).T

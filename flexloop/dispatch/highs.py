@@ -7,6 +7,8 @@ import numpy as np
 
 from flexloop.arrays import Floats, Ints
 
+_AUTOMATIC, _DANTZIG = -1, 0  # HiGHS's codes for pricing rules
+
 
 class SolverError(RuntimeError):
     """HiGHS refused a call, or found no solution."""
@@ -30,7 +32,9 @@ class Model:
 
     def clear(self) -> None:
         _check(self._highs.clearModel(), "clear the model")
-        self.set(presolve="off")  # it would throw away the basis between the passes of an LP
+        # Presolve would throw away the basis between the passes of an LP. A pass takes too few steps to repay the
+        # weights of steepest-edge pricing.
+        self.set(presolve="off", simplex_dual_edge_weight_strategy=_DANTZIG)
         self._integer = False
         self.columns = 0
 
@@ -44,7 +48,7 @@ class Model:
         _check(
             self._highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8)), "set integers"
         )
-        self.set(presolve="on")
+        self.set(presolve="on", simplex_dual_edge_weight_strategy=_AUTOMATIC)
         self._integer = True
 
     def add_rows(
@@ -55,18 +59,20 @@ class Model:
         high: Floats | float,
         own: tuple[Ints, list[float]] | None = None,
     ) -> None:
-        """Row r has `values[r]` in `columns[r]`, or in `columns` if that is one list. Zeros are dropped.
+        """Row r has `values[r]` in `columns[r]`, or in `columns` if that is one list. HiGHS drops the zeros.
 
         `own` gives each row further columns of its own, with factors that are the same for all rows.
         """
-        if count := len(values):
-            if own:
-                columns = np.hstack([np.broadcast_to(columns, values.shape), own[0]])
-                values = np.hstack([values, np.broadcast_to(own[1], own[0].shape)])
-            kept = np.abs(values) > 1e-9
-            lengths = kept.sum(axis=1)
-            entries = lengths.cumsum() - lengths, np.broadcast_to(columns, values.shape)[kept], values[kept]
-            _check(self._highs.addRows(count, _all(low, count), _all(high, count), lengths.sum(), *entries), "add rows")
+        count, shared = values.shape
+        if not count:
+            return
+        width = shared + (len(own[1]) if own else 0)
+        index, entries = np.empty((count, width), np.int32), np.empty((count, width))
+        index[:, :shared], entries[:, :shared] = columns, values
+        if own:
+            index[:, shared:], entries[:, shared:] = own
+        matrix = index.size, np.arange(0, index.size, width, dtype=np.int32), index.ravel(), entries.ravel()
+        _check(self._highs.addRows(count, _all(low, count), _all(high, count), *matrix), "add rows")
 
     def solve(self, seconds: float) -> Floats:
         """The columns' values. After a time-out they are the best found, and `timed_out` is set."""

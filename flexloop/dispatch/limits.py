@@ -11,7 +11,10 @@ from flexloop.dispatch.highs import Model
 
 LIMIT_PENALTY = 1e3  # per tolerance, in units of the highest price
 BROKEN = 5e-3  # tolerances by which a forecast must break a limit to get it a row
-_NEAR = 0.5  # tolerances from its limit within which a quantity has a row from the start
+# HiGHS's time goes with the passes and with the rows, which are dense. So a pass also adds the limits that the next one
+# is likely to break, but only the worst: relieving them relieves most others.
+_NEAR = 5.0  # tolerances
+_AT_ONCE = 16  # or as many as there are already, so that a large grid needs few passes too
 
 
 @dataclass
@@ -22,18 +25,23 @@ class LimitRows:
     direction: Complexes = field(default_factory=lambda: np.empty(0, np.complex128))
     side: Floats = field(default_factory=lambda: np.empty(0))
 
-    def extend(self, case: Case, phasors: Complexes, allowed: Floats | float) -> int:
-        """Takes in and counts the limits that the phasors exceed by more than is allowed, if no row covers them."""
+    def extend(self, case: Case, phasors: Complexes, allowed: Floats | float, broken: float) -> int:
+        """Takes in the limits that are near or broken and that no row covers, and counts them.
+
+        It takes none unless one of them is exceeded by `broken` more than is allowed.
+        """
         magnitude = np.abs(phasors)
         over, under = magnitude - case.ceiling, case.floor - magnitude
-        side = np.where(over > under, 1.0, -1.0)
-        wanted = np.maximum(over, under) > allowed
+        side, excess = np.where(over > under, 1.0, -1.0), np.maximum(over, under) - allowed
         along = (self.direction.conj() * phasors[self.quantity]).real
         covered = case.is_voltage[self.quantity] | (along > magnitude[self.quantity] - BROKEN)
-        wanted[self.quantity[covered & (self.side == side[self.quantity])]] = False
-        if len(new := np.flatnonzero(wanted)):
-            self.quantity, self.side = np.append(self.quantity, new), np.append(self.side, side[new])
-            self.direction = np.append(self.direction, _phase(phasors[new]))
+        excess[self.quantity[covered & (self.side == side[self.quantity])]] = -np.inf
+        if excess.max(initial=-np.inf) <= broken:
+            return 0
+        (new,) = (excess > -_NEAR).nonzero()
+        new = new[np.argsort(-excess[new], kind="stable")[: max(_AT_ONCE, len(self.quantity))]]
+        self.quantity, self.side = np.concatenate([self.quantity, new]), np.concatenate([self.side, side[new]])
+        self.direction = np.concatenate([self.direction, np.exp(1j * np.angle(phasors[new]))])
         return len(new)
 
 
@@ -44,15 +52,15 @@ def keep_grid_limits(model: Model, case: Case, rows: LimitRows) -> Callable[[Flo
     def add_last(count: int) -> bool:
         if count:
             quantity = rows.quantity[-count:]
-            new = np.unique(quantity[excess[quantity] < 0])
+            new = sorted(set(quantity[excess[quantity] < 0].tolist()))
             excess[new] = model.add_columns(np.full(len(new), LIMIT_PENALTY), 0.0, np.inf)
             _add_rows(model, case, excess[quantity], quantity, rows.direction[-count:], rows.side[-count:])
         return count > 0
 
     def add_broken(values: Floats) -> bool:
-        return add_last(rows.extend(case, case.forecast(values), np.where(excess < 0, 0, values[excess]) + BROKEN))
+        return add_last(rows.extend(case, case.forecast(values), np.where(excess < 0, 0, values[excess]), BROKEN))
 
-    rows.extend(case, case.phasors, -_NEAR)
+    rows.extend(case, case.phasors, 0.0, -_NEAR)
     add_last(len(rows.quantity))
     return add_broken
 
@@ -62,11 +70,7 @@ def _add_rows(model: Model, case: Case, excess: Ints, quantity: Ints, direction:
 
     So a current near zero, whose magnitude has no useful gradient, is never linearised.
     """
-    direction = np.where(case.is_voltage[quantity], _phase(case.phasors[quantity]), direction)
+    direction = np.where(case.is_voltage[quantity], case.phase[quantity], direction)
     columns, coefficients, constant = case.component(quantity, side * direction)
     limit = np.where(side > 0, case.ceiling[quantity], -case.floor[quantity])
     model.add_rows(columns, coefficients, -np.inf, limit - constant, own=(excess[:, None], [-1.0]))
-
-
-def _phase(phasors: Complexes) -> Complexes:
-    return np.asarray(np.exp(1j * np.angle(phasors)))

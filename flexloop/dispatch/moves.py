@@ -11,25 +11,29 @@ from flexloop.dispatch.problem import Resources
 
 @dataclass(frozen=True)
 class Moves:
-    """Each P and Q is its baseline plus a rise less a fall. The columns have a row for P and a row for Q."""
+    """Each P and Q is its baseline plus a rise less a fall. The columns have a row for P and a row for Q.
+
+    `free` lists the columns that their bounds do not hold at 0. Each changes its `resource` by its `effect`: ±1 or ±j.
+    """
 
     resources: Resources
     rise: Ints
     fall: Ints
+    free: Ints
+    resource: Ints
+    effect: Complexes
 
     def injection(self, values: Floats) -> Complexes:
-        p, q = values[self.rise] - values[self.fall]
-        return np.asarray(self.resources.baseline + p + 1j * q)
+        injection = self.resources.baseline.astype(np.complex128)
+        np.add.at(injection, self.resource, self.effect * values[self.free])
+        return injection
 
 
 def add_moves(model: Model, resources: Resources, low: Complexes, high: Complexes) -> Moves:
     """low <= x <= high, at the cost price · |x - baseline|, in units of the highest price."""
-    price = p_then_q(resources.price) / resources.highest_price
-    least, most = p_then_q(low - resources.baseline), p_then_q(high - resources.baseline)
-    rise = model.add_columns(price, np.maximum(least, 0), np.maximum(most, 0))
-    fall = model.add_columns(price, np.maximum(-most, 0), np.maximum(-least, 0))
-    return Moves(resources, rise.reshape(2, -1), fall.reshape(2, -1))
-
-
-def p_then_q(power: Complexes) -> Floats:
-    return np.concatenate([power.real, power.imag], axis=-1)
+    price, least, most = resources.price / resources.highest_price, low - resources.baseline, high - resources.baseline
+    lower = np.maximum(np.concatenate([least.real, least.imag, -most.real, -most.imag]), 0)
+    upper = np.maximum(np.concatenate([most.real, most.imag, -least.real, -least.imag]), 0)
+    columns = model.add_columns(np.concatenate([price.real, price.imag] * 2), lower, upper)
+    (rise, fall), (kind, resource) = columns.reshape(2, 2, -1), upper.reshape(4, -1).nonzero()
+    return Moves(resources, rise, fall, columns[upper != 0], resource, np.array([1, 1j, -1, -1j])[kind])

@@ -99,7 +99,9 @@ def _forecast_holds(problem: Problem, solution: Solution, flow: Flow, excess: Fl
     error = np.abs(np.abs(monitored.matrix @ flow.voltage) - solution.forecast)
     matters = excess > ACCURACY
     matters[solution.binding] = True
-    at_regions = np.flatnonzero(np.isin(monitored.nodes, resources.node[resources.with_region]))
+    has_region = np.zeros(flow.network.size, np.bool_)
+    has_region[resources.node[resources.with_region]] = True
+    at_regions = np.flatnonzero(has_region[monitored.nodes])
     return bool((error[matters] <= 0.8 * ACCURACY).all() and (error[at_regions] <= 2 * ACCURACY).all())
 
 
