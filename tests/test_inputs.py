@@ -94,7 +94,7 @@ def test_matpower_case_meets_matpowers_equations(name, tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "message"),
     [
-        ("case.m", SCRIPT + "mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;", "line 17: the case changes its data"),
+        ("case.m", SCRIPT + "mpc = scale_load(2, mpc);", "line 17: flexloop runs no code.*scale_load"),
         ("case.m", SCRIPT.replace("2, 7,", "2, 8,"), "row 3 of mpc.branch names bus 8"),
         ("grid.p", "anything", "Pickles are not read"),
         ("grid.json", '{"a": 1}', "holds no pandapower net"),

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import scipy.sparse as sp
 from pandapower.auxiliary import _init_runpp_options
 from pandapower.pd2ppc import _pd2ppc
@@ -20,11 +21,12 @@ from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.errors import InputError
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.tables import RATED_BRANCHES, Net, flags, numbers
-from flexloop.grid.units import GEN_IS_UNIT, INJECTION_SIGN
+from flexloop.grid.units import GEN_IS_UNIT, INJECTION_SIGN, unit_tables
 from flexloop.wording import some
 
 UNMODELLED_TABLES = ("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar")
 UNMODELLED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
+START_OPTIONS = ("init_vm_pu", "init_va_degree")
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,16 @@ class MonitoredLimits:
     floor: Floats
     ceiling: Floats
     nodes: Ints
+
+
+@dataclass(frozen=True)
+class Links:
+    """The live branches, as far as start values need them: without load, v[start] = ratio × v[end]."""
+
+    start: Ints
+    end: Ints
+    ratio: Complexes
+    weight: Floats  # the series admittance's magnitude
 
 
 @dataclass(frozen=True)
@@ -57,13 +69,17 @@ class Network:
     end_loading: sp.csr_array  # |end_loading @ v| is the loading in percent at each live branch end
     end_branch: Ints
     unit_node: Ints  # in the order of `Units`; -1 where a unit is off or has no supply
+    links: Links
+    stored_voltage: Complexes  # per node, from the net's `res_bus`; NaN where that has none
+    stored_injection: Complexes  # per node, of all elements at the net's own powers
 
     @classmethod
     def of(cls, net: Net) -> "Network":
         """Converts a net, whose limits must be filled, with pandapower's own element models."""
         if problems := unmodelled(net):
             raise InputError(*problems)
-        net, case = _convert(net)
+        given, (net, case) = net, _convert(net)
+        _refuse_unsound_branches(net, case)
         bus, gen, base = case["bus"], case["gen"], case["baseMVA"]
         count = len(bus)
         admittance, from_current, to_current = makeYbus(base, bus, case["branch"])
@@ -81,18 +97,21 @@ class Network:
         unit_node = {t: np.where(net._is_elements[t], nodes(net[t].bus), -1) for t in (*INJECTION_SIGN, "gen")}
         unit_node["gen"] = unit_node["gen"][flags(net.gen, GEN_IS_UNIT)]
         _refuse_gens_among_dependent_loads(net, bus, unit_node["gen"])
+        bus_node = np.where(flags(net.bus, "in_service"), nodes(net.bus.index), -1)
+        generation = np.bincount(gen_node, gen[:, idx_gen.PG], count).astype(np.float64)
+        fixed_injection = -(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD])
         return cls(
             admittance=sp.csr_array(admittance * base),
             slack=np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF),
             pv=pv,
             held_voltage=magnitude * np.exp(1j * np.radians(bus[:, idx_bus.VA])),
             pv_q_range=np.where(net._options["enforce_q_lims"], q_range, [-np.inf, np.inf]),
-            generation=np.bincount(gen_node, gen[:, idx_gen.PG], count).astype(np.float64),
-            fixed_injection=-(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]),
+            generation=generation,
+            fixed_injection=fixed_injection,
             current_share=bus[:, idx_bus.CID_P] + 1j * bus[:, idx_bus.CID_Q],
             impedance_share=bus[:, idx_bus.CZD_P] + 1j * bus[:, idx_bus.CZD_Q],
             buses=net.bus.index.to_numpy(np.int64),
-            bus_node=np.where(flags(net.bus, "in_service"), nodes(net.bus.index), -1),
+            bus_node=bus_node,
             bus_min_vm_pu=numbers(net.bus, "min_vm_pu"),
             bus_max_vm_pu=numbers(net.bus, "max_vm_pu"),
             branches=tuple(f"{table}.{index}" for table in RATED_BRANCHES for index in net[table].index),
@@ -100,6 +119,9 @@ class Network:
             end_loading=end_loading,
             end_branch=end_branch,
             unit_node=np.concatenate(list(unit_node.values())),
+            links=_links(case),
+            stored_voltage=_stored_voltage(given, bus_node, count),
+            stored_injection=generation + fixed_injection + _unit_injection(given, unit_node, count),
         )
 
     @property
@@ -179,6 +201,45 @@ def _refuse_gens_among_dependent_loads(net: Net, bus: Floats, nodes: Ints) -> No
         )
 
 
+def _refuse_unsound_branches(net: Net, case: dict[str, Any]) -> None:
+    """pandapower makes NaN of some taps without a word, such as an ideal one at a star point."""
+    values = case["branch"][:, [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_B, idx_brch.TAP, idx_brch.SHIFT]]
+    unsound = np.flatnonzero(case["internal"]["branch_is"])[~np.isfinite(values).all(axis=1)]
+    for table, (first, last) in net._pd2ppc_lookups["branch"].items() if len(unsound) else ():
+        if len(own := unsound[(first <= unsound) & (unsound < last)] - first):
+            index = net[table].index[net._impedance_bb_switches] if table == "switch" else net[table].index
+            raise InputError(
+                f"{table} {some(index[np.unique(own % len(index))])}: pandapower gets no number for its impedance or "
+                "ratio, and so cannot solve this grid. Check its data, above all those of a tap changer."
+            )
+
+
+def _links(case: dict[str, Any]) -> Links:
+    branch = case["branch"].real
+    start, end = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64).T
+    tap = np.where(branch[:, idx_brch.TAP] == 0, 1.0, branch[:, idx_brch.TAP])
+    weight = case["baseMVA"] / np.hypot(branch[:, idx_brch.BR_R], branch[:, idx_brch.BR_X])
+    return Links(start, end, tap * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT])), weight)
+
+
+def _stored_voltage(net: Net, bus_node: Ints, count: int) -> Complexes:
+    voltage, results = np.full(count + 1, np.nan, np.complex128), net.get("res_bus")
+    if isinstance(results, pd.DataFrame) and len(results) and results.index.is_unique:
+        vm_pu, va_degree = (numbers(results.reindex(net.bus.index), name) for name in ("vm_pu", "va_degree"))
+        known = (vm_pu > 0.5) & (vm_pu < 2) & np.isfinite(va_degree)
+        voltage[bus_node[known]] = vm_pu[known] * np.exp(1j * np.radians(va_degree[known]))
+    return voltage[:count]
+
+
+def _unit_injection(net: Net, unit_node: dict[str, Ints], count: int) -> Complexes:
+    total = np.zeros(count + 1, np.complex128)
+    for table, rows in unit_tables(net).items():
+        if len(rows):
+            power = (numbers(rows, "p_mw") + 1j * numbers(rows, "q_mvar", 0.0)) * numbers(rows, "scaling", 1.0)
+            np.add.at(total, unit_node[table], INJECTION_SIGN.get(table, 1.0) * power)
+    return total[:count]
+
+
 def _convert(net: Net) -> tuple[Net, dict[str, Any]]:
     """pandapower's internal case without the units' power, and the shallow copy of the net that holds its lookups."""
     net = copy.copy(net)
@@ -186,7 +247,8 @@ def _convert(net: Net) -> tuple[Net, dict[str, Any]]:
         net[table] = net[table].assign(p_mw=0.0, q_mvar=0.0)
     if (marked := flags(net.gen, GEN_IS_UNIT)).any():
         net["gen"] = net.gen.assign(p_mw=net.gen.p_mw.mask(marked, 0.0))
-    net["_pd2ppc_lookups"] = {}
+    net["_pd2ppc_lookups"] = dict.fromkeys(("ext_grid", "gen"))
+    net["user_pf_options"] = {key: value for key, value in net.user_pf_options.items() if key not in START_OPTIONS}
     _init_runpp_options(
         net,
         algorithm="nr",
@@ -200,11 +262,12 @@ def _convert(net: Net) -> tuple[Net, dict[str, Any]]:
         enforce_q_lims=False,
         check_connectivity=True,
         voltage_depend_loads=True,
-        passed_parameters={"init": "flat", "numba": False, "calculate_voltage_angles": True},
+        passed_parameters={"init": "flat", "numba": False, "algorithm": "nr", "check_connectivity": True},
         numba=False,
     )
     try:
-        return net, _pd2ppc(net)[1]
+        with np.errstate(invalid="ignore"):  # what becomes NaN is refused by name
+            return net, _pd2ppc(net)[1]
     except Exception as error:  # pandapower raises all sorts
         raise InputError(f"pandapower cannot model this grid ({type(error).__name__}: {error}).") from error
 

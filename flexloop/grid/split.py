@@ -1,22 +1,27 @@
 """Splitting one net at its HV/MV transformers into the TSO's grid and a grid per DSO."""
 
 import copy
+import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import combinations
 
 import networkx as nx
+import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from flexloop.arrays import Bools
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, SWITCHED, Net, flags, numbers, with_switching
+from flexloop.grid.taps import tap_notes
 from flexloop.grid.units import INJECTION_SIGN, settle_controllable
 from flexloop.wording import some
 
 BOUNDARY_KV = 60.0
 DSO_COLUMN = "dso"  # of the bus table: names the DSO that an MV bus belongs to
-_VOLTAGE_SOURCES = ("gen", "ext_grid", "xward")
+IS_MV = "is_mv"  # of the bus table: where it is given, it decides in place of the bus's voltage
+_NOTES_OF_A_KIND = 3
 
 _Area = tuple[int, str]  # an HV bus, and the name that the net gives to a grid below it, if any
 
@@ -41,7 +46,7 @@ def split(net: Net, boundary_kv: float = BOUNDARY_KV, closing: Iterable[str] = (
     settle_controllable(net)
     closed = with_switching(net, dict.fromkeys(closing, True))
     graph, fused = _graphs(closed)
-    mv = set(net.bus.index[numbers(net.bus, "vn_kv") < boundary_kv].tolist())
+    mv = set(net.bus.index[is_mv(net, boundary_kv)].tolist())
     areas, notes = _areas(net, mv, graph, fused)
     names = _names(net, areas)
     owner = {bus: names[area] for area, buses in areas.items() for bus in buses}
@@ -55,12 +60,48 @@ def split(net: Net, boundary_kv: float = BOUNDARY_KV, closing: Iterable[str] = (
     for (terminal, label), name in names.items():
         dsos[name] = _select(net, blank, rows[name], areas[terminal, label])
         _add_terminal(dsos[name], net, terminal, nx.node_connected_component(fused, terminal))
-    if not dsos and len(mv) in (0, len(net.bus)):
-        notes.append(
-            f"{'Every' if mv else 'No'} bus is below grid.boundary_kv = {boundary_kv:g}, so there are no DSOs: "
-            "the controller moves the flexible units itself."
-        )
+    notes += tap_notes(net, nx.connected_components(graph.subgraph(owner)))
+    notes += [] if dsos else [_without_dsos(net, len(mv), boundary_kv)]
+    notes += _without_flexibility(tso, dsos)
     return Split(tso, dsos, {name: terminal for (terminal, _), name in names.items()}, tuple(notes))
+
+
+def is_mv(net: Net, boundary_kv: float) -> Bools:
+    """For each bus, whether it lies on the DSOs' side of the boundary."""
+    return numbers(net.bus, IS_MV, (numbers(net.bus, "vn_kv") < boundary_kv).astype(np.float64)) > 0
+
+
+def dso_buses(net: Net, boundary_kv: float) -> set[int]:
+    """The buses that `split` would give to DSOs."""
+    areas = _areas(net, set(net.bus.index[is_mv(net, boundary_kv)].tolist()), *_graphs(net))[0]
+    return {bus for buses in areas.values() for bus in buses}
+
+
+def _without_dsos(net: Net, mv_buses: int, boundary_kv: float) -> str:
+    levels = [f"{kv:g}" for kv in sorted(set(numbers(net.bus, "vn_kv")), reverse=True)]
+    cure = "attach MV grids under [[grid.mv]]"
+    if len(levels) > 1:
+        cure = f"set grid.boundary_kv between two of the grid's levels ({some(levels)} kV), or {cure}"
+    elif mv_buses:
+        cure = "attach this grid to an HV grid under [[grid.mv]]"
+    if 0 < mv_buses < len(net.bus):
+        return f"No MV grid can be a DSO's, so there are no DSOs. Follow the notes on them, or {cure}."
+    return (
+        f"{'Every' if mv_buses else 'No'} bus is below grid.boundary_kv = {boundary_kv:g}, so there are no DSOs: "
+        f"the controller moves the flexible units itself. To have DSOs, {cure}."
+    )
+
+
+def _without_flexibility(tso: Net, dsos: dict[str, Net]) -> Iterator[str]:
+    def flexible(net: Net) -> bool:
+        return any((flags(net[t], "controllable") & flags(net[t], "in_service")).any() for t in INJECTION_SIGN)
+
+    cure = "Add sgens, or let loads or storages take part, as with flexibility.loads.min_p_share = 0.8."
+    rigid = [name for name, net in dsos.items() if not flexible(net)]
+    if len(rigid) == len(dsos) and not flexible(tso):
+        yield f"The grid has no flexibility: no sgen, load or storage can be moved. {cure}"
+    elif rigid:
+        yield f"DSO {some(rigid)}: no flexibility, as no unit there takes part. {cure}"
 
 
 def _areas(net: Net, mv: set[int], graph: nx.Graph, fused: nx.Graph) -> tuple[dict[_Area, set[int]], list[str]]:
@@ -72,15 +113,29 @@ def _areas(net: Net, mv: set[int], graph: nx.Graph, fused: nx.Graph) -> tuple[di
     labels = {bus: name for bus, name in net.bus.get(DSO_COLUMN, {}).items() if name and isinstance(name, str)}
     areas: dict[_Area, set[int]] = defaultdict(set)
     notes = [f"bus {some(sorted(dead))}: without supply, and left out."] if (dead := set(graph) - supplied) else []
+    kept: dict[str, list[tuple[int, str]]] = defaultdict(list)  # by the kind of obstacle
+    sources = _voltage_sources(net)
     for part in sorted(nx.connected_components(graph.subgraph(mv & supplied)), key=min):
         feeds = sorted({station[other] for bus in part for other in graph[bus] if other not in mv})
-        if feeds and (obstacle := _obstacle(net, part, feeds, present, fused)):
-            notes.append(f"The MV grid around bus {min(part)} {obstacle}: it stays in the TSO's grid, inflexible.")
-        elif feeds:
+        if not (obstacle := _obstacle(part, feeds, sources, present, fused)):
             areas[feeds[0], next((labels[bus] for bus in sorted(part) if bus in labels), "")] |= part
         elif len(mv) < len(net.bus):
-            notes.append(f"The MV grid around bus {min(part)} has no HV bus: it stays in the TSO's grid, inflexible.")
+            kept[re.sub(r"\(.*\)|\d", "", obstacle)].append((min(part), obstacle))
+    for alike in kept.values():
+        notes += [f"The MV grid around bus {bus} {obstacle}" for bus, obstacle in alike[:_NOTES_OF_A_KIND]]
+        if rest := alike[_NOTES_OF_A_KIND:]:
+            notes.append(f"The same holds for the MV grids around bus {some(bus for bus, _ in rest)}.")
     return areas, notes
+
+
+def _voltage_sources(net: Net) -> dict[str, dict[int, str]]:
+    """By bus: the gens that `grid.mv_gens` can make flexible, and all others."""
+    gens, slack = _in_service(net.gen), flags(_in_service(net.gen), "slack")
+    firm = (("xward", _in_service(net.xward)), ("gen", gens[slack]), ("ext_grid", _in_service(net.ext_grid)))
+    return {
+        "firm": {bus: f"{table} {index}" for table, rows in firm for index, bus in rows.bus.items()},
+        "gens": {bus: f"gen {index}" for index, bus in gens.bus[~slack].items()},
+    }
 
 
 def _in_service(rows: pd.DataFrame) -> pd.DataFrame:
@@ -116,17 +171,24 @@ def _closed_ends(net: Net) -> dict[tuple[str, int], list[int]]:
     return ends
 
 
-def _obstacle(net: Net, part: set[int], feeds: list[int], present: nx.Graph, fused: nx.Graph) -> str | None:
-    """`present` is the graph before any branch is put in service."""
+def _obstacle(
+    part: set[int], feeds: list[int], sources: dict[str, dict[int, str]], present: nx.Graph, fused: nx.Graph
+) -> str | None:
+    """The end of a sentence on why an MV grid is no DSO's. `present` is the graph before any branch is closed."""
+    firm, gens = ([at[bus] for bus in sorted(part) if bus in at] for at in (sources["firm"], sources["gens"]))
+    stays = ": it stays in the TSO's grid, inflexible."
+    if not feeds:
+        return f"has no HV bus{stays}"
     if len(feeds) > 1:
-        return f"is fed from {len(feeds)} HV buses ({some(feeds)})"
-    for table in _VOLTAGE_SOURCES:
-        if len(found := net[table].index[net[table].bus.isin(part) & flags(net[table], "in_service")]):
-            return f"has a voltage source of its own ({table} {found[0]})"
+        return f"is fed from {len(feeds)} HV buses ({some(feeds)}){stays}"
+    if firm:
+        return f"has a voltage source of its own ({firm[0]}){stays}"
     if any(other not in part for bus in part for other in fused[bus]):
-        return "is joined to an HV bus by a switch"
+        return f"is joined to an HV bus by a switch{stays}"
     if all(other in part for bus in part for other in present[bus]):
-        return "is only switched on during the run"
+        return f"is only switched on during the run{stays}"
+    if gens:
+        return f'has a voltage source of its own ({gens[0]}){stays} With grid.mv_gens = "flexible" it is a DSO.'
     return None
 
 
@@ -174,6 +236,7 @@ def _select(net: Net, blank: dict[str, pd.DataFrame], rows: dict[str, list[int]]
         part[name] = (net[name].loc[rows[name]] if rows.get(name) else table).copy()
     needed = buses.union(*(part[table][column] for table, columns in BRANCH_BUSES.items() for column in columns))
     part["bus"] = net.bus[net.bus.index.isin(needed)].copy()
+    part["res_bus"] = net.res_bus[net.res_bus.index.isin(needed)].copy()  # start values
     return part
 
 

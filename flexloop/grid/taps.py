@@ -1,17 +1,22 @@
 """The on-load tap changers (OLTCs) of a grid, and which way they regulate."""
 
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from pydantic import Field
 from scipy.sparse.csgraph import connected_components
 
-from flexloop.arrays import Ints
+from flexloop.arrays import Floats, Ints
 from flexloop.grid.network import Network
 from flexloop.grid.tables import Net, flags, numbers
 from flexloop.settings import Settings
+from flexloop.wording import some
 
 _DEAD_BAND_STEPS = 0.75  # over half a step, or a tap changer would hunt
+_RANGE = ("tap_pos", "tap_min", "tap_max", "tap_neutral", "tap_step_percent", "tap_step_degree")
 
 
 class TapControl(Settings):
@@ -38,32 +43,139 @@ class TapChanger:
     raising: int  # the change of position that raises the MV voltage
 
 
-def tap_changers(net: Net, network: Network, control: TapControl) -> tuple[TapChanger, ...]:
-    """One for each area behind the HV terminal that is fed by transformers whose taps have an effect."""
+@dataclass(frozen=True)
+class Tap:
+    """What one transformer's tap does, in pandapower's model."""
+
+    position: float
+    low: float
+    high: float
+    step_pu: float  # what one position up adds to the voltage at `lv_bus`
+
+
+def taps(net: Net) -> list[Tap | str | None]:
+    """For each row of the trafo table its tap; or why that cannot regulate; or None if it has none."""
     trafo = net.trafo
-    step, position = numbers(trafo, "tap_step_percent", 0.0) / 100, numbers(trafo, "tap_pos")
-    middle = (0.5 * (net.bus.min_vm_pu + net.bus.max_vm_pu))[trafo.lv_bus].to_numpy()
-    setpoint = np.broadcast_to(control.setpoint_pu or numbers(trafo, "tap_setpoint_pu", middle), len(trafo))
-    hv_node, lv_node = (network.bus_node[net.bus.index.get_indexer(trafo[side])] for side in ("hv_bus", "lv_bus"))
-    fed = flags(trafo, "in_service") & (hv_node == network.slack[0]) & (lv_node >= 0)
-    links = abs(network.admittance).tolil()
-    links[network.slack[0], :] = links[:, network.slack[0]] = 0
-    area = connected_components(links.tocsr(), directed=False)[1][lv_node]
-    automatic = fed & np.isfinite(position) & (step != 0)
-    automatic &= trafo.reindex(columns=["tap_changer_type"]).tap_changer_type.isin(["Ratio", "Symmetrical"]).to_numpy()
-    changers = []
-    for label in np.unique(area[automatic]):
-        group = np.flatnonzero(automatic & (area == label))
-        lead, offset = group[0], position[group] - position[group[0]]
-        changers.append(
-            TapChanger(
-                trafos=trafo.index.to_numpy()[group],
-                busbar=net.bus.index.get_loc(trafo.lv_bus.iloc[lead]),
-                setpoint_pu=float(setpoint[lead]),
-                dead_band_pu=control.dead_band_pu or _DEAD_BAND_STEPS * float(abs(step[lead])),
-                low=float((numbers(trafo, "tap_min", position)[group] - offset).max()),
-                high=float((numbers(trafo, "tap_max", position)[group] - offset).min()),
-                raising=int(np.sign(step[lead])) * (-1 if trafo.tap_side.iloc[lead] == "hv" else 1),
-            )
+    columns = {name: numbers(trafo, name) for name in (*_RANGE, "id_characteristic_table")}
+    kinds, sides = (trafo.get(name, pd.Series(None, trafo.index)).tolist() for name in ("tap_changer_type", "tap_side"))
+    tabular, found = flags(trafo, "tap_dependency_table"), list[Tap | str | None]()
+    for k, (kind, side) in enumerate(zip(kinds, sides, strict=True)):
+        values = [float(columns[name][k]) for name in _RANGE]
+        if not tabular[k] and not np.nan_to_num(values[-2:]).any() and str(kind) != "Tabular":
+            found.append(None)
+        elif np.isnan(values[0]):
+            found.append("tap_pos is empty, so the tap has no effect")
+        elif str(side) not in ("hv", "lv"):
+            found.append('tap_side is neither "hv" nor "lv", so the tap has no effect')
+        elif tabular[k]:
+            found.append(_by_table(_ratios(net, columns["id_characteristic_table"][k]), side, *values[:3]))
+        else:
+            found.append(_by_steps(str(kind), side, *values))
+    return found
+
+
+def _by_steps(
+    kind: str, side: str, position: float, low: float, high: float, neutral: float, percent: float, degree: float
+) -> Tap | str:
+    if kind == "Ideal":
+        return "an ideal phase shifter does not change the voltage, so the tap stays at tap_pos"
+    if kind == "Tabular":
+        return "tap_dependency_table is not set, so the tabular tap has no effect"
+    if kind not in ("Ratio", "Symmetrical"):
+        return (
+            "tap_pos has no effect, as in pandapower, because tap_changer_type is not set. "
+            'Set it to "Ratio" for a working tap changer'
         )
+    if np.isnan(neutral):
+        return "tap_neutral is empty, so the tap has no effect"
+    step = np.nan_to_num(percent) / 100 * np.exp(1j * np.radians(np.nan_to_num(degree)))
+    low, high = (position if np.isnan(end) else end for end in (low, high))
+    # The ratio is |1 + step × (position - neutral)|, whose slope changes its sign once at most.
+    slopes = step.real + abs(step) ** 2 * (np.array([low, high]) - neutral)
+    if not ((slopes > 1e-15).all() or (slopes < -1e-15).all()):
+        return "its steps turn the angle, and do not move the voltage one way, so the tap stays at tap_pos"
+    size = max(abs(step.real), np.abs(slopes).min()) if step.imag else abs(step.real)
+    return Tap(position, low, high, float(np.copysign(size, slopes[0]) * (1 if side == "lv" else -1)))
+
+
+def _ratios(net: Net, characteristic: float) -> dict[float, float]:
+    table = net.get("trafo_characteristic_table", pd.DataFrame())
+    step, ratio = numbers(table, "step"), numbers(table, "voltage_ratio")
+    own = (numbers(table, "id_characteristic") == characteristic) & (ratio > 0)
+    return dict(zip(step[own].tolist(), ratio[own].tolist(), strict=True))
+
+
+def _by_table(ratios: dict[float, float], side: str, position: float, least: float, most: float) -> Tap | str:
+    """It reaches as far as the table goes without a gap."""
+    if position not in ratios:
+        return "trafo_characteristic_table has no voltage_ratio for tap_pos, so the tap stays there"
+    low = high = position
+    while low - 1 in ratios and not low - 1 < least:
+        low -= 1
+    while high + 1 in ratios and not high + 1 > most:
+        high += 1
+    steps: Floats = np.diff([ratios[step] for step in sorted(ratios) if low <= step <= high])
+    if (steps > 0).any() == (steps < 0).any():
+        return "voltage_ratio in its table does not move one way with the position, so the tap stays at tap_pos"
+    return Tap(position, low, high, float(steps[np.abs(steps).argmax()] * (1 if side == "lv" else -1)))
+
+
+def tap_changers(net: Net, network: Network, control: TapControl) -> tuple[TapChanger, ...]:
+    """One for each area behind the HV terminal that is fed by transformers whose taps move its voltage one way."""
+    trafo, slack = net.trafo, network.slack[0]
+    hv, lv = (net.bus.index.get_indexer(trafo[side]) for side in ("hv_bus", "lv_bus"))
+    turned = network.bus_node[lv] == slack  # its `lv_bus` is the HV terminal
+    terminal, busbar = np.where(turned, lv, hv), np.where(turned, hv, lv)
+    middle = 0.5 * (numbers(net.bus, "min_vm_pu") + numbers(net.bus, "max_vm_pu"))[busbar]
+    setpoint = np.broadcast_to(control.setpoint_pu or numbers(trafo, "tap_setpoint_pu", middle), len(trafo))
+    fed = flags(trafo, "in_service") & (network.bus_node[terminal] == slack) & (network.bus_node[busbar] >= 0)
+    links = abs(network.admittance).tolil()
+    links[slack, :] = links[:, slack] = 0
+    area = connected_components(links.tocsr(), directed=False)[1][network.bus_node[busbar]]
+    groups: dict[int, dict[int, Tap]] = defaultdict(dict)
+    for k, tap in enumerate(taps(net)):
+        if fed[k] and isinstance(tap, Tap):
+            groups[area[k]][k] = tap
+    changers = []
+    for _, group in sorted(groups.items()):
+        first, lead = next(iter(group.items()))
+        if len(ways := {_raising(tap, turned[k]) for k, tap in group.items()}) == 1:
+            changer = TapChanger(
+                trafos=trafo.index.to_numpy()[list(group)],
+                busbar=int(busbar[first]),
+                setpoint_pu=float(setpoint[first]),
+                dead_band_pu=control.dead_band_pu or _DEAD_BAND_STEPS * abs(lead.step_pu),
+                low=max(tap.low - tap.position + lead.position for tap in group.values()),
+                high=min(tap.high - tap.position + lead.position for tap in group.values()),
+                raising=ways.pop(),
+            )
+            changers.append(changer)
     return tuple(changers)
+
+
+def _raising(tap: Tap, turned: bool) -> int:
+    return 1 if (tap.step_pu > 0) != turned else -1
+
+
+def tap_notes(net: Net, areas: Iterable[set[int]]) -> Iterator[str]:
+    """Why taps do not regulate. Each area is the connected MV buses of a DSO."""
+    area = {bus: k for k, buses in enumerate(areas) for bus in buses}
+    reasons: dict[str, list[int]] = defaultdict(list)
+    feeding: dict[int, dict[int, int]] = defaultdict(dict)
+    rows = net.trafo[["hv_bus", "lv_bus"]].itertuples()
+    for (index, hv, lv), tap, live in zip(rows, taps(net), flags(net.trafo, "in_service"), strict=True):
+        if not live or tap is None:
+            continue
+        if isinstance(tap, str):
+            reasons[tap].append(index)
+        elif (hv in area) != (lv in area):
+            feeding[area[hv if hv in area else lv]][index] = _raising(tap, hv in area)
+            if tap.low >= tap.high:
+                reasons["tap_min and tap_max give no range, so the ratio is fixed"].append(index)
+        elif tap.low < tap.high:
+            reasons["it does not feed a DSO's grid from the HV bus, so no DSO moves its tap"].append(index)
+    opposed = "parallel taps move together, but these count in opposite directions, so they stay at tap_pos"
+    reasons[opposed] = [index for ways in feeding.values() if len(set(ways.values())) > 1 for index in ways]
+    second = flags(net.trafo, "in_service") & np.isfinite(numbers(net.trafo, "tap2_pos"))
+    reasons["the second tap changer stays at tap2_pos"] = net.trafo.index[second].tolist()
+    yield from (f"trafo {some(indices)}: {reason}." for reason, indices in reasons.items() if indices)

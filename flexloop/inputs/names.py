@@ -15,6 +15,8 @@ from flexloop.wording import some
 
 Unit = tuple[str, int]
 ORIGIN, ORIGIN_INDEX = "mv_grid", "mv_grid_index"  # columns that say where an attached element came from
+ATTACHED = "_attached"  # entry of a joined net: the distance between the attached grids' indices, and their names
+FROM_GEN = "from_gen"  # column of the sgen table: the index of the gen that an sgen stands for
 _INDEX = " "  # sets an index apart from a name, which never begins with a space
 UNIT_PATTERN = r"(?:(?P<grid>[^.]+?) ?\. ?)??(?P<table>sgen|load|storage|gen) ?[._ -] ?(?P<label>.+?)"
 
@@ -30,11 +32,18 @@ class Names:
         """From "sgen.3", "sgen.Wind Park", or "north.sgen.3" for an attached grid's own index or name."""
         if not (match := re.fullmatch(UNIT_PATTERN, folded(text))):
             raise InputError(f"{text!r} is no element such as sgen.3, load.Dairy or storage.0.")
-        return match["table"], self.index(match["table"], match["label"], match["grid"] or "")
+        unit = match["table"], self.index(match["table"], match["label"], match["grid"] or "")
+        return self._stand_ins.get(unit, unit)
+
+    def of_table(self, table: str) -> list[Unit]:
+        """An sgen that stands for a gen counts as a gen."""
+        stand_ins = set(self._stand_ins.values())
+        own = [(table, index) for index in self._net[table].index if (table, index) not in stand_ins]
+        return own + (list(self._stand_ins.values()) if table == "gen" else [])
 
     def index(self, table: str, label: str, grid: str = "", *, name_first: bool = False) -> int:
         if table not in self._labels:
-            self._labels[table] = _labels(self._net[table])
+            self._labels[table] = _labels(self._gens() if table == "gen" else self._net[table])
         if grid and grid not in self._labels[table]:
             hint = suggestion(grid, self._labels[table])
             raise InputError(f"no attached MV grid {grid!r} has a {table}.{hint}")
@@ -54,6 +63,20 @@ class Names:
             known = ", ".join(sorted(self._types)) or "none"
             raise InputError(f"no sgen, load or storage has the type {kind!r}. The grid's types: {known}.")
         return found
+
+    @cached_property
+    def _stand_ins(self) -> dict[Unit, Unit]:
+        gens = self._net.sgen.get(FROM_GEN, pd.Series()).dropna()
+        return {("gen", int(gen)): ("sgen", index) for index, gen in gens.items()}
+
+    def _gens(self) -> pd.DataFrame:
+        """All that the user knows as gens, with their origin."""
+        names = self._net.gen.reindex(columns=["name"]).name.to_dict()
+        names |= {gen: self._net.sgen.name[sgen] for (_, gen), (_, sgen) in self._stand_ins.items()}
+        stride, grids = self._net.get(ATTACHED, (1, []))
+        origins = dict(enumerate(grids, 1))
+        rows = [(name, origins.get(index // stride), index % stride) for index, name in names.items()]
+        return pd.DataFrame(rows, list(names), ["name", ORIGIN, ORIGIN_INDEX])
 
     @cached_property
     def _types(self) -> dict[str, list[Unit]]:

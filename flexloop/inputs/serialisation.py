@@ -42,12 +42,13 @@ def read_net(path: Path) -> Net:
 
 def parse_net(text: str, **options: bool) -> Net:
     """pandapower's reader, which spends half of its time on a small net making an empty one to fill."""
-    empty = copied(_empty_net()) if text.count("pandapowerNet") == 1 else None  # nets within nets would share it
+    empty = copied(empty_net()) if text.count("pandapowerNet") == 1 else None  # nets within nets would share it
     return pp.from_json_string(text, empty_dict_like_object=empty, **options)
 
 
 @functools.cache
-def _empty_net() -> Net:
+def empty_net() -> Net:
+    """Shared, and so not to be changed."""
     return copied(pp.create_empty_network())
 
 

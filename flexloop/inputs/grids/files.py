@@ -2,31 +2,26 @@
 
 import inspect
 import json
-import logging
 import random
-import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandapower as pp
 import pandas as pd
-from pandapower.io_utils import from_dict_of_dfs
 
 from flexloop.errors import InputError
-from flexloop.grid.tables import ELEMENTS, Net
+from flexloop.grid.tables import Net
 from flexloop.inputs.grids.matpower import read_matpower
+from flexloop.inputs.grids.quiet import quiet
+from flexloop.inputs.grids.workbooks import read_workbook
 from flexloop.inputs.serialisation import parse_net
-from flexloop.inputs.text import folded, read_text, require_file
+from flexloop.inputs.text import read_text, require_file
 from flexloop.settings import suggestion
 
 MAX_GRID_MB = 500
 MAX_UNPACKED_MB = 1000
-_FLAGS = ("in_service", "closed", "controllable")
-_TRUTH = dict.fromkeys(("true", "wahr", "yes", "1"), True) | dict.fromkeys(("false", "falsch", "no", "0"), False)
 
 
 def read_grid(path: Path) -> Net:
@@ -38,7 +33,7 @@ def read_grid(path: Path) -> Net:
             "Pickles are not read, as they can run code: save the net with pandapower.to_json."
         )
     try:
-        with _quiet():
+        with quiet():
             net = reader(path)
     except InputError:
         raise
@@ -62,7 +57,7 @@ def built_in_grid(name: str, arguments: Mapping[str, Any]) -> Net:
     state = random.getstate()
     random.seed(0)  # the Kerber grids draw their cables at random, and a run must be repeatable
     try:
-        with _quiet():
+        with quiet():
             net = function(**arguments)
     except Exception as error:  # pandapower raises all sorts
         raise InputError(f"pandapower cannot build {name} with {dict(arguments)}: {error}") from error
@@ -107,57 +102,5 @@ def _read_json(path: Path) -> Net:
 
 
 def _read_excel(path: Path) -> Net:
-    """As pandapower.from_excel, which however takes a typed "false" for true, and an empty row for an element."""
     require_small_workbook(path)
-    sheets = pd.read_excel(path, sheet_name=None, index_col=0, engine="openpyxl")
-    if "bus" not in sheets:
-        return None
-    if "dtypes" not in sheets:
-        return pp.from_excel(str(path), drop_invalid_geodata=True)
-    for name in (name for name in ELEMENTS if name in sheets):
-        listed = sheets["dtypes"][sheets["dtypes"].element == name]
-        sheets[name] = _typed(f"{path}: {name}", sheets[name], dict(zip(listed.column, listed.dtype, strict=True)))
-    # pandapower's conversion would make true of an empty cell.
-    flags = {(t, c): sheets[t][c].to_numpy() for t in ELEMENTS for c in _FLAGS if c in sheets.get(t, ())}
-    net = pp.convert_format(from_dict_of_dfs(sheets), drop_invalid_geodata=True)
-    for (table, column), values in flags.items():
-        net[table][column] = values
-    for table in ("bus", "line"):
-        if "geo" in net[table]:
-            net[table]["geo"] = [json.dumps(geo) if isinstance(geo, dict) else geo for geo in net[table].geo]
-    return net
-
-
-def _typed(where: str, sheet: pd.DataFrame, dtypes: dict[str, str]) -> pd.DataFrame:
-    """An element table that someone may have edited, with the columns' own names and types."""
-    names = {folded(column): column for column in dtypes}
-    sheet = sheet[sheet.index.notna() | sheet.notna().any(axis=1)]
-    sheet = sheet.rename(columns={label: names.get(folded(str(label)), label) for label in sheet.columns})
-    for column in sheet.columns[sheet.dtypes == np.object_]:
-        is_flag = column in _FLAGS or dtypes.get(column) == "bool"
-        if is_flag or str(dtypes.get(column)).lower().startswith(("float", "int", "uint")):
-            sheet[column] = [_value(f"{where} {k}: {column}", cell, is_flag) for k, cell in sheet[column].items()]
-    return sheet
-
-
-def _value(where: str, cell: Any, is_flag: bool) -> Any:
-    if not isinstance(cell, str):
-        return cell
-    try:
-        return _TRUTH[folded(cell)] if is_flag else float(cell.strip() or "nan")
-    except (KeyError, ValueError):
-        raise InputError(f"{where} is {cell!r}, and must be {'true or false' if is_flag else 'a number'}.") from None
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """pandapower warns of its own deprecations and of numba; what concerns the user, flexloop says itself."""
-    logger = logging.getLogger("pandapower")
-    level = logger.level
-    logger.setLevel(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logger.setLevel(level)
+    return read_workbook(path)

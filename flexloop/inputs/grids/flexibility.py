@@ -26,7 +26,7 @@ def chosen(
 ) -> list[tuple[Unit, _Value]]:
     """What the scenario says of each unit: by table, then by type, then by element."""
     names, problems = Names(net), Problems()
-    found = [((table, index), value) for table, value in tables.items() if value for index in net[table].index]
+    found = [(unit, value) for table, value in tables.items() if value for unit in names.of_table(table)]
     for kind, value in types.items():
         with problems.collect(f"{key}.type.{kind}: "):
             found += [(unit, value) for unit in names.of_type(kind)]

@@ -3,17 +3,22 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 from flexloop.errors import InputError
 from flexloop.grid.limits import PADDING, fill_limits
 from flexloop.grid.profiles import Profiles
+from flexloop.grid.split import IS_MV, is_mv
 from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, numbers
 from flexloop.grid.units import settle_controllable
 from flexloop.inputs.grids.attach import Attachment, attach, attachment, index_stride
 from flexloop.inputs.grids.files import built_in_grid, read_grid
-from flexloop.inputs.grids.remarks import remarks
-from flexloop.inputs.grids.settings import GridSettings, NetSource
+from flexloop.inputs.grids.mv_gens import make_gens_flexible
+from flexloop.inputs.grids.options import reconcile, store_start_values
+from flexloop.inputs.grids.remarks import remarks, take_remarks
+from flexloop.inputs.grids.settings import GridSettings, NetSource, TransformerSettings
 from flexloop.inputs.grids.simbench_grids import load_simbench
+from flexloop.inputs.grids.switch_ratings import derate_by_switches
 from flexloop.inputs.grids.validation import faults, tidy
 from flexloop.inputs.names import Names
 from flexloop.inputs.problems import Problems
@@ -27,6 +32,7 @@ def load_grid(grid: GridSettings) -> tuple[Net, Profiles | None, list[str]]:
     with problems.collect():
         if grid.simbench is None:
             net = _load(grid, "grid")
+            notes += take_remarks(net)
         else:
             net, profiles = load_simbench(grid.simbench)
             settle_controllable(net)
@@ -36,9 +42,12 @@ def load_grid(grid: GridSettings) -> tuple[Net, Profiles | None, list[str]]:
             loaded[source] = None
             with problems.collect():
                 loaded[source] = _load(entry, f"grid.mv[{k}]")
+                notes += [f"grid.mv[{k}]: {note}" for note in take_remarks(loaded[source])]
     problems.stop()
     if grid.mv:
         attachments = _attachments(grid, net, [loaded[_source(entry)] for entry in grid.mv])
+        notes += [note for one in attachments for note in one.notes]
+        notes += [*reconcile(net, {one.name: one.net for one in attachments}), *_lower_boundary(net, grid, attachments)]
         stride = index_stride([net, *(one.net for one in attachments)])
         net = attach(net, attachments, stride)
         offsets = some(f"{k * stride} in {one.name}" for k, one in enumerate(attachments, 1))
@@ -46,8 +55,10 @@ def load_grid(grid: GridSettings) -> tuple[Net, Profiles | None, list[str]]:
         if found := faults(net):
             raise InputError(*(f"grid.mv, once attached: {problem}" for problem in found))
         tidy(net)
+    if grid.mv_gens:
+        notes += make_gens_flexible(net, grid.boundary_kv)
     _set_limits(net, grid)
-    notes += [*remarks(net), *fill_limits(net)]
+    notes += [*derate_by_switches(net), *remarks(net), *fill_limits(net)]
     if crossed := list(_crossed_limits(net)):
         raise InputError(*crossed)
     return net, profiles, notes
@@ -67,6 +78,7 @@ def _load(source: NetSource, key: str) -> Net:
     if found := faults(net):
         raise InputError(*(f"{source.file or source.pandapower}: {problem}" for problem in found))
     tidy(net)
+    store_start_values(net)
     settle_controllable(net)  # file by file, as each has its own habits
     return net
 
@@ -80,21 +92,31 @@ def _attachments(grid: GridSettings, hv: Net, nets: list[Net]) -> list[Attachmen
             taken.add(folded(name))
             labels = entry.bus if isinstance(entry.bus, list) else [entry.bus]
             buses = [names.index("bus", str(label), name_first=isinstance(label, str)) for label in labels]
-            for bus in (bus for bus in buses if hv.bus.vn_kv[bus] < grid.boundary_kv):
-                raise InputError(f"bus {bus} has {hv.bus.vn_kv[bus]:g} kV, which is below grid.boundary_kv.")
+            low = [bus for bus in buses if hv.bus.vn_kv[bus] < grid.boundary_kv]
+            if low and not isinstance(entry.transformer, TransformerSettings):
+                raise InputError(f"bus {low[0]} has {hv.bus.vn_kv[low[0]]:g} kV, which is below grid.boundary_kv.")
             attachments.append(attachment(hv, mv, name, buses, entry.transformer))
     problems.stop()
     return attachments
 
 
+def _lower_boundary(hv: Net, grid: GridSettings, attachments: list[Attachment]) -> Iterator[str]:
+    """A level that feeds a DSO is the TSO's. Textbook grids have such levels at any voltage."""
+    lowest = min(hv.bus.vn_kv[bus] for one in attachments for bus in one.terminals.values())
+    if lowest < grid.boundary_kv:
+        hv.bus[IS_MV] = 1.0 * (hv.bus.vn_kv < lowest)
+        yield f"An MV grid is attached at {lowest:g} kV, so the HV net's buses are the TSO's down to that voltage."
+
+
 def _set_limits(net: Net, grid: GridSettings) -> None:
     columns = [("bus", "min_vm_pu"), ("bus", "max_vm_pu"), *((t, "max_loading_percent") for t in RATED_BRANCHES)]
+    below = pd.Series(is_mv(net, grid.boundary_kv), net.bus.index)
     for table, column in columns:
         buses = [net.bus.index] if table == "bus" else [net[table][end] for end in BRANCH_BUSES[table]]
-        is_mv = np.min([net.bus.vn_kv.loc[ends].to_numpy() for ends in buses], axis=0) < grid.boundary_kv
+        mv = np.any([below.loc[ends].to_numpy() for ends in buses], axis=0)
         values = numbers(net[table], column, PADDING[column])
         free = (values == PADDING[column]) | (not grid.limits.only_missing)
-        for level, within in ((grid.limits.hv, ~is_mv), (grid.limits.mv, is_mv)):
+        for level, within in ((grid.limits.hv, ~mv), (grid.limits.mv, mv)):
             if (limit := getattr(level, column)) is not None:
                 values[free & within] = limit
         net[table][column] = values

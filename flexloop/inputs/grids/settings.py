@@ -1,8 +1,8 @@
 """The scenario's tables that say what is simulated: grid, flexibility and limits."""
 
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from flexloop.grid.split import BOUNDARY_KV
 from flexloop.grid.units import Q_PER_RATED
@@ -24,7 +24,7 @@ def _require_order(settings: Settings, low: str, high: str) -> None:
 
 class NetSource(Settings):
     file: InputFile | None = None
-    """pandapower JSON (version 2 or 3), pandapower Excel, or MATPOWER (.m, .mat). Paths count from the scenario."""
+    """pandapower JSON or Excel, MATPOWER, CGMES, UCTE or PSS/E. Paths count from the scenario."""
     pandapower: str | None = None
     """One of pandapower's own networks, such as "mv_oberrhein" or "case118"."""
     arguments: dict[str, bool | int | float | str] = Field(default_factory=dict)
@@ -40,6 +40,29 @@ class NetSource(Settings):
         return self
 
 
+class TransformerSettings(Settings):
+    """A transformer between an HV bus and an MV net's busbar, whose voltages it takes as its own."""
+
+    sn_mva: float = Field(gt=0, le=1e5)
+    """Its rating."""
+    vk_percent: float = Field(gt=0, le=100)
+    """Its short-circuit voltage."""
+    vkr_percent: float = Field(default=0, ge=0)
+    """The real part of that."""
+    tap_steps: int = Field(default=9, ge=0, le=50)
+    """To either side of neutral. The tap changer holds the voltage of the MV net's ext_grid."""
+    tap_step_percent: float = Field(default=1.5, gt=0, le=10)
+    """The size of a step."""
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if self.vkr_percent >= self.vk_percent:
+            raise ValueError("vkr_percent must be below vk_percent")
+        if self.tap_steps * self.tap_step_percent > 50:
+            raise ValueError("tap_steps times tap_step_percent must be 50 or less")
+        return self
+
+
 class MvGridSettings(NetSource):
     """An MV net to attach to the grid. Its ext_grid stands for the HV bus. Give `file` or `pandapower`."""
 
@@ -47,8 +70,14 @@ class MvGridSettings(NetSource):
     """The HV bus, by index or name; or a list, with one for each of the net's ext_grids."""
     name: str | None = Field(default=None, pattern=r"^\w([\w -]*\w)?$", max_length=100)
     """The DSO's name, of letters, digits, spaces, - and _. Default: "mv1", "mv2" and so on."""
-    transformer: str | None = None
-    """A pandapower type such as "40 MVA 110/20 kV", for a net that begins at the MV busbar."""
+    transformer: str | TransformerSettings | None = None
+    """For a net that begins at the MV busbar: a pandapower type such as "40 MVA 110/20 kV", or a table of keys."""
+
+    @field_validator("transformer", mode="wrap")
+    @classmethod
+    def _type_or_table(cls, value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+        """A fault in a table is reported as such, and not also as the table being no string."""
+        return TransformerSettings.model_validate(value) if isinstance(value, dict) else validate(value)
 
 
 class LevelLimits(Settings):
@@ -85,6 +114,8 @@ class GridSettings(NetSource):
     """A SimBench code. It brings its own profiles."""
     boundary_kv: float = Field(default=BOUNDARY_KV, gt=0)
     """Buses of a lower voltage belong to DSOs."""
+    mv_gens: Literal["flexible"] | None = None
+    """With "flexible", an MV grid with gens is a DSO too, and they give Q within their limits."""
     mv: list[MvGridSettings] = Field(default_factory=list, max_length=MAX_ATTACHED)
     limits: LimitSettings = LimitSettings()
 

@@ -1,0 +1,180 @@
+"""A bus-branch case in MATPOWER's matrices as a pandapower net with the same power flow.
+
+pandapower converts it. What its converter would misread is first put into a form that it reads rightly.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.converter.pypower import from_ppc
+from pandapower.pypower.idx_brch import BR_B, BR_R, BR_STATUS, BR_X, F_BUS, RATE_A, SHIFT, T_BUS, TAP
+from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_I, BUS_TYPE, GS, NONE, PD, PQ, PV, QD, REF, VA, VM, VMAX, VMIN
+from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, MBASE, PG, PMAX, PMIN, QG, QMAX, QMIN, VG
+
+from flexloop.arrays import Bools, Floats, Ints
+from flexloop.errors import InputError
+from flexloop.grid.limits import PADDING
+from flexloop.grid.tables import Net
+from flexloop.inputs.grids.remarks import remark
+from flexloop.wording import some
+
+_UNRATED_MVA = 99999.0  # pandapower's stand-in for a rating of 0
+_UNSTATED_KV = 110.0
+_LEAST_X_PER_R = 1e-6  # pandapower divides by a branch's reactance
+_NEEDED = {
+    "bus": {"BUS_I": BUS_I, "PD": PD, "QD": QD, "GS": GS, "BS": BS, "VA": VA, "BASE_KV": BASE_KV},
+    "gen": {"PG": PG, "QG": QG, "VG": VG, "GEN_STATUS": GEN_STATUS},
+    "branch": {"BR_R": BR_R, "BR_X": BR_X, "BR_B": BR_B, "TAP": TAP, "SHIFT": SHIFT, "BR_STATUS": BR_STATUS},
+}
+
+
+@dataclass(frozen=True)
+class Case:
+    base_mva: float
+    bus: Floats
+    gen: Floats
+    branch: Floats
+
+    def rows(self, numbers: Floats) -> Ints:
+        """The rows of `bus` for bus numbers."""
+        return np.asarray(pd.Index(self.bus[:, BUS_I]).get_indexer(numbers), np.int64)
+
+    def at_ends(self, column: int) -> tuple[Floats, Floats]:
+        """A column of `bus` at each branch's from and to end."""
+        return self.bus[self.rows(self.branch[:, F_BUS]), column], self.bus[self.rows(self.branch[:, T_BUS]), column]
+
+
+def to_net(case: Case) -> Net:
+    """Changes the case. Bus n is named "Bus n", and gets the index n - 1 unless the numbers begin at 0."""
+    if problem := next(_faults(case), None):
+        raise InputError(problem)
+    names = [f"Bus {number:.0f}" for number in case.bus[:, BUS_I]]
+    notes = [*_mend_buses(case), *_choose_reference(case)]
+    _mend_generators(case)
+    _mend_branches(case)
+    charging = _mend_transformers(case)
+    net = from_ppc(
+        {"baseMVA": case.base_mva, "bus": case.bus, "gen": case.gen, "branch": case.branch, "bus_name": names}
+    )
+    made = net.pop("_from_ppc_lookups")["branch"]
+    if len(net.impedance):
+        net.impedance["in_service"] = case.branch[made.element_type == "impedance", BR_STATUS] > 0
+    notes += _add_charging(net, case, charging, made.element.to_numpy())
+    net["res_bus"] = pd.DataFrame({"vm_pu": case.bus[:, VM], "va_degree": case.bus[:, VA]}, net.bus.index)
+    net["res_bus"] = net.res_bus.reindex(columns=["vm_pu", "va_degree", "p_mw", "q_mvar"])
+    if ((case.branch[:, RATE_A] > 0) & (case.branch[:, RATE_A] != _UNRATED_MVA)).any():
+        notes.append("A branch's rating in MVA counts as the current that carries it at 1 pu.")
+    remark(net, *notes)
+    return net
+
+
+def _faults(case: Case) -> Iterator[str]:
+    def rows(name: str, wrong: Bools, complaint: str) -> Iterator[str]:
+        yield from (f"row {row + 1} of mpc.{name} {complaint}." for row in np.flatnonzero(wrong))
+
+    for name, columns in _NEEDED.items():
+        for label, column in columns.items():
+            yield from rows(name, ~np.isfinite(getattr(case, name)[:, column]), f"needs a number for {label}")
+    numbers, branch = case.bus[:, BUS_I], case.branch
+    yield from rows("bus", (numbers < 0) | (numbers % 1 != 0) | (numbers > 2**53), "needs a whole number for BUS_I")
+    yield from rows("bus", pd.Index(numbers).duplicated(), "repeats the number of an earlier bus")
+    yield from rows("bus", ~np.isin(case.bus[:, BUS_TYPE], (PQ, PV, REF, NONE)), "needs a BUS_TYPE from 1 to 4")
+    for name, ends in (("gen", case.gen[:, [GEN_BUS]]), ("branch", branch[:, [F_BUS, T_BUS]])):
+        for row, column in np.argwhere(~np.isin(ends, numbers)):
+            yield f"row {row + 1} of mpc.{name} names bus {ends[row, column]:.10g}, which is missing."
+    closed = branch[:, BR_STATUS] > 0
+    yield from rows("branch", closed & ~branch[:, [BR_R, BR_X]].any(axis=1), "has no impedance. Give it a small BR_X")
+    yield from rows("branch", closed & (branch[:, TAP] < 0), "has a TAP below 0. Use a SHIFT of 180 instead")
+
+
+def _mend_buses(case: Case) -> Iterator[str]:
+    bus = case.bus
+    if (unstated := bus[:, BASE_KV] <= 0).any():  # results in per unit do not depend on it
+        bus[unstated, BASE_KV] = _UNSTATED_KV
+        yield f"{unstated.sum()} buses give no base voltage, and are taken as {_UNSTATED_KV:g} kV."
+    bus[(bus[:, VMAX] <= 0) | (bus[:, VMAX] > PADDING["max_vm_pu"]), VMAX] = PADDING["max_vm_pu"]
+    bus[bus[:, VMIN] < 0, VMIN] = PADDING["min_vm_pu"]
+    if bus[:, BUS_I].min() == 0:
+        yield "The case's bus numbers begin at 0, so each bus has its number as its index."
+    else:
+        bus[:, BUS_I] -= 1
+        case.gen[:, GEN_BUS] -= 1
+        case.branch[:, [F_BUS, T_BUS]] -= 1
+
+
+def _choose_reference(case: Case) -> Iterator[str]:
+    """As in MATPOWER, the first PV bus steps in if no generator runs at a reference bus."""
+    kind = case.bus[:, BUS_TYPE]
+    held = np.isin(case.bus[:, BUS_I], case.gen[case.gen[:, GEN_STATUS] > 0, GEN_BUS])
+    if not (held & (kind == REF)).any():
+        if not len(others := np.flatnonzero(held & (kind == PV))):
+            raise InputError("no generator is in service at a reference or PV bus, so the grid has no slack.")
+        kind[others[0]] = REF
+        yield f"No generator runs at a reference bus, so the slack is at bus index {case.bus[others[0], BUS_I]:.0f}."
+
+
+def _mend_generators(case: Case) -> None:
+    """The converter lets a bus's first generator hold the voltage, running or not, and makes sgens of the others."""
+    gen, leads = case.gen, np.zeros(len(case.gen), np.bool_)
+    for rows in pd.Series(gen[:, GEN_BUS]).groupby(gen[:, GEN_BUS]).indices.values():
+        if len(running := rows[gen[rows, GEN_STATUS] > 0]):
+            gen[rows, VG] = gen[running[-1], VG]  # in MATPOWER the last one's setpoint holds
+            gen[[rows[0], running[0]]] = gen[[running[0], rows[0]]]
+        elif not 0.5 <= gen[rows[0], VG] <= 1.5:
+            gen[rows, VG] = 1.0
+        leads[rows[0]] = True
+    kind, running = case.bus[case.rows(gen[:, GEN_BUS]), BUS_TYPE], gen[:, GEN_STATUS] > 0
+    is_sgen = ~leads | (kind == PQ)
+    gen[is_sgen & ~(np.isfinite(gen[:, MBASE]) & (gen[:, MBASE] >= 0)), MBASE] = np.nan
+    # An sgen outside its bounds would be moved into them, while MATPOWER's power flow takes it as it is.
+    for power, low, high, counts in ((PG, PMIN, PMAX, kind != REF), (QG, QMIN, QMAX, kind == PQ)):
+        for bound in (low, high):
+            gen[is_sgen & np.isinf(gen[:, bound]), bound] = np.nan
+        widen = is_sgen & ((running & counts) | (gen[:, low] > gen[:, high]))
+        gen[widen, low] = np.minimum(gen[widen, low], gen[widen, power])
+        gen[widen, high] = np.maximum(gen[widen, high], gen[widen, power])
+
+
+def _mend_branches(case: Case) -> None:
+    branch = case.branch
+    branch[branch[:, TAP] <= 0, TAP] = 1
+    branch[~((branch[:, RATE_A] > 0) & (branch[:, RATE_A] < np.inf)), RATE_A] = 0
+    # pandapower would keep a line to an isolated bus charged from its other end.
+    dangling = (np.array(case.at_ends(BUS_TYPE)) == NONE).any(axis=0) & (branch[:, BR_B] != 0)
+    branch[:, BR_STATUS] = (branch[:, BR_STATUS] > 0) & ~dangling
+    resistive = np.abs(branch[:, BR_X]) < _LEAST_X_PER_R * np.abs(branch[:, BR_R])
+    branch[resistive, BR_X] = _LEAST_X_PER_R * np.abs(branch[resistive, BR_R])
+
+
+def _mend_transformers(case: Case) -> Floats:
+    """Returns the charging that it takes out of them: pandapower's have a T model, and can only absorb Q."""
+    branch, (from_kv, to_kv) = case.branch, case.at_ends(BASE_KV)
+    # MATPOWER's tap is at the from end, and the converter's at the HV end: turn such a branch round.
+    up = from_kv < to_kv
+    square = branch[up, TAP] ** 2
+    for column, factor in ((BR_R, square), (BR_X, square), (BR_B, 1 / square), (TAP, 1 / square), (SHIFT, -1)):
+        branch[up, column] *= factor
+    branch[up, F_BUS], branch[up, T_BUS] = branch[up, T_BUS], branch[up, F_BUS]
+    # At a ratio of exactly 1 the converter makes an `impedance`, which holds charging but has no loading.
+    between = from_kv != to_kv
+    branch[between & (branch[:, TAP] == 1) & ((branch[:, BR_B] == 0) | (branch[:, RATE_A] > 0)), TAP] += 1e-12
+    branch[between & (branch[:, RATE_A] == 0), RATE_A] = _UNRATED_MVA
+    charging = np.where((branch[:, TAP] != 1) | (branch[:, SHIFT] != 0), branch[:, BR_B], 0.0)
+    branch[:, BR_B] -= charging
+    return charging
+
+
+def _add_charging(net: Net, case: Case, charging: Floats, element: Floats) -> list[str]:
+    """Half of it at either end, where the from end's half lies behind the tap."""
+    if not len(rows := np.flatnonzero((charging != 0) & (case.branch[:, BR_STATUS] > 0))):
+        return []
+    branch, trafos = case.branch[rows], element[rows].astype(np.int64)
+    names = [f"charging of trafo {index}" for index in trafos]
+    q_mvar = -0.5 * charging[rows] * case.base_mva
+    for end, share in ((F_BUS, branch[:, TAP] ** -2), (T_BUS, 1.0)):
+        index = len(net.ward) + np.arange(len(rows))  # pandapower would count the storages
+        pp.create_wards(net, branch[:, end].astype(np.int64), 0.0, 0.0, 0.0, q_mvar * share, name=names, index=index)
+    return [f"trafo {some(trafos.tolist())}: the charging is a ward at either end, which stays if the trafo trips."]

@@ -1,0 +1,46 @@
+"""`grid.mv_gens = "flexible"`: the gens of MV grids give Q as their DSO decides, and no longer hold a voltage."""
+
+import numpy as np
+import pandapower as pp
+
+from flexloop.arrays import Floats
+from flexloop.grid.split import dso_buses
+from flexloop.grid.tables import Net, copied, flags, numbers
+from flexloop.inputs.grids.quiet import quiet
+from flexloop.inputs.names import FROM_GEN
+from flexloop.wording import some
+
+
+def make_gens_flexible(net: Net, boundary_kv: float) -> list[str]:
+    """Replaces by sgens those gens that alone keep an MV grid from being a DSO's. Their P stays as it is."""
+    passive = copied(net)
+    passive["gen"] = net.gen[flags(net.gen, "slack")]
+    chosen = flags(net.gen, "in_service") & net.gen.bus.isin(dso_buses(passive, boundary_kv)).to_numpy()
+    if not chosen.any():
+        return ["grid.mv_gens has no effect: no gen lies in an MV grid that could be a DSO's."]
+    gens, scaling = net.gen[chosen], numbers(net.gen, "scaling")[chosen]
+    low, high = (np.where(np.isinf(q := numbers(gens, name)), np.nan, q) for name in ("min_q_mvar", "max_q_mvar"))
+    solved = _solved_q(net)
+    q_mvar = np.fmin(np.fmax(0.0 if solved is None else solved[chosen], low), high)
+    sgens = pp.create_sgens(net, gens.bus.to_numpy(), numbers(gens, "p_mw"), sn_mva=numbers(gens, "sn_mva"))
+    columns = {name: gens[name].to_numpy() for name in ("name", "type", "profile") if name in gens}
+    columns |= {"q_mvar": q_mvar / np.where(scaling == 0, 1, scaling), "scaling": scaling, FROM_GEN: gens.index}
+    columns |= {"min_q_mvar": low, "max_q_mvar": high, "min_p_share": 1.0, "controllable": True}
+    for name, values in columns.items():
+        net.sgen.loc[sgens, name] = values
+    net["gen"] = net.gen[~chosen].copy()
+    source = "0, as the net's own power flow has no solution" if solved is None else "that of the net's own power flow"
+    return [
+        f"gen {some(gens.index)}: as sgen {some(sgens)}, each keeps its P and gives Q within its limits. "
+        f"Left alone, its Q is {source}."
+    ]
+
+
+def _solved_q(net: Net) -> Floats | None:
+    net = copied(net)
+    try:
+        with quiet():
+            pp.runpp(net, init="dc", max_iteration=30, numba=False, lightsim2grid=False)
+    except Exception:  # pandapower raises all sorts; what is wrong with the grid is reported where it is converted
+        return None
+    return numbers(net.res_gen, "q_mvar", 0.0)
