@@ -1,0 +1,120 @@
+"""Auditing a run, an interval at a time."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from importlib.util import find_spec
+
+import numpy as np
+
+from flexloop.arrays import Complexes
+from flexloop.audit.compare import Comparison, Finding, Quantity
+from flexloop.audit.interval import Interval
+from flexloop.audit.ownership import Ownership
+from flexloop.audit.resources import NoOptimumError, Resources
+from flexloop.errors import InputError
+from flexloop.results.folder import Run
+from flexloop.results.replay import Replay, Row
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    injection: Complexes = field(repr=False)
+    curtailed_mw: float
+    cost_per_h: float
+
+    @classmethod
+    def of(cls, resources: Resources, injection: Complexes) -> "Dispatch":
+        return cls(injection, resources.curtailed_mw(injection), resources.cost_per_h(injection))
+
+
+@dataclass(frozen=True)
+class Gap:
+    run: Dispatch
+    optimum: Dispatch | None
+    left_out: str | None  # why the interval does not count in the total
+
+
+@dataclass(frozen=True)
+class Outcome:
+    step: int
+    findings: list[Finding]
+    gap: Gap | None
+
+    @property
+    def disagreements(self) -> list[Finding]:
+        return [finding for finding in self.findings if not finding.agrees]
+
+
+@dataclass
+class Totals:
+    """Sums and extremes, so that memory does not grow with the intervals."""
+
+    interval_h: float
+    audited: int = 0
+    disagreeing: list[int] = field(default_factory=list)
+    largest: dict[Quantity, float] = field(default_factory=dict)
+    compared: int = 0
+    left_out: Counter[str] = field(default_factory=Counter)
+    run_mwh: float = 0.0
+    optimum_mwh: float = 0.0
+    run_cost: float = 0.0
+    optimum_cost: float = 0.0
+
+    def add(self, outcome: Outcome) -> None:
+        self.audited += 1
+        if outcome.disagreements:
+            self.disagreeing.append(outcome.step)
+        for finding in outcome.findings:
+            self.largest[finding.quantity] = max(self.largest.get(finding.quantity, 0.0), finding.difference)
+        if (gap := outcome.gap) and gap.left_out:
+            self.left_out[gap.left_out] += 1
+        elif gap and gap.optimum:
+            self.compared += 1
+            self.run_mwh += gap.run.curtailed_mw * self.interval_h
+            self.optimum_mwh += gap.optimum.curtailed_mw * self.interval_h
+            self.run_cost += gap.run.cost_per_h * self.interval_h
+            self.optimum_cost += gap.optimum.cost_per_h * self.interval_h
+
+
+class Auditor:
+    def __init__(self, run: Run, *, optimum: bool = False) -> None:
+        if optimum and not find_spec("casadi"):
+            raise InputError("--optimum needs IPOPT, which comes with casadi: install flexloop with its extra `audit`.")
+        self._run, self._replay = run, Replay(run)
+        self._ownership = Ownership.of(self._replay)
+        self._comparison = Comparison(self._replay, self._ownership)
+        self._optimum = None
+        if optimum:
+            from flexloop.audit.optimum import CentralOptimum
+
+            self._optimum = CentralOptimum()
+
+    def outcomes(self, steps: Sequence[int]) -> Iterator[Outcome]:
+        rows = self._run.steps
+        for state in self._replay.states(steps):
+            if not np.isfinite(state.injection).all():
+                raise InputError(f"{self._run.path}: a unit's power in step {state.step} is not a number.")
+            row = rows[rows.step == state.step].to_dict("records")[0]
+            interval = Interval.of(self._replay, state)
+            findings = list(self._comparison.findings(interval, row))
+            yield Outcome(state.step, findings, self._gap(interval, _unfit(row, findings)))
+
+    def _gap(self, interval: Interval, unfit: str | None) -> Gap | None:
+        if self._optimum is None:
+            return None
+        resources = Resources.of(self._replay, self._ownership, interval)
+        run = Dispatch.of(resources, resources.recorded)
+        try:
+            return Gap(run, Dispatch.of(resources, self._optimum.injection(interval.case, resources)), unfit)
+        except NoOptimumError as reason:
+            return Gap(run, None, f"no optimum: {reason}")
+
+
+def _unfit(row: Row, findings: list[Finding]) -> str | None:
+    """Why the run's dispatch cannot be set against an optimum that keeps all limits."""
+    if not all(finding.agrees for finding in findings):
+        return "the record disagrees with the whole grid"
+    if not row["converged"]:
+        return "the run's state has no power flow solution"
+    return "the run's state breaks a limit" if row["violated"] or row["dsos_violated"] else None

@@ -1,0 +1,82 @@
+"""One recorded interval, solved again as a whole grid by pandapower."""
+
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import pandapower as pp
+
+from flexloop.arrays import Bools, Floats, Ints
+from flexloop.audit.case import Case
+from flexloop.grid.tables import Net, flags
+from flexloop.grid.units import INJECTION_SIGN, Capability
+from flexloop.results.replay import FinalState, Replay
+
+COLLAPSED_PU, IMPLAUSIBLE_PU = 0.5, 2.0  # Newton's method also finds solutions in which no grid operates
+_WARD_ROUNDS = 4
+
+
+@dataclass(frozen=True)
+class Interval:
+    state: FinalState
+    solved: bool  # if so, the state's net holds the results
+    case: Case
+    capability: Capability
+    unit_node: Ints  # -1 where a unit is off, has no supply, or lies in a grid that the run did not simulate
+    is_device: Bools
+
+    @classmethod
+    def of(cls, replay: Replay, state: FinalState) -> "Interval":
+        net, units = state.net, replay.units
+        solved, case = _solve(net, list(state.wards.values()))
+        in_service = np.concatenate([flags(net[table], "in_service") for table in INJECTION_SIGN])
+        node = np.where(in_service, case.bus_node[net.bus.index.get_indexer(units.bus)], -1)
+        devices = [device["element"] for device in replay.run.scenario["hardware"] if device["element"]]
+        return cls(state, solved, case, _capability(replay, state.step), node, np.isin(units.names, devices))
+
+    def beyond_capability_mva(self) -> Floats:
+        """How far each unit is outside its box, triangle or circle. A baseline outside the last two is allowed."""
+        own, power = self.capability, self.state.injection
+        gaps = [part(gap) for gap in (power - own.high, own.low - power) for part in (np.real, np.imag)]
+        with np.errstate(invalid="ignore"):  # an absent triangle at P = 0 is inf * 0, which fmax passes over
+            triangle = np.abs(power.imag) - own.max_q_per_p * np.abs(power.real)
+        shape = np.fmax(triangle, np.abs(power) - own.max_s_mva)
+        shape = np.minimum(shape, np.abs(power - own.clip(power)))
+        return np.asarray(np.max([*gaps, shape], axis=0, initial=0.0))
+
+
+def _capability(replay: Replay, step: int) -> Capability:
+    """At the interval's end: from the profiles, and the events up to then."""
+    units, scenario = replay.units, replay.run.scenario
+    end_ms = (step + 1) * round(1000 * scenario["time"]["interval_s"])
+    added = np.zeros(len(units.names), np.complex128)
+    for event in scenario["events"]:
+        if event["in_service"] is None and round(1000 * event["at_s"]) < end_ms:
+            added[units.position[event["element"]]] += complex(event["step_p_mw"] or 0, event["step_q_mvar"] or 0)
+    return units.capability(replay.schedule.at(step) + added, replay.schedule.profiled | (added.real != 0))
+
+
+def _solve(net: Net, wards: list[int]) -> tuple[bool, Case]:
+    """pandapower makes a ward as voltage-dependent as the loads at its bus. A DSO's recorded draw must not be."""
+    recorded = net.ward.copy()
+    for _ in range(_WARD_ROUNDS):
+        solved, tried = _run_pandapower(net), net.ward
+        net["ward"] = recorded
+        case = Case.of(net, solved=solved, constant_wards=wards)
+        node = case.bus_node[net.bus.index.get_indexer(recorded.bus[wards])]
+        factor = np.where(node >= 0, case.load_factor()[node], 1 + 1j)
+        net["ward"] = recorded.copy()
+        net.ward.loc[wards, ["ps_mw", "qs_mvar"]] /= np.column_stack([factor.real, factor.imag])
+        if not solved or np.allclose(*(one[["ps_mw", "qs_mvar"]].to_numpy(float) for one in (net.ward, tried))):
+            break
+    return solved, case
+
+
+def _run_pandapower(net: Net) -> bool:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # a diverging iteration warns of singular matrices and overflows
+            pp.runpp(net, init="dc", max_iteration=30, numba=False, lightsim2grid=False)
+    except pp.LoadflowNotConverged:
+        return False
+    return bool(net.res_bus.vm_pu.min() > COLLAPSED_PU and net.res_bus.vm_pu.max() < IMPLAUSIBLE_PU)

@@ -1,0 +1,190 @@
+"""The central AC optimum: one operator who sees every grid moves every unit, at the least cost.
+
+The program is the list in `_formulate`. Each family of variables or constraints is a function that takes a `Case`, so
+a further state of the grid, such as that after an outage, is those functions again on another case.
+"""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+import scipy.sparse as sp
+
+from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.audit.case import Case, placement
+from flexloop.audit.interval import COLLAPSED_PU, IMPLAUSIBLE_PU
+from flexloop.audit.nlp import Expression, Program, Solution, Solver
+from flexloop.audit.resources import NoOptimumError, Resources
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
+
+_AT_SETPOINT_PU, _AT_LIMIT_MVAR = 1e-6, 1e-3
+_MAX_REGIMES = 6
+_INFEASIBLE = "IPOPT finds no dispatch that keeps all limits"
+
+
+@dataclass(frozen=True)
+class _Power:
+    p: Expression
+    q: Expression
+
+
+@dataclass(frozen=True)
+class _Voltage:
+    magnitude: Expression
+    real: Expression
+    imag: Expression
+
+
+class CentralOptimum:
+    def __init__(self) -> None:
+        self._solver = Solver()
+
+    def injection(self, case: Case, resources: Resources) -> Complexes:
+        """Of all units. A gen that reaches a Q limit lets go of its voltage, so each such regime is a program."""
+        regime, tried, solutions = _regime(case), set[bytes](), []
+        while regime.tobytes() not in tried and len(tried) < _MAX_REGIMES:
+            tried.add(regime.tobytes())
+            solutions.append(self._solver.solve(*_formulate(case, resources, regime)))
+            regime = _next_regime(case, regime, solutions[-1])
+        best = min(solutions, key=lambda solution: (not solution.optimal, solution.objective))
+        if best.status == "Infeasible_Problem_Detected":
+            raise NoOptimumError(_INFEASIBLE)
+        if not best.optimal:
+            raise NoOptimumError(f"IPOPT stopped with {best.status}")
+        injection = resources.recorded.copy()
+        injection[resources.movable] = best.values[0] + 1j * best.values[1]
+        _check_limits_of_gens(case, best.values[2])
+        return injection
+
+
+def _formulate(case: Case, resources: Resources, regime: Ints) -> tuple[Program, list[Expression]]:
+    program = Program()
+    units = _unit_powers(program, resources)
+    _triangles(program, resources, units)
+    _circles(program, resources, units)
+    voltage = _voltages(program, case, regime)
+    gens = _gen_powers(program, case, regime)
+    _power_balance(program, case, voltage, _nodal(program, case, resources, units), gens)
+    _current_limits(program, case, voltage)
+    return program, [units.p, units.q, voltage.magnitude, gens.q]
+
+
+def _unit_powers(program: Program, resources: Resources) -> _Power:
+    """The movable units' injections within their boxes, and the cost of their distance from the baseline."""
+    own = resources.capability.take(resources.movable)
+    recorded, price = resources.recorded[resources.movable], resources.price[resources.movable]
+    price = price / price.real.max(initial=0.0) if len(price) else price  # the currency must not set the accuracy
+
+    def priced(baseline: Floats, low: Floats, high: Floats, start: Floats, price: Floats) -> Expression:
+        up = program.variable(start - baseline, 0.0, np.maximum(high - baseline, 0))
+        down = program.variable(baseline - start, 0.0, np.maximum(baseline - low, 0))
+        program.objective += ca.dot(program.parameter(100 * price), up + down)
+        return program.parameter(baseline) + up - down
+
+    values = np.array([own.baseline, own.low, own.high, recorded, price])
+    return _Power(priced(*values.real), priced(*values.imag))
+
+
+def _triangles(program: Program, resources: Resources, units: _Power) -> None:
+    """|Q| <= k |P|, on the side of P = 0 where the unit's baseline is."""
+    own = resources.capability.take(resources.movable)
+    rows = np.flatnonzero(np.isfinite(own.max_q_per_p))
+    own = own.take(rows)
+    slope = own.max_q_per_p * np.sign(np.where(own.baseline.real == 0, (own.low + own.high).real, own.baseline.real))
+    reach = program.parameter(slope) * _rows(units.p, rows)
+    for side in (1, -1):
+        # Q bounds go before the shape, so they may hold a baseline outside it.
+        outside = np.maximum(side * own.baseline.imag - slope * own.baseline.real, 0)
+        program.require(side * _rows(units.q, rows) - reach, -np.inf, outside)
+
+
+def _circles(program: Program, resources: Resources, units: _Power) -> None:
+    own = resources.capability.take(resources.movable)
+    rows = np.flatnonzero(np.isfinite(own.max_s_mva))
+    radius = np.maximum(own.max_s_mva, np.abs(own.baseline))[rows]
+    program.require(_rows(units.p, rows) ** 2 + _rows(units.q, rows) ** 2, -np.inf, radius**2)
+
+
+def _voltages(program: Program, case: Case, regime: Ints) -> _Voltage:
+    """Within their limits. Slacks hold theirs, and so do gens; one at a Q limit is on that side of its setpoint."""
+    low, high = np.maximum(case.min_vm_pu, COLLAPSED_PU), np.minimum(case.max_vm_pu, IMPLAUSIBLE_PU)
+    setpoint = case.setpoint_pu[case.pv]
+    low[case.pv] = np.where(regime > 0, np.minimum(low[case.pv], setpoint), setpoint)
+    high[case.pv] = np.where(regime < 0, np.maximum(high[case.pv], setpoint), setpoint)
+    low[case.slack] = high[case.slack] = case.setpoint_pu[case.slack]
+    if (low > high).any():
+        raise NoOptimumError("buses that are joined by a switch have no voltage within all their limits")
+    magnitude = program.variable(np.abs(case.voltage), low, high)
+    start, play = np.angle(case.voltage), np.full(case.size, np.inf)
+    play[case.slack] = 0
+    angle = program.variable(start, start - play, start + play)
+    return _Voltage(magnitude, magnitude * ca.cos(angle), magnitude * ca.sin(angle))
+
+
+def _gen_powers(program: Program, case: Case, regime: Ints) -> _Power:
+    """By node. P is given, and Q is whatever holds the voltage, or else at its limit."""
+    low, high = case.pv_q_range.T
+    q = program.variable(np.zeros(len(case.pv)), np.where(regime > 0, high, low), np.where(regime < 0, low, high))
+    return _Power(program.parameter(case.generation_mw), _by_node(case, case.pv, q))
+
+
+def _nodal(program: Program, case: Case, resources: Resources, units: _Power) -> _Power:
+    """What each node injects at 1 pu, without gens."""
+    fixed = case.background + placement(np.where(resources.movable, -1, resources.node), case.size) @ resources.recorded
+    node = resources.node[resources.movable]
+    return _Power(
+        program.parameter(fixed.real) + _by_node(case, node, units.p),
+        program.parameter(fixed.imag) + _by_node(case, node, units.q),
+    )
+
+
+def _power_balance(program: Program, case: Case, voltage: _Voltage, nodal: _Power, gens: _Power) -> None:
+    """V conj(Y V) = S, but at slacks. As in pandapower, all units at a node are as voltage-dependent as its loads."""
+    real, imag = _product(program, case.admittance, voltage)
+    flow = _Power(voltage.real * real + voltage.imag * imag, voltage.imag * real - voltage.real * imag)
+    free = np.setdiff1d(np.arange(case.size), case.slack)
+    for flowing, injected, generated, part in ((flow.p, nodal.p, gens.p, np.real), (flow.q, nodal.q, gens.q, np.imag)):
+        power, current, impedance = (ca.sparsify(ca.DM(shares)) for shares in part(case.load_shares))
+        factor = power + current * voltage.magnitude + impedance * voltage.magnitude**2
+        constant = part(case.constant)[free]
+        program.require(_rows(flowing - factor * injected - generated, free), constant, constant)
+
+
+def _current_limits(program: Program, case: Case, voltage: _Voltage) -> None:
+    real, imag = _product(program, case.utilisation, voltage)
+    program.require(real**2 + imag**2, -np.inf, 1.0)
+
+
+def _product(program: Program, matrix: sp.csr_array, voltage: _Voltage) -> tuple[Expression, Expression]:
+    g, b = program.matrix(matrix)
+    return g @ voltage.real - b @ voltage.imag, b @ voltage.real + g @ voltage.imag
+
+
+def _rows(column: Expression, rows: Ints) -> Expression:
+    return column[rows.tolist(), 0] if len(rows) else ca.MX(0, 1)
+
+
+def _by_node(case: Case, node: Ints, values: Expression) -> Expression:
+    return ca.DM(sp.csc_matrix(placement(node, case.size))) @ values if len(node) else ca.MX(case.size, 1)
+
+
+def _check_limits_of_gens(case: Case, vm_pu: Floats) -> None:
+    """In the program a gen's setpoint goes before its bus's limits."""
+    if (np.maximum(vm_pu - case.max_vm_pu, case.min_vm_pu - vm_pu)[case.pv] > VOLTAGE_TOLERANCE_PU).any():
+        raise NoOptimumError("a gen holds its bus beyond that bus's voltage limits")
+
+
+def _regime(case: Case) -> Ints:
+    """By PV node: 1 at its upper Q limit, -1 at its lower one, and 0 while it holds its voltage."""
+    sag = case.setpoint_pu[case.pv] - np.abs(case.voltage[case.pv])
+    low, high = np.isfinite(case.pv_q_range).T
+    return np.asarray(1 * (high & (sag > _AT_SETPOINT_PU)) - 1 * (low & (sag < -_AT_SETPOINT_PU)), np.int64)
+
+
+def _next_regime(case: Case, regime: Ints, solution: Solution) -> Ints:
+    """Gens that have come to the border of their regime cross it."""
+    vm_pu, q_mvar = (values[case.pv] for values in solution.values[2:])
+    low, high = case.pv_q_range.T
+    limited = 1 * (q_mvar > high - _AT_LIMIT_MVAR) - 1 * (q_mvar < low + _AT_LIMIT_MVAR)
+    recovered = np.abs(vm_pu - case.setpoint_pu[case.pv]) < _AT_SETPOINT_PU
+    return np.where(regime == 0, limited, np.where(recovered, 0, regime)).astype(np.int64)

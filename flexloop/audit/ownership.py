@@ -1,0 +1,70 @@
+"""Which buses, branches and units of the whole grid are the TSO's, and which each DSO's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pandapower.topology import unsupplied_buses
+
+from flexloop.arrays import Bools
+from flexloop.errors import InputError
+from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, with_switching
+from flexloop.grid.units import Units
+from flexloop.results.folder import manifest_of
+from flexloop.results.replay import Replay
+
+
+@dataclass(frozen=True)
+class Area:
+    """Masks over the whole grid's buses, rated branches and units."""
+
+    buses: Bools
+    branches: Bools
+    units: Bools
+
+
+@dataclass(frozen=True)
+class DsoArea(Area):
+    terminal: int  # its position among the buses
+    feeds: list[tuple[str, str, list[int]]]  # the branch ends at the terminal, such as ("trafo", "hv", [3, 4])
+
+
+@dataclass(frozen=True)
+class Ownership:
+    tso: Area
+    dsos: dict[str, DsoArea]
+    controllable: Bools  # by unit; those of an MV grid that no DSO runs are not
+
+    @classmethod
+    def of(cls, replay: Replay) -> "Ownership":
+        parts, units = replay.parts, replay.units
+        if parts.terminals != manifest_of(replay.run)["terminals"]:
+            raise InputError(f"{replay.run.path}: its grid does not have the DSOs that run.json names.")
+        dsos = {name: _dso_area(replay, part, parts.terminals[name]) for name, part in parts.dsos.items()}
+        below = np.zeros(len(replay.net.bus), np.bool_)
+        for area in dsos.values():
+            below |= area.buses
+        own = Units.of(parts.tso)
+        fixed = np.isin(units.names, np.array(own.names, str)[~own.controllable])
+        return cls(Area(~below, *_branches_and_units(replay, parts.tso)), dsos, units.controllable & ~fixed)
+
+
+def branch_names(net: Net) -> list[str]:
+    return [f"{table}.{index}" for table in RATED_BRANCHES for index in net[table].index]
+
+
+def _branches_and_units(replay: Replay, part: Net) -> tuple[Bools, Bools]:
+    return np.isin(branch_names(replay.net), branch_names(part)), np.isin(replay.units.names, Units.of(part).names)
+
+
+def _dso_area(replay: Replay, part: Net, terminal: int) -> DsoArea:
+    # A part also lists others' buses that lie behind its open switches.
+    closed = with_switching(part, dict.fromkeys(set(replay.closing) & set(branch_names(part)), True))
+    own = set(part.bus.index) - unsupplied_buses(closed) - {terminal}
+    feeds = [
+        (table, column.removesuffix("_bus"), indices)
+        for table, columns in BRANCH_BUSES.items()
+        for column in columns
+        if (indices := part[table].index[part[table][column] == terminal].tolist())
+    ]
+    buses = replay.net.bus.index
+    return DsoArea(buses.isin(own), *_branches_and_units(replay, part), buses.get_loc(terminal), feeds)

@@ -1,0 +1,88 @@
+"""The whole grid in the final state of any number of intervals, from one reading of a run's inputs."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+
+from flexloop.arrays import Complexes
+from flexloop.errors import InputError
+from flexloop.grid.profiles import Schedule
+from flexloop.grid.split import Split, split
+from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, Net, copied, with_switching
+from flexloop.grid.units import Units
+from flexloop.inputs.serialisation import read_net, read_profiles
+from flexloop.results.folder import GRID, PROFILES, Run
+
+_BATCH = 50  # intervals whose rows are in memory at a time
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class FinalState:
+    """An interval's rows of the tables `grid` and `dsos`, and the net that they describe."""
+
+    step: int
+    grid: Row
+    dsos: dict[str, Row]
+    net: Net
+    injection: Complexes  # of the units
+    wards: dict[str, int]  # by DSO: the ward that draws in the place of a grid that the run did not simulate
+
+
+class Replay:
+    def __init__(self, run: Run) -> None:
+        self.run = run
+        try:
+            self.net = read_net(run.path / GRID)
+            self.units = Units.of(self.net)
+            profiles = read_profiles(run.path / PROFILES) if (run.path / PROFILES).exists() else None
+        except Exception as error:  # pandapower's reader raises all sorts
+            raise InputError(f"{run.path}: its folder inputs is missing or damaged ({error}).") from error
+        time = run.scenario["time"]
+        self.schedule = Schedule(self.units, profiles, pd.Timestamp(time["start"]), time["interval_s"])
+        self.closing = [event["element"] for event in run.scenario["events"] if event["in_service"]]
+
+    @cached_property
+    def parts(self) -> Split:
+        return split(self.net, self.run.scenario["grid"]["boundary_kv"], self.closing)
+
+    def states(self, steps: Sequence[int]) -> Iterator[FinalState]:
+        for first in range(0, len(steps), _BATCH):
+            batch = list(steps[first : first + _BATCH])
+            grid, dsos = self.run.table("grid", batch), self.run.table("dsos", batch)
+            for step in batch:
+                try:
+                    (row,) = grid[grid.step == step].to_dict("records")
+                    state = self._state(step, row, dsos[dsos.step == step].to_dict("records"))
+                except (KeyError, TypeError, ValueError) as error:
+                    raise InputError(f"{self.run.path}: the rows of step {step} are damaged ({error!r}).") from error
+                yield state
+
+    def _state(self, step: int, grid: Row, dsos: list[Row]) -> FinalState:
+        """The profiles' values, and over them setpoints, taps and switching."""
+        net, power = copied(self.net), self.schedule.at(step)
+        for row in (grid, *dsos):
+            if row["unit"] is None:  # simulated outside
+                continue
+            moved = np.array([self.units.position[name] for name in row["unit"]], np.int64)
+            power[moved] = row["unit_p_mw"] + 1j * row["unit_q_mvar"]
+            net = with_switching(net, dict(zip(row["switched"], row["switched_on"].tolist(), strict=True)))
+            if "trafo" in row:
+                net.trafo.loc[row["trafo"], "tap_pos"] = row["tap_pos"]
+        injection = power * self.units.sign
+        self.units.write(net, injection)
+        wards = {row["dso"]: self._replace_by_ward(net, row) for row in dsos if row["unit"] is None}
+        return FinalState(step, grid, {row["dso"]: row for row in dsos}, net, injection, wards)
+
+    def _replace_by_ward(self, net: Net, dso: Row) -> int:
+        own = self.parts.dsos[name := dso["dso"]]
+        for table in {*BUS_ELEMENTS, *BRANCH_BUSES} - {"ext_grid"}:
+            net[table].loc[own[table].index, "in_service"] = False
+        p_mw, q_mvar = np.nan_to_num(np.array([dso["p_mw"], dso["q_mvar"]], float))
+        return int(pp.create_ward(net, self.parts.terminals[name], p_mw, q_mvar, 0.0, 0.0, name=name))
