@@ -178,12 +178,12 @@ def test_peer_that_returns_gets_the_standing_setpoint():
 
 def test_free_running_device_may_restart_its_numbering():
     # Each question draws these (sequence, p_mw); of each group only the last is new.
-    groups = iter([[(50, 1)], [(50, 1), (49, 8), (51, 2)], [(0, 8), (1, 3)], [(2**62, 4)], [(2, 8), (3, 5)], [(3, 6)]])
+    groups = iter([[(50, 1)], [(50, 1), (49, 8), (51, 2)], [(0, 3)], [(2**62, 4)], [(2, 8), (3, 5)], [(3, 6)]])
 
     async def conversation(peer, ask):
         await arrival(peer)
         assert [await ask(0) for _ in range(6)] == [1, 2, 3, 4, 5, 6]
-        assert peer.costs() == {"timeouts": 0, "frames_dropped": 4}
+        assert peer.costs() == {"timeouts": 0, "frames_dropped": 3}
 
     with scripted(where := addresses(), lambda _: [[{"sequence": n, "data": [p, 0]}] for n, p in next(groups)]):
         talk(where, conversation, free_running=True)

@@ -220,7 +220,7 @@ def test_error_sends_the_safe_setpoint_and_the_run_resumes_elsewhere(windy_scena
             runs.append(execute(study_at(plant, der, **more), tmp_path / folder, resume=True, watch=watch))
         assert setpoints(heard)[-1][1:] == [0, 0]
     assert_same_results(*runs)
-    assert heard[0][0]["sequence"] > 3
+    assert heard[0][0]["sequence"] == 0 < 2 < heard[1][0]["sequence"]  # it restarts a gateway, and then counts on
     with pytest.raises(flexloop.InputError, match="Changed: hardware"):
         execute(study_at(plant), tmp_path / "broken", resume=True)
 

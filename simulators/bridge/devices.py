@@ -7,6 +7,7 @@ from typing import Any
 from flexloop.physical.equipment import Command, Commands, pair
 from flexloop.simulators.adapter import Adapter, Inputs, inbox, values
 from flexloop.simulators.bridge import samples
+from flexloop.simulators.bridge.numbering import SampleNumbering
 from flexloop.simulators.bridge.peer import Peer, answers
 from flexloop.simulators.pacer import Pace
 
@@ -39,6 +40,7 @@ class Device:
 
     def __init__(self, peer: Peer[complex], rating: Rating, safe: complex) -> None:
         self.peer, self._rating, self._safe = peer, rating, safe
+        peer.numbering = SampleNumbering(free_running=peer.free_running)
         self.measured: complex | None = None
         self._vm_pu, self._setpoint, self._silent = 1.0, 0j, False
 

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 import zmq
 from pydantic import ValidationError
 
+from flexloop.simulators.bridge.numbering import Numbering
 from flexloop.simulators.bridge.wire import MAX_FRAME_BYTES, Wire
 
 Content = TypeVar("Content")
@@ -19,6 +20,7 @@ Reader = Callable[[bytes], Sequence[tuple[int | None, Content]]]  # a frame's en
 _SLICE_MS = 2  # the longest that the event loop is held up
 _TEND_S = 0.02
 _JOINING_S = 0.1  # for our subscription to reach a peer that has just connected
+_STRAGGLERS_S = 1.0  # for unnumbered answers to a question's other frames, some of which may have been lost
 _MAX_BURST = 20_000  # frames at a time, so that a flood cannot hold the run
 
 _log = logging.getLogger("flexloop")
@@ -28,6 +30,24 @@ _log = logging.getLogger("flexloop")
 class Patience:
     timeout_s: float
     start_timeout_s: float
+
+
+class _Question:
+    """Its frames by sequence. An answer to any of them counts, but for a 0 that an earlier question may have caused."""
+
+    def __init__(self, write: Callable[[int], bytes], *, first: bool) -> None:
+        self._write, self._first = write, first
+        self._frames: dict[int, bytes] = {}
+        self.unanswered = 0  # frames
+
+    def frame(self, sequence: int) -> bytes:
+        if sequence not in self._frames:
+            self._frames[sequence] = self._write(sequence)
+        self.unanswered += 1
+        return self._frames[sequence]
+
+    def is_answered_by(self, sequence: int | None) -> bool:
+        return sequence is None or (sequence in self._frames and (sequence > 0 or self._first))
 
 
 class Peer(Generic[Content]):
@@ -45,31 +65,36 @@ class Peer(Generic[Content]):
     ) -> None:
         self.name, self.wire, self.patience, self.free_running = name, wire, patience, free_running
         self._read, self._max_bytes = read, max_bytes
-        self.sequence = 0
+        self.numbering = Numbering()
+        self.sequence = 0  # the highest so far
         self.waiting = False
-        self._question: bytes | None = None
+        self._question: _Question | None = None
         self._answer: Content | None = None
         self._deadline = self._grace_s = 0.0
         self._repeat_at = math.inf
-        self._repeated = (0, 0)  # a sequence, and how many more answers to it we have caused ourselves
+        self._spare = (0, 0)  # a sequence, and how many more answers up to it we have caused ourselves
         self._stream = _Stream()
         self._timeouts = self._dropped = 0
         self._told: set[str] = set()
 
+    def allow_start(self, seconds: float) -> None:
+        """Gives the first answer that long, since a peer can be connected and still be starting."""
+        self._grace_s = seconds
+
     def ask(self, write: Callable[[int], bytes]) -> None:
-        """Sends the frame that `write` makes for the next sequence. `answers` waits for the reply."""
-        self._listen()
-        self.sequence += 1
-        self._question, self.waiting = write(self.sequence), True
-        self.wire.send(self._question)
+        """Sends the frame that `write` makes for a sequence. `answers` waits for the reply."""
+        self.listen()
+        self._question, self.waiting = _Question(write, first=self._question is None), True
+        self._send(self._question, self.numbering.question(self.sequence), wanted=1)
         now, timeout_s = time.monotonic(), self.patience.timeout_s
         self._deadline = now + max(timeout_s, self._grace_s)
-        if self._grace_s > timeout_s:  # a peer can be connected and still be starting
+        if self._grace_s > timeout_s:
             self._repeat_at = now + timeout_s
 
     def tell(self, write: Callable[[int], bytes]) -> None:
         """Sends a last frame, which needs no answer."""
-        self.wire.send(write(self.sequence + 1))
+        for sequence in self.numbering.farewell(self.sequence):
+            self.wire.send(write(sequence))
 
     def take(self) -> Content | None:
         """The answer; None after a timeout."""
@@ -86,12 +111,7 @@ class Peer(Generic[Content]):
         self._timeouts = self._dropped = 0
         return counts
 
-    def _warn(self, kind: str, text: str) -> None:
-        if kind not in self._told:
-            self._told.add(kind)
-            _log.warning("%s: %s. Further ones are only counted.", self.name, text)
-
-    def _listen(self, wait_ms: int = 0) -> None:
+    def listen(self, wait_ms: int = 0) -> None:
         """Reads what has come, and stops at the answer."""
         waiting = self.waiting
         for _ in range(_MAX_BURST):
@@ -101,6 +121,40 @@ class Peer(Generic[Content]):
             if waiting and not self.waiting:
                 return
             wait_ms = 0
+
+    def expire(self) -> None:
+        """Stops waiting if the time is up."""
+        if self.waiting and time.monotonic() >= self._deadline:
+            self.listen()
+            if self.waiting and self._answer is None:  # a free-running peer may have spoken before we asked
+                self._timeouts += 1
+                self._warn("timeout", f"no answer within {self.patience.timeout_s:g} s")
+            self.waiting, self._grace_s = False, 0.0
+
+    def tend(self) -> None:
+        """A publisher loses what it sends before the subscriber is there, so a newcomer gets the last frame again."""
+        self.listen()
+        now = time.monotonic()
+        if self.wire.watch() and self._question:
+            self._repeat_at, self._stream = now + _JOINING_S, _Stream()
+        for _ in range(self.wire.take_refused()):
+            self.drop("an oversized frame")
+        if self._question and now >= self._repeat_at:
+            self._send(self._question, self.numbering.repeat(self.sequence), wanted=0)
+            self._repeat_at = now + self.patience.timeout_s if self._grace_s and self.waiting else math.inf
+
+    def _send(self, question: _Question, sequences: list[int], *, wanted: int) -> None:
+        """Answers beyond the `wanted` ones are our own doing, and are not held against the peer."""
+        for sequence in sequences:
+            self.wire.send(question.frame(sequence))
+        self.sequence = max(self.sequence, *sequences)
+        if len(sequences) > wanted:
+            self._spare = self.sequence, self._spare[1] + len(sequences) - wanted
+
+    def _warn(self, kind: str, text: str) -> None:
+        if kind not in self._told:
+            self._told.add(kind)
+            _log.warning("%s: %s. Further ones are only counted.", self.name, text)
 
     def _sort(self, frame: bytes) -> None:
         if self._grace_s and self.waiting:  # whatever it says, it has started
@@ -112,44 +166,35 @@ class Peer(Generic[Content]):
         except ValueError as error:
             return self.drop("a malformed frame", _reason(error))
         if self.free_running:
-            if not self._stream.is_news(entries[-1][0], frame):
-                return self._drop_old(entries[-1][0])
-            self._answer, self.waiting = entries[-1][1], False
-            return None
-        for sequence, content in reversed(entries):
-            if self.waiting and sequence in (self.sequence, None):
-                self._answer, self.waiting, self._repeat_at = content, False, math.inf
-                return None
+            if self._stream.is_news(entries[-1][0], frame):
+                return self._accept(None, entries[-1][1])
+        elif self.waiting and self._question:
+            for sequence, content in reversed(entries):
+                if self._question.is_answered_by(sequence):
+                    self._repeat_at = math.inf
+                    return self._accept(sequence, content)
         return self._drop_old(entries[-1][0])
 
+    def _accept(self, sequence: int | None, content: Content) -> None:
+        """Without a sequence, answers to this question's other frames would pass for the next one's: we await them."""
+        self._answer = content
+        if not (self.waiting and self._question):
+            return
+        self.numbering.confirm()
+        self._question.unanswered -= 1
+        if sequence is None and self._question.unanswered > 0:
+            self._deadline = min(self._deadline, time.monotonic() + _STRAGGLERS_S)
+            return
+        self.waiting = False
+        if self.sequence > self._spare[0]:  # frames keep their order, so no spare answer is still to come
+            self._spare = 0, 0
+
     def _drop_old(self, sequence: int | None) -> None:
-        repeated, owed = self._repeated
-        if owed and sequence in (repeated, None):
-            self._repeated = repeated, owed - 1
+        up_to, count = self._spare
+        if count and (sequence or 0) <= up_to:
+            self._spare = up_to, count - 1
         else:
             self.drop("a late or duplicate frame", f"sequence {sequence}, when ours was {self.sequence}")
-
-    def _tend(self) -> None:
-        """A publisher loses what it sends before the subscriber is there, so a newcomer gets the last frame again."""
-        self._listen()
-        now = time.monotonic()
-        if self.wire.watch() and self._question:
-            self._repeat_at, self._stream = now + _JOINING_S, _Stream()
-        while self.wire.refused:
-            self.wire.refused -= 1
-            self.drop("an oversized frame")
-        if self._question and now >= self._repeat_at:
-            self.wire.send(self._question)
-            self._repeat_at = now + self.patience.timeout_s if self._grace_s and self.waiting else math.inf
-            self._repeated = self.sequence, self._repeated[1] * (self._repeated[0] == self.sequence) + 1
-
-    def _expire(self) -> None:
-        if self.waiting and time.monotonic() >= self._deadline:
-            self._listen()
-            if self.waiting and self._answer is None:  # a free-running peer may have spoken before we asked
-                self._timeouts += 1
-                self._warn("timeout", f"no answer within {self.patience.timeout_s:g} s")
-            self.waiting, self._grace_s = False, 0.0
 
 
 class _Stream:
@@ -163,7 +208,8 @@ class _Stream:
             return True
         if frame == self._frame:
             return False
-        if sequence < self._newest and sequence <= self._doubted:  # a second one that counts on shows a restart
+        # A restart shows by a 0, as in VILLASnode, or by a second low number that counts on.
+        if 0 < sequence < self._newest and sequence <= self._doubted:
             self._doubted = sequence
             return False
         self._newest, self._doubted, self._frame = sequence, math.inf, frame
@@ -179,8 +225,8 @@ async def answers(peers: Collection[Peer[Any]]) -> None:
         if len(waiting) > 1:
             zmq.zmq_poll([(peer.wire.inbound, zmq.POLLIN) for peer in waiting], _SLICE_MS)
         for peer in waiting:
-            peer._listen(0 if len(waiting) > 1 else _SLICE_MS)
-            peer._expire()
+            peer.listen(0 if len(waiting) > 1 else _SLICE_MS)
+            peer.expire()
         if any(peer.waiting for peer in waiting):
             await asyncio.sleep(0)
 
@@ -189,25 +235,25 @@ async def tend(peers: Collection[Peer[Any]]) -> None:
     """Runs beside the simulation: no stream backs up, and a peer that returns gets its setpoint."""
     while peers:
         for peer in peers:
-            peer._tend()
+            peer.tend()
         await asyncio.sleep(_TEND_S)
 
 
 async def arrival(peer: Peer[Any]) -> None:
     """The start-up wait, while `tend` runs. What is left of it goes to the first answer."""
     began = heard = time.monotonic()
-    wire, limit_s = peer.wire, peer.patience.start_timeout_s
+    wire, limit_s, announced = peer.wire, peer.patience.start_timeout_s, False
     # A meter only speaks, so a free-running peer gets a second to subscribe, and no more.
     while not (wire.connected and (wire.subscribed or (peer.free_running and time.monotonic() - heard > 1))):
         heard = heard if wire.connected else time.monotonic()
         if (waited_s := time.monotonic() - began) >= limit_s:
             _log.warning("%s: not there after %g s. The run begins without it.", peer.name, limit_s)
             return
-        if waited_s > 2 and "absent" not in peer._told:
-            peer._told.add("absent")
+        if waited_s > 2 and not announced:
+            announced = True
             _log.warning("%s: waiting up to %g s for it to connect to %s.", peer.name, limit_s, wire.address)
         await asyncio.sleep(_TEND_S)
-    peer._grace_s = max(limit_s - (time.monotonic() - began), 0.0)
+    peer.allow_start(max(limit_s - (time.monotonic() - began), 0.0))
     await asyncio.sleep(_JOINING_S)
 
 

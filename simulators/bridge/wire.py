@@ -72,7 +72,7 @@ class Wire:
         self._subscribe = ""
         self._given_up_at = math.inf
         self.connected = self.subscribed = False
-        self.refused = 0  # frames on which libzmq has hung up
+        self._refused = 0
         try:
             self._configure(keys)
             self._outbound.setsockopt(zmq.IPV6, "[" in publish)
@@ -132,10 +132,15 @@ class Wire:
                 self.connected = False
         # After a breach of its protocol, such as too large a frame, libzmq does not try again by itself.
         if time.monotonic() - self._given_up_at > _RECONNECT_S:
-            self.refused += self.connected
+            self._refused += self.connected
             self.connected, self._given_up_at = False, math.inf
             self._reconnect()
         return joined
+
+    def take_refused(self) -> int:
+        """On how many frames libzmq has hung up since the last call."""
+        refused, self._refused = self._refused, 0
+        return refused
 
     def _reconnect(self) -> None:
         try:
