@@ -43,12 +43,13 @@ def talk(where, conversation, timeout_s=20.0, start_timeout_s=20.0, keys=None, *
 
 
 def test_frame_is_villasnodes_and_every_value_a_float():
-    frame = samples.write(7, (1, 5, -1e-7))
+    before, frame = time.time_ns(), samples.write(7, (1, 5, -1e-7))
     (sample,) = json.loads(frame)
     assert (sample["sequence"], sample["data"]) == (7, [1.0, 5.0, -1e-7])
     assert all(isinstance(value, float) for value in sample["data"])
     seconds, nanoseconds = sample["ts"]["origin"]
-    assert seconds + nanoseconds / 1e9 == pytest.approx(time.time(), abs=600)
+    assert before <= seconds * 10**9 + nanoseconds <= time.time_ns()
+    assert 0 <= nanoseconds < 10**9
 
 
 def test_bad_frames_are_dropped_and_counted():

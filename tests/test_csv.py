@@ -49,10 +49,12 @@ def test_the_files_hold_the_tables(exported, folder):
         for vm_pu, outline in zip(one.vm_pu, one.boundary, strict=True)
         for corner in outline
     ]
+    assert np.isfinite(corners).all()
     np.testing.assert_allclose(files["regions"][["step", "sequence", "vm_pu", "p_mw", "q_mvar"]], corners, rtol=1e-6)
     faces = np.stack(regions.halfspaces.explode())
     np.testing.assert_allclose(files["halfspaces"][["a_p", "a_q", "a_v", "b"]], faces, rtol=1e-6)
     assert files["taps"].tap_pos.tolist() == dsos.tap_pos.explode().tolist()
+    assert files["units"].unit.nunique() > 1
     assert files["units"].unit.tolist() == pd.concat([grid.unit, dsos.unit]).explode().dropna().tolist()
     assert files["switching"][["step", "switched"]].to_numpy().tolist() == [[k, "line.3"] for k in (3, 4, 5)]
 
@@ -88,7 +90,7 @@ def test_names_that_a_spreadsheet_would_change_are_marked():
     changed = ["=A1", "+1", "-x", "@x", " =1", "\t=1", "1.10", "1E5", "'quoted", "TRUE", "Mar-1", "Dez 24"]
     kept = ["MV1.101", "Süd-Ost", "Übach", "line.3", "Marburg Nord 2", "not cleared", "", None]
     marked = as_text(pa.array(changed + kept)).to_pylist()
-    assert all(name.startswith("'") for name in marked[: len(changed)])
+    assert [name.replace("\t'", "\t") for name in marked[: len(changed)]] == ["'" + name for name in changed]
     assert marked[len(changed) :] == kept
 
 

@@ -9,8 +9,10 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
+from zmq.auth import load_certificate
 
 import flexloop
+from flexloop.audit.auditor import Auditor
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
@@ -90,7 +92,9 @@ def test_controller_works_round_a_device_that_is_stuck(windy_scenario, tmp_path,
             else net.sgen.loc[[int(place["element"][5:])], ["p_mw", "q_mvar"]]
         )
         assert table.iloc[0].tolist() == pytest.approx(power)
+        assert net.res_line.loading_percent[:4].max() < 100.5
     assert not run.steps.violated.any()
+    assert [outcome.disagreements for outcome in Auditor(run).outcomes([2])] == [[]]
 
 
 def test_controller_sees_what_a_plant_really_has(windy_scenario, windy_run, tmp_path):
@@ -99,7 +103,7 @@ def test_controller_sees_what_a_plant_really_has(windy_scenario, windy_run, tmp_
     with scripted(own, device(lambda vm, p, q: (min(p, 20), q))):
         run = run_with(windy_scenario, tmp_path, own, **{"time.steps": 3, "prices.dso.bus2.p_per_mwh": 1})
     assert windy_run.steps.curtailed_mw[2] > 10
-    assert run.table("dsos", [2]).curtailed_mw.sum() == pytest.approx(0, abs=1e-3)
+    assert run.table("dsos", [2]).curtailed_mw.tolist() == pytest.approx([0, 0], abs=1e-3)
     assert run.steps.curtailed_mw[2] == pytest.approx(70 - 20, abs=1e-3)
 
 
@@ -241,13 +245,17 @@ def test_emulate_command_with_curve(cli, tmp_path):
     table += 'curve = { secret_key_file = "run.key_secret", peer_key_file = "park.key" }'
     scenario = write_scenario(tmp_path, joint_grid(), table)
     assert [cli("keys", tmp_path / name)[0] for name in ("run", "park")] == [0, 0]
-    assert [cli("emulate", scenario, name)[0] for name in ("sgen.0", "sgen.1")] == [2, 2]
+    for name, reason in (("sgen.0", "--secret-key is needed"), ("sgen.1", "has no peer")):
+        status, _, error = cli("emulate", scenario, name)
+        assert (status, reason in error) == (2, True)
     with command("emulate", scenario, "sgen.0", "--share", 0.25, "--secret-key", tmp_path / "park.key_secret") as peer:
         run = flexloop.run(scenario, tmp_path / "run", overrides=QUIET)
         peer.send_signal(signal.SIGINT)
         assert peer.wait(60) == 0
     assert whole_grid(run, 0).sgen.p_mw[0] == 15
-    assert "secret-key" not in "".join(file.read_text() for file in run.path.glob("*.json"))
+    secret = load_certificate(tmp_path / "run.key_secret")[1].decode()
+    stored = "".join(file.read_text() for file in run.path.glob("*.json"))
+    assert ("run.key_secret" in stored, secret in stored) == (True, False)
 
 
 def test_a_bare_port_is_on_loopback(windy_scenario):
@@ -261,7 +269,7 @@ def test_faulty_keys_are_refused(windy_scenario):
     for keys, message in [
         (ports, "exactly one of element and dso"),
         ({"element": "sgen.0"}, "give publish and subscribe"),
-        (ports | {"element": "line.0"}, "element"),
+        (ports | {"element": "line.0"}, r"hardware\[0\]\.element"),
         (ports | {"element": "sgen.0", "publish": "udp://127.0.0.1:1"}, "expected a port"),
         (ports | {"element": "sgen.0", "publish": 70000}, "expected a port"),
         (ports | {"element": "sgen.0", "subscribe": "tcp://*:5602"}, "cannot be"),

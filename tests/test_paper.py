@@ -37,6 +37,7 @@ def test_command_writes_the_experiments_and_all_methods_clear_the_grid(cli, tmp_
     methods, volumes, missed = (
         pd.read_csv(tmp_path / f"{name}.csv", index_col=0) for name in ("methods", "volumes", "deliverability")
     )
+    assert methods.index.tolist() == ["milp-2d", "milp-3d", "lp-hull", "lp-inner"]
     for form in methods.index:
         voltage, loading = worst_excess(solve(whole_grid(flexloop.Run(tmp_path / "runs" / f"{form}-0-mvar"), 0)))
         assert (voltage < 1e-3, loading < 0.5, methods.status[form]) == (True, True, "cleared")

@@ -66,4 +66,5 @@ def test_host_that_is_not_there(busy, cli, tmp_path):
         place = f"placement.grid=127.0.0.1:{deaf.getsockname()[1]}"
         status, _, error = cli("run", busy[0], "--out", tmp_path, "--set", place)
     assert (status, "Simulator 'grid'" in error, "cannot be reached" in error) == (1, True, True)
-    assert cli("run", busy[0], "--set", "placement.grid=elsewhere")[0] == 2
+    status, _, error = cli("run", busy[0], "--out", tmp_path / "other", "--set", "placement.grid=elsewhere")
+    assert (status, "placement.grid" in error) == (2, True)

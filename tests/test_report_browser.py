@@ -146,6 +146,7 @@ def test_the_region_command_draws_a_closed_surface(visit, cli, tmp_path):
 
 
 def test_the_region_command_does_not_write_over_its_grid(cli, tmp_path):
-    (grid := tmp_path / "mv.json").write_text("the grid")
+    pp.to_json(mv_grid(), str(grid := tmp_path / "mv.json"))  # a usable one, so that nothing else is refused
+    before = grid.read_text()
     assert cli("region", grid, "--plot", grid)[0] == 2
-    assert grid.read_text() == "the grid"
+    assert grid.read_text() == before

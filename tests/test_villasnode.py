@@ -16,7 +16,7 @@ from flexloop.simulators.bridge.devices import Device, Rating
 from flexloop.simulators.bridge.numbering import SampleNumbering
 from flexloop.simulators.bridge.peer import Patience, Peer, answers, arrival, tend
 from flexloop.simulators.bridge.wire import Wire
-from tests.peers import addresses, device, example, scripted
+from tests.peers import addresses, device, scripted
 from tests.villasnode import Hooks, first, villasnode
 
 SAFE_MW = -1.0
@@ -57,10 +57,10 @@ def drive(where, setpoints, match="sequence", timeout_s=20.0, start_timeout_s=20
         return asyncio.run(main(wire))
 
 
-def received(heard, safe_mw=SAFE_MW):
+def received(heard):
     """Waits for the safe setpoint. Gives the setpoints' P since the last call, without repeats."""
     deadline = time.monotonic() + 20
-    while not (heard and heard[-1][0]["data"][1] == safe_mw and heard[-1][0]["sequence"]):
+    while not (heard and heard[-1][0]["data"][1] == SAFE_MW and heard[-1][0]["sequence"]):
         assert time.monotonic() < deadline, heard
         time.sleep(0.01)
     powers = [p_mw for p_mw, _ in itertools.groupby(frame[0]["data"][1] for frame in heard)]
@@ -175,18 +175,18 @@ def test_whole_runs_and_a_resumed_one(windy_scenario, tmp_path, match):
         if row["step"] == 1:
             raise flexloop.RunError("stop")
 
-    with villasnode() as node, example("device.py", node.device) as process:
+    with villasnode() as node, scripted(node.device, device(lambda vm, p, q: (0.98 * p, q))) as heard:
         node.wait_for_device()
-        own = node.run | {"element": "sgen.0", "match": match, "timeout_s": 30, "safe_p_mw": 0.25}
+        own = node.run | {"element": "sgen.0", "match": match, "timeout_s": 30, "safe_p_mw": SAFE_MW}
         overrides = {"hardware": [own], "time.steps": 3, "controller.method": "none", "record.report": False}
         study = prepare(load_scenario(windy_scenario, overrides))
         runs = [execute(study, tmp_path / "whole")]
+        assert received(heard) == [5, 45, 70, SAFE_MW]
         with pytest.raises(flexloop.RunError, match="stop"):
             execute(study, tmp_path / "broken", watch=fail)
+        assert received(heard)[:2] == [5, 45]
         runs.append(execute(study, tmp_path / "broken", resume=True))
-        powers = (p_mw for p_mw, _ in itertools.groupby(float(line.split()[2]) for line in process.stdout))
-        for run in runs:
-            assert run.steps.curtailed_mw.tolist() == pytest.approx([0.02 * 5, 0.02 * 45, 0.02 * 70])
-            assert (run.summary["timeouts"], run.summary["frames_dropped"]) == (0, 0)
-        safe = itertools.islice((p_mw for p_mw in powers if p_mw == 0.25), 3)
-        assert list(safe) == [0.25] * 3
+        assert received(heard) == [70, SAFE_MW]
+    for run in runs:
+        assert run.steps.curtailed_mw.tolist() == pytest.approx([0.02 * 5, 0.02 * 45, 0.02 * 70])
+        assert (run.summary["timeouts"], run.summary["frames_dropped"]) == (0, 0)

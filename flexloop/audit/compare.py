@@ -66,7 +66,7 @@ def _finding(quantity: Quantity, subject: str, recorded: Any, found: Any) -> Fin
 
 def _worst(quantity: Quantity, subjects: Sequence[str], recorded: Floats, found: Floats) -> Iterator[Finding]:
     if len(subjects):
-        k = _differences(recorded, found).argmax()
+        k = int(_differences(recorded, found).argmax())
         yield _finding(quantity, subjects[k], recorded[k], found[k])
 
 

@@ -9,7 +9,7 @@ import pandapower as pp
 from flexloop.arrays import Bools, Floats, Ints
 from flexloop.audit.case import Case
 from flexloop.grid.tables import Net, flags
-from flexloop.grid.units import INJECTION_SIGN, Capability
+from flexloop.grid.units import Capability, unit_tables
 from flexloop.results.replay import FinalState, Replay
 
 COLLAPSED_PU, IMPLAUSIBLE_PU = 0.5, 2.0  # Newton's method also finds solutions in which no grid operates
@@ -29,7 +29,7 @@ class Interval:
     def of(cls, replay: Replay, state: FinalState) -> "Interval":
         net, units = state.net, replay.units
         solved, case = _solve(net, list(state.wards.values()))
-        in_service = np.concatenate([flags(net[table], "in_service") for table in INJECTION_SIGN])
+        in_service = np.concatenate([flags(rows, "in_service") for rows in unit_tables(net).values()])
         node = np.where(in_service, case.bus_node[net.bus.index.get_indexer(units.bus)], -1)
         devices = [device["element"] for device in replay.run.scenario["hardware"] if device["element"]]
         return cls(state, solved, case, _capability(replay, state.step), node, np.isin(units.names, devices))

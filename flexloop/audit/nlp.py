@@ -12,6 +12,7 @@ from flexloop.arrays import Floats
 Expression: TypeAlias = Any  # a casadi.MX: a column, or a sparse matrix
 
 _IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-7, "max_iter": 500, "mu_strategy": "adaptive"}
+_OPTIONS: Any = {"expand": True, "print_time": False, "calc_lam_p": False, "no_nlp_grad": True, "ipopt": _IPOPT}
 
 
 @dataclass
@@ -47,7 +48,8 @@ class Program:
         """The real and the imaginary part of a sparse matrix, as parameters."""
         columns = sp.csc_array(values)
         columns.sum_duplicates()
-        pattern = ca.Sparsity(*columns.shape, columns.indptr.tolist(), columns.indices.tolist())
+        height, width = columns.shape
+        pattern = ca.Sparsity(height, width, columns.indptr.tolist(), columns.indices.tolist())
         return ca.MX(pattern, self.parameter(columns.data.real)), ca.MX(pattern, self.parameter(columns.data.imag))
 
     def require(self, expression: Expression, low: Floats | float, high: Floats | float) -> None:
@@ -74,9 +76,8 @@ class Solver:
         p, (given,) = program.parameters.joined()
         g, (floor, ceiling) = program.constraints.joined()
         if (form := ca.Function("form", [x, p], [program.objective, g]).serialize()) != self._form:
-            options = {"expand": True, "print_time": False, "calc_lam_p": False, "no_nlp_grad": True, "ipopt": _IPOPT}
             problem = {"x": x, "p": p, "f": program.objective, "g": ca.densify(g)}
-            self._form, self._ipopt = form, ca.nlpsol("optimum", "ipopt", problem, options)
+            self._form, self._ipopt = form, ca.nlpsol("optimum", "ipopt", problem, _OPTIONS)
         found = self._ipopt(x0=start, p=given, lbx=low, ubx=high, lbg=floor, ubg=ceiling)
         values = [one.full().ravel() for one in ca.Function("wanted", [x, p], wanted).call([found["x"], given])]
         statistics = self._ipopt.stats()

@@ -20,7 +20,7 @@ class NoOptimumError(Exception):
 class Resources:
     """All units, as injections. Those that are not `movable` stay at their `recorded` power."""
 
-    node: Ints
+    node: Ints  # -1 for those that take no part
     movable: Bools
     is_sgen: Bools
     recorded: Complexes
@@ -30,7 +30,8 @@ class Resources:
     @classmethod
     def of(cls, replay: Replay, ownership: Ownership, interval: Interval) -> "Resources":
         """A storage's power is bound to other intervals by its energy, and a device's capability is not known."""
-        units, node = replay.units, interval.unit_node
+        units = replay.units
+        node = np.where(units.is_gen, -1, interval.unit_node)  # the case has the gens
         held = (np.array(units.table, str) == "storage") | interval.is_device
         movable = ownership.controllable & (node >= 0) & ~held
         price = unit_prices(replay, ownership)
