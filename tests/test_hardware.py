@@ -1,6 +1,7 @@
 """Devices in a run, over real loopback sockets."""
 
 import contextlib
+import itertools
 import random
 import signal
 import threading
@@ -198,7 +199,7 @@ def test_ctrl_c_sends_the_safe_setpoint_while_an_answer_is_awaited(windy_scenari
         process.send_signal(signal.SIGINT)
         assert process.wait(60) == 1
         assert "Traceback" not in process.stderr.read()
-    assert [data[1:] for data in setpoints(heard)] == [[5, 0], [1.5, 0]]
+    assert [power for power, _ in itertools.groupby(frame[0]["data"][1:] for frame in heard)] == [[5, 0], [1.5, 0]]
 
 
 def test_error_sends_the_safe_setpoint_and_the_run_resumes_elsewhere(windy_scenario, tmp_path):
