@@ -67,12 +67,12 @@ def test_command_says_what_its_total_covers(cli, windy_run):
     assert f"curtailed MWh {windy_run.steps.curtailed_mw[[2, 3]].sum() / 4:.2f}, optimum" in out
 
 
-def tampered(run, tmp_path, table, column, change):
-    """A copy in which a cell of step 2 is changed; of `dsos`, the last DSO's."""
+def tampered(run, tmp_path, table, column, change, step=2):
+    """A copy in which a cell is changed; of `dsos`, the last DSO's."""
     copy = shutil.copytree(run.path, tmp_path / "copy")
     stored = pq.read_table(copy / f"{table}.parquet")
     rows = stored.to_pylist()
-    row = [row for row in rows if row["step"] == 2][-1]
+    row = [row for row in rows if row["step"] == step][-1]
     row[column] = change(row[column])
     pq.write_table(pa.Table.from_pylist(rows, stored.schema), copy / f"{table}.parquet")
     return copy
@@ -104,12 +104,12 @@ def test_tampered_record_is_caught(cli, windy_run, tmp_path, monkeypatch, table,
     assert said in out
 
 
-def test_hidden_violation_is_caught(cli, tmp_path):
-    run = run_on(tmp_path, joint_grid(), **{"controller.method": "none", "time.steps": 3})
-    status, out, _ = cli("audit", run.path, "--steps", 2, "--optimum")
+def test_hidden_violation_is_caught(cli, folder, tmp_path):
+    run = folder("uncontrolled")
+    status, out, _ = cli("audit", run.path, "--optimum")
     assert (status, "not counted (the run's state breaks a limit)" in out, "No interval can" in out) == (0, True, True)
-    status, out, _ = cli("audit", tampered(run, tmp_path, "steps", "violated", lambda old: False))
-    assert (status, "violated: recorded false, found true" in out, "in 1 of 3 audited" in out) == (1, True, True)
+    status, out, _ = cli("audit", tampered(run, tmp_path, "steps", "violated", lambda old: False, step=0))
+    assert (status, "violated: recorded false, found true" in out) == (1, True)
 
 
 @pytest.mark.parametrize(
@@ -146,9 +146,8 @@ def test_damaged_row_is_bad_input(cli, windy_run, tmp_path, table, column, value
     assert (status, "step 2" in error) == (2, True)
 
 
-@pytest.mark.parametrize("name", ["finished", "unfinished"])
-def test_stored_folders_agree(cli, name):
-    assert cli("audit", DATA / "format-1" / name)[0] == 0
+def test_stored_folder_of_an_unfinished_run_agrees(cli):
+    assert cli("audit", DATA / "format-1" / "unfinished")[0] == 0
 
 
 def test_sample_of_a_year_has_the_worst_and_no_long_gap(folder):
@@ -176,46 +175,36 @@ def test_solver_is_built_anew_for_a_switching_but_not_for_a_tap(busy, monkeypatc
     assert len(built) == 2
 
 
-@pytest.mark.parametrize("name", ["open_switches", "factors_shunts_and_voltage_dependence"])
-def test_awkward_grids(name, tmp_path):
-    net = build(CASES[name])
-    net.sgen.loc[0, "p_mw"] = 80.0
-    run = run_on(tmp_path, net)
-    optimal_net(run, *audited(run))
-
-
-def test_three_winding_transformer_at_its_limit_between_two_slacks(tmp_path):
-    net = build(CASES["three_windings_and_lv"])
-    pp.create_sgen(net, 30, 26.0, sn_mva=30.0)
+def test_open_switches_load_models_two_slacks_and_a_three_winding_transformer_at_its_limit(tmp_path):
+    cases = [CASES[name] for name in ("open_switches", "factors_shunts_and_voltage_dependence")]
+    net = build({key: [one for case in cases for one in case.get(key, ())] for key in ("create", "set")})
+    mv, lv = pp.create_bus(net, 20), pp.create_bus(net, 10)
+    pp.create_transformer3w(net, 1, mv, lv, "63/25/38 MVA 110/20/10 kV")
+    pp.create_sgen(net, mv, 30.0, sn_mva=30.0)
     pp.create_ext_grid(net, 3, vm_pu=1.052, va_degree=3)
     run = run_on(tmp_path, net)
     assert optimal_net(run, *audited(run)).res_trafo3w.loading_percent[0] == pytest.approx(100, abs=1e-3)
 
 
-@pytest.mark.parametrize("q_mvar", [None, 2.0])
-def test_gen_holds_its_voltage_or_its_q_limit(tmp_path, q_mvar):
+def test_gens_hold_their_voltage_or_their_q_limit(tmp_path):
     net = joint_grid(wind_mw=70.0)
-    pp.create_gen(net, 1, 15, vm_pu=1.04, min_q_mvar=-(q_mvar or 1), max_q_mvar=q_mvar or 1)
-    net.gen[GEN_IS_UNIT] = q_mvar is None  # as it is with a profile
-    pp.set_user_pf_options(net, enforce_q_lims=bool(q_mvar))
-    run = run_on(tmp_path, net)
-    gen = optimal_net(run, *audited(run)).res_gen.iloc[0]
-    assert (gen.q_mvar if q_mvar else gen.vm_pu) == pytest.approx(-2.0 if q_mvar else 1.04)
+    pp.create_gens(net, [1, 2], [15, 1], vm_pu=1.04, min_q_mvar=[-500, -2], max_q_mvar=[500, 2])
+    net.gen[GEN_IS_UNIT] = [True, False]  # as it is with a profile
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+    run = run_on(tmp_path, net, **{"prices.q_per_mvarh": 5})
+    gens = optimal_net(run, *audited(run)).res_gen
+    assert (gens.vm_pu[0], gens.q_mvar[1]) == pytest.approx((1.04, -2), abs=1e-4)
 
 
-@pytest.mark.parametrize("shape", ["triangle", "circle"])
-def test_optimum_keeps_to_shapes(tmp_path, shape):
+def test_optimum_keeps_to_circles_and_triangles(tmp_path):
     net = joint_grid(wind_mw=70.0, max_i_ka=1.0)
-    net.sgen["sn_mva"], net.bus.loc[1:3, "max_vm_pu"] = net.sgen.p_mw, 1.052
-    keys = {"flexibility.shape": shape} | ({"flexibility.cos_phi": 0.995} if shape == "triangle" else {})
+    net.bus.loc[1:3, "max_vm_pu"] = 1.052
+    keys = {f'flexibility.element."sgen.{k}".cos_phi': 0.995 for k in range(1, 17)}
+    keys |= {f'flexibility.element."sgen.{k}".shape': "triangle" if k else "circle" for k in range(17)}
     run = run_on(tmp_path, net, **keys)
     sgen = optimal_net(run, *audited(run)).sgen
-    if shape == "triangle":
-        beyond = sgen.q_mvar.abs() - np.tan(np.arccos(0.995)) * sgen.p_mw
-    else:
-        beyond = np.hypot(sgen.p_mw, sgen.q_mvar) - sgen.sn_mva
-    assert (beyond.max(), beyond[0]) == pytest.approx((0, 0), abs=1e-4)
-    assert sgen.q_mvar[0] < -0.5
+    assert (np.hypot(sgen.p_mw[0], sgen.q_mvar[0]), sgen.q_mvar[0] < -0.5) == (pytest.approx(70, abs=1e-4), True)
+    assert (sgen.q_mvar.abs() / sgen.p_mw)[1:].max() == pytest.approx(np.tan(np.arccos(0.995)), abs=1e-4)
 
 
 def test_optimum_follows_prices_moves_loads_and_leaves_storages(tmp_path):

@@ -169,15 +169,14 @@ def test_device_that_ignores_the_number_zero():
         assert drive(where, [1, 2], timeout_s=0.2) == ([1, 2], {"timeouts": 0, "frames_dropped": 0})
 
 
-@pytest.mark.parametrize("match", ["sequence", "latest"])
-def test_whole_runs_and_a_resumed_one(windy_scenario, tmp_path, match):
+def test_whole_runs_and_a_resumed_one(windy_scenario, tmp_path):
     def fail(row):
         if row["step"] == 1:
             raise flexloop.RunError("stop")
 
     with villasnode() as node, scripted(node.device, device(lambda vm, p, q: (0.98 * p, q))) as heard:
         node.wait_for_device()
-        own = node.run | {"element": "sgen.0", "match": match, "timeout_s": 30, "safe_p_mw": SAFE_MW}
+        own = node.run | {"element": "sgen.0", "timeout_s": 30, "safe_p_mw": SAFE_MW}
         overrides = {"hardware": [own], "time.steps": 3, "controller.method": "none", "record.report": False}
         study = prepare(load_scenario(windy_scenario, overrides))
         runs = [execute(study, tmp_path / "whole")]

@@ -1,7 +1,7 @@
 """One recorded interval, solved again as a whole grid by pandapower."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandapower as pp
@@ -53,7 +53,10 @@ def _capability(replay: Replay, step: int) -> Capability:
     for event in scenario["events"]:
         if event["in_service"] is None and round(1000 * event["at_s"]) < end_ms:
             added[units.position[event["element"]]] += complex(event["step_p_mw"] or 0, event["step_q_mvar"] or 0)
-    return units.capability(replay.schedule.at(step) + added, replay.schedule.profiled | (added.real != 0))
+    own = units.capability(replay.schedule.at(step) + added, replay.schedule.profiled | (added.real != 0))
+    stops = units.controllable & (np.array(units.table, str) == "storage")  # when it is full or empty
+    low, high = own.low - stops * np.maximum(own.low.real, 0), own.high - stops * np.minimum(own.high.real, 0)
+    return replace(own, low=low, high=high)
 
 
 def _solve(net: Net, wards: list[int]) -> tuple[bool, Case]:

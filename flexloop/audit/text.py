@@ -36,7 +36,7 @@ def total_lines(totals: Totals, held: int) -> Iterator[str]:
         yield "  The optimum has the run's taps and switching, and its storages, devices and outside DSOs as recorded."
     elif totals.left_out:
         yield "\nNo interval can be set against an optimum."
-    yield from (f"  Not counted: {count} with this reason: {reason}." for reason, count in totals.left_out.items())
+    yield from (f"  Not counted: {count} ({reason})." for reason, count in totals.left_out.items())
 
 
 def _disagreement(finding: Finding) -> str:
