@@ -12,16 +12,17 @@ from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.profiles import Profiles, Schedule
 from flexloop.grid.split import Split, split
 from flexloop.grid.tables import BRANCH_BUSES, Net, with_switching
-from flexloop.grid.units import INJECTION_SIGN, Units
-from flexloop.inputs.grids.flexibility import chosen, set_flexibility
+from flexloop.grid.units import Units, mark_profiled_gens
+from flexloop.inputs.grids.flexibility import set_flexibility
 from flexloop.inputs.grids.loading import load_grid
 from flexloop.inputs.grids.validation import faults
 from flexloop.inputs.problems import Problems
-from flexloop.inputs.series.clocks import storable, usual_step, zone_named
-from flexloop.inputs.series.profile_files import Dialect, ProfileFile, read_profile_file
-from flexloop.inputs.series.settings import ProfileSettings
+from flexloop.inputs.series.clocks import storable, usual_step
+from flexloop.inputs.series.profile_files import read_profile_files
+from flexloop.inputs.series.series import Summary
 from flexloop.inputs.series.stamps import FIRST_YEAR, LAST_YEAR
-from flexloop.scenarios.schema import Scenario, TimeSettings
+from flexloop.inputs.series.timing import RunClock
+from flexloop.scenarios.schema import MAX_STEPS, Scenario, TimeSettings
 from flexloop.wording import some
 
 _NO_CLOCK = pd.Timestamp("2000-01-01")
@@ -36,30 +37,32 @@ class Inputs:
     start: pd.Timestamp
     steps: int
     notes: tuple[str, ...]  # what was assumed, or left out
+    series: tuple[Summary, ...] = ()  # of the profile files
 
 
 def load_inputs(scenario: Scenario) -> Inputs:
     """Goes on after a problem as far as it can, so that the InputError has them all."""
     problems = Problems()
-    net = profiles = file = None
+    net = profiles = None
     notes: list[str] = []
+    series: tuple[Summary, ...] = ()
     with problems.collect():
         net, profiles, notes = load_grid(scenario.grid)
     with problems.collect():
         if scenario.profiles.file:
             notes += ["SimBench's own profiles are not used, as profiles.file is set."] if profiles else []
             profiles = None
-            file = _read_profiles(scenario.profiles, net, problems)
-            profiles = file.profiles
-            notes += file.notes
-        start, steps = _span(scenario.time, profiles, str(scenario.profiles.file or "SimBench's year"))
-        end = start + steps * pd.Timedelta(seconds=scenario.time.interval_s)
-        gaps = list(file.gaps(start, end)) if file else []
-        if gaps and not scenario.profiles.fill_gaps:
-            raise InputError(*gaps)
-        notes += ["Gaps in the profiles are filled by interpolation."] if gaps else []
-        profiles = file.filled(start, end) if file else profiles.between(start, end) if profiles else None
+            profiles, start, steps, series = _from_files(scenario, net, notes)
+        elif profiles:
+            interval, times = pd.Timedelta(seconds=scenario.time.interval_s), profiles.times
+            start, steps = _span(
+                scenario.time, times[0], times[-1] + (usual_step(times) or interval), "SimBench's year"
+            )
+            profiles = profiles.between(start, start + steps * interval)
+        else:
+            start, steps = _span_without_profiles(scenario.time)
     if net is not None:
+        mark_profiled_gens(net, profiles.targets if profiles else ())
         with problems.collect():
             notes += set_flexibility(net, scenario.flexibility, profiles)
         closing = _closing(scenario, net)
@@ -69,36 +72,49 @@ def load_inputs(scenario: Scenario) -> Inputs:
     problems.stop()
     parts = split(net, scenario.grid.boundary_kv, closing)
     notes += [*parts.notes, *_surprises(net, profiles, start, scenario.time.interval_s)]
-    return Inputs(net, parts, profiles, start, steps, tuple(notes))
+    return Inputs(net, parts, profiles, start, steps, tuple(notes), series)
 
 
-def _read_profiles(settings: ProfileSettings, net: Net | None, problems: Problems) -> ProfileFile:
-    assert settings.file
-    assigned = {}
-    if net is not None:
-        with problems.collect():
-            tables = {table: getattr(settings, f"{table}s") for table in INJECTION_SIGN}
-            assigned = dict(chosen(net, "profiles", tables, settings.type, settings.element))
-    zone = zone_named(settings.timezone) if settings.timezone else None
-    dialect = Dialect(settings.sheet, settings.decimal, settings.date_order, zone)
-    return read_profile_file(settings.file, None if problems.found else net, assigned, dialect)
+def _from_files(
+    scenario: Scenario, net: Net | None, notes: list[str]
+) -> tuple[Profiles, pd.Timestamp, int, tuple[Summary, ...]]:
+    time, interval = scenario.time, pd.Timedelta(seconds=scenario.time.interval_s)
+    _require_sound_start(time)
+    read = read_profile_files(scenario.profiles, net, RunClock(time.start, time.interval_s))
+    notes += read.notes
+    files = scenario.profiles.files
+    start, steps = _span(time, *read.reach(interval), str(files[0]) if len(files) == 1 else f"what {some(files)} share")
+    if not (time.start and time.steps) and len({one.reach(interval) for one in read.timelines}) > 1:
+        notes.append("The series cover different times, and the run keeps to the part that they share.")
+    if time.start and time.start.tzinfo and not start.tz:
+        notes.append("The profiles name no zone, so the offset in time.start is ignored. profiles.timezone gives one.")
+    if gaps := list(read.gaps(start, start + steps * interval)):
+        if not scenario.profiles.fill_gaps:
+            raise InputError(*gaps)
+        notes.append("Gaps in the profiles are filled by interpolation.")
+    return read.profiles(start, steps, time.interval_s), start, steps, tuple(one.summary() for one in read.series)
 
 
-def _span(time: TimeSettings, profiles: Profiles | None, source: str) -> tuple[pd.Timestamp, int]:
-    """The run's start on the profiles' clock, and its number of steps."""
+def _require_sound_start(time: TimeSettings) -> None:
     if time.start and not FIRST_YEAR <= time.start.year <= LAST_YEAR:
         raise InputError(f"time.start: the year must lie between {FIRST_YEAR} and {LAST_YEAR}.")
-    start, interval = pd.Timestamp(time.start or _NO_CLOCK), pd.Timedelta(seconds=time.interval_s)
-    if profiles is None:
-        steps = time.steps or 1
-        if start.year + steps * time.interval_s / (365.25 * 86400) > LAST_YEAR:
-            raise InputError(f"time.steps: the run would go on beyond the year {LAST_YEAR}.")
-        return start.tz_convert(storable(start)) if start.tz else start, steps
-    times = profiles.times
-    start = profiles.localise(start) if time.start else times[0]
-    end = times[-1] + (usual_step(times) or interval)  # the last row holds as long as the others
-    reach = f"{source} covers {times[0]} to {end}"
-    if not times[0] <= start < end:
+
+
+def _span_without_profiles(time: TimeSettings) -> tuple[pd.Timestamp, int]:
+    _require_sound_start(time)
+    start, steps = pd.Timestamp(time.start or _NO_CLOCK), time.steps or 1
+    if start.year + steps * time.interval_s / (365.25 * 86400) > LAST_YEAR:
+        raise InputError(f"time.steps: the run would go on beyond the year {LAST_YEAR}.")
+    return start.tz_convert(storable(start)) if start.tz else start, steps
+
+
+def _span(time: TimeSettings, first: pd.Timestamp, end: pd.Timestamp, source: str) -> tuple[pd.Timestamp, int]:
+    """The run's start on the clock of profiles that reach from `first` to `end`, and its number of steps."""
+    _require_sound_start(time)
+    clock, interval = Profiles(pd.DatetimeIndex([first]), np.zeros((1, 0)), {}), pd.Timedelta(seconds=time.interval_s)
+    start = clock.localise(pd.Timestamp(time.start)) if time.start else first
+    reach = f"{source} covers {first} to {end}"
+    if not first <= start < end:
         raise InputError(f"time.start: {reach}, and so does not cover {start}. Start within it, or leave start out.")
     covered = (end - start) // interval
     if (time.steps or 1) > covered:
@@ -107,6 +123,8 @@ def _span(time: TimeSettings, profiles: Profiles | None, source: str) -> tuple[p
             f"time.steps: {reach}, and so does not cover {time.steps or 1} intervals of {time.interval_s:g} s "
             f"from {start}. {cure}, or add rows."
         )
+    if (time.steps or covered) > MAX_STEPS:
+        raise InputError(f"time.steps: {reach}, which is more than {MAX_STEPS:,} intervals. Set how many to run.")
     return start, time.steps or covered
 
 

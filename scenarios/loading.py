@@ -15,6 +15,7 @@ from pydantic import ValidationError
 
 from flexloop.errors import InputError
 from flexloop.inputs.grids.settings import GRID_SOURCES
+from flexloop.inputs.paths import resolved
 from flexloop.inputs.text import read_text, require_file
 from flexloop.scenarios.schema import Scenario
 from flexloop.settings import explain, faulty_keys, suggestion
@@ -64,8 +65,8 @@ def salvage_scenario(
         replaced += ["arguments"] * ("pandapower" in replaced)
         data["grid"] = {key: value for key, value in grid.items() if key not in replaced}
     for key, value in overrides.items():
-        if path.parent == BUNDLED and key.endswith("file") and isinstance(value, str | Path):
-            value = Path(value).expanduser().resolve()
+        if path.parent == BUNDLED and key.endswith("file"):
+            value = [_from_here(one) for one in value] if isinstance(value, list | tuple) else _from_here(value)
         _assign(data, key, copy.deepcopy(value))
     context = {"folder": path.parent}
     try:
@@ -92,8 +93,15 @@ def parse_value(text: str) -> Any:
     """A TOML value; anything else is a string, so that it needs no quotes."""
     try:
         return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return text.strip()
+
+
+def _from_here(name: Any) -> Any:
+    """What is no sound path is left for the schema to refuse."""
+    with contextlib.suppress(ValueError):
+        return resolved(name) if isinstance(name, str | Path) else name
+    return name
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

@@ -30,12 +30,15 @@ file = {grid}  # pandapower JSON or Excel, or MATPOWER
 #max_vm_pu = 1.05
 #max_loading_percent = 100
 
-# CSV, Excel or Parquet, with a time column. A column such as sgen.3.p_mw or load.Dairy.q_mvar sets one unit.
+# CSV, Excel or Parquet with a time column, or a list of such files.
+# A column such as sgen.3.p_mw, load.Dairy.q_mvar or load.7.e_kwh sets one unit.
 # A column of factors multiplies the net's values, for all the units that it is assigned to here.
 [profiles]
 {profiles}
 {factors}loads = "household"
 {factors}type.PV = "solar"
+#normalise = false  # true takes only the shape of a column of factors, such as a country's load in MW
+#stamps = "start"  # or "end", if a row's time is the end of its period, as from many meters
 
 [time]
 interval_s = 900
@@ -67,19 +70,20 @@ method = "lp"  # or "milp-2d", "milp-3d", "none"
 _GRID, _PROFILES = "example-grid.json", "example-profiles.csv"
 
 
-def write_starter(path: Path, grid: Path | None, profiles: Path | None) -> list[Path]:
+def write_starter(path: Path, grid: Path | None, profiles: list[Path]) -> list[Path]:
     """Returns the files written. Example files that exist already are used as they are."""
     if os.path.lexists(path):
         raise InputError(f"{path} exists, and is left as it is. Name another file: flexloop init other.toml")
     folder, files = path.parent, {}
     if example := grid is None:
-        grid, profiles = folder / _GRID, folder / _PROFILES
-        builders = {grid: _example_grid, profiles: _example_profiles}
+        grid, profiles = folder / _GRID, [folder / _PROFILES]
+        builders = {grid: _example_grid, profiles[0]: _example_profiles}
         files = {file: build() for file, build in builders.items() if not os.path.lexists(file)}
     assert grid
+    names = ", ".join(_quoted(file, folder) for file in profiles)
     text = _TEMPLATE.format(
         grid=_quoted(grid, folder),
-        profiles=f"file = {_quoted(profiles, folder)}" if profiles else '#file = "profiles.csv"',
+        profiles=(f"file = [{names}]" if profiles[1:] else f"file = {names}") if profiles else '#file = "profiles.csv"',
         factors="" if example else "#",
     )
     files[path] = text

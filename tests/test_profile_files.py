@@ -12,11 +12,12 @@ import flexloop
 from flexloop import InputError
 from flexloop.grid.profiles import Profiles, Schedule
 from flexloop.grid.units import Units
-from flexloop.inputs.series.profile_files import Dialect, read_profile_file
+from flexloop.inputs.series.formats import require_small_workbook
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.inputs import load_inputs
 from flexloop.scenarios.loading import load_scenario
-from tests.grids import fresh, joint_grid, write_scenario
+from tests.grids import joint_grid, write_scenario
+from tests.profile_files import columns, named_grid, read
 
 TIMES = pd.date_range("2026-03-13 23:30", periods=3, freq="15min")
 VALUES = {"sgen.0.p_mw": [1234.5, 2, 0.25], "load.1.q_mvar": [-0.5, 0, 1.125]}
@@ -25,24 +26,6 @@ HEADER = "time,sgen.0.p_mw,load.Mühle Süd.q_mvar"
 CLEAN = "\n".join([HEADER, *ROWS, ""])
 GERMAN = CLEAN.replace(",", ";").replace("1234.5", "1.234,5").replace("0.5", "0,5").replace("0.25", "0,25")
 GERMAN = GERMAN.replace("1.125", "1,125").replace("2026-03-13", "13.03.2026").replace("2026-03-14", "14.03.2026")
-
-
-@fresh
-def named_grid():
-    net = joint_grid()
-    net.load.loc[[1, 2, 3, 4], "name"] = ["Mühle Süd", "Łódź", "twin", "twin"]
-    net.sgen["type"] = ["WP"] + ["PV"] * 16
-    return net
-
-
-def read(folder, content, name="p.csv", net=None, **dialect):
-    if content is not None:
-        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    return read_profile_file(folder / name, net or named_grid(), {}, Dialect(**dialect)).profiles
-
-
-def columns(profiles):
-    return {name: (profiles.factors[:, k] * scale).tolist() for name, (k, scale) in profiles.targets.items()}
 
 
 def stamped(form):
@@ -110,15 +93,15 @@ def test_excel_and_parquet(name, tmp_path):
     assert (profiles.times.tolist(), columns(profiles)) == (TIMES.tolist(), VALUES)
 
 
-def test_excel_with_several_sheets_and_numbers_as_text(tmp_path):
+def test_excel_with_rival_sheets_and_numbers_as_text(tmp_path):
     book = openpyxl.Workbook()
     for title in ("a", "b"):
         page = book.create_sheet(title)
         page.append(["Datum", "Uhrzeit", "sgen.0.p_mw"])
-        page.append([datetime(2026, 3, 1), time(0, 0), 1.125])
+        page.append([datetime(2026, 3, 1), time(0, 0), 1.125 if title == "b" else 7])
         page.append([datetime(2026, 3, 1), time(0, 14, 59, 995000), "2,5"])
     book.save(tmp_path / "p.xlsx")
-    with pytest.raises(InputError, match=r"'a', 'b' all hold time series. Choose one with profiles.sheet"):
+    with pytest.raises(InputError, match=r"sheet 'b', row 2.*sheet 'a' has this series.*profiles.sheet"):
         read(tmp_path, None, "p.xlsx")
     profiles = read(tmp_path, None, "p.xlsx", sheet="B")
     assert (str(profiles.times[1]), columns(profiles)) == ("2026-03-01 00:15:00", {"sgen.0.p_mw": [1.125, 2.5]})
@@ -180,11 +163,15 @@ def test_decimals_or_thousands(tmp_path):
         ),
         (CLEAN.replace("Mühle", "Muhle"), r"Did you mean 'Mühle Süd'"),
         (CLEAN.replace("Mühle Süd", "twin"), r"load 3, 4 share the name 'twin'"),
-        (CLEAN.replace("sgen.0", "sgne.0"), r"column 'sgne.0.p_mw': expected sgen, load or storage"),
+        (CLEAN.replace("sgen.0", "sgne.0"), r"column 'sgne.0.p_mw': expected sgen, load, storage or gen"),
         (CLEAN.replace("sgen.0.p_mw", "load.1.q_mvar"), r"it sets load.1.q_mvar, and so does"),
-        (CLEAN.replace("q_mvar\n", "q_mvar\n,kW,\n"), r"row 2: column 'sgen.0.p_mw' is said to be in kW"),
+        (
+            CLEAN.replace("q_mvar\n", "q_mvar\n,kW,\n"),
+            r"column 'sgen.0.p_mw': it is in MW by its name, but is said to be in kW",
+        ),
         ("time,wind\n2026-03-01,1", r"none of the columns \('wind'\) drives a unit"),
-        (wind(0, 900), r"found no table"),
+        (wind(0, 900), r"the time is a number.*profiles.period_s"),
+        (wind("00:00", "00:15"), r"found no table"),
         (HEADER, r"found no table"),
         ("", r"is empty"),
         (b"\x89PNG\0\0\1", r"not a text file"),
@@ -200,7 +187,7 @@ def test_size_limits(tmp_path, monkeypatch):
         file.truncate(1001 * 10**6)  # sparse
     with pytest.raises(InputError, match="1,001 MB, and the limit for such a file is 1,000 MB"):
         read(tmp_path, None)
-    monkeypatch.setattr("flexloop.inputs.grids.files.MAX_UNPACKED_MB", 1)
+    monkeypatch.setattr(f"{require_small_workbook.__module__}.MAX_UNPACKED_MB", 1)
     with zipfile.ZipFile(tmp_path / "p.xlsx", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("sheet.xml", " " * 2_000_000)
     with pytest.raises(InputError, match="unpacks to 2 MB"):

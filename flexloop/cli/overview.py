@@ -12,9 +12,11 @@ from rich.table import Column, Table
 from flexloop.grid.profiles import Schedule
 from flexloop.grid.tables import RATED_BRANCHES, Net, numbers
 from flexloop.grid.units import INJECTION_SIGN, Units
+from flexloop.inputs.series.series import Summary
 from flexloop.scenarios.peer_checks import connections
 from flexloop.scenarios.peer_settings import Hardware
 from flexloop.scenarios.study import Study
+from flexloop.wording import some
 
 _COUNTED = ("bus", "line", "trafo", "trafo3w", "ext_grid", "gen", *INJECTION_SIGN)
 
@@ -23,7 +25,7 @@ def show_study(study: Study) -> None:
     console, parts = Console(markup=False, highlight=False, emoji=False), study.inputs.parts
     for label, text in _facts(study):
         console.print(f"{label + ':':<13}{text}", soft_wrap=True)
-    headers = ("MvSolver", "At bus", "Buses", "Limits, pu", "Units", "P, MW", "Q, Mvar")
+    headers = ("Operator", "At bus", "Buses", "Limits, pu", "Units", "P, MW", "Q, Mvar")
     columns = (Column(header, overflow="fold") for header in headers)
     table = Table(*columns, box=box.SIMPLE_HEAD, padding=0)
     dso_buses = {name: net.bus.drop(index=parts.terminals[name]) for name, net in parts.dsos.items()}
@@ -32,6 +34,8 @@ def show_study(study: Study) -> None:
         table.add_row(name, str(parts.terminals[name]), *_operator(study, net, dso_buses[name]))
     console.print(table)
     console.print("Units are the flexible ones; P and Q are what they can feed in at the start.\n", soft_wrap=True)
+    for series in study.inputs.series:
+        console.print(_series(series), soft_wrap=True)
     for note in study.inputs.notes:
         console.print(f"note: {note}", soft_wrap=True)
     console.print("No problems found.")
@@ -49,10 +53,9 @@ def _facts(study: Study) -> Iterator[tuple[str, str]]:
         driven = Counter(
             unit.partition(".")[0] for unit in {name.rpartition(".")[0] for name in inputs.profiles.targets}
         )
-        shares = ", ".join(
-            f"{driven[table]} of {len(net[table])} {table}s" for table in INJECTION_SIGN if len(net[table])
-        )
-        yield "Profiles", f"{scenario.profiles.file or 'SimBench'}, for {shares}"
+        tables = [table for table in (*INJECTION_SIGN, "gen") if len(net[table])]
+        shares = ", ".join(f"{driven[table]} of {len(net[table])} {table}s" for table in tables)
+        yield "Profiles", f"{', '.join(map(str, scenario.profiles.files)) or 'SimBench'}, for {shares}"
     else:
         yield "Profiles", "none; the net's values hold"
     end = inputs.start + inputs.steps * pd.Timedelta(seconds=scenario.time.interval_s)
@@ -63,6 +66,17 @@ def _facts(study: Study) -> Iterator[tuple[str, str]]:
         where = "emulated" if peer.emulate else f"told at {peer.publish}, heard at {peer.subscribe}"
         safe = f"; safe at {peer.safe_p_mw:g} MW, {peer.safe_q_mvar:g} Mvar" if isinstance(peer, Hardware) else ""
         yield "Peer", f"{name}, {where}{safe}"
+
+
+def _series(series: Summary) -> str:
+    """As the file has it and as it is taken, so that a wrong unit, decimal mark or clock shows."""
+    read = f"{_range(*series.read, 'zg')} {series.read_unit}".strip()
+    taken = _range(*series.taken, "zg")
+    taken = f"{taken} {series.taken_unit}" if series.taken_unit else f"factors of {taken}"
+    values = taken if taken in (read, f"factors of {read}") else f"{read}, taken as {taken}"
+    spacing = f", every {series.spacing_s:g} s" if series.spacing_s else ""
+    targets = "" if series.targets == (series.name,) else f"; for {some(series.targets)}"
+    return f"Series {series.name}\n  first {series.first}, last {series.last}{spacing}\n  {values}{targets}\n"
 
 
 def _flexibility(nets: list[Net]) -> str:

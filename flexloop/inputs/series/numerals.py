@@ -1,46 +1,74 @@
 """Numbers as people write them: with a decimal point or comma, and with thousands set apart."""
 
-from collections.abc import Mapping
-from pathlib import Path
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from flexloop.arrays import Floats
+from flexloop.arrays import Bools, Floats
 from flexloop.errors import InputError
+from flexloop.inputs.series.sheet import Sheet
+from flexloop.inputs.text import folded
 
-_BLANKS = pa.array(["", "-", "na", "n/a", "#n/a", "#nv", "nan", "null", "none"], pa.large_string())
+_BLANKS = (
+    *("", "-", "--", "---", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "missing", "unavailable"),
+    *("unknown", "n/e", "n.e.", "nd", "n/d", "n.d.", "#nv", "n.v.", "k.a."),
+)
+_PLACEHOLDERS = (-999, -999.9, -999.99, -9900, -9999, -9999.9, -99999, -999999, 9999, 9999.9, 99999, 999999)
 _OTHER = {".": ",", ",": "."}
 _PLAIN = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+_DOUBTFUL = r"^[+-]?[1-9]\d{{0,2}}[{}]\d{{3}}$"
 
 
-def parse_numbers(
-    path: Path, columns: Mapping[str, pd.Series], decimal: str | None, semicolons: bool
-) -> dict[str, Floats]:
-    """NaN where a cell is blank. The decimal mark is one for the whole file: as given, or else as its cells show."""
-    texts = {name: text for name, column in columns.items() if (text := _text(column)) is not None}
-    mark = decimal or _decimal_mark(path, texts, columns, semicolons)
-    values, problems = {}, []
-    for name, column in columns.items():
-        if name not in texts:
-            values[name] = column.to_numpy(float, na_value=np.nan)
-            wrong = np.isinf(values[name])
+def is_number(cell: Any) -> bool:
+    """Loosely: whether it was meant as one."""
+    return not isinstance(cell, str) or bool(re.fullmatch(r"(?i)\W*\d[\d\s.,'%]*(e[+-]?\d+)?\W*", folded(cell[:100])))
+
+
+def is_blank(cell: Any) -> bool:
+    return str(cell).strip().lower() in _BLANKS
+
+
+def parse_numbers(sheet: Sheet, used: Sequence[int], decimal: str | None) -> list[Floats]:
+    """NaN where a cell is blank. The decimal mark is one for the whole table: as given, or else as its cells show."""
+    texts = {k: text for k in used if (text := _text(sheet.columns[k])) is not None}
+    mark = decimal or _decimal_mark(sheet, texts)
+    columns, problems = [], []
+    for k in used:
+        column = sheet.columns[k]
+        if k not in texts:
+            values = column.to_numpy(float, na_value=np.nan, copy=True)
+            wrong = np.isinf(values)
         else:
-            values[name] = _values(texts[name], mark)
-            wrong = ~np.isfinite(values[name]) & ~np.asarray(pc.is_in(pc.utf8_lower(texts[name]), _BLANKS))
+            values = _values(texts[k], mark)
+            blank = pc.is_in(pc.utf8_lower(texts[k]), pa.array(_BLANKS, pa.large_string()))
+            wrong = ~np.isfinite(values) & ~np.asarray(blank)
             if column.dtype == object:
                 native = np.array([not isinstance(cell, str) for cell in column])
-                values[name][native] = pd.to_numeric(column[native], errors="coerce")
-        for k in np.flatnonzero(wrong)[:1]:
-            cell = str(column.iloc[k])[:40]
+                values[native] = pd.to_numeric(column[native], errors="coerce")
+        columns.append(values)
+        for row in np.flatnonzero(wrong)[:1]:
+            cell = str(column.iloc[row])[:40]
             hint = f" with {mark!r} as the decimal mark, which is the file's" if _OTHER[mark] in cell else ""
             more = f" The column has {wrong.sum() - 1} more." if wrong.sum() > 1 else ""
-            problems.append(f"{path}, row {column.index[k]}, column {name!r}: {cell!r} is not a number{hint}.{more}")
+            problems.append(f"{sheet.cell(row, k)}: {cell!r} is not a number{hint}.{more}")
     if problems:
         raise InputError(*problems)
-    return values
+    return columns
+
+
+def placeholders(values: Floats) -> Bools:
+    """Where loggers and weather services write a row of nines for no value. Among values of its size it is one."""
+    nines = np.isin(values, _PLACEHOLDERS)
+    if not nines.any():
+        return nines
+    others = values[~nines & ~np.isnan(values)]
+    low, high = others.min(initial=0), others.max(initial=0)
+    return np.asarray(nines & np.where(values < 0, low > values / 10, 0 < high < values[nines].max() / 10))
 
 
 def _text(column: pd.Series) -> pa.Array | None:
@@ -50,7 +78,8 @@ def _text(column: pd.Series) -> pa.Array | None:
     if column.dtype == object:
         text = pa.array([cell if isinstance(cell, str) else "" for cell in column], pa.large_string())
     else:
-        text = pc.fill_null(pa.array(column).cast(pa.large_string()), "")
+        text = pa.array(column if isinstance(column.dtype, pd.ArrowDtype) else column.astype("string"))
+        text = pc.fill_null(text.cast(pa.large_string()), "")
     text = pc.utf8_trim_whitespace(text)
     if _any(text, r"[^0-9.,eE+-]|\d-$"):
         text = pc.replace_substring_regex(pc.utf8_normalize(text, "NFKC"), r"^\((\d.*)\)$|^(\d.*)-$", r"-\1\2")
@@ -59,30 +88,40 @@ def _text(column: pd.Series) -> pa.Array | None:
     return text
 
 
-def _decimal_mark(path: Path, texts: Mapping[str, pa.Array], columns: Mapping[str, pd.Series], semicolons: bool) -> str:
-    """Only a cell like 1,234 leaves it open. The file's other cells then decide, or else its delimiter."""
-    if not semicolons and not any(pc.any(pc.match_substring(text, ",")).as_py() for text in texts.values()):
+def _decimal_mark(sheet: Sheet, texts: dict[int, pa.Array]) -> str:
+    """Only a cell like 1,234 leaves it open. Other cells then decide, or else the delimiter; but not against them."""
+    if sheet.delimiter == "," and not any(_any(text, ",") for text in texts.values()):
         return "."
-    votes = dict.fromkeys(_OTHER, 0)
-    doubtful: dict[str, tuple[str, int]] = {}
-    for name, text in texts.items():
-        for mark, other in _OTHER.items():
-            unsure = np.asarray(pc.match_substring_regex(text, rf"^[+-]?[1-9]\d{{0,2}}[{mark}]\d{{3}}$"))
-            sure = rf"^[+-]?([\d{other}]*[{mark}]\d*([eE][+-]?\d+)? ?%?|\d+([{other}]\d{{3}}){{2,}})$"
-            votes[mark] += int((np.asarray(pc.match_substring_regex(text, sure)) & ~unsure).sum())
-            if unsure.any():
-                doubtful.setdefault(mark, (name, int(unsure.argmax())))
+    votes = _votes(texts.values())
+    doubtful = {mark: k for k, text in reversed(texts.items()) for mark in _OTHER if _any(text, _DOUBTFUL.format(mark))}
     if any(votes.values()) or not doubtful:
         return max(votes, key=votes.__getitem__)
-    if len(doubtful) == 1 and semicolons and "," in doubtful:
-        return ","
-    if "," not in doubtful and not any(_any(text, r"^[+-]?[1-9]\d{0,2}$") for text in texts.values()):
-        return "."  # every value has three decimals
-    name, k = next(iter(doubtful.values()))
+    rest = _votes(text for column in sheet.whole if (text := _text(column)) is not None)
+    marks = {mark for mark, count in rest.items() if count}
+    customary = "," if sheet.delimiter == ";" else "."
+    if set(doubtful) == {customary} and not any(_any(text, r"^[+-]?[1-9]\d\d$") for text in texts.values()):
+        marks.add(customary)  # as no value falls just short of a thousand
+    if len(marks) == 1:
+        return marks.pop()
+    mark, k = next(iter(doubtful.items()))
+    row = int(np.argmax(pc.match_substring_regex(texts[k], _DOUBTFUL.format(mark))))
     raise InputError(
-        f"{path}, row {columns[name].index[k]}, column {name!r}: {columns[name].iloc[k]} may have three decimals, "
-        'or thousands. Set profiles.decimal to "." or ",".'
+        f"{sheet.cell(row, k)}: {sheet.columns[k].iloc[row]} may have three decimals, or thousands. "
+        'Set profiles.decimal to "." or ",".'
     )
+
+
+def _votes(texts: Iterable[pa.Array]) -> dict[str, int]:
+    """For each mark, the cells that can be read with no other."""
+    votes = dict.fromkeys(_OTHER, 0)
+    for text in texts:
+        for mark, other in _OTHER.items():
+            fits = rf"^[+-]?([\d{other}]*[{mark}]\d*([eE][+-]?\d+)? ?%?|\d+([{other}]\d{{3}}){{2,}})$"
+            sure = pc.and_not(
+                pc.match_substring_regex(text, fits), pc.match_substring_regex(text, _DOUBTFUL.format(mark))
+            )
+            votes[mark] += int(np.sum(np.asarray(sure)))
+    return votes
 
 
 def _values(text: pa.Array, mark: str) -> Floats:

@@ -1,140 +1,183 @@
-"""Reading a user's profile file."""
+"""Reading a scenario's profile files into series that drive the grid's elements."""
 
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
-from datetime import tzinfo
-from pathlib import Path
+import functools
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
-import pandas as pd
 
-from flexloop.arrays import Floats
 from flexloop.errors import InputError
-from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
-from flexloop.grid.units import INJECTION_SIGN
-from flexloop.inputs.names import Unit
-from flexloop.inputs.series.clocks import on_clock, storable, usual_step
-from flexloop.inputs.series.columns import match_columns
-from flexloop.inputs.series.numerals import parse_numbers
-from flexloop.inputs.series.sheets import Sheet, read_sheet
-from flexloop.inputs.series.stamps import DateOrder, parse_stamps
-
-_SHOWN = 5
-_FILL = "or set profiles.fill_gaps = true to interpolate."
-
-
-@dataclass(frozen=True)
-class Dialect:
-    """What a file may leave open."""
-
-    sheet: str | None = None
-    decimal: str | None = None
-    date_order: DateOrder | None = None
-    zone: tzinfo | None = None
+from flexloop.inputs.problems import Problems
+from flexloop.inputs.series.columns import Matcher, Use
+from flexloop.inputs.series.formats import WORKBOOKS, read_sheets
+from flexloop.inputs.series.measures import unit_in
+from flexloop.inputs.series.series import Series, SeriesSet
+from flexloop.inputs.series.settings import Dialect, ProfileSettings
+from flexloop.inputs.series.shapes import tidied
+from flexloop.inputs.series.sheet import Sheet
+from flexloop.inputs.series.time_columns import TimeColumns
+from flexloop.inputs.series.timing import RunClock, Timing, read_timing
+from flexloop.inputs.series.values import as_factors, as_series, doubts, read_values
+from flexloop.inputs.text import folded
+from flexloop.settings import suggestion
+from flexloop.wording import some
 
 
-@dataclass(frozen=True)
-class ProfileFile:
-    """Blank cells are NaN in `profiles`, and rows may be missing: that matters only within a run."""
+@dataclass
+class _Table:
+    sheet: Sheet
+    when: TimeColumns
+    dialect: Dialect
+    uses: dict[int, Use] = field(default_factory=dict)
 
-    path: Path
-    profiles: Profiles
-    rows: pd.Index  # as the file numbers them
-    headers: list[str]
-    notes: list[str]
-
-    def gaps(self, start: pd.Timestamp, end: pd.Timestamp) -> Iterator[str]:
-        span, step = self.profiles.span(start, end), usual_step(self.profiles.times)
-        times, rows = self.profiles.times[span], self.rows[span]
-        holes = np.flatnonzero((times[1:] - times[:-1] > 1.5 * step) & (times[:-1] + step < end))
-        for k in holes[:_SHOWN]:
-            yield (
-                f"{self.path}, rows {rows[k]} and {rows[k + 1]}: there is a gap from {times[k]} to {times[k + 1]}, "
-                f"where rows are otherwise {step.total_seconds():g} s apart. Add the missing rows, {_FILL}"
-            )
-        blank = np.isnan(self.profiles.factors[span][times < end])
-        for column in np.flatnonzero(blank.any(axis=0)):
-            count, first = blank[:, column].sum(), blank[:, column].argmax()
-            yield (
-                f"{self.path}, row {rows[first]}, column {self.headers[column]!r}: there is no value for {times[first]}"
-                f"{f', nor in {count - 1} more rows' if count > 1 else ''}. Fill it in, {_FILL}"
-            )
-
-    def filled(self, start: pd.Timestamp, end: pd.Timestamp) -> Profiles:
-        """The rows for a run, with straight lines across whatever is missing."""
-        whole, step = self.profiles, usual_step(self.profiles.times)
-        times = whole.times[whole.span(start, end)]
-        for k in np.flatnonzero(times[1:] - times[:-1] > 1.5 * step)[::-1]:
-            first = times[k] + max((start - times[k]) // step, 1) * step
-            missing = pd.date_range(first, min(times[k + 1] - step / 2, end + step), freq=step)
-            times = times[: k + 1].append([missing, times[k + 1 :]])
-        factors = np.empty((len(times), len(self.headers)))
-        known, wanted = ((one - start).total_seconds() for one in (whole.times, times))
-        for k, column in enumerate(whole.factors.T):
-            factors[:, k] = np.interp(wanted, known[~np.isnan(column)], column[~np.isnan(column)])
-        return replace(whole, times=times, factors=factors)
+    @property
+    def columns(self) -> list[int]:
+        """Those that may hold values."""
+        return sorted({*range(len(self.sheet.headers))} - {*self.when.positions})
 
 
-def read_profile_file(path: Path, net: Net | None, assigned: Mapping[Unit, str], dialect: Dialect) -> ProfileFile:
+def read_profile_files(settings: ProfileSettings, net: Net | None, clock: RunClock) -> SeriesSet:
     """Without a net, as when that has faults of its own, only the times are read."""
-    labels = [net[table].get(column, ()) for table in INJECTION_SIGN for column in ("name", "profile") if net]
-    sheet = read_sheet(path, dialect.sheet, [*assigned.values(), *(str(one) for some in labels for one in some)])
-    problems, notes, targets = [], list(sheet.notes), {}
-    if net:
-        matches = match_columns(sheet.headers, net, assigned)
-        problems, targets = [f"{path}: {problem}" for problem in matches.problems], matches.targets
-        notes += [f"{path.name}: {note}" for note in matches.notes]
-    used = {old: new for new, old in enumerate(sorted({column for column, _ in targets.values()}))}
-    try:
-        factors = _factors(path, sheet, list(used), dialect)
-    except InputError as error:
-        problems += error.problems
-    try:
-        times, order, assumed = _times(path, sheet.stamps, dialect)
-    except InputError as error:
-        problems += error.problems
-    if problems:
-        raise InputError(*problems)
-    targets = {name: (used[column], scale) for name, (column, scale) in targets.items()}
-    headers = [sheet.headers[k] for k in used]
-    return ProfileFile(
-        path, Profiles(times, factors[order], targets), sheet.stamps.index[order], headers, notes + assumed
+    problems, matcher = Problems(), None
+    with problems.collect():
+        matcher = None if net is None else Matcher(net, settings)
+    tables = _read_tables(settings, matcher, problems)
+    notes = [f"{table.sheet.name}: {note}" for table in tables for note in table.sheet.notes]
+    if matcher:
+        notes += _match(tables, matcher, problems)
+    timed = []
+    for table in [table for table in tables if table.uses] or tables[:1]:
+        with problems.collect():
+            timed.append((table.sheet, *_read_series(table, clock)))
+    problems.found = list(dict.fromkeys(problems.found))
+    problems.stop()
+    notes += [f"{sheet.name}: {note}" for sheet, timing, _ in timed for note in timing.notes]
+    series = _joined(_on_one_clock(timed))
+    series = [one if one.use.measure else as_factors(one, settings.normalise) for one in series]
+    notes += [doubt for one in series for doubt in doubts(one, settings.normalise)]
+    timelines = list(dict.fromkeys(one.timeline for one in series)) or [timed[0][1].timeline]
+    return SeriesSet(series, timelines, list(dict.fromkeys(notes)))
+
+
+def _read_tables(settings: ProfileSettings, matcher: Matcher | None, problems: Problems) -> list[_Table]:
+    if settings.sheet is not None and not any(path.suffix.lower() in WORKBOOKS for path in settings.files):
+        raise InputError(f"profiles.sheet: {some(settings.files)} is no Excel workbook, and has no sheets.")
+    tables: list[_Table] = []
+    renamed = {folded(old): old for one in (settings, *settings.per_file.values()) for old in one.rename}
+    expected = [*renamed.values(), *(matcher.expected if matcher else ())]
+    wanted, unread = {*renamed, *(matcher.asked if matcher else ())}, Problems()
+    for path in dict.fromkeys(settings.files):
+        dialect = settings.dialect(path)
+        pages = [dialect.sheet] if isinstance(dialect.sheet, str) else dialect.sheet or []
+        with unread.collect():
+            sheets = read_sheets(path, pages, expected)
+            tables += [_Table(part, when, dialect) for sheet in sheets for part, when in tidied(sheet, wanted)]
+    if unread.found:  # what the other files lack may be in this one
+        raise InputError(*problems.found, *unread.found)
+    headers = [header for table in tables for header in table.sheet.headers]
+    for old in (renamed[name] for name in sorted(renamed.keys() - set(map(folded, headers)))):
+        problems.found.append(f"profiles.rename: there is no column {old!r}.{suggestion(old, headers)}")
+    return [replace(table, sheet=_renamed(table.sheet, table.dialect)) for table in tables]
+
+
+def _renamed(sheet: Sheet, dialect: Dialect) -> Sheet:
+    """The unit in the old name still counts."""
+    names = {folded(old): new for old, new in dialect.rename.items()}
+    headers = [names.get(folded(old), old) for old in sheet.headers]
+    pairs = zip(sheet.headers, sheet.units, strict=True)
+    return replace(
+        sheet, headers=headers, units=[unit_in(unit) or unit_in(old) * (folded(old) in names) for old, unit in pairs]
     )
 
 
-def _factors(path: Path, sheet: Sheet, used: list[int], dialect: Dialect) -> Floats:
-    values = parse_numbers(path, {sheet.headers[k]: sheet.columns[k] for k in used}, dialect.decimal, sheet.semicolons)
-    if empty := [name for name, column in values.items() if np.isnan(column).all()]:
-        cure = "Fill it in, or remove it; formulas need a spreadsheet program to have saved their results."
-        raise InputError(*(f"{path}: column {name!r} has no values. {cure}" for name in empty))
-    return np.column_stack([np.empty((len(sheet.stamps), 0)), *values.values()])
-
-
-def _times(path: Path, stamps: pd.Series, dialect: Dialect) -> tuple[pd.DatetimeIndex, pd.Index, list[str]]:
-    """The times in order, the positions of their rows, and what was assumed."""
-    notes: list[str] = []
-    if stamps.dtype.kind == "M" and stamps.hasnans:
-        raise InputError(f"{path}, row {stamps.isna().idxmax()} has no time. Fill it in, or remove the row.")
-    order = pd.RangeIndex(len(stamps))
-    if isinstance(stamps.dtype, pd.DatetimeTZDtype):
-        times = pd.DatetimeIndex(stamps).as_unit("ns").tz_convert(dialect.zone or storable(stamps.iloc[0]))
-    else:
-        if stamps.dtype.kind == "M":
-            shown, offsets = pd.DatetimeIndex(stamps).as_unit("ns"), np.full(len(stamps), np.nan)
-        else:
-            shown, offsets = parse_stamps(path, stamps, dialect.date_order)
-        if usual_step(shown.round("s")) >= pd.Timedelta("30s"):  # Excel's fill handle drifts by milliseconds
-            shown = shown.round("s")
-        if (np.diff(shown.asi8) < 0).sum() > len(shown) / 2:  # newest first
-            order = order[::-1]
-        times, notes = on_clock(path, stamps.index[order], shown[order], offsets[order], dialect.zone)
-    rank = np.argsort(times.asi8, kind="stable")
-    times, order = times[rank].rename(None), order[rank]
-    for k in np.flatnonzero(times.duplicated())[:1]:
-        first, second = sorted(stamps.index[order[k - 1 : k + 1]])
-        raise InputError(
-            f"{path}, rows {first} and {second} are both for {times[k]}. Remove one; or, if the clocks go back there, "
-            "set profiles.timezone."
+def _match(tables: list[_Table], matcher: Matcher, problems: Problems) -> list[str]:
+    """Fills in the tables' uses, and says what is left over."""
+    before = len(problems.found)
+    unused: dict[str, list[str]] = defaultdict(list)
+    for table in tables:
+        table.uses = matcher.match(table.sheet, table.columns, problems)
+        headers = (table.sheet.headers[k] for k in table.columns if k not in table.uses)
+        unused[table.sheet.name] += [repr(header) for header in headers if header]
+    own = {name for table in tables for use in table.uses.values() if use.measure for name in use.targets}
+    for table in tables:
+        left = {k: use if use.measure else _without(use, own) for k, use in table.uses.items()}
+        table.uses = {k: use for k, use in left.items() if use.targets}
+    files, names = (
+        some(dict.fromkeys(one.sheet.path for one in tables)),
+        [h for one in tables for h in one.sheet.headers],
+    )
+    for profile in (profile for name, profile in matcher.asked.items() if name not in matcher.found):
+        problems.found.append(
+            f"{files}: it has no column {profile!r}, which [profiles] names.{suggestion(profile, names)}"
         )
-    return times, order, notes
+    if len(problems.found) == before and not any(table.uses for table in tables):
+        problems.found.append(
+            f"{files}: none of the columns ({some(chain(*unused.values()))}) drives a unit. Name them like "
+            "sgen.3.p_mw, in the file or by profiles.rename; or assign factors to units, as in "
+            'profiles.loads = "household" or profiles.type.PV = "solar".'
+        )
+    notes = [f"{source}: no unit uses the column {some(headers)}." for source, headers in unused.items() if headers]
+    if lacking := [repr(profile) for name, profile in matcher.profiles.items() if name not in matcher.found]:
+        notes.append(f"There is no column for the profile {some(lacking)}, which the net names.")
+    return notes
+
+
+def _without(use: Use, targets: set[str]) -> Use:
+    return replace(use, targets={name: scale for name, scale in use.targets.items() if name not in targets})
+
+
+def _read_series(table: _Table, clock: RunClock) -> tuple[Timing, list[Series]]:
+    sheet, problems, columns = table.sheet, Problems(), []
+    notes: list[str] = []
+    with problems.collect():
+        columns = read_values(sheet, list(table.uses), table.dialect, notes)
+    empty = functools.reduce(np.logical_and, map(np.isnan, columns), np.ones(len(sheet.rows), bool))
+    energy = any(use.measure and use.measure.is_energy for use in table.uses.values())
+    dialect = table.dialect if energy else table.dialect.model_copy(update={"cumulative": None})
+    with problems.collect():
+        timing = read_timing(sheet, table.when, dialect, clock, empty)
+    problems.stop()
+    return replace(timing, notes=notes + timing.notes), [
+        as_series(sheet.headers[k], timing.timeline, values[timing.order], use, dialect.cumulative)
+        for (k, use), values in zip(table.uses.items(), columns, strict=True)
+    ]
+
+
+def _on_one_clock(timed: list[tuple[Sheet, Timing, list[Series]]]) -> Iterator[Series]:
+    """That of the first table. Tables that do not say which zone they keep must at least keep the same."""
+    zones = [(sheet, timing.timeline.times.tz, timing.assumed) for sheet, timing, _ in timed]
+    if len({str(zone) if assumed else zone is None for _, zone, assumed in zones}) > 1:
+        open_, *_ = sorted((one for one in zones if one[1] is None or one[2]), key=lambda one: one[2])
+        other = next(one for one in zones if one[1:] != open_[1:])
+        raise InputError(
+            f"{open_[0].source} does not say which zone its times are in, and those of {other[0].source} are in "
+            f"{other[1]}. Set profiles.timezone to the first one's zone."
+        )
+    zone = zones[0][1]
+    for _, timing, series in timed:
+        if str(timing.timeline.times.tz) == str(zone):
+            yield from series
+        else:
+            moved = {one: replace(one, times=one.times.tz_convert(zone)) for one in {one.timeline for one in series}}
+            yield from (replace(one, timeline=moved[one.timeline]) for one in series)
+
+
+def _joined(series: Iterator[Series]) -> list[Series]:
+    """Columns that drive the same elements in the same way are parts of one series."""
+    groups = defaultdict(list)
+    for one in series:
+        groups[frozenset(one.use.targets.items()), one.use.measure, one.use.unit].append(one)
+    ordered = (sorted(parts, key=lambda one: one.timeline.times[0]) for parts in groups.values())
+    joined = [functools.reduce(Series.continued, parts) for parts in ordered]
+    owners: dict[str, Series] = {}
+    for one in joined:
+        for target in one.use.targets:
+            if (other := owners.setdefault(target, one)) is not one:
+                raise InputError(
+                    f"{one.timeline.sources[0]}: column {one.header!r} sets {target}, and so does {other.header!r} in "
+                    f"{other.timeline.sources[0]}. Remove one, or choose with profiles.file or profiles.sheet."
+                )
+    return joined

@@ -2,7 +2,6 @@
 
 import re
 from datetime import date
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -10,6 +9,7 @@ import pandas as pd
 
 from flexloop.arrays import Floats
 from flexloop.errors import InputError
+from flexloop.inputs.series.clocks import offset_minutes
 
 DateOrder = Literal["dmy", "mdy", "ymd"]
 FIRST_YEAR, LAST_YEAR = 1900, 2200
@@ -18,45 +18,74 @@ _MONTHS = "jan|jän feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec
 _WEEKDAY = r"(?:(?:mon?|tue|wed|thu|fri?|sat?|sun|di|mi|do|so)[a-z]*\.?,? +)?"
 _FIELD = r"(\d{1,4}(?:st|nd|rd|th)?|[a-zä]{3,9})"
 _DATE = re.compile(rf"{_WEEKDAY}{_FIELD}([-./ ]|\. |, ){_FIELD}(?:[-./ ]|\. |, )(\d{{1,4}})\.?|(\d{{4}})(\d\d)(\d\d)")
-_ZONES = {"z": 0, "utc": 0, "gmt": 0, "bst": 60, "cet": 60, "mez": 60, "cest": 120, "mesz": 120, "eet": 120}
-_ZONES |= {"eest": 180}
 _CLOCK = re.compile(
     r"(?P<h>\d{1,2})[:.]?(?P<m>\d\d)(?:[:.]?(?P<s>\d\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.?m\.?|uhr|h)? ?"
-    rf"(?P<zone>{'|'.join(_ZONES)})? ?(?:(?P<sign>[+-])(?P<oh>\d\d?):?(?P<om>\d\d)?)?"
+    r"(?P<zone>.*?) ?(?:[(\[]?[a-z]+/[a-z_/]+[)\]]?)?"  # a name such as CET/CEST gives no offset, and is read elsewhere
 )
-_STAMP = re.compile(
-    r"(?i)(.*?\d\.?)(?:(?:t|,? +|_| - | at )(\d{1,2}:\d\d.*|\d{1,2}\.\d\d(?:\.\d\d)?|(?<=t)\d{4,6}.*))?"
-)
+_STAMP = re.compile(r"(.*?\d\.?)(?:(?:t|,? +|_| - | at )(\d{1,2}:\d\d.*|\d{1,2}\.\d\d(?:\.\d\d)?|(?<=t)\d{4,6}.*))?")
+_COMPACT = re.compile(r"((?:19|2[012])\d{6})[:_ ]?(\d\d):?(\d\d(?:\d\d)?)?")
+_TO = re.compile(r" (?:-|to|bis) | ?\u2013 ?|(?<=[\dz])/(?=\d{4}-)|(?<=:\d\d)-(?=\d{1,4}[-./]\d)")
+_JOINED = re.compile(r"(\d\d?:\d\d(?::\d\d)?)-(\d\d?:\d\d(?::\d\d)?)(?= ?\(|$)")
+_LONGEST = 120
+_DAY_S = 86400
 
 
 def split_stamp(cell: str) -> tuple[str, str | None]:
-    """The date and the time of day."""
-    text = " ".join(cell.lower().split()).lstrip("'")
-    if text.isdecimal() and len(text) in (12, 14):
-        return text[:8], text[8:]
-    match = _STAMP.fullmatch(text) if len(text) < 80 else None
-    return (match[1], match[2]) if match else (text[:80], None)
+    """The date and the time of day; of a range, those of its start."""
+    text = _split_range(cell)[0]
+    if match := _COMPACT.fullmatch(text):
+        return match[1], match[2] + (match[3] or "00")
+    match = _STAMP.fullmatch(text)
+    return (match[1], match[2]) if match else (text, None)
 
 
 def is_date(cell: Any) -> bool:
     return isinstance(cell, str) and bool(_readings(split_stamp(cell)[0]))
 
 
-def is_serial(cell: Any) -> bool:
-    """A date that has lost its format in a spreadsheet: days since 1900, here for 1982 to 2091."""
-    return bool(re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", str(cell).strip()))
-
-
 def is_clock(cell: Any) -> bool:
-    return isinstance(cell, str) and ":" in cell and not np.isnan(_clock(cell.strip().lower())[0])
+    return isinstance(cell, str) and ":" in cell and not np.isnan(seconds_of_day(_split_range(cell)[0]))
 
 
-def parse_stamps(path: Path, stamps: pd.Series, order: DateOrder | None) -> tuple[pd.DatetimeIndex, Floats]:
+def seconds_of_day(cell: str) -> float:
+    """Of a time of day, with or without a date; NaN if it is neither."""
+    return _clock(split_stamp(cell)[1] or cell.lower())[0]
+
+
+def with_ranges_spaced(stamps: pd.Series) -> pd.Series:
+    """10:00-10:15 is a range, and 10:00-03:30 has an offset from UTC. Only the whole column tells which is which."""
+    if not _JOINED.search(stamps.iloc[0]):
+        return stamps
+    pairs = {match.groups() for cell in stamps if (match := _JOINED.search(cell))}
+    lengths = {(_clock(end)[0] - _clock(start)[0]) % _DAY_S for start, end in pairs}
+    tails = {end for _, end in pairs}
+    offsets = len(tails) <= 2 and all(re.fullmatch(r"(0?\d|1[0-2]):[03]0", tail) for tail in tails)
+    return (
+        stamps
+        if offsets and not len(lengths) == 1 < len(pairs)
+        else stamps.str.replace(_JOINED, r"\1 - \2", regex=True)
+    )
+
+
+def range_ends(stamps: pd.Series) -> pd.Series | None:
+    return stamps.map(lambda cell: _split_range(cell)[1]) if _split_range(stamps.iloc[0])[1] else None
+
+
+def _split_range(cell: str) -> tuple[str, str]:
+    """The start and the end, which is empty if it is no range. A zone after the end holds for both."""
+    text = " ".join(cell[: 2 * _LONGEST].lower().split()).lstrip("'")[:_LONGEST]
+    for match in _TO.finditer(text):
+        start, end = text[: match.start()], text[match.end() :]
+        if ":" in start:
+            zone = re.search(r" ?\([^()]*\)$| (?![ap]m$|uhr$)[a-z]{3,4}$", end)
+            return start + (zone[0] if zone and re.search(r":\d\d( ?[ap]m)?$", start) else ""), end
+        if _readings(end):
+            return start, end
+    return text, ""
+
+
+def parse_stamps(source: str, stamps: pd.Series, order: DateOrder | None) -> tuple[pd.DatetimeIndex, Floats]:
     """What the clock showed in each row, and its offset from UTC in minutes; NaN where the row gives none."""
-    if all(map(is_serial, stamps)):
-        serials = np.array([float(str(cell).replace(",", ".")) for cell in stamps])
-        if (np.abs(np.diff(serials)) <= 1).any():  # or else they count something else, such as seconds
-            return pd.to_datetime(serials, unit="D", origin="1899-12-30").round("s"), np.full(len(stamps), np.nan)
     parts = [split_stamp(str(cell)) for cell in stamps.tolist()]
     day_of, days = pd.factorize(np.array([day for day, _ in parts], object))
     clock_of, clocks = pd.factorize(np.array([clock or "0:00" for _, clock in parts], object))
@@ -64,7 +93,7 @@ def parse_stamps(path: Path, stamps: pd.Series, order: DateOrder | None) -> tupl
     readings = [_readings(day, order) for day in days]
 
     def fault(k: int, complaint: str) -> InputError:
-        return InputError(f"{path}, row {stamps.index[k]}: {str(stamps.iloc[k])[:60]!r} {complaint}")
+        return InputError(f"{source}, row {stamps.index[k]}: {str(stamps.iloc[k])[:60]!r} {complaint}")
 
     for k in np.flatnonzero(np.isnan(seconds) | np.array([not one for one in readings])[day_of])[:1]:
         stated = f" (profiles.date_order is {order!r})" if order else ""
@@ -127,8 +156,6 @@ def _clock(text: str) -> tuple[float, float]:
     hour, minute, second = int(match["h"]), int(match["m"]), float((match["s"] or "0").replace(",", "."))
     if match["half"]:
         hour = hour % 12 + 12 * (match["half"] == "p") if hour <= 12 else 99
-    seconds, offset = 3600 * hour + 60 * minute + second, _ZONES.get(match["zone"], np.nan)
-    if match["sign"]:
-        offset = int(match["sign"] + "1") * (60 * int(match["oh"]) + int(match["om"] or 0))
-    sound = minute < 60 and second < 60 and seconds <= 86400 and not abs(offset) > 15 * 60
+    seconds, offset = 3600 * hour + 60 * minute + second, offset_minutes(match["zone"])
+    sound = minute < 60 and second < 60 and seconds <= _DAY_S and not (match["zone"] and np.isnan(offset))
     return seconds if sound else np.nan, offset
