@@ -9,12 +9,16 @@ from matplotlib.path import Path as Polygon
 from scipy.spatial import ConvexHull
 
 import flexloop
+from flexloop.dispatch import limits
+from flexloop.dispatch.case import Case
 from flexloop.dispatch.highs import Model
+from flexloop.dispatch.moves import add_moves
 from flexloop.dispatch.optimise import optimise, stay_near
 from flexloop.dispatch.problem import Problem, Resources
 from flexloop.dispatch.program import Program
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow
+from flexloop.grid.tables import with_switching
 from flexloop.inputs.grids.prepare import prepared
 from flexloop.regions.convex import Polytope, area, as_complex
 from flexloop.regions.segments import cells, trapezoids
@@ -98,6 +102,39 @@ def test_reused_model_gives_what_a_new_one_does():
     for _ in range(15):
         problem = problem_with([hull, hull], [], rng.uniform(25, 60, 2), rng.uniform(0.35, 0.6))
         np.testing.assert_array_equal(plan_for(problem, model).injection, plan_for(problem).injection)
+
+
+def test_rows_added_one_by_one_end_where_all_at_once_do(monkeypatch):
+    hull = np.column_stack(Polytope.around([1.0, 1.1], [NOTCHED, NOTCHED + 3j]).halfspaces())
+    problem, costs = problem_with([hull, hull], [], [55, 40], 0.35), []
+    for count, near in ((1, 0.0), (1000, 1000.0)):
+        for name in ("limits._AT_ONCE", "halfspaces._AT_FIRST", "halfspaces._AT_ONCE"):
+            monkeypatch.setattr(f"flexloop.dispatch.{name}", count)
+        monkeypatch.setattr(limits, "_NEAR", near)
+        costs.append(problem.resources.cost(plan_for(problem).injection))
+    assert costs[0] == pytest.approx(costs[1], rel=1e-3)
+    assert costs[0] > 10
+
+
+def test_case_of_another_topology_limits_the_same_moves():
+    """Lines 0 and 3 share 120 MW easily. Without line 3, line 0 overloads unless the resources shed some."""
+    problem, model = problem_with([], [], [55, 55], max_i_ka=0.48), Model()
+    resources, start = problem.resources, problem.resources.baseline
+    network = Network.of(with_switching(prepared(split(joint_grid(max_i_ka=0.48)).tso), {"line.3": False}))
+    outage = Problem(
+        PowerFlow(network), problem.background, resources, network.monitored.floor, network.monitored.ceiling
+    )
+    planned, rows = start, (limits.LimitRows(), limits.LimitRows())
+    assert network.loading_percent(outage.flow(start).voltage)[0] > 102
+    for _ in range(6):
+        model.clear()
+        moves = add_moves(model, resources, resources.low, resources.high)
+        cases = [Case(one.flow(planned), planned, moves, one.floor, one.ceiling) for one in (problem, outage)]
+        lazy = [limits.keep_grid_limits(model, case, known) for case, known in zip(cases, rows, strict=True)]
+        while any(add_broken(model.solve(60)) for add_broken in lazy):
+            pass
+        planned = moves.injection(model.solve(60))
+    assert max(one.excess(one.flow(planned)).max() for one in (problem, outage)) == pytest.approx(0, abs=0.1)
 
 
 def test_time_limit_counts_for_each_solve_and_not_for_the_models_life():

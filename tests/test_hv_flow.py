@@ -13,7 +13,6 @@ from flexloop.grid.tables import with_switching
 from flexloop.grid.units import Units, mark_profiled_gens
 from flexloop.inputs.grids.prepare import prepared
 from flexloop.physical.hv_flow import Curves, HvFlow, PowerFlowSettings
-from flexloop.physical.pandapower_flow import PandapowerFlow
 from tests.grids import OVERHEAD, fresh, solve
 
 TERMINALS = {"near": 2, "far": 3, "beside": 3}
@@ -54,6 +53,12 @@ def profiled_gen(net):
 
 def q_limits(net):
     pp.create_gens(net, [2, 2], 5.0, vm_pu=1.0, min_q_mvar=[-3, -1], max_q_mvar=[3, 8])
+    pp.set_user_pf_options(net, enforce_q_lims=True)
+
+
+def units_beyond_their_q_bounds(net):
+    net.sgen[["min_q_mvar", "max_q_mvar"]] = 2.0, 5.0
+    net.load["max_q_mvar"] = [0.5, np.nan]
     pp.set_user_pf_options(net, enforce_q_lims=True)
 
 
@@ -102,8 +107,11 @@ def runs(monkeypatch):
     "change",
     [
         dependent_loads,
+        gen_as_slack,
+        start_values,
         profiled_gen,
         q_limits,
+        units_beyond_their_q_bounds,
         q_limits_among_dependent_loads,
         without_phase_shifts,
     ],
@@ -115,16 +123,6 @@ def test_state_is_pandapowers(change, settings):
         flow.restart(step)
         state = flow.solve(share * injection_of(net), CURVES)
     assert_true_state(net, injection_of(net), state)
-
-
-@pytest.mark.parametrize("change", [gen_as_slack, start_values])
-def test_judge_bears_another_form_of_the_same_net(change):
-    change(net := chain())
-    judge, expected = PandapowerFlow(net, []), solve(chain()).res_bus.vm_pu
-    judge.solve(0.5 * injection_of(net), np.empty(0))
-    opinions = judge.opinions(injection_of(net), np.empty(0), np.full(4, 1.1 + 0j))
-    np.testing.assert_allclose([one.vm_pu for one in opinions], [expected] * 3, atol=1e-7)
-    np.testing.assert_allclose(judge.solve(injection_of(net), np.empty(0)).vm_pu, expected, atol=1e-7)
 
 
 @pytest.mark.parametrize("out", [["line.3"], ["line.1"], ["line.0", "line.3"]])

@@ -67,10 +67,22 @@ class Case:
 
     def _linearised(self, weights: Complexes) -> Linear:
         """Re(w · v) for each row w of `weights`."""
-        moves, resources = self.moves, self.moves.resources
-        gradient = self.flow.gradients(weights)[:, resources.node].conj()
-        at_baseline = weights @ self.flow.voltage + gradient @ (resources.baseline - self.injection)
-        return Linear(moves.free, (gradient[:, moves.resource] * moves.effect).real, at_baseline.real)
+        gradient, (place, sign) = self.flow.gradients(weights).view(np.float64), self._places
+        # Not `@`, whose threads take longer to wake than these sums do.
+        constant = np.einsum("rn,n", weights, self.flow.voltage).real + np.einsum("rn,n", gradient, self._to_baseline)
+        return Linear(self.moves.free, gradient.take(place, axis=1) * sign, constant)
+
+    @cached_property
+    def _places(self) -> tuple[Ints, Floats]:
+        """What each free column changes, in a list of every node's P and Q, and in which direction."""
+        moves = self.moves
+        node, effect = moves.resources.node[moves.resource], moves.effect
+        return 2 * node + (effect.imag != 0), effect.real + effect.imag
+
+    @cached_property
+    def _to_baseline(self) -> Floats:
+        resources = self.moves.resources
+        return self.flow.network.gather(resources.node, resources.baseline - self.injection).view(np.float64)
 
 
 def _dense_rows(matrix: sp.csr_array, rows: Ints) -> Complexes:

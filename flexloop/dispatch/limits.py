@@ -14,7 +14,7 @@ BROKEN = 5e-3  # tolerances by which a forecast must break a limit to get it a r
 # HiGHS's time goes with the passes and with the rows, which are dense. So a pass also adds the limits that the next one
 # is likely to break, but only the worst: relieving them relieves most others.
 _NEAR = 5.0  # tolerances
-_AT_ONCE = 16  # or as many as there are already, so that a large grid needs few passes too
+_AT_ONCE = 16  # or more with many resources or rows, so that a large grid needs few passes too
 
 
 @dataclass
@@ -39,7 +39,9 @@ class LimitRows:
         if excess.max(initial=-np.inf) <= broken:
             return 0
         (new,) = (excess > -_NEAR).nonzero()
-        new = new[np.argsort(-excess[new], kind="stable")[: max(_AT_ONCE, len(self.quantity))]]
+        new = new[
+            np.argsort(-excess[new], kind="stable")[: max(_AT_ONCE, len(case.injection) // 4, len(self.quantity))]
+        ]
         self.quantity, self.side = np.concatenate([self.quantity, new]), np.concatenate([self.side, side[new]])
         self.direction = np.concatenate([self.direction, np.exp(1j * np.angle(phasors[new]))])
         return len(new)

@@ -1,5 +1,6 @@
 """The HV grid's power flow with the DSOs' voltage-dependent draws: solved by flexloop, and checked by pandapower."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal
@@ -12,7 +13,8 @@ from flexloop.errors import RunError
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow, voltage_factor
-from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, with_switching
+from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, flags, with_switching
+from flexloop.grid.units import BOUNDS, Units
 from flexloop.physical.pandapower_flow import PandapowerFlow, Results
 from flexloop.settings import Settings
 
@@ -60,7 +62,8 @@ class HvState:
 
 class HvFlow:
     def __init__(self, net: Net, terminals: Mapping[str, int], settings: PowerFlowSettings | None = None) -> None:
-        self._given, self._settings = net, settings or PowerFlowSettings()
+        self._given, self._settings = _with_idle_sgens(net), settings or PowerFlowSettings()
+        self._q_range = _enforced_q_range(net)
         self._terminal = net.bus.index.get_indexer(list(terminals.values()))
         self._pandapower = PandapowerFlow(net, list(terminals.values()))
         self._step = 0
@@ -102,6 +105,8 @@ class HvFlow:
         network = self.network
         dsos = np.zeros((3, network.size + 1), np.complex128)
         np.subtract.at(dsos.ravel(), self._cells, curves.expanded().ravel())
+        if self._q_range is not None:
+            injection = injection.real + 1j * np.clip(injection.imag, *self._q_range)
         total = network.gather(network.unit_node, injection) + network.fixed_injection
         if (flow := self._own.solve(total, self._voltage, dsos[:, 1:])) is None:
             return None
@@ -157,6 +162,22 @@ def _difference(network: Network, own: HvState, other: Results) -> str | None:
     return None
 
 
+def _with_idle_sgens(net: Net) -> Net:
+    """A shallow copy in which sgens add nothing. At a Q of 0, pandapower could still raise one to its lower bound."""
+    net = copy.copy(net)
+    net["sgen"] = net.sgen.assign(scaling=0.0)
+    return net
+
+
+def _enforced_q_range(net: Net) -> Floats | None:
+    """The least and the most Q that each unit injects. pandapower enforces the sgens' bounds along with the gens'."""
+    if not net.user_pf_options.get("enforce_q_lims"):
+        return None
+    units = Units.of(net)
+    bounds = units.bounds[:, [BOUNDS.index("min_q_mvar"), BOUNDS.index("max_q_mvar")]]
+    return np.where(np.isfinite(bounds) & units.is_sgen[:, None], bounds, [-np.inf, np.inf]).T
+
+
 def _dead_branches(net: Net, network: Network) -> Bools:
     """Those that carry no current and end at a bus without supply. As in pandapower, they have no loading."""
     unsupplied = network.buses[network.bus_node < 0]
@@ -172,12 +193,14 @@ def _needs_pandapower(net: Net, network: Network) -> bool:
     """Whether the net asks for what pandapower does in a way of its own.
 
     It can leave out phase shifts, or take generators to their Q limits one at a time. At a bus with voltage-dependent
-    loads, it makes a generator at its limit depend on the voltage as they do.
+    loads, it makes a generator at its limit depend on the voltage as they do. It follows capability curves.
     """
     options, limited = net.user_pf_options, network.pv[np.isfinite(network.pv_q_range).any(axis=1)]
+    has_curves = any(flags(net[table], "reactive_capability_curve").any() for table in ("gen", "sgen"))
     return bool(
         options.get("calculate_voltage_angles", True) in (False, "auto")
         or options.get("enforce_q_lims") == 2
+        or (options.get("enforce_q_lims") and has_curves)
         or network.current_share[limited].any()
         or network.impedance_share[limited].any()
     )
