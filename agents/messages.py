@@ -13,7 +13,14 @@ _Power = Annotated[float, Field(ge=-1e6, le=1e6)]
 _Voltage = Annotated[float, Field(ge=0, le=3)]
 _Coefficient = Annotated[float, Field(ge=-1e9, le=1e9)]
 
+PLAUSIBLE_VM_PU = (0.5, 1.5)
+MAX_MVA = 1e4  # beyond any one connection point; such a figure is in the wrong unit, or garbage
 ANY_VOLTAGE_PU = 3.0  # as a band: the DSO never acts on a trial voltage
+
+
+def is_voltage(vm_pu: float) -> bool:
+    """Whether a figure can be a working grid's voltage in per unit."""
+    return PLAUSIBLE_VM_PU[0] <= vm_pu <= PLAUSIBLE_VM_PU[1]
 
 
 class _Model(BaseModel):
@@ -25,6 +32,14 @@ class _Message(_Model):
     time_ms: _Count
     """When it was sent."""
     sequence: _Count
+
+
+class _Order(_Message):
+    """flexloop fills in the time and the sequence."""
+
+    time_ms: _Count = 0
+    """When it was sent."""
+    sequence: _Count = 0
 
 
 class Draw(_Model):
@@ -61,6 +76,8 @@ class Reading(Draw):
 
     applied: _Count | None = None
     """The sequence of the last setpoint that has taken effect there; null if unknown."""
+    lapsed: bool = False
+    """That setpoint's hold time has run out."""
 
 
 class Measurement(_Message):
@@ -86,9 +103,17 @@ class Measurement(_Message):
     """The reverse."""
     applied: _Count | None = None
     """The sequence of the last plant setpoints that have taken effect; null if unknown."""
+    lapsed: bool = False
+    """Their hold time has run out."""
+    soc_percent: dict[str, _Power] = {}
+    """The state of charge of the controllable storages in the HV grid."""
+    p_limits_mw: dict[str, tuple[_Power, _Power]] = {}
+    """For those storages: the least and the most p_mw that their energy allows in this interval."""
+    silent: list[str] = []
+    """The DSOs and HV units that do not answer setpoints. flexloop fills it in for the controller."""
 
 
-class Setpoint(_Message):
+class Setpoint(_Order):
     """Controller to DSO. With neither P nor Q it releases the DSO."""
 
     kind: Literal["setpoint"] = "setpoint"
@@ -100,7 +125,7 @@ class Setpoint(_Message):
     """The terminal voltage that the controller expects."""
 
 
-class PlantSetpoints(_Message):
+class PlantSetpoints(_Order):
     """Controller to the units in the HV grid. Those it does not name are released."""
 
     kind: Literal["plants"] = "plants"
@@ -125,6 +150,8 @@ class Exchange(_Message):
     """If the voltage ends further than this from vm_pu, the DSO wants to act again. By default it never does."""
     applied: _Count | None = None
     """The sequence of the last setpoint that has taken effect; null if unknown."""
+    lapsed: bool = False
+    """That setpoint's hold time has run out."""
     curtailed_mw: Annotated[float, Field(ge=0, le=1e6)] | None = None
     """From an external DSO, for the record. Null: whatever it draws beyond its baseline."""
     solved: bool = True

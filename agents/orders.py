@@ -39,6 +39,11 @@ class Orders(Generic[Order]):
         return lapsed
 
     @property
+    def lapsed(self) -> bool:
+        """Whether the last order that took effect has run out."""
+        return self.applied > 0 and self._ends_ms is None
+
+    @property
     def next_ms(self) -> int | None:
         times = [due for due, _ in self._pending[:1]] + ([] if self._ends_ms is None else [self._ends_ms])
         return min(times, default=None)

@@ -18,40 +18,13 @@ class ControllerSettings(Settings):
     segments: int = Field(default=6, ge=1, le=200)
     """The MILPs' number of strips along P. Along V there is one between each two slices."""
     max_iterations: int = Field(default=6, ge=1, le=100)
-    """Dispatches per interval, at most."""
+    """Dispatches per interval, at most. Repeats and renewals of a setpoint do not count."""
     time_limit_s: float = Field(default=60.0, gt=0)
     """For one decision. When it is reached the best plan so far goes out, and the interval is marked "time limit"."""
     computing_s: Annotated[float, Field(ge=0, le=1e6)] | Literal["measured"] = 0.0
     """Simulated time that a decision takes: a fixed figure, or "measured", which makes a run unrepeatable."""
     max_region_age_s: float | None = Field(default=None, ge=0, le=1e9)
     """A DSO whose last region is older counts as inflexible. Default: four intervals, and at least 60 s."""
-
-
-class Price(Settings):
-    """Prices of one DSO or plant; what is left out is as for all."""
-
-    p_per_mwh: float | None = Field(default=None, gt=0, le=1e9)
-    """For each MWh away from the baseline."""
-    q_per_mvarh: float | None = Field(default=None, ge=0, le=1e9)
-    """For each Mvarh away from the baseline."""
-
-
-class Prices(Settings):
-    """What moving a DSO or an HV plant costs, in any one currency."""
-
-    p_per_mwh: float = Field(default=100.0, gt=0, le=1e9)
-    """For each MWh away from the baseline, in either direction."""
-    q_per_mvarh: float = Field(default=0.1, ge=0, le=1e9)
-    """Likewise for Q. At 0 the optimum is not unique, and setpoints jump."""
-    dso: dict[str, Price] = Field(default_factory=dict)
-    """By DSO name."""
-    plant: dict[str, Price] = Field(default_factory=dict)
-    """By element of the HV grid, such as "sgen.3"."""
-
-    def _of(self, own: Price | None) -> complex:
-        own = own or Price()
-        q = self.q_per_mvarh if own.q_per_mvarh is None else own.q_per_mvarh
-        return complex(own.p_per_mwh or self.p_per_mwh, q)
 
 
 class DsoSettings(Settings):

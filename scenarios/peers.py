@@ -9,9 +9,11 @@ from collections.abc import Callable, Coroutine
 from typing import Any
 
 from flexloop.agents.clock import Clock, milliseconds
-from flexloop.agents.dso.operator import DsoAgent
-from flexloop.agents.tso.optimiser import Tso
+from flexloop.agents.tso.choice import choose_controller
+from flexloop.agents.tso.policy import Policy
 from flexloop.errors import RunError
+from flexloop.grid.units import Units
+from flexloop.physical.distribution import DistributionSystem
 from flexloop.scenarios.peer_checks import connections, home_of, keys_of, rating_of
 from flexloop.scenarios.peer_settings import Connection, Hardware
 from flexloop.scenarios.study import Study
@@ -130,11 +132,25 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
         return emulators.EmulatedGrid(parts.tso, parts.terminals)
     if name == "controller":
         settings = scenario.controller.model_copy(update={"computing_s": 0.0})  # the run charges it
-        return emulators.EmulatedController(lambda: Tso(parts.tso, parts.terminals, clock, settings, scenario.prices))
+        return emulators.EmulatedController(
+            lambda: (
+                Policy(parts.terminals, Units.of(parts.tso).names, clock, settings, scenario.response),
+                choose_controller(parts.tso, parts.terminals, clock, settings, scenario.prices),
+            )
+        )
     net = parts.dsos[dso := name.removeprefix("dso.")]
 
-    def agent() -> DsoAgent:
-        made = DsoAgent(dso, net, study.profiles_of(net), clock, scenario.dsos, scenario.response, study.events_of(net))
+    def agent() -> DistributionSystem:
+        made = DistributionSystem(
+            dso,
+            net,
+            study.profiles_of(net),
+            clock,
+            scenario.dsos,
+            scenario.response,
+            scenario.prices,
+            study.events_of(net),
+        )
         made.warm_up(all_taps=scenario.realtime is not None)
         return made
 

@@ -10,13 +10,16 @@ from pathlib import Path
 from typing import Any
 
 from flexloop.agents.clock import milliseconds
+from flexloop.agents.tso.custom import UserController, name_of
 from flexloop.errors import InputError, RunError, writing_to
 from flexloop.results import writer
 from flexloop.results.folder import MANIFEST, Run, manifest_of
-from flexloop.results.ledger import Ledger, Row
+from flexloop.results.ledger import Ledger, Row, Tables
 from flexloop.results.report import write_report
 from flexloop.scenarios.loading import load_scenario
+from flexloop.scenarios.placement import HERE
 from flexloop.scenarios.schema import Scenario
+from flexloop.scenarios.stored import stored_scenario
 from flexloop.scenarios.study import Study, decisive_settings, prepare
 from flexloop.scenarios.world import simulate
 from flexloop.simulators.pacer import Pace
@@ -32,14 +35,16 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     resume: bool = False,
     overwrite: bool = False,
+    controller: UserController | None = None,
 ) -> Run:
     """Runs a TOML file or a bundled scenario (by default "simbench-day") into `out`, or a new folder under `runs`.
 
     `overrides` sets scenario keys, as in {"time.steps": 4}. `resume` continues the run in `out`; without a scenario,
-    by the one stored there. Raises InputError before anything has run, or RunError if the run breaks off.
+    by the one stored there. `controller` is an object with `decide(measurement, offers)`, in place of the built-in
+    one. Raises InputError before anything has run, or RunError if the run breaks off.
     """
     settings, folder = choose(scenario, out, overrides or {}, resume=resume)
-    return execute(prepare(settings), folder, resume=resume, overwrite=overwrite)
+    return execute(prepare(settings), folder, resume=resume, overwrite=overwrite, controller=controller)
 
 
 def choose(
@@ -48,8 +53,8 @@ def choose(
     """The scenario and the folder that are meant."""
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the run to continue.")
-    if resume and out and scenario is None and not overrides:
-        return Scenario.model_validate(Run(out).scenario), Path(out)
+    if resume and out and scenario is None:
+        return stored_scenario(Run(out).scenario, overrides), Path(out)
     scenario = scenario or DEFAULT_SCENARIO
     stem = f"{Path(scenario).stem}-{datetime.now():%Y%m%d-%H%M%S}"
     names = (Path("runs", stem + (f"-{k}" if k else "")) for k in range(10**6))
@@ -64,23 +69,29 @@ def execute(
     resume: bool = False,
     overwrite: bool = False,
     watch: Callable[[Row], None] | None = None,
+    controller: UserController | None = None,
 ) -> Run:
     """Runs the study, or from a cold start only some `steps` of it. `watch` is given each interval's row."""
     wanted = steps or range(study.inputs.steps)
     checkpoint, remaining = None, wanted
+    user = None if controller is None else name_of(controller)
+    if user:
+        require_room_for_controller(study.scenario)
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other.")
     if resume and (folder / MANIFEST).exists():
         _refuse_changes(study, stored := Run(folder))
+        _refuse_other_controller(user, stored)
         remaining = range(stored.steps.step.max() + 1 if len(stored.steps) else wanted.start, wanted.stop)
         checkpoint = writer.read_checkpoint(folder) if remaining else None
     else:
         writer.claim(folder, "overwrite" if overwrite else "refuse")
-        writer.create(folder, study.manifest(), study.inputs.net, study.inputs.profiles)
+        writer.create(folder, study.manifest() | {"controller": user}, study.inputs.net, study.inputs.profiles)
     sink = _Sink(study, remaining.start, checkpoint, writer.Writer(folder, study.scenario.record), watch)
     try:
         if remaining:
-            _run_async(simulate(study, remaining, checkpoint and checkpoint["simulators"], sink, sink.pace))
+            states = checkpoint and checkpoint["simulators"]
+            _run_async(simulate(study, remaining, states, sink.close_interval, sink.pace, controller))
         if sink.next_step < wanted.stop:
             raise RunError(f"The simulation ended early, before step {sink.next_step}.")
     except BaseException as error:
@@ -94,6 +105,19 @@ def execute(
         if study.scenario.record.report and steps is None:
             write_report(result)
     return result
+
+
+def require_room_for_controller(scenario: Scenario) -> None:
+    if scenario.external.controller:
+        raise InputError("controller: the scenario has [external.controller] already. Give only one of them.")
+    if scenario.placement.controller != HERE:
+        raise InputError(f'placement.controller: a controller of your own runs in this process, so set it to "{HERE}".')
+
+
+def _refuse_other_controller(user: str | None, stored: Run) -> None:
+    if (then := manifest_of(stored).get("controller")) != user:
+        cure = f"the controller {then}. Give it again, with --controller" if then else "no controller of your own"
+        raise InputError(f"--resume: {stored.path} was begun with {cure}.")
 
 
 def _refuse_changes(study: Study, stored: Run) -> None:
@@ -148,14 +172,10 @@ class _Sink:
         self.writer, self.next_step, self._watch = folder, first_step, watch
         self._realtime, self._interval_ms = study.scenario.realtime, milliseconds(study.scenario.time.interval_s)
         self.pace = Pace(self._realtime.speed if self._realtime else None)
-        self._ledger = Ledger(study.inputs.start, self._interval_ms, first_step)
-        self._ledger.violated_since_ms = checkpoint["violated_since_ms"] if checkpoint else None
+        self._ledger = Ledger(study.inputs.start, self._interval_ms, (checkpoint or {}).get("violated_since_ms"))
 
-    def add(self, time_ms: int, table: str, rows: list[Row]) -> None:
-        self._ledger.add(time_ms, table, rows)
-
-    def close_interval(self, step: int, states: dict[str, Any]) -> None:
-        tables = self._ledger.close(step)
+    def close_interval(self, step: int, records: Tables, states: dict[str, Any]) -> None:
+        tables = self._ledger.close(step, records)
         row, overdue_s = tables["steps"][0], self.pace.behind_s((step + 1) * self._interval_ms)
         row |= {"wall_ms": self.pace.worked_ms, "lateness_ms": self.pace.lateness_ms, "deadline_missed": overdue_s > 0}
         with writing_to(self.writer.folder):

@@ -4,9 +4,11 @@ from datetime import datetime
 
 from pydantic import Field, field_validator
 
-from flexloop.agents.settings import ControllerSettings, DsoSettings, Event, Prices, Response
+from flexloop.agents.prices import Prices
+from flexloop.agents.settings import ControllerSettings, DsoSettings, Event, Response
 from flexloop.inputs.grids.settings import FlexibilitySettings, GridSettings
 from flexloop.inputs.series.settings import ProfileSettings
+from flexloop.physical.hv_flow import PowerFlowSettings
 from flexloop.physical.links import Links
 from flexloop.results.writer import Recording
 from flexloop.scenarios.peer_settings import External, Hardware
@@ -46,6 +48,7 @@ class Scenario(Settings):
     response: Response = Response()
     links: Links = Links()
     events: list[Event] = Field(default_factory=list)
+    power_flow: PowerFlowSettings = PowerFlowSettings()
     realtime: Realtime | None = None
     hardware: list[Hardware] = Field(default_factory=list, max_length=200)
     external: External = External()

@@ -79,7 +79,7 @@ def decisive_settings(scenario: Scenario) -> dict[str, Any]:
     Defaults are left out, so that a key added in a later release does not make a stored run look changed.
     """
     ignored: Any = dict.fromkeys(("grid", "profiles", "flexibility", "realtime", "placement", "record"), True)
-    ignored |= {"dsos": {"threads"}, "hardware": True, "external": True}
+    ignored |= {"dsos": {"threads"}, "power_flow": {"check_every"}, "hardware": True, "external": True}
     settings = scenario.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
     # Which parts are outside counts, but not where they are or how long they are waited for.
     incidental = {*Connection.model_fields, "safe_p_mw", "safe_q_mvar"}

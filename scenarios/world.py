@@ -3,15 +3,19 @@
 import contextlib
 import gc
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 from mosaik.async_scenario import AsyncWorld
 
 from flexloop.agents.clock import milliseconds
+from flexloop.agents.tso.custom import UserController
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.physical.equipment import connection_point
+from flexloop.physical.external_dso import MAX_REVISIONS
 from flexloop.physical.hv_grid import MAX_PASSES
+from flexloop.results.ledger import Tables
 from flexloop.scenarios.launching import Launcher
 from flexloop.scenarios.peer_checks import home_of
 from flexloop.scenarios.peers import Peers
@@ -22,16 +26,20 @@ from flexloop.simulators import ControllerSimulator, DsoSimulator, GridSimulator
 from flexloop.simulators.adapter import Adapter
 from flexloop.simulators.bridge.controller import ExternalController
 from flexloop.simulators.bridge.devices import MAX_ROUNDS, DevicesSimulator
-from flexloop.simulators.bridge.dsos import MAX_REVISIONS, ExternalDsos
+from flexloop.simulators.bridge.dsos import ExternalDsos
 from flexloop.simulators.bridge.grid import ExternalGrid
 from flexloop.simulators.pacer import Pace, PacerSimulator
-from flexloop.simulators.recorder import RecorderSimulator, Sink
+from flexloop.simulators.recorder import RecorderSimulator
 from flexloop.simulators.wiring import connect_devices, connect_through
 
 _DSOS = "dsos"
 
+Sink = Callable[[int, Tables, dict[str, Any]], None]  # takes a step, its records, and the states to resume from
 
-async def simulate(study: Study, steps: range, states: dict[str, Any] | None, sink: Sink, pace: Pace) -> None:
+
+async def simulate(
+    study: Study, steps: range, states: dict[str, Any] | None, sink: Sink, pace: Pace, user: UserController | None
+) -> None:
     """Runs the given intervals, from the simulators' saved states or else from a cold start."""
     scenario = study.scenario
     interval_ms = milliseconds(scenario.time.interval_s)
@@ -47,7 +55,7 @@ async def simulate(study: Study, steps: range, states: dict[str, Any] | None, si
         with contextlib.closing(Peers(study)) as peers:
             peers.open()
             builder = _Builder(world, study, steps.start, peers, pace)
-            await builder.build(sink)
+            await builder.build(sink, user)
             if states:
                 await builder.restore(states)
             # Sweeping the objects of the imports and the grids takes the collector long enough to miss a deadline.
@@ -60,7 +68,7 @@ async def simulate(study: Study, steps: range, states: dict[str, Any] | None, si
 
 def _loop_limit(scenario: Scenario) -> int:
     """mosaik aborts a run whose loop reaches this, so it lies beyond what the agents allow themselves."""
-    states = (scenario.controller.max_iterations + 4) * (1 + MAX_REVISIONS * len(scenario.external.dso))
+    states = (scenario.controller.max_iterations + 8) * (1 + MAX_REVISIONS * len(scenario.external.dso))
     return states * (MAX_ROUNDS + 2 if scenario.hardware else 1) * (MAX_PASSES + 3)
 
 
@@ -79,10 +87,10 @@ class _Builder:
         }
         self._stateful: dict[str, Any] = {}
 
-    async def build(self, sink: Sink) -> None:
+    async def build(self, sink: Sink, user: UserController | None) -> None:
         world, scenario, pace = self._world, self._study.scenario, self._pace
         with world.group():
-            dsos, grid, controller = await self._dsos(), await self._grid(), await self._controller()
+            dsos, grid, controller = await self._dsos(), await self._grid(), await self._controller(user)
             dsos += await self._external_dsos()
             gates = await self._gates()
             links = [
@@ -94,7 +102,9 @@ class _Builder:
             owners: dict[str | None, Any] = {None: grid} | {dso.eid: dso for dso in dsos}
             connect_devices(world, gate, grid, [owners[name] for name in self._devices])
         pacer = await (await self._start(PacerSimulator, "pacer")).Pacer(pace=pace)
-        recorder = await (await self._start(RecorderSimulator, "recorder")).Recorder(sink=sink, save=self.save)
+        recorder = await (await self._start(RecorderSimulator, "recorder")).Recorder(
+            close=lambda step: self._close(step, sink)
+        )
         for entity in (*dsos, grid):
             world.connect(pacer, entity, ("go", "tick"))
         for entity in (pacer, *dsos, grid, controller, *gates, *links):
@@ -103,14 +113,14 @@ class _Builder:
     async def _start(self, kind: type[Adapter], name: str, place: str = HERE) -> Any:
         launcher = Launcher(kind, place, self._study.scenario.placement)
         simulator = await self._world.start(launcher, sim_id=name, **self._timing)
-        if kind.save is not Adapter.save:
+        if kind.save is not Adapter.save:  # the others keep no records either
             self._stateful[name] = simulator
         return simulator
 
-    def _site(self, net: Net, dso: str | None) -> dict[str, Any]:
+    def _physics(self, net: Net, dso: str | None) -> dict[str, Any]:
         study, devices = self._study, self._devices.get(dso, [])
         shared = {"response": study.scenario.response, "events": study.events_of(net), "devices": devices}
-        return {"net": net, "profiles": study.profiles_of(net)} | shared
+        return {"net": net, "profiles": study.profiles_of(net), "prices": study.scenario.prices} | shared
 
     async def _dsos(self) -> list[Any]:
         """DSOs in one place share a simulator: mosaik's overhead grows with the square of their number."""
@@ -124,7 +134,9 @@ class _Builder:
         for (place, _), names in groups.items():
             label = _DSOS if len(groups) == 1 else f"{_DSOS} {names[0]}{'' if len(names) == 1 else ' and others'}"
             simulator = await self._start(DsoSimulator, label, place)
-            entities += [await simulator.Dso(name=n, settings=scenario.dsos, **self._site(nets[n], n)) for n in names]
+            entities += [
+                await simulator.Dso(name=n, settings=scenario.dsos, **self._physics(nets[n], n)) for n in names
+            ]
         return entities
 
     async def _external_dsos(self) -> list[Any]:
@@ -134,7 +146,9 @@ class _Builder:
             for name in names:
                 net, outside = study.inputs.parts.dsos[name], self._outside(connection_point(name))
                 own = {"net": net, "profiles": study.profiles_of(net), "settings": study.scenario.controller}
-                entities.append(await simulator.Dso(name=name, **own, **outside))
+                entities.append(
+                    await simulator.Dso(name=name, price=study.scenario.prices.of_dso(name), **own, **outside)
+                )
         return entities
 
     async def _gates(self) -> list[Any]:
@@ -149,31 +163,42 @@ class _Builder:
 
     async def _grid(self) -> Any:
         parts = self._study.inputs.parts
-        params = {"terminals": parts.terminals} | self._site(parts.tso, None)
-        if self._study.scenario.external.grid:
-            return await (await self._start(ExternalGrid, "grid")).Grid(**params, **self._outside("grid"))
-        return await (await self._start(GridSimulator, "grid", self._study.scenario.placement.grid)).Grid(**params)
-
-    async def _controller(self) -> Any:
-        scenario, parts = self._study.scenario, self._study.inputs.parts
-        if scenario.external.controller:
-            names = {"dsos": list(parts.dsos), "plants": Units.of(parts.tso).names}
-            simulator = await self._start(ExternalController, "controller")
-            return await simulator.Controller(settings=scenario.controller, **names, **self._outside("controller"))
-        simulator = await self._start(ControllerSimulator, "controller", scenario.placement.controller)
-        return await simulator.Controller(
-            net=parts.tso, terminals=parts.terminals, settings=scenario.controller, prices=scenario.prices
+        params = {"terminals": parts.terminals, "power_flow": self._study.scenario.power_flow} | self._physics(
+            parts.tso, None
         )
+        scenario = self._study.scenario
+        simulator = await self._start(
+            GridSimulator, "grid", HERE if scenario.external.grid else scenario.placement.grid
+        )
+        outside = ExternalGrid(**self._outside("grid")) if scenario.external.grid else None
+        return await simulator.Grid(**params, outside=outside)
 
-    async def save(self) -> dict[str, Any]:
-        """All DSOs go under one key, so that a run can be resumed with them placed otherwise."""
+    async def _controller(self, user: UserController | None) -> Any:
+        scenario, parts = self._study.scenario, self._study.inputs.parts
+        given: object = user
+        if scenario.external.controller:
+            plants = Units.of(parts.tso).names
+            given = ExternalController(dsos=parts.dsos, plants=plants, **self._outside("controller"))
+        place = scenario.placement.controller if given is None else HERE
+        simulator = await self._start(ControllerSimulator, "controller", place)
+        settings = {"settings": scenario.controller, "prices": scenario.prices, "response": scenario.response}
+        return await simulator.Controller(net=parts.tso, terminals=parts.terminals, controller=given, **settings)
+
+    async def _close(self, step: int, sink: Sink) -> None:
+        """All DSOs' states go under one key, so that a run can be resumed with them placed otherwise."""
         states: dict[str, Any] = {_DSOS: {}}
+        records: Tables = defaultdict(list)
         for name, simulator in self._stateful.items():
+            closed = await simulator.call.close_interval(
+                (step + 1) * milliseconds(self._study.scenario.time.interval_s)
+            )
+            for table, rows in closed["records"].items():
+                records[table] += rows
             if name.startswith(_DSOS):
-                states[_DSOS] |= await simulator.call.save()
+                states[_DSOS] |= closed["state"]
             else:
-                states[name] = await simulator.call.save()
-        return states
+                states[name] = closed["state"]
+        sink(step, records, states)
 
     async def restore(self, states: dict[str, Any]) -> None:
         for name, simulator in self._stateful.items():

@@ -9,6 +9,7 @@ import pandas as pd
 from pydantic import BaseModel
 
 from flexloop.agents.clock import Clock, milliseconds
+from flexloop.agents.messages import Message, parse_message
 from flexloop.errors import InputError
 from flexloop.simulators.mosaik_360 import mend_scheduler
 
@@ -18,8 +19,8 @@ Inputs = dict[str, dict[str, dict[str, Any]]]
 class Adapter(mosaik_api_v3.Simulator):
     """A hybrid simulator with one model. Every input triggers it, and outputs that are not `READINGS` are events.
 
-    An attribute for messages carries a list of them. `records` carries rows for the run folder by table: all of this
-    instant so far, as a recorder outside the loop sees only the last value.
+    An attribute for messages carries a list of them. Rows for the run folder wait for `close_interval`. The output
+    `records` carries nothing: a connection from it makes the recorder wait for this simulator.
     """
 
     MODEL: ClassVar[str]
@@ -38,12 +39,12 @@ class Adapter(mosaik_api_v3.Simulator):
             "trigger": inputs,
             "non-persistent": events,
         }
-        meta: Any = {"type": "hybrid", "models": {self.MODEL: model}, "extra_methods": ["save", "restore"]}
+        meta: Any = {"type": "hybrid", "models": {self.MODEL: model}, "extra_methods": ["close_interval", "restore"]}
         super().__init__(meta)  # type: ignore[no-untyped-call]
         self._readings: dict[str, dict[str, Any]] = defaultdict(lambda: dict.fromkeys(self.READINGS))
         self._events: dict[str, dict[str, Any]] = defaultdict(dict)
-        self._records: dict[str, dict[str, list[dict[str, Any]]]] = defaultdict(dict)
-        self._now_ms = -1
+        self._records: dict[str, list[dict[str, Any]]] = defaultdict(list)
+        self._interval = -1
 
     def init(  # type: ignore[override]
         self,
@@ -77,8 +78,9 @@ class Adapter(mosaik_api_v3.Simulator):
     def _begin(self, time: int) -> int:
         """Starts a step, and returns its time in milliseconds."""
         self._events.clear()
-        if (time_ms := self._origin_ms + time * self._tick_ms) != self._now_ms:
-            self._now_ms = time_ms
+        time_ms = self._origin_ms + time * self._tick_ms
+        if (step := self._clock.step(time_ms)) != self._interval:  # in a world without a recorder, nobody took them
+            self._interval = step
             self._records.clear()
         return time_ms
 
@@ -91,10 +93,17 @@ class Adapter(mosaik_api_v3.Simulator):
         if data := [one.model_dump(mode="json") if isinstance(one, BaseModel) else one for one in messages if one]:
             self._events[eid][attr] = data
 
-    def _record(self, eid: str, table: str, rows: Iterable[dict[str, Any]]) -> None:
-        records = self._records[eid]
-        records[table] = [*records.get(table, ()), *rows]
-        self._events[eid]["records"] = dict(records)
+    def _record(self, table: str, rows: Iterable[dict[str, Any]]) -> None:
+        self._records[table] += rows
+
+    def _record_final(self, end_ms: int) -> None:
+        """Records what is known only at an interval's end."""
+
+    def close_interval(self, end_ms: int) -> dict[str, Any]:
+        """The interval's records by table, and the state to resume from."""
+        self._record_final(end_ms)
+        records, self._records = dict(self._records), defaultdict(list)
+        return {"records": records, "state": self.save()}
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
         """Gives the time of the next step. One that has to wait is a generator, and yields what it awaits."""
@@ -124,3 +133,7 @@ def values(inputs: Inputs, eid: str, attr: str) -> Iterator[Any]:
 
 def inbox(inputs: Inputs, eid: str) -> list[dict[str, Any]]:
     return [message for messages in values(inputs, eid, "inbox") for message in messages]
+
+
+def received(inputs: Inputs, eid: str) -> list[Message]:
+    return [parse_message(data) for data in inbox(inputs, eid)]

@@ -1,42 +1,62 @@
 """The TSO's controller in mosaik."""
 
+import inspect
+import time as wall
 from typing import Any
 
-from flexloop.agents.messages import Measurement, Offer, parse_message
-from flexloop.agents.settings import ControllerSettings, Prices
-from flexloop.agents.tso.optimiser import Tso
-from flexloop.simulators.adapter import Adapter, Inputs, inbox
+from flexloop.agents.messages import Measurement, Offer
+from flexloop.agents.prices import Prices
+from flexloop.agents.settings import ControllerSettings, Response
+from flexloop.agents.tso.choice import choose_controller
+from flexloop.agents.tso.policy import Policy
+from flexloop.grid.units import Units
+from flexloop.simulators.adapter import Adapter, Inputs, received
 from flexloop.simulators.params import as_net, as_settings, as_terminals
 
 _EID = "controller"
 
 
 class ControllerSimulator(Adapter):
-    """Model `Controller(net, terminals, settings=None, prices=None)`. Its net need not be the simulated one."""
+    """Model `Controller(net, terminals, settings=None, prices=None, response=None, controller=None)`.
+
+    Its net need not be the simulated one. `controller` is a user's object, in place of `settings.method`.
+    """
 
     MODEL = "Controller"
-    PARAMS = ("net", "terminals", "settings", "prices")
+    PARAMS = ("net", "terminals", "settings", "prices", "response", "controller")
     OUTPUTS = ("setpoints",)
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         entity, net = self._entity(num, _EID), as_net(params["net"])
         settings = as_settings(ControllerSettings, params.get("settings"))
-        prices = as_settings(Prices, params.get("prices"))
-        self._tso = Tso(net, as_terminals(params["terminals"], net), self._clock, settings, prices)
+        terminals, prices = as_terminals(params["terminals"], net), as_settings(Prices, params.get("prices"))
+        response = as_settings(Response, params.get("response"))
+        self._policy = Policy(terminals, Units.of(net).names, self._clock, settings, response)
+        self._controller = choose_controller(net, terminals, self._clock, settings, prices, params.get("controller"))
         return entity
 
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> int | None:
-        now = self._begin(time)
-        for message in (parse_message(data) for data in inbox(inputs, _EID)):
+    def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
+        now, policy, controller = self._begin(time), self._policy, self._controller
+        for message in received(inputs, _EID):
             if isinstance(message, Offer | Measurement):
-                self._tso.receive(message)
-        self._send(_EID, "setpoints", self._tso.decide(now))
-        self._record(_EID, "controller", [self._tso.report()])
-        wake = self._clock.next_start_ms(now)
-        return self._tick(min(self._tso.busy_until_ms, wake) if self._tso.busy_until_ms > now else wake)
+                policy.receive(message, now)
+        orders = []
+        if (briefing := policy.brief(now)) and briefing.dispatches_left:
+            started, decision = wall.perf_counter(), controller.decide(briefing)
+            if inspect.isawaitable(decision):
+                decision = yield decision
+            orders = policy.conclude(briefing, decision, wall.perf_counter() - started)
+        elif briefing:
+            controller.watch(briefing)
+        self._send(_EID, "setpoints", orders + policy.follow_up(now, alive=controller.is_alive))
+        return self._tick(policy.next_ms(now, alive=controller.is_alive))
+
+    def _record_final(self, end_ms: int) -> None:
+        self._record("controller", [self._policy.report() | self._controller.report(self._clock.step(end_ms - 1))])
 
     def save(self) -> Any:
-        return self._tso.save()
+        return self._policy.save() | {"controller": self._controller.save()}
 
     def restore(self, state: Any) -> None:
-        self._tso.restore(state)
+        self._policy.restore(state)
+        self._controller.restore(state.get("controller", state))  # the first release kept both in one

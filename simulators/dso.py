@@ -5,79 +5,91 @@ import time as wall
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-from flexloop.agents.dso.operator import DsoAgent
-from flexloop.agents.messages import Setpoint, Terminal, parse_message
+from flexloop.agents.messages import Setpoint, Terminal
+from flexloop.agents.prices import Prices
 from flexloop.agents.settings import DsoSettings, Event, Response
-from flexloop.simulators.adapter import Adapter, Inputs, inbox, values
+from flexloop.physical.distribution import DistributionSystem
+from flexloop.simulators.adapter import Adapter, Inputs, received, values
 from flexloop.simulators.params import as_net, as_profiles, as_settings
 
 
 class DsoSimulator(Adapter):
-    """Model `Dso(name, net, profiles=None, settings=None, response=None, events=(), devices=())`."""
+    """Model `Dso(name, net, profiles=None, settings=None, response=None, events=(), devices=(), prices=None)`."""
 
     MODEL = "Dso"
-    PARAMS = ("name", "net", "profiles", "settings", "response", "events", "devices")
+    PARAMS = ("name", "net", "profiles", "settings", "response", "events", "devices", "prices")
     INPUTS = ("inbox", "overrides", "measured")
     OUTPUTS = ("offers", "exchanges", "commands")
     READINGS = ("P[MW]", "Q[MVar]", "Vm[pu]")
 
     def __init__(self) -> None:
         super().__init__()
-        self._agents: dict[str, DsoAgent] = {}
+        self._systems: dict[str, DistributionSystem] = {}
+        self._unread: set[str] = set()  # settled in this step
         self._pool: ThreadPoolExecutor | None = None
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         name, settings = params["name"], as_settings(DsoSettings, params.get("settings"))
         entity = self._entity(num, name)
-        self._agents[name] = DsoAgent(
+        self._systems[name] = DistributionSystem(
             name,
             as_net(params["net"]),
             as_profiles(params.get("profiles")),
             self._clock,
             settings,
             as_settings(Response, params.get("response")),
+            as_settings(Prices, params.get("prices")),
             [as_settings(Event, event) for event in params.get("events", ())],
             params.get("devices", ()),
         )
-        self._agents[name].warm_up(all_taps=self._realtime)
+        self._systems[name].warm_up(all_taps=self._realtime)
         self._pool = self._pool or ThreadPoolExecutor(settings.threads or _cores(), "flexloop-dso")
         return entity
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int | None:
         now = self._begin(time)
-        for name, agent in self._agents.items():
-            self._step_agent(name, agent, inputs, now)
-        if self._pool and (due := [agent for agent in self._agents.values() if agent.owes_offer]):
+        for name, system in self._systems.items():
+            self._step_system(name, system, inputs, now)
+        if self._pool and (due := [system for system in self._systems.values() if system.owes_offer]):
             started = wall.perf_counter()
-            for offer in self._pool.map(lambda agent: agent.offer(now), due):
+            for offer in self._pool.map(lambda system: system.offer(now), due):
                 self._send(offer.dso, "offers", [offer])
-            self._record(due[0].name, "costs", [{"regions_ms": 1000 * (wall.perf_counter() - started)}])
-        return self._tick(min((agent.next_ms(now) for agent in self._agents.values()), default=None))
+            self._record("costs", [{"regions_ms": 1000 * (wall.perf_counter() - started)}])
+        return self._tick(min((system.next_ms(now) for system in self._systems.values()), default=None))
 
-    def _step_agent(self, name: str, agent: DsoAgent, inputs: Inputs, now: int) -> None:
+    def _step_system(self, name: str, system: DistributionSystem, inputs: Inputs, now: int) -> None:
         settled = None
-        for message in (parse_message(data) for data in inbox(inputs, name) if data.get("dso") == name):
-            if isinstance(message, Setpoint | Terminal):
-                agent.receive(message, now)
+        for message in received(inputs, name):
+            if isinstance(message, Setpoint | Terminal) and message.dso == name:
+                system.receive(message, now)
                 settled = message if isinstance(message, Terminal) and message.settled else settled
         for overrides in values(inputs, name, "overrides"):
-            agent.override(overrides)
+            system.override(overrides)
         for powers in values(inputs, name, "measured"):
-            agent.measure(powers)
-        exchange = agent.step(now)
+            system.measure(powers)
+        exchange = system.step(now)
         self._send(name, "exchanges", [exchange])
         if settled and not exchange:
-            self._send(name, "commands", [agent.commands(settled.sequence)])
-            state = agent.report()
-            self._record(name, "dsos", [state])
+            self._send(name, "commands", [system.commands(settled.sequence)])
+            self._unread.add(name)
+
+    def get_data(self, outputs: dict[str, list[str]]) -> Any:
+        """A reading takes a power flow, so it is made only for someone who asks."""
+        for name in [name for name in self._unread if not set(self.READINGS).isdisjoint(outputs.get(name, ()))]:
+            state = self._systems[name].grid.reading()
             self._readings[name] = dict(zip(self.READINGS, map(state.get, ("p_mw", "q_mvar", "vm_pu")), strict=True))
+        self._unread.clear()
+        return super().get_data(outputs)
+
+    def _record_final(self, end_ms: int) -> None:
+        self._record("dsos", [system.close(end_ms) for system in self._systems.values()])
 
     def save(self) -> Any:
-        return {name: agent.save() for name, agent in self._agents.items()}
+        return {name: system.save() for name, system in self._systems.items()}
 
     def restore(self, state: Any) -> None:
-        for name, agent in self._agents.items():
-            agent.restore(state[name])
+        for name, system in self._systems.items():
+            system.restore(state[name])
 
     def finalize(self) -> None:
         if self._pool:

@@ -1,71 +1,100 @@
 """The HV grid in mosaik."""
 
 import time as wall
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any
 
-from flexloop.agents.messages import Exchange, Measurement, PlantSetpoints, Terminal, parse_message
+from flexloop.agents.messages import Exchange, PlantSetpoints
+from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event, Response
+from flexloop.physical.hv_flow import PowerFlowSettings
 from flexloop.physical.hv_grid import HvGrid
-from flexloop.simulators.adapter import Adapter, Inputs, inbox, values
+from flexloop.physical.hv_sources import Measured
+from flexloop.simulators.adapter import Adapter, Inputs, received, values
 from flexloop.simulators.params import as_net, as_profiles, as_settings, as_terminals
 
-EID = "grid"
+if TYPE_CHECKING:
+    from flexloop.simulators.bridge.grid import ExternalGrid
+
+_EID = "grid"
 
 
 class GridSimulator(Adapter):
-    """Model `Grid(net, terminals, profiles=None, response=None, events=(), devices=())`.
+    """Model `Grid(net, terminals)`, and as options `profiles`, `response`, `events`, `devices`, `prices`, `power_flow`.
 
-    `terminals` gives each DSO's bus.
+    `terminals` gives each DSO's bus. With `outside`, another program solves the grid.
     """
 
     MODEL = "Grid"
-    PARAMS: ClassVar[tuple[str, ...]] = ("net", "terminals", "profiles", "response", "events", "devices")
+    PARAMS = (
+        "net",
+        "terminals",
+        "profiles",
+        "response",
+        "events",
+        "devices",
+        "prices",
+        "power_flow",
+        "outside",
+    )
     INPUTS = ("inbox", "overrides", "measured")
     OUTPUTS = ("terminals", "measurements", "commands")
     READINGS = ("Vm[pu]", "loading[%]")
-    _PLANT: ClassVar[type[HvGrid]] = HvGrid
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
-        entity, net = self._entity(num, EID), as_net(params["net"])
-        self._grid = self._PLANT(
+        entity, net = self._entity(num, _EID), as_net(params["net"])
+        self._outside: ExternalGrid | None = params.get("outside")
+        self._grid = HvGrid(
             net,
             as_terminals(params["terminals"], net),
             as_profiles(params.get("profiles")),
             self._clock,
             as_settings(Response, params.get("response")),
+            as_settings(Prices, params.get("prices")),
             [as_settings(Event, event) for event in params.get("events", ())],
             params.get("devices", ()),
+            as_settings(PowerFlowSettings, params.get("power_flow")),
+            outside=self._outside is not None,
         )
         self._grid.warm_up()
         return entity
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
-        now = self._take_in(time, inputs)
-        return self._give_out(now, *self._grid.step(now))
+        now, grid = self._begin(time), self._grid
+        if self._outside:
+            yield self._outside.pace.wait(now)
+        started, measurement = wall.perf_counter(), None
+        self._take_in(inputs, now)
+        if (terminals := grid.prepare(now)) is None:
+            if self._outside and isinstance(grid.source, Measured):
+                yield self._outside.ask(grid.question(now), grid.source.hear)
+            terminals, measurement = grid.settle(now)
+            self._record("states", [{"time_ms": now, "violated": grid.is_violated}])
+        self._send(_EID, "terminals", terminals)
+        self._send(_EID, "measurements", [measurement])
+        self._send(_EID, "commands", [grid.take_commands()])
+        if measurement:
+            self._readings[_EID] = {"Vm[pu]": measurement.vm_pu, "loading[%]": measurement.loading_percent}
+        self._record("costs", [{"grid_ms": 1000 * (wall.perf_counter() - started)}])
+        return self._tick(grid.next_ms(now))
 
-    def _take_in(self, time: int, inputs: Inputs) -> int:
-        now, self._started = self._begin(time), wall.perf_counter()
-        for message in (parse_message(data) for data in inbox(inputs, EID)):
+    def _take_in(self, inputs: Inputs, now: int) -> None:
+        for message in received(inputs, _EID):
             if isinstance(message, Exchange | PlantSetpoints):
                 self._grid.receive(message, now)
-        for overrides in values(inputs, EID, "overrides"):
+        for overrides in values(inputs, _EID, "overrides"):
             self._grid.override(overrides)
-        for powers in values(inputs, EID, "measured"):
+        for powers in values(inputs, _EID, "measured"):
             self._grid.measure(powers)
-        return now
 
-    def _give_out(self, now: int, terminals: list[Terminal], measurement: Measurement | None) -> int | None:
-        self._send(EID, "terminals", terminals)
-        self._send(EID, "measurements", [measurement])
-        self._send(EID, "commands", [self._grid.take_commands()])
-        if measurement:
-            self._record(EID, "grid", [self._grid.report()])
-            self._readings[EID] = {"Vm[pu]": measurement.vm_pu, "loading[%]": measurement.loading_percent}
-        self._record(EID, "costs", [{"grid_ms": 1000 * (wall.perf_counter() - self._started)}])
-        return self._tick(self._grid.next_ms(now))
+    def _record_final(self, end_ms: int) -> None:
+        self._record("grid", [self._grid.close(end_ms)])
+        if self._outside:
+            self._record("costs", [self._outside.peer.costs()])
 
     def save(self) -> Any:
-        return self._grid.save()
+        return self._grid.save() | ({"request": self._outside.peer.sequence} if self._outside else {})
 
     def restore(self, state: Any) -> None:
         self._grid.restore(state)
+        if self._outside:
+            self._outside.peer.sequence = state["request"]

@@ -22,9 +22,9 @@ class LinkSimulator(Adapter):
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int | None:
         now = self._begin(time)
-        if messages := inbox(inputs, _EID):
-            self._record(_EID, "messages", [self._channel.send(message, now) for message in messages])
-            self._record(_EID, "contents", [message for message in messages if message["kind"] != "measurement"])
+        messages = inbox(inputs, _EID)
+        self._record("messages", [*(self._channel.send(one, now) for one in messages), *self._channel.repeat(now)])
+        self._record("contents", [message for message in messages if message["kind"] != "measurement"])
         self._send(_EID, "arrivals", self._channel.arrivals(now))
         return self._tick(self._channel.next_ms)
 

@@ -34,7 +34,7 @@ def until(condition, seconds=180):
     return found
 
 
-class UnitStates:
+class Site:
     def __init__(self, folder, barred, allowed_failures=3):
         self.folder, self.workers = folder, []
         self._environment = os.environ | {

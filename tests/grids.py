@@ -77,7 +77,11 @@ def worst_excess(net):
     """By how much a solved net breaks its voltage limits (pu) and its loading limits (percent)."""
     vm = net.res_bus.vm_pu
     voltage = np.nanmax([(vm - net.bus.max_vm_pu).max(), (net.bus.min_vm_pu - vm).max()])
-    loading = [(net[f"res_{t}"].loading_percent - net[t].max_loading_percent).max() for t in ("line", "trafo")]
+    loading = [
+        (net[f"res_{t}"].loading_percent - net[t].max_loading_percent).max()
+        for t in ("line", "trafo", "trafo3w")
+        if len(net[t])
+    ]
     return voltage, np.nanmax(loading)
 
 

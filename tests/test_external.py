@@ -155,7 +155,7 @@ def test_dso_outside_is_dispatched_within_its_region(windy_scenario, tmp_path):
     assert run.summary.items() >= {"steps_violated": 0, "timeouts": 0, "frames_dropped": 0}.items()
     assert -29 < state.p_mw <= 1e-6
     assert (state.p_mw, state.curtailed_mw) == pytest.approx((state.setpoint_p_mw, state.p_mw + 30))
-    assert all(terminal["settled"] for request in heard for terminal in of_kind(request, "terminal"))
+    assert {terminal["settled"] for request in heard for terminal in of_kind(request, "terminal")} == {True}
     assert all(conforms(request, "Request") for request in heard)
     assert all(conforms(answer, "Answer") for answer in reply(heard[0]))
     assert (heard[-1]["end"], of_kind(heard[-1], "setpoint")[0]["p_mw"]) == (True, None)

@@ -105,6 +105,7 @@ def test_jitter_and_loss_repeat_from_their_seed_and_old_messages_never_win(tmp_p
     sent = other.query("kind == 'setpoint' and dso == 'bus3' and arrived_s < 14").sort_values("arrived_s")
     assert not sent.sequence.is_monotonic_increasing
     setpoints, states = result.table("setpoints").query("target == 'bus3'").set_index("sequence"), result.table("dsos")
+    assert setpoints.q_mvar[sent.sequence].nunique() > 1
     for state in states.query("dso == 'bus3'").itertuples():
         if len(heard := sent.query(f"arrived_s < {state.step + 1}")):
             np.testing.assert_equal(state.setpoint_q_mvar, setpoints.q_mvar[heard.sequence.max()])

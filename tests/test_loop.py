@@ -10,6 +10,7 @@ import pytest
 import flexloop
 from benchmarks.ipopt import Ipopt, with_opf_columns
 from flexloop.results.export import whole_grid
+from tests.chain import chain, needed_mw, switch
 from tests.grids import joint_grid, read_json, solve, worst_excess, write_scenario
 
 
@@ -33,7 +34,9 @@ def test_every_interval_is_cleared_and_the_whole_grid_agrees(windy_run):
         assert net.res_bus.vm_pu[1:4].max() == pytest.approx(row.hv_max_vm_pu, abs=1e-5)
         assert net.res_line.loading_percent[:4].max() == pytest.approx(row.hv_max_loading_percent, abs=0.01)
         dsos = windy_run.table("dsos", [row.step])
-        np.testing.assert_allclose(dsos[["p_mw", "q_mvar"]], net.res_trafo[["p_hv_mw", "q_hv_mvar"]], atol=2e-3)
+        np.testing.assert_allclose(
+            dsos[["p_mw", "q_mvar"]], net.res_trafo[["p_hv_mw", "q_hv_mvar"]], atol=2e-3, equal_nan=False
+        )
 
 
 def test_curtailment_is_near_the_central_optimum(windy_run):
@@ -139,10 +142,10 @@ def test_taps_start_settled_and_hold_the_busbar(windy_run):
     np.testing.assert_allclose(net.res_bus.vm_pu[net.trafo.lv_bus], 1.0, atol=0.01125)
 
 
-def test_dso_mends_its_own_limits_without_being_told(tmp_path):
+def test_dso_keeps_its_own_limits_without_being_told(tmp_path):
     net = joint_grid(wind_mw=0.0, max_i_ka=1.0)
     toml = '[controller]\nmethod = "none"\n[dsos.taps]\nautomatic = false'
-    assert worst_excess(solve(joint_grid(wind_mw=0.0)))[0] > 0.01
+    assert worst_excess(solve(joint_grid(wind_mw=0.0, max_i_ka=1.0)))[0] > 0.01
     result = run(tmp_path, net, toml)
     assert worst_excess(solve(whole_grid(result, 0)))[0] < 3e-4
     assert result.steps.dsos_violated[0] == 0
@@ -177,3 +180,12 @@ def test_command_shows_a_table_and_guards_its_folder(cli, windy_scenario, tmp_pa
     assert (status, "holds a run already" in error) == (2, True)
     assert cli(*arguments, "--overwrite")[0] == 0
     assert cli("run", windy_scenario, "--out", windy_scenario.parent, "--overwrite")[0] == 2
+
+
+@pytest.mark.parametrize(("q_per_rated", "method"), [(0.0, "lp"), (0.005, "lp"), (0.02, "lp"), (0.0, "milp-3d")])
+def test_dsos_without_q_curtail_no_more_than_is_needed(tmp_path, q_per_rated, method):
+    """Their regions are thin crescents, whose convex part is far from the baseline."""
+    toml = f"[time]\nsteps = 2\n[flexibility]\nq_per_rated = {q_per_rated}\n[prices.dso.bus3]\np_per_mwh = 50"
+    steps = run(tmp_path, chain(), toml, events=[switch(900)], **{"controller.method": method}).steps
+    assert not steps.violated.any()
+    assert steps.curtailed_mw.tolist() == pytest.approx([0, needed_mw()], abs=0.3)

@@ -5,12 +5,14 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import flexloop
+from flexloop.inputs.serialisation import read_profiles
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.schema import Scenario
-from tests.grids import read_json, solve
+from tests.grids import joint_grid, read_json, solve, write_scenario
 
 ROOT = Path(__file__).parents[1]
 FORMAT_1 = ROOT / "tests" / "data" / "format-1"
@@ -64,3 +66,20 @@ def test_links_in_the_docs_lead_somewhere():
             if anchor:
                 headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
                 assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], page.name
+
+
+def test_run_that_the_first_release_broke_off_resumes(tmp_path):
+    """Its grid is the tests' own, and its unbroken twin is the finished one."""
+    folder = shutil.copytree(FORMAT_1 / "unfinished", tmp_path / "run")
+    profiles = read_profiles(folder / "inputs" / "profiles.parquet")
+    columns = {name: profiles.factors[:, column] * scale for name, (column, scale) in profiles.targets.items()}
+    pd.DataFrame(columns, profiles.times).to_csv(tmp_path / "profiles.csv", index_label="time")
+    files = {
+        "grid.file": write_scenario(tmp_path, joint_grid()).with_name("grid.json"),
+        "profiles.file": tmp_path / "profiles.csv",
+    }
+    run, twin = flexloop.run(out=folder, resume=True, overrides=files), flexloop.Run(FORMAT_1 / "finished")
+    assert run.steps.curtailed_mw.tolist() == pytest.approx(twin.steps.curtailed_mw.tolist(), abs=0.1)
+    assert run.steps.violation_s.tolist() == twin.steps.violation_s.tolist()
+    assert run.steps.curtailed_mwh.isna().tolist() == [True, True, False]
+    assert run.summary["unserved_mwh"] is None

@@ -129,12 +129,13 @@ def test_an_interval_without_a_power_flow_is_a_gap_and_a_violation(folder):
     spans = {strip["name"]: strip["spans"] for strip in page.data["strips"]["violations"]}
     assert spans["No power flow"] == spans["HV, with control"] == [[1, 2]]
     assert [row[2] for row in page.rows("episodes").values()] == ["MV", "HV and MV", "MV"]
-    assert all(frame["empty"] for frame in page.frames("bus2"))
+    assert [frame["empty"] for frame in page.frames("bus2")] == [True] * 3
 
 
 def test_latency_and_real_time(folder):
     run = folder("delayed")
     page = report(run)
+    assert len(page.data["links"]) == 3
     for link in page.data["links"]:
         rows = run.table("messages").query(f"link == '{link['link']}'")
         delays = (rows.arrived_s - rows.sent_s).dropna()
@@ -198,7 +199,7 @@ def test_a_thousand_dsos_all_have_their_region(folder):
     page = report(folder("thousand_dsos"))
     assert page.size < 15e6
     assert len(page.rows("dso-table")) == len(page.data["regions"]["dsos"]) == 1000
-    assert all(frame["slices"] for frame in page.frames("area 999"))
+    assert {bool(frame["slices"]) for frame in page.frames("area 999")} == {True}
 
 
 def test_regions_that_do_not_fit_are_said_to_be_missing(windy_run, tmp_path, monkeypatch):

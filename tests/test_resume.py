@@ -32,6 +32,7 @@ def test_scenario_has_all_that_a_resume_must_carry(busy):
     assert (messages.arrived_s // 2 > messages.step).any()
     assert run.table("dsos").query("dso == 'bus2'").tap_pos.str[0].nunique() > 1
     assert run.table("dsos").curtailed_mw.max() > 0.1
+    assert run.table("dsos").setpoint_q_mvar.notna().any()
     assert run.steps.time_to_clear_s.max() > 2
 
 

@@ -28,7 +28,7 @@ from flexloop.sweep.combinations import combine, parse_variations
 from flexloop.sweep.folder import SweepFolder
 from flexloop.sweep.report import write_sweep_report
 from flexloop.sweep.table import tabulate
-from tests.dask_cluster import UnitStates, until
+from tests.dask_cluster import Site, until
 from tests.grids import joint_grid, read_json, write_scenario
 
 FIXED_TAPS = "--set", "dsos.taps.automatic=false"
@@ -43,7 +43,7 @@ def client_root(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory, client_root):
-    with UnitStates(tmp_path_factory.mktemp("site"), barred=client_root) as site:
+    with Site(tmp_path_factory.mktemp("site"), barred=client_root) as site:
         site.add_worker()
         yield site
 
@@ -185,8 +185,8 @@ def test_chunks_join_into_the_unbroken_run(sweep, cli, home):
         assert pd.read_parquet(joined.path / f"{name}.parquet").step.tolist() == whole.table(name).step.tolist()
     columns = ["time", "violated", "violation_s"]
     pd.testing.assert_frame_equal(joined.steps[columns], whole.steps[columns])
-    # The grids' coupling converges to a tolerance, so the two agree as closely as limits are judged.
-    assert joined.steps.hv_max_vm_pu.tolist() == pytest.approx(whole.steps.hv_max_vm_pu, abs=1e-3)
+    # The grids' coupling converges to a tolerance, so the two do not agree to the last digit.
+    assert joined.steps.hv_max_vm_pu.tolist() == pytest.approx(whole.steps.hv_max_vm_pu, abs=1e-4)
     assert joined.steps.hv_max_loading_percent.tolist() == pytest.approx(whole.steps.hv_max_loading_percent, abs=0.5)
     assert joined.steps.curtailed_mw.tolist() == pytest.approx(whole.steps.curtailed_mw, abs=0.01)
     cold = execute(prepare(load_scenario(home / "scenario.toml", overrides)), home / "cold", steps=range(3, 6))
@@ -270,7 +270,7 @@ def test_interrupt_frees_the_workers_of_another_cluster(sweep, site, home):
 
 
 def test_fatal_run_and_then_no_worker_end_the_sweep(sweep, tmp_path, client_root):
-    with UnitStates(tmp_path, client_root, allowed_failures=0) as own, ThreadPoolExecutor(1) as thread:
+    with Site(tmp_path, client_root, allowed_failures=0) as own, ThreadPoolExecutor(1) as thread:
         own.add_worker()
         with distributed.Client(own.address, set_as_default=False) as client:
             client.wait_for_workers(1)
@@ -282,7 +282,7 @@ def test_fatal_run_and_then_no_worker_end_the_sweep(sweep, tmp_path, client_root
 
 
 def test_lost_scheduler_ends_the_sweep(sweep, tmp_path, client_root):
-    with UnitStates(tmp_path, client_root) as own, ThreadPoolExecutor(1) as thread:
+    with Site(tmp_path, client_root) as own, ThreadPoolExecutor(1) as thread:
         own.add_worker()
         thread.submit(lambda: until(own.busy) and own.scheduler.kill())
         status, table, error = sweep("--vary", "links.seed=0,1", "--wait", 600, address=own.address)
@@ -379,3 +379,18 @@ def test_values_of_every_kind_reach_the_table_and_the_report(tmp_path, text, val
     assert pd.read_parquet(tmp_path / "table.parquet").key.tolist() == stored
     write_sweep_report(tmp_path / "report.html", "title", table, ["key"])
     assert "<i>c" not in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_own_controller_travels_to_the_workers_and_a_change_in_it_runs_again(sweep, home):
+    source = (
+        "from flexloop.agents import PlantSetpoints\n"
+        "class Own:\n"
+        "    def decide(self, measurement, offers):\n"
+        "        return [] if measurement.applied else [PlantSetpoints(setpoints={'sgen.0': (%d, None)})]\n"
+    )
+    for cap_mw in (5, 1):  # the wind is 5 MW, and then 45
+        (home / "own.py").write_text(source % cap_mw)
+        status, table, _ = sweep("--vary", "prices.p_per_mwh=10", *SHORT, "--controller", f"{home / 'own.py'}:Own")
+        assert status == 0
+        assert table.curtailed_mwh[0] == pytest.approx((50 - 2 * cap_mw) / 4, abs=1e-3)
+        assert table.cost[0] == pytest.approx(10 * table.curtailed_mwh[0], abs=0.1)

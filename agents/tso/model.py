@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexloop.agents.messages import Measurement
-from flexloop.agents.settings import Prices
+from flexloop.agents.prices import Prices
 from flexloop.agents.tso.flexibility import Flexibility
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.problem import Problem, Resources
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow, PowerFlow
+from flexloop.grid.storages import within_energy
 from flexloop.grid.tables import Net, with_switching
 from flexloop.grid.units import Capability, Units
 
@@ -35,7 +36,7 @@ class TsoModel:
     def __init__(self, net: Net, terminals: Mapping[str, int], prices: Prices) -> None:
         self._net, self._terminals, self._prices = net, dict(terminals), prices
         self.units = Units.of(net)
-        self._unit_price = np.array([prices._of(prices.plant.get(name)) for name in self.units.names], np.complex128)
+        self._unit_price = prices.of_plants(self.units)
         self._switched: dict[str, bool] = {}
         self._power_flow = PowerFlow(Network.of(net))
         self._bus_names = [str(bus) for bus in self.network.buses.tolist()]
@@ -54,11 +55,11 @@ class TsoModel:
         vm_pu = np.array([measurement.vm_pu.get(bus, np.nan) for bus in self._bus_names])
         return vm_pu, np.array([measurement.loading_percent.get(name, np.nan) for name in self.network.branches])
 
-    def gauge_name(self, gauge: int) -> str:
+    def limit_name(self, limit: int) -> str:
         network, nodes = self.network, self.network.monitored.nodes
-        if gauge < len(nodes):
-            return f"bus.{network.buses[network.bus_node == nodes[gauge]][0]}"
-        return network.branches[int(network.end_branch[gauge - len(nodes)])]
+        if limit < len(nodes):
+            return f"bus.{network.buses[network.bus_node == nodes[limit]][0]}"
+        return network.branches[int(network.end_branch[limit - len(nodes)])]
 
     def situation(
         self, measurement: Measurement, offered: Mapping[str, Flexibility], stuck: Collection[str]
@@ -68,6 +69,9 @@ class TsoModel:
         power = _powers(measurement.units, units, units.power)
         available = _powers(measurement.available, units, power)
         capability = units.capability(available, np.isin(units.names, measurement.capped))
+        if limits := {units.position[k]: one for k, one in measurement.p_limits_mw.items() if k in units.position}:
+            least, most = np.array(list(limits.values())).T
+            capability = within_energy(capability, np.array(list(limits)), least, most)
         movable = (capability.high != capability.low) & ~np.isin(units.names, list(stuck))
         plants = np.flatnonzero((network.unit_node >= 0) & movable)
         node = {name: int(network.bus_node[network.bus_position[bus]]) for name, bus in self._terminals.items()}
@@ -83,18 +87,18 @@ class TsoModel:
         flow = self._power_flow.solve(total)
         bias = self._bias(measurement, flow)
         background = total - network.gather(resources.node, injection)
-        limits = network.monitored.floor - bias, network.monitored.ceiling - bias
-        problem = Problem(self._power_flow, background, resources, *limits)
+        bounds = network.monitored.floor - bias, network.monitored.ceiling - bias
+        problem = Problem(self._power_flow, background, resources, *bounds)
         return Situation(problem, injection, flow, dsos, plants, [*dsos, *(units.names[k] for k in plants)])
 
     def _resources(
         self, dsos: Mapping[str, Flexibility], node: Mapping[str, int], plants: Ints, capability: Capability
     ) -> Resources:
         offers = list(dsos.values())
-        prices = [self._prices._of(self._prices.dso.get(name)) for name in dsos]
+        prices = [self._prices.of_dso(name) for name in dsos]
         halfspaces = {k: one.constraints * [-1, -1, 1, 1] for k, one in enumerate(offers)}
         for k in np.flatnonzero(np.isfinite(capability.max_q_per_p) | np.isfinite(capability.max_s_mva)).tolist():
-            halfspaces[len(offers) + k] = _capability_faces(capability, k)
+            halfspaces[len(offers) + k] = _capability_halfspaces(capability, k)
         return Resources(
             node=np.append([node[name] for name in dsos], self.network.unit_node[plants]).astype(np.int64),
             baseline=np.append([-one.baseline for one in offers], capability.baseline),
@@ -106,7 +110,7 @@ class TsoModel:
         )
 
     def _bias(self, measurement: Measurement, flow: Flow | None) -> Floats:
-        """What the plant shows beyond the model at the same injections, per gauge. It makes up for a wrong model."""
+        """What the grid shows beyond the model at the same injections, per limit. It makes up for a wrong model."""
         network = self.network
         if flow is None:
             return np.zeros(len(network.monitored.ceiling))
@@ -127,7 +131,7 @@ def _powers(given: Mapping[str, tuple[float, float]], units: Units, otherwise: C
     return np.array([complex(*given[name]) if name in given else value for name, value in pairs], np.complex128)
 
 
-def _capability_faces(capability: Capability, k: int) -> Floats:
+def _capability_halfspaces(capability: Capability, k: int) -> Floats:
     """A plant's power-factor triangle and apparent-power circle."""
     halfspaces = []
     if np.isfinite(slope := capability.max_q_per_p[k]):

@@ -83,6 +83,11 @@ def show_summary(run: Run) -> None:
         limits.add_row(label, *(form.format(steps[column + s].agg(extreme)) for s in ("_uncontrolled", "")))
     limits.add_row("Time in violation", "", f"{summary['violation_s']:.10g} s")
     limits.add_row("Curtailed energy", "", f"{summary['curtailed_mwh']:.2f} MWh")
+    if summary["reactive_mvarh"]:
+        limits.add_row("Reactive energy", "", f"{summary['reactive_mvarh']:.2f} Mvarh")
+    limits.add_row("Cost", "", f"{summary['cost']:.2f}")
+    if summary["unserved_mwh"]:
+        limits.add_row("Load not served", "", f"{summary['unserved_mwh']:.4g} MWh")
     limits.add_row("Iterations", "", f"{summary['mean_iterations']:.2f} mean, {summary['max_iterations']} at most")
     for label, key in (
         ("Intervals with an MV violation", "steps_mv_violated"),

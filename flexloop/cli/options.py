@@ -8,6 +8,9 @@ ScenarioName = Annotated[str, typer.Argument(metavar="SCENARIO", help="A TOML fi
 Assignments = Annotated[
     list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Sets a scenario key, as in time.steps=4.")
 ]
+ControllerName = Annotated[
+    str | None, typer.Option("--controller", metavar="FILE.py:CLASS", help="Your own controller. This runs the file.")
+]
 
 
 def overrides(assignments: list[str] | None) -> dict[str, Any]:

@@ -8,12 +8,10 @@ from typing import Any
 
 from pydantic import BaseModel
 
-from flexloop.agents.messages import Draw, Offer, Outline
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.units import Units
 
 _FOLLOWS_MVA = 1e-3
-NOISE_MVA = 0.05  # a smaller change in what devices do of their own accord is not worth a new decision
 
 Pair = tuple[float, float]
 
@@ -93,21 +91,6 @@ class Equipment:
 
     def _astray(self) -> dict[str, complex]:
         return {name: power for name, power in self._measured.items() if name not in self._faithful}
-
-
-def shifted(offer: Offer, offset: complex) -> Offer:
-    """The region of a grid that draws `offset` more than its model does."""
-    if not offset:
-        return offer
-    p, q = pair(offset)
-
-    def moved(draw: Draw | None) -> Draw | None:
-        return draw and Draw(p_mw=draw.p_mw + p, q_mvar=draw.q_mvar + q, vm_pu=draw.vm_pu)
-
-    slices = [Outline(vm_pu=one.vm_pu, boundary=[(a + p, b + q) for a, b in one.boundary]) for one in offer.slices]
-    faces = [(a_p, a_q, a_v, b + a_p * p + a_q * q) for a_p, a_q, a_v, b in offer.halfspaces]
-    points = {"baseline": moved(offer.baseline), "least_bad": moved(offer.least_bad)}
-    return offer.model_copy(update=points | {"slices": slices, "halfspaces": faces})
 
 
 def pair(power: complex) -> Pair:

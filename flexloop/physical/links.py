@@ -16,6 +16,7 @@ _LINK_OF_KIND: dict[str, LinkName] = {
     "setpoint": "setpoints",
     "plants": "setpoints",
 }
+_REPEAT_S = 2.0
 
 
 def _ordered(window: tuple[float, float]) -> tuple[float, float]:
@@ -35,6 +36,8 @@ class Quality(Settings):
     """The probability that a message is lost. Default: 0."""
     outages: list[Annotated[tuple[float, float], AfterValidator(_ordered)]] | None = None
     """Windows [start_s, end_s]. A message that is on its way at any time within one is lost."""
+    repeat_s: float | None = Field(default=None, ge=0.1, le=1e9)
+    """A lost measurement or region is sent again so long after its acknowledgement was due. Default: 2."""
 
 
 class DsoLinks(Quality):
@@ -58,28 +61,52 @@ class Links(DsoLinks):
 
 
 class Channel:
-    """Carries messages in their JSON form, and does not look beyond their header."""
+    """Carries messages in their JSON form, and does not look beyond their header.
+
+    As in telecontrol protocols, the sender of a measurement or region repeats it until it is acknowledged, or a newer
+    one takes its place. Setpoints are confirmed end to end, so repeating those is left to the controller's policy.
+    """
 
     def __init__(self, settings: Links) -> None:
         self._settings = settings
         self._queue: list[tuple[int, int, dict[str, Any]]] = []
         self._count = 0
+        self._repeats: dict[str, tuple[int, int, dict[str, Any]]] = {}  # by sender: when, which try, and what
 
-    def send(self, message: dict[str, Any], time_ms: int) -> dict[str, Any]:
+    def send(self, message: dict[str, Any], time_ms: int, attempt: int = 0) -> dict[str, Any]:
         """Puts a message on its way, and returns its row of the run's `messages` table."""
         link, dso, sent = _LINK_OF_KIND[message["kind"]], message.get("dso"), max(message["time_ms"], time_ms)
-        # A generator of its own for each message: its fate does not depend on any other, and there is no state to save.
-        chance = random.Random(f"{self._settings.seed} {message['kind']} {dso} {message['sequence']}")
-        lost = chance.random() < (self._lookup(link, dso, "loss") or 0)
-        jitter = chance.random() * (self._lookup(link, dso, "jitter_s") or 0)
-        arrival = sent + milliseconds((self._lookup(link, dso, "delay_s") or 0) + jitter)
+        sender = f"{message['kind']} {dso}"
+        delay_s, jitter_s, loss = (self._lookup(link, dso, key) or 0 for key in ("delay_s", "jitter_s", "loss"))
+        lost, late_s = False, 0.0
+        if loss or jitter_s:
+            # A generator for each message: its fate does not depend on any other, and there is no state to save.
+            chance = random.Random(
+                f"{self._settings.seed} {sender} {message['sequence']}{f' {attempt}' * bool(attempt)}"
+            )
+            lost, late_s = chance.random() < loss, chance.random() * jitter_s
+        arrival = sent + milliseconds(delay_s + late_s)
         outages = self._lookup(link, dso, "outages") or []
         lost |= any(sent < milliseconds(end) and arrival >= milliseconds(start) for start, end in outages)
+        self._repeats.pop(sender, None)
         if not lost:
             self._count += 1
             heapq.heappush(self._queue, (arrival, self._count, message))
+        elif link != "setpoints":
+            wait_s = 2 * (delay_s + jitter_s) + (self._lookup(link, dso, "repeat_s") or _REPEAT_S)
+            self._repeats[sender] = sent + milliseconds(wait_s), attempt + 1, message
         row = {"link": link, "kind": message["kind"], "dso": dso, "sequence": message["sequence"]}
         return row | {"sent_s": sent / 1000, "arrived_s": None if lost else arrival / 1000, "lost": lost}
+
+    def repeat(self, time_ms: int) -> list[dict[str, Any]]:
+        """Sends again what is due, and returns the rows. A measurement still holds, so it gets the present time."""
+        due = [
+            (attempt, message) for _, (due_ms, attempt, message) in sorted(self._repeats.items()) if due_ms <= time_ms
+        ]
+        return [
+            self.send(message | {"time_ms": time_ms} if message["kind"] == "measurement" else message, time_ms, attempt)
+            for attempt, message in due
+        ]
 
     def arrivals(self, time_ms: int) -> list[dict[str, Any]]:
         arrived = []
@@ -89,13 +116,15 @@ class Channel:
 
     @property
     def next_ms(self) -> int | None:
-        return self._queue[0][0] if self._queue else None
+        return min((entry[0] for entry in (*self._queue[:1], *self._repeats.values())), default=None)
 
     def save(self) -> dict[str, Any]:
-        return {"queue": [list(entry) for entry in self._queue], "count": self._count}
+        repeats = {sender: list(entry) for sender, entry in self._repeats.items()}
+        return {"queue": [list(entry) for entry in self._queue], "count": self._count, "repeats": repeats}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._queue, self._count = [tuple(entry) for entry in state["queue"]], state["count"]
+        self._repeats = {sender: tuple(entry) for sender, entry in state.get("repeats", {}).items()}
 
     def _lookup(self, link: LinkName, dso: str | None, key: str) -> Any:
         layers = [getattr(self._settings, link), self._settings]

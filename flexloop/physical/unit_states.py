@@ -1,4 +1,4 @@
-"""The units of one grid through time: their profiles, and the setpoints that stand."""
+"""The units of one grid through time: their profiles, the setpoints that stand, and the storages' energy."""
 
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -11,14 +11,20 @@ from flexloop.agents.settings import Event
 from flexloop.arrays import Complexes
 from flexloop.errors import RunError
 from flexloop.grid.profiles import Profiles
+from flexloop.grid.storages import Storages, within_energy
+from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 
 _MOVED_MVA = 1e-6
 
 
 class UnitStates:
-    def __init__(self, units: Units, profiles: Profiles | None, clock: Clock, events: Sequence[Event] = ()) -> None:
-        self.units = units
+    def __init__(self, net: Net, profiles: Profiles | None, clock: Clock, events: Sequence[Event] = ()) -> None:
+        self.units, self._clock = (units := Units.of(net)), clock
+        self.storages = Storages.of(net, units)
+        self.e_mwh, self._charging_mw = self.storages.initial_e_mwh, np.zeros(len(self.storages.unit))
+        self._storage_names = [units.names[k] for k in self.storages.unit]
+        self._since_ms: int | None = None  # the time of `e_mwh`
         self.switched: dict[str, bool] = {}  # the branches that events have set
         self._events = deque(sorted(events, key=lambda event: event.at_s))
         self._steps = np.zeros(len(units.names), np.complex128)
@@ -28,8 +34,27 @@ class UnitStates:
         self.advance(0)
 
     def advance(self, step: int) -> None:
+        """A storage's power is limited for the whole interval, so that no event within it can overfill or drain one."""
         self._scheduled = self._schedule.at(step)
+        self.run(step * self._clock.interval_ms)
+        self._p_limits_mw = self.storages.p_limits_mw(self.e_mwh, self._clock.interval_ms / 3.6e6)
         self._update()
+
+    def run(self, time_ms: int, injection: Complexes | None = None) -> None:
+        """Brings the storages' energy up to now. From then on the units run at `injection`, or else as before."""
+        if len(self.e_mwh):
+            if self._since_ms is not None:
+                self.e_mwh = self.storages.after(self.e_mwh, self._charging_mw, (time_ms - self._since_ms) / 3.6e6)
+                self._since_ms = time_ms
+            if injection is not None:
+                self._since_ms, self._charging_mw = time_ms, -injection.real[self.storages.unit]
+
+    def soc_percent(self) -> dict[str, float]:
+        return dict(zip(self._storage_names, self.storages.soc_percent(self.e_mwh).tolist(), strict=True))
+
+    def p_limits_mw(self) -> dict[str, tuple[float, float]]:
+        least, most = self._p_limits_mw
+        return dict(zip(self._storage_names, zip(least.tolist(), most.tolist(), strict=True), strict=True))
 
     def override(self, values: Mapping[str, float]) -> bool:
         """Replaces profiles, by names such as "sgen.3.p_mw", until further notice. Says whether anything changed."""
@@ -71,6 +96,8 @@ class UnitStates:
         power += self._steps
         self.capped = (profiled | (self._steps.real != 0)) & self.units.is_sgen
         self.capability = self.units.capability(power, self.capped)
+        if len(self.e_mwh):
+            self.capability = within_energy(self.capability, self.storages.unit, *self._p_limits_mw)
 
     def standing(self) -> Complexes:
         return self.capability.follow(self.held[0], self.held[1])
@@ -87,15 +114,16 @@ class UnitStates:
     def save(self) -> dict[str, Any]:
         """Events are not part of it: they happen again by their times."""
         held = [{self.units.names[k]: float(row[k]) for k in np.flatnonzero(np.isfinite(row))} for row in self.held]
-        return {"held": held, "overrides": dict(self._overrides)}
+        return {"held": held, "overrides": dict(self._overrides), "e_mwh": self.e_mwh.tolist()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._overrides = dict(state["overrides"])
+        self.e_mwh = np.array(state.get("e_mwh", self.e_mwh), np.float64)
         for row, saved in zip(self.held, state["held"], strict=True):
             row[[self.units.position[name] for name in saved]] = list(saved.values())
 
     def departures(self, injection: Complexes) -> dict[str, list[Any]]:
-        """The units that are off their profiles, and the switched branches: all it takes to rebuild this state."""
+        """The units off their profiles, the switched branches and the states of charge: all it takes to rebuild it."""
         power = injection * self.units.sign + 0.0
         moved = np.flatnonzero(np.abs(power - self._scheduled) > _MOVED_MVA)
         return {
@@ -104,4 +132,6 @@ class UnitStates:
             "unit_q_mvar": power.imag[moved].tolist(),
             "switched": list(self.switched),
             "switched_on": list(self.switched.values()),
+            "storage": self._storage_names,
+            "soc_percent": self.storages.soc_percent(self.e_mwh).tolist(),
         }

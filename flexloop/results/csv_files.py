@@ -75,6 +75,7 @@ class _Shapes:
             "taps": (["dsos"], lambda table: _entries(table, ["dso"], ["trafo", "tap_pos"])),
             "units": (["grid", "dsos"], lambda table: _owned(table, ["unit", "unit_p_mw", "unit_q_mvar"])),
             "switching": (["grid", "dsos"], lambda table: _owned(table, ["switched", "switched_on"])),
+            "storages": (["grid", "dsos"], lambda table: _owned(table, ["storage", "soc_percent"])),
             "regions": (["regions"], _outlines),
             "halfspaces": (["regions"], _halfspaces),
             "setpoints": (["setpoints"], _scalars),
@@ -104,7 +105,9 @@ def _scalars(table: pa.Table) -> pa.Table:
 
 
 def _steps(table: pa.Table) -> pa.Table:
-    return table.set_column(table.column_names.index("binding"), "binding", pc.binary_join(table["binding"], " "))
+    for name in (field.name for field in table.schema if pa.types.is_list(field.type)):
+        table = table.set_column(table.column_names.index(name), name, pc.binary_join(table[name], " "))
+    return table
 
 
 def _entries(table: pa.Table, keys: Sequence[str], lists: Sequence[str]) -> pa.Table:

@@ -73,6 +73,8 @@ class Replay:
             moved = np.array([self.units.position[name] for name in row["unit"]], np.int64)
             power[moved] = row["unit_p_mw"] + 1j * row["unit_q_mvar"]
             net = with_switching(net, dict(zip(row["switched"], row["switched_on"].tolist(), strict=True)))
+            for name, soc_percent in zip(*_lists(row, "storage", "soc_percent"), strict=True):
+                net.storage.at[int(name.partition(".")[2]), "soc_percent"] = soc_percent
             if "trafo" in row:
                 net.trafo.loc[row["trafo"], "tap_pos"] = row["tap_pos"]
         injection = power * self.units.sign
@@ -86,3 +88,8 @@ class Replay:
             net[table].loc[own[table].index, "in_service"] = False
         p_mw, q_mvar = np.nan_to_num(np.array([dso["p_mw"], dso["q_mvar"]], float))
         return int(pp.create_ward(net, self.parts.terminals[name], p_mw, q_mvar, 0.0, 0.0, name=name))
+
+
+def _lists(row: Row, *columns: str) -> list[Any]:
+    """A column that is newer than the folder is empty."""
+    return [() if row[column] is None else row[column] for column in columns]

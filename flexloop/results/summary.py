@@ -31,7 +31,10 @@ def summarise(steps: pd.DataFrame, planned: int, interval_s: float) -> dict[str,
         "steps_time_limit": int((steps.status == "time limit").sum()),
         "violation_s": float(steps.violation_s.sum()),
         "max_time_to_clear_s": _number(steps.time_to_clear_s.max()),
-        "curtailed_mwh": float(steps.curtailed_mw.sum()) * interval_s / 3600,
+        # The first release kept only each interval's final power, and neither of the next two.
+        "curtailed_mwh": float(steps.curtailed_mwh.fillna(steps.curtailed_mw * interval_s / 3600).sum()),
+        "reactive_mvarh": _number(steps.reactive_mvarh.sum(skipna=False)),
+        "unserved_mwh": _number(steps.unserved_mwh.sum(skipna=False)),
         "cost": float(steps.cost.sum()),
         "mean_iterations": _number(steps.iterations.mean()),
         "max_iterations": int(steps.iterations.max()) if len(steps) else 0,
@@ -44,7 +47,8 @@ def summarise(steps: pd.DataFrame, planned: int, interval_s: float) -> dict[str,
 
 def so_far(earlier: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
     """The summary of a run under way, kept up without reading it again. What is not a sum waits for the end."""
-    sums = {key: earlier[key] + latest[key] for key in latest if key not in _NOT_SUMS}
+    pairs = {key: (earlier[key], latest[key]) for key in latest if key not in _NOT_SUMS}
+    sums = {key: None if None in pair else sum(pair) for key, pair in pairs.items()}
     return latest | dict.fromkeys(_NOT_SUMS[3:]) | sums | {"complete": False, "timings": {}}
 
 

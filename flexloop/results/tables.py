@@ -16,7 +16,10 @@ _DEPARTURES = [
     *_columns(pa.list_(_TEXT), "unit", "switched"),
     *_columns(pa.list_(_FLOAT), "unit_p_mw", "unit_q_mvar"),
     ("switched_on", pa.list_(_BOOL)),
+    ("storage", pa.list_(_TEXT)),
+    ("soc_percent", pa.list_(_FLOAT)),
 ]
+_ACCOUNTS = _columns(_FLOAT, "curtailed_mwh", "reactive_mvarh", "unserved_mwh")
 
 # `steps` also has `time`, whose type depends on the profiles' clock.
 COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
@@ -30,13 +33,17 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_columns(_FLOAT, "vm_error_pu", "loading_error_percent", "measurement_age_s", "region_age_s"),
         *_columns(_FLOAT, "regions_ms", "decision_ms", "grid_ms", "wall_ms", "lateness_ms"),
         ("deadline_missed", _BOOL),
-        *_columns(_INT, "timeouts", "frames_dropped"),
+        *_columns(_INT, "timeouts", "frames_dropped", "repeats"),
+        ("silent", pa.list_(_TEXT)),
+        *_ACCOUNTS,
     ],
     "grid": [
         *_columns(pa.list_(pa.float32()), "vm_pu", "loading_percent"),
         *_columns(pa.list_(pa.float32()), "vm_pu_uncontrolled", "loading_percent_uncontrolled"),
         ("curtailed_mw", _FLOAT),
         *_DEPARTURES,
+        *_ACCOUNTS,
+        ("cost", _FLOAT),
     ],
     "dsos": [
         ("dso", _TEXT),
@@ -47,6 +54,8 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         ("trafo", pa.list_(_INT)),
         ("tap_pos", pa.list_(_FLOAT)),
         *_DEPARTURES,
+        *_ACCOUNTS,
+        ("cost", _FLOAT),
     ],
     "regions": [
         ("dso", _TEXT),

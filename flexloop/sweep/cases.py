@@ -10,6 +10,10 @@ from importlib.metadata import version
 from typing import Any
 
 from flexloop.errors import InputError
+from flexloop.grid.storages import Storages
+from flexloop.grid.units import Units
+from flexloop.scenarios.controller_file import ControllerFile
+from flexloop.scenarios.runner import require_room_for_controller
 from flexloop.scenarios.schema import Scenario
 from flexloop.scenarios.study import Study, prepare
 from flexloop.sweep.chunks import Chunk, Chunking, reseeded
@@ -33,13 +37,15 @@ class Case(Combination):
     study: bytes = field(repr=False)  # packed
     chunks: list[Chunk]  # none if it runs in one piece
     notes: tuple[str, ...]  # what was assumed about the inputs
+    controller: ControllerFile | None = None
 
     def job(self, chunk: Chunk | None, threads: int) -> Job:
         scenario = reseeded(self.scenario, chunk) if chunk else self.scenario
         dsos = scenario.dsos.model_copy(update={"threads": scenario.dsos.threads or threads})
         record = scenario.record.model_copy(update={"report": False})
         packed = pack(scenario.model_copy(update={"dsos": dsos, "record": record}))
-        return Job(self.name, self.study, packed, *(chunk or (None, 0)))
+        steps, lead_in = chunk or (None, 0)
+        return Job(self.name, self.study, packed, steps, lead_in, pack(self.controller) if self.controller else None)
 
     @property
     def wants_report(self) -> bool:
@@ -47,9 +53,15 @@ class Case(Combination):
         return "report" in self.scenario.record.model_fields_set and self.scenario.record.report
 
 
-def plan(combinations: Sequence[Combination], chunking: Chunking | None) -> list[Case]:
+def plan(
+    combinations: Sequence[Combination], chunking: Chunking | None, controller: ControllerFile | None = None
+) -> list[Case]:
     """Loads each different set of inputs once. Raises InputError with the problems of all combinations."""
     problems = dict.fromkeys(problem for one in combinations for problem in _exclusive(one.scenario))
+    if controller:
+        controller.create()
+        for one in combinations:
+            require_room_for_controller(one.scenario)
     groups = defaultdict(list)
     for k, combination in enumerate(combinations):
         groups[_inputs_key(combination.scenario)].append(k)
@@ -60,23 +72,35 @@ def plan(combinations: Sequence[Combination], chunking: Chunking | None) -> list
         except InputError as error:
             problems |= dict.fromkeys(error.problems)
             continue
-        cases |= zip(members, _cases([combinations[k] for k in members], study, chunking), strict=True)
+        cases |= zip(members, _cases([combinations[k] for k in members], study, chunking, controller), strict=True)
     if problems:
         raise InputError(*problems)
     return [cases[k] for k in range(len(combinations))]
 
 
-def _cases(combinations: list[Combination], study: Study, chunking: Chunking | None) -> Iterator[Case]:
+def _cases(
+    combinations: list[Combination], study: Study, chunking: Chunking | None, controller: ControllerFile | None
+) -> Iterator[Case]:
     packed, inputs = pack(study), replace(study, scenario=Scenario(grid=study.scenario.grid)).digest()
+    has_storages = len(Storages.of(study.inputs.net, Units.of(study.inputs.net)).unit) > 0
+    restarts = (
+        "Each chunk starts the storages at their soc_percent, so their energy jumps at the seams.",
+    ) * has_storages
     for one in combinations:
         scenario = one.scenario.model_copy(update={"time": study.scenario.time})
         chunks = chunking.cut(study.inputs.steps, scenario.time.interval_s) if chunking else []
         label = ",".join(f"{key}={as_text(value)}" for key, value in sorted(one.values.items())) or "run"
         settings = scenario.model_dump(mode="json", exclude=_NOT_IN_FINGERPRINT)
-        decisive = json.dumps([version("flexloop"), label, inputs, settings, chunks], sort_keys=True, default=str)
+        decisive = json.dumps(
+            [version("flexloop"), label, inputs, settings, chunks, controller and controller.digest],
+            sort_keys=True,
+            default=str,
+        )
         slug = re.sub(r"[^A-Za-z0-9=,.+-]+", "_", label)[:80]
         name = f"{slug}_{hashlib.sha256(decisive.encode()).hexdigest()[:12]}"
-        yield Case(one.values, scenario, name, packed, chunks, study.inputs.notes)
+        yield Case(
+            one.values, scenario, name, packed, chunks, study.inputs.notes + (restarts if chunks else ()), controller
+        )
 
 
 def _inputs_key(scenario: Scenario) -> str:

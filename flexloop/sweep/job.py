@@ -23,6 +23,7 @@ class Job:
     scenario: bytes = field(repr=False)  # packed; takes the place of the study's own
     steps: range | None = None  # of a chunk
     lead_in: int = 0
+    controller: bytes | None = field(default=None, repr=False)  # a user's file, packed
     flexloop: str = field(default_factory=lambda: version("flexloop"))
 
 
@@ -69,7 +70,8 @@ def _run(job: Job, folder: Path, worker: Any) -> None:
 
     study, scenario = (pickle.loads(zlib.decompress(packed)) for packed in (job.study, job.scenario))
     steps = job.steps and range(job.steps.start - job.lead_in, job.steps.stop)
-    execute(replace(study, scenario=scenario), folder, steps=steps, watch=stop_if_unwanted)
+    user = pickle.loads(zlib.decompress(job.controller)).create() if job.controller else None
+    execute(replace(study, scenario=scenario), folder, steps=steps, watch=stop_if_unwanted, controller=user)
 
 
 def _archive(folder: Path, job: Job) -> bytes:

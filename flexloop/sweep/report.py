@@ -21,6 +21,8 @@ _ALWAYS = {
     "wall_ms_p50": "Whole interval, median (ms)",
 }
 _UNLESS_ZERO = {
+    "reactive_mvarh": "Reactive energy (Mvarh)",
+    "unserved_mwh": "Load not served (MWh)",
     "steps_mv_violated": "Intervals with an MV violation",
     "steps_not_converged": "Intervals without a power flow",
     "steps_time_limit": "Intervals at the time limit",

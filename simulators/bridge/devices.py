@@ -101,7 +101,7 @@ class DevicesSimulator(Adapter):
             yield self._pace.wait(now)
             yield self._ask(commands_due)
             self._conclude(commands_due)
-            self._record(_EID, "costs", [device.peer.costs() for device in self._devices.values()])
+            self._record("costs", [device.peer.costs() for device in self._devices.values()])
 
     def _is_current(self, state: int) -> bool:
         if state > self._state:

@@ -3,17 +3,19 @@
 import threading
 import time
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 
-from flexloop.agents.dso.operator import DsoAgent
-from flexloop.agents.messages import Injections, Measurement, Offer, Reading, Setpoint, Terminal
-from flexloop.agents.tso.optimiser import Tso
+from flexloop.agents.messages import Injections, Measurement, Offer, Setpoint, Terminal
+from flexloop.agents.tso.controller import Controller, Decision
+from flexloop.agents.tso.policy import Policy
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
+from flexloop.physical.distribution import DistributionSystem
 from flexloop.physical.hv_flow import Curves, HvFlow
-from flexloop.physical.hv_grid import finite
+from flexloop.physical.hv_readings import measured
 from flexloop.simulators.bridge import samples
 from flexloop.simulators.bridge.envelopes import Answer, Request
 from flexloop.simulators.bridge.wire import Wire
@@ -56,7 +58,7 @@ class EmulatedDevice:
     def __init__(self, share: float = 1.0, delay_s: float = 0.0, *, free_running: bool = False) -> None:
         self._share, self._delay_s, self._free_running = share, delay_s, free_running
         self._power: complex | None = None
-        self._sequence = 0
+        self._sequence = -1  # a VILLASnode sees a restart only at 0
 
     def respond(self, frame: bytes | None) -> bytes | None:
         if frame is not None:
@@ -101,36 +103,29 @@ class _Agent:
 
 
 class EmulatedController(_Agent):
-    """flexloop's own controller."""
+    """flexloop's own controller. Its policy only briefs it, as the run sees to repeats and renewals."""
 
-    def __init__(self, make: Callable[[], Tso]) -> None:
+    def __init__(self, make: Callable[[], tuple[Policy, Controller]]) -> None:
         self._make = make
         super().__init__()
 
     def _reset(self) -> None:
-        self._tso = self._make()
-        self._own: dict[int | None, int | None] = {None: None}  # its own sequences, by those that `applied` shows
+        self._policy, self._controller = self._make()
 
     def _answer(self, request: Request) -> dict[str, Any]:
         for message in request.messages:
-            if isinstance(message, Offer):
-                self._tso.receive(message)
-            elif isinstance(message, Measurement):
-                dsos = {name: one.model_copy(update=self._applied(one)) for name, one in message.dsos.items()}
-                self._tso.receive(message.model_copy(update={"dsos": dsos} | self._applied(message)))
-        orders = self._tso.decide(request.time_ms)
-        if orders:
-            self._own[request.sequence] = orders[0].sequence
-        return {"messages": orders}
-
-    def _applied(self, measured: Measurement | Reading) -> dict[str, Any]:
-        return {"applied": self._own.get(measured.applied, 0)}
+            if isinstance(message, Offer | Measurement):
+                self._policy.receive(message, request.time_ms)
+        briefing = self._policy.brief(request.time_ms)
+        if not (briefing and isinstance(decision := self._controller.decide(briefing), Decision)):
+            return {}
+        return {"messages": self._policy.conclude(briefing, replace(decision, sequence=request.sequence), 0.0)}
 
 
 class EmulatedDso(_Agent):
     """flexloop's own DSO agent."""
 
-    def __init__(self, make: Callable[[], DsoAgent]) -> None:
+    def __init__(self, make: Callable[[], DistributionSystem]) -> None:
         self._make = make
         super().__init__()
 
@@ -146,7 +141,7 @@ class EmulatedDso(_Agent):
             if isinstance(message, Setpoint | Terminal):
                 dso.receive(message, now)
         if exchange := dso.step(now):
-            exchange = exchange.model_copy(update={"curtailed_mw": dso.report()["curtailed_mw"]})
+            exchange = exchange.model_copy(update={"curtailed_mw": dso.grid.meter.rates.curtailed_mw})
         messages = [exchange, dso.offer(now) if dso.owes_offer else None]
         return {"messages": list(filter(None, messages)), "wake_ms": dso.next_ms(now)}
 
@@ -175,9 +170,7 @@ class EmulatedGrid(_Agent):
         return Measurement(
             time_ms=given.time_ms,
             sequence=given.sequence,
-            converged=state is not None,
-            vm_pu=finite(map(str, flow.network.buses.tolist()), state.vm_pu) if state else {},
-            loading_percent=finite(flow.network.branches, state.loading_percent) if state else {},
+            **measured(flow.network, state),
             units={},
             dsos={},
         )

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 from rich.console import Console
 
-from flexloop.cli.options import Assignments, overrides
+from flexloop.cli.options import Assignments, ControllerName, overrides
 from flexloop.errors import RunError
 
 
@@ -21,21 +21,24 @@ def run(
     assignments: Assignments = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continues the unfinished run in DIR.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replaces the run that is in DIR.")] = False,
+    controller: ControllerName = None,
 ) -> None:
     """Run a scenario, and write its run folder."""
     from flexloop.cli.display import show_summary, watching
+    from flexloop.scenarios.controller_file import ControllerFile
     from flexloop.scenarios.runner import choose, execute
     from flexloop.scenarios.study import prepare
 
     console = Console(stderr=True, markup=False, highlight=False)
     settings, folder = choose(scenario, out, overrides(assignments), resume=resume)
+    user = None if controller is None else ControllerFile.read(controller).create()
     with console.status("Loading the grid"):
         study = prepare(settings)
     for note in study.inputs.notes:
         console.print(f"note: {note}", soft_wrap=True)
     try:
         with _terminate_as_interrupt(), watching(console, study) as watch:
-            result = execute(study, folder, resume=resume, overwrite=overwrite, watch=watch)
+            result = execute(study, folder, resume=resume, overwrite=overwrite, watch=watch, controller=user)
     except KeyboardInterrupt:
         raise RunError(f"Interrupted. {folder} holds the finished intervals; --resume continues from there.") from None
     show_summary(result)

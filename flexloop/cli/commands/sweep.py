@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 from rich.table import Table
 
-from flexloop.cli.options import Assignments, ScenarioName, overrides
+from flexloop.cli.options import Assignments, ControllerName, ScenarioName, overrides
 from flexloop.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -26,6 +26,7 @@ _SHOWN = {
     "violation_s": "In violation, s",
     "max_time_to_clear_s": "Longest to clear, s",
     "curtailed_mwh": "Curtailed, MWh",
+    "cost": "Cost",
     "seam_curtailed_mw": "Jump at a seam, MW",
 }
 
@@ -53,6 +54,7 @@ def sweep(
     wait_s: Annotated[
         float, typer.Option("--wait", metavar="SECONDS", help="For a silent scheduler, or one without workers.")
     ] = 30.0,
+    controller: ControllerName = None,
 ) -> None:
     """Run every combination of some keys' values, side by side."""
     for wrong, problem in (
@@ -65,6 +67,7 @@ def sweep(
     ):
         if wrong:
             raise InputError(problem)
+    from flexloop.scenarios.controller_file import ControllerFile
     from flexloop.sweep.cases import plan
     from flexloop.sweep.chunks import Chunking
     from flexloop.sweep.cluster import Cluster
@@ -76,8 +79,9 @@ def sweep(
     varied, folder = parse_variations(vary or ()), SweepFolder(out)
     combinations = combine(scenario, varied, overrides(assignments))
     folder.check()
+    user = None if controller is None else ControllerFile.read(controller)
     with console.status("Loading the inputs"):
-        cases = plan(combinations, Chunking(chunk_steps, lead_in) if chunk_steps else None)
+        cases = plan(combinations, Chunking(chunk_steps, lead_in) if chunk_steps else None, user)
     for note in dict.fromkeys(note for case in cases for note in case.notes):
         console.print(f"note: {note}")
     with (work := Sweep(Path(scenario).name, cases, folder)).opened():

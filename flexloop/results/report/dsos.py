@@ -15,7 +15,7 @@ _BUCKETS = 400  # no narrower than a pixel
 _MAX_ROWS = 30
 _COLUMNS = (
     *("dso", "has_region", "violated", "p_mw", "q_mvar", "baseline_q_mvar", "setpoint_p_mw", "setpoint_q_mvar"),
-    *("curtailed_mw", "mv_min_vm_pu", "mv_max_vm_pu", "mv_max_loading_percent"),
+    *("curtailed_mw", "mv_min_vm_pu", "mv_max_vm_pu", "mv_max_loading_percent", "curtailed_mwh", "reactive_mvarh"),
 )
 _EXTREMES = {"min_vm_pu": np.fmin, "max_vm_pu": np.fmax, "loading_percent": np.fmax, "miss_mva": np.fmax}
 _SUMS = ("curtailed_mwh", "q_mvarh", "dispatched", "violated", "no_region")
@@ -48,8 +48,8 @@ class Contributions:
         asked = (rows.setpoint_p_mw.notna() | rows.setpoint_q_mvar.notna()).to_numpy()
         miss = np.hypot(np.nan_to_num(off_p), np.nan_to_num(off_q))
         values = {
-            "curtailed_mwh": curtailed * hours,
-            "q_mvarh": np.abs(shift) * hours,
+            "curtailed_mwh": numbers(rows, "curtailed_mwh", curtailed * hours),
+            "q_mvarh": numbers(rows, "reactive_mvarh", np.abs(shift) * hours),
             "dispatched": np.where(asked | rows.curtailed_mw.notna(), asked, np.nan),
             "violated": numbers(rows, "violated"),
             "no_region": np.where(rows.has_region.notna(), ~flags(rows, "has_region"), np.nan),

@@ -21,7 +21,8 @@ def is_modelled(scenario: Mapping[str, Any]) -> bool:
 
 def _impaired(links: Mapping[str, Any]) -> bool:
     return any(
-        _impaired(value) if isinstance(value, Mapping) else key != "seed" and value for key, value in links.items()
+        _impaired(value) if isinstance(value, Mapping) else key not in ("seed", "repeat_s") and value
+        for key, value in links.items()
     )
 
 

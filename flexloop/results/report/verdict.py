@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flexloop.grid.tables import flags, numbers
-from flexloop.results.folder import Run
+from flexloop.results.folder import Run, manifest_of
 from flexloop.results.report.timeline import Timeline, stretches
 from flexloop.results.report.wording import NONE, amount, count, duration, energy, number
 
@@ -29,12 +29,16 @@ def verdict(run: Run, unseen_dsos: int) -> Verdict:
 
 
 def is_controlled(run: Run) -> bool:
-    return bool(run.scenario["controller"]["method"] != "none")
+    given = manifest_of(run).get("controller") or run.scenario.get("external", {}).get("controller")
+    return bool(given or run.scenario["controller"]["method"] != "none")
 
 
 def _headline(run: Run, grid: str) -> tuple[str, str]:
     summary, total = run.summary, count(len(run.steps), "interval")
     so_far = "" if summary["complete"] else " so far"
+    if summary["unserved_mwh"]:
+        broken = ", and limits were broken" * bool(summary["steps_violated"] or summary["steps_mv_violated"])
+        return "bad", f"{energy(summary['unserved_mwh'])} of load had no supply{so_far}{broken}"
     if summary["steps_violated"]:
         return "bad", f"HV limits were broken in {summary['steps_violated']:,} of {total}{so_far}"
     if summary["steps_mv_violated"]:
@@ -62,12 +66,16 @@ def _comparison(run: Run) -> list[str]:
 
 def _caveats(run: Run) -> list[str]:
     steps, summary = run.steps, run.summary
+    lost = (numbers(steps, "unserved_mwh") > 0).sum()
     intervals = {
+        "Load was without supply in {}.": lost,
+        "HV limits were broken in {}.": lost and summary["steps_violated"],
         "The power flow had no solution in {}; that counts as violated.": steps.converged.eq(False).sum(),
         "The flexibility on offer was not enough in {}.": steps.status.eq("not clearable").sum(),
         "The optimisation reached its time limit in {}.": summary["steps_time_limit"],
         "The optimisation failed in {}.": steps.status.eq("failed").sum(),
-        "An MV grid broke its limits in {}.": summary["steps_violated"] and summary["steps_mv_violated"],
+        "An MV grid broke its limits in {}.": (lost or summary["steps_violated"]) and summary["steps_mv_violated"],
+        "A DSO or the HV plants did not answer setpoints at the end of {}.": steps.silent.dropna().map(len).gt(0).sum(),
         "The controller lacked a DSO's region in {}.": (numbers(steps, "dsos_inflexible") > 0).sum(),
         "The real-time deadline was missed in {}.": summary["deadline_misses"],
     }
@@ -101,6 +109,14 @@ def tiles(run: Run) -> list[tuple[str, str, str]]:
         compared("Highest loading", "hv_max_loading_percent", "max", 1, "%"),
         ("Curtailed", energy(summary["curtailed_mwh"]), f"{amount(steps.curtailed_mw.max(), 'MW')} at most"),
         ("Cost", amount(summary["cost"]), "at the scenario's prices"),
+        *(
+            (title, amount(summary[key], unit), below)
+            for title, key, unit, below in (
+                ("Reactive energy", "reactive_mvarh", "Mvarh", "away from the units' baselines"),
+                ("Load not served", "unserved_mwh", "MWh", "HV and MV"),
+            )
+            if summary[key]
+        ),
     ]
 
 

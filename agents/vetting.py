@@ -3,17 +3,11 @@
 import numpy as np
 from scipy.optimize import linprog
 
-from flexloop.agents.messages import Exchange, Offer
+from flexloop.agents.messages import MAX_MVA, PLAUSIBLE_VM_PU, Exchange, Offer, is_voltage
 from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso.flexibility import Flexibility
-from flexloop.simulators.bridge.samples import MAX_MVA
 
-_VM_PU = (0.5, 1.5)
-_MAX_FACES = _MAX_POINTS = 20_000
-
-
-def is_voltage(vm_pu: float) -> bool:
-    return _VM_PU[0] <= vm_pu <= _VM_PU[1]
+_MAX_ROWS = _MAX_POINTS = 20_000
 
 
 def exchange_fault(exchange: Exchange) -> str | None:
@@ -27,20 +21,20 @@ def exchange_fault(exchange: Exchange) -> str | None:
 
 def region_fault(offer: Offer, settings: ControllerSettings) -> str | None:
     """No half-spaces at all is no fault: it says that the DSO has no region."""
-    if len(offer.halfspaces) > _MAX_FACES or sum(len(one.boundary) for one in offer.slices) > _MAX_POINTS:
+    if len(offer.halfspaces) > _MAX_ROWS or sum(len(one.boundary) for one in offer.slices) > _MAX_POINTS:
         return "the region is too large"
     voltages = [one.vm_pu for one in offer.slices]
     if voltages != sorted(set(voltages)) or not all(map(is_voltage, voltages)):
-        return f"the slices' voltages must rise, within {_VM_PU[0]} to {_VM_PU[1]}"
+        return f"the slices' voltages must rise, within {PLAUSIBLE_VM_PU[0]} to {PLAUSIBLE_VM_PU[1]}"
     if not offer.halfspaces:
         return None
     if offer.baseline is None and not offer.slices:
         return "a region needs a baseline, or slices"
     if offer.baseline and max(abs(offer.baseline.p_mw), abs(offer.baseline.q_mvar)) > MAX_MVA:
         return "the baseline is beyond any grid's"
-    faces, box = np.array(offer.halfspaces), [(-2 * MAX_MVA, 2 * MAX_MVA)] * 2
+    rows, box = np.array(offer.halfspaces), [(-2 * MAX_MVA, 2 * MAX_MVA)] * 2
     for direction in ([1, 0, 0], [-1, 0, 0], [0, 1, 0], [0, -1, 0]):
-        furthest = linprog(direction, faces[:, :3], faces[:, 3], bounds=[*box, _VM_PU])
+        furthest = linprog(direction, rows[:, :3], rows[:, 3], bounds=[*box, PLAUSIBLE_VM_PU])
         if not furthest.success:
             return "the half-spaces have no point in common"
         if abs(furthest.fun) > MAX_MVA:
@@ -54,7 +48,7 @@ def region_fault(offer: Offer, settings: ControllerSettings) -> str | None:
 
 def in_mva(offer: Offer) -> Offer:
     """The same region, with rows whose slack is in MVA, as the controller's tolerances are."""
-    faces = np.array(offer.halfspaces).reshape(-1, 4)
-    length = np.hypot(faces[:, 0], faces[:, 1])
-    faces /= np.where((length > 1e-6) & (np.abs(length - 1) > 1e-6), length, 1.0)[:, None]
-    return offer.model_copy(update={"halfspaces": [tuple(row) for row in np.clip(faces, -1e9, 1e9).tolist()]})
+    rows = np.array(offer.halfspaces).reshape(-1, 4)
+    length = np.hypot(rows[:, 0], rows[:, 1])
+    rows /= np.where((length > 1e-6) & (np.abs(length - 1) > 1e-6), length, 1.0)[:, None]
+    return offer.model_copy(update={"halfspaces": [tuple(row) for row in np.clip(rows, -1e9, 1e9).tolist()]})

@@ -1,0 +1,37 @@
+"""A region as the message that offers it."""
+
+import numpy as np
+
+from flexloop.agents.messages import Draw, Offer, Outline
+from flexloop.regions.region import OperatingPoint, Region
+
+
+def offer_of(dso: str, region: Region) -> Offer:
+    return Offer(
+        time_ms=0,
+        sequence=0,
+        dso=dso,
+        baseline=_draw(region.baseline),
+        halfspaces=[] if region.is_empty else np.column_stack(region.halfspaces).tolist(),
+        slices=[Outline(vm_pu=one.vm_pu, boundary=one.boundary.tolist()) for one in region.slices],
+        least_bad=_draw(region.least_bad),
+    )
+
+
+def shifted(offer: Offer, offset: complex) -> Offer:
+    """The region of a grid that draws `offset` more than its model does."""
+    if not offset:
+        return offer
+    p, q = offset.real, offset.imag
+
+    def moved(draw: Draw | None) -> Draw | None:
+        return draw and Draw(p_mw=draw.p_mw + p, q_mvar=draw.q_mvar + q, vm_pu=draw.vm_pu)
+
+    slices = [Outline(vm_pu=one.vm_pu, boundary=[(a + p, b + q) for a, b in one.boundary]) for one in offer.slices]
+    rows = [(a_p, a_q, a_v, b + a_p * p + a_q * q) for a_p, a_q, a_v, b in offer.halfspaces]
+    points = {"baseline": moved(offer.baseline), "least_bad": moved(offer.least_bad)}
+    return offer.model_copy(update=points | {"slices": slices, "halfspaces": rows})
+
+
+def _draw(point: OperatingPoint | None) -> Draw | None:
+    return Draw(**point._asdict()) if point else None

@@ -1,0 +1,25 @@
+"""Which controller a run gets."""
+
+from collections.abc import Mapping
+
+from flexloop.agents.clock import Clock
+from flexloop.agents.prices import Prices
+from flexloop.agents.settings import ControllerSettings
+from flexloop.agents.tso.controller import Controller
+from flexloop.agents.tso.custom import CustomController, UserController
+from flexloop.agents.tso.optimiser import Optimiser
+from flexloop.grid.tables import Net
+
+
+def choose_controller(
+    net: Net,
+    terminals: Mapping[str, int],
+    clock: Clock,
+    settings: ControllerSettings,
+    prices: Prices,
+    given: Controller | UserController | None = None,
+) -> Controller:
+    """The given one, or else the one that `settings.method` names."""
+    if given is not None:
+        return given if isinstance(given, Controller) else CustomController(given, net, terminals, prices)
+    return Controller() if settings.method == "none" else Optimiser(net, terminals, clock, settings, prices)

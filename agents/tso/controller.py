@@ -1,0 +1,95 @@
+"""The seam between the policy and a controller: the built-in one, a user's class, or a program outside."""
+
+from collections.abc import Awaitable, Collection, Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import Flag, auto
+from typing import Any
+
+from flexloop.agents.messages import Measurement, Offer, PlantSetpoints, Setpoint, is_voltage
+
+Order = Setpoint | PlantSetpoints
+Addressee = str | None  # a DSO's name, or None for the HV plants
+
+
+class Cause(Flag):
+    """What has changed since the controller was last asked. With none, the measurement shows its own doing."""
+
+    NONE = 0
+    INTERVAL = auto()
+    DISTURBANCE = auto()
+    REGIONS = auto()
+    REACH = auto()  # someone has fallen silent, or answers again
+
+
+@dataclass(frozen=True)
+class Briefing:
+    """All that a controller is told."""
+
+    time_ms: int
+    sequence: int  # that its orders will get
+    measurement: Measurement
+    offers: Mapping[str, Offer]  # recent enough, and of DSOs that answer
+    cause: Cause
+    standing: Mapping[Addressee, Order]  # its last order to each
+    confirmed: Collection[Addressee]  # those whom the measurement shows under that order
+    settled: bool  # no order is on its way, but to the silent
+    dispatches_left: int
+
+
+@dataclass(frozen=True)
+class Decision:
+    orders: list[Order] = field(default_factory=list)
+    computed: bool = True  # whether it takes `controller.computing_s`
+    sequence: int = 0  # of a controller that numbers its own decisions
+    spent_s: float | None = None  # of one that has also waited for the wall clock
+
+
+class Controller:
+    """Decides what to send; when it is asked, and all that becomes of its orders, is the policy's affair.
+
+    This base never acts.
+    """
+
+    is_alive = True  # the setpoints of one that has stopped answering are left to lapse
+
+    def decide(self, briefing: Briefing) -> Decision | Awaitable[Decision | None] | None:
+        """None if the briefing calls for no decision."""
+        return None
+
+    def watch(self, briefing: Briefing) -> None:
+        """Takes the place of `decide` once the interval's dispatches are used up."""
+
+    def report(self, step: int) -> dict[str, Any]:
+        """Its work in an interval, as columns of the run's `steps` table."""
+        return {}
+
+    def save(self) -> dict[str, Any]:
+        return {}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        """Takes up what `save` gave."""
+
+
+def addressee(order: Order) -> Addressee:
+    return order.dso if isinstance(order, Setpoint) else None
+
+
+def last_to_each(orders: Iterable[Order]) -> list[Order]:
+    return list({addressee(order): order for order in orders}.values())
+
+
+def releases(order: Order) -> bool:
+    return not order.setpoints if isinstance(order, PlantSetpoints) else order.p_mw is None and order.q_mvar is None
+
+
+def release(to: Addressee) -> Order:
+    return PlantSetpoints(setpoints={}) if to is None else Setpoint(dso=to)
+
+
+def order_fault(order: Order, dsos: Collection[str], plants: Collection[str]) -> str | None:
+    """Why an order cannot be sent."""
+    if isinstance(order, PlantSetpoints):
+        return next((f"the HV grid has no {name}" for name in sorted(order.setpoints) if name not in plants), None)
+    if order.dso not in dsos:
+        return f"there is no DSO {order.dso}"
+    return None if order.vm_pu is None or is_voltage(order.vm_pu) else f"vm_pu is {order.vm_pu}"

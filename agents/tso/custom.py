@@ -1,0 +1,101 @@
+"""A user's controller: any object with `decide(measurement, offers)`."""
+
+import json
+import traceback
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, Protocol
+
+import pandas as pd
+
+from flexloop.agents.messages import Measurement, Offer, PlantSetpoints, Setpoint
+from flexloop.agents.prices import Prices
+from flexloop.agents.tso.controller import Briefing, Controller, Decision, Order, order_fault
+from flexloop.errors import InputError, RunError
+from flexloop.grid.tables import Net, copied
+from flexloop.grid.units import Units
+
+
+class UserController(Protocol):
+    """It may also have `start(net)`, `save()` and `restore(state)`. docs/controllers.md describes them."""
+
+    def decide(
+        self, measurement: Measurement, offers: dict[str, Offer], /
+    ) -> Iterable[Setpoint | PlantSetpoints] | None: ...
+
+
+def name_of(controller: UserController) -> str:
+    """Raises InputError for what is no controller."""
+    if isinstance(controller, type):
+        raise InputError(f"controller: pass an object, as in {controller.__name__}(), not its class.")
+    name = type(controller).__name__
+    if not callable(getattr(controller, "decide", None)):
+        raise InputError(f"controller: {name} has no method decide(measurement, offers).")
+    if hasattr(controller, "save") != hasattr(controller, "restore"):
+        raise InputError(f"controller: {name} needs both save() and restore(state), or neither.")
+    return name
+
+
+class CustomController(Controller):
+    """Whatever the user's object raises or wrongly returns ends the run under its name."""
+
+    def __init__(self, user: UserController, net: Net, terminals: Mapping[str, int], prices: Prices) -> None:
+        self._user, self._name = user, name_of(user)
+        self._dsos, self._plants = set(terminals), set(Units.of(net).names)
+        if hasattr(user, "start"):
+            self._call("start", _annotated(net, terminals, prices))
+
+    def decide(self, briefing: Briefing) -> Decision:
+        # A copy, since the policy compares the next measurement with this one.
+        answer = self._call("decide", briefing.measurement.model_copy(deep=True), dict(briefing.offers))
+        if not isinstance(answer, list | tuple | None):
+            raise self._error(f"returned {type(answer).__name__} from decide(), in place of a list")
+        for order in (orders := list(answer or ())):
+            if not isinstance(order, Order):
+                raise self._error(f"returned a {type(order).__name__}, which is no Setpoint or PlantSetpoints")
+            if fault := order_fault(order, self._dsos, self._plants):
+                raise self._error(f"returned a setpoint that cannot be sent: {fault}")
+        return Decision([order.model_copy(deep=True) for order in orders], computed=bool(orders))
+
+    def save(self) -> dict[str, Any]:
+        if not hasattr(self._user, "save"):
+            return {}
+        try:  # as text, so that later changes to the user's objects do not reach it
+            return {"state": json.dumps(self._call("save"))}
+        except (TypeError, ValueError) as error:
+            raise self._error(f"returned from save() what JSON cannot hold ({error})") from error
+
+    def restore(self, state: dict[str, Any]) -> None:
+        if "state" in state and hasattr(self._user, "restore"):
+            self._call("restore", json.loads(state["state"]))
+
+    def _call(self, method: str, *arguments: Any) -> Any:
+        try:
+            result = getattr(self._user, method)(*arguments)
+            return list(result) if hasattr(result, "__next__") else result
+        except (Exception, SystemExit) as error:
+            raise self._error(f"raised {described(error)} in {method}()") from error
+
+    def _error(self, what: str) -> RunError:
+        return RunError(f"The controller {self._name} {what}.")
+
+
+def described(error: BaseException) -> str:
+    """An exception from a user's code, with the last line of that code that it passed."""
+    frames = traceback.extract_tb(error.__traceback__)[1:]
+    own = [frame for frame in frames if frame.filename == frames[0].filename]
+    place = f" ({Path(own[-1].filename).name}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}{place}"
+
+
+def _annotated(net: Net, terminals: Mapping[str, int], prices: Prices) -> Net:
+    """A copy of the TSO's net with the prices in its unit tables, and a table `dso` of terminals and prices."""
+    net, units = copied(net), Units.of(net)
+    price = prices.of_plants(units)
+    for table in set(units.table):
+        own = [k for k, name in enumerate(units.table) if name == table]
+        net[table].loc[units.index[own], "p_per_mwh"] = price.real[own]
+        net[table].loc[units.index[own], "q_per_mvarh"] = price.imag[own]
+    rows = [(bus, prices.of_dso(name).real, prices.of_dso(name).imag) for name, bus in terminals.items()]
+    net["dso"] = pd.DataFrame(rows, list(terminals), ["bus", "p_per_mwh", "q_per_mvarh"])
+    return net

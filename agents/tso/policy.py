@@ -1,0 +1,208 @@
+"""When a controller is asked, whom it may count on, and what becomes of its orders. The same for every controller."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from pydantic import BaseModel
+
+from flexloop.agents.clock import Clock, milliseconds
+from flexloop.agents.messages import Measurement, Offer, Setpoint, parse_message
+from flexloop.agents.settings import ControllerSettings, Response
+from flexloop.agents.tso.controller import Addressee, Briefing, Cause, Decision, Order, last_to_each, releases
+from flexloop.agents.tso.order_book import OrderBook
+
+
+class _Agenda(BaseModel):
+    """What has come since the last briefing."""
+
+    news: bool = False
+    cause: int = Cause.NONE.value
+    regions_since_ms: int | None = None  # the arrival of the first region that no briefing has announced
+
+
+class Policy:
+    """A step is `receive` for each message, `brief`, `conclude` if there was a briefing, and `follow_up`.
+
+    The controller is asked about each new measurement, and about regions that come after their measurement.
+    `plants` names the units of the HV grid.
+    """
+
+    def __init__(
+        self, dsos: Iterable[str], plants: Sequence[str], clock: Clock, settings: ControllerSettings, response: Response
+    ) -> None:
+        self._dsos, self._plants, self._clock, self._settings = list(dsos), plants, clock, settings
+        self._book = OrderBook(self._dsos, clock.patience_ms(response.hold_s), milliseconds(response.delay_s))
+        self._max_age_ms = clock.patience_ms(settings.max_region_age_s)
+        self._offers: dict[str, Offer] = {}
+        self._measurement: Measurement | None = None
+        self._agenda = _Agenda()
+        self._sequence = self._busy_until_ms = 0
+        self._step, self._row = -1, _empty_row()
+
+    def receive(self, message: Offer | Measurement, time_ms: int) -> None:
+        """Keeps a message unless a newer one from its sender has come already."""
+        known = self._measurement
+        if isinstance(message, Measurement):
+            if known is None or message.sequence > known.sequence:
+                self._measurement = self._with_silent(self._book.hear(message, time_ms))
+                self._announce(self._changes(known, self._measurement))
+        elif message.dso in self._dsos:
+            if message.dso in self._offers and message.sequence <= self._offers[message.dso].sequence:
+                return
+            self._offers[message.dso] = message
+            # With an older measurement, the one that belongs to the region is still to come.
+            self._agenda.news |= known is not None and known.time_ms >= message.time_ms
+            if self._agenda.regions_since_ms is None:
+                self._agenda.regions_since_ms = time_ms
+
+    def _with_silent(self, measurement: Measurement) -> Measurement:
+        if not (silent := self._book.silent):
+            return measurement
+        names = [*(name for name in self._dsos if name in silent), *(self._plants if None in silent else ())]
+        return measurement.model_copy(update={"silent": list(dict.fromkeys([*measurement.silent, *names]))})
+
+    def _changes(self, old: Measurement | None, new: Measurement) -> Cause:
+        if old is None:
+            return Cause.INTERVAL
+        cause = Cause.NONE if new.silent == old.silent else Cause.REACH
+        if self._clock.step(new.time_ms) > self._clock.step(old.time_ms):
+            return cause | Cause.INTERVAL
+        return cause if conditions(new) == conditions(old) else cause | Cause.DISTURBANCE
+
+    def _announce(self, cause: Cause) -> None:
+        self._agenda.news, self._agenda.cause = True, self._agenda.cause | cause.value
+
+    def brief(self, time_ms: int) -> Briefing | None:
+        """What the controller is to be told now, if anything."""
+        self._turn_to(time_ms)
+        if (measurement := self._measurement) is None or time_ms < self._busy_until_ms:
+            return None
+        if (due_ms := self._regions_due_ms()) is not None and due_ms <= time_ms:
+            self._announce(Cause.REGIONS)
+            self._agenda.regions_since_ms = None
+        if not self._agenda.news:
+            return None
+        cause, self._agenda = Cause(self._agenda.cause), _Agenda(regions_since_ms=self._agenda.regions_since_ms)
+        silent: set[Addressee] = {name if name in self._dsos else None for name in measurement.silent}
+        confirmed = self._book.confirmed
+        offers = {name: one for name, one in sorted(self._offers.items()) if self._is_recent(name, time_ms)}
+        return Briefing(
+            time_ms=time_ms,
+            sequence=self._sequence + 1,
+            measurement=measurement,
+            offers={name: offer for name, offer in offers.items() if name not in silent},
+            cause=cause,
+            standing=self._book.standing,
+            confirmed=confirmed,
+            settled=len(confirmed | silent) > len(self._dsos),
+            dispatches_left=self._settings.max_iterations - self._row["iterations"],
+        )
+
+    def _regions_due_ms(self) -> int | None:
+        """Regions come one by one. They are announced once all have come, or the others have been waited for."""
+        if (since_ms := self._agenda.regions_since_ms) is None or self._measurement is None:
+            return None
+        times = [offer.time_ms for offer in self._offers.values()]
+        if self._measurement.time_ms >= max(times):
+            complete = len(times) == len(self._dsos) and self._clock.step(min(times)) == self._clock.step(max(times))
+            return since_ms if complete else since_ms + self._book.timeout_ms()
+        # An outside DSO may offer anew without changing the grid, and then no measurement follows.
+        current = self._clock.step(self._measurement.time_ms) == self._clock.step(max(times))
+        return since_ms + self._book.timeout_ms() if current else None
+
+    def _is_recent(self, dso: str, time_ms: int) -> bool:
+        return dso in self._offers and time_ms - self._offers[dso].time_ms <= self._max_age_ms
+
+    def conclude(self, briefing: Briefing, decision: Decision | None, spent_s: float) -> list[Order]:
+        """The decision's orders, ready to go. Their time is when the computing ends."""
+        now, row = briefing.time_ms, self._row
+        spent_s = (decision and decision.spent_s) or spent_s
+        row["decision_ms"] += 1000 * spent_s
+        if decision is None:
+            return []
+        offers = briefing.offers.values()
+        row["measurement_age_s"] = (now - briefing.measurement.time_ms) / 1000
+        row["region_age_s"] = max(((now - offer.time_ms) / 1000 for offer in offers), default=None)
+        row["dsos_inflexible"] = len(self._dsos) - sum(bool(offer.halfspaces) for offer in offers)
+        row["iterations"] += bool(decision.orders)
+        self._sequence = max(self._sequence + 1, decision.sequence)
+        computing_s = spent_s if self._settings.computing_s == "measured" else self._settings.computing_s
+        self._busy_until_ms = now + milliseconds(computing_s * decision.computed)
+        head = {"time_ms": self._busy_until_ms, "sequence": self._sequence}
+        orders = [order.model_copy(update=head) for order in last_to_each(decision.orders)]
+        for order in orders:
+            self._book.enter(order)
+        return orders
+
+    def follow_up(self, time_ms: int, *, alive: bool = True) -> list[Order]:
+        """Repeats and renewals, which are no dispatches. A controller that is not `alive` keeps no setpoint up."""
+        if time_ms < self._busy_until_ms:
+            return []
+        copies = self._book.follow_up(time_ms, self._sequence + 1, lambda order: self._is_kept(order, time_ms, alive))
+        self._sequence += bool(copies)
+        self._row["repeats"] += len(copies)
+        return copies
+
+    def _is_kept(self, order: Order, time_ms: int, alive: bool) -> bool:
+        """A setpoint from an earlier interval is not kept up for a DSO of which nothing recent is known."""
+        if releases(order):
+            return True
+        if not isinstance(order, Setpoint) or self._clock.step(order.time_ms) == self._clock.step(time_ms):
+            return alive
+        return alive and self._is_recent(order.dso, time_ms)
+
+    def next_ms(self, time_ms: int, *, alive: bool = True) -> int:
+        """When there is next something to do without a message."""
+        start_ms = self._clock.next_start_ms(time_ms)
+        if time_ms < self._busy_until_ms:
+            return min(self._busy_until_ms, start_ms)
+        times = self._regions_due_ms(), self._book.next_ms(lambda order: self._is_kept(order, time_ms, alive))
+        return max(min(time for time in (start_ms, *times) if time is not None), time_ms + 1)
+
+    def _turn_to(self, time_ms: int) -> None:
+        if (step := self._clock.step(time_ms)) != self._step:
+            self._step, self._row = step, _empty_row()
+
+    def report(self) -> dict[str, Any]:
+        """This interval so far, as columns of the run's `steps` table."""
+        silent = self._book.silent
+        return self._row | {
+            "silent": [*(name for name in self._dsos if name in silent), *["plants"] * (None in silent)]
+        }
+
+    def save(self) -> dict[str, Any]:
+        received = [*self._offers.values(), *filter(None, [self._measurement])]
+        return {
+            "received": [message.model_dump(mode="json") for message in received],
+            "book": self._book.save(),
+            "agenda": self._agenda.model_dump(),
+            "sequence": self._sequence,
+            "busy_until_ms": self._busy_until_ms,
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        for message in map(parse_message, state["received"]):
+            if isinstance(message, Offer):
+                self._offers[message.dso] = message
+            elif isinstance(message, Measurement):
+                self._measurement = message
+        self._sequence, self._busy_until_ms = state["sequence"], state["busy_until_ms"]
+        if "book" in state:
+            self._book.restore(state["book"])
+            self._agenda = _Agenda.model_validate(state["agenda"])
+            return
+        # The first release kept only the built-in controller's last orders.
+        for order in map(parse_message, state.get("orders", ())):
+            assert isinstance(order, Order)
+            self._book.enter(order)
+        if self._measurement:
+            self._book.hear(self._measurement, self._measurement.time_ms)
+
+
+def conditions(measurement: Measurement) -> object:
+    """What changes within an interval only through a disturbance."""
+    return measurement.units | measurement.available, measurement.out_of_service, measurement.in_service
+
+
+def _empty_row() -> dict[str, Any]:
+    return {"iterations": 0, "repeats": 0, "decision_ms": 0.0}

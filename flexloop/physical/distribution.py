@@ -1,0 +1,180 @@
+"""A DSO together with its simulated grid, as the rest of the loop sees it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from flexloop.agents.clock import Clock
+from flexloop.agents.dso.operator import DsoOperator
+from flexloop.agents.messages import Exchange, Offer, Setpoint, Terminal
+from flexloop.agents.prices import Prices
+from flexloop.agents.settings import DsoSettings, Event, Response
+from flexloop.grid.profiles import Profiles
+from flexloop.grid.tables import Net
+from flexloop.physical.equipment import Commands, Pair
+from flexloop.physical.meter import Tariff
+from flexloop.physical.mv_grid import CURVE_STEP_PU, SimulatedMvGrid
+from flexloop.physical.unit_states import UnitStates
+from flexloop.regions.mv_grid import MvGrid
+from flexloop.regions.mv_solver import Point
+
+
+class DistributionSystem:
+    """The net must have its limits and flexibility filled in. `devices` names what is real equipment."""
+
+    def __init__(
+        self,
+        name: str,
+        net: Net,
+        profiles: Profiles | None,
+        clock: Clock,
+        settings: DsoSettings,
+        response: Response,
+        prices: Prices,
+        events: Sequence[Event] = (),
+        devices: Sequence[str] = (),
+    ) -> None:
+        self.name, self._clock = name, clock
+        self._model = MvGrid(net, settings.taps)
+        self._units = UnitStates(net, profiles, clock, events)
+        tariff = Tariff(net, self._units.units, np.full(len(self._units.units.names), prices.of_dso(name)))
+        self.grid = SimulatedMvGrid(name, self._model, self._units, tariff, devices)
+        self.operator = DsoOperator(name, net, self._model, clock, settings, response)
+        self._point: Point  # on which the operator last acted
+        self._step, self._exchanges = -1, 0
+        self._starting = True  # until the first voltage has settled
+        self._disturbed = self._must_act = self._remeasured = False
+
+    def receive(self, message: Setpoint | Terminal, time_ms: int) -> None:
+        """While the grids are settling the DSO acts on its terminal voltage; after that it takes it as measured."""
+        operator, grid = self.operator, self.grid
+        if isinstance(message, Setpoint):
+            operator.orders.put(message, time_ms)
+            return
+        operator.vm_pu = message.vm_pu or operator.vm_pu
+        # Starting from the net's own positions each time, the settled ones do not depend on the trial voltages.
+        if self._starting and not message.settled:
+            operator.move_taps(self._units.capability, afresh=True)
+        self._must_act |= self._starting or not message.settled
+        if message.settled:
+            self._starting, grid.vm_pu = False, operator.vm_pu
+        if message.supplied != grid.is_supplied:
+            grid.is_supplied = message.supplied
+            if self._step >= 0:
+                grid.account(time_ms)
+
+    def override(self, values: Mapping[str, float]) -> None:
+        self._disturbed |= self._units.override(values)
+
+    def measure(self, powers: Mapping[str, Pair]) -> None:
+        """What devices have measured changes the draw, but not what the DSO asks of its DERs."""
+        self._remeasured |= self.grid.measure(powers)
+
+    def step(self, time_ms: int) -> Exchange | None:
+        """Brings the grid up to now, and tells its draw if that may have changed."""
+        operator, vm_pu = self.operator, self.operator.vm_pu
+        changed = self._advance(time_ms)
+        if operator.take_order(time_ms):
+            changed = True
+            vm_pu = (operator.setpoint and operator.setpoint.vm_pu) or vm_pu
+            if not operator.is_tracking:
+                self._units.release()
+        if changed:
+            self.grid.equipment.expect_change()
+        if changed or self._must_act:
+            self._act(vm_pu)
+        elif self._remeasured:
+            self._point = operator.solver.solve(self._point.x, self.grid.vm_pu)
+        else:
+            return None
+        self._must_act = self._remeasured = False
+        self.grid.account(time_ms)
+        return self._exchange(time_ms)
+
+    def _advance(self, time_ms: int) -> bool:
+        """Lets events and profiles take their course, and says whether they changed anything."""
+        disturbed, self._disturbed = self._units.happen(time_ms) or self._disturbed, False
+        self._model.switch(self._units.switched)
+        if (step := self._clock.step(time_ms)) != self._step:
+            self._step = step
+            self._units.advance(step)
+            self.grid.meter.take(time_ms)
+            self.operator.begin_interval(self._units.capability, afresh=self._starting)
+            return True
+        if disturbed:
+            self.operator.notice_disturbance(self._units.capability)
+        return disturbed
+
+    def _act(self, vm_pu: float) -> None:
+        operator = self.operator
+        self._point = operator.act(self._units.standing(), vm_pu)
+        if operator.is_tracking:
+            self._units.hold(operator.solver.injection(self._point.x))
+        self.grid.operate(operator.taps, operator.solver, self._point)
+
+    def _exchange(self, time_ms: int) -> Exchange:
+        operator, grid = self.operator, self.grid
+        (p_mw, q_mvar), solved = grid.draw()
+        if grid.equipment.names and solved and not operator.is_tracking:
+            gap = complex(p_mw[0], q_mvar[0]) - self._point.draw
+            # What a setpoint dictates to a connection point teaches nothing.
+            operator.learn_offset(operator.where_ordered(operator.offset, gap) if grid.is_one_device else gap)
+        uncontrolled_p_mw, uncontrolled_q_mvar = grid.uncontrolled_draw()
+        self._exchanges += 1
+        return Exchange(
+            time_ms=time_ms,
+            sequence=self._exchanges,
+            dso=self.name,
+            vm_pu=grid.vm_pu,
+            p_mw=p_mw,
+            q_mvar=q_mvar,
+            uncontrolled_p_mw=uncontrolled_p_mw,
+            uncontrolled_q_mvar=uncontrolled_q_mvar,
+            band_pu=operator.band_pu(self._point, CURVE_STEP_PU, starting=self._starting),
+            applied=operator.orders.applied,
+            lapsed=operator.orders.lapsed,
+            solved=solved,
+            starting=self._starting,
+        )
+
+    def next_ms(self, time_ms: int) -> int:
+        """When the grid next changes by itself."""
+        times = self._clock.next_start_ms(time_ms), self._units.next_event_ms, self.operator.orders.next_ms
+        return min(time for time in times if time is not None)
+
+    @property
+    def owes_offer(self) -> bool:
+        """In every interval, and after every disturbance."""
+        return self.operator.owes_offer and not self._starting
+
+    def offer(self, time_ms: int) -> Offer:
+        return self.operator.offer(time_ms)
+
+    def commands(self, state: int) -> Commands | None:
+        """What the devices are to do in a settled state; None if the grid has none."""
+        return self.grid.commands(state, self.operator.where_ordered(self.operator.offset, 0j))
+
+    def close(self, end_ms: int) -> dict[str, Any]:
+        """The interval's row of the run's `dsos` table."""
+        self._units.run(end_ms)
+        setpoint = self.operator.setpoint
+        row = {"dso": self.name, "has_region": self.operator.has_region}
+        asked = {"setpoint_p_mw": setpoint.p_mw, "setpoint_q_mvar": setpoint.q_mvar} if setpoint else {}
+        return row | asked | self.grid.report() | self.grid.meter.take(end_ms)
+
+    def warm_up(self, *, all_taps: bool) -> None:
+        self.operator.warm_up(self._units.capability, all_taps=all_taps)
+
+    def save(self) -> dict[str, Any]:
+        operator = self.operator.save()
+        sequences = [operator.pop("offers"), self._exchanges]
+        own = {"site": self._units.save(), "equipment": self.grid.equipment.save(), "supplied": self.grid.is_supplied}
+        return operator | own | {"sequences": sequences}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        offers, self._exchanges = state["sequences"]
+        self.operator.restore(state | {"offers": offers})
+        self._units.restore(state["site"])
+        self.grid.equipment.restore(state.get("equipment", {}))
+        self.grid.is_supplied, self._starting = state.get("supplied", True), False

@@ -1,0 +1,47 @@
+"""A state of the HV grid in the terms of messages and of the run's tables."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from flexloop.arrays import Floats
+from flexloop.grid.network import Network
+from flexloop.physical.hv_flow import HvState
+
+
+def or_none(values: Floats) -> list[float | None]:
+    return [value if value == value else None for value in values.tolist()]
+
+
+def finite(names: Iterable[str], values: Floats) -> dict[str, float]:
+    return {name: value for name, value in zip(names, values.tolist(), strict=True) if value == value}
+
+
+def measured(network: Network, state: HvState | None) -> dict[str, Any]:
+    """The fields of a `Measurement` that a state alone gives."""
+    return {
+        "converged": state is not None,
+        "vm_pu": finite(map(str, network.buses.tolist()), state.vm_pu) if state else {},
+        "loading_percent": finite(network.branches, state.loading_percent) if state else {},
+    }
+
+
+def is_violated(network: Network, state: HvState | None) -> bool:
+    return state is None or network.excess(state.vm_pu, state.loading_percent) > 1
+
+
+def figures(network: Network, state: HvState | None, suffix: str = "") -> dict[str, Any]:
+    """Columns of the run's `steps` and `grid` tables."""
+    found: dict[str, Any] = {"violated": is_violated(network, state)}
+    if state:
+        known = np.isfinite(state.vm_pu)
+        watched = state.vm_pu[known & network.watched if (known & network.watched).any() else known]
+        found |= {
+            "hv_min_vm_pu": float(watched.min()),
+            "hv_max_vm_pu": float(watched.max()),
+            "hv_max_loading_percent": float(np.nanmax(state.loading_percent, initial=0)),
+            "vm_pu": or_none(state.vm_pu),
+            "loading_percent": or_none(state.loading_percent),
+        }
+    return {name + suffix: value for name, value in found.items()}

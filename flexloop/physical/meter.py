@@ -1,0 +1,83 @@
+"""A grid's accounts. Its state is constant between events, so each is an exact sum over time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from flexloop.arrays import Bools, Complexes, Floats
+from flexloop.grid.network import Network
+from flexloop.grid.tables import Net, flags, numbers
+from flexloop.grid.units import Capability, Units
+
+ACCOUNTS = ("curtailed_mwh", "reactive_mvarh", "cost", "unserved_mwh")
+
+
+class Rates(NamedTuple):
+    """How fast each account grows, per hour."""
+
+    curtailed_mw: float = 0.0
+    reactive_mvar: float = 0.0
+    cost_per_h: float = 0.0
+    unserved_mw: float = 0.0
+
+
+class Meter:
+    def __init__(self) -> None:
+        self.rates = Rates()
+        self._since_ms = 0
+        self._sums = np.zeros(len(ACCOUNTS))
+
+    def enter(self, time_ms: int, rates: Rates) -> None:
+        """A new state begins."""
+        self._sums += np.multiply(self.rates, (time_ms - self._since_ms) / 3.6e6)
+        self._since_ms, self.rates = time_ms, rates
+
+    def take(self, time_ms: int) -> dict[str, float]:
+        """The sums up to a time, from which they begin anew."""
+        self.enter(time_ms, self.rates)
+        sums, self._sums = self._sums, np.zeros(len(ACCOUNTS))
+        return dict(zip(ACCOUNTS, sums.tolist(), strict=True))
+
+
+class Tariff:
+    """What a grid's units count for. `price` is per unit: per MWh as the real part, per Mvarh as the imaginary."""
+
+    def __init__(self, net: Net, units: Units, price: Complexes) -> None:
+        self._units, self.price = units, price
+        on = net.bus.index[flags(net.bus, "in_service")]
+        self._is_load = np.array([table == "load" for table in units.table], np.bool_)
+        self._is_load &= units.in_service & np.isin(units.bus, on)
+        self._other_demand_mw = _other_demand_mw(net) * flags(net.bus, "in_service")
+
+    def rates(self, capability: Capability, injection: Complexes, network: Network, supplied: bool = True) -> Rates:
+        """What has no supply does nothing, and so is neither curtailed nor paid."""
+        live = (network.unit_node >= 0) & supplied
+        moved = np.where(live, injection - capability.baseline, 0)
+        p_mw, q_mvar = np.abs(moved.real), np.abs(moved.imag)
+        return Rates(
+            curtailed_mw=float(self._units.curtailed_mw(capability, injection)[live].sum()),
+            reactive_mvar=float(q_mvar.sum()),
+            cost_per_h=float(self.price.real @ p_mw + self.price.imag @ q_mvar),
+            unserved_mw=self.demand_mw(capability, ~live, (network.bus_node < 0) | (not supplied)),
+        )
+
+    def demand_mw(self, capability: Capability, units: Bools | bool = True, buses: Bools | bool = True) -> float:
+        """Of the chosen loads, and of the motors, wards and asymmetric loads at the chosen buses."""
+        loads_mw = np.maximum(-capability.baseline.real, 0).sum(where=self._is_load & units)
+        return float(loads_mw + self._other_demand_mw.sum(where=buses))
+
+
+def _other_demand_mw(net: Net) -> Floats:
+    """By bus, at nominal voltage."""
+    motor, asymmetric = net.motor, net.asymmetric_load
+    shaft_mw = numbers(motor, "pn_mech_mw", 0.0) * numbers(motor, "loading_percent", 100.0) / 100
+    demands = [
+        (motor, shaft_mw / (numbers(motor, "efficiency_percent", 100.0) / 100)),
+        (asymmetric, sum(numbers(asymmetric, f"p_{phase}_mw", 0.0) for phase in "abc")),
+        *((ward, numbers(ward, "ps_mw", 0.0) + numbers(ward, "pz_mw", 0.0)) for ward in (net.ward, net.xward)),
+    ]
+    total = np.zeros(len(net.bus))
+    for rows, p_mw in (one for one in demands if len(one[0])):
+        drawn = np.maximum(p_mw * numbers(rows, "scaling", 1.0), 0) * flags(rows, "in_service")
+        np.add.at(total, net.bus.index.get_indexer(rows.bus), drawn)
+    return total

@@ -1,0 +1,147 @@
+"""A simulated MV grid: what its units and devices really do, and what it then draws."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from flexloop.arrays import Complexes, Floats
+from flexloop.physical.equipment import Commands, Equipment, Pair, connection_point
+from flexloop.physical.meter import Meter, Rates, Tariff
+from flexloop.physical.unit_states import UnitStates
+from flexloop.regions.mv_grid import MvGrid, Taps
+from flexloop.regions.mv_solver import MvSolver, Point
+
+CURVE_STEP_PU = 0.02  # the draw is a parabola through three voltages this far apart, and is trusted that far
+
+Coefficients = tuple[float, float, float]
+Parabolas = tuple[Coefficients, Coefficients]  # of P and of Q
+
+
+class SimulatedMvGrid:
+    """`devices` names what is real equipment. If that is the connection point, it stands for the whole grid."""
+
+    def __init__(self, name: str, grid: MvGrid, units: UnitStates, tariff: Tariff, devices: Sequence[str]) -> None:
+        self.units, self.equipment, self.meter = units, Equipment(grid.units, devices), Meter()
+        self._grid, self._tariff, self._connection = grid, tariff, connection_point(name)
+        self.is_supplied = True
+        self.vm_pu: float
+        self._taps: Taps
+        self._asked: tuple[MvSolver, Floats]  # the model's solver and variables for what the units are told
+        self._actual: tuple[MvSolver, Floats]
+        self._injection: Complexes
+
+    @property
+    def is_one_device(self) -> bool:
+        return self._connection in self.equipment.names
+
+    def operate(self, taps: Taps, solver: MvSolver, point: Point) -> None:
+        """Gives the tap changers and the units their commands."""
+        self._taps, self._asked, self.vm_pu = taps, (solver, point.x), point.vm_pu
+        self._follow()
+
+    def measure(self, powers: Mapping[str, Pair]) -> bool:
+        """Takes what its own devices have measured, and says whether there were any."""
+        if any_own := self.equipment.measure(powers):
+            self._follow()
+        return any_own
+
+    def _follow(self) -> None:
+        """A device may be where the model's unit cannot go, so it is fixed there."""
+        solver, x = self._actual = self._asked
+        self._injection = wanted = solver.injection(x)
+        if self.equipment.names and (astray := (actual := self.equipment.actual(wanted)) != wanted).any():
+            capability = self.units.capability
+            fixed = {key: np.where(astray, actual, getattr(capability, key)) for key in ("baseline", "low", "high")}
+            solver = self._grid.solver(self._taps, replace(capability, **fixed))
+            self._actual, self._injection = (solver, solver.variables(actual)), actual
+
+    def account(self, time_ms: int) -> None:
+        """The present state counts from now on."""
+        network = self._actual[0].grid.network
+        rates = self._tariff.rates(self.units.capability, self._injection, network, self.is_supplied)
+        self.meter.enter(time_ms, self._behind_connection(rates))
+        self.units.run(time_ms, self._injection * ((network.unit_node >= 0) & self.is_supplied))
+
+    def _behind_connection(self, rates: Rates) -> Rates:
+        """Behind a measured connection point nothing is known; export that is missing counts as curtailed."""
+        if (draw := self.equipment.measured(self._connection)) is None or not self.is_supplied:
+            return rates
+        units, capability = self.units.units, self.units.capability
+        available_mw = units.curtailed_mw(capability, 0 * self._injection).sum()
+        solver, x = self._aside(*self._asked)
+        gap_mw = np.nan_to_num(draw.real - solver.solve(x, self.vm_pu).draw.real)
+        curtailed_mw = float(np.clip(rates.curtailed_mw + gap_mw, 0, available_mw))
+        extra_cost = (curtailed_mw - rates.curtailed_mw) * self._tariff.price.real.max(initial=0)
+        return rates._replace(curtailed_mw=curtailed_mw, cost_per_h=rates.cost_per_h + extra_cost)
+
+    def _aside(self, solver: MvSolver, x: Floats) -> tuple[MvSolver, Floats]:
+        """A solver starts from its last state. So what only some runs look at gets its own, and changes no result."""
+        return self._grid.solver(self._taps, solver.capability), x
+
+    def draw(self) -> tuple[Parabolas, bool]:
+        """The draw around the present voltage, and whether the grid has a steady state."""
+        if (draw := self.equipment.measured(self._connection)) is not None:
+            return ((draw.real, 0.0, 0.0), (draw.imag, 0.0, 0.0)), True
+        return _parabolas(*self._actual, self.vm_pu)
+
+    def uncontrolled_draw(self) -> Parabolas:
+        solver = self._asked[0]
+        return _parabolas(solver, solver.baseline, self.vm_pu)[0]
+
+    def commands(self, state: int, offset: complex) -> Commands | None:
+        """What the devices are to do in a settled state. A connection point is asked for `offset` more."""
+        if not self.equipment.names:
+            return None
+        if self.is_one_device:
+            p_mw, q_mvar = _parabolas(*self._aside(*self._asked), self.vm_pu)[0]
+            wanted = self.vm_pu * self.is_supplied, complex(p_mw[0], q_mvar[0]) + offset
+            return self.equipment.command(state, {self._connection: wanted})
+        solver, x = self._aside(*self._actual)
+        node, point = solver.grid.network.unit_node, solver.solve(x, self.vm_pu)
+        vm_pu = self.vm_pu if np.isnan(point.draw) else np.abs(solver.voltages(point))[node]
+        told = self._asked[0].injection(self._asked[1])
+        return self.equipment.command_units(state, told, np.where((node >= 0) & self.is_supplied, vm_pu, 0.0))
+
+    def reading(self) -> dict[str, Any]:
+        """What a meter at the connection point shows, by the columns of the run's `dsos` table."""
+        return self._at_terminal(*self._aside(*self._actual))
+
+    def _at_terminal(self, solver: MvSolver, x: Floats) -> dict[str, Any]:
+        if not self.is_supplied:
+            return {"p_mw": 0.0, "q_mvar": 0.0}
+        if (draw := self.equipment.measured(self._connection)) is None:
+            draw = solver.solve(x, self.vm_pu).draw
+        return {} if np.isnan(draw) else {"p_mw": draw.real, "q_mvar": draw.imag, "vm_pu": self.vm_pu}
+
+    def report(self) -> dict[str, Any]:
+        """The present state, as columns of the run's `dsos` table."""
+        row, solver = self._at_terminal(*self._actual) | {"curtailed_mw": self.meter.rates.curtailed_mw}, self._asked[0]
+        if self.is_supplied and not np.isnan(baseline := solver.solve(solver.baseline, self.vm_pu).draw):
+            row |= {"baseline_p_mw": baseline.real, "baseline_q_mvar": baseline.imag}
+        return row if self.is_one_device else row | self._inside()
+
+    def _inside(self) -> dict[str, Any]:
+        (solver, x), taps = self._actual, self._grid.tap_positions(self._taps)
+        network, point = solver.grid.network, solver.solve(x, self.vm_pu)
+        row = {"violated": self.is_supplied and point.excess > 1, "trafo": list(taps), "tap_pos": list(taps.values())}
+        row |= self.units.departures(self._injection)
+        if self.is_supplied and not np.isnan(point.draw):
+            voltage = solver.voltages(point)
+            if len(vm_pu := network.bus_vm_pu(voltage)[network.watched]):
+                row |= {"mv_min_vm_pu": float(vm_pu.min()), "mv_max_vm_pu": float(vm_pu.max())}
+            row |= {"mv_max_loading_percent": float(network.loading_percent(voltage).max(initial=0))}
+        return row
+
+
+def _parabolas(solver: MvSolver, x: Floats, vm_pu: float) -> tuple[Parabolas, bool]:
+    """Without a steady state the draw is the sum of the units."""
+    step = CURVE_STEP_PU
+    below, at, above = solver.draws(x, vm_pu + np.array([-step, 0, step]))[0].tolist()
+    if not (solved := at == at):
+        at = complex(-solver.injection(x)[solver.grid.network.unit_node >= 0].sum())
+    if np.isnan(below + above):
+        below = above = at
+    slope, bend = (above - below) / (2 * step), (above - 2 * at + below) / (2 * step**2)
+    return ((at.real, slope.real, bend.real), (at.imag, slope.imag, bend.imag)), solved

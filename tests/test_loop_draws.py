@@ -1,0 +1,10 @@
+"""The loop's invariants, on the first of the draws that `make test-draws` tries."""
+
+import pytest
+
+from tests.loop_draws import check
+
+
+@pytest.mark.parametrize("seed", range(36))
+def test_random_run_ends_clears_adds_up_and_resumes(tmp_path, seed):
+    assert check(seed, tmp_path) <= 1
