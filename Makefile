@@ -12,7 +12,7 @@ MAKEFLAGS += --no-print-directory
 # Packages are installed without bytecode. If none were written either, every process would parse pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install kernel test test-all test-mosaik test-install lint bench paper
+.PHONY: run install kernel test test-all test-mosaik test-install test-lowest lint bench paper
 
 run: $(VENV)/.installed
 	$(BIN)/flexloop run $(ARGS)
@@ -39,6 +39,12 @@ endif
 
 test-install: kernel
 	tests/installs.sh $(BIN)/python
+
+# Each direct dependency at the lowest version that pyproject.toml allows, in an environment of its own.
+test-lowest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
+	$(BIN)/uv pip install --quiet --python .venv-lowest/bin/python --resolution lowest-direct --editable '.[test]'
+	.venv-lowest/bin/pytest --quiet -p no:cacheprovider $(ARGS)
 
 # Compiles it once, where each test process would do so for itself.
 kernel: $(VENV)/.compiled

@@ -64,6 +64,8 @@ def test_run_agrees_with_pandapower(name, tmp_path):
 
     run = execute(study, tmp_path / "run")
     assert run.steps.converged.all()
+    if "status" in case:
+        assert run.steps.status[0] == case["status"]
     assert_recorded(run, 0, solve(net), "_uncontrolled")
     last = len(run.steps) - 1
     exported = solve(whole_grid(run, last))

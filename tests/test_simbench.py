@@ -1,13 +1,14 @@
 """SimBench grids, with expected values rebuilt from the simbench package itself."""
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 import simbench
 
 import flexloop
 from flexloop.grid.profiles import Schedule
-from flexloop.grid.units import Units
+from flexloop.grid.units import Units, mark_profiled_gens
 from flexloop.inputs.grids.simbench_grids import load_simbench
 from flexloop.results.export import whole_grid
 from tests.grids import fresh, solve, worst_excess
@@ -62,6 +63,19 @@ def test_profiles_and_equivalents():
     sgen_columns = [column for name, (column, _) in profiles.targets.items() if name.startswith("sgen")]
     assert profiles.factors[:, list(set(sgen_columns))].min() == 0
     assert profiles.times.strftime("%d.%m.%Y %H:%M").tolist() == raw.profiles["load"].time.tolist()
+
+
+def test_power_plants_follow_their_profiles(tmp_path, monkeypatch):
+    """The EHV grids that have them take long to read, so a small grid gets one."""
+    raw = simbench.get_simbench_net(SMALL)
+    pp.create_gen(raw, raw.load.bus.iloc[0], 50.0, profile="coal")
+    raw.profiles["powerplants"] = raw.profiles["load"][["time"]].assign(coal=np.linspace(0, 1, 35136))
+    monkeypatch.setenv("FLEXLOOP_CACHE", str(tmp_path))
+    monkeypatch.setattr(simbench, "get_simbench_net", lambda code: raw)
+    net, profiles = load_simbench(SMALL)
+    mark_profiled_gens(net, profiles.targets)
+    power = Schedule(Units.of(net), profiles, pd.Timestamp("2016-07-25 12:30"), 900).at(0)
+    assert power[-1] == pytest.approx(50 * 19822 / 35135)
 
 
 def test_clock_changes():

@@ -244,7 +244,9 @@ def _convert(net: Net) -> tuple[Net, dict[str, Any]]:
     """pandapower's internal case without the units' power, and the shallow copy of the net that holds its lookups."""
     net = copy.copy(net)
     for table in INJECTION_SIGN:
-        net[table] = net[table].assign(p_mw=0.0, q_mvar=0.0)
+        # With enforce_q_lims, pandapower would move a Q of 0 into the unit's bounds.
+        unbounded = {"min_q_mvar": np.nan, "max_q_mvar": np.nan, "reactive_capability_curve": False}
+        net[table] = net[table].assign(p_mw=0.0, q_mvar=0.0, **unbounded)
     if (marked := flags(net.gen, GEN_IS_UNIT)).any():
         net["gen"] = net.gen.assign(p_mw=net.gen.p_mw.mask(marked, 0.0))
     net["_pd2ppc_lookups"] = dict.fromkeys(("ext_grid", "gen"))

@@ -1,7 +1,5 @@
 """The voltages from which a power flow starts."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
@@ -13,19 +11,11 @@ from flexloop.grid.network import Links, Network
 
 def flat_start(network: Network) -> Complexes:
     """The voltages that came with the net, if they fit its powers; or else those of the grid without load."""
-    idle, stored = _estimate(network, np.zeros(network.size)), _stored(network)
+    idle, stored = _without_load(network), _stored(network)
     return stored if stored is not None and _misfit(network, stored) < 0.5 * _misfit(network, idle) else idle
 
 
-def further_starts(network: Network, injection: Complexes) -> Iterator[Complexes]:
-    """What to try if Newton's method finds nothing from `flat_start`: DC angles, no load, the stored voltages."""
-    yield _estimate(network, injection.real + network.generation)
-    yield _estimate(network, np.zeros(network.size))
-    if (stored := _stored(network)) is not None:
-        yield stored
-
-
-def _estimate(network: Network, p_mw: Floats) -> Complexes:
+def _without_load(network: Network) -> Complexes:
     """Angles by a DC power flow, and magnitudes likewise from ratios and setpoints.
 
     A ratio or phase shift in a mesh thus spreads round its loop. Left across one short line, it makes Newton's method
@@ -34,9 +24,9 @@ def _estimate(network: Network, p_mw: Floats) -> Complexes:
     links, held = network.links, network.held_voltage
     angle = _angles_along_a_tree(network)
     left_over = np.angle(links.ratio * np.exp(1j * (angle[links.end] - angle[links.start])))
-    angle += _potential(links, left_over, p_mw, network.slack, np.zeros(network.size))
-    holding, idle = np.append(network.slack, network.pv), np.zeros(network.size)
-    level = _potential(links, np.log(np.abs(links.ratio)), idle, holding, np.log(np.abs(held)))
+    angle += _potential(links, left_over, network.slack, np.zeros(network.size))
+    holding = np.append(network.slack, network.pv)
+    level = _potential(links, np.log(np.abs(links.ratio)), holding, np.log(np.abs(held)))
     voltage = np.exp(level + 1j * angle)
     voltage[network.slack] = held[network.slack]
     return np.asarray(voltage, np.complex128)
@@ -57,16 +47,16 @@ def _angles_along_a_tree(network: Network) -> Floats:
     return np.array(angle[:root])
 
 
-def _potential(links: Links, drop: Floats, source: Floats, fixed: Ints, given: Floats) -> Floats:
-    """The x, `given` at the fixed nodes, at which the flows weight × (x_start - x_end - drop) carry off `source`."""
-    size, count = len(source), len(drop)
+def _potential(links: Links, drop: Floats, fixed: Ints, given: Floats) -> Floats:
+    """The x, `given` at the fixed nodes, at which the flows weight × (x_start - x_end - drop) balance at all others."""
+    size, count = len(given), len(drop)
     x, free = np.zeros(size), np.setdiff1d(np.arange(size), fixed)
     x[fixed] = given[fixed]
     if len(free):
         cells = np.tile(np.arange(count), 2), np.append(links.start, links.end)
         incidence = sp.csc_array((np.repeat([1.0, -1.0], count), cells), shape=(count, size))
         weighted = incidence[:, free].T @ sp.diags_array(links.weight)
-        x[free] = spsolve((weighted @ incidence[:, free]).tocsc(), source[free] + weighted @ (drop - incidence @ x))
+        x[free] = spsolve((weighted @ incidence[:, free]).tocsc(), weighted @ (drop - incidence @ x))
     return x
 
 

@@ -32,7 +32,11 @@ class Names:
         """From "sgen.3", "sgen.Wind Park", or "north.sgen.3" for an attached grid's own index or name."""
         if not (match := re.fullmatch(UNIT_PATTERN, folded(text))):
             raise InputError(f"{text!r} is no element such as sgen.3, load.Dairy or storage.0.")
-        unit = match["table"], self.index(match["table"], match["label"], match["grid"] or "")
+        return self.find(match["table"], match["label"], match["grid"] or "")
+
+    def find(self, table: str, label: str, grid: str = "") -> Unit:
+        """For a gen that `grid.mv_gens` has made flexible, this is the sgen that stands for it."""
+        unit = table, self._index(table, label, grid, name_first=False)
         return self._stand_ins.get(unit, unit)
 
     def of_table(self, table: str) -> list[Unit]:
@@ -42,6 +46,13 @@ class Names:
         return own + (list(self._stand_ins.values()) if table == "gen" else [])
 
     def index(self, table: str, label: str, grid: str = "", *, name_first: bool = False) -> int:
+        """Of a row of that very table."""
+        if (table, index := self._index(table, label, grid, name_first)) in self._stand_ins:
+            sgen = self._stand_ins[table, index][1]
+            raise InputError(f"grid.mv_gens has made an sgen of gen {label}. Name it sgen.{sgen} here.")
+        return index
+
+    def _index(self, table: str, label: str, grid: str, name_first: bool) -> int:
         if table not in self._labels:
             self._labels[table] = _labels(self._gens() if table == "gen" else self._net[table])
         if grid and grid not in self._labels[table]:

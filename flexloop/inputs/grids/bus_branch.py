@@ -18,6 +18,7 @@ from flexloop.arrays import Bools, Floats, Ints
 from flexloop.errors import InputError
 from flexloop.grid.limits import PADDING
 from flexloop.grid.tables import Net
+from flexloop.inputs.grids.converted import store_voltages
 from flexloop.inputs.grids.remarks import remark
 from flexloop.wording import some
 
@@ -47,7 +48,7 @@ class Case:
         return self.bus[self.rows(self.branch[:, F_BUS]), column], self.bus[self.rows(self.branch[:, T_BUS]), column]
 
 
-def to_net(case: Case) -> Net:
+def to_net(case: Case, f_hz: float = 50) -> Net:
     """Changes the case. Bus n is named "Bus n", and gets the index n - 1 unless the numbers begin at 0."""
     if problem := next(_faults(case), None):
         raise InputError(problem)
@@ -57,14 +58,13 @@ def to_net(case: Case) -> Net:
     _mend_branches(case)
     charging = _mend_transformers(case)
     net = from_ppc(
-        {"baseMVA": case.base_mva, "bus": case.bus, "gen": case.gen, "branch": case.branch, "bus_name": names}
+        {"baseMVA": case.base_mva, "bus": case.bus, "gen": case.gen, "branch": case.branch, "bus_name": names}, f_hz
     )
     made = net.pop("_from_ppc_lookups")["branch"]
     if len(net.impedance):
         net.impedance["in_service"] = case.branch[made.element_type == "impedance", BR_STATUS] > 0
     notes += _add_charging(net, case, charging, made.element.to_numpy())
-    net["res_bus"] = pd.DataFrame({"vm_pu": case.bus[:, VM], "va_degree": case.bus[:, VA]}, net.bus.index)
-    net["res_bus"] = net.res_bus.reindex(columns=["vm_pu", "va_degree", "p_mw", "q_mvar"])
+    store_voltages(net, case.bus[:, VM], case.bus[:, VA])
     if ((case.branch[:, RATE_A] > 0) & (case.branch[:, RATE_A] != _UNRATED_MVA)).any():
         notes.append("A branch's rating in MVA counts as the current that carries it at 1 pu.")
     remark(net, *notes)

@@ -13,8 +13,11 @@ import pandas as pd
 
 from flexloop.errors import InputError
 from flexloop.grid.tables import Net
+from flexloop.inputs.grids.cgmes import read_cgmes
 from flexloop.inputs.grids.matpower import read_matpower
+from flexloop.inputs.grids.psse import read_psse
 from flexloop.inputs.grids.quiet import quiet
+from flexloop.inputs.grids.ucte import read_ucte
 from flexloop.inputs.grids.workbooks import read_workbook
 from flexloop.inputs.serialisation import parse_net
 from flexloop.inputs.text import read_text, require_file
@@ -22,16 +25,26 @@ from flexloop.settings import suggestion
 
 MAX_GRID_MB = 500
 MAX_UNPACKED_MB = 1000
+_UNREAD = {
+    ".p .pkl .pickle": "Pickles are not read, as they can run code: save the net with pandapower.to_json.",
+    ".xls .xlsb .xlsm .ods": "Save the workbook as .xlsx.",
+    ".db .sqlite": "Load it with pandapower.from_sqlite, and save it with pandapower.to_json.",
+    ".xml .rdf": "For CGMES, give the zip archive or the folder that holds all of the model's files.",
+    ".sav": "Write the case out from PSS/E as .raw.",
+    ".pfd .dgs .dz": "Export it from PowerFactory as CGMES, or with pandapower.converter.powerfactory.",
+    ".sin .mdb .nepprj": "Export it as CGMES.",
+    ".dss": "Convert it with pandapower.converter.opendss, and save it with pandapower.to_json.",
+    ".xiidm .iidm .jiidm .biidm": "Load it with pypowsybl, and save it in the format MATPOWER or CGMES.",
+    ".aux .pwb .epc .cdf": 'Convert it with powerio.emit(powerio.parse(FILE), "psse", "case.raw").',
+    ".nc .h5": "Write it with PyPSA's export_to_csv_folder, and convert that to MATPOWER with powerio.",
+    ".csv": "For SimBench's CSV files, use simbench.csv2pp and pandapower.to_json.",
+}
+_ANY_OTHER = "Export the grid in one of these, or convert it with pandapower.converter and pandapower.to_json."
 
 
 def read_grid(path: Path) -> Net:
-    readers = {".json": _read_json, ".xlsx": _read_excel, ".m": read_matpower, ".mat": read_matpower}
-    require_file(path, MAX_GRID_MB)
-    if (reader := readers.get(path.suffix.lower())) is None:
-        raise InputError(
-            f"{path}: a grid file must be pandapower JSON (.json), pandapower Excel (.xlsx) or MATPOWER (.m, .mat). "
-            "Pickles are not read, as they can run code: save the net with pandapower.to_json."
-        )
+    """A folder is taken for a CGMES model's."""
+    reader = read_cgmes if path.is_dir() else _reader(path)
     try:
         with quiet():
             net = reader(path)
@@ -42,6 +55,19 @@ def read_grid(path: Path) -> Net:
     if not isinstance(net, pp.pandapowerNet) or not isinstance(net.bus, pd.DataFrame) or net.bus.empty:
         raise InputError(f"{path} holds no pandapower net with buses. Write it with pandapower.to_json or to_excel.")
     return net
+
+
+def _reader(path: Path) -> Callable[[Path], Net]:
+    readers = {".json": _read_json, ".xlsx": _read_excel, ".m": read_matpower, ".mat": read_matpower}
+    readers |= {".zip": read_cgmes, ".uct": read_ucte, ".ucte": read_ucte, ".raw": read_psse, ".rawx": read_psse}
+    require_file(path, MAX_GRID_MB)
+    if (suffix := path.suffix.lower()) not in readers:
+        way = next((way for suffixes, way in _UNREAD.items() if suffix in suffixes.split()), _ANY_OTHER)
+        raise InputError(
+            f"{path}: a grid file must be pandapower's (.json, .xlsx), MATPOWER (.m, .mat), CGMES (.zip), "
+            f"UCTE (.uct) or PSS/E (.raw, .rawx). {way}"
+        )
+    return readers[suffix]
 
 
 def built_in_grid(name: str, arguments: Mapping[str, Any]) -> Net:

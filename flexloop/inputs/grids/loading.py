@@ -12,10 +12,12 @@ from flexloop.grid.split import IS_MV, is_mv
 from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, numbers
 from flexloop.grid.units import settle_controllable
 from flexloop.inputs.grids.attach import Attachment, attach, attachment, index_stride
+from flexloop.inputs.grids.converted import compare_with_source
+from flexloop.inputs.grids.dc_lines import replace_dc_lines
 from flexloop.inputs.grids.files import built_in_grid, read_grid
 from flexloop.inputs.grids.mv_gens import make_gens_flexible
-from flexloop.inputs.grids.options import reconcile, store_start_values
-from flexloop.inputs.grids.remarks import remarks, take_remarks
+from flexloop.inputs.grids.options import apply_options, reconcile
+from flexloop.inputs.grids.remarks import remark, remarks, take_remarks
 from flexloop.inputs.grids.settings import GridSettings, NetSource, TransformerSettings
 from flexloop.inputs.grids.simbench_grids import load_simbench
 from flexloop.inputs.grids.switch_ratings import derate_by_switches
@@ -75,10 +77,12 @@ def _load(source: NetSource, key: str) -> Net:
         raise InputError(
             *(f"{key}.{'file' if source.file else 'pandapower'}: {one}" for one in error.problems)
         ) from None
+    remark(net, *replace_dc_lines(net))
     if found := faults(net):
         raise InputError(*(f"{source.file or source.pandapower}: {problem}" for problem in found))
     tidy(net)
-    store_start_values(net)
+    apply_options(net)
+    remark(net, *compare_with_source(net))
     settle_controllable(net)  # file by file, as each has its own habits
     return net
 

@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
-import pandas as pd
 
 from flexloop.grid.network import START_OPTIONS
 from flexloop.grid.tables import Net, flags, numbers
+from flexloop.grid.units import INJECTION_SIGN
+from flexloop.inputs.grids.converted import store_voltages
 
 # Those that change results, with their defaults.
 _DEFAULTS = {
@@ -23,15 +24,23 @@ _LOAD_SHARES = [f"const_{kind}_{power}_percent" for kind in "zi" for power in "p
 _ALPHA = 0.004  # per kelvin; pandapower's temperature coefficient for lines that give none
 
 
-def store_start_values(net: Net) -> None:
+def _store_start_values(net: Net) -> None:
     """Moves them from the options, where they go by position and so fit no part of the net, to `res_bus`."""
     if not any(option in net.user_pf_options for option in START_OPTIONS):
         return
     vm_pu, va_degree = (net.user_pf_options.get(option) for option in START_OPTIONS)
     net["user_pf_options"] = {key: value for key, value in net.user_pf_options.items() if key not in START_OPTIONS}
     if np.shape(vm_pu) == np.shape(va_degree) == (len(net.bus),):
-        given = pd.DataFrame({"vm_pu": vm_pu, "va_degree": va_degree}, net.bus.index)
-        net["res_bus"] = given.reindex(columns=["vm_pu", "va_degree", "p_mw", "q_mvar"])
+        store_voltages(net, np.asarray(vm_pu), np.asarray(va_degree))
+
+
+def apply_options(net: Net) -> None:
+    """Writes into the tables what the options mean for them."""
+    _store_start_values(net)
+    for rows in (net[table] for table in INJECTION_SIGN if net.user_pf_options.get("enforce_q_lims")):
+        q_mvar = np.fmin(np.fmax(numbers(rows, "q_mvar"), numbers(rows, "min_q_mvar")), numbers(rows, "max_q_mvar"))
+        if (q_mvar != numbers(rows, "q_mvar")).any():
+            rows["q_mvar"] = q_mvar
 
 
 def reconcile(hv: Net, attached: Mapping[str, Net]) -> Iterator[str]:

@@ -8,7 +8,7 @@ from flexloop.errors import InputError
 from flexloop.grid.limits import fill_limits
 from flexloop.grid.tables import Net, copied
 from flexloop.grid.units import Q_PER_RATED, fill_flexibility
-from flexloop.inputs.grids.options import store_start_values
+from flexloop.inputs.grids.options import apply_options
 from flexloop.inputs.grids.switch_ratings import derate_by_switches
 from flexloop.inputs.grids.validation import faults, tidy
 
@@ -23,7 +23,7 @@ def prepared(net: Net, q_per_rated: float = Q_PER_RATED) -> Net:
         raise InputError(*problems)
     net = copied(net)
     tidy(net)
-    store_start_values(net)
+    apply_options(net)
     derate_by_switches(net)
     fill_limits(net)
     fill_flexibility(net, q_per_rated)
