@@ -18,9 +18,10 @@ import pytest
 
 from flexloop import InputError
 from flexloop.agents.settings import ControllerSettings
+from flexloop.agents.vetting import in_mva, region_fault
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.study import prepare
-from flexloop.simulators.bridge import envelopes, samples, vetting
+from flexloop.simulators.bridge import envelopes, samples
 from tests.grids import mv_grid
 from tests.profile_files import named_grid, read_set, whole
 from tests.test_profile_exports import FORMS, LOAD, rows
@@ -206,8 +207,8 @@ def test_bridge_frames():
         ((_, answer),) = envelopes.read_answer(frame)
         for offer in (message for message in answer.messages if message.kind == "region"):
             try:  # the bridge expects no error from here on
-                fault = vetting.region_fault(offer, ControllerSettings())
-                assert fault or np.isfinite(vetting.in_mva(offer).halfspaces).all()
+                fault = region_fault(offer, ControllerSettings())
+                assert fault or np.isfinite(in_mva(offer).halfspaces).all()
             except ValueError as error:
                 raise RuntimeError(str(error)) from error
 

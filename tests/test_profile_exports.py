@@ -138,6 +138,19 @@ FORMS = {
     "hour ending": case(f"Date,Hour Ending,{LOAD}", "{t:%F},{v},{v}", start="2026-06-13", step="h", count=24),
     "steps": case(f";{LOAD}", "{k};{v}", keys={"start": "2026-06-13 10:00"}),
     "hours of a year": case(f"hour,{LOAD}", "{v},{v}", step="h", keys={"start": "2026-06-13 10:00"}),
+    "hours beside an index": case(f",hour,{LOAD}", "{k},{k},{v}", step="h", keys={"start": "2026-06-13 10:00"}),
+    "SMARD": case(
+        "Start date;End date;Wind [MWh] Original resolutions",
+        "{t:%b %d, %Y %I:%M %p};{e:%b %d, %Y %I:%M %p};{v}.00",
+        step="h",
+        keys={"rename": {"Wind [MWh] Original resolutions": "load.0"}},
+    ),
+    "Elia": case(
+        "Datetime;Resolution code;Region;Measured;Capacity",
+        "{t:%FT%T}+02:00;PT15M;North;{v};9\n{t:%FT%T}+02:00;PT15M;South;0;9",
+        zone="+02:00",
+        keys=named("North.Measured"),
+    ),
     "seconds of the day": case(
         f"time,{LOAD}", "3600{k},{v}", step="s", keys={"start": "2026-06-13 10:00", "period_s": 1}
     ),
@@ -198,6 +211,11 @@ OPEN = [
     (table(f"index,date,{LOAD}", "{k},{t:%d %b},1")[0], "found no table"),
     (table(f"time,timezone,{LOAD}", T + ",CST,1")[0], "profiles.timezone"),
     (table(f"Date,Hour,{LOAD}", DAY + ",{v},1")[0], "profiles.stamps"),
+    (f"time,{LOAD}\n1900-01-01,1\n2200-01-01,2", "1900 in row 2 to 2200 in row 3"),
+    (f"Datum;Zeit;{LOAD};Zeit;sgen.0.p_mw\n13.06.2026;10:00;1;11:00;5", "two times"),
+    (rows(f"Unit,kW\ntime,{LOAD}", 1, 2), "said to be in kW"),
+    (rows(f"time,{LOAD}\n,kWh/15min", 1, 2), "said to be in kWh"),
+    (rows(f"time,{LOAD}\n,[A]", 1, 2), "said to be in A"),
     (TYPICAL, "profiles.year"),
     (rows(f"time;{LOAD}", 960, "1,010", delimiter=";"), "profiles.decimal"),
     (rows(f"time\t{LOAD}", 960, "1.010", delimiter="\t"), "profiles.decimal"),

@@ -13,7 +13,7 @@ from flexloop.inputs.grids.flexibility import chosen
 from flexloop.inputs.names import Names, Unit
 from flexloop.inputs.problems import Problems
 from flexloop.inputs.series.formats import logged_as
-from flexloop.inputs.series.measures import QUANTITY, SYMBOL, Measure, spelt, unit_in
+from flexloop.inputs.series.measures import QUANTITY, SYMBOL, Measure, spelt, unit_in, unit_stated
 from flexloop.inputs.series.settings import ProfileSettings
 from flexloop.inputs.series.sheet import Sheet
 from flexloop.inputs.text import folded
@@ -70,7 +70,7 @@ class Matcher:
         owners: dict[str, int] = {}
         for k in [k for k in columns if k not in uses]:
             with problems.collect(f"{sheet.source}: column {sheet.headers[k]!r}: "):
-                if use := self._logged(sheet, k) or self._own(folded(sheet.headers[k]), unit_in(sheet.units[k])):
+                if use := self._logged(sheet, k) or self._own(folded(sheet.headers[k]), unit_stated(sheet.units[k])):
                     (target,) = use.targets
                     if owners.setdefault(target, k) != k:
                         raise InputError(
@@ -96,7 +96,7 @@ class Matcher:
         for profile in {name.removesuffix("_pload").removesuffix("_qload") for name in position} | {*position}:
             for quantity, targets in self._powers.get(profile, {}).items():
                 if (k := position.get(profile + _SIMBENCH_SUFFIX[quantity], position.get(profile))) is not None:
-                    unit = unit_in(sheet.units[k]) or unit_in(sheet.headers[k])
+                    unit = unit_stated(sheet.units[k]) or unit_in(sheet.headers[k])
                     uses.setdefault(k, Use({}, unit=unit)).targets.update(targets)
                     self.found.add(profile)
         return uses

@@ -8,7 +8,7 @@ from itertools import islice, zip_longest
 from typing import Any
 
 from flexloop.errors import InputError
-from flexloop.inputs.series.measures import is_unit
+from flexloop.inputs.series.measures import is_unit, unit_stated
 from flexloop.inputs.series.numerals import is_blank, is_number
 from flexloop.inputs.series.stamps import is_date
 from flexloop.inputs.series.time_columns import TimeColumns, names_a_time, stamp_columns
@@ -69,7 +69,10 @@ def _layout_above(head: list[list[str]], candidates: list[int], row: Sequence[An
     stacks = list(zip_longest(*head[k:first], fillvalue=""))
     headers = [name or next(filter(names_a_time, below), "") for name, *below in stacks]
     headers = headers[: _width(headers)]
-    units = [next((cell for cell in below if cell and is_unit(cell)), "") for _, *below in stacks[: len(headers)]]
+    units = [
+        next((cell for cell in below if cell and (is_unit(cell) or unit_stated(cell))), "")
+        for _, *below in stacks[: len(headers)]
+    ]
     headers[0] = headers[0].lstrip("# ")
     if not (when := stamp_columns(headers, row)):
         return None

@@ -30,13 +30,19 @@ class Measure:
 
 
 def spelt(symbol: str) -> str:
-    return re.sub(r"^[mg](?=[wv])|w|va$", lambda letters: letters[0].upper(), symbol.lower())
+    return re.sub(r"^[mg](?=[wv])|w|va$|(?:^|(?<=k))[av]$", lambda letters: letters[0].upper(), symbol.lower())
 
 
 def unit_in(text: str) -> str:
     """The unit that a header, or a cell below it, names: in lower case, or empty."""
     found = _IN_HEADER.findall(folded(text))
     return str(found[-1]) if found else ""
+
+
+def unit_stated(cell: str) -> str:
+    """In a cell that is there for the unit, one counts wherever it stands, as in kWh/15min."""
+    match = re.search(rf"(?<![a-z]){SYMBOL}(?![a-z])|^\W*k?[av]\W*$", folded(cell))
+    return unit_in(cell) or (match[0].strip("[]() ") if match else "")
 
 
 def is_unit(cell: str) -> bool:

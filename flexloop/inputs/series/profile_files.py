@@ -13,7 +13,7 @@ from flexloop.grid.tables import Net
 from flexloop.inputs.problems import Problems
 from flexloop.inputs.series.columns import Matcher, Use
 from flexloop.inputs.series.formats import WORKBOOKS, read_sheets
-from flexloop.inputs.series.measures import unit_in
+from flexloop.inputs.series.measures import unit_in, unit_stated
 from flexloop.inputs.series.series import Series, SeriesSet
 from flexloop.inputs.series.settings import Dialect, ProfileSettings
 from flexloop.inputs.series.shapes import tidied
@@ -89,7 +89,9 @@ def _renamed(sheet: Sheet, dialect: Dialect) -> Sheet:
     headers = [names.get(folded(old), old) for old in sheet.headers]
     pairs = zip(sheet.headers, sheet.units, strict=True)
     return replace(
-        sheet, headers=headers, units=[unit_in(unit) or unit_in(old) * (folded(old) in names) for old, unit in pairs]
+        sheet,
+        headers=headers,
+        units=[unit_stated(unit) or unit_in(old) * (folded(old) in names) for old, unit in pairs],
     )
 
 

@@ -24,6 +24,7 @@ from flexloop.inputs.series.time_columns import (
     says_end,
     time_columns,
     without_fixed_dates,
+    words,
 )
 from flexloop.inputs.text import folded
 
@@ -41,11 +42,12 @@ def tidied(sheet: Sheet, profiles: Container[str]) -> Iterator[tuple[Sheet, Time
     for part in _side_by_side(_stacked_days(_with_days_spelt(sheet))):
         if not (when := time_columns(part)):
             raise InputError(f"{part.source}, row {part.rows[0]} has no date and time. Write it like 2026-03-01 00:15.")
+        _require_one_clock(part, when)
         labels = _labels(part, when, profiles)
         for table in _by_label(part, when, labels) if labels else [part]:
             if not (own := time_columns(table) if labels else when):
                 raise no_table(f"{table.source}, row {table.rows[0]}")
-            yield _with_units_from_column(table, own), own
+            yield _with_stated_units(table, own), own
 
 
 def _first(sheet: Sheet, column: int) -> str:
@@ -96,6 +98,14 @@ def _side_by_side(sheet: Sheet) -> list[Sheet]:
     return [part.with_rows(np.flatnonzero(rows)) for part, rows in zip(parts, filled, strict=True)]
 
 
+def _require_one_clock(sheet: Sheet, when: TimeColumns) -> None:
+    for own in (k for k in (when.clock, when.count) if k is not None):
+        for k, header in enumerate(sheet.headers):
+            if k not in when.positions and words(header) == words(sheet.headers[own]) != "":
+                for row in np.flatnonzero(sheet.text(k) != sheet.text(own))[:1]:
+                    raise InputError(f"{sheet.cell(row, k)}: the row has two times. Give each its own column of dates.")
+
+
 def _labels(sheet: Sheet, when: TimeColumns, profiles: Container[str]) -> list[int]:
     """In a long table, the fewest columns that say to which series a row belongs."""
     headers, own = sheet.headers, {folded(header) for header in sheet.headers}
@@ -140,9 +150,13 @@ def _by_label(sheet: Sheet, when: TimeColumns, labels: list[int]) -> Iterator[Sh
         yield replace(sheet, headers=headers, units=stated).with_columns(kept).with_rows(rows)
 
 
-def _with_units_from_column(sheet: Sheet, when: TimeColumns) -> Sheet:
-    """Such a column speaks of the values before it, or else of those after it."""
+def _with_stated_units(sheet: Sheet, when: TimeColumns) -> Sheet:
+    """A column of units speaks of the values before it, or else of those after it. A title's is for a lone series."""
     units = list(sheet.units)
+    for row in (row for row in sheet.title if row[1:] and says(row[0], _UNIT) and is_unit(row[1])):
+        values = [k for k in range(len(units)) if k not in when.positions and is_number(_first(sheet, k))]
+        if len(values) == 1:
+            units[values[0]] = units[values[0]] or row[1]
     for k in (k for k, header in enumerate(sheet.headers) if says(header, _UNIT) and is_unit(_first(sheet, k))):
         if len(stated := {folded(cell) for cell in sheet.text(k) if cell}) > 1:
             raise InputError(f"{sheet.source}: column {sheet.headers[k]!r} gives one series several units. Use one.")

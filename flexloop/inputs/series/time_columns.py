@@ -110,9 +110,8 @@ def stamp_columns(headers: list[str], row: Sequence[Any]) -> TimeColumns | None:
 
         return TimeColumns((min(dates, key=rank),))
     first = next((k for k, cell in cells.items() if cell), 0)
-    counting = _saying(headers, named, TIME) or _saying(
-        headers, [first], f"{STEP}|{HOUR}|{MINUTE}|{SECOND}|{_PERIOD}|^t$"
-    )
+    counting = _saying(headers, named, TIME) or _saying(headers, list(cells), f"{HOUR}|{MINUTE}|{SECOND}")
+    counting = counting or _saying(headers, [first], f"{STEP}|{_PERIOD}|^t$")
     # Beside a time that cannot be read, a row's number must not pass for its time.
     sound = len(counting) == 1 and counting[0] in numbers and not any(map(is_clock, cells.values()))
     return TimeColumns((counting[0],), numbered=True) if sound else None

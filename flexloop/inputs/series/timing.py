@@ -12,12 +12,20 @@ from flexloop.inputs.series import clocks, counts, statements
 from flexloop.inputs.series.clocks import usual_step
 from flexloop.inputs.series.settings import Dialect
 from flexloop.inputs.series.sheet import Sheet
-from flexloop.inputs.series.stamps import parse_stamps, range_ends, seconds_of_day, with_ranges_spaced
+from flexloop.inputs.series.stamps import (
+    FIRST_YEAR,
+    LAST_YEAR,
+    parse_stamps,
+    range_ends,
+    seconds_of_day,
+    with_ranges_spaced,
+)
 from flexloop.inputs.series.time_columns import HOUR, START, TimeColumns, says, says_end
 from flexloop.inputs.series.timeline import GAP, Timeline
 
 _DAY, _HOUR = pd.Timedelta("1D"), pd.Timedelta("1h")
 _LATE = "it begins one row after midnight. If its times are the ends of the periods, set profiles.stamps."
+_MOST_YEARS, _WIDEST_GAP_YEARS = 150, 50  # so that times and their differences fit in nanoseconds
 _INCLUSIVE_S = 60  # by which an end such as 00:14 or 00:14:59 falls short of the next start
 
 
@@ -92,6 +100,7 @@ class _Reader:
         shown, offsets = parse_stamps(
             sheet.source, text, self._dialect.date_order or statements.stated_order(sheet, when)
         )
+        _require_sound_span(sheet, shown)
         return self._from_clock(shown, offsets, range_ends(text)) if when.count is None else self._counted(shown)
 
     def _text(self) -> pd.Series:
@@ -104,8 +113,7 @@ class _Reader:
         return with_ranges_spaced(text)
 
     def _typed(self, times: pd.DatetimeIndex) -> _Moments:
-        if times.min().year < 1900 or times.max().year > 2200:
-            raise InputError(f"{self._sheet.source}: its times reach from {times.min()} to {times.max()}.")
+        _require_sound_span(self._sheet, times)
         if times.tz is None:
             return self._from_clock(times.as_unit("ns"), np.full(len(times), np.nan))
         moments, stated_s = _Moments(times.as_unit("ns").tz_convert(clocks.storable(times[0]))), self._stated_s(times)
@@ -124,6 +132,7 @@ class _Reader:
         zone = clocks.storable(start)
         start = start.tz_convert(zone) if zone else start.tz_localize(self._zone, True, "shift_forward")
         times = start + pd.to_timedelta(np.round(seconds * 1000), "ms")
+        _require_sound_span(sheet, times)
         note = f"its numbered rows are taken to lie {usual_step(times).total_seconds():g} s apart from time.start."
         return _Moments(times, notes=[note])
 
@@ -267,6 +276,17 @@ class _Reader:
             )
 
 
+def _require_sound_span(sheet: Sheet, times: pd.DatetimeIndex) -> None:
+    years = np.unique(times.year)
+    wide = np.ptp(years) > _MOST_YEARS or np.diff(years).max(initial=0) > _WIDEST_GAP_YEARS
+    if wide or years[0] < FIRST_YEAR or years[-1] > LAST_YEAR:
+        first, last = sheet.rows[times.argmin()], sheet.rows[times.argmax()]
+        raise InputError(
+            f"{sheet.source}: its times reach from {years[0]} in row {first} to {years[-1]} in row {last}, "
+            "which is too far. Correct the year."
+        )
+
+
 def _begins_late(shown: pd.DatetimeIndex) -> bool:
     """One row after midnight, as times do that are ends."""
     step, first = usual_step(shown), shown.min()
@@ -299,7 +319,7 @@ def _in_year(sheet: Sheet, times: pd.DatetimeIndex, year: int | None) -> pd.Date
     plain = times.tz_convert(zone).tz_localize(None) if zone else times  # in standard time, as the sun keeps it
     base = plain.year if patched else (plain.min() + min(_DAY, (plain.max() - plain.min()) / 2)).year
     days = pd.DataFrame({"year": plain.year - base + year, "month": plain.month, "day": plain.day})
-    moved = pd.DatetimeIndex(pd.to_datetime(days.where(days.year < 2250), errors="coerce")) + (
+    moved = pd.DatetimeIndex(pd.to_datetime(days.where(days.year.between(FIRST_YEAR, LAST_YEAR)), errors="coerce")) + (
         plain - plain.normalize()
     )
     return moved.tz_localize(zone).tz_convert(times.tz) if zone else moved
