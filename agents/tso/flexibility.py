@@ -5,17 +5,19 @@ from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
+from scipy.spatial import ConvexHull, QhullError
 
 from flexloop.agents.messages import Offer
 from flexloop.agents.settings import ControllerSettings
 from flexloop.arrays import Complexes, Floats
-from flexloop.regions.convex import THICKNESS_MVA, Polytope, as_complex
+from flexloop.regions.convex import THICKNESS_MVA, Polytope, area, as_complex
 from flexloop.regions.mv_solver import MAX_MW_PER_MVAR
 from flexloop.regions.segments import cells, trapezoids
 
 _UNBOUNDED_MVA = 1e4
 _ON_EDGE_MVA = 1e-3
 _ROUGH = 0.01  # of the P range
+_FILLED = 0.75  # of its hull; a crescent that fills less is hardly wider than it is bent
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Flexibility:
         """None if the offer holds no region. `vm_pu` is the voltage measured at the DSO's bus."""
         if not offer.halfspaces:
             return None
-        halfspaces, pieces = _flat(offer.halfspaces).reshape(-1, 4), []
+        halfspaces, pieces = flat(offer.halfspaces).reshape(-1, 4), []
         low, high = complex(-_UNBOUNDED_MVA, -_UNBOUNDED_MVA), complex(_UNBOUNDED_MVA, _UNBOUNDED_MVA)
         if points := [point for one in offer.slices for point in one.boundary]:
             (p, q), rim = zip(*points, strict=True), THICKNESS_MVA * (1 + 1j)
@@ -41,7 +43,7 @@ class Flexibility:
                 pieces = trapezoids(_outlines(offer), settings.segments, vm_pu)
             elif settings.method == "milp-3d":
                 pieces = cells(_outlines(offer), settings.segments)
-            elif settings.convex == "hull":
+            elif settings.convex == "hull" or _is_sliver(offer):
                 slices = _outlines(offer)
                 halfspaces = np.column_stack(Polytope.around(list(slices), list(slices.values())).halfspaces())
         baseline = complex(offer.baseline.p_mw, offer.baseline.q_mvar) if offer.baseline else low.real + 0j
@@ -49,7 +51,9 @@ class Flexibility:
 
     @property
     def constraints(self) -> Floats:
-        return self.cuts if self.pieces else np.concatenate([self.halfspaces, self.cuts])
+        if self.pieces:
+            return self.cuts
+        return np.concatenate([self.halfspaces, self.cuts]) if len(self.cuts) else self.halfspaces
 
     def room(self, draw: complex, vm_pu: float) -> Floats:
         """How far inside each half-space a point is."""
@@ -59,11 +63,10 @@ class Flexibility:
         """Whether the point exports all that the region allows at its Q, and gives up little P for that Q."""
         if abs(draw.real - self.baseline.real) < _ON_EDGE_MVA:
             return True
-        a_p, a_q = self.halfspaces[:, 0], self.halfspaces[:, 1]
-        flat = (a_p < 0) & (np.abs(a_q) < -a_p * MAX_MW_PER_MVAR)
-        # Trapezoids follow that edge only roughly.
+        # Trapezoids follow the edge of greatest export only roughly.
         near = _ON_EDGE_MVA + _ROUGH * (self.high - self.low).real * bool(self.pieces)
-        return bool((self.room(draw, vm_pu)[flat] < -a_p[flat] * near).any())
+        beyond = self.halfspaces[self.halfspaces @ (draw.real - near, draw.imag, vm_pu, -1) > 0]
+        return any(abs(a_q) < -a_p * MAX_MW_PER_MVAR for a_p, a_q, _, _ in beyond.tolist())
 
     def without(self, asked: complex, delivered: complex) -> "Flexibility":
         """The region less what lies beyond a point at which the DSO fell short."""
@@ -76,6 +79,23 @@ def _outlines(offer: Offer) -> dict[float, Complexes]:
     return {one.vm_pu: as_complex(one.boundary) for one in offer.slices if one.boundary}
 
 
-def _flat(rows: Iterable[Iterable[float]]) -> Floats:
+def _is_sliver(offer: Offer) -> bool:
+    """Whether the region is a thin crescent along P, as that of a DSO which can curtail but has no Q to give.
+
+    Its inner form is only a short chord, and to reach that the LP would curtail for no reason. Its hull is wrong by
+    no more than the bend, which the reactive losses make, and in Q alone.
+    """
+    if len(boundary := offer.slices[len(offer.slices) // 2].boundary) < 3:
+        return False
+    p_mw, q_mvar = zip(*boundary, strict=True)
+    if max(p_mw) - min(p_mw) < 2 * (max(q_mvar) - min(q_mvar)):
+        return False
+    try:
+        return bool(area(as_complex(boundary)) < _FILLED * ConvexHull(np.array(boundary)).volume)
+    except QhullError:  # a straight line
+        return False
+
+
+def flat(rows: Iterable[Iterable[float]]) -> Floats:
     """Twice as fast as np.array, which has to find the shape first."""
     return np.fromiter(chain.from_iterable(rows), np.float64)

@@ -1,14 +1,15 @@
 """The controller's own model of the HV grid, and the dispatch problem that it makes of measurements and regions."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 
 import numpy as np
 
 from flexloop.agents.messages import Measurement
 from flexloop.agents.prices import Prices
-from flexloop.agents.tso.flexibility import Flexibility
-from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.agents.tso.flexibility import Flexibility, flat
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.problem import Problem, Resources
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
@@ -18,6 +19,7 @@ from flexloop.grid.tables import Net, with_switching
 from flexloop.grid.units import Capability, Units
 
 _CIRCLE_SIDES = 48  # of the polygon inside an apparent-power circle; it gives away 0.2 % at most
+_AS_INJECTION = np.array([-1.0, -1.0, 1.0, 1.0])
 
 
 @dataclass(frozen=True)
@@ -34,11 +36,12 @@ class Situation:
 
 class TsoModel:
     def __init__(self, net: Net, terminals: Mapping[str, int], prices: Prices) -> None:
-        self._net, self._terminals, self._prices = net, dict(terminals), prices
+        self._net, self._terminals = net, dict(terminals)
         self.units = Units.of(net)
         self._unit_price = prices.of_plants(self.units)
-        self._switched: dict[str, bool] = {}
-        self._power_flow = PowerFlow(Network.of(net))
+        self._dso_price = {name: prices.of_dso(name) for name in terminals}
+        self._read: tuple[Measurement, Floats, Floats] | None = None
+        self._switch({})
         self._bus_names = [str(bus) for bus in self.network.buses.tolist()]
 
     @property
@@ -48,33 +51,39 @@ class TsoModel:
     def follow_topology(self, measurement: Measurement) -> None:
         told = dict.fromkeys(measurement.in_service, True) | dict.fromkeys(measurement.out_of_service, False)
         if (switched := {name: on for name, on in told.items() if name in self.network.branches}) != self._switched:
-            self._switched, self._power_flow = switched, PowerFlow(Network.of(with_switching(self._net, switched)))
+            self._switch(switched)
+
+    def _switch(self, switched: dict[str, bool]) -> None:
+        network = Network.of(with_switching(self._net, switched))
+        self._switched, self._power_flow = switched, PowerFlow(network)
+        self._node = {name: int(network.bus_node[network.bus_position[bus]]) for name, bus in self._terminals.items()}
+        bus = dict(zip(network.bus_node[::-1].tolist(), network.buses[::-1].tolist(), strict=True))
+        self._limit_names = [f"bus.{bus[node]}" for node in network.monitored.nodes.tolist()]
+        self._limit_names += [network.branches[k] for k in network.end_branch.tolist()]
 
     def read(self, measurement: Measurement) -> tuple[Floats, Floats]:
         """The measured voltages and loadings in the model's order; NaN where there are none."""
-        vm_pu = np.array([measurement.vm_pu.get(bus, np.nan) for bus in self._bus_names])
-        return vm_pu, np.array([measurement.loading_percent.get(name, np.nan) for name in self.network.branches])
+        if self._read is None or self._read[0] is not measurement:
+            vm_pu = _in_order(measurement.vm_pu, self._bus_names)
+            self._read = measurement, vm_pu, _in_order(measurement.loading_percent, self.network.branches)
+        return self._read[1:]
 
     def limit_name(self, limit: int) -> str:
-        network, nodes = self.network, self.network.monitored.nodes
-        if limit < len(nodes):
-            return f"bus.{network.buses[network.bus_node == nodes[limit]][0]}"
-        return network.branches[int(network.end_branch[limit - len(nodes)])]
+        return self._limit_names[limit]
 
     def situation(
         self, measurement: Measurement, offered: Mapping[str, Flexibility], stuck: Collection[str]
     ) -> Situation:
         """DSOs that offer nothing, and plants that are stuck, stay as they were measured."""
-        network, units = self.network, self.units
+        network, units, node = self.network, self.units, self._node
         power = _powers(measurement.units, units, units.power)
         available = _powers(measurement.available, units, power)
-        capability = units.capability(available, np.isin(units.names, measurement.capped))
+        capability = units.capability(available, _among(units, measurement.capped))
         if limits := {units.position[k]: one for k, one in measurement.p_limits_mw.items() if k in units.position}:
             least, most = np.array(list(limits.values())).T
             capability = within_energy(capability, np.array(list(limits)), least, most)
-        movable = (capability.high != capability.low) & ~np.isin(units.names, list(stuck))
+        movable = (capability.high != capability.low) & ~_among(units, stuck)
         plants = np.flatnonzero((network.unit_node >= 0) & movable)
-        node = {name: int(network.bus_node[network.bus_position[bus]]) for name, bus in self._terminals.items()}
         readings = {name: measurement.dsos[name] for name in node if name in measurement.dsos}
         drawn = {name: complex(reading.p_mw, reading.q_mvar) for name, reading in readings.items()}
         dsos = [name for name in readings if name in offered and node[name] >= 0]
@@ -95,8 +104,8 @@ class TsoModel:
         self, dsos: Mapping[str, Flexibility], node: Mapping[str, int], plants: Ints, capability: Capability
     ) -> Resources:
         offers = list(dsos.values())
-        prices = [self._prices.of_dso(name) for name in dsos]
-        halfspaces = {k: one.constraints * [-1, -1, 1, 1] for k, one in enumerate(offers)}
+        prices = [self._dso_price[name] for name in dsos]
+        halfspaces = {k: one.constraints * _AS_INJECTION for k, one in enumerate(offers)}
         for k in np.flatnonzero(np.isfinite(capability.max_q_per_p) | np.isfinite(capability.max_s_mva)).tolist():
             halfspaces[len(offers) + k] = _capability_halfspaces(capability, k)
         return Resources(
@@ -118,7 +127,8 @@ class TsoModel:
         by_node = np.zeros(network.size)
         seen = network.watched & np.isfinite(vm_pu)
         by_node[network.bus_node[seen]] = (vm_pu - network.bus_vm_pu(flow.voltage))[seen] / VOLTAGE_TOLERANCE_PU
-        by_branch = np.nan_to_num(loading - network.loading_percent(flow.voltage)) / LOADING_TOLERANCE_PERCENT
+        by_branch = (loading - network.loading_percent(flow.voltage)) / LOADING_TOLERANCE_PERCENT
+        by_branch[np.isnan(by_branch)] = 0
         return np.append(by_node[network.monitored.nodes], by_branch[network.end_branch])
 
 
@@ -127,8 +137,21 @@ def _as_injection(corners: Floats) -> Floats:
 
 
 def _powers(given: Mapping[str, tuple[float, float]], units: Units, otherwise: Complexes) -> Complexes:
-    pairs = zip(units.names, otherwise.tolist(), strict=True)
-    return np.array([complex(*given[name]) if name in given else value for name, value in pairs], np.complex128)
+    if list(given) == units.names:
+        return flat(given.values()).view(np.complex128)
+    power = np.append(otherwise, 0)  # the last place takes what the model does not know
+    power[[units.position.get(name, -1) for name in given]] = flat(given.values()).view(np.complex128)
+    return power[:-1]
+
+
+def _among(units: Units, names: Collection[str]) -> Bools:
+    chosen = np.zeros(len(units.names) + 1, np.bool_)
+    chosen[[units.position.get(name, -1) for name in names]] = True
+    return chosen[:-1]
+
+
+def _in_order(values: Mapping[str, float], names: Sequence[str]) -> Floats:
+    return np.fromiter(map(values.get, names, repeat(np.nan)), np.float64, len(names))
 
 
 def _capability_halfspaces(capability: Capability, k: int) -> Floats:

@@ -18,7 +18,6 @@ from flexloop.agents.tso.flexibility import Flexibility
 from flexloop.agents.tso.model import Situation, TsoModel
 from flexloop.agents.tso.policy import conditions
 from flexloop.agents.tso.setpoints import SHORT_MVA
-from flexloop.agents.tso.slivers import is_sliver
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
 from flexloop.dispatch.optimise import ACCURACY, optimise, stay_near
 from flexloop.dispatch.problem import Plan
@@ -74,8 +73,8 @@ class Optimiser(Controller):
         self._model.follow_topology(measurement)
         if briefing.settled:
             self._compare(measurement)
-        else:
-            self._lagging |= any(measurement.time_ms > order.time_ms for order in briefing.standing.values())
+        elif not self._lagging:
+            self._lagging = any(measurement.time_ms > order.time_ms for order in briefing.standing.values())
 
     def decide(self, briefing: Briefing) -> Decision | None:
         self.watch(briefing)
@@ -114,11 +113,11 @@ class Optimiser(Controller):
         if not last or measurement.sequence == last.measurement.sequence or "vm_error_pu" in notes:
             return
         # Where the profiles have moved on since the plan, the difference is not the model's.
-        comparable = self._interval.dispatched and conditions(measurement) == conditions(last.measurement)
-        if comparable and last.vm_pu and measurement.converged and not measurement.silent:
+        comparable = self._interval.dispatched and last.vm_pu and measurement.converged and not measurement.silent
+        if comparable and conditions(measurement) == conditions(last.measurement):
             vm_pu, loading = self._model.read(measurement)
-            notes["vm_error_pu"] = float(np.nanmax(np.abs(vm_pu - last.vm_pu), initial=0))
-            notes["loading_error_percent"] = float(np.nanmax(np.abs(loading - last.loading_percent), initial=0))
+            notes["vm_error_pu"] = float(np.fmax.reduce(np.abs(vm_pu - last.vm_pu), initial=0))
+            notes["loading_error_percent"] = float(np.fmax.reduce(np.abs(loading - last.loading_percent), initial=0))
 
     def _learn(self, briefing: Briefing) -> None:
         """For the rest of the interval, cuts off what DSOs and plants were asked for and did not deliver.
@@ -144,8 +143,7 @@ class Optimiser(Controller):
         for name, offer in briefing.offers.items():
             if name not in known or known[name][0] != offer.sequence:
                 vm_pu = readings[name].vm_pu if name in readings else 1.0
-                settings = self._settings.model_copy(update={"convex": "hull"}) if is_sliver(offer) else self._settings
-                known[name] = offer.sequence, Flexibility.of(offer, settings, vm_pu)
+                known[name] = offer.sequence, Flexibility.of(offer, self._settings, vm_pu)
         return {name: region for name in briefing.offers if (region := known[name][1])}
 
     def _dispatch(self, briefing: Briefing) -> list[Order]:
@@ -173,7 +171,7 @@ class Optimiser(Controller):
         moves = (plan.injection - situation.problem.resources.baseline).tolist()
         basis.moves = {name: (move.real, move.imag) for name, move in zip(situation.names, moves, strict=True) if move}
         basis.excess = max(plan.excess, 0.0)
-        basis.vm_pu = np.nan_to_num(network.bus_vm_pu(voltage)).tolist()
+        basis.vm_pu = np.fmax(network.bus_vm_pu(voltage), 0).tolist()
         basis.loading_percent = network.loading_percent(voltage).tolist()
         self._last = basis
         notes["linearisations"] += plan.linearisations

@@ -20,7 +20,7 @@ def to_dso(name: str, situation: Situation, plan: Plan, region: Flexibility | No
     if name not in situation.dsos or not region:
         return Setpoint(dso=name)
     k = situation.dsos.index(name)
-    draw, vm_pu = complex(-plan.injection[k]), float(abs(plan.flow.voltage[situation.problem.resources.node[k]]))
+    draw, vm_pu = -plan.injection.item(k), abs(plan.flow.voltage.item(situation.problem.resources.node.item(k)))
     # The region is a polygon inside the truth. Held to its P, a DSO would curtail just to make up the difference.
     free = not firm and region.is_uncurtailed(draw, vm_pu)
     if free and abs(draw.imag - region.baseline.imag) < _MOVED_MVA:
@@ -36,7 +36,7 @@ def to_plants(
     powers = (plan.injection[first:] * units.sign[situation.plants]).tolist()
     setpoints = {
         units.names[k]: _where_moved(power, change)
-        for k, power, change in zip(situation.plants, powers, changes, strict=True)
+        for k, power, change in zip(situation.plants.tolist(), powers, changes, strict=True)
         if max(abs(change.real), abs(change.imag)) >= _MOVED_MVA
     }
     if isinstance(last := briefing.standing.get(None), PlantSetpoints):
