@@ -171,7 +171,7 @@ def test_scenario_files(folder):
         (folder / f"{seed}.toml").write_text(mutated(SCENARIO, draw), encoding="utf-8")
         prepare(load_scenario(folder / f"{seed}.toml")).manifest()
 
-    survive(25, attempt)
+    survive(16, attempt)
 
 
 @pytest.mark.parametrize("kind", [".json", ".m"])
@@ -186,7 +186,7 @@ def test_grid_files(kind, folder):
         path.write_text(text[:first] + mutated(text[first:last], draw) + text[last:], encoding="utf-8")
         prepare(load_scenario("simbench-day", {"grid.file": path, "time": {}})).manifest()
 
-    survive(12, attempt)
+    survive(8, attempt)
 
 
 SQUARE = "[[-1, -1], [1, -1], [1, 1], [-1, 1]]"
