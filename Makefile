@@ -44,7 +44,7 @@ test-install: kernel
 test-lowest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
 	$(BIN)/uv pip install --quiet --python .venv-lowest/bin/python --resolution lowest-direct --editable '.[test]'
-	.venv-lowest/bin/pytest --quiet -p no:cacheprovider $(ARGS)
+	NUMBA_CACHE_DIR=$(CURDIR)/.venv-lowest/numba .venv-lowest/bin/pytest --quiet -p no:cacheprovider $(ARGS)
 
 # Compiles it once, where each test process would do so for itself.
 kernel: $(VENV)/.compiled

@@ -61,8 +61,9 @@ def to_net(case: Case, f_hz: float = 50) -> Net:
         {"baseMVA": case.base_mva, "bus": case.bus, "gen": case.gen, "branch": case.branch, "bus_name": names}, f_hz
     )
     made = net.pop("_from_ppc_lookups")["branch"]
-    if len(net.impedance):
-        net.impedance["in_service"] = case.branch[made.element_type == "impedance", BR_STATUS] > 0
+    for table in ("impedance", "trafo"):  # the converter closes these; a trafo up to pandapower 3.5.5
+        if len(net[table]):
+            net[table]["in_service"] = case.branch[made.element_type == table, BR_STATUS] > 0
     notes += _add_charging(net, case, charging, made.element.to_numpy())
     store_voltages(net, case.bus[:, VM], case.bus[:, VA])
     if ((case.branch[:, RATE_A] > 0) & (case.branch[:, RATE_A] != _UNRATED_MVA)).any():

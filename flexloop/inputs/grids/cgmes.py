@@ -37,6 +37,7 @@ def read_cgmes(path: Path) -> Net:
         raise InputError(*(f"{path}: pandapower's converter reports: {error}" for error in errors[:5]))
     _require_buses(path, net)
     del net["CGMES"]
+    _level_boundary_nodes(net)
     _switch_off(net, off)
     remark(net, *_choose_slack(net))
     # The taps' controllers are not run, but they hold the voltage to regulate to.
@@ -139,6 +140,17 @@ def _move_limits(cim: dict[str, dict[str, pd.DataFrame]]) -> None:
 def _switch_off(net: Net, off: set[str]) -> None:
     for table in (table for table in (*ELEMENTS, "dcline") if "origin_id" in net[table]):
         net[table].loc[net[table].origin_id.isin(off), "closed" if table == "switch" else "in_service"] = False
+
+
+def _level_boundary_nodes(net: Net) -> None:
+    """In version 3.0 they come without a base voltage, and so take that of their tie lines' other ends."""
+    for rows in (net.line, net.impedance):
+        for near, far in (("from_bus", "to_bus"), ("to_bus", "from_bus")):
+            levels = rows[far].map(net.bus.vn_kv).groupby(rows[near]).max()
+            net.bus["vn_kv"] = numbers(net.bus, "vn_kv", levels.reindex(net.bus.index).to_numpy(float))
+    # A boundary set lists all borders' nodes, also those that this model does not reach.
+    unreached = net.bus.vn_kv.isna() & (net.bus.origin_profile == "eq_bd")
+    net.bus.loc[unreached, ["vn_kv", "in_service"]] = net.bus.vn_kv.max(), False
 
 
 def _choose_slack(net: Net) -> Iterator[str]:
