@@ -14,6 +14,7 @@ from typing import Any
 from mosaik.proxies import BaseProxy, LocalProxy, RemoteProxy
 from mosaik.starters import Starter
 from mosaik_api_v3.connection import Channel, RemoteException
+from pydantic_core import to_jsonable_python
 
 from flexloop.errors import InputError, RunError
 from flexloop.scenarios.placement import HERE, PROCESS, Placement, split_address
@@ -132,6 +133,8 @@ class _Remote(BaseProxy):
         method, args, kwargs = request
         if method == "create":
             request = method, args, {name: as_json(value) for name, value in kwargs.items()}
+        elif method == "step":
+            request = method, to_jsonable_python(args), kwargs
         seconds = self._placement.start_timeout_s if method == "create" else self._placement.timeout_s
         return await self._guard(self._ask(self._proxy, request), seconds)
 

@@ -28,7 +28,8 @@ from flexloop.simulators.bridge.controller import ExternalController
 from flexloop.simulators.bridge.devices import MAX_ROUNDS, DevicesSimulator
 from flexloop.simulators.bridge.dsos import ExternalDsos
 from flexloop.simulators.bridge.grid import ExternalGrid
-from flexloop.simulators.pacer import Pace, PacerSimulator
+from flexloop.simulators.pacer import Pace
+from flexloop.simulators.params import Prepared
 from flexloop.simulators.recorder import RecorderSimulator
 from flexloop.simulators.wiring import connect_devices, connect_through
 
@@ -48,13 +49,14 @@ async def simulate(
     async with AsyncWorld(None, config, time_resolution=0.001, cache=False, max_loop_iterations=loop_limit) as world:
 
         async def run() -> None:
+            await pace.begin_interval(steps.start * interval_ms)
             await world.run(until=len(steps) * interval_ms)
             await pace.wait(steps.stop * interval_ms)
 
         # Inside the world, so that equipment is made safe before anything waits for a simulator to stop.
         with contextlib.closing(Peers(study)) as peers:
             peers.open()
-            builder = _Builder(world, study, steps.start, peers, pace)
+            builder = _Builder(world, study, steps, peers, pace)
             await builder.build(sink, user)
             if states:
                 await builder.restore(states)
@@ -73,8 +75,9 @@ def _loop_limit(scenario: Scenario) -> int:
 
 
 class _Builder:
-    def __init__(self, world: Any, study: Study, first_step: int, peers: Peers, pace: Pace) -> None:
+    def __init__(self, world: Any, study: Study, steps: range, peers: Peers, pace: Pace) -> None:
         self._world, self._study, self._peers, self._pace = world, study, peers, pace
+        self._steps = steps
         self._devices: dict[str | None, list[str]] = defaultdict(list)  # by DSO, and under None in the HV grid
         for device in study.scenario.hardware:
             if home := home_of(device, study.inputs.parts):
@@ -82,13 +85,13 @@ class _Builder:
         self._timing = {
             "interval_s": study.scenario.time.interval_s,
             "start": study.inputs.start.isoformat(),
-            "first_step": first_step,
+            "first_step": steps.start,
             "realtime": study.scenario.realtime is not None,
         }
         self._stateful: dict[str, Any] = {}
 
     async def build(self, sink: Sink, user: UserController | None) -> None:
-        world, scenario, pace = self._world, self._study.scenario, self._pace
+        world, scenario = self._world, self._study.scenario
         with world.group():
             dsos, grid, controller = await self._dsos(), await self._grid(), await self._controller(user)
             dsos += await self._external_dsos()
@@ -101,18 +104,15 @@ class _Builder:
         for gate in gates:
             owners: dict[str | None, Any] = {None: grid} | {dso.eid: dso for dso in dsos}
             connect_devices(world, gate, grid, [owners[name] for name in self._devices])
-        pacer = await (await self._start(PacerSimulator, "pacer")).Pacer(pace=pace)
         recorder = await (await self._start(RecorderSimulator, "recorder")).Recorder(
             close=lambda step: self._close(step, sink)
         )
-        for entity in (*dsos, grid):
-            world.connect(pacer, entity, ("go", "tick"))
-        for entity in (pacer, *dsos, grid, controller, *gates, *links):
+        for entity in {entity.sid: entity for entity in (*dsos, grid, controller, *gates, *links)}.values():
             world.connect(entity, recorder, ("records", "inbox"))
 
     async def _start(self, kind: type[Adapter], name: str, place: str = HERE) -> Any:
         launcher = Launcher(kind, place, self._study.scenario.placement)
-        simulator = await self._world.start(launcher, sim_id=name, **self._timing)
+        simulator = await self._world.start(launcher, sim_id=name, in_process=place == HERE, **self._timing)
         if kind.save is not Adapter.save:  # the others keep no records either
             self._stateful[name] = simulator
         return simulator
@@ -120,7 +120,7 @@ class _Builder:
     def _physics(self, net: Net, dso: str | None) -> dict[str, Any]:
         study, devices = self._study, self._devices.get(dso, [])
         shared = {"response": study.scenario.response, "events": study.events_of(net), "devices": devices}
-        return {"net": net, "profiles": study.profiles_of(net), "prices": study.scenario.prices} | shared
+        return {"net": Prepared(net), "profiles": study.profiles_of(net), "prices": study.scenario.prices} | shared
 
     async def _dsos(self) -> list[Any]:
         """DSOs in one place share a simulator: mosaik's overhead grows with the square of their number."""
@@ -182,16 +182,20 @@ class _Builder:
         place = scenario.placement.controller if given is None else HERE
         simulator = await self._start(ControllerSimulator, "controller", place)
         settings = {"settings": scenario.controller, "prices": scenario.prices, "response": scenario.response}
-        return await simulator.Controller(net=parts.tso, terminals=parts.terminals, controller=given, **settings)
+        return await simulator.Controller(
+            net=Prepared(parts.tso), terminals=parts.terminals, controller=given, **settings
+        )
 
     async def _close(self, step: int, sink: Sink) -> None:
-        """All DSOs' states go under one key, so that a run can be resumed with them placed otherwise."""
+        """Ends an interval, and begins the next when its time has come.
+
+        All DSOs' states go under one key, so that a run can be resumed with them placed otherwise.
+        """
         states: dict[str, Any] = {_DSOS: {}}
         records: Tables = defaultdict(list)
+        end_ms = (step + 1) * milliseconds(self._study.scenario.time.interval_s)
         for name, simulator in self._stateful.items():
-            closed = await simulator.call.close_interval(
-                (step + 1) * milliseconds(self._study.scenario.time.interval_s)
-            )
+            closed = await simulator.call.close_interval(end_ms)
             for table, rows in closed["records"].items():
                 records[table] += rows
             if name.startswith(_DSOS):
@@ -199,6 +203,8 @@ class _Builder:
             else:
                 states[name] = closed["state"]
         sink(step, records, states)
+        if step + 1 in self._steps:
+            await self._pace.begin_interval(end_ms)
 
     async def restore(self, states: dict[str, Any]) -> None:
         for name, simulator in self._stateful.items():

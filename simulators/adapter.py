@@ -1,12 +1,13 @@
 """What all of flexloop's mosaik simulators share: time, inputs, outputs and records."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import Any, ClassVar
 
 import mosaik_api_v3
 import pandas as pd
 from pydantic import BaseModel
+from pydantic_core import to_jsonable_python
 
 from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.messages import Message, parse_message
@@ -54,12 +55,15 @@ class Adapter(mosaik_api_v3.Simulator):
         start: str | None = None,
         first_step: int = 0,
         realtime: bool = False,
+        in_process: bool = False,
     ) -> Any:
         """`start` is the time of step 0 on the profiles' clock, in ISO format; without it, their first row.
 
         mosaik's time 0 is the start of `first_step`. With `realtime`, what can be prepared is, however long it takes.
+        `in_process` is for flexloop's own worlds: messages, which are immutable, then stay objects in place of JSON.
         """
         self._realtime, self._origin_ms = realtime, first_step * milliseconds(interval_s)
+        self._in_process = in_process
         self._sid, self._tick_ms = sid, milliseconds(time_resolution)
         self._clock = Clock(milliseconds(interval_s), None if start is None else pd.Timestamp(start))
         if self._tick_ms < 1 or self._clock.interval_ms < 1 or self._clock.interval_ms % self._tick_ms:
@@ -90,8 +94,8 @@ class Adapter(mosaik_api_v3.Simulator):
 
     def _send(self, eid: str, attr: str, messages: Iterable[BaseModel | dict[str, Any] | None]) -> None:
         """With nothing to send the attribute is left out, which is what ends a same-time loop."""
-        if data := [one.model_dump(mode="json") if isinstance(one, BaseModel) else one for one in messages if one]:
-            self._events[eid][attr] = data
+        if data := [one for one in messages if one]:
+            self._events[eid][attr] = data if self._in_process else to_jsonable_python(data)
 
     def _record(self, table: str, rows: Iterable[dict[str, Any]]) -> None:
         self._records[table] += rows
@@ -103,7 +107,8 @@ class Adapter(mosaik_api_v3.Simulator):
         """The interval's records by table, and the state to resume from."""
         self._record_final(end_ms)
         records, self._records = dict(self._records), defaultdict(list)
-        return {"records": records, "state": self.save()}
+        closed = {"records": records, "state": self.save()}
+        return closed if self._in_process else dict(to_jsonable_python(closed, inf_nan_mode="constants"))
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
         """Gives the time of the next step. One that has to wait is a generator, and yields what it awaits."""
@@ -113,7 +118,7 @@ class Adapter(mosaik_api_v3.Simulator):
         """Frees what the simulator holds."""
 
     def save(self) -> Any:
-        """The state between two intervals, as JSON."""
+        """The state between two intervals, as JSON in which messages may stand for themselves."""
 
     def restore(self, state: Any) -> None:
         """Takes up a saved state, before the first step."""
@@ -121,19 +126,22 @@ class Adapter(mosaik_api_v3.Simulator):
     def get_data(self, outputs: dict[str, list[str]]) -> Any:
         data = {}
         for eid, attrs in outputs.items():
-            known = self._readings[eid] | self._events[eid]
+            known = self._readings[eid] | self._events.get(eid, {})
             data[eid] = {attr: known[attr] for attr in attrs if attr in known}
         return data
 
 
-def values(inputs: Inputs, eid: str, attr: str) -> Iterator[Any]:
+def values(inputs: Inputs, eid: str, attr: str) -> list[Any]:
     """What has come in on an attribute, in an order that does not depend on who finished first."""
-    return (value for _, value in sorted(inputs.get(eid, {}).get(attr, {}).items()) if value)
+    if not (sources := eid in inputs and inputs[eid].get(attr)):
+        return []
+    return [value for _, value in sorted(sources.items()) if value]
 
 
-def inbox(inputs: Inputs, eid: str) -> list[dict[str, Any]]:
+def inbox(inputs: Inputs, eid: str) -> list[Any]:
+    """Messages as they came: objects, or their JSON form."""
     return [message for messages in values(inputs, eid, "inbox") for message in messages]
 
 
 def received(inputs: Inputs, eid: str) -> list[Message]:
-    return [parse_message(data) for data in inbox(inputs, eid)]
+    return [parse_message(one) if isinstance(one, dict) else one for one in inbox(inputs, eid)]

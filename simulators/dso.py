@@ -2,6 +2,7 @@
 
 import os
 import time as wall
+from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,6 +13,8 @@ from flexloop.physical.distribution import DistributionSystem
 from flexloop.simulators.adapter import Adapter, Inputs, received, values
 from flexloop.simulators.params import as_net, as_profiles, as_settings
 
+_READINGS = {"P[MW]": "p_mw", "Q[MVar]": "q_mvar", "Vm[pu]": "vm_pu"}
+
 
 class DsoSimulator(Adapter):
     """Model `Dso(name, net, profiles=None, settings=None, response=None, events=(), devices=(), prices=None)`."""
@@ -20,7 +23,7 @@ class DsoSimulator(Adapter):
     PARAMS = ("name", "net", "profiles", "settings", "response", "events", "devices", "prices")
     INPUTS = ("inbox", "overrides", "measured")
     OUTPUTS = ("offers", "exchanges", "commands")
-    READINGS = ("P[MW]", "Q[MVar]", "Vm[pu]")
+    READINGS = tuple(_READINGS)
 
     def __init__(self) -> None:
         super().__init__()
@@ -48,8 +51,13 @@ class DsoSimulator(Adapter):
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int | None:
         now = self._begin(time)
+        messages = defaultdict(list)
+        for message in (message for name in inputs for message in received(inputs, name)):
+            if isinstance(message, Setpoint | Terminal):
+                messages[message.dso].append(message)
         for name, system in self._systems.items():
-            self._step_system(name, system, inputs, now)
+            if name in inputs or name in messages or system.is_due(now):
+                self._step_system(system, messages[name], inputs, now)
         if self._pool and (due := [system for system in self._systems.values() if system.owes_offer]):
             started = wall.perf_counter()
             for offer in self._pool.map(lambda system: system.offer(now), due):
@@ -57,27 +65,29 @@ class DsoSimulator(Adapter):
             self._record("costs", [{"regions_ms": 1000 * (wall.perf_counter() - started)}])
         return self._tick(min((system.next_ms(now) for system in self._systems.values()), default=None))
 
-    def _step_system(self, name: str, system: DistributionSystem, inputs: Inputs, now: int) -> None:
-        settled = None
-        for message in received(inputs, name):
-            if isinstance(message, Setpoint | Terminal) and message.dso == name:
-                system.receive(message, now)
-                settled = message if isinstance(message, Terminal) and message.settled else settled
+    def _step_system(
+        self, system: DistributionSystem, messages: list[Setpoint | Terminal], inputs: Inputs, now: int
+    ) -> None:
+        name, settled = system.name, None
+        for message in messages:
+            system.receive(message, now)
+            settled = message if isinstance(message, Terminal) and message.settled else settled
         for overrides in values(inputs, name, "overrides"):
             system.override(overrides)
         for powers in values(inputs, name, "measured"):
             system.measure(powers)
-        exchange = system.step(now)
-        self._send(name, "exchanges", [exchange])
-        if settled and not exchange:
-            self._send(name, "commands", [system.commands(settled.sequence)])
+        if exchange := system.step(now):
+            self._send(name, "exchanges", [exchange])
+        elif settled:
+            if commands := system.commands(settled.sequence):
+                self._send(name, "commands", [commands])
             self._unread.add(name)
 
     def get_data(self, outputs: dict[str, list[str]]) -> Any:
         """A reading takes a power flow, so it is made only for someone who asks."""
-        for name in [name for name in self._unread if not set(self.READINGS).isdisjoint(outputs.get(name, ()))]:
+        for name in [name for name in self._unread if not _READINGS.keys().isdisjoint(outputs.get(name, ()))]:
             state = self._systems[name].grid.reading()
-            self._readings[name] = dict(zip(self.READINGS, map(state.get, ("p_mw", "q_mvar", "vm_pu")), strict=True))
+            self._readings[name] = {attr: state.get(column) for attr, column in _READINGS.items()}
         self._unread.clear()
         return super().get_data(outputs)
 

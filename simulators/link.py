@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from flexloop.physical.links import Channel, Links
+from flexloop.physical.links import Channel, Links, fields
 from flexloop.simulators.adapter import Adapter, Inputs, inbox
 from flexloop.simulators.params import as_settings
 
@@ -24,7 +24,7 @@ class LinkSimulator(Adapter):
         now = self._begin(time)
         messages = inbox(inputs, _EID)
         self._record("messages", [*(self._channel.send(one, now) for one in messages), *self._channel.repeat(now)])
-        self._record("contents", [message for message in messages if message["kind"] != "measurement"])
+        self._record("contents", [_content(one) for one in map(fields, messages) if one["kind"] != "measurement"])
         self._send(_EID, "arrivals", self._channel.arrivals(now))
         return self._tick(self._channel.next_ms)
 
@@ -33,3 +33,7 @@ class LinkSimulator(Adapter):
 
     def restore(self, state: Any) -> None:
         self._channel.restore(state)
+
+
+def _content(message: dict[str, Any]) -> dict[str, Any]:
+    return message | {"slices": [fields(one) for one in message["slices"]]} if "slices" in message else message

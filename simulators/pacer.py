@@ -1,18 +1,15 @@
 """Starting each interval, in real time on the wall clock.
 
-mosaik's own real-time mode fails together with groups, so a simulator outside the loop awaits absolute deadlines.
+mosaik's own real-time mode fails together with groups, so the recorder, outside the loop, awaits absolute deadlines.
 """
 
 import asyncio
 import time as wall
-from typing import Any, Literal
+from typing import Literal
 
 from pydantic import Field
 
 from flexloop.settings import Settings
-from flexloop.simulators.adapter import Adapter, Inputs
-
-_EID = "pacer"
 
 
 class Realtime(Settings):
@@ -56,21 +53,3 @@ class Pace:
     def worked_ms(self) -> float:
         """Wall time since the interval began, less that spent waiting for the clock."""
         return 1000 * (wall.perf_counter() - self._began - self._waited)
-
-
-class PacerSimulator(Adapter):
-    """Model `Pacer(pace)`. Whatever its `go` is connected to cannot begin an interval before it has."""
-
-    MODEL = "Pacer"
-    PARAMS = ("pace",)
-    OUTPUTS = ("go",)
-
-    def create(self, num: int, model: str, **params: Any) -> list[Any]:
-        self._pace: Pace = params["pace"]
-        return self._entity(num, _EID)
-
-    def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
-        now = self._begin(time)
-        yield self._pace.begin_interval(now)
-        self._events[_EID]["go"] = True
-        return self._tick(self._clock.next_start_ms(now))

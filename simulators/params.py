@@ -1,6 +1,7 @@
 """Creation parameters, which arrive as objects in one process and as JSON from another."""
 
 import base64
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,8 +21,17 @@ from flexloop.settings import Settings, explain
 _Settings = TypeVar("_Settings", bound=Settings)
 
 
+@dataclass(frozen=True)
+class Prepared:
+    """A net of a study. It has been checked and filled in, and nobody changes it."""
+
+    net: Net
+
+
 def as_json(value: Any) -> Any:
     """A parameter for a simulator in another process. Floats keep every bit, so that it gives the same results."""
+    if isinstance(value, Prepared):
+        return as_json(value.net)
     if isinstance(value, pp.pandapowerNet):
         tables = {name: table for name, table in value.items() if isinstance(table, pd.DataFrame) and len(table)}
         floats = {name: table.select_dtypes("float64") for name, table in tables.items()}
@@ -36,8 +46,10 @@ def as_json(value: Any) -> Any:
     return [as_json(one) for one in value] if isinstance(value, list) else value
 
 
-def as_net(value: Net | str | dict[str, Any]) -> Net:
+def as_net(value: Net | Prepared | str | dict[str, Any]) -> Net:
     """From a pandapower net, its JSON text, or the result of `as_json`."""
+    if isinstance(value, Prepared):
+        return value.net
     if isinstance(value, pp.pandapowerNet) or not isinstance(value, str | dict):
         return prepared(value)
     if isinstance(value, str):

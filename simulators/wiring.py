@@ -1,9 +1,12 @@
 """The connections that make the closed loop."""
 
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
-Messages = list[dict[str, Any]]
+from flexloop.physical.links import Packet, fields
+
+Messages = list[Packet]
 
 
 def connect_loop(
@@ -27,12 +30,17 @@ def connect_through(
     if downlink:
         world.connect(controller, downlink, ("setpoints", "inbox"))
         source, attr = downlink, "arrivals"
-    world.connect(source, grid, (attr, "inbox"), weak=True, transform=_addressed_to(None))
+    world.connect(source, grid, (attr, "inbox"), weak=True, transform=_addressed_to({None}))
+    by_simulator = defaultdict(list)
     for dso in dsos:
         world.connect(dso, grid, ("exchanges", "inbox"))
         world.connect(dso, uplink or controller, ("offers", "inbox"))
-        world.connect(grid, dso, ("terminals", "inbox"), weak=True, transform=_addressed_to(dso.eid))
-        world.connect(source, dso, (attr, "inbox"), weak=True, transform=_addressed_to(dso.eid))
+        by_simulator[dso.sid].append(dso)
+    # A simulator hands messages to the DSO that they name, so one connection serves all of its entities.
+    for group in by_simulator.values():
+        own = _addressed_to({dso.eid for dso in group})
+        world.connect(grid, group[0], ("terminals", "inbox"), weak=True, transform=own)
+        world.connect(source, group[0], (attr, "inbox"), weak=True, transform=own)
 
 
 def connect_devices(world: Any, devices: Any, grid: Any, owners: Iterable[Any]) -> None:
@@ -43,5 +51,5 @@ def connect_devices(world: Any, devices: Any, grid: Any, owners: Iterable[Any]) 
         world.connect(devices, owner, "measured", weak=True)
 
 
-def _addressed_to(dso: str | None) -> Callable[[Messages], Messages]:
-    return lambda messages: [message for message in messages if message.get("dso") == dso]
+def _addressed_to(dsos: Collection[str | None]) -> Callable[[Messages], Messages]:
+    return lambda messages: [message for message in messages if fields(message).get("dso") in dsos]

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from flexloop.physical.links import Channel
+from flexloop.physical.links import Channel, fields
 from flexloop.physical.unit_states import UnitStates
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
@@ -120,8 +120,8 @@ def _listen(patch):
         run(self, time_ms, injection)
 
     def note_loading(self, message, time_ms, attempt=0):
-        if message["kind"] == "measurement":
-            loadings[message["time_ms"] / 1000] = message["loading_percent"]["line.0"]
+        if (seen := fields(message))["kind"] == "measurement":
+            loadings[seen["time_ms"] / 1000] = seen["loading_percent"]["line.0"]
         return send(self, message, time_ms, attempt)
 
     patch.setattr(UnitStates, "run", note_powers)

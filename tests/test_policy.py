@@ -3,6 +3,7 @@
 import json
 
 import pytest
+from pydantic_core import to_json
 
 from flexloop.agents import Measurement, Offer, PlantSetpoints, Reading, Setpoint
 from flexloop.agents.clock import Clock
@@ -164,6 +165,6 @@ def test_saved_state_carries_the_deadlines():
     desk = Desk()
     desk.dispatch(CURTAIL)
     desk.wait()
-    state, desk.policy = json.loads(json.dumps(desk.policy.save())), desk.make()
+    state, desk.policy = json.loads(to_json(desk.policy.save())), desk.make()
     desk.policy.restore(state)
     assert desk.wait() == (10, {"plants": 3, "a": 3, "b": 3})

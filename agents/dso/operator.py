@@ -74,11 +74,14 @@ class DsoOperator:
         self.is_tracking = setpoint is not None and (setpoint.p_mw is not None or setpoint.q_mvar is not None)
         return True
 
-    def act(self, standing: Complexes, vm_pu: float) -> Point:
-        """Where the units are to go: to meet the setpoint, or else as near to `standing` as the limits allow."""
+    def keep(self, standing: Complexes, vm_pu: float) -> Point:
+        """Where the units are to go without a setpoint to track: as near to `standing` as the limits allow."""
+        return self.solver.restore_feasibility(self.solver.variables(standing), vm_pu)
+
+    def track(self, vm_pu: float) -> Point:
+        """Where the units are to go to meet the setpoint."""
         solver, setpoint = self.solver, self.setpoint
-        if not (setpoint and self.is_tracking):
-            return solver.restore_feasibility(solver.variables(standing), vm_pu)
+        assert setpoint
         p_mw = None if setpoint.p_mw is None else setpoint.p_mw - self.offset.real
         if setpoint.q_mvar is None:
             q_mvar = float(np.nan_to_num(solver.solve(solver.baseline, vm_pu).draw.imag))
@@ -128,7 +131,7 @@ class DsoOperator:
         return {
             "orders": self.orders.save(),
             "offset": [self.offset.real, self.offset.imag],
-            "setpoint": self.setpoint and self.setpoint.model_dump(mode="json"),
+            "setpoint": self.setpoint,
             "taps": list(self.taps),
             "vm_pu": self.vm_pu,
             "offers": self._offers,

@@ -173,7 +173,7 @@ class Policy:
     def save(self) -> dict[str, Any]:
         received = [*self._offers.values(), *filter(None, [self._measurement])]
         return {
-            "received": [message.model_dump(mode="json") for message in received],
+            "received": received,
             "book": self._book.save(),
             "agenda": self._agenda.model_dump(),
             "sequence": self._sequence,

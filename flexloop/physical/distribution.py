@@ -43,6 +43,7 @@ class DistributionSystem:
         self.operator = DsoOperator(name, net, self._model, clock, settings, response)
         self._point: Point  # on which the operator last acted
         self._step, self._exchanges = -1, 0
+        self._next_ms = 0
         self._starting = True  # until the first voltage has settled
         self._disturbed = self._must_act = self._remeasured = False
 
@@ -51,6 +52,7 @@ class DistributionSystem:
         operator, grid = self.operator, self.grid
         if isinstance(message, Setpoint):
             operator.orders.put(message, time_ms)
+            self._next_ms = time_ms
             return
         operator.vm_pu = message.vm_pu or operator.vm_pu
         # Starting from the net's own positions each time, the settled ones do not depend on the trial voltages.
@@ -73,6 +75,8 @@ class DistributionSystem:
 
     def step(self, time_ms: int) -> Exchange | None:
         """Brings the grid up to now, and tells its draw if that may have changed."""
+        if not self.is_due(time_ms):
+            return None
         operator, vm_pu = self.operator, self.operator.vm_pu
         changed = self._advance(time_ms)
         if operator.take_order(time_ms):
@@ -80,6 +84,8 @@ class DistributionSystem:
             vm_pu = (operator.setpoint and operator.setpoint.vm_pu) or vm_pu
             if not operator.is_tracking:
                 self._units.release()
+        times = self._clock.next_start_ms(time_ms), self._units.next_event_ms, operator.orders.next_ms
+        self._next_ms = min(time for time in times if time is not None)
         if changed:
             self.grid.equipment.expect_change()
         if changed or self._must_act:
@@ -108,10 +114,8 @@ class DistributionSystem:
 
     def _act(self, vm_pu: float) -> None:
         operator = self.operator
-        self._point = operator.act(self._units.standing(), vm_pu)
-        if operator.is_tracking:
-            self._units.hold(operator.solver.injection(self._point.x))
-        self.grid.operate(operator.taps, operator.solver, self._point)
+        self._point = operator.track(vm_pu) if operator.is_tracking else operator.keep(self._units.standing(), vm_pu)
+        self.grid.operate(operator.taps, operator.solver, self._point, hold=operator.is_tracking)
 
     def _exchange(self, time_ms: int) -> Exchange:
         operator, grid = self.operator, self.grid
@@ -138,10 +142,12 @@ class DistributionSystem:
             starting=self._starting,
         )
 
+    def is_due(self, time_ms: int) -> bool:
+        return time_ms >= self._next_ms or self._disturbed or self._must_act or self._remeasured
+
     def next_ms(self, time_ms: int) -> int:
-        """When the grid next changes by itself."""
-        times = self._clock.next_start_ms(time_ms), self._units.next_event_ms, self.operator.orders.next_ms
-        return min(time for time in times if time is not None)
+        """After a step: when the grid next changes by itself."""
+        return self._next_ms
 
     @property
     def owes_offer(self) -> bool:

@@ -4,7 +4,7 @@ import heapq
 import random
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, BaseModel, Field
 
 from flexloop.agents.clock import milliseconds
 from flexloop.settings import Settings
@@ -17,6 +17,13 @@ _LINK_OF_KIND: dict[str, LinkName] = {
     "plants": "setpoints",
 }
 _REPEAT_S = 2.0
+
+
+Packet = BaseModel | dict[str, Any]
+
+
+def fields(message: Packet) -> dict[str, Any]:
+    return message if isinstance(message, dict) else vars(message)
 
 
 def _ordered(window: tuple[float, float]) -> tuple[float, float]:
@@ -61,7 +68,7 @@ class Links(DsoLinks):
 
 
 class Channel:
-    """Carries messages in their JSON form, and does not look beyond their header.
+    """Carries messages, as objects or in their JSON form, and does not look beyond their header.
 
     As in telecontrol protocols, the sender of a measurement or region repeats it until it is acknowledged, or a newer
     one takes its place. Setpoints are confirmed end to end, so repeating those is left to the controller's policy.
@@ -69,12 +76,13 @@ class Channel:
 
     def __init__(self, settings: Links) -> None:
         self._settings = settings
-        self._queue: list[tuple[int, int, dict[str, Any]]] = []
+        self._queue: list[tuple[int, int, Packet]] = []
         self._count = 0
-        self._repeats: dict[str, tuple[int, int, dict[str, Any]]] = {}  # by sender: when, which try, and what
+        self._repeats: dict[str, tuple[int, int, Packet]] = {}  # by sender: when, which try, and what
 
-    def send(self, message: dict[str, Any], time_ms: int, attempt: int = 0) -> dict[str, Any]:
+    def send(self, packet: Packet, time_ms: int, attempt: int = 0) -> dict[str, Any]:
         """Puts a message on its way, and returns its row of the run's `messages` table."""
+        message = fields(packet)
         link, dso, sent = _LINK_OF_KIND[message["kind"]], message.get("dso"), max(message["time_ms"], time_ms)
         sender = f"{message['kind']} {dso}"
         delay_s, jitter_s, loss = (self._lookup(link, dso, key) or 0 for key in ("delay_s", "jitter_s", "loss"))
@@ -91,24 +99,19 @@ class Channel:
         self._repeats.pop(sender, None)
         if not lost:
             self._count += 1
-            heapq.heappush(self._queue, (arrival, self._count, message))
+            heapq.heappush(self._queue, (arrival, self._count, packet))
         elif link != "setpoints":
             wait_s = 2 * (delay_s + jitter_s) + (self._lookup(link, dso, "repeat_s") or _REPEAT_S)
-            self._repeats[sender] = sent + milliseconds(wait_s), attempt + 1, message
+            self._repeats[sender] = sent + milliseconds(wait_s), attempt + 1, packet
         row = {"link": link, "kind": message["kind"], "dso": dso, "sequence": message["sequence"]}
         return row | {"sent_s": sent / 1000, "arrived_s": None if lost else arrival / 1000, "lost": lost}
 
     def repeat(self, time_ms: int) -> list[dict[str, Any]]:
-        """Sends again what is due, and returns the rows. A measurement still holds, so it gets the present time."""
-        due = [
-            (attempt, message) for _, (due_ms, attempt, message) in sorted(self._repeats.items()) if due_ms <= time_ms
-        ]
-        return [
-            self.send(message | {"time_ms": time_ms} if message["kind"] == "measurement" else message, time_ms, attempt)
-            for attempt, message in due
-        ]
+        """Sends again what is due, and returns the rows."""
+        due = [entry for _, entry in sorted(self._repeats.items()) if entry[0] <= time_ms]
+        return [self.send(_restamped(packet, time_ms), time_ms, attempt) for _, attempt, packet in due]
 
-    def arrivals(self, time_ms: int) -> list[dict[str, Any]]:
+    def arrivals(self, time_ms: int) -> list[Packet]:
         arrived = []
         while self._queue and self._queue[0][0] <= time_ms:
             arrived.append(heapq.heappop(self._queue)[2])
@@ -131,3 +134,10 @@ class Channel:
         if dso is not None and (own := self._settings.dso.get(dso)):
             layers = [getattr(own, link), own, *layers]
         return next((value for layer in layers if (value := getattr(layer, key)) is not None), None)
+
+
+def _restamped(packet: Packet, time_ms: int) -> Packet:
+    """A measurement holds until there is a newer one, so its repeat gets the present time."""
+    if fields(packet)["kind"] != "measurement":
+        return packet
+    return packet | {"time_ms": time_ms} if isinstance(packet, dict) else packet.model_copy(update={"time_ms": time_ms})

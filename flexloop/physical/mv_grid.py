@@ -1,5 +1,6 @@
 """A simulated MV grid: what its units and devices really do, and what it then draws."""
 
+import cmath
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -30,15 +31,20 @@ class SimulatedMvGrid:
         self._taps: Taps
         self._asked: tuple[MvSolver, Floats]  # the model's solver and variables for what the units are told
         self._actual: tuple[MvSolver, Floats]
+        self._told: Complexes
         self._injection: Complexes
+        self._uncontrolled: tuple[MvSolver, float, Parabolas] | None = None  # with the voltage at its centre
 
     @property
     def is_one_device(self) -> bool:
         return self._connection in self.equipment.names
 
-    def operate(self, taps: Taps, solver: MvSolver, point: Point) -> None:
-        """Gives the tap changers and the units their commands."""
+    def operate(self, taps: Taps, solver: MvSolver, point: Point, *, hold: bool) -> None:
+        """Gives the tap changers and the units their commands. With `hold`, the units keep them as setpoints."""
         self._taps, self._asked, self.vm_pu = taps, (solver, point.x), point.vm_pu
+        self._told = solver.injection(point.x)
+        if hold:
+            self.units.hold(self._told)
         self._follow()
 
     def measure(self, powers: Mapping[str, Pair]) -> bool:
@@ -49,8 +55,8 @@ class SimulatedMvGrid:
 
     def _follow(self) -> None:
         """A device may be where the model's unit cannot go, so it is fixed there."""
-        solver, x = self._actual = self._asked
-        self._injection = wanted = solver.injection(x)
+        self._actual = self._asked
+        self._injection = wanted = self._told
         if self.equipment.names and (astray := (actual := self.equipment.actual(wanted)) != wanted).any():
             capability = self.units.capability
             fixed = {key: np.where(astray, actual, getattr(capability, key)) for key in ("baseline", "low", "high")}
@@ -87,8 +93,13 @@ class SimulatedMvGrid:
         return _parabolas(*self._actual, self.vm_pu)
 
     def uncontrolled_draw(self) -> Parabolas:
-        solver = self._asked[0]
-        return _parabolas(solver, solver.baseline, self.vm_pu)[0]
+        """No setpoint changes it, so it is solved again only after a change of the grid, or far from its voltage."""
+        solver, known = self._asked[0], self._uncontrolled
+        if not (known and known[0] is solver and abs(self.vm_pu - known[1]) < CURVE_STEP_PU / 4):
+            known = self._uncontrolled = solver, self.vm_pu, _parabolas(solver, solver.baseline, self.vm_pu)[0]
+        shift = self.vm_pu - known[1]
+        p_mw, q_mvar = ((a + shift * (b + shift * c), b + 2 * shift * c, c) for a, b, c in known[2])
+        return p_mw, q_mvar
 
     def commands(self, state: int, offset: complex) -> Commands | None:
         """What the devices are to do in a settled state. A connection point is asked for `offset` more."""
@@ -100,9 +111,8 @@ class SimulatedMvGrid:
             return self.equipment.command(state, {self._connection: wanted})
         solver, x = self._aside(*self._actual)
         node, point = solver.grid.network.unit_node, solver.solve(x, self.vm_pu)
-        vm_pu = self.vm_pu if np.isnan(point.draw) else np.abs(solver.voltages(point))[node]
-        told = self._asked[0].injection(self._asked[1])
-        return self.equipment.command_units(state, told, np.where((node >= 0) & self.is_supplied, vm_pu, 0.0))
+        vm_pu = self.vm_pu if cmath.isnan(point.draw) else np.abs(solver.voltages(point))[node]
+        return self.equipment.command_units(state, self._told, np.where((node >= 0) & self.is_supplied, vm_pu, 0.0))
 
     def reading(self) -> dict[str, Any]:
         """What a meter at the connection point shows, by the columns of the run's `dsos` table."""
@@ -113,12 +123,12 @@ class SimulatedMvGrid:
             return {"p_mw": 0.0, "q_mvar": 0.0}
         if (draw := self.equipment.measured(self._connection)) is None:
             draw = solver.solve(x, self.vm_pu).draw
-        return {} if np.isnan(draw) else {"p_mw": draw.real, "q_mvar": draw.imag, "vm_pu": self.vm_pu}
+        return {} if cmath.isnan(draw) else {"p_mw": draw.real, "q_mvar": draw.imag, "vm_pu": self.vm_pu}
 
     def report(self) -> dict[str, Any]:
         """The present state, as columns of the run's `dsos` table."""
         row, solver = self._at_terminal(*self._actual) | {"curtailed_mw": self.meter.rates.curtailed_mw}, self._asked[0]
-        if self.is_supplied and not np.isnan(baseline := solver.solve(solver.baseline, self.vm_pu).draw):
+        if self.is_supplied and not cmath.isnan(baseline := solver.solve(solver.baseline, self.vm_pu).draw):
             row |= {"baseline_p_mw": baseline.real, "baseline_q_mvar": baseline.imag}
         return row if self.is_one_device else row | self._inside()
 
@@ -127,7 +137,7 @@ class SimulatedMvGrid:
         network, point = solver.grid.network, solver.solve(x, self.vm_pu)
         row = {"violated": self.is_supplied and point.excess > 1, "trafo": list(taps), "tap_pos": list(taps.values())}
         row |= self.units.departures(self._injection)
-        if self.is_supplied and not np.isnan(point.draw):
+        if self.is_supplied and not cmath.isnan(point.draw):
             voltage = solver.voltages(point)
             if len(vm_pu := network.bus_vm_pu(voltage)[network.watched]):
                 row |= {"mv_min_vm_pu": float(vm_pu.min()), "mv_max_vm_pu": float(vm_pu.max())}
@@ -141,7 +151,7 @@ def _parabolas(solver: MvSolver, x: Floats, vm_pu: float) -> tuple[Parabolas, bo
     below, at, above = solver.draws(x, vm_pu + np.array([-step, 0, step]))[0].tolist()
     if not (solved := at == at):
         at = complex(-solver.injection(x)[solver.grid.network.unit_node >= 0].sum())
-    if np.isnan(below + above):
+    if cmath.isnan(below + above):
         below = above = at
     slope, bend = (above - below) / (2 * step), (above - 2 * at + below) / (2 * step**2)
     return ((at.real, slope.real, bend.real), (at.imag, slope.imag, bend.imag)), solved

@@ -23,7 +23,9 @@ class UnitStates:
         self.units, self._clock = (units := Units.of(net)), clock
         self.storages = Storages.of(net, units)
         self.e_mwh, self._charging_mw = self.storages.initial_e_mwh, np.zeros(len(self.storages.unit))
+        self._names = np.array(units.names, object)
         self._storage_names = [units.names[k] for k in self.storages.unit]
+        self._p_limits_mw = np.empty(0), np.empty(0)
         self._since_ms: int | None = None  # the time of `e_mwh`
         self.switched: dict[str, bool] = {}  # the branches that events have set
         self._events = deque(sorted(events, key=lambda event: event.at_s))
@@ -37,7 +39,8 @@ class UnitStates:
         """A storage's power is limited for the whole interval, so that no event within it can overfill or drain one."""
         self._scheduled = self._schedule.at(step)
         self.run(step * self._clock.interval_ms)
-        self._p_limits_mw = self.storages.p_limits_mw(self.e_mwh, self._clock.interval_ms / 3.6e6)
+        if len(self.e_mwh):
+            self._p_limits_mw = self.storages.p_limits_mw(self.e_mwh, self._clock.interval_ms / 3.6e6)
         self._update()
 
     def run(self, time_ms: int, injection: Complexes | None = None) -> None:
@@ -50,6 +53,8 @@ class UnitStates:
                 self._since_ms, self._charging_mw = time_ms, -injection.real[self.storages.unit]
 
     def soc_percent(self) -> dict[str, float]:
+        if not self._storage_names:
+            return {}
         return dict(zip(self._storage_names, self.storages.soc_percent(self.e_mwh).tolist(), strict=True))
 
     def p_limits_mw(self) -> dict[str, tuple[float, float]]:
@@ -100,6 +105,8 @@ class UnitStates:
             self.capability = within_energy(self.capability, self.storages.unit, *self._p_limits_mw)
 
     def standing(self) -> Complexes:
+        if np.isnan(self.held).all():
+            return self.capability.baseline.copy()
         return self.capability.follow(self.held[0], self.held[1])
 
     def hold(self, injection: Complexes) -> None:
@@ -113,7 +120,10 @@ class UnitStates:
 
     def save(self) -> dict[str, Any]:
         """Events are not part of it: they happen again by their times."""
-        held = [{self.units.names[k]: float(row[k]) for k in np.flatnonzero(np.isfinite(row))} for row in self.held]
+        held = [
+            dict(zip(self._names[kept].tolist(), row[kept].tolist(), strict=True))
+            for row, kept in zip(self.held, np.isfinite(self.held), strict=True)
+        ]
         return {"held": held, "overrides": dict(self._overrides), "e_mwh": self.e_mwh.tolist()}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -127,11 +137,11 @@ class UnitStates:
         power = injection * self.units.sign + 0.0
         moved = np.flatnonzero(np.abs(power - self._scheduled) > _MOVED_MVA)
         return {
-            "unit": [self.units.names[k] for k in moved],
+            "unit": self._names[moved].tolist(),
             "unit_p_mw": power.real[moved].tolist(),
             "unit_q_mvar": power.imag[moved].tolist(),
             "switched": list(self.switched),
             "switched_on": list(self.switched.values()),
             "storage": self._storage_names,
-            "soc_percent": self.storages.soc_percent(self.e_mwh).tolist(),
+            "soc_percent": list(self.soc_percent().values()),
         }

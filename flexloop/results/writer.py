@@ -18,6 +18,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 from pydantic import Field
+from pydantic_core import to_jsonable_python
 
 from flexloop.errors import InputError
 from flexloop.grid.profiles import Profiles
@@ -54,6 +55,7 @@ class Writer:
         run = Run(folder)
         self._timezone = manifest_of(run)["timezone"]
         self._rows: dict[str, list[pa.Table]] = defaultdict(list)
+        self._schemas = {name: schema(name, self._timezone) for name in COLUMNS}
         self._steps: list[int] = []
         self._checkpoint: dict[str, Any] | None = None
         self._flushed = time.monotonic()
@@ -68,7 +70,7 @@ class Writer:
         # pandera, which pandapower imports, has Arrow read any time's clock face as UTC.
         tables = tables | {"steps": [row | {"time": _in_utc(row["time"])} for row in tables["steps"]]}
         converted = {
-            name: pa.Table.from_pylist(rows, schema(name, self._timezone))
+            name: pa.Table.from_pylist(rows, self._schemas[name])
             for name, rows in tables.items()
             if name not in skipped
         }
@@ -88,7 +90,7 @@ class Writer:
         try:
             for name, tables in self._rows.items():
                 pq.write_table(pa.concat_tables(tables), draft / f"{name}.parquet", compression="zstd")
-            (draft / CHECKPOINT).write_text(json.dumps(self._checkpoint), encoding="utf-8")
+            (draft / CHECKPOINT).write_text(json.dumps(self._checkpoint, default=to_jsonable_python), encoding="utf-8")
             for file in draft.iterdir():
                 _sync(file)
             draft.rename(part)

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+from flexloop.agents.messages import Message
 from flexloop.physical.equipment import Command, Commands, pair
-from flexloop.simulators.adapter import Adapter, Inputs, inbox, values
+from flexloop.simulators.adapter import Adapter, Inputs, received, values
 from flexloop.simulators.bridge import samples
 from flexloop.simulators.bridge.numbering import SampleNumbering
 from flexloop.simulators.bridge.peer import Peer, answers
@@ -85,13 +86,13 @@ class DevicesSimulator(Adapter):
         self._pace: Pace = params["pace"]
         self._state, self._rounds = -1, 0
         self._commands: dict[str, Command] = {}
-        self._measurement: dict[str, Any] | None = None
+        self._measurement: Message | None = None
         return self._entity(num, _EID)
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
         now = self._begin(time)
-        for measurement in inbox(inputs, _EID):
-            if self._is_current(measurement["sequence"]):
+        for measurement in received(inputs, _EID):
+            if self._is_current(measurement.sequence):
                 self._measurement = measurement
         for commands in (Commands.model_validate(one) for some in values(inputs, _EID, "commands") for one in some):
             if self._is_current(commands.state):
