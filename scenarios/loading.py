@@ -81,6 +81,22 @@ def salvage_scenario(
         return None, problems
 
 
+def stored_scenario(stored: Mapping[str, Any], overrides: Mapping[str, Any]) -> Scenario:
+    """The scenario that a run folder holds. Paths in `overrides` count from here."""
+    data = _without_nulls(stored)
+    for key, value in overrides.items():
+        _assign(data, key, copy.deepcopy(value))
+    try:
+        return Scenario.model_validate(data)
+    except ValidationError as error:
+        raise InputError(*explain(error, Scenario)) from None
+
+
+def _without_nulls(table: Mapping[str, Any]) -> dict[str, Any]:
+    """As in a TOML file, what is unset is absent."""
+    return {k: _without_nulls(v) if isinstance(v, Mapping) else v for k, v in table.items() if v is not None}
+
+
 def parse_assignment(text: str) -> tuple[str, Any]:
     """KEY=VALUE from the command line."""
     key, equals, value = text.partition("=")

@@ -16,10 +16,10 @@ from flexloop.results import writer
 from flexloop.results.folder import MANIFEST, Run, manifest_of
 from flexloop.results.ledger import Ledger, Row, Tables
 from flexloop.results.report import write_report
-from flexloop.scenarios.loading import load_scenario
+from flexloop.scenarios.loading import load_scenario, stored_scenario
 from flexloop.scenarios.placement import HERE
 from flexloop.scenarios.schema import Scenario
-from flexloop.scenarios.stored import stored_scenario
+from flexloop.scenarios.stored import study_to_resume
 from flexloop.scenarios.study import Study, decisive_settings, prepare
 from flexloop.scenarios.world import simulate
 from flexloop.simulators.pacer import Pace
@@ -44,7 +44,8 @@ def run(
     one. Raises InputError before anything has run, or RunError if the run breaks off.
     """
     settings, folder = choose(scenario, out, overrides or {}, resume=resume)
-    return execute(prepare(settings), folder, resume=resume, overwrite=overwrite, controller=controller)
+    study = study_to_resume(settings, folder) if resume else prepare(settings)
+    return execute(study, folder, resume=resume, overwrite=overwrite, controller=controller)
 
 
 def choose(

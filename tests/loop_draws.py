@@ -1,12 +1,14 @@
 """Random runs of the loop, and what must hold in each. `python -m tests.loop_draws 1000` tries that many."""
 
+import functools
+import gc
 import itertools
 import random
 import shutil
 import sys
 import tempfile
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +17,7 @@ import pytest
 
 from flexloop.physical.links import Channel, fields
 from flexloop.physical.unit_states import UnitStates
-from flexloop.scenarios.loading import load_scenario
+from flexloop.scenarios.loading import load_scenario, stored_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
 from tests.chain import add_battery, chain, switch
@@ -23,6 +25,7 @@ from tests.grids import write_scenario
 from tests.processes import assert_same_results
 
 STEPS = 3
+GRIDS = 50  # draws share them, as loading one takes longer than running it
 PV_MW, MV_LOAD_MW = 4.0, 0.8
 MW_PER_KA = 3**0.5 * 110  # at 1 pu; the grid runs a little above, and its losses help too
 
@@ -31,19 +34,23 @@ MW_PER_KA = 3**0.5 * 110  # at 1 pu; the grid runs a little above, and its losse
 class Draw:
     dsos: int
     rating_ka: float
-    wind_mw: list[float]  # in each interval
+    wind_mw: tuple[float, ...]  # in each interval
     battery_bus: int | None
     settings: dict
     break_after: int
 
     @property
     def interval_s(self):
-        return self.settings["time"]["interval_s"]
+        return self.settings["time.interval_s"]
 
 
 def draw(seed):
-    chance = random.Random(seed)
+    chance = random.Random(f"grid {seed % GRIDS}")
     dsos, interval_s = chance.randint(1, 4), chance.choice([20, 300, 900])
+    wind_mw = tuple(chance.uniform(25, 40) for _ in range(STEPS))
+    rating_ka = (38 + 9.6 * dsos - chance.uniform(5, 22)) / MW_PER_KA
+    battery_bus = chance.choice([None, None, 2, dsos + 3])
+    chance = random.Random(seed)
     span_s, names = STEPS * interval_s, [f"bus{k + 2}" for k in range(dsos)]
 
     def moment():
@@ -71,30 +78,23 @@ def draw(seed):
         "dso": {name: {chance.choice(["regions", "setpoints", "setpoints"]): faults()} for name in names},
     }
     settings = {
-        "time": {"interval_s": interval_s, "steps": STEPS},
+        "time.interval_s": interval_s,
         "events": events,
         "links": links,
         "response": {"delay_s": chance.choice([0, 0, 1.5]), "hold_s": chance.choice([None, None, 45, 400])},
         "controller": {"computing_s": chance.choice([0, 0, 0.4]), "max_iterations": 12},
         "prices": {"q_per_mvarh": 1, "dso": {name: {"p_per_mwh": chance.uniform(30, 150)} for name in names}},
+        "dsos.threads": 1,
         "record": {"report": False, "flush_s": 0},
     }
-    wind_mw = [chance.uniform(25, 40) for _ in range(STEPS)]
-    rating_ka = (38 + 9.6 * dsos - chance.uniform(5, 22)) / MW_PER_KA
-    battery_bus = chance.choice([None, None, 2, dsos + 3])
     return Draw(dsos, rating_ka, wind_mw, battery_bus, settings, chance.randrange(STEPS - 1))
 
 
 def check(seed, folder):
     """Returns the longest violation for which the reachable resources sufficed, as a share of its bound."""
     case = draw(seed)
-    net = chain(case.dsos)
-    net.line.loc[[0, 1], "max_i_ka"] = case.rating_ka
-    if case.battery_bus:
-        add_battery(net, case.battery_bus, max_e_mwh=case.interval_s / 900, min_p_mw=-3.0, max_p_mw=3.0)
-    times = pd.date_range("2026-03-01", periods=STEPS, freq=f"{case.interval_s}s")
-    scenario = write_scenario(folder, net, profiles=pd.DataFrame({"sgen.0.p_mw": case.wind_mw}, times))
-    study = prepare(load_scenario(scenario, case.settings))
+    study = _study(case.dsos, case.rating_ka, case.wind_mw, case.battery_bus, case.interval_s)
+    study = replace(study, scenario=stored_scenario(study.scenario.model_dump(), case.settings))
 
     def break_off(row):
         if row["step"] == case.break_after:
@@ -107,6 +107,17 @@ def check(seed, folder):
     _check_accounts(case, powers, whole)
     assert_same_results(execute(study, folder / "broken", resume=True), whole)
     return _check_violations(case, loadings, whole)
+
+
+@functools.cache
+def _study(dsos, rating_ka, wind_mw, battery_bus, interval_s):
+    net = chain(dsos)
+    net.line.loc[[0, 1], "max_i_ka"] = rating_ka
+    if battery_bus:
+        add_battery(net, battery_bus, max_e_mwh=interval_s / 900, min_p_mw=-3.0, max_p_mw=3.0)
+    profiles = pd.DataFrame({"sgen.0.p_mw": wind_mw}, pd.date_range("2026-03-01", periods=STEPS, freq=f"{interval_s}s"))
+    with tempfile.TemporaryDirectory() as folder:
+        return prepare(load_scenario(write_scenario(Path(folder), net, f"[time]\ninterval_s = {interval_s}", profiles)))
 
 
 def _listen(patch):
@@ -220,6 +231,7 @@ def _check_violations(case, loadings, run):
 
 def main(count, first=0):
     shares, failed = [], []
+    gc.set_threshold(50_000)
     for seed in range(first, first + count):
         with tempfile.TemporaryDirectory() as folder:
             try:

@@ -45,7 +45,7 @@ def test_simulator_that_raises_ends_the_run_by_name(busy, cli, tmp_path, monkeyp
     original = ControllerSimulator.step
 
     def step(self, time, inputs, max_advance):
-        return original(self, time, inputs, max_advance) if time < 4000 else 1 / 0
+        return (yield from original(self, time, inputs, max_advance)) if time < 4000 else 1 / 0
 
     monkeypatch.setattr(ControllerSimulator, "step", step)
     place = "here"

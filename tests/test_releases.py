@@ -68,17 +68,20 @@ def test_links_in_the_docs_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], page.name
 
 
-def test_run_that_the_first_release_broke_off_resumes(tmp_path):
+@pytest.mark.parametrize("has_files", [True, False])
+def test_run_that_the_first_release_broke_off_resumes(cli, tmp_path, has_files):
     """Its grid is the tests' own, and its unbroken twin is the finished one."""
     folder = shutil.copytree(FORMAT_1 / "unfinished", tmp_path / "run")
     profiles = read_profiles(folder / "inputs" / "profiles.parquet")
     columns = {name: profiles.factors[:, column] * scale for name, (column, scale) in profiles.targets.items()}
-    pd.DataFrame(columns, profiles.times).to_csv(tmp_path / "profiles.csv", index_label="time")
-    files = {
-        "grid.file": write_scenario(tmp_path, joint_grid()).with_name("grid.json"),
-        "profiles.file": tmp_path / "profiles.csv",
-    }
-    run, twin = flexloop.run(out=folder, resume=True, overrides=files), flexloop.Run(FORMAT_1 / "finished")
+    write_scenario(tmp_path, joint_grid(), profiles=pd.DataFrame(columns, profiles.times))
+    files = ["--set", f"grid.file={tmp_path / 'grid.json'}", "--set", f"profiles.file={tmp_path / 'profiles.csv'}"]
+    resume = "run", "--out", folder, "--resume", *files * has_files
+    assert cli(*resume, "--set", "links.delay_s=1")[0] == cli(*resume, "--set", "flexibility.q_per_rated=0")[0] == 2
+    status, _, error = cli(*resume)
+    assert (status, "those in its folder" in error) == (0, not has_files)
+    run, twin = flexloop.Run(folder), flexloop.Run(FORMAT_1 / "finished")
+    assert run.steps.time.tolist() == twin.steps.time.tolist()
     assert run.steps.curtailed_mw.tolist() == pytest.approx(twin.steps.curtailed_mw.tolist(), abs=0.1)
     assert run.steps.violation_s.tolist() == twin.steps.violation_s.tolist()
     assert run.steps.curtailed_mwh.isna().tolist() == [True, True, False]

@@ -27,13 +27,14 @@ def run(
     from flexloop.cli.display import show_summary, watching
     from flexloop.scenarios.controller_file import ControllerFile
     from flexloop.scenarios.runner import choose, execute
+    from flexloop.scenarios.stored import study_to_resume
     from flexloop.scenarios.study import prepare
 
     console = Console(stderr=True, markup=False, highlight=False)
     settings, folder = choose(scenario, out, overrides(assignments), resume=resume)
     user = None if controller is None else ControllerFile.read(controller).create()
     with console.status("Loading the grid"):
-        study = prepare(settings)
+        study = study_to_resume(settings, folder) if resume else prepare(settings)
     for note in study.inputs.notes:
         console.print(f"note: {note}", soft_wrap=True)
     try:
