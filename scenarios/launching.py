@@ -22,6 +22,10 @@ from flexloop.simulators.adapter import Adapter
 from flexloop.simulators.params import as_json
 
 _CONNECT_S, _STOP_S = 10.0, 2.0
+# In a process group of its own, Ctrl-C reaches the run alone, which then ends that process in order.
+_APART: dict[str, Any] = {"start_new_session": True}
+if sys.platform == "win32":
+    _APART = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 
 
 class Launcher(Starter):
@@ -80,11 +84,8 @@ class _Remote(BaseProxy):
 
     async def connect(self, mosaik_remote: Any) -> None:
         if self._place == PROCESS:
-            # In a session of its own, Ctrl-C reaches the run alone, which then ends this process in order.
             command = [sys.executable, "-P", "-c", "from flexloop.simulators.server import serve_parent as s; s()"]
-            self._process = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True
-            )
+            self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **_APART)
             assert self._process.stdout
             line = await self._guard(asyncio.to_thread(self._process.stdout.readline), self._placement.start_timeout_s)
             if not line.strip().isdigit():

@@ -26,8 +26,12 @@ def listen(host: str, port: int) -> socket.socket:
 
 def serve(listener: socket.socket) -> None:
     """Accepts connections until it is interrupted."""
+    listener.settimeout(0.5)  # on Windows, Ctrl-C does not end a wait for a connection
     while True:
-        connection, _ = listener.accept()
+        try:
+            connection, _ = listener.accept()
+        except TimeoutError:
+            continue
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         threading.Thread(target=asyncio.run, args=(_host(connection),), daemon=True).start()

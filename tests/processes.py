@@ -6,6 +6,7 @@ import sys
 import time
 
 import pandas as pd
+import pytest
 
 import flexloop
 from flexloop.results.tables import COLUMNS
@@ -62,6 +63,8 @@ def assert_same_results(one, other):
 
 @contextlib.contextmanager
 def command(*arguments):
+    if sys.platform == "win32":
+        pytest.skip("needs POSIX signals")
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
     options["process_group"] = 0  # a stopped member can get its whole group hung up
     with subprocess.Popen([sys.executable, "-m", "flexloop", *map(str, arguments)], **options) as process:

@@ -27,14 +27,12 @@ def test_results_equal_those_in_one_process(busy, server, tmp_path):
     assert_same_results(flexloop.run(busy[0], tmp_path, overrides={"placement": places}), busy[1])
 
 
-@pytest.mark.parametrize(
-    ("ending", "message"), [(signal.SIGKILL, "has died"), (signal.SIGSTOP, "did not answer within 5 s")]
-)
+@pytest.mark.parametrize(("ending", "message"), [("SIGKILL", "has died"), ("SIGSTOP", "did not answer within 5 s")])
 def test_simulator_that_dies_or_hangs_ends_the_run_by_name(busy, server, tmp_path, ending, message):
     process, address = server
     study = prepare(load_scenario(busy[0], {"placement.dsos": address, "placement.timeout_s": 5}))
     with pytest.raises(flexloop.RunError, match=f"Simulator 'dsos' \\(at {address}\\) {message}"):
-        execute(study, tmp_path, watch=lambda row: row["step"] == 2 and process.send_signal(ending))
+        execute(study, tmp_path, watch=lambda row: row["step"] == 2 and process.send_signal(signal.Signals[ending]))
     assert flexloop.Run(tmp_path).summary.items() >= {"complete": False, "steps": 3}.items()
     assert_same_results(flexloop.run(busy[0], tmp_path, resume=True), busy[1])
 

@@ -46,12 +46,12 @@ def test_breaking_off_after_every_interval_changes_nothing(busy, tmp_path):
     assert flexloop.run(out=tmp_path, resume=True).summary["complete"]
 
 
-@pytest.mark.parametrize(("ending", "status"), [(signal.SIGINT, 1), (signal.SIGKILL, -9)])
+@pytest.mark.parametrize(("ending", "status"), [("SIGINT", 1), ("SIGKILL", -9)])
 def test_interrupted_process_leaves_a_folder_that_opens_and_resumes(busy, cli, tmp_path, ending, status):
     folder = tmp_path / "run"
     with command("run", busy[0], "--out", folder, "--set", "realtime.speed=2") as process:
         wait_for_steps(folder, 2, process)
-        process.send_signal(ending)
+        process.send_signal(signal.Signals[ending])
         assert process.wait(60) == status
         assert "Traceback" not in process.stderr.read()
     assert not read_json(folder / "summary.json")["complete"]

@@ -32,6 +32,7 @@ from tests.dask_cluster import Site, until
 from tests.grids import joint_grid, read_json, write_scenario
 
 FIXED_TAPS = "--set", "dsos.taps.automatic=false"
+POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 SHORT = "--set", "time.steps=2"
 PEER = "publish='ipc://absent/out',subscribe='ipc://absent/in'"
 
@@ -256,6 +257,7 @@ def test_run_of_a_killed_worker_is_repeated(sweep, site, home, windy_run):
         pd.testing.assert_frame_equal(untimed(run, "steps"), untimed(windy_run, "steps"))
 
 
+@POSIX
 def test_interrupt_frees_the_workers_of_another_cluster(sweep, site, home):
     def interrupt():
         until(site.busy)
@@ -299,6 +301,7 @@ def test_scheduler_that_is_not_there(cli, home, form):
     assert (status, f"cannot use a Dask scheduler at {address}" in error) == (2, True)
 
 
+@POSIX
 def test_local_cluster_stays_on_loopback_and_ends_with_ctrl_c(tmp_path):
     command = [sys.executable, "-m", "flexloop", "sweep", write_scenario(tmp_path, joint_grid()), "--workers", "1"]
     command += ["--vary", "time.steps=1,1000000", "--out", tmp_path / "out"]

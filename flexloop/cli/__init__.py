@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it is called, so that `--help` is quick."""
 
+import io
 import pkgutil
 import sys
 from importlib import import_module
@@ -42,6 +43,8 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0 when the work is done, 2 for bad input, and 1 when a run broke off."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows has a code page that lacks most letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         _app(arguments, prog_name="flexloop")
     except InputError as error:

@@ -4,6 +4,7 @@ Finished intervals go to `parts/`, a numbered folder at a time, each renamed int
 ends the process, the folder holds a consistent run. When the run is complete the parts are joined, table by table.
 """
 
+import contextlib
 import json
 import os
 import platform
@@ -21,9 +22,10 @@ from pydantic import Field
 from pydantic_core import to_jsonable_python
 
 from flexloop.errors import InputError
+from flexloop.files import move, replacing
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
-from flexloop.inputs.serialisation import replacing, write_net, write_profiles
+from flexloop.inputs.serialisation import write_net, write_profiles
 from flexloop.results.folder import GRID, MANIFEST, PARTS, PROFILES, SUMMARY, Run, finished_parts, manifest_of
 from flexloop.results.ledger import Tables
 from flexloop.results.summary import so_far, summarise
@@ -93,17 +95,19 @@ class Writer:
             (draft / CHECKPOINT).write_text(json.dumps(self._checkpoint, default=to_jsonable_python), encoding="utf-8")
             for file in draft.iterdir():
                 _sync(file)
-            draft.rename(part)
+            move(draft, part)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
         steps = pa.concat_tables(self._rows["steps"]).to_pandas()
         self._rows.clear()
         self._steps, self._flushed = [], time.monotonic()
-        for earlier in self._last_part:
-            (earlier / CHECKPOINT).unlink(missing_ok=True)
-        self._last_part = [part]
+        earlier, self._last_part = self._last_part, [part]
         self._summary = so_far(self._summary, summarise(steps, self._time["steps"], self._time["interval_s"]))
-        write_json(self.folder / SUMMARY, self._summary)
+        # On Windows, whoever looks at the progress holds these open. That must not end the run.
+        with contextlib.suppress(PermissionError):
+            for one in earlier:
+                (one / CHECKPOINT).unlink(missing_ok=True)
+            write_json(self.folder / SUMMARY, self._summary)
 
     def finish(self) -> Run:
         """Writes the summary, and joins the parts if the run is complete."""
@@ -120,7 +124,7 @@ class Writer:
         if (self.folder / PARTS).exists():
             for name in COLUMNS:
                 self._join_table(name)
-            (self.folder / PARTS).rename(self.folder / ".joined")
+            move(self.folder / PARTS, self.folder / ".joined")
         shutil.rmtree(self.folder / ".joined", ignore_errors=True)
 
     def _join_table(self, name: str) -> None:

@@ -13,6 +13,7 @@ import locket  # type: ignore[import-untyped]
 import pyarrow.parquet as pq
 
 from flexloop.errors import InputError
+from flexloop.files import move
 from flexloop.results.folder import SUMMARY, Run
 from flexloop.results.tables import COLUMNS
 from flexloop.results.writer import write_json
@@ -115,6 +116,6 @@ class SweepFolder:
             yield draft
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.rmtree(target, ignore_errors=True)
-            draft.rename(target)
+            move(draft, target)
         finally:
             shutil.rmtree(draft, ignore_errors=True)

@@ -47,9 +47,11 @@ def run(
 
 @contextmanager
 def _terminate_as_interrupt() -> Iterator[None]:
-    """A batch system's SIGTERM gets the same orderly end as Ctrl-C."""
-    before = signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    """A batch system's SIGTERM, and Ctrl-Break on Windows, get the same orderly end as Ctrl-C."""
+    endings = signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)
+    before = {one: signal.signal(one, lambda *_: signal.raise_signal(signal.SIGINT)) for one in set(endings)}
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        for ending, handler in before.items():
+            signal.signal(ending, handler)
