@@ -78,6 +78,18 @@ def test_power_plants_follow_their_profiles(tmp_path, monkeypatch):
     assert power[-1] == pytest.approx(50 * 19822 / 35135)
 
 
+def test_the_order_of_simbenchs_columns_does_not_reach_the_net(tmp_path, monkeypatch):
+    orders = []
+    for step in (1, -1):
+        raw = simbench.get_simbench_net(SMALL)
+        raw["bus"] = raw.bus[raw.bus.columns[::step]]
+        with monkeypatch.context() as patch:
+            patch.setenv("FLEXLOOP_CACHE", str(tmp_path / str(step)))
+            patch.setattr(simbench, "get_simbench_net", lambda code, raw=raw: raw)
+            orders.append(list(load_simbench(SMALL)[0].bus.columns))
+    assert orders[0] == orders[1]
+
+
 def test_clock_changes():
     profiles = load_simbench(MAIN)[1]
     assert profiles.localise(pd.Timestamp("2016-10-30 02:30")).utcoffset() == pd.Timedelta(hours=2)

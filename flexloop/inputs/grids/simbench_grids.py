@@ -13,11 +13,12 @@ import platformdirs
 
 from flexloop.errors import InputError
 from flexloop.grid.profiles import Profiles
-from flexloop.grid.tables import Net, numbers
+from flexloop.grid.tables import ELEMENTS, Net, numbers
 from flexloop.grid.units import INJECTION_SIGN
-from flexloop.inputs.serialisation import read_net, read_profiles, write_net, write_profiles
+from flexloop.inputs.serialisation import empty_net, read_net, read_profiles, write_net, write_profiles
 
-_REVISION = 2  # part of the cache's key: raise it with any change to what `_parse` returns
+# Part of the cache's key. Raising it keeps runs from being resumed whose grid was cached with unsorted columns.
+_REVISION = 1
 _EQUIVALENTS = "mv_(?:rural|semiurb|urban|comm)"
 _USES = (
     ("load", "p_mw", "load", "_pload"),
@@ -33,7 +34,9 @@ def load_simbench(code: str) -> tuple[Net, Profiles]:
     folder = root / f"simbench-{version('simbench')}-pandapower-{version('pandapower')}-{_REVISION}"
     net_file, profiles_file = folder / f"{Path(code).name}.json", folder / f"{Path(code).name}.parquet"
     with contextlib.suppress(OSError, ValueError, KeyError, UserWarning):  # not cached yet, or damaged
-        return read_net(net_file), read_profiles(profiles_file)
+        net, profiles = read_net(net_file), read_profiles(profiles_file)
+        if net.gen.empty or any(name.startswith("gen.") for name in profiles.targets):  # 0.1.0 cached none for gens
+            return net, profiles
     net, profiles = _parse(code)
     with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
         write_profiles(profiles, profiles_file)
@@ -66,6 +69,10 @@ def _parse(code: str) -> tuple[Net, Profiles]:
     net.sgen["sn_mva"] = net.sgen.p_mw.abs()
     for table in ("measurement", "substation", "loadcases"):
         net[table] = net[table].iloc[:0]
+    # simbench orders its own columns differently in each process, which would change a run's digest.
+    for table in ELEMENTS:
+        standard = [column for column in empty_net()[table].columns if column in net[table]]
+        net[table] = net[table][[*standard, *sorted(set(net[table].columns) - set(standard))]].copy()
     return net, _profiles(net, net.pop("profiles"))
 
 
