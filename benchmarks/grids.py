@@ -5,6 +5,7 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import simbench
 
 from benchmarks.ipopt import with_opf_columns
 from flexloop.grid.profiles import Schedule
@@ -35,6 +36,18 @@ def mv_grid(name):
     net = copy.deepcopy(split(inputs.net).dsos[name])
     units = Units.of(net)
     units.write(net, Schedule(units, inputs.profiles, inputs.start, 900).at(6) * units.sign)
+    return with_opf_columns(net)
+
+
+def simbench_at_noon(code):
+    """A SimBench grid by its code, on 25 July at 12:00."""
+    net = simbench.get_simbench_net(code)
+    profiles, net["profiles"] = net.profiles, {}
+    noon = {name: table[table.time == "25.07.2016 12:00"].iloc[0] for name, table in profiles.items() if len(table)}
+    net.load["p_mw"] *= noon["load"][net.load.profile + "_pload"].to_numpy(float)
+    net.load["q_mvar"] *= noon["load"][net.load.profile + "_qload"].to_numpy(float)
+    net.sgen["p_mw"] *= noon["renewables"][net.sgen.profile].to_numpy(float).clip(min=0)
+    net.storage["p_mw"] *= noon["storage"][net.storage.profile].to_numpy(float)
     return with_opf_columns(net)
 
 

@@ -1,6 +1,5 @@
 """flexloop's two power flows against pandapower, and their sensitivities against finite differences."""
 
-import numba
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -13,7 +12,6 @@ from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.units import Units
 from flexloop.inputs.grids.prepare import prepared
-from flexloop.regions.kernel import flow as kernel
 from flexloop.regions.mv_grid import MvGrid
 from tests.grids import CABLE, joint_grid, mv_grid, solve
 
@@ -152,28 +150,6 @@ def test_sensitivities_match_finite_differences(build):
         np.testing.assert_allclose(flow.response(change), (up - down) / 0.004, atol=2e-6)
         expected = (np.abs(network.monitored.matrix @ up) - np.abs(network.monitored.matrix @ down)) / 0.004
         np.testing.assert_allclose((gradients @ change.conj()).real[flowing], expected[flowing], atol=0.01, rtol=1e-3)
-
-
-@numba.njit
-def _converged_gradient(circuit, state, quantity, weight, gradient):
-    for _ in range(20):
-        kernel.refine_gradient(circuit, state, quantity, weight, gradient)
-
-
-def test_kernel_gradients_match_finite_differences():
-    net = prepared(mv_grid(meshed=True))
-    grid = MvGrid(net)
-    operator = grid.solver(grid.initial_taps, grid.units.capability(grid.units.power))
-    network, place, state = operator.grid.network, operator.grid.place, operator._work.state
-    flow = own_flow(net)
-    readings = network.monitored.matrix @ operator.voltages(operator.solve(operator.baseline, 1.0))
-    change = np.random.default_rng(2).normal(size=(network.size, 2)) @ [1, 1j]
-    up, down = (PowerFlow(network).solve(flow.injection + h * change).voltage for h in (0.002, -0.002))
-    expected = (np.abs(network.monitored.matrix @ up) - np.abs(network.monitored.matrix @ down)) / 0.004
-    for quantity, reading in enumerate(readings):
-        gradient = np.zeros(network.size, complex)
-        _converged_gradient(operator.grid.circuit, state, quantity, abs(reading) / reading, gradient)
-        assert (gradient[place] @ change.conj()).real == pytest.approx(expected[quantity], rel=1e-3, abs=0.01)
 
 
 def test_unmodelled_elements_are_refused_by_name():

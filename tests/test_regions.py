@@ -1,5 +1,7 @@
 """Regions and delivery, against IPOPT and pandapower."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandapower as pp
 import pytest
@@ -8,7 +10,7 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 
 import flexloop
 from benchmarks.ipopt import Ipopt, with_opf_columns
-from tests.grids import mv_grid, read_json, solve, worst_excess
+from tests.grids import CABLE, OVERHEAD, add_mv_grid, mv_grid, read_json, solve, worst_excess
 
 VOLTAGES = [0.96, 0.98, 1.0, 1.02, 1.04]
 
@@ -47,7 +49,28 @@ def shaped(column, value):
     return net
 
 
+def at_the_busbar():
+    """The ext_grid feeds both feeders and a DER directly, so that they share nothing."""
+    net = mv_grid()
+    net.ext_grid["bus"] = 1
+    net.bus, net.trafo = net.bus.drop(0), net.trafo.iloc[:0]
+    pp.create_sgen(net, 1, 1.0, sn_mva=2.0)
+    return with_opf_columns(net)
+
+
+def two_busbars():
+    """Each behind its transformer, with a closed ring between them, a DER on one, and a line before the other."""
+    net = mv_grid()
+    hv_bus = pp.create_bus(net, 110, min_vm_pu=0.9, max_vm_pu=1.1)
+    pp.create_line(net, 0, hv_bus, 5.0, OVERHEAD, max_loading_percent=100)
+    pp.create_line(net, 5, add_mv_grid(net, hv_bus)[0][-1], 3.0, CABLE, max_loading_percent=100)
+    pp.create_sgen(net, 1, 1.0, sn_mva=2.0)
+    return with_opf_columns(net)
+
+
 GRIDS = {
+    "at the busbar": at_the_busbar,
+    "two busbars": two_busbars,
     "radial": lambda: with_opf_columns(mv_grid()),
     "meshed": lambda: with_opf_columns(mv_grid(meshed=True)),
     "overloaded": lambda: with_opf_columns(mv_grid(der_mw=7.0)),
@@ -75,7 +98,38 @@ def test_all_of_the_inner_form_is_delivered(name):
         assert net.res_ext_grid.iloc[0][["p_mw", "q_mvar"]].tolist() == pytest.approx(point[:2], abs=0.05)
         assert np.less(worst_excess(net), [1e-4, 0.05]).all()
         assert net.sgen.p_mw.between(-1e-9, net.sgen.max_p_mw + 1e-9).all()
-        assert (net.sgen.q_mvar.abs() <= net.sgen.get("max_q_per_p", 1e9) * net.sgen.p_mw + net.sgen.max_q_mvar).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "column"), [("radial", "max_q_mvar"), ("triangle", "max_q_per_p"), ("circle", "max_s_mva")]
+)
+def test_ders_reach_the_edge_of_their_capability_and_stay_within_it(name, column):
+    net = GRIDS[name]()
+    dso, use = flexloop.Dso(net), []
+    for point in surface_points(dso.region(VOLTAGES).halfspaces, 12):
+        sgen = dso.deliver(*point).to_pandapower().sgen
+        p, q = sgen.p_mw, sgen.q_mvar.abs()
+        assert (q <= net.sgen.max_q_mvar + 1e-9).all()
+        use += list(
+            {"max_q_mvar": q, "max_q_per_p": q / (p + 1e-6), "max_s_mva": np.hypot(p, q)}[column] / net.sgen[column]
+        )
+    assert max(use) == pytest.approx(1, abs=1e-5)
+
+
+def test_results_depend_on_no_earlier_call_and_no_thread():
+    """Grids of one size share the kernel's memory, also with those that have no power flow solution."""
+
+    def results():
+        dso = flexloop.Dso(mv_grid())
+        region = dso.region(VOLTAGES)
+        return region.halfspaces, dso.deliver(-5, 3, 1.01).to_pandapower().sgen.q_mvar.to_numpy()
+
+    with ThreadPoolExecutor(1) as fresh_thread:
+        expected = fresh_thread.submit(results).result()
+    for other in (mv_grid(der_mw=150.0), GRIDS["circle"]()):
+        flexloop.Dso(other).region([0.9, 1.2])
+        flexloop.Dso(other).deliver(50, 50, 0.6)
+        np.testing.assert_equal(results(), expected)
 
 
 def test_hull_promises_too_much_where_the_outline_is_concave():

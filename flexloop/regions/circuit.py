@@ -8,8 +8,54 @@ from scipy.sparse.linalg import splu
 
 from flexloop.arrays import Complexes, Ints
 from flexloop.errors import InputError
+from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
-from flexloop.regions.kernel.flow import Circuit, Triangle
+from flexloop.regions.feeders import Partition, branch_ends
+from flexloop.regions.kernel.powerflow import Circuit, Factors, Monitored
+from flexloop.regions.kernel.sensitivities import Feeders
+
+
+class Topology:
+    """What all tap positions of a grid have in common: the order of its nodes, units and factors, and its limits."""
+
+    def __init__(self, network: Network) -> None:
+        if len(network.slack) != 1 or len(network.pv):
+            raise InputError(
+                "A DSO's grid needs exactly one voltage source, the ext_grid at its HV terminal; this one has "
+                f"{len(network.slack)} slack buses, and {len(network.pv)} buses held by a gen or an xward."
+            )
+        self.partition = partition = Partition.of(network)
+        self.place, self.order = partition.place, np.argsort(partition.place)
+        count = len(partition.source)
+        self.first_node = np.append(np.searchsorted(partition.feeder, [*range(count + 1), count]), network.size - 1)
+        live = np.flatnonzero(network.unit_node >= 0)
+        self.units = live[np.argsort(self.place[network.unit_node[live]], kind="stable")]  # those with supply
+        self.unit_place = self.place[network.unit_node[self.units]].astype(np.uint32)
+        self.near_node, self.far_node = (self.place[nodes].astype(np.uint32) for nodes in branch_ends(network))
+        limits, voltages = network.monitored, len(network.monitored.nodes)
+        self.floor = np.append(np.full(network.size, -1e9), limits.floor[voltages:])
+        self.ceiling = np.append(np.full(network.size, np.inf), limits.ceiling[voltages:])
+        self.floor[self.place[limits.nodes]] = limits.floor[:voltages]
+        self.ceiling[self.place[limits.nodes]] = limits.ceiling[:voltages]
+        self.earlier, self.later = _factor_entries(network, self.place, int(self.first_node[-2]))
+        self.by_feeder = np.argsort(partition.feeder[self.earlier], kind="stable")
+
+    def feeders(self, factors: Factors) -> Feeders:
+        partition, nodes = self.partition, len(self.place)
+        count = len(partition.source)
+        first_entry = np.searchsorted(partition.feeder[self.earlier[self.by_feeder]], [*range(count + 1), count])
+        node = np.append(np.arange(nodes), np.minimum(self.near_node, self.far_node))
+        zone = 2 * partition.zone[node] + (np.arange(len(node)) >= nodes)
+        return Feeders(
+            factors=Factors._make(part[self.by_feeder] for part in factors),
+            first_entry=first_entry,
+            first_node=self.first_node,
+            source=partition.source,
+            at_slack=partition.at_slack,
+            feeder=partition.feeder[node],
+            zone=zone.astype(np.uint32),
+            zones=2 * int(partition.zone[-1] + 1),
+        )
 
 
 @dataclass(frozen=True)
@@ -17,55 +63,74 @@ class Factorised:
     """An MV grid at one tap position."""
 
     network: Network
+    topology: Topology
     circuit: Circuit
-    place: Ints  # of each of the network's nodes in the circuit
+    monitored: Monitored
+    feeders: Feeders
+    fixed_injection: Complexes  # in the circuit's order
 
     @classmethod
-    def of(cls, network: Network) -> "Factorised":
-        if len(network.slack) != 1 or len(network.pv):
-            raise InputError(
-                "A DSO's grid needs exactly one voltage source, the ext_grid at its HV terminal; this one has "
-                f"{len(network.slack)} slack buses, and {len(network.pv)} buses held by a gen or an xward."
-            )
-        slack, admittance = int(network.slack[0]), network.admittance
-        free = np.delete(np.arange(network.size), slack)
-        # Pivoting on the diagonal keeps one order for rows and columns; minimum degree leaves a tree without fill.
-        factors = splu(admittance[free][:, free].tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        place = np.full(network.size, len(free), np.uint32)
-        place[free] = factors.perm_c
-        diagonal = factors.U.diagonal()
-        lower, upper = sp.tril(factors.L, -1, "coo"), sp.triu(factors.U, 1, "coo")
-        no_load = np.ones(network.size, np.complex128)
-        no_load[place[free]] = factors.solve(-admittance[:, [slack]].toarray()[free, 0])
-        slack_row = admittance[[slack]].tocoo()
-        order = np.argsort(place)
-        dependent = order[: network.size * bool(network.current_share.any() or network.impedance_share.any())]
-        gauges = network.monitored.matrix
-        first, last = gauges.indptr[:-1], gauges.indptr[1:] - 1
-        circuit = Circuit(
-            lower=_triangle(lower.col, lower.row, lower.data),
-            upper=_triangle(upper.row, upper.col, upper.data / diagonal[upper.row]),
-            inverse_diagonal=np.append(1 / diagonal, 0),
-            no_load=no_load,
-            slack_node=place[slack_row.col],
-            slack_admittance=slack_row.data,
-            current_share=network.current_share[dependent],
-            impedance_share=network.impedance_share[dependent],
-            near_node=place[gauges.indices[first]],
-            far_node=place[gauges.indices[last]],
-            near=gauges.data[first],
-            far=(last > first) * gauges.data[last],
-            floor=network.monitored.floor,
-            ceiling=network.monitored.ceiling,
-            voltage_gauges=len(network.monitored.nodes),
+    def of(cls, network: Network, topology: Topology | None = None) -> "Factorised":
+        """A topology may be given if its network has the same entries in its matrices, with other values."""
+        topology = topology or Topology(network)
+        circuit, currents = _circuit(network, topology), network.end_loading
+        first, last = currents.indptr[:-1], currents.indptr[1:] - 1
+        monitored = Monitored(
+            per_pu=1 / VOLTAGE_TOLERANCE_PU,
+            near_node=topology.near_node,
+            far_node=topology.far_node,
+            near=currents.data[first] / LOADING_TOLERANCE_PERCENT,
+            far=(last > first) * currents.data[last] / LOADING_TOLERANCE_PERCENT,
+            floor=topology.floor,
+            ceiling=topology.ceiling,
         )
-        return cls(network, circuit, place)
+        feeders = topology.feeders(circuit.factors)
+        return cls(network, topology, circuit, monitored, feeders, network.fixed_injection[topology.order])
 
 
-def _triangle(earlier: Ints, later: Ints, value: Complexes) -> Triangle:
-    """Orders the entries by depth in the elimination tree, so that neighbours seldom wait for each other."""
-    depth = [0] * (int(later.max(initial=0)) + 1)
-    for a, b in sorted(zip(earlier.tolist(), later.tolist(), strict=True)):
-        depth[b] = max(depth[b], depth[a] + 1)
-    order = np.lexsort((earlier, np.array(depth)[earlier]))
-    return Triangle(earlier[order].astype(np.uint32), later[order].astype(np.uint32), value[order])
+def _circuit(network: Network, topology: Topology) -> Circuit:
+    entries, slack = network.admittance.tocoo(), network.size - 1
+    row, column, value = topology.place[entries.row], topology.place[entries.col], entries.data
+    free, to_slack = (row < slack) & (column < slack), (row < slack) & (column == slack)
+    # Pivoting on the diagonal keeps the order of rows and columns.
+    matrix = sp.csc_array((value[free], (row[free], column[free])), shape=(slack, slack))
+    lu = splu(matrix, "NATURAL", 0.0, options={"SymmetricMode": True})
+    diagonal, earlier, later = lu.U.diagonal(), topology.earlier, topology.later
+    lower, upper = np.zeros((2, len(earlier)), np.complex128)
+    if len(earlier):
+        lower[:] = np.ravel(lu.L[later, earlier])
+        upper[:] = np.ravel(lu.U[earlier, later]) / diagonal[earlier]
+    drive = np.zeros(slack, np.complex128)
+    drive[row[to_slack]] = -value[to_slack]
+    dependent = topology.order[: network.size * bool(network.current_share.any() or network.impedance_share.any())]
+    return Circuit(
+        factors=Factors(earlier, later, lower, upper),
+        inverse_diagonal=np.append(1 / diagonal, 0),
+        no_load=np.append(lu.solve(drive), 1),
+        slack_node=column[row == slack].astype(np.uint32),
+        slack_admittance=value[row == slack],
+        current_share=network.current_share[dependent],
+        impedance_share=network.impedance_share[dependent],
+    )
+
+
+def _factor_entries(network: Network, place: Ints, first_busbar: int) -> tuple[Ints, Ints]:
+    """Where the factors have entries, fill included.
+
+    They are ordered by depth in the elimination tree, so that neighbours seldom wait for each other. Those between
+    busbars are last.
+    """
+    slack = network.size - 1
+    above: list[set[int]] = [set() for _ in range(slack)]
+    for one, other in zip(*(place[nodes].tolist() for nodes in network.admittance.nonzero()), strict=True):
+        if one < other < slack:
+            above[one].add(other)
+    depth = [0] * first_busbar + [slack] * (slack - first_busbar)
+    for node, nodes in enumerate(above):
+        if nodes:
+            parent = min(nodes)
+            above[parent] |= nodes - {parent}
+            depth[parent] = max(depth[parent], depth[node] + 1)
+    entries = sorted((depth[node], node, other) for node, nodes in enumerate(above) for other in nodes)
+    _, earlier, later = np.array(entries, np.uint32).reshape(-1, 3).T.copy()
+    return earlier, later

@@ -1,4 +1,4 @@
-"""Convex forms of a region: the hull of its slices, and that hull with faces moved inward."""
+"""Convex forms of a region: the hull of its slices, and that hull with half-spaces moved inward."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ import numpy as np
 from scipy.spatial import ConvexHull
 
 from flexloop.arrays import Complexes, Floats, Ints
-from flexloop.regions.kernel.plane import Section
+from flexloop.regions.kernel.plane import Halfspaces
 
 THICKNESS_MVA = 1e-3  # given to slices that are a point or a line, which have no hull
 _CORNERS = 0.5 * THICKNESS_MVA * np.array([1 + 1j, -1 + 1j, -1 - 1j, 1 - 1j])
 
 
-def along(z: Complexes, axis: Complexes) -> Floats:
+def along(z: Complexes | complex, axis: Complexes) -> Floats:
     """The scalar product of points in the plane."""
     return z.real * axis.real + z.imag * axis.imag
 
@@ -25,9 +25,9 @@ def as_complex(points: Floats | Sequence[Sequence[float]]) -> Complexes:
 
 @dataclass
 class Polytope:
-    """Faces `along(s, normal) + tilt * vm <= offset` with unit normals, between the first and last of `levels`.
+    """Half-spaces `along(s, normal) + tilt * vm <= offset` with unit normals, between the first and last of `levels`.
 
-    A face spans the levels from `first` to `last`. A slab is the space between two neighbouring levels.
+    Each bounds the polytope from level `first` to level `last`.
     """
 
     levels: Floats
@@ -38,51 +38,56 @@ class Polytope:
     last: Ints
 
     @classmethod
-    def around(cls, levels: Sequence[float], rings: Sequence[Complexes]) -> "Polytope":
-        """The convex hull of outlines at the given voltages."""
-        order = np.argsort(levels)
-        heights, rings = np.asarray(levels, np.float64)[order], [_with_area(rings[k]) for k in order]
-        if len(rings) == 1:
-            prism = cls.around([heights[0], heights[0] + 1], [rings[0], rings[0]])
+    def around(cls, levels: Sequence[float], boundaries: Sequence[Complexes]) -> "Polytope":
+        """The convex hull of boundaries at the given voltages."""
+        order = sorted(range(len(levels)), key=levels.__getitem__)
+        heights = np.array([levels[k] for k in order], np.float64)
+        boundaries = [_with_area(boundaries[k]) for k in order]
+        if len(boundaries) == 1:
+            prism = cls.around([heights[0], heights[0] + 1], boundaries * 2)
             flat = np.zeros(len(prism.tilt))
             return cls(heights.repeat(2), prism.normal, flat, prism.offset_at(heights[0]), prism.first, prism.last)
-        level = np.repeat(np.arange(len(rings)), [len(ring) for ring in rings])
-        points = np.concatenate(rings)
+        level = np.arange(len(boundaries)).repeat([len(boundary) for boundary in boundaries])
+        points = np.concatenate(boundaries)
         # Qhull's tolerances assume that all axes have a like scale.
-        centre, middle = points.mean(), heights.mean()
-        stretch = np.abs(points - centre).max() / (heights[-1] - middle)
-        cloud = np.column_stack([(points - centre).real, (points - centre).imag, (heights[level] - middle) * stretch])
-        hull = ConvexHull(cloud, qhull_options="Q12")
-        spanned = level[hull.simplices]
-        first, last = spanned.min(axis=1), spanned.max(axis=1)
+        centre, middle = points.sum() / len(points), heights.sum() / len(heights)
+        points -= centre
+        stretch = np.abs(points).max() / (heights[-1] - middle)
+        cloud = np.empty((len(points), 3))
+        cloud[:, 0], cloud[:, 1], cloud[:, 2] = points.real, points.imag, (heights[level] - middle) * stretch
+        hull = ConvexHull(cloud, qhull_options="Q5 Q12")
+        first, _, last = np.sort(level[hull.simplices]).T
         sides = first < last
-        equations = hull.equations[sides] / np.hypot(*hull.equations[sides, :2].T)[:, None]
-        normal, tilt = equations[:, 0] + 1j * equations[:, 1], equations[:, 2] * stretch
-        offset = along(np.asarray(centre), normal) + tilt * middle - equations[:, 3]
+        p, q, vm, constant = hull.equations[sides].T
+        length = np.hypot(p, q)
+        normal, tilt = (p + 1j * q) / length, vm * stretch / length
+        offset = along(centre, normal) + tilt * middle - constant / length
         return cls(heights, normal, tilt, offset, first[sides], last[sides])
 
     def halfspaces(self) -> tuple[Floats, Floats]:
-        a = np.column_stack([self.normal.real, self.normal.imag, self.tilt])
-        return np.vstack([a, [[0, 0, 1], [0, 0, -1]]]), np.append(self.offset, [self.levels[-1], -self.levels[0]])
+        """(a, b) with a @ [P, Q, V] <= b."""
+        a, b = np.zeros((len(self.tilt) + 2, 3)), np.empty(len(self.tilt) + 2)
+        a[:-2, 0], a[:-2, 1], a[:-2, 2], b[:-2] = self.normal.real, self.normal.imag, self.tilt, self.offset
+        a[-2:, 2], b[-2:] = (1, -1), (self.levels[-1], -self.levels[0])
+        return a, b
 
     def offset_at(self, vm_pu: float) -> Floats:
         return self.offset - self.tilt * vm_pu
 
-    def section(self, slab: int, vm_pu: float) -> Section:
-        """The slab's faces at a voltage. Moving one moves it here."""
-        faces = ((self.first <= slab) & (self.last > slab)).nonzero()[0]
-        return Section(faces, self.normal, self.tilt, self.offset, float(vm_pu))
+    def for_kernel(self) -> Halfspaces:
+        """The same arrays: a half-space that the kernel moves is moved here."""
+        return Halfspaces(self.levels, self.normal, self.tilt, self.offset, self.first, self.last)
 
     def keep(self, point: complex, vm_pu: float) -> None:
-        """Moves faces outward as far as needed to hold a point."""
-        needed = along(np.asarray(point), self.normal) + self.tilt * vm_pu + 0.1 * THICKNESS_MVA
+        """Moves half-spaces outward as far as needed to hold a point."""
+        needed = along(point, self.normal) + self.tilt * vm_pu + 0.1 * THICKNESS_MVA
         self.offset = np.maximum(self.offset, needed)
 
 
-def area(ring: Complexes) -> float:
-    return float(0.5 * (np.vdot(ring[:-1], ring[1:]) + np.vdot(ring[-1:], ring[:1])).imag)
+def area(boundary: Complexes) -> float:
+    return float(0.5 * (np.vdot(boundary[:-1], boundary[1:]) + np.vdot(boundary[-1:], boundary[:1])).imag)
 
 
-def _with_area(ring: Complexes) -> Complexes:
-    is_thin = area(ring) <= THICKNESS_MVA * (np.abs(ring - ring[0]).max() + THICKNESS_MVA)
-    return (ring[:, None] + _CORNERS).ravel() if is_thin else ring
+def _with_area(boundary: Complexes) -> Complexes:
+    is_thin = area(boundary) <= THICKNESS_MVA * (np.abs(boundary - boundary[0]).max() + THICKNESS_MVA)
+    return (boundary[:, None] + _CORNERS).ravel() if is_thin else boundary

@@ -1,4 +1,4 @@
-"""Meeting a setpoint, with the traced outlines as a second starting point."""
+"""Meeting a setpoint, with the traced boundaries as a second starting point."""
 
 from collections.abc import Iterator, Sequence
 
@@ -8,17 +8,17 @@ from flexloop.arrays import Floats
 from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
 
 
-def deliver(solver: MvSolver, rings: Sequence[Boundary], p_mw: float | None, q_mvar: float, vm_pu: float) -> Point:
+def deliver(solver: MvSolver, boundaries: Sequence[Boundary], p_mw: float | None, q_mvar: float, vm_pu: float) -> Point:
     """The operating point that comes nearest to a setpoint within the grid's limits, with least curtailment.
 
     On a concave stretch the problem has local optima, and the way from the baseline can end in one that falls short
-    of the outline. The search is then repeated from the outline itself.
+    of the boundary. The search is then repeated from the boundary itself.
     """
     best = solver.deliver(p_mw, q_mvar, vm_pu)
-    if p_mw is None or not rings or np.isnan(best.draw):
+    if p_mw is None or not boundaries or not best.solved:
         return best
     target = complex(p_mw, q_mvar)
-    for start in _on_outline(rings, target, target - best.draw, vm_pu):
+    for start in _on_boundary(boundaries, target, target - best.draw, vm_pu):
         miss = abs(target - best.draw)
         if miss <= 2 * ACCURACY_MVA:
             break
@@ -28,12 +28,11 @@ def deliver(solver: MvSolver, rings: Sequence[Boundary], p_mw: float | None, q_m
     return best
 
 
-def _on_outline(rings: Sequence[Boundary], target: complex, miss: complex, vm_pu: float) -> Iterator[Floats]:
+def _on_boundary(boundaries: Sequence[Boundary], target: complex, miss: complex, vm_pu: float) -> Iterator[Floats]:
     """The setpoints between the nearest traced points, and then theirs: a mean can cancel opposite flows of Q."""
     if abs(miss) > 2 * ACCURACY_MVA:
-        place = float(np.interp(vm_pu, [ring.vm_pu for ring in rings], np.arange(len(rings))))
-        below, above = rings[int(np.floor(place))], rings[int(np.ceil(place))]
-        line = np.array([target]), np.array([miss])
-        yield (1 - place % 1) * below.towards(*line)[0] + place % 1 * above.towards(*line)[0]
-        for ring in (below, above):
-            yield from ring.x[np.abs(ring.points - target).argsort()[:2]]
+        place = float(np.interp(vm_pu, [boundary.vm_pu for boundary in boundaries], np.arange(len(boundaries))))
+        below, above = boundaries[int(np.floor(place))], boundaries[int(np.ceil(place))]
+        yield (1 - place % 1) * below.towards(target, miss) + place % 1 * above.towards(target, miss)
+        for boundary in (below, above):
+            yield from boundary.x[np.abs(boundary.points - target).argsort()[:2]]

@@ -1,10 +1,11 @@
 """A DSO's MV grid with its tap changers."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexloop.arrays import Floats
+from flexloop.arrays import Complexes
 from flexloop.errors import InputError
 from flexloop.grid.network import Network
 from flexloop.grid.tables import Net, with_switching
@@ -12,8 +13,19 @@ from flexloop.grid.taps import TapControl, tap_changers
 from flexloop.grid.units import Capability, Units
 from flexloop.regions.circuit import Factorised
 from flexloop.regions.mv_solver import MvSolver
+from flexloop.regions.retapping import Retapper
 
 Taps = tuple[float, ...]  # the position of each tap changer
+
+_REMEMBERED_SWITCHINGS = 8
+
+
+@dataclass
+class _Switching:
+    """The grid with one set of branches in service, at the tap positions that have been asked for."""
+
+    grids: dict[Taps, Factorised] = field(default_factory=dict)
+    retapper: Retapper | None = None
 
 
 class MvGrid:
@@ -23,22 +35,33 @@ class MvGrid:
         self._net = net
         self._switched: dict[str, bool] = {}
         self.units = Units.of(net)
-        grid = Factorised.of(Network.of(net))
-        if grid.network.size < 2:
+        network = Network.of(net)
+        if network.size < 2:
             raise InputError("A DSO's grid needs at least one bus that is connected to its ext_grid.")
-        self.tap_changers = tap_changers(net, grid.network, control) if control and control.automatic else ()
-        self.initial_taps: Taps = tuple(float(net.trafo.tap_pos[changer.trafos[0]]) for changer in self.tap_changers)
-        self._grids = {self.initial_taps: grid}
+        grid = Factorised.of(network)
+        self.tap_changers = tap_changers(net, network, control) if control and control.automatic else ()
+        self._initial = {int(k): float(net.trafo.tap_pos[k]) for changer in self.tap_changers for k in changer.trafos}
+        self.initial_taps: Taps = tuple(self._initial[changer.trafos[0]] for changer in self.tap_changers)
+        self._present = _Switching({self.initial_taps: grid})
+        self._switchings: dict[frozenset[tuple[str, bool]], _Switching] = {frozenset(): self._present}
 
     def switch(self, in_service: Mapping[str, bool]) -> None:
         """Puts branches in or out of service; all others are as the net has them."""
         if in_service != self._switched:
-            self._switched, self._grids = dict(in_service), {}
+            self._switched = dict(in_service)
+            changes = frozenset(item for item in in_service.items() if item[1] != self._is_in_service(item[0]))
+            self._present = self._switchings[changes] = self._switchings.pop(changes, _Switching())
+            if len(self._switchings) > _REMEMBERED_SWITCHINGS:
+                del self._switchings[next(iter(self._switchings))]
+
+    def _is_in_service(self, name: str) -> bool:
+        table, _, index = name.partition(".")
+        return bool(self._net[table].in_service[int(index)])
 
     def tap_positions(self, taps: Taps) -> dict[int, float]:
         """By transformer index. Parallel transformers keep the difference that the net gave them."""
-        moves = zip(self.tap_changers, np.subtract(taps, self.initial_taps), strict=True)
-        return {int(k): float(self._net.trafo.tap_pos[k] + move) for changer, move in moves for k in changer.trafos}
+        moves = zip(self.tap_changers, taps, self.initial_taps, strict=True)
+        return {k: self._initial[k] + (tap - first) for changer, tap, first in moves for k in changer.trafos.tolist()}
 
     def net_at(self, taps: Taps) -> Net:
         """A shallow copy of the net, with its own transformer table."""
@@ -62,9 +85,19 @@ class MvGrid:
                     self._factorised(taps)
 
     def _factorised(self, taps: Taps) -> Factorised:
-        if taps not in self._grids:
-            self._grids[taps] = Factorised.of(Network.of(self.net_at(taps)))
-        return self._grids[taps]
+        grids = self._present.grids
+        if taps not in grids:
+            grids[taps] = self._retapped(taps) or Factorised.of(Network.of(self.net_at(taps)))
+        return grids[taps]
+
+    def _retapped(self, taps: Taps) -> Factorised | None:
+        """Always from the net's own positions, so that the rounding does not depend on which others came before."""
+        if taps == self.initial_taps:
+            return None
+        base, present = self._factorised(self.initial_taps), self._present
+        present.retapper = present.retapper or Retapper(self.net_at(self.initial_taps), base.network, self._initial)
+        network = present.retapper.at(self.tap_positions(taps))
+        return Factorised.of(network, base.topology) if network else None
 
     def settle(self, taps: Taps, capability: Capability, vm_pu: float) -> tuple[Taps, MvSolver]:
         """Steps the tap changers until each busbar is within its dead band, or they can do no more.
@@ -77,18 +110,19 @@ class MvGrid:
             solver = self.solver(taps, capability)
             if not self.tap_changers:
                 return taps, solver
-            point = solver.solve(solver.baseline, vm_pu)
-            if np.isnan(point.draw):
+            point, voltage = solver.solve_with_voltages(solver.baseline, vm_pu)
+            if not point.solved:
                 return taps, solver
-            moved = self._step(taps, solver.grid.network.bus_vm_pu(solver.voltages(point)))
+            moved = self._step(taps, solver.grid.network, voltage)
             if moved in tried:
                 return taps, solver
             tried.add(taps := moved)
 
-    def _step(self, taps: Taps, vm_pu: Floats) -> Taps:
+    def _step(self, taps: Taps, network: Network, voltage: Complexes) -> Taps:
         moved = []
         for changer, position in zip(self.tap_changers, taps, strict=True):
-            error = np.nan_to_num(vm_pu[changer.busbar] - changer.setpoint_pu)
-            step = -changer.raising * np.sign(error) * (abs(error) > changer.dead_band_pu)
+            node = network.bus_node[changer.busbar]
+            error = float(abs(voltage[node])) - changer.setpoint_pu if node >= 0 else 0.0
+            step = changer.raising * ((error < -changer.dead_band_pu) - (error > changer.dead_band_pu))
             moved.append(float(position + step) if changer.low <= position + step <= changer.high else position)
         return tuple(moved)

@@ -1,20 +1,27 @@
-"""An MV grid at one moment, in the hands of the kernel: power flow, delivery and outlines in plain terms."""
+"""An MV grid at one moment, in the hands of the kernel: power flow, delivery and boundaries in plain terms."""
 
+import cmath
+import threading
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.units import Capability
 from flexloop.regions.circuit import Factorised
-from flexloop.regions.kernel import entry, plane, walk, work
-from flexloop.regions.kernel.fleet import Fleet
-from flexloop.regions.kernel.work import Goal
+from flexloop.regions.kernel import boundary, entry, plane, workspace
+from flexloop.regions.kernel.powerflow import State
+from flexloop.regions.kernel.units import FlexibleUnits
+from flexloop.regions.kernel.workspace import Model, Objective, Workspace
 
 ACCURACY_MVA = 1e-3
-SLACK = 0.02  # excess, in tolerances, with which a delivered point counts as within the limits
+ALLOWANCE = 0.02  # excess, in tolerances, with which a delivered point counts as within the limits
 _FIRM = 100.0  # price of missing a setpoint, in MW of curtailment per MVA
 MAX_MW_PER_MVAR = 1.0  # the same for Q when P is left free
+_INTERIOR = Objective(0.0, 0j, 0j, 0j, False, boundary.MARGIN, ALLOWANCE, ACCURACY_MVA)
 
 
 @dataclass(frozen=True)
@@ -28,95 +35,125 @@ class Point:
 
     @property
     def feasible(self) -> bool:
-        return self.excess <= SLACK
+        return self.excess <= ALLOWANCE
+
+    @property
+    def solved(self) -> bool:
+        return not cmath.isnan(self.draw)
 
 
 @dataclass(frozen=True)
 class Boundary:
-    """One slice's outline, anticlockwise, with the kernel's variables at each point."""
+    """One slice's boundary, anticlockwise, with the kernel's variables at each point."""
 
     vm_pu: float
     points: Complexes
     x: Floats
 
-    def towards(self, through: Complexes, normal: Complexes) -> Floats:
-        """The variables where each line through a point along a normal leaves the outline, or comes nearest to it."""
-        found = np.empty((len(through), self.x.shape[1]))
-        plane.cross(self.points, self.x, through, normal, found)
-        return found
+    def towards(self, through: complex, direction: complex) -> Floats:
+        """The variables where the line through a point leaves the boundary, or comes nearest to it."""
+        a, b, share = plane.crossing(self.points, through, direction)
+        return np.asarray((1 - share) * self.x[a] + share * self.x[b])
+
+
+@lru_cache(maxsize=64)
+def _memory(thread: int, sizes: tuple[int, int, int, int, int]) -> tuple[Workspace, boundary.Polygon]:
+    """Grids of one size share the kernel's memory on a thread, as allocating it would cost more than a delivery."""
+    nodes, _, variables, _, _ = sizes
+    return workspace.allocate(*sizes), boundary.allocate(nodes, variables)
 
 
 class MvSolver:
-    """Not for use from two threads at once: it owns the kernel's memory."""
+    """Every result depends on the grid, the capability and the arguments alone, and not on earlier calls."""
 
     def __init__(self, grid: Factorised, capability: Capability) -> None:
         self.grid, self.capability = grid, capability
-        network = grid.network
-        live = network.unit_node >= 0
-        self._movable = np.flatnonzero(live & (capability.high != capability.low))
-        self._units = units = capability.take(self._movable)
-        still = capability.baseline.copy()
-        still[self._movable] = 0
-        background = np.empty(network.size, np.complex128)
-        background[grid.place] = network.gather(network.unit_node, still) + network.fixed_injection
-        self._fleet = Fleet(
-            node=grid.place[network.unit_node[self._movable]],
-            low=np.concatenate([units.low.real, np.zeros(len(self._movable))]),
-            high=np.concatenate([units.high.real, units.high.imag > units.low.imag]),
-            min_q=units.low.imag.copy(),
-            max_q=units.high.imag.copy(),
-            max_q_per_p=units.max_q_per_p,
-            max_s=units.max_s_mva,
-            shaped=np.flatnonzero(np.isfinite(units.max_q_per_p) | np.isfinite(units.max_s_mva)),
-            background=background,
+        topology = grid.topology
+        moves = (capability.high != capability.low)[topology.units]
+        self._flexible, node = topology.units[moves], topology.unit_place[moves]
+        self._own = own = capability.take(self._flexible)
+        fixed_injection = grid.fixed_injection.copy()
+        np.add.at(fixed_injection, topology.unit_place[~moves], capability.baseline[topology.units[~moves]])
+        low, high = own.low.copy(), own.high.copy()
+        low.imag, high.imag = 0.0, own.high.imag > own.low.imag
+        self._units = FlexibleUnits(
+            node=node,
+            first=node.searchsorted(topology.first_node),
+            low=low.view(np.float64),
+            high=high.view(np.float64),
+            min_q=own.low.imag.copy(),
+            max_q=own.high.imag.copy(),
+            max_q_per_p=own.max_q_per_p,
+            max_s=own.max_s_mva,
+            shaped=np.isfinite(np.minimum(own.max_q_per_p, own.max_s_mva)).nonzero()[0],
+            fixed_injection=fixed_injection,
         )
-        self._work = work.allocate(grid.circuit, self._fleet)
+        self._model = Model(grid.circuit, grid.monitored, self._units)
+        busbars = topology.partition.busbars
+        self._sizes = len(fixed_injection), len(topology.ceiling), 2 * len(node), busbars, grid.feeders.zones
         self.baseline = self.variables(capability.baseline)
-        self.idle = self.variables(capability.clip(capability.baseline - capability.baseline.real))
-        self.span_mva = max(abs((units.high - units.low).sum()), 1e-3)
+
+    @property
+    def idle(self) -> Floats:
+        """The variables with every unit's P as near to 0 as it can be."""
+        return self.variables(self.capability.baseline - self.capability.baseline.real)
+
+    @property
+    def _state(self) -> State:
+        return _memory(threading.get_ident(), self._sizes)[0].state
 
     def variables(self, injection: Complexes) -> Floats:
-        """The kernel's variables for the injections of all units."""
-        own = injection[self._movable]
-        low, high = self._q_range(own.real)
-        u = np.divide(own.imag - low, high - low, out=np.full(len(own), 0.5), where=high > low)
-        return np.asarray(np.clip(np.concatenate([own.real, u]), self._fleet.low, self._fleet.high))
+        """The kernel's variables for the injections of all units, or for the nearest that they can have."""
+        x = injection[self._flexible].astype(np.complex128, copy=False)
+        x.real = p = np.minimum(np.maximum(x.real, self._own.low.real), self._own.high.real)
+        low, high = self._q_range(p)
+        u = np.divide(x.imag - low, high - low, out=0.5 * self._units.high[1::2], where=high > low)
+        x.imag = np.minimum(np.maximum(u, 0.0), 1.0)
+        return np.asarray(x.view(np.float64))
 
     def injection(self, x: Floats) -> Complexes:
         """The injections of all units for the kernel's variables."""
-        p, u = x.reshape(2, -1)
+        p, u = x[::2], x[1::2]
         low, high = self._q_range(p)
         injection = self.capability.baseline.copy()
-        injection[self._movable] = p + 1j * (low + u * (high - low))
+        injection[self._flexible] = p + 1j * (low + u * (high - low))
         return injection
 
     def _q_range(self, p: Floats) -> tuple[Floats, Floats]:
-        low, high = self._fleet.min_q, self._fleet.max_q
-        if len(self._fleet.shaped):
-            return self._units.clip(p + 1j * low).imag, self._units.clip(p + 1j * high).imag
+        low, high = self._units.min_q, self._units.max_q
+        if len(self._units.shaped):
+            return self._own.clip(p + 1j * low).imag, self._own.clip(p + 1j * high).imag
         return low, high
 
     def draws(self, x: Floats, vm_pu: Floats) -> tuple[Complexes, float]:
         """The draw at each terminal voltage with the units held at x, and the excess at the last one."""
-        self._work.x[:] = x
         draws = np.empty(len(vm_pu), np.complex128)
-        return draws, entry.sweep(self.grid.circuit, self._fleet, self._work, vm_pu, draws)
+        return draws, entry.power_flows(self._model, self._state, self._checked(x), vm_pu, draws)
 
     def solve(self, x: Floats, vm_pu: float) -> Point:
         draws, excess = self.draws(x, np.array([vm_pu], np.float64))
-        return Point(vm_pu, complex(draws[0]), excess, x)
+        return Point(vm_pu, draws.item(), excess, x)
 
     def voltages(self, point: Point) -> Complexes:
         """The network's node voltages in a state, with the terminal at angle 0."""
-        self.solve(point.x, point.vm_pu)
-        return self._work.state.voltage[self.grid.place]
+        return self.solve_with_voltages(point.x, point.vm_pu)[1]
 
-    def restore_feasibility(self, x: Floats, vm_pu: float, margin: float = 0.0) -> Point:
+    def solve_with_voltages(self, x: Floats, vm_pu: float) -> tuple[Point, Complexes]:
+        state, draws = self._state, np.empty(1, np.complex128)
+        excess = entry.power_flows(self._model, state, self._checked(x), np.array([vm_pu], np.float64), draws)
+        return Point(vm_pu, draws.item(), excess, x), state.voltage[self.grid.topology.place]
+
+    def restore_feasibility(self, x: Floats, vm_pu: float) -> Point:
         """x if it keeps the limits; or else the nearest point that does; or else the least bad one."""
         point = self.solve(x, vm_pu)
-        if point.excess <= SLACK - margin:
-            return point
-        return self._reach(Goal(float(vm_pu), 1 + 0j, 0j, 0j, False, margin, SLACK, ACCURACY_MVA), x, x)
+        return point if point.feasible else self._nearest(x, x, 0j, 0j, vm_pu)
+
+    def interior(self, vm_pu: Sequence[float]) -> list[Point]:
+        """Any point of each slice, or else its least bad one. It starts with idle units, where few limits bind."""
+        idle, zero = self.idle, np.zeros(len(vm_pu), np.complex128)
+        batch = entry.Batch.of(idle, np.array(vm_pu, np.float64), zero + 1, zero, idle)
+        self._optimise(_INTERIOR, batch)
+        return list(map(Point, vm_pu, batch.draw.tolist(), batch.excess.tolist(), batch.x))
 
     def deliver(self, p_mw: float | None, q_mvar: float, vm_pu: float, start: Floats | None = None) -> Point:
         """Draws P and Q, or comes nearest to them, with least curtailment. The grid's own limits come first.
@@ -124,29 +161,46 @@ class MvSolver:
         With P left free, Q is worth MAX_MW_PER_MVAR of curtailment and no more.
         """
         price = complex(0, MAX_MW_PER_MVAR) if p_mw is None else complex(_FIRM, _FIRM)
-        goal = Goal(float(vm_pu), 1 + 0j, complex(p_mw or 0.0, q_mvar), price, False, 0.0, SLACK, ACCURACY_MVA)
-        point = self._reach(goal, self.baseline, self.baseline if start is None else start)
+        start = self.baseline if start is None else start
+        point = self._nearest(self.baseline, start, complex(p_mw or 0.0, q_mvar), price, vm_pu)
         return point if point.feasible else self.restore_feasibility(point.x, vm_pu)
 
-    def probe(self, through: Complexes, normal: Complexes, vm_pu: float, start: Floats, accuracy: float) -> Floats:
-        """How far short of each point the outline ends, on the line along its normal. NaN where none was found."""
-        goal = Goal(vm_pu, 0j, 0j, 1j * _FIRM, True, walk.MARGIN, 0.0, accuracy, enough=-accuracy)
-        batch = entry.Batch.of(normal, through * normal.conj(), start)
-        entry.reach(self.grid.circuit, self._fleet, self._work, goal, batch)
-        return np.where(batch.excess <= SLACK, (batch.target - batch.draw * normal.conj()).real, np.nan)
-
-    def _reach(self, goal: Goal, reference: Floats, start: Floats) -> Point:
-        self._work.reference[:], self._work.filled[work.KEPT] = reference, 0
-        batch = entry.Batch.of(np.array([goal.axis]), np.array([goal.target]), start)
-        entry.reach(self.grid.circuit, self._fleet, self._work, goal, batch)
-        return self.solve(batch.x[0], goal.vm)
+    def probe(self, through: Complexes, normal: Complexes, vm_pu: Floats, start: Floats, accuracy: float) -> Floats:
+        """How far short of each point the region ends, on the line along its normal. NaN where no end was found."""
+        objective = Objective(0.0, 0j, 0j, 1j * _FIRM, True, boundary.MARGIN, 0.0, accuracy, enough=-accuracy)
+        batch = entry.Batch.of(self.baseline, vm_pu, normal, through * normal.conj(), start)
+        self._optimise(objective, batch)
+        return np.where(batch.excess <= ALLOWANCE, (batch.target - batch.draw * normal.conj()).real, np.nan)
 
     def outline(self, inside: Point) -> Boundary:
         """The slice through a point that keeps the limits."""
-        self._work.x[:] = inside.x
-        ring = walk.allocate(len(inside.x))
-        first = entry.trace(self.grid.circuit, self._fleet, self._work, ring, float(inside.vm_pu), self.span_mva)
-        order, following = [first], ring.following.tolist()
-        while following[order[-1]] != first:
-            order.append(following[order[-1]])
-        return Boundary(inside.vm_pu, ring.point[order], ring.x[order])
+        return self.boundaries([inside])[0]
+
+    def boundaries(self, inside: Sequence[Point]) -> list[Boundary]:
+        """The slices through points that keep the limits."""
+        vm_pu = np.array([point.vm_pu for point in inside], np.float64)
+        starts = np.array([self._checked(point.x) for point in inside], ndmin=2)
+        span_mva = max(abs(complex((self._own.high - self._own.low).sum())), 1e-3)
+        slices = entry.Slices.of(vm_pu, starts, span_mva)
+        self._optimise(_INTERIOR, entry.NO_BATCH, slices)
+        return [
+            Boundary(point.vm_pu, slices.point[first:last].copy(), slices.x[first:last].copy())
+            for point, (first, last) in zip(inside, pairwise(slices.first.tolist()), strict=True)
+        ]
+
+    def _nearest(self, reference: Floats, start: Floats, target: complex, price: complex, vm_pu: float) -> Point:
+        vm, axis = np.array([vm_pu], np.float64), np.array([1 + 0j])
+        batch = entry.Batch.of(self._checked(reference), vm, axis, np.array([target]), start)
+        self._optimise(Objective(0.0, 0j, 0j, price, False, 0.0, ALLOWANCE, ACCURACY_MVA), batch)
+        return self.solve(batch.x[0], float(vm_pu))
+
+    def _optimise(self, objective: Objective, batch: entry.Batch, slices: entry.Slices = entry.NO_SLICES) -> None:
+        if len(batch.vm) or len(slices.vm):
+            work, polygon = _memory(threading.get_ident(), self._sizes)
+            entry.optimise(self._model, self.grid.feeders, work, polygon, objective, batch, slices)
+
+    def _checked(self, x: Floats) -> Floats:
+        """The kernel checks no bounds, and would compile anew for an array of another layout."""
+        if x.shape != self._units.low.shape:
+            raise ValueError(f"{x.size} variables were given to a solver of {self._units.low.size}.")
+        return np.ascontiguousarray(x, np.float64)

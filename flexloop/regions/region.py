@@ -20,7 +20,7 @@ class OperatingPoint(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Slice:
-    """The true outline at one voltage: `boundary` is an (n, 2) array of p_mw and q_mvar, anticlockwise.
+    """The true boundary at one voltage: `boundary` is an (n, 2) array of p_mw and q_mvar, anticlockwise.
 
     It has no points where the grid cannot keep its limits at that voltage.
     """

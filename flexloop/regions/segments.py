@@ -1,6 +1,6 @@
-"""The true, non-convex outline cut into convex pieces for the MILPs: trapezoids along P, and cells in P × V.
+"""The true, non-convex boundary cut into convex pieces for the MILPs: trapezoids along P, and cells in P × V.
 
-A trapezoid is its four corners P + jQ: lower left, lower right, upper right, upper left. It lies inside the outline.
+A trapezoid is its four corners P + jQ: lower left, lower right, upper right, upper left. It lies inside the boundary.
 """
 
 from collections.abc import Mapping
@@ -39,25 +39,27 @@ def trapezoids(slices: Mapping[float, Complexes], count: int, vm_pu: float) -> l
     return [((1 - share) * cell[:4] + share * cell[4:])[:, :2] for cell in cells({v: slices[v] for v in around}, count)]
 
 
-def _crossings(ring: Complexes, p: Floats, near: Floats) -> Floats:
+def _crossings(boundary: Complexes, p: Floats, near: Floats) -> Floats:
     """For each P, the Q of the edges that pass over `near`, in the order that they have there; padded with NaN."""
-    start, end = ring, np.roll(ring, -1)
+    start, end = boundary, np.roll(boundary, -1)
     over = (start.real < near[:, None]) != (end.real < near[:, None])
     slope = (end - start).imag / np.where(end.real == start.real, 1, (end - start).real)
     order = np.where(over, start.imag + slope * (near[:, None] - start.real), np.nan).argsort(axis=1)
     return np.take_along_axis(np.where(over, start.imag + slope * (p[:, None] - start.real), np.nan), order, axis=1)
 
 
-def _breakpoints(rings: list[Complexes], count: int) -> Floats:
+def _breakpoints(boundaries: list[Complexes], count: int) -> Floats:
     """Shares of the P range, the same for all slices. Each next one is where it wins back the most area."""
-    rings = [ring for ring in rings if np.ptp(ring.real) > 0]
-    if not rings:
+    boundaries = [boundary for boundary in boundaries if np.ptp(boundary.real) > 0]
+    if not boundaries:
         return np.array([0.0, 1.0])
-    shares = np.unique(np.concatenate([(ring.real - ring.real.min()) / np.ptp(ring.real) for ring in rings]))
+    shares = np.unique(
+        np.concatenate([(boundary.real - boundary.real.min()) / np.ptp(boundary.real) for boundary in boundaries])
+    )
     edges = []
-    for ring in rings:
-        p = ring.real.min() + np.ptp(ring.real) * shares.clip(1e-7, 1 - 1e-7)
-        q = _crossings(ring, p, p)
+    for boundary in boundaries:
+        p = boundary.real.min() + np.ptp(boundary.real) * shares.clip(1e-7, 1 - 1e-7)
+        q = _crossings(boundary, p, p)
         edges += [np.nanmin(q, axis=1), np.nanmax(q, axis=1)]
     chosen = np.array([0, len(shares) - 1])
     for _ in range(count - 1):
@@ -67,26 +69,30 @@ def _breakpoints(rings: list[Complexes], count: int) -> Floats:
     return np.asarray(shares[chosen])
 
 
-def _strips(ring: Complexes, shares: Floats) -> list[list[Complexes]]:
-    bounds = ring.real.min() + np.ptp(ring.real) * shares
-    strips = [_inscribe(ring, left, right) for left, right in pairwise(bounds)]
+def _strips(boundary: Complexes, shares: Floats) -> list[list[Complexes]]:
+    bounds = boundary.real.min() + np.ptp(boundary.real) * shares
+    strips = [_inscribe(boundary, left, right) for left, right in pairwise(bounds)]
     if not any(strips):  # a point or a line
-        order = ring[np.lexsort((ring.real, ring.imag) if np.ptp(ring.imag) > np.ptp(ring.real) else (ring.real,))]
+        order = boundary[
+            np.lexsort(
+                (boundary.real, boundary.imag) if np.ptp(boundary.imag) > np.ptp(boundary.real) else (boundary.real,)
+            )
+        ]
         return [[order[[0, -1, -1, 0]]]] * len(strips)
     return strips
 
 
-def _inscribe(ring: Complexes, left: float, right: float) -> list[Complexes]:
-    p = np.unique(np.append(ring.real[(ring.real > left) & (ring.real < right)], [left, right]))
+def _inscribe(boundary: Complexes, left: float, right: float) -> list[Complexes]:
+    p = np.unique(np.append(boundary.real[(boundary.real > left) & (boundary.real < right)], [left, right]))
     middles = 0.5 * (p[:-1] + p[1:])
-    starts, ends = _crossings(ring, p[:-1], middles), _crossings(ring, p[1:], middles)
+    starts, ends = _crossings(boundary, p[:-1], middles), _crossings(boundary, p[1:], middles)
     bands = np.isfinite(starts).sum(axis=1) // 2
     found = []
     for number, group in groupby(range(len(middles)), lambda k: int(bands[k])):
         run = np.array(list(group))
         at, q = np.append(p[run], p[run + 1]), np.vstack([starts[run], ends[run]])
         found += [_between(at, q[:, 2 * band], q[:, 2 * band + 1]) for band in range(number)]
-    return [one for one in found if area(one) > _SLIVER * max(area(ring), 1e-6)]
+    return [one for one in found if area(one) > _SLIVER * max(area(boundary), 1e-6)]
 
 
 def _between(p: Floats, floor: Floats, ceiling: Floats) -> Complexes:

@@ -1,4 +1,4 @@
-"""The compiled core of the regions: MV power flow, a bounded dual simplex and the outline walk.
+"""The compiled core of the regions: MV power flow, sensitivities, successive linear programming and boundary tracing.
 
 Internal: nothing here is part of the public interface.
 """

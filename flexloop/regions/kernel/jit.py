@@ -20,6 +20,8 @@ SOURCE_DIGEST = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__fi
 
 # Wraps whole numbers that are written out in a call: numba would compile the callee anew for each such literal.
 plain = cast(Callable[[int], int], np.int64)
+# Wraps indices and the ends of ranges, which spares the check for negative ones and lets loops be vectorised.
+unsigned = cast(Callable[[int], int], np.uint64)
 
 
 def compiled(function: _Function) -> _Function:

@@ -1,134 +1,114 @@
-"""The LP's rows for voltages and currents: added as they are found to be broken, and kept while they bind."""
+"""The LP's rows for voltages and currents: added as they are found to be violated, and kept while they bind.
+
+A voltage's magnitude is linearised along its present phase. A current's limit is a circle, which gets a tangent
+wherever the current is predicted to leave it. With e the worst excess, a row reads
+
+    Re(weight × quantity) + gradient · step - e <= bound - margin
+"""
 
 import numpy as np
 
-from flexloop.regions.kernel import fleet as units
-from flexloop.regions.kernel import flow, simplex
-from flexloop.regions.kernel.fleet import Fleet
-from flexloop.regions.kernel.flow import Circuit
-from flexloop.regions.kernel.jit import compiled, inlined, plain
-from flexloop.regions.kernel.work import (
-    ELASTIC,
-    KEPT,
-    SUSPECTS,
-    Goal,
-    Work,
-    finish_row,
-    target_rows,
-)
+from flexloop.regions.kernel import simplex
+from flexloop.regions.kernel.jit import inlined, plain, unsigned
+from flexloop.regions.kernel.powerflow import phasor, read_excess
+from flexloop.regions.kernel.sensitivities import Feeders, predict_voltages, refine_in_feeders
+from flexloop.regions.kernel.units import chain_rule
+from flexloop.regions.kernel.vectors import clear, dot, squared
+from flexloop.regions.kernel.workspace import Model, Objective, Workspace, target_rows, write_run
 
 
-@compiled
-def add_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal, slot: int, refinements: int) -> None:
-    """A voltage is linearised along its present phase. A current keeps the tangent at which it was found too large."""
-    g = work.gauge[slot]
-    value = flow.read_gauge(circuit, work.state.voltage, g)
-    if g < circuit.voltage_gauges:
-        work.weight[slot] = value.conjugate() * (np.sign(work.bound[slot]) / flow.squared(value) ** 0.5)
+@inlined
+def add_row(model: Model, feeders: Feeders, work: Workspace, objective: Objective, slot: int, refinements: int) -> None:
+    monitored, limits, linear, lp = model.monitored, work.limits, work.linear, work.lp
+    quantity, gradient, row = limits.quantity[slot], limits.gradient[slot], lp.size[simplex.ROWS]
+    value, branch = phasor(monitored, work.state.voltage, quantity), quantity - len(gradient)
+    if branch < 0:
+        limits.weight[slot] = value.conjugate() * (np.sign(limits.bound[slot]) / squared(value) ** 0.5)
+    weight, nodes, entries = limits.weight[slot], linear.form_node, linear.form_entry
+    if branch < 0:
+        nodes[0], nodes[1], entries[0], entries[1] = quantity, quantity, weight * monitored.per_pu, 0.0
+    else:
+        nodes[0], nodes[1] = monitored.near_node[branch], monitored.far_node[branch]
+        entries[0], entries[1] = weight * monitored.near[branch], weight * monitored.far[branch]
+    feeder = feeders.feeder[quantity]
     for _ in range(refinements):
-        flow.refine_gradient(circuit, work.state, g, work.weight[slot], work.gradient[2 + slot])
-    units.chain(fleet, work.slope, work.gradient[2 + slot], work.row[ELASTIC:])
-    room = work.bound[slot] - goal.margin - (work.weight[slot] * value).real + finish_row(work, goal)
-    work.row[0] = -1.0
-    simplex.add_row(work.lp, work.row, -np.inf, room)
+        refine_in_feeders(
+            feeders, model.circuit.inverse_diagonal, work.state, (feeder, feeder + 1), (nodes, entries), gradient
+        )
+    first, last, weights = model.units.first[feeder], model.units.first[feeder + 1], lp.matrix.weights
+    chain_rule(model.units.node, linear.slope, gradient, linear.row, first, last)
+    write_run(lp.matrix, len(weights) + row, linear.row, 2 * first, 2 * last, not objective.maximise)
+    weights[0, row] = -1.0
+    for b in range(len(weights) // 2):
+        coupling = gradient[feeders.first_node[-2] + b]
+        weights[1 + 2 * b, row], weights[2 + 2 * b, row] = coupling.real, -coupling.imag
+    simplex.add_row(lp, -np.inf, limits.bound[slot] - objective.margin - (weight * value).real)
 
 
 @inlined
-def find_broken_limit(circuit: Circuit, fleet: Fleet, work: Work, goal: Goal) -> bool:
-    """Forecasts the voltages after the step, and keeps the most broken limit that the LP does not have yet.
-
-    The few gauges that have been broken before are tried first.
-    """
-    slot, suspects = work.filled[KEPT], work.filled[SUSPECTS]
-    if slot == len(work.gauge):
-        return False
-    _forecast(circuit, fleet, work)
-    g, worst = plain(-1), work.columns[0] - 0.5 * goal.margin + 0.5 * goal.slack
-    for other in work.suspect[:suspects]:
-        square = _forecast_square(circuit, work, other)  # spares most suspects the root
-        if square > (circuit.ceiling[other] + worst) ** 2 or square < max(circuit.floor[other] - worst, 0.0) ** 2:
-            excess = forecast_excess(circuit, work, other)
-            if _needs_row(circuit, work, goal, other, excess):
-                g, worst = plain(other), excess
-    if g < 0 and flow.read_excess(circuit, work.forecast, work.excess) > worst:
-        for other in range(len(work.excess)):
-            if work.excess[other] > worst and _needs_row(circuit, work, goal, other, work.excess[other]):
-                g, worst = other, work.excess[other]
-        if g >= 0 and suspects < len(work.suspect):
-            work.suspect[suspects], work.filled[SUSPECTS] = g, suspects + 1
-    if g < 0:
-        return False
-    value = flow.read_gauge(circuit, work.forecast, g)
-    magnitude = flow.squared(value) ** 0.5
-    work.gauge[slot], work.weight[slot] = g, value.conjugate() * (1 / magnitude)
-    work.bound[slot] = circuit.ceiling[g] if _is_high(circuit, g, magnitude) else -circuit.floor[g]
-    for i in range(len(work.forecast)):
-        work.gradient[2 + slot, i] = 0
-    work.filled[KEPT] = slot + 1
-    work.tally[3] += 1
-    return True
+def find_violated(model: Model, feeders: Feeders, work: Workspace, objective: Objective) -> None:
+    """Predicts the state after the step, and takes each zone's most violated limit into the working set."""
+    monitored, limits, predicted, excess = model.monitored, work.limits, work.linear.predicted, work.state.excess
+    _predict(model, feeders, work)
+    read_excess(monitored, predicted, work.state.voltage, excess)
+    accepted = work.lp.x[0] - 0.5 * objective.margin + 0.5 * objective.allowance
+    for zone in range(feeders.zones):
+        limits.worst[zone] = -1
+    for k in range(len(excess)):
+        if excess[k] > accepted:
+            rival = limits.worst[feeders.zone[k]]
+            if rival < 0 or excess[k] > excess[unsigned(rival)]:
+                limits.worst[feeders.zone[k]] = k
+    for quantity in limits.worst:
+        slot = limits.size[0]
+        if quantity >= 0 and slot < len(limits.quantity):
+            value = phasor(monitored, predicted, quantity)
+            magnitude, floor, ceiling = squared(value) ** 0.5, monitored.floor[quantity], monitored.ceiling[quantity]
+            limits.quantity[slot], limits.weight[slot] = quantity, value.conjugate() * (1 / magnitude)
+            limits.bound[slot] = ceiling if 2 * magnitude > floor + ceiling else -floor
+            if _is_new(work, objective, slot, magnitude):
+                feeder = feeders.feeder[quantity]
+                clear(limits.gradient[slot], feeders.first_node[feeder], feeders.first_node[feeder + 1])
+                limits.size[0] = slot + 1
 
 
 @inlined
-def _forecast_square(circuit: Circuit, work: Work, g: int) -> float:
-    if g < circuit.voltage_gauges:
-        return float(circuit.near[g].real ** 2 * flow.squared(work.forecast[circuit.near_node[g]]))
-    return flow.squared(flow.read_gauge(circuit, work.forecast, g))
-
-
-@inlined
-def forecast_excess(circuit: Circuit, work: Work, g: int) -> float:
-    magnitude = _forecast_square(circuit, work, g) ** 0.5
-    return float(max(magnitude - circuit.ceiling[g], circuit.floor[g] - magnitude))
-
-
-@compiled
-def drop_idle_limits(work: Work, goal: Goal) -> None:
-    first, kept = target_rows(goal), 0
-    for slot in range(work.filled[KEPT]):
-        if work.prices[first + slot] > 0:
-            if kept != slot:
-                work.gauge[kept], work.weight[kept] = work.gauge[slot], work.weight[slot]
-                work.bound[kept] = work.bound[slot]
-                for i in range(len(work.forecast)):
-                    work.gradient[2 + kept, i] = work.gradient[2 + slot, i]
-            kept += 1
-    work.filled[KEPT] = kept
-
-
-@inlined
-def _is_high(circuit: Circuit, g: int, magnitude: float) -> bool:
-    return bool(2 * magnitude > circuit.floor[g] + circuit.ceiling[g])
-
-
-@inlined
-def _needs_row(circuit: Circuit, work: Work, goal: Goal, g: int, excess: float) -> bool:
+def _is_new(work: Workspace, objective: Objective, slot: int, magnitude: float) -> bool:
     """A voltage needs one row per side. A current needs another tangent when its phase has moved on."""
-    if excess <= work.doubt[int(g < circuit.voltage_gauges)]:
-        return False
-    for slot in range(work.filled[KEPT]):
-        if work.gauge[slot] == g:
-            value = flow.read_gauge(circuit, work.forecast, g)
-            magnitude = flow.squared(value) ** 0.5
-            if g < circuit.voltage_gauges:
-                if (work.bound[slot] > 0) == _is_high(circuit, g, magnitude):
-                    return False
-            elif magnitude - (work.weight[slot] * value).real < 0.25 * (goal.margin + goal.slack):
+    limits = work.limits
+    for other in range(slot):
+        if limits.quantity[other] == limits.quantity[slot] and limits.bound[other] == limits.bound[slot]:
+            gap = magnitude * (1 - (limits.weight[other] * limits.weight[slot].conjugate()).real)
+            if limits.quantity[slot] < len(work.state.voltage) or gap < 0.25 * (objective.margin + objective.allowance):
                 return False
     return True
 
 
 @inlined
-def _forecast(circuit: Circuit, fleet: Fleet, work: Work) -> None:
-    """The voltages after the step, if the currents of all else stayed as they are."""
-    m, forecast = len(fleet.node), work.forecast
-    for i in range(len(forecast)):
-        forecast[i] = 0
-    for k in range(m):
-        q = work.slope[k] * work.step[k] + work.slope[m + k] * work.step[m + k]
-        forecast[fleet.node[k]] += complex(work.step[k], -q)
-    for i in range(len(forecast)):
-        forecast[i] *= work.state.current_per_power[i]
-    flow.solve_linear(circuit.lower, circuit.inverse_diagonal, circuit.upper, forecast)
-    for i in range(len(forecast)):
-        forecast[i] += work.state.voltage[i]
+def _predict(model: Model, feeders: Feeders, work: Workspace) -> None:
+    node, linear, step, change = model.units.node, work.linear, work.iterate.step, work.state.scratch
+    busbars = feeders.first_node[-2]
+    clear(change, plain(0), len(change))
+    for k in range(model.units.first[-2]):
+        p, u = unsigned(2 * k), unsigned(2 * k + 1)
+        change[node[k]] += complex(step[p], -linear.slope[p] * step[p] - linear.slope[u] * step[u])
+    for k in range(2, len(linear.by_variable)):
+        part = dot(linear.by_variable[k], step, plain(0), len(step))
+        change[busbars + k // 2 - 1] += complex(0.0, part) if k % 2 else complex(part, 0.0)
+    predict_voltages(model.circuit, feeders, work.state, change, linear.predicted)
+
+
+@inlined
+def drop_idle(feeders: Feeders, work: Workspace, objective: Objective) -> None:
+    """Keeps the limits that bound in the last LP."""
+    limits, first, kept = work.limits, target_rows(objective), 0
+    for slot in range(limits.size[0]):
+        if simplex.price(work.lp, first + slot) != 0:
+            feeder = feeders.feeder[limits.quantity[slot]]
+            limits.quantity[kept], limits.weight[kept] = limits.quantity[slot], limits.weight[slot]
+            limits.bound[kept] = limits.bound[slot]
+            source, target = limits.gradient[slot], limits.gradient[kept]
+            for i in range(unsigned(feeders.first_node[feeder]), unsigned(feeders.first_node[feeder + (kept < slot)])):
+                target[i] = source[i]
+            kept += 1
+    limits.size[0] = kept

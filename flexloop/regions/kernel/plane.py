@@ -1,24 +1,44 @@
-"""Geometry of outlines and faces in the (P, Q) plane. The arrays are so short that numpy's overhead would dominate."""
+"""Geometry of boundaries and half-spaces in the (P, Q) plane. The arrays are so short that numpy would be slow."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
-from flexloop.regions.kernel.jit import entry_point, inlined
+from flexloop.regions.kernel.jit import entry_point, inlined, shared
 
 _PARALLEL = 1e-9
-_FACING = -0.2  # least cosine between a point's outward normal and a face that may cut it off
+_FACING = -0.2  # least cosine between a point's outward normal and a half-space that may cut it off
 
 
-class Section(NamedTuple):
-    """Some faces of a polytope at one voltage: `along(s, normal[f]) + tilt[f] * vm <= offset[f]` for f in `faces`."""
+class Halfspaces(NamedTuple):
+    """`along(s, normal) + tilt * vm <= offset`, each bounding a polytope from level `first` to level `last`.
 
-    faces: Ints
+    Slab k lies between `levels[k]` and `levels[k + 1]`.
+    """
+
+    levels: Floats
     normal: Complexes
     tilt: Floats
     offset: Floats
-    vm: float
+    first: Ints
+    last: Ints
+
+
+class Edges(NamedTuple):
+    """Edges of the cross-sections halfway through the slabs."""
+
+    halfspace: Ints
+    vm: Floats
+    middle: Complexes
+    # For each of the slab's two boundaries, where the normal through the middle leaves it, as a mix of two points.
+    points: Ints
+    shares: Floats
+
+    @classmethod
+    def empty(cls, count: int) -> "Edges":
+        halfspace, middle = np.empty(count, np.int64), np.empty(count, np.complex128)
+        return cls(halfspace, np.empty(count), middle, np.empty((count, 4), np.int64), np.empty((count, 4)))
 
 
 @inlined
@@ -27,78 +47,111 @@ def along(z: complex, axis: complex) -> float:
 
 
 @inlined
-def _reach(section: Section, f: int) -> float:
-    return float(section.offset[f] - section.tilt[f] * section.vm)
-
-
-@inlined
 def _unit(z: complex) -> complex:
     return z * (1 / (float(along(z, z) ** 0.5) + 1e-12))
 
 
-@entry_point
-def exclude(section: Section, ring: Complexes, tolerance: float) -> None:
-    """Moves faces inward until no point of an outline lies deeper inside than `tolerance`.
+@inlined
+def _offset_at(halfspaces: Halfspaces, h: int, vm: float) -> float:
+    return float(halfspaces.offset[h] - halfspaces.tilt[h] * vm)
 
-    The deepest point goes first, and takes the nearest face with it. That cuts a dent along its tangent.
-    """
+
+@inlined
+def _in_slab(halfspaces: Halfspaces, slab: int, found: Ints) -> int:
+    count = 0
+    for h in range(len(halfspaces.offset)):
+        if halfspaces.first[h] <= slab < halfspaces.last[h]:
+            found[count] = h
+            count += 1
+    return count
+
+
+@inlined
+def _exclude(halfspaces: Halfspaces, chosen: Ints, vm: float, boundary: Complexes, tolerance: float) -> None:
+    """The deepest point goes first, and takes the nearest half-space with it. That cuts a dent along its tangent."""
     while True:
         deepest, cut = tolerance, -1
-        for k in range(len(ring)):
-            outward = -0.5j * (_unit(ring[(k + 1) % len(ring)] - ring[k]) + _unit(ring[k] - ring[k - 1]))
+        for k, point in enumerate(boundary):
+            outward = -0.5j * (_unit(boundary[(k + 1) % len(boundary)] - point) + _unit(point - boundary[k - 1]))
             depth, nearest = np.inf, -1
-            for f in section.faces:
-                own = _reach(section, f) - along(ring[k], section.normal[f])
-                # In a thin region the nearest face may be the opposite side's.
-                if own < depth and along(outward, section.normal[f]) >= _FACING:
-                    depth, nearest = own, f
+            for h in chosen:
+                own = _offset_at(halfspaces, h, vm) - along(point, halfspaces.normal[h])
+                # In a thin region the nearest may be the opposite side's.
+                if own < depth and along(outward, halfspaces.normal[h]) >= _FACING:
+                    depth, nearest = own, h
             if nearest >= 0 and depth > deepest:
                 deepest, cut = depth, nearest
         if cut < 0:
             return
-        section.offset[cut] -= deepest
+        halfspaces.offset[cut] -= deepest
+
+
+@inlined
+def _edge(halfspaces: Halfspaces, chosen: Ints, vm: float, h: int) -> tuple[complex, float]:
+    """The middle and the length of a half-space's edge of a cross-section. Without one the length is negative."""
+    low, high, offset = -np.inf, np.inf, _offset_at(halfspaces, h, vm)
+    for other in chosen:
+        turn = halfspaces.normal[other] * halfspaces.normal[h].conjugate()
+        room = _offset_at(halfspaces, other, vm) - offset * turn.real
+        if turn.imag > _PARALLEL:
+            high = min(high, room / turn.imag)
+        elif turn.imag < -_PARALLEL:
+            low = max(low, room / turn.imag)
+        elif room < -_PARALLEL:
+            high = -np.inf
+    return halfspaces.normal[h] * complex(offset, 0.5 * (low + high)), high - low
+
+
+@shared
+def crossing(boundary: Complexes, through: complex, direction: complex) -> tuple[int, int, float]:
+    """Where a line leaves a boundary, or comes nearest to it: a share of the way from one point to another."""
+    closest, nearest = 0, np.inf
+    for k in range(len(boundary)):
+        following = (k + 1) % len(boundary)
+        before = ((boundary[k] - through) * direction.conjugate()).imag
+        after = ((boundary[following] - through) * direction.conjugate()).imag
+        if before <= 0 < after:
+            return k, following, before / (before - after)
+        if abs(before) < nearest:
+            closest, nearest = k, abs(before)
+    return closest, closest, 0.0
 
 
 @entry_point
-def edges(section: Section, middles: Complexes, lengths: Floats) -> None:
-    """Writes the middle and the length of each face's edge of the section. One that has none gets a length of 0."""
-    for k, f in enumerate(section.faces):
-        low, high = -np.inf, np.inf
-        for other in section.faces:
-            turn = section.normal[other] * section.normal[f].conjugate()
-            room = _reach(section, other) - _reach(section, f) * turn.real
-            if turn.imag > _PARALLEL:
-                high = min(high, room / turn.imag)
-            elif turn.imag < -_PARALLEL:
-                low = max(low, room / turn.imag)
-            elif room < -_PARALLEL:
-                high = -np.inf
-        lengths[k] = high - low if high > low else 0.0
-        middles[k] = section.normal[f] * complex(_reach(section, f), 0.5 * (low + high))
+def cut_dents(halfspaces: Halfspaces, points: Complexes, first: Ints, tolerance: float, scratch: Ints) -> None:
+    """Moves half-spaces inward until no boundary point lies deeper inside than `tolerance`.
+
+    The boundary at level k has the points from `first[k]` up to `first[k + 1]`.
+    """
+    for slab in range(len(halfspaces.levels) - 1):
+        chosen = scratch[: _in_slab(halfspaces, slab, scratch)]
+        for level in range(slab, min(slab + 2, len(first) - 1)):
+            _exclude(halfspaces, chosen, halfspaces.levels[level], points[first[level] : first[level + 1]], tolerance)
 
 
 @entry_point
-def cross(ring: Complexes, x: Floats, through: Complexes, normal: Complexes, found: Floats) -> None:
-    """Writes `x` of the ring's points, interpolated to where each line leaves the ring or comes nearest to it."""
-    for line in range(len(through)):
-        a, b, share, nearest = 0, 0, 0.0, np.inf
-        for k in range(len(ring)):
-            following = (k + 1) % len(ring)
-            before = ((ring[k] - through[line]) * normal[line].conjugate()).imag
-            after = ((ring[following] - through[line]) * normal[line].conjugate()).imag
-            if before <= 0 < after:
-                a, b, share = k, following, before / (before - after)
-                break
-            if abs(before) < nearest:
-                a, b, nearest = k, k, abs(before)
-        for j in range(x.shape[1]):
-            found[line, j] = x[a, j] + share * (x[b, j] - x[a, j])
+def long_edges(halfspaces: Halfspaces, points: Complexes, first: Ints, least: float, scratch: Ints, out: Edges) -> int:
+    """Writes the edges that are longer than `least`, and returns how many they are."""
+    count = 0
+    for slab in range(len(first) - 2):
+        chosen = scratch[: _in_slab(halfspaces, slab, scratch)]
+        vm = 0.5 * (halfspaces.levels[slab] + halfspaces.levels[slab + 1])
+        for h in chosen:
+            middle, length = _edge(halfspaces, chosen, vm, h)
+            if length > least:
+                out.halfspace[count], out.vm[count], out.middle[count] = h, vm, middle
+                for side in range(2):
+                    start = first[slab + side]
+                    a, b, share = crossing(points[start : first[slab + side + 1]], middle, halfspaces.normal[h])
+                    out.points[count, 2 * side], out.points[count, 2 * side + 1] = start + a, start + b
+                    out.shares[count, 2 * side], out.shares[count, 2 * side + 1] = 1 - share, share
+                count += 1
+    return count
 
 
 def warm_up() -> None:
-    """Compiles or loads all of the above, which a first region may not need and a later one does."""
-    point, value = np.ones(1, np.complex128), np.zeros(1)
-    section = Section(np.zeros(1, np.int64), point, value, value.copy(), 1.0)
-    exclude(section, point, 1.0)
-    edges(section, point.copy(), value.copy())
-    cross(point, np.zeros((1, 1)), point, point, np.zeros((1, 1)))
+    """Compiles or loads all of the above."""
+    points, first, value = np.ones(1, np.complex128), np.zeros(1, np.int64), np.zeros(1)
+    halfspaces = Halfspaces(value, points, value, value, first, first)
+    cut_dents(halfspaces, points, first, 1.0, first)
+    long_edges(halfspaces, points, first, 1.0, first, Edges.empty(1))
