@@ -76,15 +76,11 @@ class SimulatedMvGrid:
             return rates
         units, capability = self.units.units, self.units.capability
         available_mw = units.curtailed_mw(capability, 0 * self._injection).sum()
-        solver, x = self._aside(*self._asked)
+        solver, x = self._asked
         gap_mw = np.nan_to_num(draw.real - solver.solve(x, self.vm_pu).draw.real)
         curtailed_mw = float(np.clip(rates.curtailed_mw + gap_mw, 0, available_mw))
         extra_cost = (curtailed_mw - rates.curtailed_mw) * self._tariff.price.real.max(initial=0)
         return rates._replace(curtailed_mw=curtailed_mw, cost_per_h=rates.cost_per_h + extra_cost)
-
-    def _aside(self, solver: MvSolver, x: Floats) -> tuple[MvSolver, Floats]:
-        """A solver starts from its last state. So what only some runs look at gets its own, and changes no result."""
-        return self._grid.solver(self._taps, solver.capability), x
 
     def draw(self) -> tuple[Parabolas, bool]:
         """The draw around the present voltage, and whether the grid has a steady state."""
@@ -106,42 +102,48 @@ class SimulatedMvGrid:
         if not self.equipment.names:
             return None
         if self.is_one_device:
-            p_mw, q_mvar = _parabolas(*self._aside(*self._asked), self.vm_pu)[0]
+            p_mw, q_mvar = _parabolas(*self._asked, self.vm_pu)[0]
             wanted = self.vm_pu * self.is_supplied, complex(p_mw[0], q_mvar[0]) + offset
             return self.equipment.command(state, {self._connection: wanted})
-        solver, x = self._aside(*self._actual)
-        node, point = solver.grid.network.unit_node, solver.solve(x, self.vm_pu)
-        vm_pu = self.vm_pu if cmath.isnan(point.draw) else np.abs(solver.voltages(point))[node]
+        solver, x = self._actual
+        node, (point, voltage) = solver.grid.network.unit_node, solver.solve_with_voltages(x, self.vm_pu)
+        vm_pu = np.abs(voltage)[node] if point.solved else self.vm_pu
         return self.equipment.command_units(state, self._told, np.where((node >= 0) & self.is_supplied, vm_pu, 0.0))
 
     def reading(self) -> dict[str, Any]:
         """What a meter at the connection point shows, by the columns of the run's `dsos` table."""
-        return self._at_terminal(*self._aside(*self._actual))
+        return self._at_terminal(self._actual[0].solve(self._actual[1], self.vm_pu))
 
-    def _at_terminal(self, solver: MvSolver, x: Floats) -> dict[str, Any]:
+    def busbar_vm_pu(self) -> list[float]:
+        """What each tap changer's relay measures; NaN without a voltage."""
+        solver, x = self._actual
+        point, voltage = solver.solve_with_voltages(x, self.vm_pu)
+        vm_pu = solver.grid.network.bus_vm_pu(voltage)[[changer.busbar for changer in self._grid.tap_changers]]
+        return list(vm_pu if self.is_supplied and point.solved else vm_pu * np.nan)
+
+    def _at_terminal(self, point: Point) -> dict[str, Any]:
         if not self.is_supplied:
             return {"p_mw": 0.0, "q_mvar": 0.0}
         if (draw := self.equipment.measured(self._connection)) is None:
-            draw = solver.solve(x, self.vm_pu).draw
+            draw = point.draw
         return {} if cmath.isnan(draw) else {"p_mw": draw.real, "q_mvar": draw.imag, "vm_pu": self.vm_pu}
 
     def report(self) -> dict[str, Any]:
         """The present state, as columns of the run's `dsos` table."""
-        row, solver = self._at_terminal(*self._actual) | {"curtailed_mw": self.meter.rates.curtailed_mw}, self._asked[0]
-        if self.is_supplied and not cmath.isnan(baseline := solver.solve(solver.baseline, self.vm_pu).draw):
-            row |= {"baseline_p_mw": baseline.real, "baseline_q_mvar": baseline.imag}
-        return row if self.is_one_device else row | self._inside()
+        point, voltage = self._actual[0].solve_with_voltages(self._actual[1], self.vm_pu)
+        row, solver = self._at_terminal(point) | {"curtailed_mw": self.meter.rates.curtailed_mw}, self._asked[0]
+        if self.is_supplied and (baseline := solver.solve(solver.baseline, self.vm_pu)).solved:
+            row |= {"baseline_p_mw": baseline.draw.real, "baseline_q_mvar": baseline.draw.imag}
+        return row if self.is_one_device else row | self._inside(point, voltage)
 
-    def _inside(self) -> dict[str, Any]:
-        (solver, x), taps = self._actual, self._grid.tap_positions(self._taps)
-        network, point = solver.grid.network, solver.solve(x, self.vm_pu)
+    def _inside(self, point: Point, voltage: Complexes) -> dict[str, Any]:
+        network, taps = self._actual[0].grid.network, self._grid.tap_positions(self._taps)
         row = {"violated": self.is_supplied and point.excess > 1, "trafo": list(taps), "tap_pos": list(taps.values())}
         row |= self.units.departures(self._injection)
-        if self.is_supplied and not cmath.isnan(point.draw):
-            voltage = solver.voltages(point)
-            if len(vm_pu := network.bus_vm_pu(voltage)[network.watched]):
+        if self.is_supplied and point.solved:
+            if len(vm_pu := np.abs(voltage[network.monitored.nodes])):
                 row |= {"mv_min_vm_pu": float(vm_pu.min()), "mv_max_vm_pu": float(vm_pu.max())}
-            row |= {"mv_max_loading_percent": float(network.loading_percent(voltage).max(initial=0))}
+            row |= {"mv_max_loading_percent": float(np.abs(network.end_loading @ voltage).max(initial=0))}
         return row
 
 
