@@ -1,6 +1,10 @@
 """Bus-branch cases in MATPOWER's columns, and their power flow by the format's equations, with no converter."""
 
+from importlib import import_module
+
 import numpy as np
+import pandapower as pp
+import pytest
 from scipy.optimize import root
 
 from flexloop.grid.network import Network
@@ -8,6 +12,17 @@ from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.units import Units
 from flexloop.inputs.grids.files import read_grid
 from flexloop.inputs.grids.prepare import prepared
+from tests.grids import fresh
+
+_CONVERTERS = ("pypower.from_ppc", "ucte.ucte_converter", "cim.cim2pp.build_pp_net")
+_empty_network = fresh(pp.create_empty_network)
+
+
+@pytest.fixture
+def _quick_converters(monkeypatch):
+    """Making an empty net takes them longer than converting a small case."""
+    for name in _CONVERTERS:
+        monkeypatch.setattr(import_module(f"pandapower.converter.{name}"), "create_empty_network", _empty_network)
 
 
 def bus(number, kind=1, mw=0.0, mvar=0.0, kv=110, gs=0.0, bs=0.0, vm=1.0, va=0.0):

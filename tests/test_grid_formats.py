@@ -14,9 +14,18 @@ from flexloop.inputs.grids.files import read_grid
 from flexloop.inputs.grids.loading import load_grid
 from flexloop.inputs.grids.prepare import prepared
 from flexloop.inputs.grids.settings import GridSettings
-from tests.bus_branch import branch, bus, equations, gen, read, uncontrolled
+from tests.bus_branch import (
+    _quick_converters,  # noqa: F401
+    branch,
+    bus,
+    equations,
+    gen,
+    read,
+    uncontrolled,
+)
 from tests.test_grid_cases import DATA
 
+pytestmark = pytest.mark.usefixtures("_quick_converters")
 RAW, UCT = ((DATA / name).read_text(encoding="utf-8") for name in ("five-buses.raw", "five-nodes.uct"))
 # By the Open Load Flow of pypowsybl 1.16.1, which reads the files itself.
 RAW_VM_PU = [1.02, 1.0191519, 1.0028612, 1.0234388, 1.035811]

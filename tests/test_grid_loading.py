@@ -12,9 +12,19 @@ from flexloop.grid.split import split
 from flexloop.grid.start import flat_start
 from flexloop.inputs.grids.prepare import prepared
 from flexloop.results.export import whole_grid
-from tests.bus_branch import branch, bus, equations, gen, script, uncontrolled
+from tests.bus_branch import (
+    _quick_converters,  # noqa: F401
+    branch,
+    bus,
+    equations,
+    gen,
+    script,
+    uncontrolled,
+)
 from tests.grids import joint_grid, mv_grid, solve, write_scenario
 from tests.test_inputs import NO_REPORT, load
+
+pytestmark = pytest.mark.usefixtures("_quick_converters")
 
 
 def attached(folder, mv, hv=None):

@@ -9,8 +9,18 @@ from flexloop.grid.start import flat_start
 from flexloop.inputs.grids.files import read_grid
 from flexloop.inputs.grids.matpower_script import read_script
 from flexloop.inputs.grids.remarks import take_remarks
-from tests.bus_branch import branch, bus, equations, gen, read, script, uncontrolled
+from tests.bus_branch import (
+    _quick_converters,  # noqa: F401
+    branch,
+    bus,
+    equations,
+    gen,
+    read,
+    script,
+    uncontrolled,
+)
 
+pytestmark = pytest.mark.usefixtures("_quick_converters")
 LEVELS = [bus(1, 3, kv=220), bus(2, 1, 20, 7, kv=220), bus(3, 1, 30, 10)]
 HELD = [bus(1, 3), bus(2, 1, 20, 7), bus(3, 2, 60, 20)]
 PLAIN = {"bus": LEVELS, "gen": [gen(1)], "branch": [branch(1, 2), branch(2, 3)]}
