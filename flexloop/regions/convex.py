@@ -55,7 +55,7 @@ class Polytope:
         stretch = np.abs(points).max() / (heights[-1] - middle)
         cloud = np.empty((len(points), 3))
         cloud[:, 0], cloud[:, 1], cloud[:, 2] = points.real, points.imag, (heights[level] - middle) * stretch
-        hull = ConvexHull(cloud, qhull_options="Q5 Q12")
+        hull = ConvexHull(cloud, qhull_options="Q12")
         first, _, last = np.sort(level[hull.simplices]).T
         sides = first < last
         p, q, vm, constant = hull.equations[sides].T
