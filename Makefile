@@ -12,7 +12,7 @@ MAKEFLAGS += --no-print-directory
 # Packages are installed without bytecode. If none were written either, every process would parse pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install kernel test test-all test-mosaik test-install test-lowest lint bench paper
+.PHONY: run install kernel test test-all test-mosaik test-install test-lowest test-draws test-mutations lint bench paper
 
 run: $(VENV)/.installed
 	$(BIN)/flexloop run $(ARGS)
@@ -40,6 +40,13 @@ endif
 test-install: kernel
 	tests/installs.sh $(BIN)/python
 
+# The long forms of the two property tests.
+test-draws: kernel
+	$(BIN)/python -m tests.loop_draws 1000
+
+test-mutations: kernel
+	FLEXLOOP_DRAWS=20 $(BIN)/pytest --quiet tests/test_mutations.py
+
 # Each direct dependency at the lowest version that pyproject.toml allows, in an environment of its own.
 test-lowest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
@@ -48,8 +55,8 @@ test-lowest: | $(BIN)/uv
 
 # Compiles it once, where each test process would do so for itself.
 kernel: $(VENV)/.compiled
-$(VENV)/.compiled: $(VENV)/.installed-dev $(wildcard flexloop/regions/kernel/*.py)
-	$(BIN)/python -c 'import flexloop, tests.grids; flexloop.Dso(tests.grids.mv_grid()).region([1.0, 1.01])'
+$(VENV)/.compiled: $(VENV)/.installed-dev $(wildcard flexloop/regions/kernel/*.py) flexloop/grid/powerflow.py flexloop/grid/block_lu.py
+	$(BIN)/python -c 'import tempfile, pathlib, tests.chain; tests.chain.run(pathlib.Path((t := tempfile.TemporaryDirectory()).name))'
 	@touch $@
 
 # mypy needs the package in its installed shape.
@@ -60,7 +67,9 @@ lint: install
 	@ln -s $(addprefix $(CURDIR)/,$(wildcard flexloop/*) agents scenarios simulators) build/typecheck/flexloop/
 	cd build/typecheck && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p flexloop
 
+# lightsim2grid is installed for this alone, as pandapower then uses it unasked.
 bench: install
+	$(call install,lightsim2grid)
 	$(BIN)/python -m benchmarks $(ARGS)
 
 paper: install

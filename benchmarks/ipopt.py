@@ -17,7 +17,7 @@ class Ipopt:
     """
 
     def __init__(self, net):
-        pp.runpp(net, init="dc", numba=False, tolerance_mva=1e-9)
+        pp.runpp(net, init="dc", numba=False, lightsim2grid=False, tolerance_mva=1e-9)
         case, node = net._ppc["internal"], net._pd2ppc_lookups["bus"]
         self._start, self._slack, base = case["V"], np.asarray(case["ref"]), case["baseMVA"]
         size = len(self._start)

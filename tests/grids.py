@@ -69,7 +69,7 @@ def _joint_grid():
 
 def solve(net, **options):
     """pandapower's power flow, without the seconds that its numba code takes to compile."""
-    pp.runpp(net, init="dc", numba=False, tolerance_mva=1e-9, **options)
+    pp.runpp(net, init="dc", numba=False, lightsim2grid=False, tolerance_mva=1e-9, **options)
     return net
 
 

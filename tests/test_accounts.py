@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import flexloop
-from flexloop.results.replay import Replay
+from flexloop.results.export import whole_grid
 from flexloop.results.report import write_report
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.study import prepare
@@ -16,10 +16,6 @@ from tests.test_resume import stop_after
 
 ONE = "[time]\nsteps = 1\n"
 NO_Q = "[flexibility]\nq_per_rated = 0.0\n[prices.plant.'sgen.0']\np_per_mwh = 40\n"
-
-
-def whole_grid(run, step):
-    return next(Replay(run).states([step])).net
 
 
 @pytest.fixture(scope="module")

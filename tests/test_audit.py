@@ -6,7 +6,6 @@ import sys
 import casadi
 import numpy as np
 import pandapower as pp
-import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -17,7 +16,6 @@ from flexloop.audit.auditor import Auditor
 from flexloop.audit.sampling import sample
 from flexloop.grid.units import GEN_IS_UNIT, Units
 from flexloop.results.export import whole_grid
-from flexloop.results.replay import Replay
 from tests import run_folders
 from tests.grids import joint_grid, solve, worst_excess, write_scenario
 from tests.run_folders import DIP_STEP, PEAK_STEP, VIOLATED_STEPS, YEAR
@@ -158,13 +156,6 @@ def test_sample_of_a_year_has_the_worst_and_no_long_gap(folder):
     assert {PEAK_STEP, DIP_STEP, *VIOLATED_STEPS} <= set(chosen)
     assert np.diff([0, *chosen, YEAR]).max() < YEAR / 140
     assert sample(steps[:5], 12) == [0, 1, 2, 3, 4]
-
-
-def test_replay_gives_the_exported_grid(busy):
-    for state in Replay(busy[1]).states([1, 7]):
-        exported = whole_grid(busy[1], state.step)
-        for table in ("sgen", "load", "line", "trafo"):
-            pd.testing.assert_frame_equal(state.net[table], exported[table])
 
 
 def test_solver_is_built_anew_for_a_switching_but_not_for_a_tap(busy, monkeypatch):

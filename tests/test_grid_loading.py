@@ -130,7 +130,7 @@ def test_faults_in_a_transformers_table_are_named(tmp_path):
 def test_mv_gens_give_q_within_their_limits(tmp_path):
     net = joint_grid()
     pp.create_gen(net, 17, 3.0, vm_pu=1.06, min_q_mvar=-1.5, max_q_mvar=1.5, index=5, name="CHP")
-    profiles = pd.DataFrame({"sgen.17.p_mw": [2.0]}, pd.to_datetime(["2026-01-01"]))
+    profiles = pd.DataFrame({"gen.5.p_mw": [2.0]}, pd.to_datetime(["2026-01-01"]))
     path = write_scenario(tmp_path, net, profiles=profiles)
     assert 'With grid.mv_gens = "flexible" it is a DSO.' in " ".join(split(net).notes)
     run = flexloop.run(path, tmp_path / "run", overrides=NO_REPORT | {"grid.mv_gens": "flexible"})

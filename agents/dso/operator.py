@@ -3,12 +3,15 @@
 It works on its own model of the grid, and on what it believes its units can do.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from flexloop.agents.clock import Clock
+from flexloop.agents.dso.offered_taps import Attempt, OfferedTaps
 from flexloop.agents.dso.offers import offer_of, shifted
+from flexloop.agents.dso.relay import Relays
 from flexloop.agents.messages import Offer, Setpoint
 from flexloop.agents.orders import Orders
 from flexloop.agents.settings import DsoSettings, Response
@@ -23,6 +26,7 @@ from flexloop.regions.mv_solver import Boundary, MvSolver, Point
 from flexloop.regions.tracing import trace_region
 
 NOISE_MVA = 0.05  # a smaller change in what devices do of their own accord is not worth a new decision
+_MW_PER_OWN_MVAR = 0.1  # what it is worth to spare the DERs some Q by a tap step
 _TRACKING_BAND_PU = 0.002
 _NARROWEST_BAND_PU = 0.0002
 _MV_PER_HV = 1.3  # the most that an MV voltage moves with the HV voltage, tap ratio and constant-power loads included
@@ -48,19 +52,39 @@ class DsoOperator:
         self._boundaries: list[Boundary] = []
         self._traced: Offer | None = None  # the model's region, until something changes
         self._offers = 0
+        mode = settings.taps.mode if model.tap_changers else "baseline"
+        self.relays = Relays(model.tap_changers, settings.taps) if mode == "relay" else None
+        self._offers_taps = mode == "offered"
+        self._offered: OfferedTaps | None = None
 
     def begin_interval(self, capability: Capability, *, afresh: bool) -> None:
         """Standing setpoints stay, and the tap changers react. `afresh` starts them from the net's own positions."""
         self.is_tracking = False
-        self.move_taps(capability, afresh=afresh)
+        if self.relays and not afresh:
+            self.solver = self._model.solver(self.taps, capability)
+        else:
+            self.move_taps(capability, afresh=afresh)
         self._forget_region()
 
     def move_taps(self, capability: Capability, *, afresh: bool) -> None:
+        """To where they regulate the baseline. Taps on offer stay while a setpoint stands, which may need them."""
         taps = self._model.initial_taps if afresh else self.taps
         self.taps, self.solver = self._model.settle(taps, capability, self.vm_pu)
+        if self._offers_taps:
+            self._offered = OfferedTaps(self._model, self.taps, capability)
+            if _asks(self.setpoint):
+                self.taps = taps
+
+    def step_relays(self, time_ms: int) -> bool:
+        """Says whether a tap has moved."""
+        before, self.taps = self.taps, self.relays.act(time_ms, self.taps) if self.relays else self.taps
+        return self.taps != before
 
     def notice_disturbance(self, capability: Capability) -> None:
-        self.solver = self._model.solver(self.taps, capability)
+        if self._offers_taps:
+            self.move_taps(capability, afresh=False)
+        else:
+            self.solver = self._model.solver(self.taps, capability)
         self._forget_region()
 
     def _forget_region(self) -> None:
@@ -71,12 +95,22 @@ class DsoOperator:
         if not ((setpoint := self.orders.take(time_ms)) or self.orders.lapse(time_ms)):
             return False
         self.setpoint = setpoint
-        self.is_tracking = setpoint is not None and (setpoint.p_mw is not None or setpoint.q_mvar is not None)
+        self.is_tracking = _asks(setpoint)
+        if self._offered and not self.is_tracking:
+            self.taps = self._offered.centre
         return True
 
     def keep(self, standing: Complexes, vm_pu: float) -> Point:
         """Where the units are to go without a setpoint to track: as near to `standing` as the limits allow."""
-        return self.solver.restore_feasibility(self.solver.variables(standing), vm_pu)
+        if not self._offered:
+            return self.solver.restore_feasibility(self.solver.variables(standing), vm_pu)
+
+        def attempt(solver: MvSolver, _: Sequence[Boundary]) -> tuple[Point, float]:
+            point = solver.restore_feasibility(solver.variables(standing), vm_pu)
+            moves = solver.injection(point.x) - standing
+            return point, float(np.abs(moves.real).sum() + _MW_PER_OWN_MVAR * np.abs(moves.imag).sum())
+
+        return self._choose_taps(self._offered, attempt)
 
     def track(self, vm_pu: float) -> Point:
         """Where the units are to go to meet the setpoint."""
@@ -87,7 +121,18 @@ class DsoOperator:
             q_mvar = float(np.nan_to_num(solver.solve(solver.baseline, vm_pu).draw.imag))
         else:
             q_mvar = setpoint.q_mvar - self.offset.imag
-        return deliver(solver, self._boundaries, p_mw, q_mvar, vm_pu)
+        if not self._offered:
+            return deliver(solver, self._boundaries, p_mw, q_mvar, vm_pu)
+
+        def attempt(solver: MvSolver, boundaries: Sequence[Boundary]) -> tuple[Point, float]:
+            point = deliver(solver, boundaries, p_mw, q_mvar, vm_pu)
+            return point, solver.given_up_mw(point, p_mw, q_mvar)
+
+        return self._choose_taps(self._offered, attempt)
+
+    def _choose_taps(self, offered: OfferedTaps, attempt: Attempt) -> Point:
+        self.taps, self.solver, point = offered.choose(self.taps, attempt)
+        return point
 
     def band_pu(self, point: Point, widest_pu: float, *, starting: bool) -> float:
         """How far the terminal voltage may end from a point's before the DSO wants to act again."""
@@ -114,7 +159,10 @@ class DsoOperator:
         low, high = self._hv_limits
         span, vm = self._settings.span_pu, self.vm_pu
         voltages = self._settings.vm_pu or [min(vm, high) - span, max(vm, low) + span]
-        region, self._boundaries = trace_region(self.solver, voltages, vm, all_slices=True)
+        if self._offered:
+            region = self._offered.region(voltages, vm)
+        else:
+            region, self._boundaries = trace_region(self.solver, voltages, vm, all_slices=True)
         self.has_region = not region.is_empty
         return offer_of(self.name, region)
 
@@ -135,6 +183,7 @@ class DsoOperator:
             "taps": list(self.taps),
             "vm_pu": self.vm_pu,
             "offers": self._offers,
+            "relays": self.relays and self.relays.save(),
         }
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -142,3 +191,9 @@ class DsoOperator:
         self.offset = complex(*state.get("offset", ()))
         self.setpoint = state["setpoint"] and Setpoint.model_validate(state["setpoint"])
         self.taps, self.vm_pu, self._offers = tuple(state["taps"]), state["vm_pu"], state["offers"]
+        if self.relays:
+            self.relays.restore(state["relays"])
+
+
+def _asks(setpoint: Setpoint | None) -> bool:
+    return setpoint is not None and (setpoint.p_mw is not None or setpoint.q_mvar is not None)

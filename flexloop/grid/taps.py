@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -24,10 +25,16 @@ class TapControl(Settings):
 
     automatic: bool = True
     """False leaves them at the net's positions."""
+    mode: Literal["baseline", "relay", "offered"] = "baseline"
+    """Regulate the baseline's busbar voltage once an interval; act on the measured one; or widen the region."""
     setpoint_pu: float | None = Field(default=None, ge=0.8, le=1.2)
     """For the MV busbar. Default: the transformer's `tap_setpoint_pu`, or else the middle of the busbar's limits."""
     dead_band_pu: float | None = Field(default=None, gt=0, le=0.2)
     """On either side of the setpoint. Default: three quarters of a tap step."""
+    delay_s: float = Field(default=30.0, ge=0.1, le=1e6)
+    """For a relay: how long the busbar is out of its dead band before the first step."""
+    step_delay_s: float = Field(default=10.0, ge=0.1, le=1e6)
+    """For a relay: the time between further steps in the same direction."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,12 @@ class TapChanger:
     low: float
     high: float
     raising: int  # the change of position that raises the MV voltage
+
+    def step(self, position: float, vm_pu: float) -> int:
+        """The change of position that a busbar voltage calls for, if the range allows it. NaN calls for none."""
+        error = vm_pu - self.setpoint_pu
+        step = self.raising * (int(error < -self.dead_band_pu) - int(error > self.dead_band_pu))
+        return step if self.low <= position + step <= self.high else 0
 
 
 @dataclass(frozen=True)

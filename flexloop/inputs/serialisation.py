@@ -3,8 +3,6 @@
 import functools
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import pandapower as pp
@@ -12,23 +10,12 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from flexloop.files import replacing
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net, copied
 
 # Importing pandapower sets this, by way of pandera. With it, pyarrow stores a local time as if it were UTC.
 os.environ.pop("PYARROW_IGNORE_TIMEZONE", None)
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """Gives a path to write to, which then takes `path`'s place in one step, so no reader sees half a file."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.draft")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def write_net(net: Net, path: Path) -> None:

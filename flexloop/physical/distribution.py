@@ -65,6 +65,9 @@ class DistributionSystem:
             grid.is_supplied = message.supplied
             if self._step >= 0:
                 grid.account(time_ms)
+        if message.settled and operator.relays:
+            operator.relays.measure(time_ms, operator.taps, grid.busbar_vm_pu())
+            self._next_ms = time_ms
 
     def override(self, values: Mapping[str, float]) -> None:
         self._disturbed |= self._units.override(values)
@@ -84,8 +87,8 @@ class DistributionSystem:
             vm_pu = (operator.setpoint and operator.setpoint.vm_pu) or vm_pu
             if not operator.is_tracking:
                 self._units.release()
-        times = self._clock.next_start_ms(time_ms), self._units.next_event_ms, operator.orders.next_ms
-        self._next_ms = min(time for time in times if time is not None)
+        times = self._units.next_event_ms, operator.orders.next_ms, operator.relays.next_ms if operator.relays else None
+        self._next_ms = min(time for time in (self._clock.next_start_ms(time_ms), *times) if time is not None)
         if changed:
             self.grid.equipment.expect_change()
         if changed or self._must_act:
@@ -101,6 +104,7 @@ class DistributionSystem:
     def _advance(self, time_ms: int) -> bool:
         """Lets events and profiles take their course, and says whether they changed anything."""
         disturbed, self._disturbed = self._units.happen(time_ms) or self._disturbed, False
+        disturbed |= self.operator.step_relays(time_ms)
         self._model.switch(self._units.switched)
         if (step := self._clock.step(time_ms)) != self._step:
             self._step = step

@@ -119,7 +119,7 @@ class SimulatedMvGrid:
         solver, x = self._actual
         point, voltage = solver.solve_with_voltages(x, self.vm_pu)
         vm_pu = solver.grid.network.bus_vm_pu(voltage)[[changer.busbar for changer in self._grid.tap_changers]]
-        return list(vm_pu if self.is_supplied and point.solved else vm_pu * np.nan)
+        return vm_pu.tolist() if self.is_supplied and point.solved else [np.nan] * len(vm_pu)
 
     def _at_terminal(self, point: Point) -> dict[str, Any]:
         if not self.is_supplied:

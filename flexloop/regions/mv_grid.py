@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexloop.arrays import Complexes
+from flexloop.arrays import Complexes, Floats
 from flexloop.errors import InputError
 from flexloop.grid.network import Network
 from flexloop.grid.tables import Net, with_switching
@@ -74,6 +74,12 @@ class MvGrid:
     def solver(self, taps: Taps, capability: Capability) -> MvSolver:
         return MvSolver(self._factorised(taps), capability)
 
+    def no_load_vm_pu(self, taps: Taps) -> Floats:
+        """Of each tap changer's busbar, with 1 pu at the terminal; 0 without supply."""
+        grid = self._factorised(taps)
+        node = grid.network.bus_node[[changer.busbar for changer in self.tap_changers]]
+        return np.where(node >= 0, np.abs(grid.circuit.no_load[grid.topology.place[node]]), 0.0)
+
     def factorise_taps(self) -> None:
         """Ahead of time: every position that the tap changers reach together, or one step apart."""
         changers = self.tap_changers
@@ -122,7 +128,5 @@ class MvGrid:
         moved = []
         for changer, position in zip(self.tap_changers, taps, strict=True):
             node = network.bus_node[changer.busbar]
-            error = float(abs(voltage[node])) - changer.setpoint_pu if node >= 0 else 0.0
-            step = changer.raising * ((error < -changer.dead_band_pu) - (error > changer.dead_band_pu))
-            moved.append(float(position + step) if changer.low <= position + step <= changer.high else position)
+            moved.append(position + changer.step(position, float(abs(voltage[node])) if node >= 0 else np.nan))
         return tuple(moved)

@@ -165,6 +165,14 @@ class MvSolver:
         point = self._nearest(self.baseline, start, complex(p_mw or 0.0, q_mvar), price, vm_pu)
         return point if point.feasible else self.restore_feasibility(point.x, vm_pu)
 
+    def given_up_mw(self, point: Point, p_mw: float | None, q_mvar: float) -> float:
+        """What `deliver` minimises: the units' moves in P, and the miss of the setpoint at its price."""
+        moved_mw = float(np.abs(point.x - self.baseline)[::2].sum())
+        if p_mw is None:
+            return moved_mw + MAX_MW_PER_MVAR * abs(point.draw.imag - q_mvar)
+        miss = abs(point.draw.real - p_mw) + abs(point.draw.imag - q_mvar)
+        return moved_mw + _FIRM * max(miss - 2 * ACCURACY_MVA, 0.0)
+
     def probe(self, through: Complexes, normal: Complexes, vm_pu: Floats, start: Floats, accuracy: float) -> Floats:
         """How far short of each point the region ends, on the line along its normal. NaN where no end was found."""
         objective = Objective(0.0, 0j, 0j, 1j * _FIRM, True, boundary.MARGIN, 0.0, accuracy, enough=-accuracy)

@@ -22,7 +22,7 @@ def trace_region(
     More slices are traced where the given ones are far apart, and near where the region ends. They shape the inner
     form, and are among the region's slices only if `all_slices` is set.
     """
-    starts = solver.interior(_levels(voltages))
+    starts = solver.interior(slice_voltages(voltages))
     if not any(start.feasible for start in starts):
         starts += _search_between(solver, starts)
     starts.sort(key=lambda start: start.vm_pu)
@@ -43,7 +43,7 @@ def operating_point(point: Point) -> OperatingPoint | None:
     return OperatingPoint(point.draw.real, point.draw.imag, point.vm_pu) if point.solved else None
 
 
-def _levels(voltages: Sequence[float]) -> list[float]:
+def slice_voltages(voltages: Sequence[float]) -> list[float]:
     given = sorted(set(voltages))
     levels = given[:1]
     for low, high in pairwise(given):

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from flexloop.errors import InputError
-from flexloop.inputs.serialisation import replacing
+from flexloop.files import replacing
 from flexloop.results.batches import batches
 from flexloop.results.elements import given_names, read_elements
 from flexloop.results.folder import Run, manifest_of

@@ -3,7 +3,7 @@
 import json
 from pathlib import Path
 
-from flexloop.inputs.serialisation import replacing
+from flexloop.files import replacing
 from flexloop.regions.region import Region
 
 FORMAT = 1

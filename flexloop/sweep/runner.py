@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from flexloop.errors import writing_to
-from flexloop.inputs.serialisation import replacing
+from flexloop.files import replacing
 from flexloop.results.folder import MANIFEST, Run
 from flexloop.results.report import write_report
 from flexloop.sweep.cases import Case

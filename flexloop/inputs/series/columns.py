@@ -87,7 +87,7 @@ class Matcher:
         assigned, problems = dict(chosen(self._net, "profiles", tables, settings.type, units)), Problems()
         for name, match in gens.items():
             with problems.collect(f'profiles.element."{name}": '):
-                assigned["gen", self._names.index("gen", match["label"], match["grid"] or "")] = settings.element[name]
+                assigned[self._names.find("gen", match["label"], match["grid"] or "")] = settings.element[name]
         problems.stop()
         return assigned
 
@@ -106,7 +106,7 @@ class Matcher:
         if not sheet.headers[column].isdecimal() or not (logged := logged_as(sheet.path, sheet.page)):
             return None
         result, table, quantity = logged
-        index, measure = self._names.index(table, sheet.headers[column]), Measure.of(quantity[2:])
+        (table, index), measure = self._names.find(table, sheet.headers[column]), Measure.of(quantity[2:])
         assert measure
         scaling = float(self._net[table].scaling[index]) if result else 1.0  # which a result includes already
         return _use(table, index, measure, 1 / (scaling or 1.0))
@@ -133,8 +133,8 @@ class Matcher:
             )
         if letter not in ("", "e" if measure.is_energy else measure.quantity[0], measure.quantity[0]):
             raise InputError(f"{letter.upper()} cannot be in {measure.symbol}.")
-        index = self._names.index(match["table"], match["label"], match["grid"] or "")
-        return _use(match["table"], index, measure, measure.scale)
+        table, index = self._names.find(match["table"], match["label"], match["grid"] or "")
+        return _use(table, index, measure, measure.scale)
 
 
 def _use(table: str, index: int, measure: Measure, scale: float) -> Use:

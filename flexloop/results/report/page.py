@@ -13,7 +13,7 @@ import numpy as np
 from markupsafe import Markup
 
 from flexloop.errors import InputError
-from flexloop.inputs.serialisation import replacing
+from flexloop.files import replacing
 
 # Told apart with any common colour blindness, and in grey print.
 BLUE, ORANGE, GREEN, PURPLE, RED, GREY = "#1b6ca8", "#e08a1e", "#1a9272", "#8a5fb0", "#c62f3b", "#8793a0"
