@@ -1,5 +1,7 @@
-"""Congested intervals of simbench-day: against one central optimum by IPOPT, and with ten times the DSOs."""
+"""Congested intervals of simbench-day: against IPOPT, with jitter, from a cold start, and with ten times the DSOs."""
 
+import subprocess
+import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -12,6 +14,7 @@ from benchmarks.ipopt import Ipopt
 from flexloop.grid.profiles import Schedule
 from flexloop.grid.split import split
 from flexloop.grid.units import Units
+from flexloop.physical.links import Links
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.runner import execute
 
@@ -44,12 +47,36 @@ def ten_times(study):
     return replace(study, inputs=replace(inputs, net=net, parts=split(net), profiles=profiles))
 
 
+def with_jitter(study):
+    links = Links(delay_s=0.4, jitter_s=0.2)
+    return replace(study, scenario=study.scenario.model_copy(update={"links": links}))
+
+
+def start_up(folder):
+    """A whole process for one interval, against one that only imports pandapower."""
+
+    def seconds(*arguments):
+        started = time.perf_counter()
+        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
+        return time.perf_counter() - started
+
+    command = "-m", "flexloop", "run", "--set", "time.steps=1", "--overwrite", "--out", str(folder)
+    ours, peer = np.min([(seconds(*command), seconds("-c", "import pandapower")) for _ in range(2)], axis=0)
+    return (
+        "Run of one interval: times importing pandapower, at most",
+        ours / peer,
+        2,
+        f"{ours:.1f} s against {peer:.1f} s",
+    )
+
+
 def measure():
     with tempfile.TemporaryDirectory() as folder:
         study = congested_study()
         run = execute(study, Path(folder, "15"))
         optimum, seconds = central_optimum(run, study)
         large = execute(ten_times(congested_study(steps=6)), Path(folder, "150"))
+        jittery = execute(with_jitter(study), Path(folder, "jitter")).steps[1:].median(numeric_only=True)
         # The first interval also settles the taps.
         small, many = (one.steps[1:].median(numeric_only=True) for one in (run, large))
         curtailed = f"curtails {run.steps.curtailed_mw[NOON]:.2f} MW, IPOPT {optimum:.2f} MW"
@@ -59,10 +86,17 @@ def measure():
             (
                 "Controller: times as fast as one IPOPT solve",
                 1000 * seconds / small.decision_ms,
-                25,
+                100,
                 f"{small.decision_ms:.1f} ms against {seconds:.2f} s; {curtailed}",
             ),
-            ("Whole interval: times as fast", 1000 * seconds / small.wall_ms, 3, f"{small.wall_ms:.0f} ms: {stages}"),
+            ("Whole interval: times as fast", 1000 * seconds / small.wall_ms, 12, f"{small.wall_ms:.0f} ms: {stages}"),
+            (
+                "With jitter on all links: times the time, at most",
+                jittery.wall_ms / small.wall_ms,
+                2,
+                f"{jittery.wall_ms:.0f} ms, with {jittery.iterations:.0f} dispatches",
+            ),
+            start_up(Path(folder, "one")),
             (
                 "150 DSOs in place of 15: times the time, at most",
                 many.wall_ms / small.wall_ms,

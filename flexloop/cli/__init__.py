@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it is called, so that `--help` is quick."""
 
+import gc
 import io
 import pkgutil
 import sys
@@ -43,6 +44,7 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0 when the work is done, 2 for bad input, and 1 when a run broke off."""
+    gc.set_threshold(50_000)  # the default sweeps the imports' objects again and again, for a seventh of the start
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows has a code page that lacks most letters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

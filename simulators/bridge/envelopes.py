@@ -52,7 +52,7 @@ class Answer(_Envelope):
 
 
 def read_answer(frame: bytes) -> list[tuple[int | None, Answer]]:
-    """An outsider's clock and numbering are not trusted: a restart or a slip would block all its later messages."""
+    """A peer's clock and numbering are not trusted: a restart or a slip would block all its later messages."""
     answer = Answer.model_validate_json(frame, strict=True)
     messages = [message.model_copy(update={"sequence": answer.sequence}) for message in answer.messages]
     return [(answer.sequence, answer.model_copy(update={"messages": messages}))]
