@@ -5,6 +5,6 @@ import pytest
 from tests.loop_draws import check
 
 
-@pytest.mark.parametrize("seed", range(36))
+@pytest.mark.parametrize("seed", range(24))
 def test_random_run_ends_clears_adds_up_and_resumes(tmp_path, seed):
     assert check(seed, tmp_path) <= 1

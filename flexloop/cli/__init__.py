@@ -44,7 +44,7 @@ def _options(
 
 def main(arguments: list[str] | None = None) -> None:
     """Exits with 0 when the work is done, 2 for bad input, and 1 when a run broke off."""
-    gc.set_threshold(50_000)  # the default sweeps the imports' objects again and again, for a seventh of the start
+    gc.set_threshold(50_000)  # the default sweeps the imports' objects again and again, for a twentieth of the start
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe on Windows has a code page that lacks most letters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
