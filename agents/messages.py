@@ -4,6 +4,7 @@ Times are simulated milliseconds since the run began. `sequence` grows with each
 A DSO's P and Q are what its grid draws; elements such as "sgen.3" keep pandapower's signs.
 """
 
+import operator
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
@@ -12,6 +13,8 @@ _Count = Annotated[int, Field(ge=0, lt=2**63)]
 _Power = Annotated[float, Field(ge=-1e6, le=1e6)]
 _Voltage = Annotated[float, Field(ge=0, le=3)]
 _Coefficient = Annotated[float, Field(ge=-1e9, le=1e9)]
+# Left out while it is empty, so that a peer which does not know the field never meets it.
+_Controls = Annotated[dict[str, _Power], Field(exclude_if=operator.not_)]
 
 PLAUSIBLE_VM_PU = (0.5, 1.5)
 MAX_MVA = 1e4  # beyond any one connection point; such a figure is in the wrong unit, or garbage
@@ -91,7 +94,7 @@ class Measurement(_Message):
     loading_percent: dict[str, _Power]
     """By branch, such as "line.3"."""
     units: dict[str, tuple[_Power, _Power]]
-    """(p_mw, q_mvar) of the sgens, loads and storages in the HV grid."""
+    """(p_mw, q_mvar) of the sgens, loads and storages in the HV grid, and of gens whose P can change."""
     available: dict[str, tuple[_Power, _Power]] = {}
     """What controllable units would run at without setpoints, where that differs."""
     capped: list[str] = []
@@ -111,6 +114,8 @@ class Measurement(_Message):
     """For those storages: the least and the most p_mw that their energy allows in this interval."""
     silent: list[str] = []
     """The DSOs and HV units that do not answer setpoints. flexloop fills it in for the controller."""
+    controls: _Controls = {}
+    """Where the TSO's own controls stand: each transformer's tap_pos, shunt's step and gen's vm_pu, by element."""
 
 
 class Setpoint(_Order):
@@ -131,6 +136,8 @@ class PlantSetpoints(_Order):
     kind: Literal["plants"] = "plants"
     setpoints: dict[str, tuple[_Power | None, _Power | None]]
     """(p_mw, q_mvar) by element; null follows the profile."""
+    controls: _Controls = {}
+    """A new tap_pos, step or vm_pu for the TSO's own controls, by element. They stay there, and never lapse."""
 
 
 class Exchange(_Message):
@@ -184,6 +191,8 @@ class Injections(_Message):
     """Branches that the scenario's events have switched off."""
     in_service: list[str] = []
     """The reverse."""
+    controls: _Controls = {}
+    """Where the TSO's own controls are to stand. Only those that the measurement reports count as moved."""
 
 
 Message = Offer | Measurement | Setpoint | PlantSetpoints | Exchange | Terminal | Injections

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from flexloop.grid.controls import Kind
 from flexloop.grid.taps import TapControl
 from flexloop.settings import Settings
 
@@ -15,6 +16,8 @@ class ControllerSettings(Settings):
     """Regions as convex forms, as trapezoids at the measured voltage, or as cells in P × V; or no control at all."""
     convex: Literal["inner", "hull"] = "inner"
     """The LP's form of a region: "inner" can be delivered in full, the paper's "hull" cannot."""
+    controls: list[Kind] = Field(default_factory=list)
+    """The TSO's own controls that take part: tap changers and phase shifters, switched shunts, and gens."""
     segments: int = Field(default=6, ge=1, le=200)
     """The MILPs' number of strips along P. Along V there is one between each two slices."""
     max_iterations: int = Field(default=6, ge=1, le=100)

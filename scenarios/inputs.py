@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from flexloop.errors import InputError
+from flexloop.grid.gens import mark_controlled_gens
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.profiles import Profiles, Schedule
@@ -63,6 +64,8 @@ def load_inputs(scenario: Scenario) -> Inputs:
             start, steps = _span_without_profiles(scenario.time)
     if net is not None:
         mark_profiled_gens(net, profiles.targets if profiles else ())
+        if "gens" in scenario.controller.controls:
+            mark_controlled_gens(net)
         with problems.collect():
             notes += set_flexibility(net, scenario.flexibility, profiles)
         closing = _closing(scenario, net)

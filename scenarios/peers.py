@@ -10,9 +10,9 @@ from typing import Any
 
 from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.tso.choice import choose_controller
-from flexloop.agents.tso.policy import Policy
+from flexloop.agents.tso.policy import Policy, plant_names
 from flexloop.errors import RunError
-from flexloop.grid.units import Units
+from flexloop.grid.controls import Controls
 from flexloop.physical.distribution import DistributionSystem
 from flexloop.scenarios.peer_checks import connections, home_of, keys_of, rating_of
 from flexloop.scenarios.peer_settings import Connection, Hardware
@@ -129,13 +129,15 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
     if isinstance(connection := connections(scenario)[name], Hardware):
         return emulators.EmulatedDevice(free_running=connection.match == "latest")
     if name == "grid":
-        return emulators.EmulatedGrid(parts.tso, parts.terminals)
+        return emulators.EmulatedGrid(parts.tso, parts.terminals, Controls.of(parts.tso, scenario.controller.controls))
     if name == "controller":
         settings = scenario.controller.model_copy(update={"computing_s": 0.0})  # the run charges it
         return emulators.EmulatedController(
             lambda: (
-                Policy(parts.terminals, Units.of(parts.tso).names, clock, settings, scenario.response),
-                choose_controller(parts.tso, parts.terminals, clock, settings, scenario.prices),
+                Policy(parts.terminals, plant_names(parts.tso, settings), clock, settings, scenario.response),
+                choose_controller(
+                    parts.tso, parts.terminals, clock, settings, scenario.prices, None, scenario.security
+                ),
             )
         )
     net = parts.dsos[dso := name.removeprefix("dso.")]

@@ -6,6 +6,7 @@ from pydantic import Field, field_validator
 
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, DsoSettings, Event, Response
+from flexloop.grid.outages import Security
 from flexloop.inputs.grids.settings import FlexibilitySettings, GridSettings
 from flexloop.inputs.series.settings import ProfileSettings
 from flexloop.physical.hv_flow import PowerFlowSettings
@@ -43,6 +44,7 @@ class Scenario(Settings):
     time: TimeSettings = TimeSettings()
     flexibility: FlexibilitySettings = FlexibilitySettings()
     controller: ControllerSettings = ControllerSettings()
+    security: Security | None = None
     prices: Prices = Prices()
     dsos: DsoSettings = DsoSettings()
     response: Response = Response()

@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.scenarios.inputs import Inputs, load_inputs
+from flexloop.scenarios.operation import operation_notes, outage_problems
 from flexloop.scenarios.peer_checks import peer_problems
 from flexloop.scenarios.peer_settings import Connection
 from flexloop.scenarios.schema import Scenario
@@ -67,8 +68,13 @@ class Study:
 
 def prepare(scenario: Scenario) -> Study:
     inputs = load_inputs(scenario)
-    if problems := [*_unknown_names(scenario, inputs), *peer_problems(scenario, inputs.parts)]:
+    if problems := [
+        *_unknown_names(scenario, inputs),
+        *peer_problems(scenario, inputs.parts),
+        *outage_problems(scenario, inputs),
+    ]:
         raise InputError(*problems)
+    inputs = replace(inputs, notes=(*inputs.notes, *operation_notes(scenario, inputs.parts.tso)))
     time = scenario.time.model_copy(update={"start": inputs.start.to_pydatetime(), "steps": inputs.steps})
     return Study(scenario.model_copy(update={"time": time}), inputs)
 
@@ -107,7 +113,7 @@ def _unknown_names(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
         for name in (name for name in names if name not in dsos):
             yield f"{key}: there is no DSO {name!r}.{suggestion(name, dsos)} `flexloop check` lists them."
     for name in (name for name in scenario.prices.plant if name not in plants):
-        yield f"prices.plant: {name!r} is no sgen, load or storage of the HV grid."
+        yield f"prices.plant: {name!r} is no sgen, load or storage of the HV grid, and no gen that takes part."
     for k, event in enumerate(scenario.events):
         if not holds(inputs.net, event.element):
             yield f"events[{k}].element: the grid has no {event.element}."

@@ -10,6 +10,7 @@ from mosaik.async_scenario import AsyncWorld
 
 from flexloop.agents.clock import milliseconds
 from flexloop.agents.tso.custom import UserController
+from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.physical.equipment import connection_point
@@ -171,19 +172,21 @@ class _Builder:
             GridSimulator, "grid", HERE if scenario.external.grid else scenario.placement.grid
         )
         outside = ExternalGrid(**self._outside("grid")) if scenario.external.grid else None
-        return await simulator.Grid(**params, outside=outside)
+        return await simulator.Grid(
+            **params, controls=scenario.controller.controls, security=scenario.security, outside=outside
+        )
 
     async def _controller(self, user: UserController | None) -> Any:
         scenario, parts = self._study.scenario, self._study.inputs.parts
         given: object = user
         if scenario.external.controller:
-            plants = Units.of(parts.tso).names
-            given = ExternalController(dsos=parts.dsos, plants=plants, **self._outside("controller"))
+            plants, controls = Units.of(parts.tso).names, Controls.of(parts.tso, scenario.controller.controls)
+            given = ExternalController(dsos=parts.dsos, plants=plants, controls=controls, **self._outside("controller"))
         place = scenario.placement.controller if given is None else HERE
         simulator = await self._start(ControllerSimulator, "controller", place)
         settings = {"settings": scenario.controller, "prices": scenario.prices, "response": scenario.response}
         return await simulator.Controller(
-            net=Prepared(parts.tso), terminals=parts.terminals, controller=given, **settings
+            net=Prepared(parts.tso), terminals=parts.terminals, controller=given, security=scenario.security, **settings
         )
 
     async def _close(self, step: int, sink: Sink) -> None:

@@ -8,8 +8,9 @@ from flexloop.agents.messages import Measurement, Offer
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, Response
 from flexloop.agents.tso.choice import choose_controller
-from flexloop.agents.tso.policy import Policy
-from flexloop.grid.units import Units
+from flexloop.agents.tso.policy import Policy, plant_names
+from flexloop.grid.gens import mark_controlled_gens
+from flexloop.grid.outages import Security
 from flexloop.simulators.adapter import Adapter, Inputs, received
 from flexloop.simulators.params import as_net, as_settings, as_terminals
 
@@ -17,13 +18,13 @@ _EID = "controller"
 
 
 class ControllerSimulator(Adapter):
-    """Model `Controller(net, terminals, settings=None, prices=None, response=None, controller=None)`.
+    """Model `Controller(net, terminals, settings=None, prices=None, response=None, controller=None, security=None)`.
 
     Its net need not be the simulated one. `controller` is a user's object, in place of `settings.method`.
     """
 
     MODEL = "Controller"
-    PARAMS = ("net", "terminals", "settings", "prices", "response", "controller")
+    PARAMS = ("net", "terminals", "settings", "prices", "response", "controller", "security")
     OUTPUTS = ("setpoints",)
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
@@ -31,8 +32,13 @@ class ControllerSimulator(Adapter):
         settings = as_settings(ControllerSettings, params.get("settings"))
         terminals, prices = as_terminals(params["terminals"], net), as_settings(Prices, params.get("prices"))
         response = as_settings(Response, params.get("response"))
-        self._policy = Policy(terminals, Units.of(net).names, self._clock, settings, response)
-        self._controller = choose_controller(net, terminals, self._clock, settings, prices, params.get("controller"))
+        security = as_settings(Security, params["security"]) if params.get("security") else None
+        if "gens" in settings.controls:
+            mark_controlled_gens(net)
+        self._policy = Policy(terminals, plant_names(net, settings), self._clock, settings, response)
+        self._controller = choose_controller(
+            net, terminals, self._clock, settings, prices, params.get("controller"), security
+        )
         return entity
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:

@@ -5,7 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from flexloop.agents.messages import Exchange, PlantSetpoints
 from flexloop.agents.prices import Prices
-from flexloop.agents.settings import Event, Response
+from flexloop.agents.settings import ControllerSettings, Event, Response
+from flexloop.grid.gens import mark_controlled_gens
+from flexloop.grid.outages import Security
 from flexloop.physical.hv_flow import PowerFlowSettings
 from flexloop.physical.hv_grid import HvGrid
 from flexloop.physical.hv_sources import Measured
@@ -21,7 +23,8 @@ _EID = "grid"
 class GridSimulator(Adapter):
     """Model `Grid(net, terminals)`, and as options `profiles`, `response`, `events`, `devices`, `prices`, `power_flow`.
 
-    `terminals` gives each DSO's bus. With `outside`, another program solves the grid.
+    `terminals` gives each DSO's bus. `controls` is as `controller.controls` in a scenario, and `security` as that
+    table. With `outside`, another program solves the grid.
     """
 
     MODEL = "Grid"
@@ -34,6 +37,8 @@ class GridSimulator(Adapter):
         "devices",
         "prices",
         "power_flow",
+        "controls",
+        "security",
         "outside",
     )
     INPUTS = ("inbox", "overrides", "measured")
@@ -43,6 +48,9 @@ class GridSimulator(Adapter):
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         entity, net = self._entity(num, _EID), as_net(params["net"])
         self._outside: ExternalGrid | None = params.get("outside")
+        controls = as_settings(ControllerSettings, {"controls": params.get("controls", [])}).controls
+        if "gens" in controls:
+            mark_controlled_gens(net)
         self._grid = HvGrid(
             net,
             as_terminals(params["terminals"], net),
@@ -53,6 +61,8 @@ class GridSimulator(Adapter):
             [as_settings(Event, event) for event in params.get("events", ())],
             params.get("devices", ()),
             as_settings(PowerFlowSettings, params.get("power_flow")),
+            controls,
+            as_settings(Security, params["security"]) if params.get("security") else None,
             outside=self._outside is not None,
         )
         self._grid.warm_up()

@@ -8,6 +8,8 @@ from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso.controller import Controller
 from flexloop.agents.tso.custom import CustomController, UserController
 from flexloop.agents.tso.optimiser import Optimiser
+from flexloop.grid.controls import Controls
+from flexloop.grid.outages import Security
 from flexloop.grid.tables import Net
 
 
@@ -18,8 +20,11 @@ def choose_controller(
     settings: ControllerSettings,
     prices: Prices,
     given: Controller | UserController | None = None,
+    security: Security | None = None,
 ) -> Controller:
     """The given one, or else the one that `settings.method` names."""
+    if isinstance(given, Controller):
+        return given
     if given is not None:
-        return given if isinstance(given, Controller) else CustomController(given, net, terminals, prices)
-    return Controller() if settings.method == "none" else Optimiser(net, terminals, clock, settings, prices)
+        return CustomController(given, net, terminals, prices, Controls.of(net, settings.controls))
+    return Controller() if settings.method == "none" else Optimiser(net, terminals, clock, settings, prices, security)

@@ -6,6 +6,7 @@ from enum import Flag, auto
 from typing import Any
 
 from flexloop.agents.messages import Measurement, Offer, PlantSetpoints, Setpoint, is_voltage
+from flexloop.grid.controls import Controls
 
 Order = Setpoint | PlantSetpoints
 Addressee = str | None  # a DSO's name, or None for the HV plants
@@ -79,6 +80,7 @@ def last_to_each(orders: Iterable[Order]) -> list[Order]:
 
 
 def releases(order: Order) -> bool:
+    """Whether it leaves nothing standing that could lapse."""
     return not order.setpoints if isinstance(order, PlantSetpoints) else order.p_mw is None and order.q_mvar is None
 
 
@@ -86,10 +88,11 @@ def release(to: Addressee) -> Order:
     return PlantSetpoints(setpoints={}) if to is None else Setpoint(dso=to)
 
 
-def order_fault(order: Order, dsos: Collection[str], plants: Collection[str]) -> str | None:
+def order_fault(order: Order, dsos: Collection[str], plants: Collection[str], controls: Controls) -> str | None:
     """Why an order cannot be sent."""
     if isinstance(order, PlantSetpoints):
-        return next((f"the HV grid has no {name}" for name in sorted(order.setpoints) if name not in plants), None)
+        unknown = (f"the HV grid has no {name}" for name in sorted(order.setpoints) if name not in plants)
+        return next(unknown, None) or controls.fault(order.controls)
     if order.dso not in dsos:
         return f"there is no DSO {order.dso}"
     return None if order.vm_pu is None or is_voltage(order.vm_pu) else f"vm_pu is {order.vm_pu}"

@@ -12,6 +12,7 @@ from flexloop.agents.messages import Measurement, Offer, PlantSetpoints, Setpoin
 from flexloop.agents.prices import Prices
 from flexloop.agents.tso.controller import Briefing, Controller, Decision, Order, order_fault
 from flexloop.errors import InputError, RunError
+from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net, copied
 from flexloop.grid.units import Units
 
@@ -39,8 +40,10 @@ def name_of(controller: UserController) -> str:
 class CustomController(Controller):
     """Whatever the user's object raises or wrongly returns ends the run under its name."""
 
-    def __init__(self, user: UserController, net: Net, terminals: Mapping[str, int], prices: Prices) -> None:
-        self._user, self._name = user, name_of(user)
+    def __init__(
+        self, user: UserController, net: Net, terminals: Mapping[str, int], prices: Prices, controls: Controls
+    ) -> None:
+        self._user, self._name, self._controls = user, name_of(user), controls
         self._dsos, self._plants = set(terminals), set(Units.of(net).names)
         if hasattr(user, "start"):
             self._call("start", _annotated(net, terminals, prices))
@@ -53,7 +56,7 @@ class CustomController(Controller):
         for order in (orders := list(answer or ())):
             if not isinstance(order, Order):
                 raise self._error(f"returned a {type(order).__name__}, which is no Setpoint or PlantSetpoints")
-            if fault := order_fault(order, self._dsos, self._plants):
+            if fault := order_fault(order, self._dsos, self._plants, self._controls):
                 raise self._error(f"returned a setpoint that cannot be sent: {fault}")
         return Decision([order.model_copy(deep=True) for order in orders], computed=bool(orders))
 

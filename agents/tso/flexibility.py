@@ -9,13 +9,14 @@ from scipy.spatial import ConvexHull, QhullError
 
 from flexloop.agents.messages import Offer
 from flexloop.agents.settings import ControllerSettings
-from flexloop.arrays import Complexes, Floats
+from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.regions.convex import THICKNESS_MVA, Polytope, area, as_complex
 from flexloop.regions.mv_solver import MAX_MW_PER_MVAR
 from flexloop.regions.segments import cells, trapezoids
 
 _UNBOUNDED_MVA = 1e4
 _ON_EDGE_MVA = 1e-3
+_BEARABLE_MVA = 0.1  # by so much a baseline may lie outside the polygon, and still be within the true region
 _ROUGH = 0.01  # of the P range
 _FILLED = 0.75  # of its hull; a crescent that fills less is hardly wider than it is bent
 
@@ -58,6 +59,29 @@ class Flexibility:
     def room(self, draw: complex, vm_pu: float) -> Floats:
         """How far inside each half-space a point is."""
         return np.asarray(self.halfspaces[:, 3] - self.halfspaces[:, :3] @ [draw.real, draw.imag, vm_pu])
+
+    def bears_baseline(self, vm_pu: float) -> bool:
+        on_power = self.halfspaces[:, :2].any(axis=1)
+        return bool(self.room(self.baseline, vm_pu)[on_power].min(initial=0) > -_BEARABLE_MVA)
+
+    @property
+    def _export_edge(self) -> Bools:
+        """The half-spaces that limit the export, and give up little P for Q."""
+        return np.asarray(np.abs(self.halfspaces[:, 1]) < -self.halfspaces[:, 0] * MAX_MW_PER_MVAR)
+
+    def exports_all(self, vm_pu: float) -> bool:
+        """Whether the baseline lies on that edge: the DSO need not curtail, and cannot export more."""
+        return bool(abs(self.room(self.baseline, vm_pu)[self._export_edge].min(initial=np.inf)) < _BEARABLE_MVA)
+
+    def with_edge_moved_out(self) -> Floats:
+        """The half-spaces, with that edge as far out as the true region's may be."""
+        return self.halfspaces + np.outer(self._export_edge, [0, 0, 0, _BEARABLE_MVA])
+
+    def is_near_baseline(self, draw: complex) -> bool:
+        """In P, by no more than that edge may lie inside the truth."""
+        return abs(draw.real - self.baseline.real) < _BEARABLE_MVA + _ROUGH * (self.high - self.low).real * bool(
+            self.pieces
+        )
 
     def is_uncurtailed(self, draw: complex, vm_pu: float) -> bool:
         """Whether the point exports all that the region allows at its Q, and gives up little P for that Q."""

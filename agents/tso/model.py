@@ -10,16 +10,19 @@ from flexloop.agents.messages import Measurement
 from flexloop.agents.prices import Prices
 from flexloop.agents.tso.flexibility import Flexibility, flat
 from flexloop.arrays import Bools, Complexes, Floats, Ints
-from flexloop.dispatch.problem import Problem, Resources
-from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
+from flexloop.dispatch.problem import OwnControls, Problem, Resources
+from flexloop.grid.controls import Controls
 from flexloop.grid.network import Network
-from flexloop.grid.powerflow import Flow, PowerFlow
+from flexloop.grid.outages import Security
+from flexloop.grid.powerflow import Flow
 from flexloop.grid.storages import within_energy
-from flexloop.grid.tables import Net, with_switching
+from flexloop.grid.tables import Net
+from flexloop.grid.topology import Topology
 from flexloop.grid.units import Capability, Units
 
 _CIRCLE_SIDES = 48  # of the polygon inside an apparent-power circle; it gives away 0.2 % at most
-_AS_INJECTION = np.array([-1.0, -1.0, 1.0, 1.0])
+_PAYBACK_H = 1.0  # a move is paid once and saves for long, so it is weighed against so many hours
+AS_INJECTION = np.array([-1.0, -1.0, 1.0, 1.0])
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,20 @@ class Situation:
 
 
 class TsoModel:
-    def __init__(self, net: Net, terminals: Mapping[str, int], prices: Prices) -> None:
+    def __init__(
+        self,
+        net: Net,
+        terminals: Mapping[str, int],
+        prices: Prices,
+        controls: Controls,
+        security: Security | None,
+        interval_h: float,
+    ) -> None:
+        self.controls, self._security = controls, security
+        self._step_price = prices.of_controls(controls) / max(interval_h, _PAYBACK_H)
         self._net, self._terminals = net, dict(terminals)
         self.units = Units.of(net)
-        self._unit_price = prices.of_plants(self.units)
+        self._unit_price, self._gen_costs = prices.of_hv_units(net, self.units)
         self._dso_price = {name: prices.of_dso(name) for name in terminals}
         self._read: tuple[Measurement, Floats, Floats] | None = None
         self._switch({})
@@ -46,20 +59,19 @@ class TsoModel:
 
     @property
     def network(self) -> Network:
-        return self._power_flow.network
+        return self._topology.network
 
     def follow_topology(self, measurement: Measurement) -> None:
         told = dict.fromkeys(measurement.in_service, True) | dict.fromkeys(measurement.out_of_service, False)
-        if (switched := {name: on for name, on in told.items() if name in self.network.branches}) != self._switched:
+        if (
+            switched := {name: on for name, on in told.items() if name in self.network.branches}
+        ) != self._topology.switched:
             self._switch(switched)
 
     def _switch(self, switched: dict[str, bool]) -> None:
-        network = Network.of(with_switching(self._net, switched))
-        self._switched, self._power_flow = switched, PowerFlow(network)
+        self._topology = Topology(self._net, switched, self.controls, self._security)
+        network = self._topology.network
         self._node = {name: int(network.bus_node[network.bus_position[bus]]) for name, bus in self._terminals.items()}
-        bus = dict(zip(network.bus_node[::-1].tolist(), network.buses[::-1].tolist(), strict=True))
-        self._limit_names = [f"bus.{bus[node]}" for node in network.monitored.nodes.tolist()]
-        self._limit_names += [network.branches[k] for k in network.end_branch.tolist()]
 
     def read(self, measurement: Measurement) -> tuple[Floats, Floats]:
         """The measured voltages and loadings in the model's order; NaN where there are none."""
@@ -68,13 +80,17 @@ class TsoModel:
             self._read = measurement, vm_pu, _in_order(measurement.loading_percent, self.network.branches)
         return self._read[1:]
 
-    def limit_name(self, limit: int) -> str:
-        return self._limit_names[limit]
-
     def situation(
-        self, measurement: Measurement, offered: Mapping[str, Flexibility], stuck: Collection[str]
+        self,
+        measurement: Measurement,
+        offered: Mapping[str, Flexibility],
+        stuck: Collection[str],
+        under_way: Mapping[str, float],
     ) -> Situation:
-        """DSOs that offer nothing, and plants that are stuck, stay as they were measured."""
+        """DSOs that offer nothing, and plants and controls that are stuck, stay as they were measured.
+
+        The other controls count as being where an order that is `under_way` puts them.
+        """
         network, units, node = self.network, self.units, self._node
         power = _powers(measurement.units, units, units.power)
         available = _powers(measurement.available, units, power)
@@ -87,25 +103,52 @@ class TsoModel:
         readings = {name: measurement.dsos[name] for name in node if name in measurement.dsos}
         drawn = {name: complex(reading.p_mw, reading.q_mvar) for name, reading in readings.items()}
         dsos = [name for name in readings if name in offered and node[name] >= 0]
-        resources = self._resources({name: offered[name] for name in dsos}, node, plants, capability.take(plants))
+        resources = self._resources({name: offered[name] for name in dsos}, node, plants, capability)
         injection = np.append([-drawn[name] for name in dsos], (power * units.sign)[plants]).astype(np.complex128)
         total = network.fixed_injection + network.gather(network.unit_node, power * units.sign)
         total -= network.gather(
             np.array([node[name] for name in drawn], np.int64), np.array([*drawn.values()], complex)
         )
-        flow = self._power_flow.solve(total)
-        bias = self._bias(measurement, flow)
+        setting = self.controls.setting(measurement.controls, self.controls.initial)
+        power_flow = self._topology.power_flow(setting)
+        flow = power_flow.solve(total)
+        bias = flow.network.bias(flow.voltage, *self.read(measurement)) if flow else 0.0  # makes up for a wrong model
         background = total - network.gather(resources.node, injection)
         bounds = network.monitored.floor - bias, network.monitored.ceiling - bias
-        problem = Problem(self._power_flow, background, resources, *bounds)
+        own = self._own_controls(setting, flow, stuck, under_way)
+        problem = Problem(power_flow, background, resources, *bounds, own, self._topology.outages)
+        if own and (ordered := problem.at(own.present)) is not problem:
+            problem, flow = ordered, ordered.flow(injection, flow)
         return Situation(problem, injection, flow, dsos, plants, [*dsos, *(units.names[k] for k in plants)])
 
+    def outage_excess(self, measurement: Measurement) -> float:
+        """Over the worst limit after any outage from the measured state, in tolerances."""
+        if not self._security:
+            return -np.inf
+        situation = self.situation(measurement, {}, (), {})
+        return situation.problem.outage_excess(situation.flow) if situation.flow else np.inf
+
+    def _own_controls(
+        self, measured: Floats, flow: Flow | None, stuck: Collection[str], under_way: Mapping[str, float]
+    ) -> OwnControls | None:
+        """A gen that is beyond its Q limits already may stay there, but go no further."""
+        if not (steering := self._topology.steering):
+            return None
+        controls, q_range = self.controls, steering.gen_q_range
+        held = np.array([any(one.name in stuck for one in group) for group in controls.elements])
+        present = np.where(held, measured, controls.setting(under_way, measured))
+        low, high = np.where(held, measured, controls.bounds)
+        if flow and len(steering.gen_node):
+            q_mvar = flow.gen_q_mvar()[steering.gen_node]
+            q_range = np.array([np.minimum(q_range[0], q_mvar), np.maximum(q_range[1], q_mvar)])
+        return OwnControls(steering, present, measured, low, high, self._step_price, q_range)
+
     def _resources(
-        self, dsos: Mapping[str, Flexibility], node: Mapping[str, int], plants: Ints, capability: Capability
+        self, dsos: Mapping[str, Flexibility], node: Mapping[str, int], plants: Ints, of_all: Capability
     ) -> Resources:
-        offers = list(dsos.values())
+        offers, capability = list(dsos.values()), of_all.take(plants)
         prices = [self._dso_price[name] for name in dsos]
-        halfspaces = {k: one.constraints * _AS_INJECTION for k, one in enumerate(offers)}
+        halfspaces = {k: one.constraints * AS_INJECTION for k, one in enumerate(offers)}
         for k in np.flatnonzero(np.isfinite(capability.max_q_per_p) | np.isfinite(capability.max_s_mva)).tolist():
             halfspaces[len(offers) + k] = _capability_halfspaces(capability, k)
         return Resources(
@@ -116,20 +159,8 @@ class TsoModel:
             price=np.append(prices, self._unit_price[plants]),
             halfspaces=halfspaces,
             pieces={k: [_as_injection(piece) for piece in one.pieces] for k, one in enumerate(offers) if one.pieces},
+            redispatch=self._gen_costs.at(of_all).among(plants, len(offers)) if self._gen_costs else None,
         )
-
-    def _bias(self, measurement: Measurement, flow: Flow | None) -> Floats:
-        """What the grid shows beyond the model at the same injections, per limit. It makes up for a wrong model."""
-        network = self.network
-        if flow is None:
-            return np.zeros(len(network.monitored.ceiling))
-        vm_pu, loading = self.read(measurement)
-        by_node = np.zeros(network.size)
-        seen = network.watched & np.isfinite(vm_pu)
-        by_node[network.bus_node[seen]] = (vm_pu - network.bus_vm_pu(flow.voltage))[seen] / VOLTAGE_TOLERANCE_PU
-        by_branch = (loading - network.loading_percent(flow.voltage)) / LOADING_TOLERANCE_PERCENT
-        by_branch[np.isnan(by_branch)] = 0
-        return np.append(by_node[network.monitored.nodes], by_branch[network.end_branch])
 
 
 def _as_injection(corners: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,14 @@ from flexloop.agents.tso.flexibility import Flexibility
 from flexloop.agents.tso.model import Situation, TsoModel
 from flexloop.agents.tso.policy import conditions
 from flexloop.agents.tso.setpoints import SHORT_MVA
+from flexloop.agents.tso.yardstick import EdgeYardstick
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
 from flexloop.dispatch.optimise import ACCURACY, optimise, stay_near
-from flexloop.dispatch.problem import Plan
+from flexloop.dispatch.problem import Plan, Problem
+from flexloop.dispatch.security import OUTAGE_ACCURACY
+from flexloop.dispatch.stepping import take_steps
+from flexloop.grid.controls import Controls
+from flexloop.grid.outages import Security
 from flexloop.grid.tables import Net
 
 _GOOD_ENOUGH = 0.3  # tolerances by which the grid may be worse than planned before the controller goes again
@@ -34,7 +39,7 @@ class _Interval:
     step: int
     dispatched: bool = False
     firm: bool = False  # after a miss, no DSO's P is left free
-    stuck: set[str] = field(default_factory=set)  # plants that did not follow their setpoints
+    stuck: set[str] = field(default_factory=set)  # plants and controls that did not follow their setpoints
     regions: dict[str, tuple[int, Flexibility | None]] = field(default_factory=dict)  # with their offers' sequences
     notes: dict[str, Any] = field(default_factory=lambda: {"linearisations": 0})
 
@@ -46,6 +51,7 @@ class _Expectation(BaseModel):
     offers: dict[str, int]  # their sequences
     moves: dict[str, tuple[float, float]] = {}  # from the baseline, by resource
     excess: float = _HOPELESS
+    outage_excess: float = _HOPELESS
     vm_pu: list[float] = []  # 0 for a bus without supply
     loading_percent: list[float] = []
 
@@ -58,10 +64,19 @@ class Optimiser(Controller):
     """
 
     def __init__(
-        self, net: Net, terminals: Mapping[str, int], clock: Clock, settings: ControllerSettings, prices: Prices
+        self,
+        net: Net,
+        terminals: Mapping[str, int],
+        clock: Clock,
+        settings: ControllerSettings,
+        prices: Prices,
+        security: Security | None = None,
     ) -> None:
         self._clock, self._settings, self._dsos = clock, settings, list(terminals)
-        self._model, self._solver = TsoModel(net, terminals, prices), Model()
+        self._model = TsoModel(
+            net, terminals, prices, Controls.of(net, settings.controls), security, clock.interval_ms / 3.6e6
+        )
+        self._solver = Model()
         self._last: _Expectation | None = None
         self._interval = _Interval(-1)
         self._lagging = False  # whether setpoints have been seen to take time
@@ -86,10 +101,14 @@ class Optimiser(Controller):
         excess = self._model.network.excess(*self._model.read(measurement)) if measurement.converged else np.inf
         fresh = any(offer.sequence != last.offers.get(name) for name, offer in briefing.offers.items())
         is_new = measurement.sequence != last.measurement.sequence
-        missed = briefing.settled and is_new and excess > (0.0 if fresh else last.excess) + _GOOD_ENOUGH
+        outage_excess = self._model.outage_excess(measurement) if measurement.converged else -np.inf
+        shortfall = (
+            max(excess, outage_excess) if fresh else max(excess - last.excess, outage_excess - last.outage_excess)
+        )
+        missed = briefing.settled and is_new and shortfall > _GOOD_ENOUGH
         # The second half of the interval's dispatches is kept for violations.
         spare = briefing.dispatches_left > self._settings.max_iterations // 2
-        if not ((briefing.cause or missed) and (spare or excess > 1)):
+        if not ((briefing.cause or missed) and (spare or max(excess, outage_excess) > 1)):
             return None
         if missed and not briefing.cause:
             self._learn(briefing)
@@ -148,11 +167,12 @@ class Optimiser(Controller):
 
     def _dispatch(self, briefing: Briefing) -> list[Order]:
         interval, measurement, regions = self._interval, briefing.measurement, self._regions(briefing)
-        situation = self._model.situation(measurement, regions, {*interval.stuck, *measurement.silent})
+        stuck, under_way = {*interval.stuck, *measurement.silent}, setpoints.controls_under_way(briefing)
+        situation = self._model.situation(measurement, regions, stuck, under_way)
         interval.notes["dsos_inflexible"] = len(self._dsos) - len(situation.dsos)
         basis = _Expectation(measurement=measurement, offers={k: one.sequence for k, one in briefing.offers.items()})
         try:
-            plan = _baseline_plan(situation, regions) or self._optimise(situation)
+            plan = _baseline_plan(situation, regions) or self._optimise(situation, regions)
         except SolverError as error:
             interval.notes["status"] = "time limit" if isinstance(error, SolverTimeoutError) else "failed"
             self._last = basis
@@ -167,27 +187,42 @@ class Optimiser(Controller):
         return orders
 
     def _expect(self, basis: _Expectation, situation: Situation, plan: Plan) -> None:
-        network, voltage, notes = self._model.network, plan.flow.voltage, self._interval.notes
+        network, voltage, notes = plan.flow.network, plan.flow.voltage, self._interval.notes
         moves = (plan.injection - situation.problem.resources.baseline).tolist()
         basis.moves = {name: (move.real, move.imag) for name, move in zip(situation.names, moves, strict=True) if move}
-        basis.excess = max(plan.excess, 0.0)
+        basis.excess, basis.outage_excess = max(plan.excess, 0.0), max(plan.outage_excess, 0.0)
         basis.vm_pu = np.fmax(network.bus_vm_pu(voltage), 0).tolist()
         basis.loading_percent = network.loading_percent(voltage).tolist()
         self._last = basis
         notes["linearisations"] += plan.linearisations
         if notes.get("status") != "time limit":
             notes["status"] = _status(plan)
-        notes["binding"] = sorted({self._model.limit_name(limit) for limit in plan.binding})
+        notes["binding"] = sorted({self._model.network.limit_names[limit] for limit in plan.binding})
 
-    def _optimise(self, situation: Situation) -> Plan:
+    def _optimise(self, situation: Situation, regions: Mapping[str, Flexibility]) -> Plan:
         problem, deadline = situation.problem, time.perf_counter() + self._settings.time_limit_s
         plan = optimise(problem, situation.injection, situation.flow, self._solver, self._settings.time_limit_s)
+        if self._model.controls.stepped.any():
+            plan = self._with_steps(problem, plan, EdgeYardstick(situation, regions, plan), deadline)
         if not (self._lagging and self._last and self._last.moves) or plan.timed_out:
             return plan
         moves = [complex(*self._last.moves.get(name, (0, 0))) for name in situation.names]
         return stay_near(
             problem, plan, problem.resources.baseline + moves, self._solver, deadline - time.perf_counter()
         )
+
+    def _with_steps(self, problem: Problem, plan: Plan, yardstick: EdgeYardstick, deadline: float) -> Plan:
+        """A plan that then needs no P is made again on the yardstick, to get only the Q that is really needed."""
+        plan = take_steps(problem, plan, yardstick, self._solver, deadline - time.perf_counter())
+        if self._interval.firm or problem.resources.pieces or plan.timed_out or not yardstick.moves_only_q(plan):
+            return plan
+        problem = replace(problem.at(plan.setting), resources=yardstick.resources)
+        try:
+            again = optimise(problem, plan.injection, plan.flow, self._solver, deadline - time.perf_counter())
+        except SolverError:
+            return plan
+        better = again.penalty <= plan.penalty and not again.timed_out and yardstick.cost(again) < yardstick.cost(plan)
+        return replace(again if better else plan, linearisations=plan.linearisations + again.linearisations)
 
 
 def _baseline_plan(situation: Situation, regions: Mapping[str, Flexibility]) -> Plan | None:
@@ -199,14 +234,14 @@ def _baseline_plan(situation: Situation, regions: Mapping[str, Flexibility]) -> 
     excess = float(problem.excess(flow).max(initial=-np.inf))
     vm_pu = np.abs(flow.voltage[problem.resources.node])
     bearable = excess <= ACCURACY and all(
-        _bears_baseline(regions[name], vm_pu[k]) for k, name in enumerate(situation.dsos)
+        regions[name].bears_baseline(vm_pu[k]) for k, name in enumerate(situation.dsos)
     )
-    return Plan(baseline, flow, excess, (), 0) if bearable or not len(baseline) else None
-
-
-def _bears_baseline(region: Flexibility, vm_pu: float) -> bool:
-    on_power = region.halfspaces[:, :2].any(axis=1)
-    return bool(region.room(region.baseline, vm_pu)[on_power].min(initial=0) > -2 * SHORT_MVA)
+    powerless = not (len(baseline) or problem.controls)
+    if not (bearable or powerless) or (
+        (outage_excess := problem.outage_excess(flow)) > OUTAGE_ACCURACY and not powerless
+    ):
+        return None
+    return Plan(baseline, flow, excess, (), 0, setting=problem.setting, outage_excess=outage_excess)
 
 
 def _status(plan: Plan) -> str:
@@ -214,4 +249,6 @@ def _status(plan: Plan) -> str:
         return "time limit"
     if plan.excess > 1:
         return "not clearable"
+    if plan.outage_excess > 1:
+        return "not securable"
     return "cleared" if plan.linearisations else "idle"

@@ -10,6 +10,9 @@ from flexloop.agents.messages import Measurement, Offer, Setpoint, parse_message
 from flexloop.agents.settings import ControllerSettings, Response
 from flexloop.agents.tso.controller import Addressee, Briefing, Cause, Decision, Order, last_to_each, releases
 from flexloop.agents.tso.order_book import OrderBook
+from flexloop.grid.controls import Controls
+from flexloop.grid.tables import Net
+from flexloop.grid.units import Units
 
 
 class _Agenda(BaseModel):
@@ -24,7 +27,7 @@ class Policy:
     """A step is `receive` for each message, `brief`, `conclude` if there was a briefing, and `follow_up`.
 
     The controller is asked about each new measurement, and about regions that come after their measurement.
-    `plants` names the units of the HV grid.
+    `plants` names the units of the HV grid, and the TSO's own controls.
     """
 
     def __init__(
@@ -197,6 +200,11 @@ class Policy:
             self._book.enter(order)
         if self._measurement:
             self._book.hear(self._measurement, self._measurement.time_ms)
+
+
+def plant_names(net: Net, settings: ControllerSettings) -> list[str]:
+    """All that gets its orders in `PlantSetpoints`."""
+    return list(dict.fromkeys([*Units.of(net).names, *Controls.of(net, settings.controls).position]))
 
 
 def conditions(measurement: Measurement) -> object:

@@ -11,6 +11,7 @@ from flexloop.grid.units import Units
 
 SHORT_MVA = 0.05  # whoever misses a setpoint by more could not deliver it
 _MOVED_MVA = 1e-3
+_SAME_SETTING = 1e-4
 
 _Pair = tuple[float | None, float | None]
 
@@ -45,7 +46,21 @@ def to_plants(
     for name in measurement.available.keys() & measurement.silent:
         power = complex(*measurement.units[name])
         setpoints[name] = _where_moved(power, power - complex(*measurement.available[name]))
-    return PlantSetpoints(setpoints=setpoints)
+    return PlantSetpoints(setpoints=setpoints, controls=_to_controls(situation, plan, briefing))
+
+
+def _to_controls(situation: Situation, plan: Plan, briefing: Briefing) -> dict[str, float]:
+    """All of them or none. An order on its way may yet be lost, or be overtaken by this one."""
+    if not (own := situation.problem.controls):
+        return {}
+    measured = own.controls.setting(briefing.measurement.controls, own.controls.initial)
+    moves = own.controls.values(plan.setting, measured) or controls_under_way(briefing)
+    return own.controls.values(plan.setting) if moves else {}
+
+
+def controls_under_way(briefing: Briefing) -> dict[str, float]:
+    last = briefing.standing.get(None)
+    return last.controls if isinstance(last, PlantSetpoints) and None not in briefing.confirmed else {}
 
 
 def as_measured(dso: str, measurement: Measurement) -> Setpoint:
@@ -60,26 +75,39 @@ def is_needless(order: Order, briefing: Briefing) -> bool:
     """A release need not go to someone who is released, or is being told so again and again."""
     to = addressee(order)
     last = briefing.standing.get(to)
+    if _controls(order):
+        return False
     return releases(order) and (last is None or (releases(last) and (to in briefing.confirmed or briefing.settled)))
 
 
 def change_nothing(orders: Iterable[Order], standing: Mapping[Addressee, Order]) -> bool:
     """Whether the orders are the standing ones, but for less than anyone is held to."""
     for order in orders:
-        new, old = _asked(order), _asked(standing.get(addressee(order)) or release(addressee(order)))
+        last = standing.get(addressee(order)) or release(addressee(order))
+        new, old = _asked(order), _asked(last)
+        if _off(_controls(order), _controls(last)):
+            return False
         if new.keys() != old.keys() or any(_differ(new[name], old[name]) for name in new):
             return False
     return True
 
 
 def not_followed(order: PlantSetpoints, measurement: Measurement) -> set[str]:
-    """The plants that are not where the order puts them."""
-    return {
+    """The plants and controls that are not where the order puts them."""
+    return _off(order.controls, measurement.controls) | {
         name
         for name, wanted in order.setpoints.items()
         for asked, seen in zip(wanted, measurement.units.get(name, wanted), strict=True)
         if asked is not None and seen is not None and abs(asked - seen) > SHORT_MVA
     }
+
+
+def _controls(order: Order) -> Mapping[str, float]:
+    return order.controls if isinstance(order, PlantSetpoints) else {}
+
+
+def _off(wanted: Mapping[str, float], found: Mapping[str, float]) -> set[str]:
+    return {name for name, value in wanted.items() if name not in found or abs(value - found[name]) > _SAME_SETTING}
 
 
 def _asked(order: Order) -> Mapping[str, _Pair]:

@@ -8,8 +8,9 @@ from importlib.util import find_spec
 import numpy as np
 
 from flexloop.arrays import Complexes
-from flexloop.audit.compare import Comparison, Finding, Quantity
+from flexloop.audit.compare import Comparison, Finding, Quantity, outage_findings
 from flexloop.audit.interval import Interval
+from flexloop.audit.outages import HvOutages, Trial
 from flexloop.audit.ownership import Ownership
 from flexloop.audit.resources import NoOptimumError, Resources
 from flexloop.errors import InputError
@@ -87,8 +88,10 @@ class Auditor:
         self._optimum = None
         if optimum:
             from flexloop.audit.optimum import CentralOptimum
+            from flexloop.audit.secure_optimum import SecureOptimum
 
             self._optimum = CentralOptimum()
+            self._secure = SecureOptimum(self._replay, self._ownership, self._optimum)
 
     def outcomes(self, steps: Sequence[int]) -> Iterator[Outcome]:
         rows = self._run.steps
@@ -98,15 +101,23 @@ class Auditor:
             row = rows[rows.step == state.step].to_dict("records")[0]
             interval = Interval.of(self._replay, state)
             findings = list(self._comparison.findings(interval, row))
-            yield Outcome(state.step, findings, self._gap(interval, _unfit(row, findings)))
+            trial = None
+            if self._run.scenario.get("security") and interval.solved and row["converged"]:
+                trial = HvOutages(self._replay, self._ownership, state, state.net).trial()
+                findings += outage_findings(trial, state.grid, row)
+            yield Outcome(state.step, findings, self._gap(interval, trial, _unfit(row, findings)))
 
-    def _gap(self, interval: Interval, unfit: str | None) -> Gap | None:
+    def _gap(self, interval: Interval, trial: Trial | None, unfit: str | None) -> Gap | None:
         if self._optimum is None:
             return None
         resources = Resources.of(self._replay, self._ownership, interval)
         run = Dispatch.of(resources, resources.recorded)
         try:
-            return Gap(run, Dispatch.of(resources, self._optimum.injection(interval.case, resources)), unfit)
+            if trial:
+                injection = self._secure.injection(interval, resources, trial)
+            else:
+                injection = self._optimum.injection(interval.case, resources)
+            return Gap(run, Dispatch.of(resources, injection), unfit)
         except NoOptimumError as reason:
             return Gap(run, None, f"no optimum: {reason}")
 
@@ -117,4 +128,6 @@ def _unfit(row: Row, findings: list[Finding]) -> str | None:
         return "the record disagrees with the whole grid"
     if not row["converged"]:
         return "the run's state has no power flow solution"
-    return "the run's state breaks a limit" if row["violated"] or row["dsos_violated"] else None
+    if row["violated"] or row["dsos_violated"]:
+        return "the run's state breaks a limit"
+    return "the run's state is not secure" if row["insecure"] else None

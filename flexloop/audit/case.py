@@ -36,6 +36,8 @@ class Case:
     load_shares: Complexes  # rows: the shares of P (real) and Q (imaginary) that go with 1, V and V²
     constant: Complexes  # injected at any voltage, by DSOs whose grids are not modelled
     bus_node: Ints  # in the order of the bus table; -1 without supply
+    end_current: sp.csr_array  # gives the currents into the live internal branches: at all from ends, then all to ends
+    end_row: dict[str, Ints]  # by table: the from row of each of its internal branches, or -1
 
     @classmethod
     def of(cls, net: Net, *, solved: bool, constant_wards: list[int]) -> "Case":
@@ -57,6 +59,8 @@ class Case:
         wards = net.ward.loc[constant_wards]
         draws = numbers(wards, "ps_mw") + 1j * numbers(wards, "qs_mvar")
         low, high = _voltage_limits(net, node, size)
+        live = internal["internal"]["branch_is"]
+        row = np.where(live, np.cumsum(live) - 1, -1)
         return cls(
             admittance=sp.csr_array(admittance * base),
             utilisation=_utilisation(bare, internal, sp.vstack(currents, format="csr")),
@@ -71,12 +75,23 @@ class Case:
             load_shares=np.array([1 + 1j - current - impedance, current, impedance]),
             constant=placement(node[net.bus.index.get_indexer(wards.bus)], size) @ -draws,
             bus_node=node,
+            end_current=sp.csr_array(sp.vstack(currents, format="csr") * base),
+            end_row={table: row[first:last] for table, (first, last) in bare._pd2ppc_lookups["branch"].items()},
             voltage=_voltage(net._ppc["bus"][:size] if solved else _with_dc_angles(internal)),
         )
 
     @property
     def size(self) -> int:
         return len(self.voltage)
+
+    def current_into(self, net: Net, ends: list[tuple[str, str, list[int]]]) -> sp.csr_array:
+        """The row that gives the sum of the currents into branch ends such as ("trafo", "hv", [3, 4])."""
+        chosen = np.zeros((1, self.end_current.shape[0]))
+        for table, side, indices in ends:
+            winding = ("hv", "mv", "lv").index(side) if table == "trafo3w" else 0
+            rows = self.end_row[table][winding * len(net[table]) + net[table].index.get_indexer(indices)]
+            chosen[0, rows[rows >= 0] + (side not in ("from", "hv")) * (chosen.size // 2)] = 1
+        return sp.csr_array(sp.csr_array(chosen) @ self.end_current)
 
     def load_factor(self) -> Complexes:
         """What the voltage makes of each node's P (real) and Q (imaginary)."""

@@ -9,6 +9,7 @@ import pandas as pd
 
 from flexloop.arrays import Floats
 from flexloop.audit.interval import Interval
+from flexloop.audit.outages import Trial
 from flexloop.audit.ownership import Area, DsoArea, Ownership, branch_names
 from flexloop.errors import InputError
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
@@ -30,6 +31,7 @@ HV_VOLTAGE = Quantity("HV voltage", "pu", _NEAR * VOLTAGE_TOLERANCE_PU)
 HV_LOADING = Quantity("HV loading", "%", _NEAR * LOADING_TOLERANCE_PERCENT)
 MV_VOLTAGE = Quantity("MV voltage", "pu", HV_VOLTAGE.tolerance)
 MV_LOADING = Quantity("MV loading", "%", HV_LOADING.tolerance)
+OUTAGE_LOADING = Quantity("Loading after outage", "%", HV_LOADING.tolerance)
 DRAW = Quantity("DSO draw", "MW or Mvar", 0.01)
 CURTAILMENT = Quantity("Curtailment", "MW", 0.001)
 CAPABILITY = Quantity("Beyond capability", "MVA", 0.001)
@@ -175,13 +177,23 @@ class Comparison:
         yield _finding(HV_LOADING, "hv_max_loading_percent", row["hv_max_loading_percent"], results.max_loading(tso))
 
 
+def outage_findings(trial: Trial, grid: Row, row: Row) -> Iterator[Finding]:
+    """`grid` and `row` are the interval's rows of `grid` and `steps`."""
+    yield _verdict("insecure", row["insecure"], trial.worst_excess)
+    recorded = set(() if grid["outages_left_out"] is None else grid["outages_left_out"])
+    for name in sorted(recorded.symmetric_difference(trial.left_out)):
+        yield _finding(VERDICT, f"{name} is left out", name in recorded, name not in recorded)
+    worst = trial.loading_percent.to_numpy(float).max() if trial.loading_percent.size else np.nan
+    yield _finding(OUTAGE_LOADING, "outage_max_loading_percent", row["outage_max_loading_percent"], worst)
+
+
 def _terminal(interval: Interval, name: str, area: DsoArea, results: _Results) -> Iterator[Finding]:
     net, row = interval.state.net, interval.state.dsos[name]
     yield _finding(HV_VOLTAGE, f"vm_pu of {name}", row["vm_pu"], results.vm_pu[area.terminal])
     if name not in interval.state.wards:
-        for column, result in (("p_mw", "p_{}_mw"), ("q_mvar", "q_{}_mvar")):
-            flows = [net[f"res_{table}"][result.format(side)].loc[rows].sum() for table, side, rows in area.feeds]
-            yield _finding(DRAW, f"{column} of {name}", row[column], sum(flows))
+        draw = area.draw(net)
+        for column, found in (("p_mw", draw.real), ("q_mvar", draw.imag)):
+            yield _finding(DRAW, f"{column} of {name}", row[column], found)
 
 
 def _mv_grid(row: Row, area: DsoArea, results: _Results) -> Iterator[Finding]:

@@ -28,7 +28,7 @@ class Interval:
     @classmethod
     def of(cls, replay: Replay, state: FinalState) -> "Interval":
         net, units = state.net, replay.units
-        solved, case = _solve(net, list(state.wards.values()))
+        solved, case = solve(net, list(state.wards.values()))
         in_service = np.concatenate([flags(rows, "in_service") for rows in unit_tables(net).values()])
         node = np.where(in_service, case.bus_node[net.bus.index.get_indexer(units.bus)], -1)
         devices = [device["element"] for device in replay.run.scenario["hardware"] if device["element"]]
@@ -59,11 +59,11 @@ def _capability(replay: Replay, step: int) -> Capability:
     return replace(own, low=low, high=high)
 
 
-def _solve(net: Net, wards: list[int]) -> tuple[bool, Case]:
+def solve(net: Net, wards: list[int]) -> tuple[bool, Case]:
     """pandapower makes a ward as voltage-dependent as the loads at its bus. A DSO's recorded draw must not be."""
     recorded = net.ward.copy()
     for _ in range(_WARD_ROUNDS):
-        solved, tried = _run_pandapower(net), net.ward
+        solved, tried = run_pandapower(net), net.ward
         net["ward"] = recorded
         case = Case.of(net, solved=solved, constant_wards=wards)
         node = case.bus_node[net.bus.index.get_indexer(recorded.bus[wards])]
@@ -75,7 +75,7 @@ def _solve(net: Net, wards: list[int]) -> tuple[bool, Case]:
     return solved, case
 
 
-def _run_pandapower(net: Net) -> bool:
+def run_pandapower(net: Net) -> bool:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # a diverging iteration warns of singular matrices and overflows

@@ -4,6 +4,7 @@ The program is the list in `_formulate`. Each family of variables or constraints
 a further state of the grid, such as that after an outage, is those functions again on another case.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import casadi as ca
@@ -35,16 +36,35 @@ class _Voltage:
     imag: Expression
 
 
+@dataclass(frozen=True)
+class Feed:
+    """A DSO's connection point: its node in the whole grid, and in the HV grid after an outage."""
+
+    before: int
+    after: int
+    current: sp.csr_array  # the row that gives the current into its grid, from the whole grid's voltages
+    recorded: complex  # its draw in the case after the outage
+
+
+@dataclass(frozen=True)
+class AfterOutage:
+    """The HV grid alone, with the limits that hold after the outage."""
+
+    case: Case
+    resources: Resources  # at this case's nodes
+    feeds: list[Feed]
+
+
 class CentralOptimum:
     def __init__(self) -> None:
         self._solver = Solver()
 
-    def injection(self, case: Case, resources: Resources) -> Complexes:
+    def injection(self, case: Case, resources: Resources, outages: Sequence[AfterOutage] = ()) -> Complexes:
         """Of all units. A gen that reaches a Q limit lets go of its voltage, so each such regime is a program."""
         regime, tried, solutions = _regime(case), set[bytes](), []
         while regime.tobytes() not in tried and len(tried) < _MAX_REGIMES:
             tried.add(regime.tobytes())
-            solutions.append(self._solver.solve(*_formulate(case, resources, regime)))
+            solutions.append(self._solver.solve(*_formulate(case, resources, regime, outages)))
             regime = _next_regime(case, regime, solutions[-1])
         best = min(solutions, key=lambda solution: (not solution.optimal, solution.objective))
         if best.status == "Infeasible_Problem_Detected":
@@ -57,7 +77,9 @@ class CentralOptimum:
         return injection
 
 
-def _formulate(case: Case, resources: Resources, regime: Ints) -> tuple[Program, list[Expression]]:
+def _formulate(
+    case: Case, resources: Resources, regime: Ints, outages: Sequence[AfterOutage]
+) -> tuple[Program, list[Expression]]:
     program = Program()
     units = _unit_powers(program, resources)
     _triangles(program, resources, units)
@@ -66,7 +88,27 @@ def _formulate(case: Case, resources: Resources, regime: Ints) -> tuple[Program,
     gens = _gen_powers(program, case, regime)
     _power_balance(program, case, voltage, _nodal(program, case, resources, units), gens)
     _current_limits(program, case, voltage)
+    for outage in outages:
+        _survive(program, outage, units, voltage)
     return program, [units.p, units.q, voltage.magnitude, gens.q]
+
+
+def _survive(program: Program, outage: AfterOutage, units: _Power, before: _Voltage) -> None:
+    """The same units, and each DSO's draw from the whole grid before. Gens keep the recorded state's regime."""
+    case, regime = outage.case, _regime(outage.case)
+    voltage, held = _voltages(program, case, regime), _gen_powers(program, case, regime)
+    if outage.feeds:
+        at, node = np.array([(feed.before, feed.after) for feed in outage.feeds]).T
+        recorded = np.array([feed.recorded for feed in outage.feeds])
+        real, imag = _product(program, sp.vstack([feed.current for feed in outage.feeds], format="csr"), before)
+        e, f = _rows(before.real, at), _rows(before.imag, at)
+        more = (
+            e * real + f * imag - program.parameter(recorded.real),
+            f * real - e * imag - program.parameter(recorded.imag),
+        )
+        held = _Power(held.p - _by_node(case, node, more[0]), held.q - _by_node(case, node, more[1]))
+    _power_balance(program, case, voltage, _nodal(program, case, outage.resources, units), held)
+    _current_limits(program, case, voltage)
 
 
 def _unit_powers(program: Program, resources: Resources) -> _Power:

@@ -27,6 +27,10 @@ class DsoArea(Area):
     terminal: int  # its position among the buses
     feeds: list[tuple[str, str, list[int]]]  # the branch ends at the terminal, such as ("trafo", "hv", [3, 4])
 
+    def draw(self, solved: Net) -> complex:
+        ends = [(solved[f"res_{table}"].loc[rows], side) for table, side, rows in self.feeds]
+        return complex(sum(one[f"p_{side}_mw"].sum() + 1j * one[f"q_{side}_mvar"].sum() for one, side in ends))
+
 
 @dataclass(frozen=True)
 class Ownership:

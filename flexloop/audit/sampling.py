@@ -40,7 +40,13 @@ def sample(steps: pd.DataFrame, count: int) -> list[int]:
 
 
 def _worst_first(steps: pd.DataFrame) -> list[int]:
-    failures = [steps.converged.eq(False), steps.violated.eq(True), steps.dsos_violated, steps.unsupplied_buses]
+    failures = [
+        steps.converged.eq(False),
+        steps.violated.eq(True),
+        steps.insecure.eq(True),
+        steps.dsos_violated,
+        steps.unsupplied_buses,
+    ]
     measures = [measure[measure > 0] for measure in (*failures, steps.curtailed_mw.round(3))]
     measures += [steps.hv_max_loading_percent, steps.hv_max_vm_pu, -steps.hv_min_vm_pu]
     ranks = pd.concat([measure.dropna().astype(float).rank(method="first", ascending=False) for measure in measures])

@@ -33,7 +33,7 @@ def total_lines(totals: Totals, held: int) -> Iterator[str]:
         yield f"\nFinal states of {totals.compared} of the run's {held} intervals, each held for its whole interval:"
         yield f"  curtailed MWh {_against(totals.run_mwh, totals.optimum_mwh)}"
         yield f"  cost {_against(totals.run_cost, totals.optimum_cost)}"
-        yield "  The optimum has the run's taps and switching, and its storages, devices and outside DSOs as recorded."
+        yield "  The optimum has the run's taps, shunts, gens, switching, storages, devices and outside DSOs."
     elif totals.left_out:
         yield "\nNo interval can be set against an optimum."
     yield from (f"  Not counted: {count} ({reason})." for reason, count in totals.left_out.items())

@@ -53,6 +53,8 @@ def _state(row: Row, totals: Counter[str]) -> Table:
         return "-" if row.get(key) is None else form.format(row[key])
 
     verdict = Text("VIOLATED", "bold red") if row["violated"] else Text("within limits", "green")
+    if row.get("insecure") and not row["violated"]:
+        verdict = Text("not N-1 secure", "yellow")
     voltages = f"{figure('hv_min_vm_pu', '{:.3f}')}-{figure('hv_max_vm_pu', '{:.3f}')} pu"
     grid: list[tuple[str, str | Text]] = [
         ("HV grid", verdict),
@@ -81,6 +83,10 @@ def show_summary(run: Run) -> None:
         ("Highest loading", "hv_max_loading_percent", "max", "{:.1f} %"),
     ):
         limits.add_row(label, *(form.format(steps[column + s].agg(extreme)) for s in ("_uncontrolled", "")))
+    if summary["steps_insecure"] is not None:
+        limits.add_row("Intervals insecure", "", f"{summary['steps_insecure']} of {len(steps)}")
+        if steps.outage_max_loading_percent.notna().any():
+            limits.add_row("Highest loading after an outage", "", f"{steps.outage_max_loading_percent.max():.1f} %")
     limits.add_row("Time in violation", "", f"{summary['violation_s']:.10g} s")
     limits.add_row("Curtailed energy", "", f"{summary['curtailed_mwh']:.2f} MWh")
     if summary["reactive_mvarh"]:
@@ -90,6 +96,8 @@ def show_summary(run: Run) -> None:
         limits.add_row("Load not served", "", f"{summary['unserved_mwh']:.4g} MWh")
     limits.add_row("Iterations", "", f"{summary['mean_iterations']:.2f} mean, {summary['max_iterations']} at most")
     for label, key in (
+        ("Tap moves", "tap_moves"),
+        ("Shunt moves", "shunt_moves"),
         ("Intervals with an MV violation", "steps_mv_violated"),
         ("Intervals without a power flow", "steps_not_converged"),
         ("Intervals at the time limit", "steps_time_limit"),

@@ -8,8 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.dispatch.controls import Steps
 from flexloop.dispatch.moves import Moves
 from flexloop.grid.powerflow import Flow
+from flexloop.grid.steering import Effects
 
 
 class Linear(NamedTuple):
@@ -33,6 +35,7 @@ class Case:
     moves: Moves
     floor: Floats
     ceiling: Floats
+    steps: Steps | None = None
 
     @cached_property
     def phasors(self) -> Complexes:
@@ -52,25 +55,69 @@ class Case:
         voltage = self.flow.voltage[nodes]
         weights = np.zeros((len(nodes), len(self.flow.voltage)), np.complex128)
         weights[np.arange(len(nodes)), nodes] = np.abs(voltage) / voltage
-        return self._linearised(weights)
+        linear = self._linearised(weights)
+        return self.with_steps(linear, (self.effects.voltage @ weights.T).real) if self.steps else linear
+
+    def gen_q_mvar(self, nodes: Ints) -> Linear:
+        """The Q of the gens at these nodes: that of v conj(Y v), less what other resources there inject."""
+        flow, (place, sign) = self.flow, self._places
+        v = flow.voltage
+        weights = 1j * v[nodes, None].conj() * dense_rows(flow.network.admittance, nodes)
+        weights[np.arange(len(nodes)), nodes] -= 1j * flow.current(v)[nodes].conj()
+        columns, coefficients, constant = self._linearised(weights)
+        constant += flow.gen_q_mvar()[nodes] - (weights @ v).real - self.to_baseline[2 * nodes + 1]
+        linear = Linear(columns, coefficients - sign * (place == 2 * nodes[:, None] + 1), constant)
+        return self.with_steps(linear, self.effects.q_mvar[:, nodes]) if self.steps else linear
 
     def component(self, quantities: Ints, direction: Complexes) -> Linear:
         """The part of each of these monitored quantities that lies along its unit phasor in `direction`."""
-        return self._linearised(_dense_rows(self.flow.network.monitored.matrix, quantities) * direction.conj()[:, None])
+        rows, turn = dense_rows(self.flow.network.monitored.matrix, quantities), direction.conj()
+        linear = self._linearised(rows * turn[:, None])
+        return self.with_steps(linear, (self.effects.monitored[:, quantities] * turn).real) if self.steps else linear
 
     def forecast(self, values: Floats) -> Complexes:
         """The monitored quantities at a solution, to first order. A voltage keeps its phase."""
-        network = self.flow.network
-        change = network.gather(self.moves.resources.node, self.moves.injection(values) - self.injection)
-        phasors = self.phasors + network.monitored.matrix @ self.flow.response(change)
+        phasors = self.phasors + self.flow.network.monitored.matrix @ self.flow.response(self.change(values))
+        if self.steps:
+            phasors += self.by_steps(values)
         return np.asarray(np.where(self.is_voltage, self.phase * (phasors * self.phase.conj()).real, phasors))
+
+    def change(self, values: Floats) -> Complexes:
+        """Of each node's injection, from this state to a solution."""
+        return self.flow.network.gather(self.moves.resources.node, self.moves.injection(values) - self.injection)
+
+    def by_steps(self, values: Floats) -> Complexes:
+        """What a solution's steps add to the monitored quantities."""
+        assert self.steps
+        return np.asarray(np.einsum("c,cq", self.steps.taken(values), self.effects.monitored[self.steps.free]))
 
     def _linearised(self, weights: Complexes) -> Linear:
         """Re(w · v) for each row w of `weights`."""
-        gradient, (place, sign) = self.flow.gradients(weights).view(np.float64), self._places
+        gradient = self.flow.gradients(weights)
         # Not `@`, whose threads take longer to wake than these sums do.
-        constant = np.einsum("rn,n", weights, self.flow.voltage).real + np.einsum("rn,n", gradient, self._to_baseline)
-        return Linear(self.moves.free, gradient.take(place, axis=1) * sign, constant)
+        constant = np.einsum("rn,n", weights, self.flow.voltage).real + np.einsum(
+            "rn,n", gradient.view(np.float64), self.to_baseline
+        )
+        return self.in_moves(gradient, constant)
+
+    def in_moves(self, gradient: Complexes, constant: Floats) -> Linear:
+        """From the derivatives ∂/∂p + j ∂/∂q by each node's injection, and the values at the baseline."""
+        place, sign = self._places
+        return Linear(self.moves.free, gradient.view(np.float64).take(place, axis=1) * sign, constant)
+
+    def with_steps(self, linear: Linear, per_step: Floats) -> Linear:
+        """`per_step` has a row for each control, and a column for each expression."""
+        assert self.steps
+        steps, slopes = self.steps, per_step[self.steps.free].T
+        columns = np.concatenate([linear.columns, steps.up, steps.down])
+        return Linear(
+            columns, np.hstack([linear.coefficients, slopes, -slopes]), linear.constant + slopes @ steps.to_present
+        )
+
+    @cached_property
+    def effects(self) -> Effects:
+        assert self.steps
+        return self.steps.own.steering.effects(self.flow, self.steps.own.setting)
 
     @cached_property
     def _places(self) -> tuple[Ints, Floats]:
@@ -80,12 +127,13 @@ class Case:
         return 2 * node + (effect.imag != 0), effect.real + effect.imag
 
     @cached_property
-    def _to_baseline(self) -> Floats:
+    def to_baseline(self) -> Floats:
+        """The change of each node's P and Q, from this state to the baseline."""
         resources = self.moves.resources
         return self.flow.network.gather(resources.node, resources.baseline - self.injection).view(np.float64)
 
 
-def _dense_rows(matrix: sp.csr_array, rows: Ints) -> Complexes:
+def dense_rows(matrix: sp.csr_array, rows: Ints) -> Complexes:
     """`matrix[rows].toarray()`, which takes scipy longer than all else that a few rows need."""
     first, lengths = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
     row = np.arange(len(rows)).repeat(lengths)

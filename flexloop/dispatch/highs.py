@@ -44,6 +44,16 @@ class Model:
         self.columns += count
         return np.arange(self.columns - count, self.columns, dtype=np.int32)
 
+    def set_costs(self, columns: Ints, cost: Floats) -> None:
+        _check(self._highs.changeColsCost(len(columns), columns, cost), "set costs")
+
+    def fix(self, column: int, value: float) -> None:
+        _check(self._highs.changeColBounds(column, value, value), "fix a column")
+
+    @property
+    def objective(self) -> float:
+        return float(self._highs.getObjectiveValue())
+
     def make_integer(self, columns: Ints) -> None:
         _check(
             self._highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8)), "set integers"

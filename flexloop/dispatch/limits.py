@@ -8,6 +8,7 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.highs import Model
+from flexloop.dispatch.outage_cases import OutageCases
 
 LIMIT_PENALTY = 1e3  # per tolerance, in units of the highest price
 BROKEN = 5e-3  # tolerances by which a forecast must break a limit to get it a row
@@ -24,8 +25,9 @@ class LimitRows:
     quantity: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     direction: Complexes = field(default_factory=lambda: np.empty(0, np.complex128))
     side: Floats = field(default_factory=lambda: np.empty(0))
+    at_once: int = _AT_ONCE
 
-    def extend(self, case: Case, phasors: Complexes, allowed: Floats | float, broken: float) -> int:
+    def extend(self, case: Case | OutageCases, phasors: Complexes, allowed: Floats | float, broken: float) -> int:
         """Takes in the limits that are near or broken and that no row covers, and counts them.
 
         It takes none unless one of them is exceeded by `broken` more than is allowed.
@@ -39,35 +41,47 @@ class LimitRows:
         if excess.max(initial=-np.inf) <= broken:
             return 0
         (new,) = (excess > -_NEAR).nonzero()
-        new = new[
-            np.argsort(-excess[new], kind="stable")[: max(_AT_ONCE, len(case.injection) // 4, len(self.quantity))]
-        ]
+        count = max(self.at_once, len(case.injection) // 4, len(self.quantity))
+        new = new[np.argsort(-excess[new], kind="stable")[:count]]
         self.quantity, self.side = np.concatenate([self.quantity, new]), np.concatenate([self.side, side[new]])
         self.direction = np.concatenate([self.direction, np.exp(1j * np.angle(phasors[new]))])
         return len(new)
 
 
-def keep_grid_limits(model: Model, case: Case, rows: LimitRows) -> Callable[[Floats], bool]:
+class CaseLimits:
     """floor - excess <= |g| <= ceiling + excess for each monitored quantity g, with a penalty on the excess."""
-    excess = np.full(len(case.ceiling), -1, np.int32)  # each quantity's column, once it has a row
 
-    def add_last(count: int) -> bool:
+    def __init__(self, model: Model, case: Case | OutageCases, rows: LimitRows, penalty: float) -> None:
+        self._model, self._case, self._rows, self._penalty = model, case, rows, penalty
+        self._excess = np.full(len(case.ceiling), -1, np.int32)  # each quantity's column, once it has a row
+        self._add_last(len(rows.quantity))
+
+    def extend(self, phasors: Complexes, allowed: Floats | float, broken: float) -> bool:
+        return self._add_last(self._rows.extend(self._case, phasors, allowed, broken))
+
+    def allowed(self, values: Floats) -> Floats:
+        """The excess that a solution pays for."""
+        return np.where(self._excess < 0, 0, values[self._excess])
+
+    def _add_last(self, count: int) -> bool:
         if count:
-            quantity = rows.quantity[-count:]
+            rows, excess, quantity = self._rows, self._excess, self._rows.quantity[-count:]
             new = sorted(set(quantity[excess[quantity] < 0].tolist()))
-            excess[new] = model.add_columns(np.full(len(new), LIMIT_PENALTY), 0.0, np.inf)
-            _add_rows(model, case, excess[quantity], quantity, rows.direction[-count:], rows.side[-count:])
+            excess[new] = self._model.add_columns(np.full(len(new), self._penalty), 0.0, np.inf)
+            _add_rows(self._model, self._case, excess[quantity], quantity, rows.direction[-count:], rows.side[-count:])
         return count > 0
 
-    def add_broken(values: Floats) -> bool:
-        return add_last(rows.extend(case, case.forecast(values), np.where(excess < 0, 0, values[excess]), BROKEN))
 
+def keep_grid_limits(model: Model, case: Case, rows: LimitRows) -> Callable[[Floats], bool]:
+    """The limits of the grid as it is."""
     rows.extend(case, case.phasors, 0.0, -_NEAR)
-    add_last(len(rows.quantity))
-    return add_broken
+    limits = CaseLimits(model, case, rows, LIMIT_PENALTY)
+    return lambda values: limits.extend(case.forecast(values), limits.allowed(values), BROKEN)
 
 
-def _add_rows(model: Model, case: Case, excess: Ints, quantity: Ints, direction: Complexes, side: Floats) -> None:
+def _add_rows(
+    model: Model, case: Case | OutageCases, excess: Ints, quantity: Ints, direction: Complexes, side: Floats
+) -> None:
     """A voltage is linearised along its present phase. A current keeps the tangent at which it was too large.
 
     So a current near zero, whose magnitude has no useful gradient, is never linearised.

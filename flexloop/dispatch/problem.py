@@ -1,12 +1,19 @@
 """What the dispatch is given, and what it returns. Powers are injections P + jQ, in MW and Mvar."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.grid.controls import Controls
+from flexloop.grid.gens import Redispatch
+from flexloop.grid.outages import UNLIMITED, Outages, Screening
 from flexloop.grid.powerflow import Flow, PowerFlow
+from flexloop.grid.steering import Steering
+
+Q_TOLERANCE_MVAR = 2.0  # in which a gen's excess over its Q limits counts
+OUTAGE_PENALTY = 1e2  # per tolerance after an outage, in units of the highest price
 
 
 @dataclass(frozen=True)
@@ -23,6 +30,7 @@ class Resources:
     # By resource, which must also be in `halfspaces`: convex pieces as corners (P, Q) or (P, Q, V), one of which
     # must hold the operating point. They make the program a MILP.
     pieces: dict[int, list[Floats]] = field(default_factory=dict)
+    redispatch: Redispatch | None = None  # for the gens whose P costs that, and has no price
 
     @cached_property
     def with_region(self) -> Ints:
@@ -31,11 +39,45 @@ class Resources:
 
     @cached_property
     def highest_price(self) -> float:
-        return float(max(self.price.real.max(initial=0), self.price.imag.max(initial=0))) or 1.0
+        prices = [self.price.real, self.price.imag]
+        if curves := self.redispatch:
+            reach = (self.high - self.low).real[curves.member]
+            prices.append(np.maximum(curves.rise, curves.fall) + curves.bend * reach)
+        return float(max(one.max(initial=0) for one in prices)) or 1.0
 
     def cost(self, injection: Complexes) -> float:
         change = injection - self.baseline
-        return float(self.price.real @ np.abs(change.real) + self.price.imag @ np.abs(change.imag))
+        cost = float(self.price.real @ np.abs(change.real) + self.price.imag @ np.abs(change.imag))
+        return cost + self.redispatch.cost(change.real) if self.redispatch else cost
+
+    def clip(self, injection: Complexes) -> Complexes:
+        low, high = self.low, self.high
+        return np.clip(injection.real, low.real, high.real) + 1j * np.clip(injection.imag, low.imag, high.imag)
+
+
+@dataclass(frozen=True)
+class OwnControls:
+    """The TSO's taps, shunts and voltage setpoints. The first four arrays are settings."""
+
+    steering: Steering
+    present: Floats  # from which moves count
+    setting: Floats  # at which the problem's power flow is
+    low: Floats
+    high: Floats
+    price: Floats  # of a step, per hour
+    q_range: Floats  # a row of the least and one of the most Q, at each of the steering's `gen_node`
+    cutoff: float = np.inf  # an objective above which whole steps are of no interest
+
+    @property
+    def controls(self) -> Controls:
+        return self.steering.controls
+
+    def cost(self, setting: Floats) -> float:
+        return float(self.price @ self.controls.moves(self.present, setting))
+
+    def q_excess(self, flow: Flow) -> Floats:
+        q_mvar = flow.gen_q_mvar()[self.steering.gen_node]
+        return np.asarray(np.maximum(q_mvar - self.q_range[1], self.q_range[0] - q_mvar) / Q_TOLERANCE_MVAR)
 
 
 @dataclass(frozen=True)
@@ -47,6 +89,22 @@ class Problem:
     resources: Resources
     floor: Floats
     ceiling: Floats
+    controls: OwnControls | None = None
+    outages: Outages | None = None
+    outage_penalty: float = OUTAGE_PENALTY
+    # The last screening, which the next step of the work usually asks for again.
+    _screened: list[tuple[Flow, Screening]] = field(default_factory=list, repr=False)
+
+    @property
+    def setting(self) -> Floats:
+        return self.controls.setting if self.controls else np.empty(0)
+
+    def at(self, setting: Floats) -> "Problem":
+        """With the TSO's controls at this setting."""
+        if not self.controls or np.array_equal(setting, self.setting):
+            return self
+        power_flow = self.controls.steering.power_flow(setting)
+        return replace(self, power_flow=power_flow, controls=replace(self.controls, setting=setting))
 
     def flow(self, injection: Complexes, near: Flow | None = None) -> Flow | None:
         total = self.background + self.power_flow.network.gather(self.resources.node, injection)
@@ -57,6 +115,38 @@ class Problem:
         magnitude = np.abs(flow.network.monitored.matrix @ flow.voltage)
         return np.asarray(np.maximum(magnitude - self.ceiling, self.floor - magnitude))
 
+    def solvable(self, outage: int | None = None) -> tuple[Complexes, Flow] | None:
+        """Where the grid collapses, as it is or after an outage: the baseline, drawn ever nearer to no exchange."""
+        for share in (1.0, 0.75, 0.5, 0.25, 0.0):
+            injection = self.resources.clip(share * self.resources.baseline)
+            flow = self.flow(injection)
+            if flow and self.outages and outage is not None:
+                (flow,) = self.power_flow.after_each([self.outages.each[outage]], flow)
+            if flow:
+                return injection, flow
+        return None
+
+    @property
+    def _bias(self) -> Floats:
+        return self.power_flow.network.monitored.ceiling - self.ceiling
+
+    def screen(self, flow: Flow) -> Screening | None:
+        if not self.outages:
+            return None
+        if not self._screened or self._screened[0][0] is not flow:
+            self._screened[:] = [(flow, self.outages.screen(self.power_flow, flow, self._bias))]
+        return self._screened[0][1]
+
+    def outage_excess(self, flow: Flow) -> float:
+        """Over the worst limit after any outage, in tolerances."""
+        return screening.worst_excess if (screening := self.screen(flow)) else -np.inf
+
+    def limits_after(self, outage: int) -> tuple[Floats, Floats]:
+        assert self.outages
+        ceiling = self.outages.ceiling - self._bias
+        ceiling[self.outages.each[outage].ends] = UNLIMITED
+        return self.outages.floor - self._bias, ceiling
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -66,3 +156,6 @@ class Plan:
     binding: tuple[int, ...]  # the monitored quantities that shaped the plan
     linearisations: int
     timed_out: bool = False
+    setting: Floats = field(default_factory=lambda: np.empty(0))  # of the TSO's own controls
+    outage_excess: float = -np.inf  # like `excess`, after any outage
+    penalty: float = 0.0  # for all that it breaks, in units of the highest price

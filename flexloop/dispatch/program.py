@@ -13,11 +13,14 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.cells import choose_pieces
+from flexloop.dispatch.controls import add_steps
+from flexloop.dispatch.gens import keep_gen_q, price_redispatch
 from flexloop.dispatch.halfspaces import HalfspaceRows, keep_in_halfspaces, link_voltages
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.limits import BROKEN, LimitRows, keep_grid_limits
 from flexloop.dispatch.moves import add_moves
-from flexloop.dispatch.problem import Problem
+from flexloop.dispatch.problem import Q_TOLERANCE_MVAR, OwnControls, Problem
+from flexloop.dispatch.security import Contingencies, keep_secure
 from flexloop.grid.powerflow import Flow
 
 _MAX_PASSES = 50
@@ -29,6 +32,9 @@ class Solution:
     forecast: Floats  # each monitored quantity's magnitude, by the linear model
     binding: Ints
     timed_out: bool
+    setting: Floats  # of the TSO's own controls
+    q_excess: Floats  # of the gens at each node, in tolerances
+    objective: float
 
 
 class Program:
@@ -38,26 +44,45 @@ class Program:
         self._problem, self._model = problem, model
         self._halfspaces, self._limits = HalfspaceRows(problem.resources), LimitRows()
 
-    def solve(self, flow: Flow, injection: Complexes, low: Complexes, high: Complexes, deadline: float) -> Solution:
+    def solve(
+        self,
+        flow: Flow,
+        injection: Complexes,
+        low: Complexes,
+        high: Complexes,
+        deadline: float,
+        contingencies: Contingencies | None = None,
+        own: OwnControls | None = None,
+    ) -> Solution:
+        """Without `own`, the TSO's controls stay where they are in `flow`."""
         problem, model = self._problem, self._model
         model.clear()
 
         moves = add_moves(model, problem.resources, low, high)
-        base = Case(flow, injection, moves, problem.floor, problem.ceiling)
+        price_redispatch(model, moves)
+        steps = add_steps(model, own, problem.resources.highest_price)
+        base = Case(flow, injection, moves, problem.floor, problem.ceiling, steps)
         vm = link_voltages(model, base)
         binaries = choose_pieces(model, moves, vm)
+        beyond_q = keep_gen_q(model, base, problem.controls)
         lazy = [
             keep_in_halfspaces(model, base, vm, self._halfspaces),
             keep_grid_limits(model, base, self._limits),
         ]
+        if contingencies:
+            lazy.append(keep_secure(model, base, contingencies, problem.outage_penalty))
 
         values = _solve_adding_rows(model, lazy, deadline)
+        if steps and steps.own.controls.stepped[steps.free].any() and model.objective <= steps.own.cutoff:
+            values = steps.make_whole(model, values, lambda: _solve_adding_rows(model, lazy, deadline))
         if len(binaries):  # the relaxation has found most rows, at a fraction of the price
             model.make_integer(binaries)
             values = _solve_adding_rows(model, lazy, deadline)
         forecast = np.abs(base.forecast(values))
-        room = np.minimum(base.ceiling - forecast, forecast - base.floor)
-        return Solution(moves.injection(values), forecast, np.flatnonzero(room < BROKEN), model.timed_out)
+        setting = steps.setting(values) if steps else (own or problem).setting
+        binding = np.flatnonzero(np.minimum(base.ceiling - forecast, forecast - base.floor) < BROKEN)
+        q_excess = values[beyond_q].sum(axis=1) / Q_TOLERANCE_MVAR
+        return Solution(moves.injection(values), forecast, binding, model.timed_out, setting, q_excess, model.objective)
 
 
 def _solve_adding_rows(model: Model, lazy: Sequence[Callable[[Floats], bool]], deadline: float) -> Floats:

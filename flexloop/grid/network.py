@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from pandapower.auxiliary import _init_runpp_options
 from pandapower.pd2ppc import _pd2ppc
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
-from pandapower.pypower.makeYbus import makeYbus
+from pandapower.pypower.makeYbus import branch_vectors, makeYbus
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.errors import InputError
@@ -41,12 +41,20 @@ class MonitoredLimits:
 
 @dataclass(frozen=True)
 class Links:
-    """The live branches, as far as start values need them: without load, v[start] = ratio × v[end]."""
+    """The live branches as pandapower has them inside. Without load, v[start] = ratio × v[end]."""
 
     start: Ints
     end: Ints
     ratio: Complexes
     weight: Floats  # the series admittance's magnitude
+    stamp: Complexes  # a row for each: the four entries that it adds to the admittance matrix, at `cells`
+    branch: Ints  # the line or transformer that it belongs to, or -1
+
+    @cached_property
+    def cells(self) -> tuple[Ints, Ints]:
+        """The rows and the columns of the stamps' entries."""
+        ends = np.column_stack([self.start, self.end])
+        return ends[:, [0, 0, 1, 1]], ends[:, [0, 1, 0, 1]]
 
 
 @dataclass(frozen=True)
@@ -119,7 +127,7 @@ class Network:
             end_loading=end_loading,
             end_branch=end_branch,
             unit_node=np.concatenate(list(unit_node.values())),
-            links=_links(case),
+            links=_links(net, case),
             stored_voltage=_stored_voltage(given, bus_node, count),
             stored_injection=generation + fixed_injection + _unit_injection(given, unit_node, count),
         )
@@ -151,6 +159,22 @@ class Network:
             ceiling=np.append(high[nodes] / VOLTAGE_TOLERANCE_PU, max_loading / LOADING_TOLERANCE_PERCENT),
             nodes=nodes,
         )
+
+    @cached_property
+    def limit_names(self) -> list[str]:
+        """The bus or branch of each monitored quantity."""
+        bus = dict(zip(self.bus_node[::-1].tolist(), self.buses[::-1].tolist(), strict=True))
+        voltages = [f"bus.{bus[node]}" for node in self.monitored.nodes.tolist()]
+        return voltages + [self.branches[k] for k in self.end_branch.tolist()]
+
+    def bias(self, voltage: Complexes, vm_pu: Floats, loading_percent: Floats) -> Floats:
+        """What measurements show beyond a solved state, for each monitored quantity. NaN is not measured."""
+        by_node = np.zeros(self.size)
+        seen = self.watched & np.isfinite(vm_pu)
+        by_node[self.bus_node[seen]] = (vm_pu - self.bus_vm_pu(voltage))[seen] / VOLTAGE_TOLERANCE_PU
+        by_branch = (loading_percent - self.loading_percent(voltage)) / LOADING_TOLERANCE_PERCENT
+        by_branch[np.isnan(by_branch)] = 0
+        return np.append(by_node[self.monitored.nodes], by_branch[self.end_branch])
 
     def gather(self, nodes: Ints, injection: Complexes) -> Complexes:
         """Sums injections by node, leaving out those at node -1."""
@@ -196,8 +220,9 @@ def _refuse_gens_among_dependent_loads(net: Net, bus: Floats, nodes: Ints) -> No
     dependent = bus[nodes][:, [idx_bus.CID_P, idx_bus.CZD_P]].any(axis=1) & (nodes >= 0)
     if len(gens := net.gen.index[flags(net.gen, GEN_IS_UNIT)][dependent]):
         raise InputError(
-            f"gen {some(gens)}: a gen cannot follow a profile at a bus with voltage-dependent loads. As it holds the "
-            "voltage there, set those loads' const_z_p_percent and const_i_p_percent to 0."
+            f"gen {some(gens)}: a gen cannot follow a profile at a bus with voltage-dependent loads, nor be "
+            "redispatched. As it holds the voltage there, set those loads' const_z_p_percent and "
+            "const_i_p_percent to 0."
         )
 
 
@@ -214,12 +239,27 @@ def _refuse_unsound_branches(net: Net, case: dict[str, Any]) -> None:
             )
 
 
-def _links(case: dict[str, Any]) -> Links:
+def _links(net: Net, case: dict[str, Any]) -> Links:
     branch = case["branch"].real
     start, end = branch[:, [idx_brch.F_BUS, idx_brch.T_BUS]].astype(np.int64).T
     tap = np.where(branch[:, idx_brch.TAP] == 0, 1.0, branch[:, idx_brch.TAP])
     weight = case["baseMVA"] / np.hypot(branch[:, idx_brch.BR_R], branch[:, idx_brch.BR_X])
-    return Links(start, end, tap * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT])), weight)
+    to_to, from_from, from_to, to_from = branch_vectors(case["branch"], len(branch))
+    stamp = case["baseMVA"] * np.column_stack([from_from, from_to, to_from, to_to])
+    ratio = tap * np.exp(1j * np.radians(branch[:, idx_brch.SHIFT]))
+    return Links(start, end, ratio, weight, stamp, _owners(net, case))
+
+
+def _owners(net: Net, case: dict[str, Any]) -> Ints:
+    """For each live internal branch, its position among the rated branches, or -1."""
+    live = case["internal"]["branch_is"]
+    owner, named = np.full(len(live), -1), 0
+    for table in RATED_BRANCHES:
+        if count := len(net[table]):
+            first, last = net._pd2ppc_lookups["branch"][table]
+            owner[first:last] = named + np.arange(last - first) % count
+            named += count
+    return np.asarray(owner[live])
 
 
 def _stored_voltage(net: Net, bus_node: Ints, count: int) -> Complexes:
@@ -277,20 +317,17 @@ def _convert(net: Net) -> tuple[Net, dict[str, Any]]:
 def _end_loading(net: Net, case: dict[str, Any], currents: sp.csr_array) -> tuple[sp.csr_array, Ints]:
     """Scales the branch-end currents to pandapower's `loading_percent`, and drops ends that have no rating."""
     live = case["internal"]["branch_is"]
-    total = len(live)
-    rating_ka, owner, named = np.full((2, total), np.inf), np.full(total, -1), 0
+    rating_ka = np.full((2, len(live)), np.inf)
     for table in RATED_BRANCHES:
-        if count := len(net[table]):
+        if len(net[table]):
             first, last = net._pd2ppc_lookups["branch"][table]
             rating_ka[:, first:last] = _ratings_ka(table, net[table])
-            owner[first:last] = named + np.arange(last - first) % count
-            named += count
     ends = case["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64).T
     ka_per_unit = case["baseMVA"] / (np.sqrt(3) * case["bus"][ends, idx_bus.BASE_KV])
     with np.errstate(divide="ignore"):
         scale = (100 * ka_per_unit / rating_ka[:, live]).ravel()
     rated = np.flatnonzero(np.isfinite(scale) & (scale > 0))
-    return sp.csr_array(sp.diags_array(scale[rated]) @ currents[rated]), np.tile(owner[live], 2)[rated]
+    return sp.csr_array(sp.diags_array(scale[rated]) @ currents[rated]), np.tile(_owners(net, case), 2)[rated]
 
 
 def _ratings_ka(table: str, rows: Any) -> Floats:

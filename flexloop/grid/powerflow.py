@@ -4,13 +4,15 @@ Each node has two equations, for P and Q, and two unknowns, δ and ln |v|. A pai
 slack or PV node holds stays in the Jacobian as a row and column of the identity, so its pattern never changes.
 """
 
+import copy
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.block_lu import Factors, Pattern, SingularError, compiled
 from flexloop.grid.network import Network
 from flexloop.grid.start import flat_start
@@ -20,20 +22,39 @@ MAX_ITERATIONS = 20
 COLLAPSED_PU = 0.5  # Newton's method also finds solutions below this, in which no grid operates
 
 
+@dataclass(frozen=True)
+class Outage:
+    """The loss of one line or transformer."""
+
+    name: str
+    links: Ints
+    idle_nodes: Ints  # inside the branch, such as a star point
+    ends: Ints  # its own currents among the monitored quantities
+
+
 class PowerFlow:
     """Solves one network for changing injections. A result depends on the arguments alone."""
 
     def __init__(self, network: Network) -> None:
-        self.network, self._pattern = network, Pattern(network.admittance)
-        entries = network.admittance.tocoo()
-        self._admittance = np.zeros(len(self._pattern.row), np.complex128)
-        np.add.at(self._admittance, self._pattern.slots(entries.row, entries.col), entries.data)
+        self._pattern = Pattern(network.admittance)
+        self._take(network)
         self._free = np.full(network.size, 1 + 1j)  # 1 for an unknown angle, and 1j for an unknown magnitude
         self._free[network.pv], self._free[network.slack] = 1, 0
         shares = network.current_share, network.impedance_share
         self._load_model = np.array([1 + 1j - sum(shares), *shares], np.complex128)
         self._has_q_limits = bool(np.isfinite(network.pv_q_range).any())
         self._flat_start = flat_start(network)
+
+    def _take(self, network: Network) -> None:
+        self.network, entries = network, network.admittance.tocoo()
+        self._admittance = np.zeros(len(self._pattern.row), np.complex128)
+        np.add.at(self._admittance, self._pattern.slots(entries.row, entries.col), entries.data)
+
+    def on(self, network: Network) -> "PowerFlow":
+        """For the same topology with other admittances and voltage setpoints."""
+        twin = copy.copy(self)
+        twin._take(network)
+        return twin
 
     def solve(
         self, injection: Complexes, start: Complexes | None = None, dependent: Complexes | None = None
@@ -42,23 +63,47 @@ class PowerFlow:
 
         The three rows of `dependent` are further injections per node, to be multiplied by 1, |v| and |v|².
         """
+        schedule = self._schedule(injection, dependent)
+        flow = self._solve(injection, schedule.copy(), start) if start is not None else None
+        return flow or self._solve(injection, schedule, self._flat_start)
+
+    def after_each(
+        self, outages: Sequence[Outage], before: "Flow", dependent: Complexes | None = None
+    ) -> "list[Flow | None]":
+        """The state after each outage, at the injections of the state before."""
+        injection, schedule = before.injection, self._schedule(before.injection, dependent)
+        return [
+            self._solve(injection, schedule.copy(), before.voltage, outage)
+            or self._solve(injection, schedule.copy(), self._flat_start, outage)
+            for outage in outages
+        ]
+
+    def _schedule(self, injection: Complexes, dependent: Complexes | None) -> Complexes:
         schedule = _scale(injection, self._load_model)
         schedule[0] += self.network.generation
         if dependent is not None:
             schedule += dependent
-        flow = self._solve(injection, schedule.copy(), start) if start is not None else None
-        return flow or self._solve(injection, schedule, self._flat_start)
+        return schedule
 
-    def _solve(self, injection: Complexes, schedule: Complexes, start: Complexes) -> "Flow | None":
+    @cached_property
+    def _link_slots(self) -> Ints:
+        return self._pattern.slots(*self.network.links.cells)
+
+    def _solve(
+        self, injection: Complexes, schedule: Complexes, start: Complexes, outage: Outage | None = None
+    ) -> "Flow | None":
         """Like pandapower, turns generators that leave their Q range into PQ nodes until none does."""
         network, pv = self.network, self.network.pv
-        voltage, free = np.array(start, np.complex128), self._free.copy()
+        voltage, free, admittance = np.array(start, np.complex128), self._free.copy(), self._admittance
+        if outage:
+            admittance, free[outage.idle_nodes] = admittance.copy(), 0
+            np.subtract.at(admittance, self._link_slots[outage.links], network.links.stamp[outage.links])
         if len(pv):
             voltage[pv] *= np.abs(network.held_voltage[pv] / voltage[pv])
-        while solved := self._newton(schedule, free, voltage):
+        while solved := self._newton(admittance, schedule, free, voltage):
             jacobian, mismatch = solved
             if not (self._has_q_limits and self._fix_q_at_limits(mismatch[pv].imag, schedule, free)):
-                return Flow(network, voltage, injection, self._pattern, jacobian, free)
+                return Flow(network, voltage, injection, outage, self._pattern, jacobian, free)
         return None
 
     def _fix_q_at_limits(self, q: Floats, schedule: Complexes, free: Complexes) -> bool:
@@ -68,15 +113,15 @@ class PowerFlow:
         free[pv[beyond]] = 1 + 1j
         return bool(beyond.any())
 
-    def _newton(self, schedule: Complexes, free: Complexes, voltage: Complexes) -> tuple[Complexes, Complexes] | None:
+    def _newton(
+        self, admittance: Complexes, schedule: Complexes, free: Complexes, voltage: Complexes
+    ) -> tuple[Complexes, Complexes] | None:
         """Moves `voltage` to the solution. Returns the Jacobian there, and what the slack and PV nodes make up."""
         pattern = self._pattern
         jacobian = pattern.empty()
         for _ in range(MAX_ITERATIONS):
             mismatch = np.zeros(len(voltage), np.complex128)
-            worst = _linearise(
-                pattern.row, pattern.column, self._admittance, schedule, free, voltage, jacobian, mismatch
-            )
+            worst = _linearise(pattern.row, pattern.column, admittance, schedule, free, voltage, jacobian, mismatch)
             if worst < TOLERANCE_MVA:
                 return (jacobian, mismatch) if np.abs(voltage).min() > COLLAPSED_PU else None
             if not worst < 1e12:
@@ -95,6 +140,7 @@ class Flow:
     network: Network
     voltage: Complexes
     injection: Complexes
+    outage: Outage | None
     _pattern: Pattern
     _jacobian: Complexes
     _free: Complexes
@@ -111,6 +157,32 @@ class Flow:
     def response(self, change: Complexes) -> Complexes:
         """The first-order change of the node voltages for a change of the injections: J⁻¹ [Δp; Δq]."""
         return 1j * self.voltage * self._factors.solve(_scale(change, self._effect)).conj()
+
+    @property
+    def holds_voltage(self) -> Bools:
+        """By node: a slack, or a gen that is not at an enforced Q limit."""
+        return np.asarray(self._free.imag == 0)
+
+    def current(self, voltage: Complexes) -> Complexes:
+        """Y v in this state's grid, for a vector v or for each row v of a matrix."""
+        current, links = (self.network.admittance @ voltage.T).T, self.network.links
+        if self.outage:
+            rows, columns = (part[self.outage.links].ravel() for part in links.cells)
+            np.subtract.at(current.T, rows, (links.stamp[self.outage.links].ravel() * voltage[..., columns]).T)
+        return np.asarray(current)
+
+    def gen_q_mvar(self) -> Floats:
+        """By node: the Q that it feeds into the grid beyond that of its units."""
+        scheduled = self.injection.imag * voltage_factor(self.network, np.abs(self.voltage)).imag
+        return np.asarray((self.voltage * self.current(self.voltage).conj()).imag - scheduled)
+
+    def power_change(self, change: Complexes) -> Complexes:
+        """The first-order change of what the nodes feed into the grid, for each row of changes of their voltages."""
+        return np.asarray(self.voltage * self.current(change).conj() + change * self.current(self.voltage).conj())
+
+    def balancing(self, surplus: Complexes) -> Complexes:
+        """For each row of powers that the nodes feed in beyond their schedules, the change of voltages that ends it."""
+        return -1j * self.voltage * self._factors.solve(_scale(surplus, self._free)).conj()
 
     def gradients(self, weights: Complexes) -> Complexes:
         """For each row w of `weights`, the derivatives ∂/∂p + j ∂/∂q of Re(w · v) by every node's injection.

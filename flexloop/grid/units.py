@@ -14,6 +14,7 @@ INJECTION_SIGN = {"sgen": 1.0, "load": -1.0, "storage": -1.0}
 BOUNDS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 Q_PER_RATED = 0.33
 GEN_IS_UNIT = "is_unit"  # column of the gen table: the P of these changes in a run, and that of the others is fixed
+GEN_IS_CONTROLLED = "is_controlled"  # likewise: the TSO may move these
 
 
 def mark_profiled_gens(net: Net, targets: Iterable[str]) -> None:
@@ -28,6 +29,9 @@ def unit_tables(net: Net) -> dict[str, pd.DataFrame]:
     tables = {table: net[table] for table in INJECTION_SIGN}
     if (marked := flags(net.gen, GEN_IS_UNIT)).any():
         tables["gen"] = net.gen.loc[marked, ["bus", "in_service", "p_mw", "scaling"]]
+        if GEN_IS_CONTROLLED in net.gen:
+            bounds = {name: numbers(net.gen, name)[marked] for name in BOUNDS[:2]}
+            tables["gen"] = tables["gen"].assign(controllable=flags(net.gen, GEN_IS_CONTROLLED)[marked], **bounds)
     return tables
 
 
@@ -164,6 +168,9 @@ class Units:
         min_p, max_p, min_q, max_q = np.where(np.isnan(self.bounds), defaults, self.bounds).T
         if profiled is not None:
             max_p = np.where(profiled & self.is_sgen, np.minimum(max_p, p), max_p)
+        if self.table[-1:] == ("gen",):  # a gen keeps a schedule outside its bounds, as when it is off
+            np.minimum(min_p, p, out=min_p, where=self.is_gen)
+            np.maximum(max_p, p, out=max_p, where=self.is_gen)
         max_p = np.minimum(max_p, self.max_s_mva)
         min_p = np.minimum(np.maximum(min_p, -self.max_s_mva), max_p)
         low = np.where(self.controllable, min_p + 1j * np.minimum(min_q, max_q), power)

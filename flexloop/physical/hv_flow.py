@@ -1,20 +1,23 @@
 """The HV grid's power flow with the DSOs' voltage-dependent draws: solved by flexloop, and checked by pandapower."""
 
-import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from pydantic import Field
 
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.errors import RunError
+from flexloop.grid.controls import Controls
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
-from flexloop.grid.powerflow import PowerFlow, voltage_factor
-from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, flags, with_switching
+from flexloop.grid.outages import Security
+from flexloop.grid.powerflow import voltage_factor
+from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, flags
+from flexloop.grid.topology import Topology
 from flexloop.grid.units import BOUNDS, Units
+from flexloop.physical.hv_security import security_figures
 from flexloop.physical.pandapower_flow import PandapowerFlow, Results
 from flexloop.settings import Settings
 
@@ -61,8 +64,18 @@ class HvState:
 
 
 class HvFlow:
-    def __init__(self, net: Net, terminals: Mapping[str, int], settings: PowerFlowSettings | None = None) -> None:
-        self._given, self._settings = _with_idle_sgens(net), settings or PowerFlowSettings()
+    def __init__(
+        self,
+        net: Net,
+        terminals: Mapping[str, int],
+        settings: PowerFlowSettings | None = None,
+        controls: Controls | None = None,
+        security: Security | None = None,
+    ) -> None:
+        self._given, self._settings = net, settings or PowerFlowSettings()
+        self.controls, self._security = controls or Controls(), security
+        self.setting = self.controls.initial
+        self._reported: Topology | None = None
         self._q_range = _enforced_q_range(net)
         self._terminal = net.bus.index.get_indexer(list(terminals.values()))
         self._pandapower = PandapowerFlow(net, list(terminals.values()))
@@ -71,10 +84,9 @@ class HvFlow:
 
     def switch(self, in_service: Mapping[str, bool]) -> None:
         """Puts branches in or out of service; all others are as the net has them."""
-        self.switched = dict(in_service)
-        self.network = Network.of(with_switching(self._given, in_service))
-        self._own = PowerFlow(self.network)
-        self._pandapower.switch(in_service)
+        self._topology = Topology(self._given, in_service, self.controls, self._security)
+        self.switched, self.network = self._topology.switched, self._topology.network
+        self._take_setting()
         self._nodes = self.network.bus_node[self._terminal]
         self.supplied = self._nodes >= 0
         # Of a table with a row for each power of V, and a column for the DSOs without supply and then for each node.
@@ -83,6 +95,17 @@ class HvFlow:
         self._by_pandapower = self._settings.solver == "pandapower" or _needs_pandapower(self._given, self.network)
         self._voltage: Complexes | None = None
         self._check_due = True
+
+    def steer(self, setting: Floats) -> None:
+        """Puts the TSO's own controls at a setting."""
+        if setting is not self.setting and (moved := setting != self.setting).any():
+            self.setting = setting
+            self._take_setting()
+            self._check_due |= bool((moved & self.controls.stepped).any())
+
+    def _take_setting(self) -> None:
+        self._own = self._topology.power_flow(self.setting)
+        self._pandapower.switch(self.switched, self.controls.values(self.setting, self.controls.initial))
 
     def restart(self, step: int = 0) -> None:
         """Begins an interval. Forgets the last solution, so that the next one does not depend on what came before."""
@@ -100,21 +123,53 @@ class HvFlow:
             self._check_due = False
         return state
 
-    def estimate(self, injection: Complexes, curves: Curves) -> HvState | None:
-        """The state by flexloop's own power flow alone. The parabolas are part of its equations."""
-        network = self.network
+    def estimate(self, injection: Complexes, curves: Curves, *, uncontrolled: bool = False) -> HvState | None:
+        """The state by flexloop's own power flow alone. The parabolas are part of its equations.
+
+        In an `uncontrolled` grid the TSO's controls are as the net has them.
+        """
+        power_flow = self._topology.power_flow(self.controls.initial) if uncontrolled else self._own
+        network = power_flow.network
         dsos = np.zeros((3, network.size + 1), np.complex128)
         np.subtract.at(dsos.ravel(), self._cells, curves.expanded().ravel())
-        if self._q_range is not None:
-            injection = injection.real + 1j * np.clip(injection.imag, *self._q_range)
-        total = network.gather(network.unit_node, injection) + network.fixed_injection
-        if (flow := self._own.solve(total, self._voltage, dsos[:, 1:])) is None:
+        if (flow := power_flow.solve(self._by_node(network, injection), self._voltage, dsos[:, 1:])) is None:
             return None
         self._voltage = flow.voltage
         vm_pu, loading = network.bus_vm_pu(flow.voltage), network.loading_percent(flow.voltage)
         loading[self._dead] = np.nan
         terminal_vm_pu = vm_pu[self._terminal]
         return HvState(vm_pu, loading, terminal_vm_pu, curves.at(terminal_vm_pu))
+
+    def _by_node(self, network: Network, injection: Complexes) -> Complexes:
+        if self._q_range is not None:
+            injection = injection.real + 1j * np.clip(injection.imag, *self._q_range)
+        return network.gather(network.unit_node, injection) + network.fixed_injection
+
+    def security(
+        self, injection: Complexes, state: HvState | None, switched: dict[str, bool], setting: Floats
+    ) -> dict[str, Any]:
+        """Tries the outages from a state, as columns of the run's tables. DSOs go on drawing what they drew.
+
+        What the state shows beyond the model, as one from a grid outside may, is taken to stay after an outage.
+        """
+        topology = self._topology_of(switched)
+        assert topology.outages
+        power_flow, network, screening = topology.power_flow(setting), topology.network, None
+        if state:
+            dsos = np.zeros((3, network.size), np.complex128)
+            dsos[0] = -network.gather(network.bus_node[self._terminal], state.draw)
+            if before := power_flow.solve(self._by_node(network, injection), None, dsos):
+                bias = before.network.bias(before.voltage, state.vm_pu, state.loading_percent)
+                screening = topology.outages.screen(power_flow, before, bias, dsos)
+        return security_figures(network, topology.outages, screening)
+
+    def _topology_of(self, switched: dict[str, bool]) -> Topology:
+        """A grid outside may report trips of its own."""
+        if switched == self.switched:
+            return self._topology
+        if not self._reported or self._reported.switched != switched:
+            self._reported = Topology(self._given, switched, self.controls, self._security)
+        return self._reported
 
     def _solve_by_pandapower(self, injection: Complexes, curves: Curves, vm_pu: Floats) -> HvState | None:
         """Repeats its power flow until the DSOs' draws fit their voltages. From an estimate, once is enough."""
@@ -160,13 +215,6 @@ def _difference(network: Network, own: HvState, other: Results) -> str | None:
         k = gap.argmax()
         return f"{network.branches[k]} is loaded to {ours[k]:.2f} %, and in pandapower to {theirs[k]:.2f} %"
     return None
-
-
-def _with_idle_sgens(net: Net) -> Net:
-    """A shallow copy in which sgens add nothing. At a Q of 0, pandapower could still raise one to its lower bound."""
-    net = copy.copy(net)
-    net["sgen"] = net.sgen.assign(scaling=0.0)
-    return net
 
 
 def _enforced_q_range(net: Net) -> Floats | None:

@@ -13,10 +13,13 @@ from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event, Response
 from flexloop.arrays import Complexes, Floats
 from flexloop.errors import RunError
+from flexloop.grid.controls import Controls, Kind
+from flexloop.grid.outages import Security
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.physical import hv_readings
 from flexloop.physical.equipment import Commands, Equipment, Pair, pair
+from flexloop.physical.hv_controls import ControlStates
 from flexloop.physical.hv_flow import Curves, HvFlow, PowerFlowSettings
 from flexloop.physical.hv_sources import Measured, Observation, Solved
 from flexloop.physical.meter import Meter, Tariff
@@ -42,6 +45,8 @@ class HvGrid:
         events: Sequence[Event] = (),
         devices: Sequence[str] = (),
         power_flow: PowerFlowSettings | None = None,
+        controls: Sequence[Kind] = (),
+        security: Security | None = None,
         *,
         outside: bool = False,
     ) -> None:
@@ -49,8 +54,10 @@ class HvGrid:
         self._units = UnitStates(net, profiles, clock, events)
         units = self._units.units
         self._equipment, self._meter = Equipment(units, devices), Meter()
-        self._tariff = Tariff(net, units, prices.of_plants(units))
-        self._flow = HvFlow(net, terminals, power_flow)
+        self._tariff = Tariff(net, units, *prices.of_hv_units(net, units))
+        self._flow = HvFlow(net, terminals, power_flow, own := Controls.of(net, controls), security)
+        self._controls = ControlStates(own, prices.of_controls(own)) if own else None
+        self._judges_security = security is not None
         self.source = Measured(self._flow, units, dict(terminals)) if outside else Solved(self._flow)
         self._exchanges: dict[str, Exchange] = {}
         self._orders: Orders[PlantSetpoints] = Orders(clock, response)
@@ -96,6 +103,8 @@ class HvGrid:
         curves, network = self._curves(), self._flow.network
         seen = self._seen = self.source.observe(self._actual(), curves)
         self._meter.enter(time_ms, self._tariff.rates(self._units.capability, seen.injection, network))
+        if self._controls and seen.is_fresh:
+            self._meter.charge(self._controls.settle(seen.controls))
         self._units.run(time_ms, seen.injection * (network.unit_node >= 0))
         vm_pu = seen.state.terminal_vm_pu if seen.state else np.full(len(self._names), np.nan)
         terminals = self._terminals(time_ms, vm_pu, settled=True)
@@ -130,6 +139,9 @@ class HvGrid:
             self._hold(plants.setpoints)
         elif self._orders.lapse(time_ms):
             self._hold({})
+        if self._controls:
+            self._controls.order(plants.controls if plants else {})
+            self._flow.steer(self._controls.ordered)
         if missing := [name for name in self._names if name not in self._exchanges]:
             raise RunError(f"The HV grid has a terminal for DSO {missing[0]!r}, but nothing is connected to it.")
 
@@ -141,6 +153,7 @@ class HvGrid:
     def save(self) -> dict[str, Any]:
         parts = {"site": self._units.save(), "orders": self._orders.save(), "equipment": self._equipment.save()}
         surplus = {self._units.units.names[k]: pair(complex(self._surplus[k])) for k in np.flatnonzero(self._surplus)}
+        parts |= self._controls.save() if self._controls else {}
         return parts | self.source.save() | {"sequence": self._sent, "surplus": surplus}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -148,6 +161,8 @@ class HvGrid:
         self._orders.restore(state["orders"])
         self._equipment.restore(state.get("equipment", {}))
         self.source.restore(state)
+        if self._controls:
+            self._controls.restore(state)
         self._sent = state["sequence"]
         for name, power in state.get("surplus", {}).items():
             self._surplus[self._units.units.position[name]] = complex(*power)
@@ -210,6 +225,7 @@ class HvGrid:
             lapsed=self._orders.lapsed,
             soc_percent=self._units.soc_percent(),
             p_limits_mw=self._units.p_limits_mw(),
+            controls=self._flow.controls.values(self._controls.actual) if self._controls else {},
         )
 
     def _available(self, injection: Complexes) -> Complexes:
@@ -231,7 +247,8 @@ class HvGrid:
         """The interval's row of the run's `grid` table, and the HV grid's part of `steps`."""
         self._units.run(end_ms)
         network = self._flow.network
-        uncontrolled = self._flow.estimate(self._units.capability.baseline, self._curves(uncontrolled=True))
+        baseline, curves = self._units.capability.baseline, self._curves(uncontrolled=True)
+        uncontrolled = self._flow.estimate(baseline, curves, uncontrolled=True)
         return {
             **hv_readings.figures(network, self._seen.state),
             **hv_readings.figures(network, uncontrolled, "_uncontrolled"),
@@ -241,7 +258,13 @@ class HvGrid:
             "curtailed_mw": self._meter.rates.curtailed_mw,
             **self._units.departures(self._seen.injection),
             **self._meter.take(end_ms),
+            **(self._controls.take() if self._controls else {"tap_moves": 0, "shunt_moves": 0}),
+            **(self._security() if self._judges_security else {}),
         }
+
+    def _security(self) -> dict[str, Any]:
+        seen, setting = self._seen, self._controls.actual if self._controls else self._flow.setting
+        return self._flow.security(seen.injection, seen.state, self._units.switched | seen.switched, setting)
 
 
 class _Relaxation:

@@ -22,6 +22,7 @@ class Observation:
     state: HvState | None
     switched: dict[str, bool] = field(default_factory=dict)  # what goes before the scenario's events
     is_fresh: bool = True
+    controls: dict[str, float] | None = None  # as a grid outside reports them; None is as they were ordered
 
 
 class Solved:
@@ -73,6 +74,7 @@ class Measured:
             dsos=dict(zip(self._terminals, map(pair, self._draw.tolist()), strict=True)),
             out_of_service=sorted(branch for branch, on in switched.items() if not on),
             in_service=sorted(branch for branch, on in switched.items() if on),
+            controls=self._flow.controls.values(self._flow.setting),
         )
 
     def hear(self, heard: Measurement) -> str | None:
@@ -86,6 +88,8 @@ class Measured:
         ):
             if unknown := sorted(set(given).difference(known)):
                 return f"the HV grid has no {unknown[0]}"
+        if fault := self._flow.controls and self._flow.controls.fault(heard.controls):
+            return fault
         if heard.converged and not any(heard.vm_pu.values()):
             return "it holds no voltage"
         powers = [*heard.units.values(), *((one.p_mw, one.q_mvar) for one in heard.dsos.values())]
@@ -105,7 +109,7 @@ class Measured:
             for name, power in heard.units.items():
                 injection[units.position[name]] = complex(*power) * units.sign[units.position[name]]
         switched = dict.fromkeys(heard.in_service, True) | dict.fromkeys(heard.out_of_service, False)
-        return Observation(injection, state, switched, self._is_fresh)
+        return Observation(injection, state, switched, self._is_fresh, heard.controls)
 
     def _state_of(self, heard: Measurement) -> HvState | None:
         if not heard.converged:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats
+from flexloop.grid.gens import GenCosts
 from flexloop.grid.network import Network
 from flexloop.grid.tables import Net, flags, numbers
 from flexloop.grid.units import Capability, Units
@@ -32,6 +33,10 @@ class Meter:
         self._sums += np.multiply(self.rates, (time_ms - self._since_ms) / 3.6e6)
         self._since_ms, self.rates = time_ms, rates
 
+    def charge(self, cost: float) -> None:
+        """What is paid once, such as a tap's move."""
+        self._sums[ACCOUNTS.index("cost")] += cost
+
     def take(self, time_ms: int) -> dict[str, float]:
         """The sums up to a time, from which they begin anew."""
         self.enter(time_ms, self.rates)
@@ -42,8 +47,8 @@ class Meter:
 class Tariff:
     """What a grid's units count for. `price` is per unit: per MWh as the real part, per Mvarh as the imaginary."""
 
-    def __init__(self, net: Net, units: Units, price: Complexes) -> None:
-        self._units, self.price = units, price
+    def __init__(self, net: Net, units: Units, price: Complexes, gen_costs: GenCosts | None = None) -> None:
+        self._units, self.price, self._gen_costs = units, price, gen_costs
         on = net.bus.index[flags(net.bus, "in_service")]
         self._is_load = np.array([table == "load" for table in units.table], np.bool_)
         self._is_load &= units.in_service & np.isin(units.bus, on)
@@ -54,10 +59,11 @@ class Tariff:
         live = (network.unit_node >= 0) & supplied
         moved = np.where(live, injection - capability.baseline, 0)
         p_mw, q_mvar = np.abs(moved.real), np.abs(moved.imag)
+        redispatch = self._gen_costs.at(capability).cost(moved.real) if self._gen_costs else 0.0
         return Rates(
             curtailed_mw=float(self._units.curtailed_mw(capability, injection)[live].sum()),
             reactive_mvar=float(q_mvar.sum()),
-            cost_per_h=float(self.price.real @ p_mw + self.price.imag @ q_mvar),
+            cost_per_h=float(self.price.real @ p_mw + self.price.imag @ q_mvar) + redispatch,
             unserved_mw=self.demand_mw(capability, ~live, (network.bus_node < 0) | (not supplied)),
         )
 

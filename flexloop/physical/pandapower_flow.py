@@ -8,6 +8,7 @@ import numpy as np
 import pandapower as pp
 
 from flexloop.arrays import Complexes, Floats
+from flexloop.grid.controls import with_controls
 from flexloop.grid.powerflow import COLLAPSED_PU, MAX_ITERATIONS, TOLERANCE_MVA
 from flexloop.grid.tables import RATED_BRANCHES, Net, copied, with_switching
 from flexloop.grid.units import Units
@@ -31,10 +32,10 @@ class PandapowerFlow:
         self._units = Units.of(self._given)
         names = [*Units.of(net).names, *(f"sgen.{index}" for index in added)]
         self._order = np.argsort([self._units.position[name] for name in names])
-        self.switch({})
+        self.switch({}, {})
 
-    def switch(self, in_service: Mapping[str, bool]) -> None:
-        self._net, self._recyclable = with_switching(self._given, in_service), False
+    def switch(self, in_service: Mapping[str, bool], controls: Mapping[str, float]) -> None:
+        self._net, self._recyclable = with_controls(with_switching(self._given, in_service), controls), False
 
     def solve(self, injection: Complexes, dsos: Complexes) -> Results | None:
         """From the DC power flow's angles, whatever was solved before."""

@@ -21,6 +21,8 @@ from flexloop.settings import suggestion
 
 Shape = Callable[[pa.Table], pa.Table]
 
+_OUTAGES = ("outage", "outage_element", "outage_value", "outage_insecure")
+
 
 def write_csv(
     run: Run, folder: Path, names: Sequence[str] = (), step: int | None = None, *, overwrite: bool = False
@@ -76,6 +78,9 @@ class _Shapes:
             "units": (["grid", "dsos"], lambda table: _owned(table, ["unit", "unit_p_mw", "unit_q_mvar"])),
             "switching": (["grid", "dsos"], lambda table: _owned(table, ["switched", "switched_on"])),
             "storages": (["grid", "dsos"], lambda table: _owned(table, ["storage", "soc_percent"])),
+            "controls": (["grid"], lambda table: _entries(table, [], ["control", "control_value"])),
+            "outages": (["grid"], lambda table: _entries(table, [], _OUTAGES)),
+            "outages_left_out": (["grid"], lambda table: _entries(table, [], ["outages_left_out"])),
             "regions": (["regions"], _outlines),
             "halfspaces": (["regions"], _halfspaces),
             "setpoints": (["setpoints"], _scalars),

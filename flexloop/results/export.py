@@ -7,7 +7,7 @@ from flexloop.results.replay import Replay
 
 
 def whole_grid(run: Run, step: int) -> Net:
-    """HV and MV as one pandapower net: the profiles' values, and over them setpoints, taps and switching."""
+    """HV and MV as one pandapower net: the profiles' values, and over them setpoints, controls and switching."""
     if step not in run.steps.step.array:
         raise InputError(f"--step: {run.path} holds {_held(run)}, not step {step}.")
     return next(Replay(run).states([step])).net

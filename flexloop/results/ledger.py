@@ -35,6 +35,8 @@ class Ledger:
         # The plan's verdict stands only if the grid agrees with it.
         if row["violated"] and row.get("status") in ("idle", "cleared"):
             row["status"] = "not cleared"
+        elif row.get("insecure") and row.get("status") in ("idle", "cleared"):
+            row["status"] = "not secured"
         contents = records.get("contents", ())
         tables = {
             "steps": [row],
@@ -70,4 +72,5 @@ def _setpoints(message: Row) -> list[Row]:
     head = {"sequence": message["sequence"], "sent_s": message["time_ms"] / 1000}
     if message["kind"] == "setpoint":
         return [head | {"target": message["dso"]} | {key: message[key] for key in ("p_mw", "q_mvar", "vm_pu")}]
-    return [head | {"target": name, "p_mw": p, "q_mvar": q} for name, (p, q) in message["setpoints"].items()]
+    rows = [head | {"target": name, "p_mw": p, "q_mvar": q} for name, (p, q) in message["setpoints"].items()]
+    return rows + [head | {"target": name, "control_value": one} for name, one in message.get("controls", {}).items()]

@@ -11,6 +11,7 @@ import pandas as pd
 
 from flexloop.arrays import Complexes
 from flexloop.errors import InputError
+from flexloop.grid.controls import with_controls
 from flexloop.grid.profiles import Schedule
 from flexloop.grid.split import Split, split
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, Net, copied, with_switching
@@ -77,6 +78,7 @@ class Replay:
                 net.storage.at[int(name.partition(".")[2]), "soc_percent"] = soc_percent
             if "trafo" in row:
                 net.trafo.loc[row["trafo"], "tap_pos"] = row["tap_pos"]
+        net = with_controls(net, dict(zip(*_lists(grid, "control", "control_value"), strict=True)))
         injection = power * self.units.sign
         self.units.write(net, injection)
         wards = {row["dso"]: self._replace_by_ward(net, row) for row in dsos if row["unit"] is None}

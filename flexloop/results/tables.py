@@ -36,6 +36,10 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_columns(_INT, "timeouts", "frames_dropped", "repeats"),
         ("silent", pa.list_(_TEXT)),
         *_ACCOUNTS,
+        *_columns(_INT, "tap_moves", "shunt_moves"),
+        ("insecure", _BOOL),
+        ("outage_max_loading_percent", _FLOAT),
+        *_columns(_INT, "outages_tried", "outages_insecure"),
     ],
     "grid": [
         *_columns(pa.list_(pa.float32()), "vm_pu", "loading_percent"),
@@ -44,6 +48,11 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_DEPARTURES,
         *_ACCOUNTS,
         ("cost", _FLOAT),
+        ("control", pa.list_(_TEXT)),
+        ("control_value", pa.list_(_FLOAT)),
+        *_columns(pa.list_(_TEXT), "outages_left_out", "outage", "outage_element"),
+        ("outage_value", pa.list_(_FLOAT)),
+        ("outage_insecure", pa.list_(_BOOL)),
     ],
     "dsos": [
         ("dso", _TEXT),
@@ -64,7 +73,11 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         ("boundary", pa.list_(pa.list_(pa.list_(pa.float32())))),
         ("halfspaces", pa.list_(pa.list_(pa.float32()))),
     ],
-    "setpoints": [("target", _TEXT), ("sequence", _INT), *_columns(_FLOAT, "sent_s", "p_mw", "q_mvar", "vm_pu")],
+    "setpoints": [
+        ("target", _TEXT),
+        ("sequence", _INT),
+        *_columns(_FLOAT, "sent_s", "p_mw", "q_mvar", "vm_pu", "control_value"),
+    ],
     "messages": [
         *_columns(_TEXT, "link", "kind", "dso"),
         ("sequence", _INT),

@@ -21,6 +21,9 @@ _ALWAYS = {
     "wall_ms_p50": "Whole interval, median (ms)",
 }
 _UNLESS_ZERO = {
+    "steps_insecure": "Intervals insecure",
+    "tap_moves": "Tap moves",
+    "shunt_moves": "Shunt moves",
     "reactive_mvarh": "Reactive energy (Mvarh)",
     "unserved_mwh": "Load not served (MWh)",
     "steps_mv_violated": "Intervals with an MV violation",

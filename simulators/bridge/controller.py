@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from flexloop.agents.tso.controller import Briefing, Controller, Decision, Order, order_fault
+from flexloop.grid.controls import Controls
 from flexloop.simulators.bridge.envelopes import Answer, Partner
 from flexloop.simulators.bridge.peer import answers
 from flexloop.simulators.pacer import Pace
@@ -13,7 +14,10 @@ from flexloop.simulators.pacer import Pace
 class ExternalController(Controller):
     """Each request holds the whole picture, so the peer needs no memory and loses nothing by a restart."""
 
-    def __init__(self, partner: Partner, pace: Pace, dsos: Iterable[str], plants: Iterable[str]) -> None:
+    def __init__(
+        self, partner: Partner, pace: Pace, dsos: Iterable[str], plants: Iterable[str], controls: Controls
+    ) -> None:
+        self._controls = controls
         self._partner, self._pace, self._dsos, self._plants = partner, pace, set(dsos), set(plants)
 
     async def decide(self, briefing: Briefing) -> Decision:
@@ -31,7 +35,7 @@ class ExternalController(Controller):
         for message in answer.messages:
             if not isinstance(message, Order):
                 self._partner.refuse(message)
-            elif fault := order_fault(message, self._dsos, self._plants):
+            elif fault := order_fault(message, self._dsos, self._plants, self._controls):
                 self._partner.refuse(message, fault)
             else:
                 yield message

@@ -11,6 +11,7 @@ import numpy as np
 from flexloop.agents.messages import Injections, Measurement, Offer, Setpoint, Terminal
 from flexloop.agents.tso.controller import Controller, Decision
 from flexloop.agents.tso.policy import Policy
+from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.physical.distribution import DistributionSystem
@@ -149,8 +150,8 @@ class EmulatedDso(_Agent):
 class EmulatedGrid(_Agent):
     """pandapower in the place of a real-time simulator."""
 
-    def __init__(self, net: Net, terminals: Mapping[str, int]) -> None:
-        self._flow, self._units, self._dsos = HvFlow(net, terminals), Units.of(net), list(terminals)
+    def __init__(self, net: Net, terminals: Mapping[str, int], controls: Controls | None = None) -> None:
+        self._flow, self._units, self._dsos = HvFlow(net, terminals, None, controls), Units.of(net), list(terminals)
         super().__init__()
 
     def _reset(self) -> None:
@@ -164,6 +165,7 @@ class EmulatedGrid(_Agent):
         switched = dict.fromkeys(given.in_service, True) | dict.fromkeys(given.out_of_service, False)
         if switched != flow.switched:
             flow.switch(switched)
+        flow.steer(flow.controls.setting(given.controls, flow.controls.initial))
         injection = np.array([complex(*given.units.get(name, (0, 0))) for name in units.names]) * units.sign
         draws = np.array([[complex(*given.dsos.get(name, (0, 0))), 0, 0] for name in self._dsos], np.complex128)
         state = flow.solve(injection, Curves(np.ones(len(draws)), draws.reshape(-1, 3)))
@@ -173,4 +175,5 @@ class EmulatedGrid(_Agent):
             **measured(flow.network, state),
             units={},
             dsos={},
+            controls=flow.controls.values(flow.setting),
         )

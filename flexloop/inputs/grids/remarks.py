@@ -24,7 +24,7 @@ def remarks(net: Net) -> Iterator[str]:
     if len(unrated := net.line.index[flags(net.line, "in_service") & np.isnan(numbers(net.line, "max_i_ka"))]):
         yield f"line {some(unrated)}: max_i_ka is empty, so there is no loading limit."
     if len(gens := net.gen.index[flags(net.gen, "in_service") & flags(net.gen, "controllable")]):
-        yield f"gen {some(gens)}: P and voltage stay as they are; only sgens, loads and storages are dispatched."
+        yield f'gen {some(gens)}: P and voltage stay as they are, unless controller.controls has "gens".'
     if len(curved := net.sgen.index[flags(net.sgen, "reactive_capability_curve")]):
         yield f"sgen {some(curved)}: the Q capability curve is not used. Choose a shape under [flexibility]."
     if len(net.get("controller", ())):

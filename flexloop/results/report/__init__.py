@@ -16,6 +16,7 @@ from flexloop.results.report.grid_map import grid_map
 from flexloop.results.report.hv_grid import HvGrid, critical, stress
 from flexloop.results.report.page import asset, render, write_page
 from flexloop.results.report.regions import run_regions
+from flexloop.results.report.security import Outages
 from flexloop.results.report.timeline import Timeline
 from flexloop.results.report.verdict import episodes, is_controlled, tiles, verdict
 
@@ -52,7 +53,10 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     found = stress(run, grid)
     limits, delayed = critical(grid, found, run.steps), latency.is_modelled(run.scenario)
     unseen = int(dsos.totals.violated.isna().sum())
+    security = run.scenario.get("security") or {}
+    outages = Outages(run, grid, timeline) if security else None
     texts = {
+        "outages": outages and {"rows": outages.rows(), "left_out": outages.left_out},
         "timeline": timeline,
         "verdict": verdict(run, unseen),
         "tiles": tiles(run),
@@ -69,10 +73,11 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
         "controlled": controlled,
         "axis": timeline.axis(),
         "events": _events(run, timeline),
-        "lines": charts.line_charts(timeline, grid, dsos.curtailed_mw, controlled),
+        "lines": charts.line_charts(timeline, grid, dsos.curtailed_mw, controlled, security.get("rating", 1.0)),
         "strips": {
             "violations": charts.violation_strips(timeline, controlled, unseen < len(dsos.totals)),
             "binding": charts.binding_strips(timeline, limits),
+            **({"outages": outages.strips()} if outages else {}),
         },
         "carpets": dsos.carpets(),
         "links": latency.link_figures(run) if delayed else [],

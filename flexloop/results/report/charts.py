@@ -20,11 +20,14 @@ STAGES = {
     "wall_ms": ("Whole interval", GREY),
     "lateness_ms": ("Late start", RED),
 }
+_MOVES = (("Taps", BLUE, "tap_moves"), ("Shunts", GREEN, "shunt_moves"))
 _MAX_BINDING = 12
 _NEAR_PU = 0.03
 
 
-def line_charts(timeline: Timeline, grid: HvGrid, mv_curtailed_mw: Floats, controlled: bool) -> dict[str, Chart]:
+def line_charts(
+    timeline: Timeline, grid: HvGrid, mv_curtailed_mw: Floats, controlled: bool, rating: float
+) -> dict[str, Chart]:
     """By the id of their element. A chart without any values is left out."""
 
     def line(name: str, colour: str, column: str | Floats, decimals: int = 3, **style: Any) -> Chart:
@@ -42,11 +45,20 @@ def line_charts(timeline: Timeline, grid: HvGrid, mv_curtailed_mw: Floats, contr
     lines = {
         "voltage": ("pu", voltages),
         "loading": ("%", [line(name, c, f"hv_max_loading_percent{suffix}", 2) for name, c, suffix in cases]),
+        "outage-loading": ("%", [line("After the worst outage", PURPLE, "outage_max_loading_percent", 2)]),
         "curtailment": (
             "MW",
             [line("In all", BLUE, "curtailed_mw", area=True), line("In MV grids", GREEN, mv_curtailed_mw)],
         ),
         "cost": ("per interval", [line("Cost", BLUE, "cost", area=True)]),
+        "moves": (
+            "per interval",
+            [
+                line(name, c, column, area=True)
+                for name, c, column in _MOVES
+                if numbers(timeline.steps, column, 0.0).any()
+            ],
+        ),
         "iterations": (
             "per interval",
             [line("Dispatches", BLUE, "iterations", area=True), line("Linearisations", GREY, "linearisations")],
@@ -71,6 +83,8 @@ def line_charts(timeline: Timeline, grid: HvGrid, mv_curtailed_mw: Floats, contr
         chart["limits"] = _voltage_limits(grid, np.concatenate([one["y"] for one in chart["lines"]]))
     if chart := charts.get("loading"):
         chart["limits"] = _tightest(grid.high[grid.size :], upper=True)
+    if chart := charts.get("outage-loading"):
+        chart["limits"] = _tightest((rating * grid.high[grid.size :]).round(6), upper=True)
     return charts
 
 
@@ -96,6 +110,7 @@ def violation_strips(timeline: Timeline, controlled: bool, mv_known: bool) -> li
         ("HV, without control", ORANGE, flags(steps, "violated_uncontrolled"), compared),
         ("HV, with control" if controlled else "HV grid", RED, violated, steps.violated.notna().any()),
         ("HV, cleared in the interval", BLUE, cleared, cleared.any()),
+        ("HV, after an outage", RED, flags(steps, "insecure"), steps.insecure.notna().any()),
         ("MV grids", RED, numbers(steps, "dsos_violated") > 0, mv_known),
         ("No power flow", PURPLE, unsolved, unsolved.any()),
     ]

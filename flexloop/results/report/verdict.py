@@ -43,12 +43,15 @@ def _headline(run: Run, grid: str) -> tuple[str, str]:
         return "bad", f"HV limits were broken in {summary['steps_violated']:,} of {total}{so_far}"
     if summary["steps_mv_violated"]:
         return "bad", f"MV limits were broken in {summary['steps_mv_violated']:,} of {total}{so_far}"
+    if summary["steps_insecure"]:
+        return "bad", f"The HV grid was not N-1 secure in {summary['steps_insecure']:,} of {total}{so_far}"
     if unknown := run.steps.violated.isna().sum():
         return "warn", f"The grid's state was not recorded in {unknown:,} of {total}"
     if summary["violation_s"]:
         return "warn", f"Every violation{so_far} was cleared, after {duration(summary['violation_s'])} in all"
     acted = run.steps.iterations.sum() > 0
-    return "good", f"The {grid} {'was kept' if acted else 'stayed'} within its limits{so_far}"
+    secure = " and N-1 secure" * (summary["steps_insecure"] == 0 and bool(run.steps.outages_tried.any()))
+    return "good", f"The {grid} {'was kept' if acted else 'stayed'} within its limits{secure}{so_far}"
 
 
 def _comparison(run: Run) -> list[str]:
@@ -72,6 +75,7 @@ def _caveats(run: Run) -> list[str]:
         "HV limits were broken in {}.": lost and summary["steps_violated"],
         "The power flow had no solution in {}; that counts as violated.": steps.converged.eq(False).sum(),
         "The flexibility on offer was not enough in {}.": steps.status.eq("not clearable").sum(),
+        "The flexibility on offer was not enough to secure every outage in {}.": steps.status.eq("not securable").sum(),
         "The optimisation reached its time limit in {}.": summary["steps_time_limit"],
         "The optimisation failed in {}.": steps.status.eq("failed").sum(),
         "An MV grid broke its limits in {}.": (lost or summary["steps_violated"]) and summary["steps_mv_violated"],
@@ -101,8 +105,11 @@ def tiles(run: Run) -> list[tuple[str, str, str]]:
     without = f"{summary['steps_violated_uncontrolled']:,} without control" if compares else ""
     longest = summary["max_time_to_clear_s"]
     cleared = f"at most {duration(longest)} to clear" if longest and controlled else ""
+    worst = f"{number(steps.outage_max_loading_percent.max(), 1, '%')} after the worst outage"
+    insecure = "Intervals insecure", f"{summary['steps_insecure'] or 0:,} of {len(steps):,}", worst
     return [
         ("Intervals violated" + (" in HV" if summary["steps_mv_violated"] else ""), violated, without),
+        *([insecure] if summary["steps_insecure"] is not None else []),
         ("Time in violation", duration(summary["violation_s"]), cleared),
         compared("Highest voltage", "hv_max_vm_pu", "max", 3, "pu"),
         compared("Lowest voltage", "hv_min_vm_pu", "min", 3, "pu"),
@@ -115,6 +122,11 @@ def tiles(run: Run) -> list[tuple[str, str, str]]:
                 ("Reactive energy", "reactive_mvarh", "Mvarh", "away from the units' baselines"),
                 ("Load not served", "unserved_mwh", "MWh", "HV and MV"),
             )
+            if summary[key]
+        ),
+        *(
+            (title, number(summary[key]), "steps by the TSO")
+            for title, key in (("Tap moves", "tap_moves"), ("Shunt moves", "shunt_moves"))
             if summary[key]
         ),
     ]

@@ -1,0 +1,94 @@
+"""An interval's outages, each solved by pandapower on the HV grid. The DSOs draw what they drew before."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandapower as pp
+import pandas as pd
+from pandapower.topology import unsupplied_buses
+
+from flexloop.arrays import Floats
+from flexloop.audit.case import Case
+from flexloop.audit.interval import run_pandapower, solve
+from flexloop.audit.ownership import Ownership, branch_names
+from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
+from flexloop.grid.outages import Security
+from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, RATED_BRANCHES, Net, copied, flags, numbers, with_switching
+from flexloop.results.replay import FinalState, Replay
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The tables have a row for each outage after which there is a power flow solution."""
+
+    loading_percent: pd.DataFrame  # a column for each branch
+    excess: pd.DataFrame  # in tolerances; a column for each bus and each branch
+    collapsing: list[str]
+    left_out: list[str]
+
+    @property
+    def worst_excess(self) -> float:
+        return np.inf if self.collapsing else float(np.nanmax(self.excess.to_numpy(float), initial=-np.inf))
+
+    def worst_outages(self, beyond: float) -> list[str]:
+        """For each limit that an outage exceeds by more, its worst one."""
+        excess = self.excess.loc[:, self.excess.max() > beyond]
+        return list(dict.fromkeys(excess.round(3).idxmax())) if excess.size else []
+
+
+class HvOutages:
+    """`whole` is the whole grid in the state's switching, and solved."""
+
+    def __init__(self, replay: Replay, ownership: Ownership, state: FinalState, whole: Net) -> None:
+        self.security = Security.model_validate(replay.run.scenario["security"])
+        self.net = net = copied(replay.parts.tso)
+        for table in (*BUS_ELEMENTS, *BRANCH_BUSES):
+            net[table] = whole[table].loc[net[table].index].copy()
+        self.draws = {name: area.draw(whole) for name, area in ownership.dsos.items() if name not in state.wards}
+        outside = {name: _recorded(state.dsos[name]) for name in state.wards}
+        self._wards = [
+            int(pp.create_ward(net, replay.parts.terminals[name], draw.real, draw.imag, 0.0, 0.0))
+            for name, draw in (self.draws | outside).items()
+        ]
+        self._has_dependent_loads = any(numbers(net.load, name, 0.0).any() for name in net.load if "const_" in name)
+
+    def case(self, outage: str) -> Case:
+        return solve(self._without(outage), self._wards)[1]
+
+    def _without(self, outage: str) -> Net:
+        return with_switching(self.net, {outage: False})
+
+    def _listed(self, before: Net) -> Iterator[str]:
+        on = np.concatenate([flags(before[table], "in_service") for table in RATED_BRANCHES])
+        for name, live in zip(branch_names(before), on, strict=True):
+            if live and (self.security.outages == "all" or name in self.security.outages):
+                yield name
+
+    def trial(self) -> Trial:
+        net, security = self.net, self.security
+        dead, loading, excess, collapsing, left_out = unsupplied_buses(net), {}, {}, [], []
+        limit = security.rating * np.concatenate([numbers(net[t], "max_loading_percent") for t in RATED_BRANCHES])
+        intact = solve(copied(net), self._wards)[1]
+        watched = (intact.bus_node >= 0) & ~np.isin(intact.bus_node, intact.slack)
+        for name in self._listed(net):
+            if unsupplied_buses(after := self._without(name)) != dead:
+                left_out.append(name)
+            elif not (solve(after, self._wards)[0] if self._has_dependent_loads else run_pandapower(after)):
+                collapsing.append(name)
+            else:
+                loading[name], vm_pu = _loading_percent(after), numbers(after.res_bus.loc[net.bus.index], "vm_pu")
+                beyond = np.fmax(vm_pu - (security.max_vm_pu or np.inf), (security.min_vm_pu or -np.inf) - vm_pu)
+                by_bus = np.where(watched, beyond / VOLTAGE_TOLERANCE_PU, -np.inf)
+                excess[name] = np.append(by_bus, (loading[name] - limit) / LOADING_TOLERANCE_PERCENT)
+        tables = (pd.DataFrame.from_dict(rows, orient="index") for rows in (loading, excess))
+        return Trial(next(tables), next(tables), collapsing, left_out)
+
+
+def _loading_percent(net: Net) -> Floats:
+    loading = np.concatenate([numbers(net[f"res_{table}"], "loading_percent", 0.0) for table in RATED_BRANCHES])
+    return np.where(np.isfinite(loading), loading, 0.0)  # infinite where there is no rating
+
+
+def _recorded(row: Mapping[str, float]) -> complex:
+    return complex(*np.nan_to_num(np.array([row["p_mw"], row["q_mvar"]], float)))

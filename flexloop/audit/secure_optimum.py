@@ -1,0 +1,63 @@
+"""The central optimum that also survives the run's outages. An outage enters the program once it proves to matter."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flexloop.arrays import Complexes
+from flexloop.audit.interval import Interval, run_pandapower
+from flexloop.audit.optimum import AfterOutage, CentralOptimum, Feed
+from flexloop.audit.outages import HvOutages, Trial
+from flexloop.audit.ownership import Ownership
+from flexloop.audit.resources import NoOptimumError, Resources
+from flexloop.grid.tables import copied
+from flexloop.results.replay import Replay
+
+_REACHED, _BROKEN = -1.0, 0.1  # tolerances
+_MAX_ROUNDS = 8
+
+
+class SecureOptimum:
+    def __init__(self, replay: Replay, ownership: Ownership, optimum: CentralOptimum) -> None:
+        self._replay, self._ownership, self._optimum = replay, ownership, optimum
+
+    def injection(self, interval: Interval, resources: Resources, trial: Trial) -> Complexes:
+        """`trial` is that of the recorded state, whose binding outages are the first in the program."""
+        replay, state = self._replay, interval.state
+        recorded = HvOutages(replay, self._ownership, state, state.net)
+        after = {name: self._after(recorded, name, interval, resources) for name in trial.worst_outages(_REACHED)}
+        for _ in range(_MAX_ROUNDS):
+            injection = self._optimum.injection(interval.case, resources, list(after.values()))
+            replay.units.write(whole := copied(state.net), injection)
+            if (
+                not run_pandapower(whole)
+                or (trial := HvOutages(replay, self._ownership, state, whole).trial()).collapsing
+            ):
+                raise NoOptimumError("the grid collapses at the optimum, or after an outage there")
+            if trial.worst_excess <= _BROKEN:
+                return injection
+            if not (new := [name for name in trial.worst_outages(_BROKEN) if name not in after]):
+                break
+            after |= {name: self._after(recorded, name, interval, resources) for name in new}
+        raise NoOptimumError("IPOPT's dispatch is not secure in pandapower")
+
+    def _after(self, outages: HvOutages, name: str, interval: Interval, resources: Resources) -> AfterOutage:
+        case, security, replay = outages.case(name), outages.security, self._replay
+        case = replace(
+            case,
+            utilisation=case.utilisation / security.rating,
+            min_vm_pu=np.full(case.size, security.min_vm_pu or -np.inf),
+            max_vm_pu=np.full(case.size, security.max_vm_pu or np.inf),
+        )
+        buses, in_hv = outages.net.bus.index, self._ownership.tso.units & (resources.node >= 0)
+        node = np.where(in_hv, case.bus_node[buses.get_indexer(replay.units.bus)], -1)
+        feeds = [
+            Feed(
+                before=int(interval.case.bus_node[(area := self._ownership.dsos[dso]).terminal]),
+                after=int(case.bus_node[buses.get_loc(replay.parts.terminals[dso])]),
+                current=interval.case.current_into(interval.state.net, area.feeds),
+                recorded=draw,
+            )
+            for dso, draw in outages.draws.items()
+        ]
+        return AfterOutage(case, replace(resources, node=node), [feed for feed in feeds if feed.after >= 0])

@@ -1,0 +1,115 @@
+"""N-1 security: the outages of one topology, and the grid's state after each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Annotated, Literal, Self
+
+import numpy as np
+import scipy.sparse as sp
+from pydantic import Field, field_validator, model_validator
+from scipy.sparse.csgraph import connected_components
+
+from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
+from flexloop.grid.network import Network
+from flexloop.grid.powerflow import Flow, Outage, PowerFlow
+from flexloop.settings import Settings
+
+UNLIMITED = 1e9  # tolerances
+
+
+class Security(Settings):
+    """N-1: limits that must also hold after any one of the listed branches has tripped."""
+
+    outages: Literal["all"] | Annotated[list[str], Field(min_length=1)]
+    """Every line and transformer of the HV grid, or a list such as ["line.53", "trafo.2"]."""
+    rating: float = Field(default=1.0, ge=0.1, le=10)
+    """The loading allowed after an outage, as a share of the branch's limit."""
+    min_vm_pu: float | None = Field(default=None, ge=0.5, le=1.5)
+    """The lowest voltage allowed after an outage, at every HV bus. Default: no limit."""
+    max_vm_pu: float | None = Field(default=None, ge=0.5, le=1.5)
+    """Likewise the highest."""
+
+    @field_validator("outages", mode="before")
+    @classmethod
+    def _all_or_names(cls, value: object) -> object:
+        if value != "all" and not (isinstance(value, list) and value and all(isinstance(one, str) for one in value)):
+            raise ValueError(f'expected "all", or a list such as ["line.53", "trafo.2"], not {str(value)[:60]!r}')
+        return value
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min_vm_pu and self.max_vm_pu and self.min_vm_pu >= self.max_vm_pu:
+            raise ValueError("min_vm_pu must be below max_vm_pu")
+        return self
+
+
+@dataclass(frozen=True)
+class Screening:
+    """The states after the outages. Arrays have a row for each, and a column for each monitored quantity."""
+
+    flows: list[Flow | None]
+    magnitude: Floats
+    excess: Floats  # in tolerances; far below 0 in the row of an outage that leaves no power flow solution
+
+    @property
+    def collapsed(self) -> Bools:
+        return np.array([flow is None for flow in self.flows], np.bool_)
+
+    @property
+    def worst_excess(self) -> float:
+        return UNLIMITED if self.collapsed.any() else float(self.excess.max(initial=-UNLIMITED))
+
+
+class Outages:
+    """Those of the listed branches that are in service. One whose loss would cut a bus off is `left_out`."""
+
+    def __init__(self, network: Network, security: Security) -> None:
+        listed = set(network.branches if security.outages == "all" else security.outages)
+        self.each: list[Outage] = []
+        self.left_out: list[str] = []
+        for branch, name in enumerate(network.branches):
+            if name in listed and len(links := np.flatnonzero(network.links.branch == branch)):
+                cut_off = _cut_off(network, links)
+                if np.isin(cut_off, network.bus_node).any():
+                    self.left_out.append(name)
+                else:
+                    ends = len(network.monitored.nodes) + np.flatnonzero(network.end_branch == branch)
+                    self.each.append(Outage(name, links, cut_off, ends))
+        self.floor, self.ceiling = _limits(network, security)
+        self._own_ends = _cells([one.ends for one in self.each])
+
+    def screen(
+        self, power_flow: PowerFlow, before: Flow, bias: Floats, dependent: Complexes | None = None
+    ) -> Screening:
+        """Solves every outage in AC, at the injections of the state `before`. `bias` is added to the magnitudes."""
+        flows = power_flow.after_each(self.each, before, dependent)
+        voltages = np.array([(flow or before).voltage for flow in flows]).reshape(len(flows), len(before.voltage))
+        magnitude = np.abs(power_flow.network.monitored.matrix @ voltages.T).T + bias
+        excess = np.maximum(magnitude - self.ceiling, self.floor - magnitude)
+        dead = [k for k, flow in enumerate(flows) if flow is None]
+        magnitude[self._own_ends] = magnitude[dead] = 0
+        excess[self._own_ends] = excess[dead] = -UNLIMITED
+        return Screening(flows, magnitude, excess)
+
+
+def _cut_off(network: Network, lost: Ints) -> Ints:
+    """The nodes that no slack reaches without these links."""
+    start, end = np.delete(network.links.start, lost), np.delete(network.links.end, lost)
+    graph = sp.csr_array((np.ones(len(start)), (start, end)), shape=(network.size, network.size))
+    island = connected_components(graph, directed=False)[1]
+    return np.flatnonzero(~np.isin(island, island[network.slack]))
+
+
+def _limits(network: Network, security: Security) -> tuple[Floats, Floats]:
+    monitored, voltages = network.monitored, slice(len(network.monitored.nodes))
+    floor, ceiling = np.full(len(monitored.floor), -UNLIMITED), security.rating * monitored.ceiling
+    floor[voltages] = security.min_vm_pu / VOLTAGE_TOLERANCE_PU if security.min_vm_pu else -UNLIMITED
+    ceiling[voltages] = security.max_vm_pu / VOLTAGE_TOLERANCE_PU if security.max_vm_pu else UNLIMITED
+    return floor, ceiling
+
+
+def _cells(columns: Sequence[Ints]) -> tuple[Ints, Ints]:
+    """Indexes a matrix at the given columns of each row."""
+    rows = np.repeat(np.arange(len(columns)), np.array([len(one) for one in columns], np.int64))
+    return rows, np.concatenate([np.empty(0, np.int64), *columns])

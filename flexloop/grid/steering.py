@@ -1,0 +1,138 @@
+"""What the TSO's controls do to one topology: its admittances at any setting, and the sensitivities to a step."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.grid.controls import GEN_STEP_PU, Controls, with_controls
+from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT
+from flexloop.grid.network import Network
+from flexloop.grid.powerflow import Flow, PowerFlow
+from flexloop.grid.tables import Net, flags, numbers
+
+
+@dataclass(frozen=True)
+class Effects:
+    """What one step up of each control changes, to first order. Each array has a row for each control."""
+
+    voltage: Complexes  # by node
+    monitored: Complexes
+    q_mvar: Floats  # that each node injects
+
+
+class _Admittances(NamedTuple):
+    """What the stepped controls set."""
+
+    stamp: Complexes  # of each link with a tap changer
+    loading: Complexes  # the entries of `end_loading` that belong to those links
+    shunt: Complexes
+
+
+class Steering:
+    """pandapower's converter gives a tap's admittances, once for each distance from the net's position."""
+
+    def __init__(self, net: Net, power_flow: PowerFlow, controls: Controls) -> None:
+        self.controls, self._net, self._base, network = controls, net, power_flow, power_flow.network
+        of_branch = np.array([*(controls.position.get(name, (-1, 0))[0] for name in network.branches), -1])
+        self._links = np.flatnonzero(of_branch[network.links.branch] >= 0)
+        loading = network.end_loading.tocoo()
+        tapped = of_branch[network.end_branch[loading.row]] >= 0
+        self._cells = loading.row[tapped], loading.col[tapped]
+        self._shunts, self._shunt_node = self._at_nodes("shunt", np.flatnonzero(controls.of_kind("shunts")))
+        self._gens, self.gen_node = self._at_nodes("gen", np.flatnonzero(controls.of_kind("gens")))
+        self.gen_q_range = np.array([self._q_range(k) for k in self._gens]).reshape(-1, 2).T
+        self._owners = (
+            of_branch[network.links.branch[self._links]],
+            of_branch[network.end_branch[self._cells[0]]],
+            self._shunts,
+        )
+        self._shifted = lru_cache(None)(self._all_shifted)
+        self._power_flow, self._slopes = lru_cache(8)(self._adjusted), lru_cache(8)(self._differences)
+
+    def _at_nodes(self, table: str, controls: Ints) -> tuple[Ints, Ints]:
+        """Those of the controls that have supply, and their nodes."""
+        network, buses = self._base.network, self._net[table].bus
+        nodes = network.bus_node[[network.bus_position[buses[self._indices(k)[0]]] for k in controls]]
+        return controls[nodes >= 0], nodes[nodes >= 0]
+
+    def _indices(self, control: int) -> list[int]:
+        return [int(element.name.partition(".")[2]) for element in self.controls.elements[control]]
+
+    def _q_range(self, control: int) -> tuple[float, float]:
+        gens = self._net.gen.loc[self._indices(control)]
+        return numbers(gens, "min_q_mvar", -np.inf).sum(), numbers(gens, "max_q_mvar", np.inf).sum()
+
+    def power_flow(self, setting: Floats) -> PowerFlow:
+        """It depends on the setting alone, and not on the way there."""
+        return self._base if (setting == self.controls.initial).all() else self._power_flow(tuple(setting.tolist()))
+
+    def _adjusted(self, values: tuple[float, ...]) -> PowerFlow:
+        network, setting = self._base.network, np.array(values)
+        links, now, given = network.links, self._admittances(setting), self._shifted(0)
+        rows, columns = (np.append(part[self._links], self._shunt_node) for part in links.cells)
+        change = np.append(now.stamp - given.stamp, now.shunt - given.shunt)
+        stamp, held = links.stamp.copy(), network.held_voltage.copy()
+        stamp[self._links], held[self.gen_node] = now.stamp, setting[self._gens]
+        loading = network.end_loading + sp.csr_array(
+            (now.loading - given.loading, self._cells), network.end_loading.shape
+        )
+        admittance = network.admittance + sp.csr_array((change, (rows, columns)), shape=network.admittance.shape)
+        changed = replace(links, stamp=stamp)
+        return self._base.on(
+            replace(network, admittance=admittance, end_loading=loading, held_voltage=held, links=changed)
+        )
+
+    def _admittances(self, setting: Floats) -> _Admittances:
+        steps = np.round(setting - self.controls.initial).astype(np.int64)
+        parts = [part.copy() for part in self._shifted(0)]
+        for distance in set(steps[self.controls.stepped].tolist()) - {0}:
+            for part, owner, shifted in zip(parts, self._owners, self._shifted(distance), strict=True):
+                part[steps[owner] == distance] = shifted[steps[owner] == distance]
+        return _Admittances(*parts)
+
+    def _all_shifted(self, distance: int) -> _Admittances:
+        """With every stepped control so many steps from the net's position, or at its end."""
+        controls, network = self.controls, self._base.network
+        setting = np.clip(controls.initial + distance * controls.stepped, *controls.bounds)
+        if distance and len(self._links):
+            network = Network.of(with_controls(self._net, controls.values(setting, controls.initial)))
+        loading = network.end_loading[self._cells] if len(self._cells[0]) else []
+        shunts = [_shunt_admittance(self._net, self._indices(k)[0], setting[k]) for k in self._shunts]
+        return _Admittances(network.links.stamp[self._links], np.array(loading, complex), np.array(shunts, complex))
+
+    def _differences(self, values: tuple[float, ...]) -> _Admittances:
+        """The admittances' change per step, between the neighbouring positions."""
+        above, below = (np.clip(np.array(values) + side, *self.controls.bounds) for side in (1, -1))
+        parts = zip(self._admittances(above), self._admittances(below), self._owners, strict=True)
+        return _Admittances(*(((high - low).T / (above - below)[owner]).T for high, low, owner in parts))
+
+    def effects(self, flow: Flow, setting: Floats) -> Effects:
+        """A step changes the currents at the present voltages, or a held voltage. The other voltages make up for it."""
+        network, v, slopes = flow.network, flow.voltage, self._slopes(tuple(setting.tolist()))
+        current, held = np.zeros((2, len(setting), network.size), np.complex128)
+        live = ~np.isin(self._links, flow.outage.links) if flow.outage else slice(None)
+        rows, columns = (part[self._links[live]] for part in network.links.cells)
+        np.add.at(current, (self._owners[0][live, None], rows), slopes.stamp[live] * v[columns])
+        current[self._shunts, self._shunt_node] = slopes.shunt * v[self._shunt_node]
+        held[self._gens, self.gen_node] = (GEN_STEP_PU * v / np.abs(v) * flow.holds_voltage)[self.gen_node]
+        direct = v * current.conj()
+        voltage = held + flow.balancing(direct + flow.power_change(held))
+        monitored = (network.monitored.matrix @ voltage.T).T
+        own = self._owners[1], len(network.monitored.nodes) + self._cells[0]
+        np.add.at(monitored, own, slopes.loading * v[self._cells[1]] / LOADING_TOLERANCE_PERCENT)
+        return Effects(voltage, monitored, (direct + flow.power_change(voltage)).imag)
+
+
+def _shunt_admittance(net: Net, index: int, step: float) -> complex:
+    shunt = net.shunt.loc[[index]]
+    kv = float(net.bus.vn_kv[shunt.bus[index]])
+    power = step * (numbers(shunt, "p_mw") - 1j * numbers(shunt, "q_mvar"))
+    if flags(shunt, "step_dependency_table")[0]:
+        table = net.shunt_characteristic_table
+        row = table[(table.id_characteristic == shunt.id_characteristic_table[index]) & (table.step == step)]
+        power = numbers(row, "p_mw", 0.0) - 1j * numbers(row, "q_mvar", 0.0)
+    return complex(power.sum() * (kv / numbers(shunt, "vn_kv", kv)[0]) ** 2)

@@ -1,0 +1,273 @@
+"""The TSO's own taps, shunts and gens."""
+
+import json
+
+import numpy as np
+import pandapower as pp
+import pandapower.networks as pn
+import pandas as pd
+import pytest
+
+import flexloop
+from flexloop.agents import PlantSetpoints
+from flexloop.grid.controls import Controls, with_controls
+from flexloop.grid.gens import mark_controlled_gens
+from flexloop.grid.outages import Security
+from flexloop.grid.topology import Topology
+from flexloop.grid.units import Units
+from flexloop.inputs.grids.prepare import prepared
+from flexloop.results.export import whole_grid
+from flexloop.scenarios.loading import load_scenario
+from flexloop.scenarios.runner import execute
+from flexloop.scenarios.study import prepare
+from flexloop.simulators import split
+from flexloop.simulators.bridge import emulators
+from tests.grids import solve, worst_excess
+from tests.processes import assert_same_results
+from tests.ring import TAP, ring_grid, run, scenario
+
+TAPS = '[controller]\ncontrols = ["taps"]\n'
+CALM = [20, 22, 19, 23]
+
+
+def high_grid():
+    """Its 110 kV buses are two tap steps too high."""
+    return ring_grid(wind_mw=20.0, vm_pu=1.076)
+
+
+def add_phase_shifter(net):
+    """In series with line 1."""
+    bus = pp.create_bus(net, 110)
+    net.line.loc[1, "from_bus"] = bus
+    ideal = TAP | {"tap_changer_type": "Ideal", "tap_step_degree": 0.5}
+    return pp.create_transformer_from_parameters(net, 2, bus, 200, 110, 110, 0.1, 3, 0, 0, **ideal)
+
+
+@pytest.fixture(scope="module")
+def steered():
+    """A grid with every kind of control, a setting of them, and its state there."""
+    net = split(ring_grid(wind_mw=60.0)).tso
+    add_phase_shifter(net)
+    net.trafo.loc[1, ["tap_side", "tap_changer_type", "tap_step_degree"]] = "lv", "Symmetrical", 60.0
+    pp.create_shunt(net, 2, 6.0, 0.1, vn_kv=115, step=1, max_step=4)
+    pp.create_gen(net, 4, 10.0, 1.02)
+    pp.create_transformer3w_from_parameters(
+        net,
+        0,
+        3,
+        pp.create_bus(net, 60),
+        220,
+        110,
+        60,
+        100,
+        80,
+        40,
+        11,
+        9,
+        10,
+        0.3,
+        0.3,
+        0.3,
+        30,
+        0.1,
+        tap_step_percent=1.0,
+        **TAP,
+    )
+    net = prepared(net)
+    mark_controlled_gens(net)
+    controls = Controls.of(net, ["taps", "shunts", "gens"])
+    topology, units = Topology(net, {}, controls, Security(outages=["trafo.0"])), Units.of(net)
+    injection = topology.network.gather(topology.network.unit_node, units.power * units.sign)
+    return net, topology, np.array([2, -1, 3, -2, 3, 1.03]), injection
+
+
+def test_grid_at_a_setting_is_pandapowers(steered):
+    net, topology, setting, injection = steered
+    values = topology.steering.controls.values(setting)
+    assert values == {"trafo.0": 2, "trafo.1": -1, "trafo.2": 3, "trafo3w.0": -2, "shunt.0": 3, "gen.0": 1.03}
+    flow, net = topology.power_flow(setting).solve(injection), solve(with_controls(net, values))
+    loading = pd.concat([net[f"res_{table}"].loading_percent for table in ("line", "trafo", "trafo3w")])
+    assert flow.network.bus_vm_pu(flow.voltage) == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-7)
+    assert flow.network.loading_percent(flow.voltage) == pytest.approx(loading.to_numpy(), abs=1e-4)
+    assert flow.gen_q_mvar()[topology.steering.gen_node] == pytest.approx(net.res_gen.q_mvar.to_numpy(), abs=1e-4)
+
+
+@pytest.mark.parametrize("after_outage", [False, True])
+def test_sensitivities_match_differences(steered, after_outage):
+    _, topology, setting, injection = steered
+
+    def state(setting):
+        flow = (power_flow := topology.power_flow(setting)).solve(injection)
+        return power_flow.after_each(topology.outages.each, flow)[0] if after_outage else flow
+
+    effects, node = topology.steering.effects(state(setting), setting), topology.steering.gen_node
+    for k, step in enumerate(np.diag(topology.steering.controls.step)):
+        up, down = state(setting + step), state(setting - step)
+        monitored = (up.network.monitored.matrix @ up.voltage - down.network.monitored.matrix @ down.voltage) / 2
+        assert effects.monitored[k] == pytest.approx(monitored, rel=0.01, abs=0.02)
+        assert effects.q_mvar[k, node] == pytest.approx((up.gen_q_mvar() - down.gen_q_mvar())[node] / 2, abs=0.02)
+
+
+@pytest.fixture(scope="module")
+def tapped(tmp_path_factory):
+    return run(tmp_path_factory.mktemp("tapped"), high_grid(), TAPS, CALM)
+
+
+def test_taps_go_before_reactive_power_and_then_rest(tapped, tmp_path, cli):
+    plain, whole = run(tmp_path, high_grid(), "", CALM), whole_grid(tapped, 3)
+    assert tapped.summary["reactive_mvarh"] < 0.2 * plain.summary["reactive_mvarh"]
+    assert tapped.steps.tap_moves.tolist() == [2, 0, 0, 0]
+    assert whole.trafo.tap_pos[[0, 1]].tolist() == [2, 2]
+    assert worst_excess(solve(whole))[0] < 1e-3
+    assert tapped.summary["cost"] == pytest.approx(2 * 0.25 + 0.1 * tapped.summary["reactive_mvarh"], abs=1e-3)
+    assert tapped.steps.hv_max_vm_pu_uncontrolled[3] == pytest.approx(
+        plain.steps.hv_max_vm_pu_uncontrolled[3], abs=1e-3
+    )
+    assert cli("audit", tapped.path, "--steps", "3")[0] == 0
+
+
+def test_a_move_that_does_not_pay_is_not_made(tmp_path):
+    summary = run(tmp_path, high_grid(), f"{TAPS}[prices]\ntap_move = 50").summary
+    assert (summary["tap_moves"], summary["steps_violated"]) == (0, 0)
+
+
+def test_shunt_clears_what_nothing_else_can(tmp_path):
+    net = high_grid()
+    net.sgen = net.sgen.assign(controllable=False, min_p_mw=0.0)
+    pp.create_shunt(net, 3, 10.0, step=0, max_step=6)
+    result = run(tmp_path, net, '[controller]\ncontrols = ["shunts"]')
+    whole = whole_grid(result, 0)
+    assert whole.shunt.step[0] == result.summary["shunt_moves"] > 1
+    assert worst_excess(solve(whole))[0] < 1e-3
+    whole.shunt.loc[0, "step"] -= 1
+    assert worst_excess(solve(whole))[0] > 1e-4
+
+
+def test_phase_shifter_saves_the_curtailment(tmp_path):
+    net = ring_grid()
+    net.line.loc[[1, 2], "max_i_ka"] = 0.22, 0.5
+    shifter = add_phase_shifter(net)
+    assert worst_excess(solve(net))[1] > 20
+    result = run(tmp_path, net, TAPS)
+    whole = solve(whole_grid(result, 0))
+    assert whole.trafo.tap_pos[shifter] != 0
+    assert (result.steps.curtailed_mw[0] < 0.01, worst_excess(whole)[1] < 0.5) == (True, True)
+
+
+def test_bad_links_neither_lose_nor_double_a_move_and_a_resume_is_exact(tmp_path):
+    toml = f"""{TAPS}[security]
+        outages = "all"
+        [time]
+        interval_s = 10
+        [links]
+        delay_s = 4
+        jitter_s = 3
+        loss = 0.3
+        seed = 2
+        setpoints.outages = [[0, 20]]
+    """
+    study = prepare(load_scenario(scenario(tmp_path, high_grid(), toml, CALM * 3, "10s")))
+    unbroken = execute(study, tmp_path / "unbroken")
+    assert unbroken.table("messages").query("kind == 'plants'").lost.any()
+    assert (unbroken.steps.tap_moves[0], unbroken.summary["tap_moves"], unbroken.steps.violated.iloc[-1]) == (
+        0,
+        2,
+        False,
+    )
+
+    def stop(row):
+        if row["step"] in (0, 3):
+            raise flexloop.RunError("stop")
+
+    for _ in range(2):
+        with pytest.raises(flexloop.RunError, match="stop"):
+            execute(study, tmp_path / "broken", resume=True, watch=stop)
+    assert_same_results(execute(study, tmp_path / "broken", resume=True), unbroken)
+
+
+class Once:
+    def __init__(self, controls):
+        self.orders, self.seen = [PlantSetpoints(setpoints={"sgen.0": (10.0, None)}, controls=controls)], []
+
+    def decide(self, measurement, offers):
+        self.seen.append(measurement.controls)
+        orders, self.orders = self.orders, []
+        return orders
+
+
+def test_users_tap_stays_when_its_setpoints_lapse(tmp_path):
+    toml, user = f"{TAPS}[response]\nhold_s = 100\n[links.setpoints]\noutages = [[10, 9000]]", Once({"trafo.1": 3})
+    whole = whole_grid(run(tmp_path, high_grid(), toml, controller=user), 0)
+    assert (whole.sgen.p_mw[0], whole.trafo.tap_pos[[0, 1]].tolist()) == (20, [3, 3])
+    assert (user.seen[0], user.seen[-1]) == ({"trafo.0": 0, "trafo.1": 0}, {"trafo.0": 3, "trafo.1": 3})
+
+
+@pytest.mark.parametrize(
+    ("values", "fault"),
+    [
+        ({"trafo.0": 1.5}, "trafo.0 takes whole steps from -9 to 9, not 1.5"),
+        ({"trafo.0": 10}, "trafo.0 takes whole steps from -9 to 9, not 10"),
+        ({"trafo.0": 1, "trafo.1": 2}, "trafo.0 and trafo.1 move together"),
+        ({"trafo.2": 1}, "trafo.2 is not among the controls"),
+    ],
+)
+def test_impossible_positions_are_refused(tmp_path, values, fault):
+    with pytest.raises(flexloop.RunError, match=fault):
+        run(tmp_path, high_grid(), TAPS, controller=Once(values))
+
+
+def test_messages_without_controls_are_those_of_the_release():
+    assert "controls" not in json.loads(PlantSetpoints(setpoints={}).model_dump_json())
+
+
+def test_external_controller_and_grid_use_the_taps(tapped, tmp_path):
+    toml = TAPS + "".join(f"[external.{name}]\nemulate = true\ntimeout_s = 60\n" for name in ("controller", "grid"))
+    result = run(tmp_path, high_grid(), f'{toml}[security]\noutages = "all"', CALM[:2])
+    assert (result.steps.tap_moves.tolist(), result.summary["steps_insecure"]) == ([2, 0], 0)
+    assert result.steps.hv_max_vm_pu.tolist() == pytest.approx(tapped.steps.hv_max_vm_pu[:2].tolist(), abs=1e-4)
+
+
+def test_grid_that_knows_no_controls_is_cleared_with_q(tmp_path, monkeypatch):
+    released = emulators.EmulatedGrid
+    monkeypatch.setattr(emulators, "EmulatedGrid", lambda net, terminals, controls: released(net, terminals))
+    summary = run(tmp_path, high_grid(), f"{TAPS}[external.grid]\nemulate = true\ntimeout_s = 60").summary
+    assert (summary["tap_moves"], summary["steps_violated"], summary["reactive_mvarh"] > 1) == (0, 0, True)
+
+
+def generation_cost(net):
+    p_mw = [
+        net[f"res_{table}"].p_mw[index] for table, index in zip(net.poly_cost.et, net.poly_cost.element, strict=True)
+    ]
+    return net.poly_cost.eval(
+        "cp0_eur + cp1_eur_per_mw * @p_mw + cp2_eur_per_mw2 * @p_mw ** 2", local_dict={"p_mw": np.array(p_mw)}
+    ).sum()
+
+
+@pytest.fixture(scope="module")
+def congested():
+    """case9 at its economic dispatch, with a line that this overloads."""
+    net = pn.case9()
+    pp.runopp(net, numba=False)
+    net.gen["p_mw"] = net.res_gen.p_mw
+    net.line.loc[6, "max_i_ka"] = 0.75 * solve(net).res_line.i_ka[6]
+    return net
+
+
+def test_gens_clear_an_overload_at_the_cost_of_an_optimal_power_flow(congested, tmp_path, cli):
+    result = run(tmp_path, congested, '[controller]\ncontrols = ["gens"]')
+    whole, before = solve(whole_grid(result, 0)), generation_cost(congested)
+    assert worst_excess(whole)[1] < 0.5
+    assert whole.res_gen.q_mvar.between(whole.gen.min_q_mvar, whole.gen.max_q_mvar).all()
+    paid, optimum = generation_cost(whole), whole_grid(result, 0)
+    pp.runopp(optimum, numba=False)
+    assert before < paid == pytest.approx(optimum.res_cost, rel=0.01)
+    assert 0 < result.summary["cost"] < 0.25 * 0.03 * paid
+    assert cli("audit", result.path)[0] == 0
+
+
+def test_a_gens_own_price_is_metered(congested, tmp_path):
+    toml = '[controller]\ncontrols = ["gens"]\n[prices]\ngen_vm_move = 1e6\n[prices.plant."gen.0"]\np_per_mwh = 30\n'
+    result = run(tmp_path, congested, toml + '[prices.plant."gen.1"]\np_per_mwh = 50')
+    moved_mw = (whole_grid(result, 0).gen.p_mw - congested.gen.p_mw).abs()
+    assert (result.summary["steps_violated"], moved_mw.sum() > 10) == (0, True)
+    assert result.summary["cost"] == pytest.approx(0.25 * moved_mw @ [30, 50])
