@@ -99,7 +99,12 @@ def gens(folder):
     pp.runopp(net, numba=False)
     cost, loading = generation_cost(whole), whole.res_line.loading_percent.max()
     detail = f"{cost:.0f} against {net.res_cost:.0f} an hour; highest loading {loading:.1f} %"
-    return "Gens on case118: times the cost of pandapower's optimal power flow, at most", cost / net.res_cost, 1.02, detail
+    return (
+        "Gens on case118: times the cost of pandapower's optimal power flow, at most",
+        cost / net.res_cost,
+        1.02,
+        detail,
+    )
 
 
 def measure():

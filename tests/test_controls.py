@@ -30,9 +30,9 @@ TAPS = '[controller]\ncontrols = ["taps"]\n'
 CALM = [20, 22, 19, 23]
 
 
-def high_grid():
-    """Its 110 kV buses are two tap steps too high."""
-    return ring_grid(wind_mw=20.0, vm_pu=1.076)
+def high_grid(vm_pu=1.076):
+    """Its 110 kV buses are two tap steps too high. At 1.07 pu, Q alone can bring them down."""
+    return ring_grid(wind_mw=20.0, vm_pu=vm_pu)
 
 
 def add_phase_shifter(net):
@@ -127,7 +127,7 @@ def test_taps_go_before_reactive_power_and_then_rest(tapped, tmp_path, cli):
 
 
 def test_a_move_that_does_not_pay_is_not_made(tmp_path):
-    summary = run(tmp_path, high_grid(), f"{TAPS}[prices]\ntap_move = 50").summary
+    summary = run(tmp_path, high_grid(1.07), f"{TAPS}[prices]\ntap_move = 50").summary
     assert (summary["tap_moves"], summary["steps_violated"]) == (0, 0)
 
 
@@ -147,7 +147,7 @@ def test_phase_shifter_saves_the_curtailment(tmp_path):
     net = ring_grid()
     net.line.loc[[1, 2], "max_i_ka"] = 0.22, 0.5
     shifter = add_phase_shifter(net)
-    assert worst_excess(solve(net))[1] > 20
+    assert solve(net).res_line.loading_percent[1] > 120
     result = run(tmp_path, net, TAPS)
     whole = solve(whole_grid(result, 0))
     assert whole.trafo.tap_pos[shifter] != 0
@@ -230,7 +230,7 @@ def test_external_controller_and_grid_use_the_taps(tapped, tmp_path):
 def test_grid_that_knows_no_controls_is_cleared_with_q(tmp_path, monkeypatch):
     released = emulators.EmulatedGrid
     monkeypatch.setattr(emulators, "EmulatedGrid", lambda net, terminals, controls: released(net, terminals))
-    summary = run(tmp_path, high_grid(), f"{TAPS}[external.grid]\nemulate = true\ntimeout_s = 60").summary
+    summary = run(tmp_path, high_grid(1.07), f"{TAPS}[external.grid]\nemulate = true\ntimeout_s = 60").summary
     assert (summary["tap_moves"], summary["steps_violated"], summary["reactive_mvarh"] > 1) == (0, 0, True)
 
 

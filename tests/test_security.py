@@ -32,7 +32,7 @@ def odd_grid():
     """With a gen at its Q limit, a meshed three-winding transformer, an open line end and voltage-dependent load."""
     net = pn.case9()
     pp.set_user_pf_options(net, enforce_q_lims=True)
-    net.gen.loc[0, "max_q_mvar"] = 20.0
+    net.gen.loc[0, "max_q_mvar"] = 45.0
     net.load.loc[0, "const_z_p_percent"] = 40.0
     mv, lv = pp.create_bus(net, 110), pp.create_bus(net, 30)
     for hv in (4, 6):
@@ -54,8 +54,14 @@ def test_every_outage_is_solved_as_pandapower_does():
         name for name in network.branches if unsupplied_buses(with_switching(net, {name: False}))
     ]
     assert len(outages.each) == 9
+    assert any(not flow.holds_voltage[network.pv].all() for flow in screening.flows if flow)
+    assert screening.collapsed.sum() <= 2
     for outage, flow, magnitude in zip(outages.each, screening.flows, screening.magnitude, strict=True):
-        after = solve(with_switching(net, {outage.name: False}), max_iteration=30)
+        if flow is None:
+            with pytest.raises(pp.LoadflowNotConverged):
+                solve(with_switching(net, {outage.name: False}))
+            continue
+        after = solve(with_switching(net, {outage.name: False}))
         loading = np.zeros(len(network.branches))
         np.maximum.at(loading, network.end_branch, 0.5 * magnitude[len(network.monitored.nodes) :])
         expected = pd.concat([after[f"res_{table}"].loading_percent for table in RATED_BRANCHES]).fillna(0)

@@ -32,7 +32,7 @@ class Steps:
             steps = values[self.up[loose]] - values[self.down[loose]]
             if not (fraction := np.abs(steps - steps.round())).max() > _WHOLE:
                 break
-            k, tried = loose[at := fraction.argmax()], []
+            k, tried = int(loose[at := fraction.argmax()]), []
             for whole in (math.floor(steps[at]), math.ceil(steps[at])):
                 self._fix(model, k, whole)
                 found = solve()

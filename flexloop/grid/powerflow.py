@@ -36,8 +36,7 @@ class PowerFlow:
     """Solves one network for changing injections. A result depends on the arguments alone."""
 
     def __init__(self, network: Network) -> None:
-        self._pattern = Pattern(network.admittance)
-        self._take(network)
+        self.network, self._pattern = network, Pattern(network.admittance)
         self._free = np.full(network.size, 1 + 1j)  # 1 for an unknown angle, and 1j for an unknown magnitude
         self._free[network.pv], self._free[network.slack] = 1, 0
         shares = network.current_share, network.impedance_share
@@ -45,15 +44,17 @@ class PowerFlow:
         self._has_q_limits = bool(np.isfinite(network.pv_q_range).any())
         self._flat_start = flat_start(network)
 
-    def _take(self, network: Network) -> None:
-        self.network, entries = network, network.admittance.tocoo()
-        self._admittance = np.zeros(len(self._pattern.row), np.complex128)
-        np.add.at(self._admittance, self._pattern.slots(entries.row, entries.col), entries.data)
+    @cached_property
+    def _admittance(self) -> Complexes:
+        entries, admittance = self.network.admittance.tocoo(), np.zeros(len(self._pattern.row), np.complex128)
+        np.add.at(admittance, self._pattern.slots(entries.row, entries.col), entries.data)
+        return admittance
 
     def on(self, network: Network) -> "PowerFlow":
         """For the same topology with other admittances and voltage setpoints."""
         twin = copy.copy(self)
-        twin._take(network)
+        twin.network = network
+        vars(twin).pop("_admittance", None)
         return twin
 
     def solve(
