@@ -32,7 +32,7 @@ def odd_grid():
     """With a gen at its Q limit, a meshed three-winding transformer, an open line end and voltage-dependent load."""
     net = pn.case9()
     pp.set_user_pf_options(net, enforce_q_lims=True)
-    net.gen.loc[0, "max_q_mvar"] = 45.0
+    net.gen.loc[0, "max_q_mvar"] = 25.0
     net.load.loc[0, "const_z_p_percent"] = 40.0
     mv, lv = pp.create_bus(net, 110), pp.create_bus(net, 30)
     for hv in (4, 6):
