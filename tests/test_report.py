@@ -115,7 +115,7 @@ def test_totals_per_dso_do_not_depend_on_the_batches(folder, monkeypatch):
     for name, rows in run.table("dsos").groupby("dso"):
         _, curtailed, shifted, _, _, no_region, violated, *_ = whole.rows("dso-table")[name]
         assert float(curtailed) == pytest.approx(rows.curtailed_mw.sum() / 4, abs=1e-3)
-        assert float(shifted) == pytest.approx((rows.q_mvar - rows.baseline_q_mvar).abs().sum() / 4, abs=1e-2)
+        assert float(shifted) == pytest.approx(rows.reactive_mvarh.sum(), abs=1e-2)
         assert no_region == violated == {"bus2": "3", "bus3": "0"}[name]
     monkeypatch.setattr(batches, "_VALUES", 1)
     assert [len(table) for table in batches.batches(run, "dsos")] == [1] * 6
@@ -144,7 +144,7 @@ def test_latency_and_real_time(folder):
         assert [link["p50"], link["p99"], link["max"]] == pytest.approx(expected)
     assert list(page.rows("link-table")) == ["measurements", "regions", "setpoints"]
     curtailed_kwh = float(re.search(r"(\S+) kWh were curtailed", page.text)[1])
-    assert curtailed_kwh == pytest.approx(run.steps.curtailed_mw.sum() / 3.6, rel=0.01)
+    assert curtailed_kwh == pytest.approx(1000 * run.steps.curtailed_mwh.sum(), rel=0.01)
     assert "In real time: 6 deadlines missed" in page.text
     assert "Latency" not in report(folder("windy")).text
 
