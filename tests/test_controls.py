@@ -211,9 +211,18 @@ def test_users_tap_stays_when_its_setpoints_lapse(tmp_path):
         ({"trafo.2": 1}, "trafo.2 is not among the controls"),
     ],
 )
-def test_impossible_positions_are_refused(tmp_path, values, fault):
-    with pytest.raises(flexloop.RunError, match=fault):
-        run(tmp_path, high_grid(), TAPS, controller=Once(values))
+def test_impossible_positions_are_named(ring_taps, values, fault):
+    assert ring_taps.fault(values).startswith(fault)
+
+
+@pytest.fixture(scope="module")
+def ring_taps():
+    return Controls.of(prepared(split(high_grid()).tso), ["taps"])
+
+
+def test_a_users_impossible_position_ends_the_run(tmp_path):
+    with pytest.raises(flexloop.RunError, match=r"trafo.0 is not among the controls"):
+        run(tmp_path, high_grid(), "", controller=Once({"trafo.0": 1}))
 
 
 def test_messages_without_controls_are_those_of_the_release():

@@ -27,7 +27,7 @@ class Steps:
 
         These few warm LPs take a tenth of the time of one MILP.
         """
-        (loose,) = self.own.controls.stepped[self.free].nonzero()
+        loose: Ints = np.flatnonzero(self.own.controls.stepped[self.free])
         while len(loose):
             steps = values[self.up[loose]] - values[self.down[loose]]
             if not (fraction := np.abs(steps - steps.round())).max() > _WHOLE:
@@ -40,7 +40,7 @@ class Steps:
             _, whole, values = min(tried, key=lambda one: one[0])
             self._fix(model, k, whole)
             loose = np.delete(loose, at)
-        for k in loose:
+        for k in loose.tolist():
             self._fix(model, k, round(values[self.up[k]] - values[self.down[k]]))
         return solve()
 
