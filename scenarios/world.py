@@ -62,7 +62,9 @@ async def simulate(
             if states:
                 await builder.restore(states)
             # Sweeping the objects of the imports and the grids takes the collector long enough to miss a deadline.
-            gc.freeze()
+            # Otherwise it is left alone: freezing puts off full sweeps, so one run after another would pile up garbage.
+            if scenario.realtime:
+                gc.freeze()
             try:
                 await peers.attend(run)
             finally:
