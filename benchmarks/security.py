@@ -62,8 +62,6 @@ def against_peers(run, decision_ms):
     ownership, (state,) = Ownership.of(replay), replay.states([NOON])
     interval, optimum = Interval.of(replay, state), TimedOptimum()
     outages, resources = HvOutages(replay, ownership, state, state.net), Resources.of(replay, ownership, interval)
-    SecureOptimum(replay, ownership, optimum).injection(interval, resources, outages.trial())
-    injection, ipopt_s = timed(optimum.again)
     count, own_s, pandapower_s, ours, theirs = screening(outages)
     yield (
         f"{count} outages in AC: times as fast as pandapower's contingency analysis",
@@ -71,6 +69,8 @@ def against_peers(run, decision_ms):
         np.nan,
         f"{1000 * own_s:.1f} ms against {pandapower_s:.2f} s; highest loading {ours:.2f} and {theirs:.2f} %",
     )
+    SecureOptimum(replay, ownership, optimum).injection(interval, resources, outages.trial())  # takes minutes
+    injection, ipopt_s = timed(optimum.again)
     yield (
         "Secure controller: times as fast as one secure IPOPT solve",
         1000 * ipopt_s / decision_ms,
@@ -117,5 +117,5 @@ def measure():
         for label, one in zip(("Secure interval", "Secure interval with taps"), others, strict=True):
             detail = f"{one.wall_ms:.0f} against {plain.wall_ms:.0f} ms; controller {one.decision_ms:.0f} ms"
             yield f"{label}: times a plain one's time, at most", one.wall_ms / plain.wall_ms, 3, detail
-        yield from against_peers(runs[1], others[0].decision_ms)
         yield gens(folder)
+        yield from against_peers(runs[1], others[0].decision_ms)
