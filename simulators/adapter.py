@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from pydantic_core import to_jsonable_python
 
 from flexloop.agents.clock import Clock, milliseconds
-from flexloop.agents.messages import Message, parse_message
+from flexloop.agents.messages import Message, Setpoint, Terminal, parse_message
 from flexloop.errors import InputError
 from flexloop.simulators.mosaik_360 import mend_scheduler
 
@@ -145,3 +145,12 @@ def inbox(inputs: Inputs, eid: str) -> list[Any]:
 
 def received(inputs: Inputs, eid: str) -> list[Message]:
     return [parse_message(one) if isinstance(one, dict) else one for one in inbox(inputs, eid)]
+
+
+def received_by_dso(inputs: Inputs) -> dict[str, list[Setpoint | Terminal]]:
+    """What has come for DSOs, by the name in each message, whichever entity's input brought it."""
+    messages = defaultdict(list)
+    for message in (message for eid in inputs for message in received(inputs, eid)):
+        if isinstance(message, Setpoint | Terminal):
+            messages[message.dso].append(message)
+    return messages

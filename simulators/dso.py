@@ -2,7 +2,6 @@
 
 import os
 import time as wall
-from collections import defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -10,7 +9,7 @@ from flexloop.agents.messages import Setpoint, Terminal
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import DsoSettings, Event, Response
 from flexloop.physical.distribution import DistributionSystem
-from flexloop.simulators.adapter import Adapter, Inputs, received, values
+from flexloop.simulators.adapter import Adapter, Inputs, received_by_dso, values
 from flexloop.simulators.params import as_net, as_profiles, as_settings
 
 _READINGS = {"P[MW]": "p_mw", "Q[MVar]": "q_mvar", "Vm[pu]": "vm_pu"}
@@ -51,13 +50,10 @@ class DsoSimulator(Adapter):
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int | None:
         now = self._begin(time)
-        messages = defaultdict(list)
-        for message in (message for name in inputs for message in received(inputs, name)):
-            if isinstance(message, Setpoint | Terminal):
-                messages[message.dso].append(message)
+        messages = received_by_dso(inputs)
         for name, system in self._systems.items():
             if name in inputs or name in messages or system.is_due(now):
-                self._step_system(system, messages[name], inputs, now)
+                self._step_system(system, messages.get(name, []), inputs, now)
         if self._pool and (due := [system for system in self._systems.values() if system.owes_offer]):
             started = wall.perf_counter()
             for offer in self._pool.map(lambda system: system.offer(now), due):

@@ -4,7 +4,7 @@ from typing import Any
 
 from flexloop.agents.messages import Setpoint
 from flexloop.physical.external_dso import ExternalDsoProxy
-from flexloop.simulators.adapter import Adapter, Inputs, received
+from flexloop.simulators.adapter import Adapter, Inputs, received_by_dso
 from flexloop.simulators.bridge.envelopes import Partner
 from flexloop.simulators.bridge.peer import answers
 from flexloop.simulators.pacer import Pace
@@ -29,10 +29,10 @@ class ExternalDsos(Adapter):
         return self._entity(num, params["name"])
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
-        now, asked = self._begin(time), set()
+        now, messages, asked = self._begin(time), received_by_dso(inputs), set()
         yield self._pace.wait(now)
         for dso, partner in self._partners.items():
-            if (question := dso.question(now, received(inputs, dso.name))) is not None:
+            if (question := dso.question(now, messages.get(dso.name, []))) is not None:
                 partner.ask(now, question)
                 asked.add(dso)
         yield answers([partner.peer for partner in self._partners.values()])
