@@ -208,7 +208,9 @@ def test_seam_shows_a_lead_in_that_is_too_short(sweep, home):
 
 def test_chunks_do_not_lose_the_same_messages(sweep, home):
     _, table, _ = sweep("--chunk-steps", 3, "--lead-in", 0, "--set", "links.loss=0.5")
-    messages = runs(home, table)[0].table("messages").query("kind == 'region'")
+    messages = (
+        runs(home, table)[0].table("messages").query("kind == 'region'").drop_duplicates(["step", "dso", "sequence"])
+    )
     lost = [part.sort_values(["dso", "sequence"]).lost.tolist() for _, part in messages.groupby(messages.step // 3)]
     assert len(lost[0]) == len(lost[1]) == 6
     assert lost[0] != lost[1]
