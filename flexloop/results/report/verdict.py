@@ -119,7 +119,7 @@ def tiles(run: Run) -> list[tuple[str, str, str]]:
         *(
             (title, amount(summary[key], unit), below)
             for title, key, unit, below in (
-                ("Reactive energy", "reactive_mvarh", "Mvarh", "away from the units' baselines"),
+                ("Reactive energy", "reactive_mvarh", "", "Mvarh from the units' baselines"),
                 ("Load not served", "unserved_mwh", "MWh", "HV and MV"),
             )
             if summary[key]
