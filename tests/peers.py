@@ -13,13 +13,23 @@ import zmq
 ROOT = Path(__file__).parents[1]
 
 
+_GIVEN_OUT = set()
+
+
 def addresses():
     """Two free loopback ports, as a connection's keys."""
-    with socket.socket() as one, socket.socket() as other:
-        for each in (one, other):
-            each.bind(("127.0.0.1", 0))
-        publish, subscribe = (f"tcp://127.0.0.1:{each.getsockname()[1]}" for each in (one, other))
-    return {"publish": publish, "subscribe": subscribe}
+    return {"publish": f"tcp://127.0.0.1:{_free_port()}", "subscribe": f"tcp://127.0.0.1:{_free_port()}"}
+
+
+def _free_port():
+    """The system may offer a port again that a test has been given, and has not bound yet."""
+    while True:
+        with socket.socket() as probe:
+            probe.bind(("127.0.0.1", 0))
+            port = probe.getsockname()[1]
+        if port not in _GIVEN_OUT:
+            _GIVEN_OUT.add(port)
+            return port
 
 
 @contextlib.contextmanager
