@@ -4,6 +4,7 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
+from flexloop.agents.messages import MAX_MVA
 from flexloop.errors import InputError
 from flexloop.grid.split import Split
 from flexloop.grid.tables import Net, flags, numbers
@@ -11,7 +12,6 @@ from flexloop.scenarios.peer_settings import Connection, Hardware
 from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
 from flexloop.simulators.bridge.devices import Rating
-from flexloop.simulators.bridge.samples import MAX_MVA
 from flexloop.simulators.bridge.wire import Keys
 
 

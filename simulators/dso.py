@@ -59,7 +59,7 @@ class DsoSimulator(Adapter):
             for offer in self._pool.map(lambda system: system.offer(now), due):
                 self._send(offer.dso, "offers", [offer])
             self._record("costs", [{"regions_ms": 1000 * (wall.perf_counter() - started)}])
-        return self._tick(min((system.next_ms(now) for system in self._systems.values()), default=None))
+        return self._tick(min((system.next_ms() for system in self._systems.values()), default=None))
 
     def _step_system(
         self, system: DistributionSystem, messages: list[Setpoint | Terminal], inputs: Inputs, now: int

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from flexloop.agents.messages import PLAUSIBLE_VM_PU, is_voltage
 from flexloop.arrays import Complexes
 from flexloop.errors import InputError
 from flexloop.grid.tables import Net
@@ -16,8 +17,6 @@ from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import Boundary
 from flexloop.regions.region import Region
 from flexloop.regions.tracing import trace_region
-
-_PLAUSIBLE_VM_PU = (0.5, 1.5)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +72,7 @@ class Dso:
 
 
 def _voltage(vm_pu: float) -> float:
-    low, high = _PLAUSIBLE_VM_PU
-    if not low <= vm_pu <= high:
+    if not is_voltage(vm_pu):
+        low, high = PLAUSIBLE_VM_PU
         raise InputError(f"vm_pu: {vm_pu} is no voltage in per unit; it must lie between {low} and {high}.")
     return float(vm_pu)

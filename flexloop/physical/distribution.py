@@ -149,7 +149,7 @@ class DistributionSystem:
     def is_due(self, time_ms: int) -> bool:
         return time_ms >= self._next_ms or self._disturbed or self._must_act or self._remeasured
 
-    def next_ms(self, time_ms: int) -> int:
+    def next_ms(self) -> int:
         """After a step: when the grid next changes by itself."""
         return self._next_ms
 

@@ -144,7 +144,7 @@ class EmulatedDso(_Agent):
         if exchange := dso.step(now):
             exchange = exchange.model_copy(update={"curtailed_mw": dso.grid.meter.rates.curtailed_mw})
         messages = [exchange, dso.offer(now) if dso.owes_offer else None]
-        return {"messages": list(filter(None, messages)), "wake_ms": dso.next_ms(now)}
+        return {"messages": list(filter(None, messages)), "wake_ms": dso.next_ms()}
 
 
 class EmulatedGrid(_Agent):

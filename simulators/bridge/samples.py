@@ -7,8 +7,9 @@ from typing import Annotated, Any, NotRequired
 from pydantic import Field, TypeAdapter
 from typing_extensions import TypedDict  # pydantic refuses that of Python 3.11
 
+from flexloop.agents.messages import MAX_MVA
+
 MAX_BYTES = 64 << 10
-MAX_MVA = 1e4  # beyond any one connection point; such a figure is in the wrong unit, or garbage
 
 _Value = Annotated[float, Field(strict=True, allow_inf_nan=False, ge=-MAX_MVA, le=MAX_MVA)]
 _Sequence = Annotated[int, Field(strict=True, ge=0, lt=2**64)]
