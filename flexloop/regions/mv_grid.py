@@ -31,8 +31,9 @@ class _Switching:
 class MvGrid:
     """The net must have its limits and flexibility filled in, and is not changed."""
 
-    def __init__(self, net: Net, control: TapControl | None = None) -> None:
+    def __init__(self, net: Net, control: TapControl | None = None, prices: object | None = None) -> None:
         self._net = net
+        self.prices = prices
         self._switched: dict[str, bool] = {}
         self.units = Units.of(net)
         network = Network.of(net)
