@@ -13,8 +13,10 @@ _Count = Annotated[int, Field(ge=0, lt=2**63)]
 _Power = Annotated[float, Field(ge=-1e6, le=1e6)]
 _Voltage = Annotated[float, Field(ge=0, le=3)]
 _Coefficient = Annotated[float, Field(ge=-1e9, le=1e9)]
+_Cost = Annotated[float, Field(ge=-1e15, le=1e15)]
 # Left out while it is empty, so that a peer which does not know the field never meets it.
-_Controls = Annotated[dict[str, _Power], Field(exclude_if=operator.not_)]
+_UNLESS_EMPTY = Field(exclude_if=operator.not_)
+_Controls = Annotated[dict[str, _Power], _UNLESS_EMPTY]
 
 PLAUSIBLE_VM_PU = (0.5, 1.5)
 MAX_MVA = 1e4  # beyond any one connection point; such a figure is in the wrong unit, or garbage
@@ -72,6 +74,9 @@ class Offer(_Message):
     """The true outlines. The hull and the MILPs are made from them."""
     least_bad: Draw | None = None
     """Where no region exists: the point that breaks the DSO's limits least."""
+    costs: Annotated[list[tuple[_Cost, _Cost, _Cost, _Cost]], _UNLESS_EMPTY] = []
+    """Rows (c_p, c_q, c_v, c_0). The largest c_p P + c_q Q + c_v V + c_0, and at least 0, is the cost of an hour
+    there. Without rows the DSO has its flat price."""
 
 
 class Reading(Draw):

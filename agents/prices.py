@@ -1,64 +1,138 @@
 """What moving a unit costs."""
 
+from collections.abc import Iterable, Iterator
+from typing import Self
+
 import numpy as np
+import pandas as pd
 from pydantic import Field
 
-from flexloop.arrays import Complexes, Floats
+from flexloop.arrays import Floats
 from flexloop.grid.controls import Controls
 from flexloop.grid.gens import GenCosts
-from flexloop.grid.tables import Net
-from flexloop.grid.units import Units
+from flexloop.grid.prices import UnitPrices
+from flexloop.grid.tables import Net, numbers
+from flexloop.grid.units import INJECTION_SIGN, Units
+from flexloop.inputs.grids.flexibility import chosen
+from flexloop.inputs.text import folded
 from flexloop.settings import Settings
+
+_MAX_PRICE = 1e9
 
 
 class Price(Settings):
     """Prices of one DSO or plant; what is left out is as for all."""
 
-    p_per_mwh: float | None = Field(default=None, gt=0, le=1e9)
+    p_per_mwh: float | None = Field(default=None, gt=0, le=_MAX_PRICE)
     """For each MWh away from the baseline."""
-    q_per_mvarh: float | None = Field(default=None, ge=0, le=1e9)
+    q_per_mvarh: float | None = Field(default=None, ge=0, le=_MAX_PRICE)
     """For each Mvarh away from the baseline."""
+
+
+class UnitPrice(Price):
+    """Prices of some units, in the HV grid or behind a DSO."""
+
+    raise_per_mwh: float | None = Field(default=None, gt=0, le=_MAX_PRICE)
+    """In place of `p_per_mwh`, for a higher `p_mw`: more generation, more load, or more charging."""
+    lower_per_mwh: float | None = Field(default=None, gt=0, le=_MAX_PRICE)
+    """Likewise for a lower one."""
 
 
 class Prices(Settings):
     """What moving a DSO or an HV plant costs, in any one currency."""
 
-    p_per_mwh: float = Field(default=100.0, gt=0, le=1e9)
+    p_per_mwh: float = Field(default=100.0, gt=0, le=_MAX_PRICE)
     """For each MWh away from the baseline, in either direction."""
-    q_per_mvarh: float = Field(default=0.1, ge=0, le=1e9)
+    q_per_mvarh: float = Field(default=0.1, ge=0, le=_MAX_PRICE)
     """Likewise for Q. At 0 the optimum is not unique, and setpoints jump."""
-    tap_move: float = Field(default=0.25, ge=0, le=1e9)
+    tap_move: float = Field(default=0.25, ge=0, le=_MAX_PRICE)
     """For each step of one of the TSO's tap changers. Parallel transformers count once."""
-    shunt_move: float = Field(default=0.25, ge=0, le=1e9)
+    shunt_move: float = Field(default=0.25, ge=0, le=_MAX_PRICE)
     """For each step of a switched shunt."""
-    gen_vm_move: float = Field(default=0.25, ge=0, le=1e9)
+    gen_vm_move: float = Field(default=0.25, ge=0, le=_MAX_PRICE)
     """For each 0.01 pu by which a gen's voltage setpoint is moved."""
     dso: dict[str, Price] = Field(default_factory=dict)
     """By DSO name."""
     plant: dict[str, Price] = Field(default_factory=dict)
     """By element of the HV grid, such as "sgen.3"."""
+    poly_cost: bool = False
+    """Takes the prices of sgens, loads and storages from the net's `poly_cost`. They go before a DSO's."""
+    type: dict[str, UnitPrice] = Field(default_factory=dict)
+    """By the units' `type`, such as "PV". It goes before `poly_cost`."""
+    element: dict[str, UnitPrice] = Field(default_factory=dict)
+    """By element, such as "storage.0" or "load.Dairy". It goes before all others."""
 
-    def of_dso(self, name: str) -> complex:
-        """Per MWh as the real part, and per Mvarh as the imaginary part."""
-        return self._filled(self.dso.get(name))
+    def resolved(self, net: Net) -> Self:
+        """The same prices, in a form that holds for each part of the net. Raises InputError for unknown names."""
+        if not (self.type or self.element or self.poly_cost):
+            return self
+        typed = {f"{table}.{index}": own for (table, index), own in chosen(net, "prices", {}, self.type, {})}
+        named = {f"{table}.{index}": own for (table, index), own in chosen(net, "prices", {}, {}, self.element)}
+        for name, own in _from_poly_cost(net) if self.poly_cost else ():
+            layers = own, typed.get(name), self.plant.get(name), named.get(name)
+            raised, lowered, q = _layered(layers)
+            named[name] = UnitPrice(raise_per_mwh=raised, lower_per_mwh=lowered, q_per_mvarh=q)
+        return self.model_copy(update={"element": named, "poly_cost": False})
 
-    def of_plants(self, units: Units) -> Complexes:
-        """Likewise for each unit of the HV grid."""
-        return np.array([self._filled(self.plant.get(name)) for name in units.names], np.complex128)
+    def of_dso(self, name: str | None) -> complex:
+        """Per MWh as the real part, and per Mvarh as the imaginary part. Without a name, those for all."""
+        _, p, q = _layered([self, None if name is None else self.dso.get(name)])
+        return complex(p or 0, q or 0)
 
-    def of_hv_units(self, net: Net, units: Units) -> tuple[Complexes, GenCosts | None]:
-        """Like `of_plants`. The price is 0 for the gens that go by their `poly_cost`."""
-        price = self.of_plants(units)
-        if costs := GenCosts.of(net, units, [name for name, own in self.plant.items() if own.p_per_mwh]):
-            price[costs.unit] = 0
-        return price, costs
+    def of_units(self, net: Net, units: Units, dso: str | None = None) -> UnitPrices:
+        """Of a DSO's grid, or else of the HV grid."""
+        plants, flat = self.plant if dso is None else {}, self.of_dso(dso)
+        if not (plants or self.type or self.element or self.poly_cost):
+            return UnitPrices.flat(flat, len(units.names))
+        base = Price(p_per_mwh=flat.real, q_per_mvarh=flat.imag)
+        costed, types = dict(_from_poly_cost(net) if self.poly_cost else ()), self._by_type(net)
+        each = [
+            _layered([base, costed.get(name), types.get(name), plants.get(name), self.element.get(name)])
+            for name in units.names
+        ]
+        raised, lowered, q = np.array(each, np.float64).reshape(-1, 3).T
+        return UnitPrices(np.where(units.sign > 0, raised, lowered), np.where(units.sign > 0, lowered, raised), q)
+
+    def _by_type(self, net: Net) -> dict[str, UnitPrice]:
+        known = {folded(kind): own for kind, own in self.type.items()}
+        return {
+            f"{table}.{index}": known[folded(kind)]
+            for table in INJECTION_SIGN
+            for index, kind in net[table].get("type", pd.Series()).items()
+            if isinstance(kind, str) and folded(kind) in known
+        }
+
+    def of_hv_units(self, net: Net, units: Units) -> tuple[UnitPrices, GenCosts | None]:
+        """The prices are 0 for the gens that go by their `poly_cost`."""
+        prices = self.of_units(net, units)
+        priced = [name for name, own in (*self.plant.items(), *self.element.items()) if any(_layered([own])[:2])]
+        if costs := GenCosts.of(net, units, priced):
+            prices.rise[costs.unit] = prices.fall[costs.unit] = prices.q[costs.unit] = 0
+        return prices, costs
 
     def of_controls(self, controls: Controls) -> Floats:
         """For a step of each."""
         price = {"taps": self.tap_move, "shunts": self.shunt_move, "gens": self.gen_vm_move}
         return np.array([price[kind] for kind in controls.kind], np.float64)
 
-    def _filled(self, own: Price | None) -> complex:
-        own = own or Price()
-        q = self.q_per_mvarh if own.q_per_mvarh is None else own.q_per_mvarh
-        return complex(own.p_per_mwh or self.p_per_mwh, q)
+
+def _layered(layers: Iterable[Prices | Price | None]) -> tuple[float | None, float | None, float | None]:
+    """For raising, for lowering, and for Q. A later layer goes before an earlier one."""
+    raised = lowered = q = None
+    for own in filter(None, layers):
+        raised = getattr(own, "raise_per_mwh", None) or own.p_per_mwh or raised
+        lowered = getattr(own, "lower_per_mwh", None) or own.p_per_mwh or lowered
+        q = q if own.q_per_mvarh is None else own.q_per_mvarh
+    return raised, lowered, q
+
+
+def _from_poly_cost(net: Net) -> Iterator[tuple[str, UnitPrice]]:
+    """The size of the marginal cost at the net's own power: pandapower's users give renewables a negative one."""
+    costs = net.get("poly_cost", pd.DataFrame(columns=["et", "element"]))
+    for table in INJECTION_SIGN:
+        own = costs[(costs.et == table) & costs.element.isin(net[table].index)].drop_duplicates("element")
+        rows = net[table].loc[own.element]
+        p = numbers(own, "cp1_eur_per_mw", 0.0) + 2 * numbers(own, "cp2_eur_per_mw2", 0.0) * numbers(rows, "p_mw", 0.0)
+        sizes = np.fmin(np.abs([p, numbers(own, "cq1_eur_per_mvar", 0.0)]), _MAX_PRICE)
+        for index, (per_mwh, per_mvarh) in zip(rows.index, sizes.T.tolist(), strict=True):
+            yield f"{table}.{index}", UnitPrice(p_per_mwh=per_mwh or None, q_per_mvarh=per_mvarh or None)

@@ -12,8 +12,9 @@ from flexloop.settings import Settings
 class ControllerSettings(Settings):
     """The TSO's controller."""
 
-    method: Literal["lp", "milp-2d", "milp-3d", "none"] = "lp"
-    """Regions as convex forms, as trapezoids at the measured voltage, or as cells in P × V; or no control at all."""
+    method: Literal["lp", "milp-2d", "milp-3d", "pro-rata", "feedback", "none"] = "lp"
+    """An optimum on regions as convex forms, as trapezoids at the measured voltage, or as cells in P × V; one of the
+    two reference controllers; or no control at all."""
     convex: Literal["inner", "hull"] = "inner"
     """The LP's form of a region: "inner" can be delivered in full, the paper's "hull" cannot."""
     controls: list[Kind] = Field(default_factory=list)

@@ -6,10 +6,12 @@ import ipaddress
 import logging
 import threading
 from collections.abc import Callable, Coroutine
+from functools import partial
 from typing import Any
 
 from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.tso.choice import choose_controller
+from flexloop.agents.tso.optimiser import Optimiser
 from flexloop.agents.tso.policy import Policy, plant_names
 from flexloop.errors import RunError
 from flexloop.grid.controls import Controls
@@ -132,12 +134,11 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
         return emulators.EmulatedGrid(parts.tso, parts.terminals, Controls.of(parts.tso, scenario.controller.controls))
     if name == "controller":
         settings = scenario.controller.model_copy(update={"computing_s": 0.0})  # the run charges it
+        optimiser = partial(Optimiser, parts.tso, parts.terminals, clock, settings, study.prices, scenario.security)
         return emulators.EmulatedController(
             lambda: (
                 Policy(parts.terminals, plant_names(parts.tso, settings), clock, settings, scenario.response),
-                choose_controller(
-                    parts.tso, parts.terminals, clock, settings, scenario.prices, None, scenario.security
-                ),
+                choose_controller(parts.tso, parts.terminals, settings, study.prices, None, optimiser),
             )
         )
     net = parts.dsos[dso := name.removeprefix("dso.")]
@@ -150,7 +151,7 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
             clock,
             scenario.dsos,
             scenario.response,
-            scenario.prices,
+            study.prices,
             study.events_of(net),
         )
         made.warm_up(all_taps=scenario.realtime is not None)

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event
 from flexloop.errors import InputError
 from flexloop.grid.profiles import Profiles
@@ -27,6 +28,10 @@ from flexloop.settings import suggestion
 class Study:
     scenario: Scenario  # with the start and the number of steps filled in
     inputs: Inputs
+
+    @cached_property
+    def prices(self) -> Prices:
+        return self.scenario.prices.resolved(self.inputs.net)
 
     def profiles_of(self, net: Net) -> Profiles | None:
         return self.inputs.profiles.of_units(Units.of(net).names) if self.inputs.profiles else None
@@ -114,6 +119,10 @@ def _unknown_names(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
             yield f"{key}: there is no DSO {name!r}.{suggestion(name, dsos)} `flexloop check` lists them."
     for name in (name for name in scenario.prices.plant if name not in plants):
         yield f"prices.plant: {name!r} is no sgen, load or storage of the HV grid, and no gen that takes part."
+    try:
+        scenario.prices.resolved(inputs.net)
+    except InputError as error:
+        yield from error.problems
     for k, event in enumerate(scenario.events):
         if not holds(inputs.net, event.element):
             yield f"events[{k}].element: the grid has no {event.element}."

@@ -40,7 +40,13 @@ Sink = Callable[[int, Tables, dict[str, Any]], None]  # takes a step, its record
 
 
 async def simulate(
-    study: Study, steps: range, states: dict[str, Any] | None, sink: Sink, pace: Pace, user: UserController | None
+    study: Study,
+    steps: range,
+    states: dict[str, Any] | None,
+    sink: Sink,
+    pace: Pace,
+    user: UserController | None,
+    observer: object = None,
 ) -> None:
     """Runs the given intervals, from the simulators' saved states or else from a cold start."""
     scenario = study.scenario
@@ -58,7 +64,7 @@ async def simulate(
         with contextlib.closing(Peers(study)) as peers:
             peers.open()
             builder = _Builder(world, study, steps, peers, pace)
-            await builder.build(sink, user)
+            await builder.build(sink, user, observer)
             if states:
                 await builder.restore(states)
             # Sweeping the objects of the imports and the grids takes the collector long enough to miss a deadline.
@@ -93,14 +99,15 @@ class _Builder:
         }
         self._stateful: dict[str, Any] = {}
 
-    async def build(self, sink: Sink, user: UserController | None) -> None:
+    async def build(self, sink: Sink, user: UserController | None, observer: object) -> None:
         world, scenario = self._world, self._study.scenario
         with world.group():
             dsos, grid, controller = await self._dsos(), await self._grid(), await self._controller(user)
             dsos += await self._external_dsos()
             gates = await self._gates()
+            watched = {} if observer is None else {"observer": observer}
             links = [
-                await (await self._start(LinkSimulator, name)).Link(settings=scenario.links)
+                await (await self._start(LinkSimulator, name)).Link(settings=scenario.links, **watched)
                 for name in ("uplink", "downlink")
             ]
         connect_through(world, dsos, grid, gates[0] if gates else grid, controller, *links)
@@ -123,7 +130,7 @@ class _Builder:
     def _physics(self, net: Net, dso: str | None) -> dict[str, Any]:
         study, devices = self._study, self._devices.get(dso, [])
         shared = {"response": study.scenario.response, "events": study.events_of(net), "devices": devices}
-        return {"net": Prepared(net), "profiles": study.profiles_of(net), "prices": study.scenario.prices} | shared
+        return {"net": Prepared(net), "profiles": study.profiles_of(net), "prices": study.prices} | shared
 
     async def _dsos(self) -> list[Any]:
         """DSOs in one place share a simulator: mosaik's overhead grows with the square of their number."""
@@ -186,7 +193,7 @@ class _Builder:
             given = ExternalController(dsos=parts.dsos, plants=plants, controls=controls, **self._outside("controller"))
         place = scenario.placement.controller if given is None else HERE
         simulator = await self._start(ControllerSimulator, "controller", place)
-        settings = {"settings": scenario.controller, "prices": scenario.prices, "response": scenario.response}
+        settings = {"settings": scenario.controller, "prices": self._study.prices, "response": scenario.response}
         return await simulator.Controller(
             net=Prepared(parts.tso), terminals=parts.terminals, controller=given, security=scenario.security, **settings
         )

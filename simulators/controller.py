@@ -2,12 +2,14 @@
 
 import inspect
 import time as wall
+from functools import partial
 from typing import Any
 
 from flexloop.agents.messages import Measurement, Offer
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, Response
 from flexloop.agents.tso.choice import choose_controller
+from flexloop.agents.tso.optimiser import Optimiser
 from flexloop.agents.tso.policy import Policy, plant_names
 from flexloop.grid.gens import mark_controlled_gens
 from flexloop.grid.outages import Security
@@ -36,9 +38,8 @@ class ControllerSimulator(Adapter):
         if "gens" in settings.controls:
             mark_controlled_gens(net)
         self._policy = Policy(terminals, plant_names(net, settings), self._clock, settings, response)
-        self._controller = choose_controller(
-            net, terminals, self._clock, settings, prices, params.get("controller"), security
-        )
+        optimiser = partial(Optimiser, net, terminals, self._clock, settings, prices, security)
+        self._controller = choose_controller(net, terminals, settings, prices, params.get("controller"), optimiser)
         return entity
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:

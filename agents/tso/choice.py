@@ -1,30 +1,26 @@
 """Which controller a run gets."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
-from flexloop.agents.clock import Clock
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso.controller import Controller
 from flexloop.agents.tso.custom import CustomController, UserController
-from flexloop.agents.tso.optimiser import Optimiser
 from flexloop.grid.controls import Controls
-from flexloop.grid.outages import Security
 from flexloop.grid.tables import Net
 
 
 def choose_controller(
     net: Net,
     terminals: Mapping[str, int],
-    clock: Clock,
     settings: ControllerSettings,
     prices: Prices,
-    given: Controller | UserController | None = None,
-    security: Security | None = None,
+    given: Controller | UserController | None,
+    optimiser: Callable[[], Controller],
 ) -> Controller:
     """The given one, or else the one that `settings.method` names."""
     if isinstance(given, Controller):
         return given
     if given is not None:
         return CustomController(given, net, terminals, prices, Controls.of(net, settings.controls))
-    return Controller() if settings.method == "none" else Optimiser(net, terminals, clock, settings, prices, security)
+    return Controller() if settings.method == "none" else optimiser()

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 
 from flexloop.agents.messages import Measurement, Offer, PlantSetpoints, Setpoint
@@ -94,11 +95,17 @@ def described(error: BaseException) -> str:
 def _annotated(net: Net, terminals: Mapping[str, int], prices: Prices) -> Net:
     """A copy of the TSO's net with the prices in its unit tables, and a table `dso` of terminals and prices."""
     net, units = copied(net), Units.of(net)
-    price = prices.of_plants(units)
+    price, feeds = prices.of_units(net, units), units.sign > 0
+    columns = {
+        "p_per_mwh": price.fall,
+        "raise_per_mwh": np.where(feeds, price.rise, price.fall),
+        "lower_per_mwh": np.where(feeds, price.fall, price.rise),
+        "q_per_mvarh": price.q,
+    }
     for table in set(units.table):
         own = [k for k, name in enumerate(units.table) if name == table]
-        net[table].loc[units.index[own], "p_per_mwh"] = price.real[own]
-        net[table].loc[units.index[own], "q_per_mvarh"] = price.imag[own]
+        for column, values in columns.items():
+            net[table].loc[units.index[own], column] = values[own]
     rows = [(bus, prices.of_dso(name).real, prices.of_dso(name).imag) for name, bus in terminals.items()]
     net["dso"] = pd.DataFrame(rows, list(terminals), ["bus", "p_per_mwh", "q_per_mvarh"])
     return net

@@ -9,8 +9,9 @@ import numpy as np
 from flexloop.agents.messages import Measurement
 from flexloop.agents.prices import Prices
 from flexloop.agents.tso.flexibility import Flexibility, flat
+from flexloop.agents.tso.resources import PriceList
 from flexloop.arrays import Bools, Complexes, Floats, Ints
-from flexloop.dispatch.problem import OwnControls, Problem, Resources
+from flexloop.dispatch.problem import OwnControls, Problem
 from flexloop.grid.controls import Controls
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Security
@@ -18,11 +19,9 @@ from flexloop.grid.powerflow import Flow
 from flexloop.grid.storages import within_energy
 from flexloop.grid.tables import Net
 from flexloop.grid.topology import Topology
-from flexloop.grid.units import Capability, Units
+from flexloop.grid.units import Units
 
-_CIRCLE_SIDES = 48  # of the polygon inside an apparent-power circle; it gives away 0.2 % at most
 _PAYBACK_H = 1.0  # a move is paid once and saves for long, so it is weighed against so many hours
-AS_INJECTION = np.array([-1.0, -1.0, 1.0, 1.0])
 
 
 @dataclass(frozen=True)
@@ -51,8 +50,7 @@ class TsoModel:
         self._step_price = prices.of_controls(controls) / max(interval_h, _PAYBACK_H)
         self._net, self._terminals = net, dict(terminals)
         self.units = Units.of(net)
-        self._unit_price, self._gen_costs = prices.of_hv_units(net, self.units)
-        self._dso_price = {name: prices.of_dso(name) for name in terminals}
+        self.prices = PriceList(net, self.units, terminals, prices)
         self._read: tuple[Measurement, Floats, Floats] | None = None
         self._switch({})
         self._bus_names = [str(bus) for bus in self.network.buses.tolist()]
@@ -71,7 +69,7 @@ class TsoModel:
     def _switch(self, switched: dict[str, bool]) -> None:
         self._topology = Topology(self._net, switched, self.controls, self._security)
         network = self._topology.network
-        self._node = {name: int(network.bus_node[network.bus_position[bus]]) for name, bus in self._terminals.items()}
+        self.node = {name: int(network.bus_node[network.bus_position[bus]]) for name, bus in self._terminals.items()}
 
     def read(self, measurement: Measurement) -> tuple[Floats, Floats]:
         """The measured voltages and loadings in the model's order; NaN where there are none."""
@@ -91,7 +89,7 @@ class TsoModel:
 
         The other controls count as being where an order that is `under_way` puts them.
         """
-        network, units, node = self.network, self.units, self._node
+        network, units, node = self.network, self.units, self.node
         power = _powers(measurement.units, units, units.power)
         available = _powers(measurement.available, units, power)
         capability = units.capability(available, _among(units, measurement.capped))
@@ -103,7 +101,8 @@ class TsoModel:
         readings = {name: measurement.dsos[name] for name in node if name in measurement.dsos}
         drawn = {name: complex(reading.p_mw, reading.q_mvar) for name, reading in readings.items()}
         dsos = [name for name in readings if name in offered and node[name] >= 0]
-        resources = self._resources({name: offered[name] for name in dsos}, node, plants, capability)
+        nodes = np.append([node[name] for name in dsos], network.unit_node[plants]).astype(np.int64)
+        resources = self.prices.resources({name: offered[name] for name in dsos}, plants, capability, nodes)
         injection = np.append([-drawn[name] for name in dsos], (power * units.sign)[plants]).astype(np.complex128)
         total = network.fixed_injection + network.gather(network.unit_node, power * units.sign)
         total -= network.gather(
@@ -143,29 +142,6 @@ class TsoModel:
             q_range = np.array([np.minimum(q_range[0], q_mvar), np.maximum(q_range[1], q_mvar)])
         return OwnControls(steering, present, measured, low, high, self._step_price, q_range)
 
-    def _resources(
-        self, dsos: Mapping[str, Flexibility], node: Mapping[str, int], plants: Ints, of_all: Capability
-    ) -> Resources:
-        offers, capability = list(dsos.values()), of_all.take(plants)
-        prices = [self._dso_price[name] for name in dsos]
-        halfspaces = {k: one.constraints * AS_INJECTION for k, one in enumerate(offers)}
-        for k in np.flatnonzero(np.isfinite(capability.max_q_per_p) | np.isfinite(capability.max_s_mva)).tolist():
-            halfspaces[len(offers) + k] = _capability_halfspaces(capability, k)
-        return Resources(
-            node=np.append([node[name] for name in dsos], self.network.unit_node[plants]).astype(np.int64),
-            baseline=np.append([-one.baseline for one in offers], capability.baseline),
-            low=np.append([-one.high for one in offers], capability.low),
-            high=np.append([-one.low for one in offers], capability.high),
-            price=np.append(prices, self._unit_price[plants]),
-            halfspaces=halfspaces,
-            pieces={k: [_as_injection(piece) for piece in one.pieces] for k, one in enumerate(offers) if one.pieces},
-            redispatch=self._gen_costs.at(of_all).among(plants, len(offers)) if self._gen_costs else None,
-        )
-
-
-def _as_injection(corners: Floats) -> Floats:
-    return np.column_stack([-corners[:, :2], corners[:, 2:]])
-
 
 def _powers(given: Mapping[str, tuple[float, float]], units: Units, otherwise: Complexes) -> Complexes:
     if list(given) == units.names:
@@ -183,17 +159,3 @@ def _among(units: Units, names: Collection[str]) -> Bools:
 
 def _in_order(values: Mapping[str, float], names: Sequence[str]) -> Floats:
     return np.fromiter(map(values.get, names, repeat(np.nan)), np.float64, len(names))
-
-
-def _capability_halfspaces(capability: Capability, k: int) -> Floats:
-    """A plant's power-factor triangle and apparent-power circle."""
-    halfspaces = []
-    if np.isfinite(slope := capability.max_q_per_p[k]):
-        slope *= 1 if capability.low[k].real + capability.high[k].real >= 0 else -1
-        halfspaces += [(-slope, 1, 0, 0), (-slope, -1, 0, 0)]
-    if np.isfinite(radius := capability.max_s_mva[k]):
-        half = np.pi / _CIRCLE_SIDES
-        halfspaces += [
-            (np.cos(a), np.sin(a), 0, radius * np.cos(half)) for a in half * np.arange(1, 2 * _CIRCLE_SIDES, 2)
-        ]
-    return np.array(halfspaces, np.float64)

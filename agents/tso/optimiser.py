@@ -1,8 +1,7 @@
 """The built-in controller: an optimal dispatch on the DSOs' regions, and another where the grid ended off plan."""
 
-import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,14 +15,11 @@ from flexloop.agents.tso import setpoints
 from flexloop.agents.tso.controller import Briefing, Cause, Controller, Decision, Order
 from flexloop.agents.tso.flexibility import Flexibility
 from flexloop.agents.tso.model import Situation, TsoModel
+from flexloop.agents.tso.planning import best_plan
 from flexloop.agents.tso.policy import conditions
 from flexloop.agents.tso.setpoints import SHORT_MVA
-from flexloop.agents.tso.yardstick import EdgeYardstick
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
-from flexloop.dispatch.optimise import ACCURACY, optimise, stay_near
-from flexloop.dispatch.problem import Plan, Problem
-from flexloop.dispatch.security import OUTAGE_ACCURACY
-from flexloop.dispatch.stepping import take_steps
+from flexloop.dispatch.problem import Plan
 from flexloop.grid.controls import Controls
 from flexloop.grid.outages import Security
 from flexloop.grid.tables import Net
@@ -172,7 +168,7 @@ class Optimiser(Controller):
         interval.notes["dsos_inflexible"] = len(self._dsos) - len(situation.dsos)
         basis = _Expectation(measurement=measurement, offers={k: one.sequence for k, one in briefing.offers.items()})
         try:
-            plan = _baseline_plan(situation, regions) or self._optimise(situation, regions)
+            plan = self._plan(situation, regions)
         except SolverError as error:
             interval.notes["status"] = "time limit" if isinstance(error, SolverTimeoutError) else "failed"
             self._last = basis
@@ -199,49 +195,12 @@ class Optimiser(Controller):
             notes["status"] = _status(plan)
         notes["binding"] = sorted({self._model.network.limit_names[limit] for limit in plan.binding})
 
-    def _optimise(self, situation: Situation, regions: Mapping[str, Flexibility]) -> Plan:
-        problem, deadline = situation.problem, time.perf_counter() + self._settings.time_limit_s
-        plan = optimise(problem, situation.injection, situation.flow, self._solver, self._settings.time_limit_s)
-        if self._model.controls.stepped.any():
-            plan = self._with_steps(problem, plan, EdgeYardstick(situation, regions, plan), deadline)
-        if not (self._lagging and self._last and self._last.moves) or plan.timed_out:
-            return plan
-        moves = [complex(*self._last.moves.get(name, (0, 0))) for name in situation.names]
-        return stay_near(
-            problem, plan, problem.resources.baseline + moves, self._solver, deadline - time.perf_counter()
-        )
-
-    def _with_steps(self, problem: Problem, plan: Plan, yardstick: EdgeYardstick, deadline: float) -> Plan:
-        """A plan that then needs no P is made again on the yardstick, to get only the Q that is really needed."""
-        plan = take_steps(problem, plan, yardstick, self._solver, deadline - time.perf_counter())
-        if self._interval.firm or problem.resources.pieces or plan.timed_out or not yardstick.moves_only_q(plan):
-            return plan
-        problem = replace(problem.at(plan.setting), resources=yardstick.resources)
-        try:
-            again = optimise(problem, plan.injection, plan.flow, self._solver, deadline - time.perf_counter())
-        except SolverError:
-            return plan
-        better = again.penalty <= plan.penalty and not again.timed_out and yardstick.cost(again) < yardstick.cost(plan)
-        return replace(again if better else plan, linearisations=plan.linearisations + again.linearisations)
-
-
-def _baseline_plan(situation: Situation, regions: Mapping[str, Flexibility]) -> Plan | None:
-    """No dispatch at all, if the HV grid and every DSO can live with that."""
-    problem = situation.problem
-    baseline = problem.resources.baseline
-    if (flow := problem.flow(baseline, situation.flow)) is None:
-        return None
-    excess = float(problem.excess(flow).max(initial=-np.inf))
-    vm_pu = np.abs(flow.voltage[problem.resources.node])
-    bearable = excess <= ACCURACY and all(
-        regions[name].bears_baseline(vm_pu[k]) for k, name in enumerate(situation.dsos)
-    )
-    powerless = not (len(baseline) or problem.controls)
-    if not (bearable or powerless) or (
-        (outage_excess := problem.outage_excess(flow)) > OUTAGE_ACCURACY and not powerless
-    ):
-        return None
-    return Plan(baseline, flow, excess, (), 0, setting=problem.setting, outage_excess=outage_excess)
+    def _plan(self, situation: Situation, regions: Mapping[str, Flexibility]) -> Plan:
+        moves = None
+        if self._lagging and self._last and self._last.moves:
+            moves = np.array([complex(*self._last.moves.get(name, (0, 0))) for name in situation.names], np.complex128)
+        seconds, firm = self._settings.time_limit_s, self._interval.firm
+        return best_plan(situation, regions, self._solver, seconds, firm=firm, last_moves=moves)
 
 
 def _status(plan: Plan) -> str:

@@ -12,7 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from flexloop.agents.tso.flexibility import Flexibility
-from flexloop.agents.tso.model import AS_INJECTION, Situation
+from flexloop.agents.tso.model import Situation
+from flexloop.agents.tso.resources import AS_INJECTION
 from flexloop.arrays import Complexes
 from flexloop.dispatch.problem import Plan
 

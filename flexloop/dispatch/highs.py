@@ -54,6 +54,15 @@ class Model:
     def objective(self) -> float:
         return float(self._highs.getObjectiveValue())
 
+    @property
+    def rows(self) -> int:
+        return int(self._highs.getNumRow())
+
+    @property
+    def row_duals(self) -> Floats:
+        """Of an LP: how fast the objective grows with each row's bound."""
+        return np.array(self._highs.getSolution().row_dual)
+
     def make_integer(self, columns: Ints) -> None:
         _check(
             self._highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8)), "set integers"

@@ -31,9 +31,10 @@ class Moves:
 
 def add_moves(model: Model, resources: Resources, low: Complexes, high: Complexes) -> Moves:
     """low <= x <= high, at the cost price · |x - baseline|, in units of the highest price."""
-    price, least, most = resources.price / resources.highest_price, low - resources.baseline, high - resources.baseline
+    price, least, most = resources.price, low - resources.baseline, high - resources.baseline
     lower = np.maximum(np.concatenate([least.real, least.imag, -most.real, -most.imag]), 0)
     upper = np.maximum(np.concatenate([most.real, most.imag, -least.real, -least.imag]), 0)
-    columns = model.add_columns(np.concatenate([price.real, price.imag] * 2), lower, upper)
+    costs = np.concatenate([price.real, price.imag, resources.fall, price.imag]) / resources.highest_price
+    columns = model.add_columns(costs, lower, upper)
     (rise, fall), (kind, resource) = columns.reshape(2, 2, -1), upper.reshape(4, -1).nonzero()
     return Moves(resources, rise, fall, columns[upper != 0], resource, np.array([1, 1j, -1, -1j])[kind])

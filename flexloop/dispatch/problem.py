@@ -10,6 +10,7 @@ from flexloop.grid.controls import Controls
 from flexloop.grid.gens import Redispatch
 from flexloop.grid.outages import UNLIMITED, Outages, Screening
 from flexloop.grid.powerflow import Flow, PowerFlow
+from flexloop.grid.prices import UnitPrices
 from flexloop.grid.steering import Steering
 
 Q_TOLERANCE_MVAR = 2.0  # in which a gen's excess over its Q limits counts
@@ -31,6 +32,12 @@ class Resources:
     # must hold the operating point. They make the program a MILP.
     pieces: dict[int, list[Floats]] = field(default_factory=dict)
     redispatch: Redispatch | None = None  # for the gens whose P costs that, and has no price
+    fall_price: Floats | None = None  # per MW of less injection, where that differs
+    least_unit: float = 0.0  # of `highest_price`, so that the intervals of one program count alike
+
+    @property
+    def fall(self) -> Floats:
+        return self.price.real if self.fall_price is None else self.fall_price
 
     @cached_property
     def with_region(self) -> Ints:
@@ -39,15 +46,15 @@ class Resources:
 
     @cached_property
     def highest_price(self) -> float:
-        prices = [self.price.real, self.price.imag]
+        prices = [self.price.real, self.price.imag, self.fall]
         if curves := self.redispatch:
             reach = (self.high - self.low).real[curves.member]
             prices.append(np.maximum(curves.rise, curves.fall) + curves.bend * reach)
-        return float(max(one.max(initial=0) for one in prices)) or 1.0
+        return float(max(one.max(initial=self.least_unit) for one in prices)) or 1.0
 
     def cost(self, injection: Complexes) -> float:
         change = injection - self.baseline
-        cost = float(self.price.real @ np.abs(change.real) + self.price.imag @ np.abs(change.imag))
+        cost = float(UnitPrices(self.price.real, self.fall, self.price.imag).cost(change).sum())
         return cost + self.redispatch.cost(change.real) if self.redispatch else cost
 
     def clip(self, injection: Complexes) -> Complexes:
@@ -159,3 +166,4 @@ class Plan:
     setting: Floats = field(default_factory=lambda: np.empty(0))  # of the TSO's own controls
     outage_excess: float = -np.inf  # like `excess`, after any outage
     penalty: float = 0.0  # for all that it breaks, in units of the highest price
+    marginal: Complexes | None = None  # by node: what one more MW or Mvar drawn there would save in an hour

@@ -37,6 +37,16 @@ class Solution:
     objective: float
 
 
+@dataclass(frozen=True)
+class Interval:
+    """One interval's part of a model."""
+
+    base: Case
+    binaries: Ints
+    beyond_q: Ints
+    lazy: list[Callable[[Floats], bool]]
+
+
 class Program:
     """Solves a problem at one state after another, and remembers from each which rows it needed."""
 
@@ -44,20 +54,17 @@ class Program:
         self._problem, self._model = problem, model
         self._halfspaces, self._limits = HalfspaceRows(problem.resources), LimitRows()
 
-    def solve(
+    def add(
         self,
         flow: Flow,
         injection: Complexes,
         low: Complexes,
         high: Complexes,
-        deadline: float,
         contingencies: Contingencies | None = None,
         own: OwnControls | None = None,
-    ) -> Solution:
+    ) -> Interval:
         """Without `own`, the TSO's controls stay where they are in `flow`."""
         problem, model = self._problem, self._model
-        model.clear()
-
         moves = add_moves(model, problem.resources, low, high)
         price_redispatch(model, moves)
         steps = add_steps(model, own, problem.resources.highest_price)
@@ -71,21 +78,37 @@ class Program:
         ]
         if contingencies:
             lazy.append(keep_secure(model, base, contingencies, problem.outage_penalty))
+        return Interval(base, binaries, beyond_q, lazy)
 
-        values = _solve_adding_rows(model, lazy, deadline)
+    def solve(
+        self,
+        flow: Flow,
+        injection: Complexes,
+        low: Complexes,
+        high: Complexes,
+        deadline: float,
+        contingencies: Contingencies | None = None,
+        own: OwnControls | None = None,
+    ) -> Solution:
+        problem, model = self._problem, self._model
+        model.clear()
+        interval = self.add(flow, injection, low, high, contingencies, own)
+        base, binaries, lazy = interval.base, interval.binaries, interval.lazy
+        moves, steps = base.moves, base.steps
+        values = solve_adding_rows(model, lazy, deadline)
         if steps and steps.own.controls.stepped[steps.free].any() and model.objective <= steps.own.cutoff:
-            values = steps.make_whole(model, values, lambda: _solve_adding_rows(model, lazy, deadline))
+            values = steps.make_whole(model, values, lambda: solve_adding_rows(model, lazy, deadline))
         if len(binaries):  # the relaxation has found most rows, at a fraction of the price
             model.make_integer(binaries)
-            values = _solve_adding_rows(model, lazy, deadline)
+            values = solve_adding_rows(model, lazy, deadline)
         forecast = np.abs(base.forecast(values))
         setting = steps.setting(values) if steps else (own or problem).setting
         binding = np.flatnonzero(np.minimum(base.ceiling - forecast, forecast - base.floor) < BROKEN)
-        q_excess = values[beyond_q].sum(axis=1) / Q_TOLERANCE_MVAR
+        q_excess = values[interval.beyond_q].sum(axis=1) / Q_TOLERANCE_MVAR
         return Solution(moves.injection(values), forecast, binding, model.timed_out, setting, q_excess, model.objective)
 
 
-def _solve_adding_rows(model: Model, lazy: Sequence[Callable[[Floats], bool]], deadline: float) -> Floats:
+def solve_adding_rows(model: Model, lazy: Sequence[Callable[[Floats], bool]], deadline: float) -> Floats:
     for _ in range(_MAX_PASSES):
         values = model.solve(deadline - time.perf_counter())
         added = [add_broken(values) for add_broken in lazy]

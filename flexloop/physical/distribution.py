@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from flexloop.agents.clock import Clock
 from flexloop.agents.dso.operator import DsoOperator
 from flexloop.agents.messages import Exchange, Offer, Setpoint, Terminal
@@ -36,10 +34,11 @@ class DistributionSystem:
         devices: Sequence[str] = (),
     ) -> None:
         self.name, self._clock = name, clock
-        self._model = MvGrid(net, settings.taps)
         self._units = UnitStates(net, profiles, clock, events)
-        tariff = Tariff(net, self._units.units, np.full(len(self._units.units.names), prices.of_dso(name)))
-        self.grid = SimulatedMvGrid(name, self._model, self._units, tariff, devices)
+        units = self._units.units
+        own = prices.of_units(net, units, name)
+        self._model = MvGrid(net, settings.taps, None if own.are_all(prices.of_dso(name), units.controllable) else own)
+        self.grid = SimulatedMvGrid(name, self._model, self._units, Tariff(net, units, own), devices)
         self.operator = DsoOperator(name, net, self._model, clock, settings, response)
         self._point: Point  # on which the operator last acted
         self._step, self._exchanges = -1, 0

@@ -9,6 +9,7 @@ from flexloop.agents.clock import Clock
 from flexloop.agents.messages import ANY_VOLTAGE_PU, Exchange, Message, Offer, Setpoint, Terminal, parse_message
 from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.vetting import exchange_fault, in_mva, region_fault
+from flexloop.grid.prices import UnitPrices
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.physical.meter import Meter, Rates, Tariff
@@ -33,7 +34,7 @@ class ExternalDsoProxy:
     ) -> None:
         self.name, self._clock, self._settings, self._price = name, clock, settings, price
         self._units, self._meter = UnitStates(net, profiles, clock), Meter()
-        self._tariff = Tariff(net, self._units.units, np.full(len(self._units.units.names), price))
+        self._tariff = Tariff(net, self._units.units, UnitPrices.flat(price, len(self._units.units.names)))
         self._exchange: Exchange | None = None  # the peer's last
         self._terminal: Terminal | None = None
         self._setpoint: Setpoint | None = None

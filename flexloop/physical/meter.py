@@ -7,6 +7,7 @@ import numpy as np
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.grid.gens import GenCosts
 from flexloop.grid.network import Network
+from flexloop.grid.prices import UnitPrices
 from flexloop.grid.tables import Net, flags, numbers
 from flexloop.grid.units import Capability, Units
 
@@ -45,10 +46,10 @@ class Meter:
 
 
 class Tariff:
-    """What a grid's units count for. `price` is per unit: per MWh as the real part, per Mvarh as the imaginary."""
+    """What a grid's units count for."""
 
-    def __init__(self, net: Net, units: Units, price: Complexes, gen_costs: GenCosts | None = None) -> None:
-        self._units, self.price, self._gen_costs = units, price, gen_costs
+    def __init__(self, net: Net, units: Units, prices: UnitPrices, gen_costs: GenCosts | None = None) -> None:
+        self._units, self.prices, self._gen_costs = units, prices, gen_costs
         on = net.bus.index[flags(net.bus, "in_service")]
         self._is_load = np.array([table == "load" for table in units.table], np.bool_)
         self._is_load &= units.in_service & np.isin(units.bus, on)
@@ -58,12 +59,11 @@ class Tariff:
         """What has no supply does nothing, and so is neither curtailed nor paid."""
         live = (network.unit_node >= 0) & supplied
         moved = np.where(live, injection - capability.baseline, 0)
-        p_mw, q_mvar = np.abs(moved.real), np.abs(moved.imag)
         redispatch = self._gen_costs.at(capability).cost(moved.real) if self._gen_costs else 0.0
         return Rates(
             curtailed_mw=float(self._units.curtailed_mw(capability, injection)[live].sum()),
-            reactive_mvar=float(q_mvar.sum()),
-            cost_per_h=float(self.price.real @ p_mw + self.price.imag @ q_mvar) + redispatch,
+            reactive_mvar=float(np.abs(moved.imag).sum()),
+            cost_per_h=float(self.prices.cost(moved).sum()) + redispatch,
             unserved_mw=self.demand_mw(capability, ~live, (network.bus_node < 0) | (not supplied)),
         )
 

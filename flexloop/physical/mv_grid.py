@@ -79,7 +79,7 @@ class SimulatedMvGrid:
         solver, x = self._asked
         gap_mw = np.nan_to_num(draw.real - solver.solve(x, self.vm_pu).draw.real)
         curtailed_mw = float(np.clip(rates.curtailed_mw + gap_mw, 0, available_mw))
-        extra_cost = (curtailed_mw - rates.curtailed_mw) * self._tariff.price.real.max(initial=0)
+        extra_cost = (curtailed_mw - rates.curtailed_mw) * self._tariff.prices.fall.max(initial=0)
         return rates._replace(curtailed_mw=curtailed_mw, cost_per_h=rates.cost_per_h + extra_cost)
 
     def draw(self) -> tuple[Parabolas, bool]:
