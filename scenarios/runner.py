@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import os
+import sys
 from collections.abc import Callable, Coroutine, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
@@ -23,6 +24,7 @@ from flexloop.scenarios.stored import study_to_resume
 from flexloop.scenarios.study import Study, decisive_settings, prepare
 from flexloop.scenarios.world import simulate
 from flexloop.simulators.pacer import Pace
+from flexloop.watch.live_page import DEFAULT_PORT, LivePage
 
 Location = str | os.PathLike[str]
 DEFAULT_SCENARIO = "simbench-day"
@@ -36,16 +38,28 @@ def run(
     resume: bool = False,
     overwrite: bool = False,
     controller: UserController | None = None,
+    watch: bool | int = False,
 ) -> Run:
     """Runs a TOML file or a bundled scenario (by default "simbench-day") into `out`, or a new folder under `runs`.
 
     `overrides` sets scenario keys, as in {"time.steps": 4}. `resume` continues the run in `out`; without a scenario,
     by the one stored there. `controller` is an object with `decide(measurement, offers)`, in place of the built-in
-    one. Raises InputError before anything has run, or RunError if the run breaks off.
+    one. `watch` serves a live page on loopback: True, or a port. Raises InputError before anything has run, or
+    RunError if the run breaks off.
     """
     settings, folder = choose(scenario, out, overrides or {}, resume=resume)
-    study = study_to_resume(settings, folder) if resume else prepare(settings)
-    return execute(study, folder, resume=resume, overwrite=overwrite, controller=controller)
+    with live_page(watch) as page:
+        study = study_to_resume(settings, folder) if resume else prepare(settings)
+        return execute(study, folder, resume=resume, overwrite=overwrite, controller=controller, page=page)
+
+
+def live_page(watch: bool | int) -> contextlib.AbstractContextManager[LivePage | None]:
+    """Takes the port and tells its address, so that a browser can be opened while the grid is loading."""
+    if watch is False or watch is None:
+        return contextlib.nullcontext()
+    page = LivePage(DEFAULT_PORT if watch is True else watch)
+    print(f"Live page: {page.url}", file=sys.stderr, flush=True)
+    return page
 
 
 def choose(
@@ -71,6 +85,7 @@ def execute(
     overwrite: bool = False,
     watch: Callable[[Row], None] | None = None,
     controller: UserController | None = None,
+    page: LivePage | None = None,
 ) -> Run:
     """Runs the study, or from a cold start only some `steps` of it. `watch` is given each interval's row."""
     wanted = steps or range(study.inputs.steps)
@@ -88,11 +103,13 @@ def execute(
     else:
         writer.claim(folder, "overwrite" if overwrite else "refuse")
         writer.create(folder, study.manifest() | {"controller": user}, study.inputs.net, study.inputs.profiles)
-    sink = _Sink(study, remaining.start, checkpoint, writer.Writer(folder, study.scenario.record), watch)
+    sink = _Sink(study, remaining.start, checkpoint, writer.Writer(folder, study.scenario.record))
+    feed = page.start(Run(folder), study.inputs.start, remaining, sink.pace.behind_s) if page else None
+    sink.watchers = [one for one in (feed and feed.on_interval, watch) if one]
     try:
         if remaining:
-            states = checkpoint and checkpoint["simulators"]
-            _run_async(simulate(study, remaining, states, sink.close_interval, sink.pace, controller))
+            states, observer = checkpoint and checkpoint["simulators"], feed and feed.on_traffic
+            _run_async(simulate(study, remaining, states, sink.close_interval, sink.pace, controller, observer))
         if sink.next_step < wanted.stop:
             raise RunError(f"The simulation ended early, before step {sink.next_step}.")
     except BaseException as error:
@@ -162,15 +179,9 @@ def _run_async(work: Coroutine[Any, Any, None]) -> None:
 class _Sink:
     """Closes each interval: its rows, its timing, and the state to resume from."""
 
-    def __init__(
-        self,
-        study: Study,
-        first_step: int,
-        checkpoint: dict[str, Any] | None,
-        folder: writer.Writer,
-        watch: Callable[[Row], None] | None,
-    ) -> None:
-        self.writer, self.next_step, self._watch = folder, first_step, watch
+    def __init__(self, study: Study, first_step: int, checkpoint: dict[str, Any] | None, folder: writer.Writer) -> None:
+        self.writer, self.next_step = folder, first_step
+        self.watchers: list[Callable[[Row], None]] = []
         self._realtime, self._interval_ms = study.scenario.realtime, milliseconds(study.scenario.time.interval_s)
         self.pace = Pace(self._realtime.speed if self._realtime else None)
         self._ledger = Ledger(study.inputs.start, self._interval_ms, (checkpoint or {}).get("violated_since_ms"))
@@ -182,7 +193,7 @@ class _Sink:
         with writing_to(self.writer.folder):
             self.writer.add(step, tables, {"simulators": states, "violated_since_ms": self._ledger.violated_since_ms})
         self.next_step = step + 1
-        if self._watch:
-            self._watch(row)
+        for watcher in self.watchers:
+            watcher(row)
         if overdue_s > 0 and self._realtime and self._realtime.on_miss == "stop":
             raise RunError(f'Step {step} ended {1000 * overdue_s:.0f} ms after its deadline, and on_miss is "stop".')

@@ -10,20 +10,27 @@ _EID = "link"
 
 
 class LinkSimulator(Adapter):
-    """Model `Link(settings=None)`, for one direction. It queues, as mosaik keeps only one value per time and port."""
+    """Model `Link(settings=None)`, for one direction. It queues, as mosaik keeps only one value per time and port.
+
+    `observer` is for flexloop's live page: it is called with the messages sent, and their rows and those of repeats.
+    """
 
     MODEL = "Link"
-    PARAMS = ("settings",)
+    PARAMS = ("settings", "observer")
     OUTPUTS = ("arrivals",)
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         self._channel = Channel(as_settings(Links, params.get("settings")))
+        self._observer = params.get("observer")
         return self._entity(num, _EID)
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> int | None:
         now = self._begin(time)
         messages = inbox(inputs, _EID)
-        self._record("messages", [*(self._channel.send(one, now) for one in messages), *self._channel.repeat(now)])
+        rows = [*(self._channel.send(one, now) for one in messages), *self._channel.repeat(now)]
+        self._record("messages", rows)
+        if self._observer and rows:
+            self._observer(messages, rows)
         self._record("contents", [_content(one) for one in map(fields, messages) if one["kind"] != "measurement"])
         self._send(_EID, "arrivals", self._channel.arrivals(now))
         return self._tick(self._channel.next_ms)

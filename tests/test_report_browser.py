@@ -1,36 +1,24 @@
 """The pages in headless Chromium."""
 
 import contextlib
-import shutil
 
 import numpy as np
 import pandapower as pp
 import pytest
 
 from flexloop.results.report import write_report
-from tests import run_folders
+from tests import chromium, run_folders
+from tests.chromium import named, traces
 from tests.grids import mv_grid, read_json
 from tests.run_folders import FORMULA, MARKUP
 
 folder = run_folders.folder
-playwright = pytest.importorskip("playwright.sync_api")
+browser = chromium.browser
 
-FLAGS = [
-    *("--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update"),
-    *("--disable-sync", "--enable-unsafe-swiftshader"),  # the last gives WebGL without a graphics card
-]
 NO_WEBGL = """{
     const real = HTMLCanvasElement.prototype.getContext;
     HTMLCanvasElement.prototype.getContext = function (kind) { return kind === "2d" ? real.call(this, kind) : null; };
 }"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (program := next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)):
-        pytest.skip("needs chromium, chromium-browser or google-chrome on PATH")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=program, args=FLAGS)
 
 
 @pytest.fixture
@@ -54,14 +42,6 @@ def visit(browser):
         assert faults == []
 
     return visiting
-
-
-def traces(page, figure):
-    return page.evaluate("id => document.getElementById(id).data", figure)
-
-
-def named(page, figure, name):
-    return next(trace for trace in traces(page, figure) if trace.get("name") == name)
 
 
 def test_the_report_draws_and_answers_its_controls(visit, windy_run):

@@ -10,39 +10,59 @@ import typer
 from rich.console import Console
 
 from flexloop.cli.options import Assignments, ControllerName, overrides
-from flexloop.errors import RunError
+from flexloop.errors import InputError, RunError
 
 
 def run(
     scenario: Annotated[
-        str | None, typer.Argument(metavar="[SCENARIO]", help="A TOML file or a bundled name. Default: simbench-day.")
+        str | None, typer.Argument(metavar="SCENARIO", help="A TOML file or a bundled name. Default: simbench-day.")
     ] = None,
+    port: Annotated[str | None, typer.Argument(metavar="PORT", hidden=True)] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Default: a new folder under runs/.")] = None,
     assignments: Assignments = None,
     resume: Annotated[bool, typer.Option("--resume", help="Continues the unfinished run in DIR.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replaces the run that is in DIR.")] = False,
     controller: ControllerName = None,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Serves a live page on loopback, at PORT or 8750; 0 is any free port.")
+    ] = False,
 ) -> None:
     """Run a scenario, and write its run folder."""
+    scenario, watched = _scenario_and_port([word for word in (scenario, port) if word is not None], watch)
+
     from flexloop.cli.display import show_summary, watching
     from flexloop.scenarios.controller_file import ControllerFile
-    from flexloop.scenarios.runner import choose, execute
+    from flexloop.scenarios.runner import choose, execute, live_page
     from flexloop.scenarios.stored import study_to_resume
     from flexloop.scenarios.study import prepare
 
     console = Console(stderr=True, markup=False, highlight=False)
     settings, folder = choose(scenario, out, overrides(assignments), resume=resume)
     user = None if controller is None else ControllerFile.read(controller).create()
-    with console.status("Loading the grid"):
-        study = study_to_resume(settings, folder) if resume else prepare(settings)
-    for note in study.inputs.notes:
-        console.print(f"note: {note}", soft_wrap=True)
-    try:
-        with _terminate_as_interrupt(), watching(console, study) as watch:
-            result = execute(study, folder, resume=resume, overwrite=overwrite, watch=watch, controller=user)
-    except KeyboardInterrupt:
-        raise RunError(f"Interrupted. {folder} holds the finished intervals; --resume continues from there.") from None
+    with live_page(watched) as page:
+        with console.status("Loading the grid"):
+            study = study_to_resume(settings, folder) if resume else prepare(settings)
+        for note in study.inputs.notes:
+            console.print(f"note: {note}", soft_wrap=True)
+        try:
+            with _terminate_as_interrupt(), watching(console, study) as show:
+                result = execute(
+                    study, folder, resume=resume, overwrite=overwrite, watch=show, controller=user, page=page
+                )
+        except KeyboardInterrupt:
+            advice = f"{folder} holds the finished intervals; --resume continues from there."
+            raise RunError(f"Interrupted. {advice}") from None
     show_summary(result)
+
+
+def _scenario_and_port(words: list[str], watch: bool) -> tuple[str | None, bool | int]:
+    """typer has no option whose value may be left out, so the port of --watch comes among the arguments."""
+    ports = [word for word in words if watch and word.isdecimal()][-1:]
+    for port in ports:
+        words.remove(port)
+    if len(words) > 1:
+        raise InputError(f"{words[1]!r} is one argument too many{', and no port for --watch' * watch}.")
+    return next(iter(words), None), int(ports[0]) if ports else watch
 
 
 @contextmanager

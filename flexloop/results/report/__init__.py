@@ -29,21 +29,25 @@ _MAX_EVENTS = 40  # more marks would hide the charts
 
 def write_report(run: Run) -> Path:
     """Writes report.html into the run's folder, from nothing but that folder."""
-    name, grid = run.path.resolve().name, run.scenario["grid"]
-    context = {
-        "name": name,
-        "source": grid.get("simbench") or grid.get("pandapower") or PureWindowsPath(grid.get("file") or "").name,
+    context = heading(run) | {
         "scenario": run.scenario,
         "summary": run.summary,
-        "manifest": manifest_of(run),
         "settings": list(_settings(run.scenario))[:_MAX_ROWS],
         "tolerances": (VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE_PERCENT),
         "say": wording,
     }
     texts, data = _findings(run) if len(run.steps) else ({}, None)
     body = render(asset("run.html"), **context, **texts, data=data)
-    scripts = [asset(script) for script in ("charts.js", "region.js", "map.js")] if data else []
-    return write_page(run.path / "report.html", f"{name} - flexloop report", body, data=data, scripts=scripts)
+    scripts = [asset(script) for script in ("charts.js", "region.js", "map.js", "map-slider.js")] if data else []
+    title = f"{context['name']} - flexloop report"
+    return write_page(run.path / "report.html", title, body, data=data, scripts=scripts)
+
+
+def heading(run: Run) -> dict[str, Any]:
+    """What a page's first line says of the run."""
+    grid = run.scenario["grid"]
+    source = grid.get("simbench") or grid.get("pandapower") or PureWindowsPath(grid.get("file") or "").name
+    return {"name": run.path.resolve().name, "source": source, "manifest": manifest_of(run)}
 
 
 def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -17,8 +17,6 @@ _MAX_VALUES = 300_000  # about 2 MB
 
 
 def grid_map(run: Run, grid: HvGrid, found: Stress, timeline: Timeline) -> dict[str, Any]:
-    edges = [*grid.ties, *((ends[0], other) for ends in grid.ends for other in ends[1:])]
-    points, given = place(grid.bus.reindex(columns=["geo"]).geo, edges)
     steps = timeline.frames(int(np.clip(_MAX_VALUES // (2 * len(grid.elements)), 2, _MAX_FRAMES)))
     place_of = {element: k for k, element in enumerate(grid.elements)}
     frames = []
@@ -29,8 +27,15 @@ def grid_map(run: Run, grid: HvGrid, found: Stress, timeline: Timeline) -> dict[
             for element, on in zip(row["switched"] or (), row["switched_on"] or (), strict=False):
                 if element in place_of:
                     live[place_of[element]] = on
-            shown = _rounded(grid, np.where(live, state, np.nan))
+            shown = rounded(grid, np.where(live, state, np.nan))
             frames.append({"step": row["step"], "time": timeline.stamp(row["step"]), "values": shown})
+    return map_layout(run, grid) | {"worst": rounded(grid, found.worst), "frames": frames}
+
+
+def map_layout(run: Run, grid: HvGrid) -> dict[str, Any]:
+    """All of the map but the voltages and loadings."""
+    edges = [*grid.ties, *((ends[0], other) for ends in grid.ends for other in ends[1:])]
+    points, given = place(grid.bus.reindex(columns=["geo"]).geo, edges)
     return {
         "given": given,
         "points": points.round(5),
@@ -44,10 +49,8 @@ def grid_map(run: Run, grid: HvGrid, found: Stress, timeline: Timeline) -> dict[
         "low": grid.low,
         "high": grid.high,
         "tolerance": grid.tolerance,
-        "worst": _rounded(grid, found.worst),
-        "frames": frames,
     }
 
 
-def _rounded(grid: HvGrid, values: Floats) -> Floats:
+def rounded(grid: HvGrid, values: Floats) -> Floats:
     return np.hstack([values[:, : grid.size].round(5), values[:, grid.size :].round(2)])

@@ -2,7 +2,7 @@
 
 import html
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cache
 from importlib.resources import files
 from pathlib import Path
@@ -39,17 +39,34 @@ def write_page(
 
     `scripts` are JavaScript sources, which find `data` as `page.data`. Arrays may be numpy's; NaN becomes null.
     """
-    content = _embed({"figures": figures or {}, "data": data, "colours": COLOURS})
-    sources = [_plotly(), asset("page.js"), *scripts]
-    pieces = _TEMPLATES.get_template("page.html").generate(
-        title=title, body=body, content=content, style=Markup(asset("page.css")), scripts=map(Markup, sources)
-    )
+    pieces = page_pieces(title, body, figures, data=data, scripts=scripts)
     try:
         with replacing(path) as draft, draft.open("w", encoding="utf-8", errors="replace") as file:
             file.writelines(pieces)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
     return path
+
+
+def page_pieces(
+    title: str,
+    body: Markup,
+    figures: Mapping[str, Mapping[str, Any]] | None = None,
+    *,
+    data: Any = None,
+    scripts: Sequence[str] = (),
+    style: str = "",
+    served: bool = False,
+) -> Iterator[str]:
+    """The text of `write_page`. A page that is `served` may connect to its own server."""
+    return _TEMPLATES.get_template("page.html").generate(
+        title=title,
+        body=body,
+        content=Markup(as_json({"figures": figures or {}, "data": data, "colours": COLOURS})),
+        style=Markup(asset("page.css") + style),
+        scripts=map(Markup, [_plotly(), asset("page.js"), *scripts]),
+        served=served,
+    )
 
 
 def render(source: str, /, **context: Any) -> Markup:
@@ -77,9 +94,9 @@ def _plotly() -> str:
     return (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
 
 
-def _embed(data: Any) -> Markup:
+def as_json(data: Any) -> str:
     """JSON without "<", so that nothing in it can end its script element."""
-    return Markup(json.dumps(_plain(data), allow_nan=False, separators=(",", ":")).replace("<", "\\u003c"))
+    return json.dumps(_plain(data), allow_nan=False, separators=(",", ":")).replace("<", "\\u003c")
 
 
 def _plain(value: Any) -> Any:

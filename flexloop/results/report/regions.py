@@ -66,8 +66,8 @@ def _outlines(run: Run, steps: list[int], names: Sequence[str]) -> dict[Key, dic
     """Of several regions in one interval, the last goes with the final state."""
     found: dict[Key, dict[str, Any]] = {}
     for key, row in _rows(run, "regions", "dso", ["vm_pu", "boundary"], steps, names):
-        slices = _slices(zip(row["vm_pu"] or (), row["boundary"] or (), strict=False))
-        found[key] = {"slices": slices, "offers": found.get(key, {}).get("offers", 0) + 1}
+        outlines = slices(zip(row["vm_pu"] or (), row["boundary"] or (), strict=False))
+        found[key] = {"slices": outlines, "offers": found.get(key, {}).get("offers", 0) + 1}
     return found
 
 
@@ -86,19 +86,19 @@ def _points(run: Run, steps: list[int], names: Sequence[str]) -> dict[Key, dict[
         if row["has_region"] is None and (name, step) in sent:
             row |= {f"setpoint_{column}": value for column, value in sent[name, step].items()}
         points[name, step] = {
-            kind: _point(row[f"{prefix}p_mw"], row[f"{prefix}q_mvar"], row["vm_pu"])
+            kind: point(row[f"{prefix}p_mw"], row[f"{prefix}q_mvar"], row["vm_pu"])
             for kind, prefix in (("baseline", "baseline_"), ("setpoint", "setpoint_"), ("delivered", ""))
         } | ({"empty": True} if row["has_region"] is False else {})
     return points
 
 
-def _point(p_mw: float | None, q_mvar: float | None, vm_pu: float | None) -> list[float | None] | None:
+def point(p_mw: float | None, q_mvar: float | None, vm_pu: float | None) -> list[float | None] | None:
     if p_mw is None and q_mvar is None:
         return None
     return [None if value is None else round(value, 4) for value in (p_mw, q_mvar, vm_pu)]
 
 
-def _slices(outlines: Iterable[tuple[float, Any]]) -> list[Mapping[str, Any]]:
+def slices(outlines: Iterable[tuple[float, Any]]) -> list[Mapping[str, Any]]:
     """From the lowest voltage up, each with its corners as P, Q, P, Q and so on."""
     return [
         {"vm_pu": round(vm_pu, 5), "corners": np.array(boundary, np.float64).ravel().round(3)}
@@ -108,9 +108,9 @@ def _slices(outlines: Iterable[tuple[float, Any]]) -> list[Mapping[str, Any]]:
 
 def write_region_page(region: "Region", name: str, path: Path) -> Path:
     frame = {
-        "slices": _slices((one.vm_pu, one.boundary) for one in region.slices),
-        "baseline": region.baseline and _point(*region.baseline),
-        "least_bad": region.least_bad and _point(*region.least_bad),
+        "slices": slices((one.vm_pu, one.boundary) for one in region.slices),
+        "baseline": region.baseline and point(*region.baseline),
+        "least_bad": region.least_bad and point(*region.least_bad),
         "empty": region.is_empty,
     }
     body = render(asset("region.html"), name=name, region=region)

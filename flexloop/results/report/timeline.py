@@ -8,6 +8,7 @@ import pandas as pd
 
 from flexloop.arrays import Bools, Floats, Ints
 from flexloop.grid.tables import flags, numbers
+from flexloop.results.report.wording import zone
 
 _DAY_MS = 86_400_000
 
@@ -48,12 +49,11 @@ class Timeline:
     def axis(self) -> dict[str, Any]:
         """Charts keep the first interval's UTC offset, so that no hour is missing or drawn twice."""
         start = self.steps.time.iloc[0]
-        offset = start.strftime("%z")
         return {
             "start_ms": start.tz_localize(None).as_unit("ms").asm8.astype(np.int64),
             "bucket_ms": self.size * self._interval_ms,
             "span_ms": (self.last - self.first + 1) * self._interval_ms,
-            "zone": offset and f"UTC{offset[:3]}:{offset[3:]}",
+            "zone": zone(start),
         }
 
     def frames(self, count: int, among: Sequence[int] | None = None) -> list[int]:

@@ -33,5 +33,11 @@ def duration(seconds: float | None) -> str:
     return f"{round(seconds / size, 2):,g}\N{NO-BREAK SPACE}{unit}"
 
 
+def zone(time: pd.Timestamp) -> str:
+    """The offset from UTC; empty for a time that has none."""
+    offset = str(time.strftime("%z"))
+    return offset and f"UTC{offset[:3]}:{offset[3:]}"
+
+
 def count(n: float, noun: str, plural: str = "") -> str:
     return f"{n:,.0f} {noun if n == 1 else plural or noun + 's'}"

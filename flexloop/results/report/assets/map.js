@@ -1,13 +1,10 @@
 "use strict";
-// The HV grid without and with control, side by side. Elements are the buses, and then the branches.
-(() => {
-  const { map, controlled, regions } = page.data;
+// The HV grid in map-figure, once for each of `cases`: a row of the values, and a title. Elements are the buses, and then the branches.
+function gridMap(map, cases) {
   const { colours } = page;
   const buses = map.points.length;
   const dsosAt = new Map(map.terminals.map(([name, bus]) => [bus, name]));
   const slack = new Set(map.slack);
-  const worst = document.getElementById("map-worst");
-  const cases = controlled ? [[0, "Without control"], [1, "With control"]] : [[1, "Without control"]];
   const NEAR_PU = 0.005;
   // Drawn in this order, so that the worse of two parallel lines shows.
   const BRANCHES = [
@@ -70,6 +67,9 @@
     });
     const text = handles.map((_, k) => describe(buses + k, values[buses + k]));
     traces.push({ ...at(handles), mode: "markers", marker: { size: 6, opacity: 0 }, hovertext: text, hoverinfo: "text" });
+    // A short branch is hidden under its buses.
+    const rings = graded(buses, Infinity, 4).map((k) => handles[k - buses]);
+    traces.push({ ...at(rings), mode: "markers", marker: { symbol: "circle-open", size: 26, color: colours.red, line: { width: 2 } }, hoverinfo: "skip" });
     const small = buses > 400 ? 0.55 : 1;
     BUSES.forEach(({ name, color }, wanted) => {
       const found = graded(0, buses, wanted);
@@ -94,9 +94,7 @@
     return traces.map((trace) => ({ showlegend: false, ...trace, ...axes }));
   }
 
-  function draw(index) {
-    const values = (!worst.checked && map.frames[index]?.values) || map.worst;
-    document.getElementById("map-stamp").style.visibility = worst.checked ? "hidden" : "";
+  function draw(values) {
     const reach = (axis) => [-0.05, map.points.reduce((most, point) => Math.max(most, point[axis]), 0) + 0.05];
     const legend = { orientation: "h", x: 0.5, xanchor: "center", yanchor: "top", itemclick: false, itemdoubleclick: false };
     const layout = {
@@ -117,19 +115,5 @@
     return page.plot("map-figure", traces, layout);
   }
 
-  const flatness = map.points.reduce((most, point) => Math.max(most, point[1]), 0);
-  document.getElementById("map-figure").style.height = `${Math.min(260 + (1100 / cases.length) * flatness, 600)}px`;
-  const current = page.slider("map", map.frames, 0, (index) => {
-    worst.checked = false;
-    return draw(index);
-  });
-  worst.addEventListener("change", () => draw(current()));
-  draw(0).then((figure) => figure.on("plotly_click", ({ points }) => {
-    const index = regions?.dsos.findIndex(({ name }) => name === dsosAt.get(points[0].customdata)) ?? -1;
-    if (index < 0) return;
-    const choice = document.getElementById("region-dso");
-    choice.value = index;
-    choice.dispatchEvent(new Event("change"));
-    document.getElementById("regions").scrollIntoView({ behavior: "smooth" });
-  }));
-})();
+  return { draw, dsosAt };
+}
