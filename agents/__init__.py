@@ -1,13 +1,16 @@
 """The agents' messages. They are the wire format between simulators, and to outside programs."""
 
 from flexloop.agents.messages import (
+    Battery,
     Draw,
     Exchange,
     Injections,
     Measurement,
     Offer,
     Outline,
+    Outlook,
     PlantSetpoints,
+    Prospect,
     Reading,
     Setpoint,
     Terminal,
@@ -15,13 +18,16 @@ from flexloop.agents.messages import (
 )
 
 __all__ = [
+    "Battery",
     "Draw",
     "Exchange",
     "Injections",
     "Measurement",
     "Offer",
     "Outline",
+    "Outlook",
     "PlantSetpoints",
+    "Prospect",
     "Reading",
     "Setpoint",
     "Terminal",

@@ -16,6 +16,12 @@ def milliseconds(seconds: float) -> int:
 class Clock:
     interval_ms: int
     start: pd.Timestamp | None = None  # on the profiles' clock; None is their first row
+    horizon: int = 1
+    steps: int | None = None  # of the run; nobody looks beyond its end
+
+    def in_view(self, step: int) -> int:
+        """How many intervals the horizon spans from this one on."""
+        return self.horizon if self.steps is None else max(min(self.horizon, self.steps - step), 1)
 
     def step(self, time_ms: int) -> int:
         return time_ms // self.interval_ms

@@ -13,6 +13,8 @@ _Count = Annotated[int, Field(ge=0, lt=2**63)]
 _Power = Annotated[float, Field(ge=-1e6, le=1e6)]
 _Voltage = Annotated[float, Field(ge=0, le=3)]
 _Coefficient = Annotated[float, Field(ge=-1e9, le=1e9)]
+_Size = Annotated[float, Field(ge=0, le=1e9)]
+_Price = _Size
 _Cost = Annotated[float, Field(ge=-1e15, le=1e15)]
 # Left out while it is empty, so that a peer which does not know the field never meets it.
 _UNLESS_EMPTY = Field(exclude_if=operator.not_)
@@ -61,6 +63,61 @@ class Outline(_Model):
     """Points (p_mw, q_mvar), anticlockwise."""
 
 
+class Battery(_Model):
+    """Storages, shiftable loads or units with ramp limits, one or several as one, from the present interval on.
+
+    Lists have an entry for each interval. Its move is what it draws beyond its owners' schedule.
+    """
+
+    name: str
+    less_mw: list[_Size]
+    """How much less it can draw."""
+    more_mw: list[_Size]
+    less_per_mwh: _Price
+    more_per_mwh: _Price
+    gain: tuple[_Power, _Power] = (1.0, 0.0)
+    """The MW and Mvar at the HV bus for each MW of its move."""
+    charging_mw: list[_Power] = []
+    """By the schedule. Empty, like the next two, if it holds no energy."""
+    spare_mwh: list[_Size] = []
+    """How much less it may hold at each interval's end than the schedule leaves."""
+    room_mwh: list[_Size] = []
+    owed_mwh: _Power = 0.0
+    """How much more it would hold at the end if it had never been moved."""
+    efficiency: Annotated[float, Field(gt=0, le=1)] = 1.0
+    """Each way."""
+    self_discharge_per_h: Annotated[float, Field(ge=0, le=1)] = 0.0
+    ramp_mw: list[tuple[_Size, _Size]] = []
+    """By how much its move may fall and rise from each interval to the next. Empty without ramp limits."""
+    relief: list[Annotated[float, Field(ge=0, le=10)]] = []
+    """For each MW of its move: how much less the DSO has to curtail for its own limits. Empty if nothing."""
+
+
+class Prospect(_Model):
+    """A rough region for one interval, with the batteries on their schedule."""
+
+    p_mw: _Power
+    """The draw once the DSO has kept its own limits."""
+    q_mvar: _Power
+    less: list[tuple[_Size, _Price]] = []
+    """Steps (MW, price per MWh) by which it can draw less."""
+    more: list[tuple[_Size, _Price]] = []
+    q_reach_mvar: tuple[_Size, _Size] = (0.0, 0.0)
+    """How much less and more Q its units can give."""
+    curtailed: tuple[_Size, _Price] = (0.0, 0.0)
+    """The MW that it curtails for its own limits, and their price."""
+
+
+class Outlook(_Model):
+    """What is expected over `controller.horizon`, beginning with the message's own interval."""
+
+    batteries: list[Battery] = []
+    prospects: list[Prospect] = []
+    """From a DSO."""
+    units: dict[str, list[tuple[_Power, _Power]]] = {}
+    """From the HV grid: (p_mw, q_mvar) of each unit if it is left alone."""
+
+
 class Offer(_Message):
     """DSO to controller: the region for one interval."""
 
@@ -77,6 +134,8 @@ class Offer(_Message):
     costs: Annotated[list[tuple[_Cost, _Cost, _Cost, _Cost]], _UNLESS_EMPTY] = []
     """Rows (c_p, c_q, c_v, c_0). The largest c_p P + c_q Q + c_v V + c_0, and at least 0, is the cost of an hour
     there. Without rows the DSO has its flat price."""
+    outlook: Annotated[Outlook | None, _UNLESS_EMPTY] = None
+    """With it, the region and its costs are those with the batteries on their schedule."""
 
 
 class Reading(Draw):
@@ -116,15 +175,17 @@ class Measurement(_Message):
     soc_percent: dict[str, _Power] = {}
     """The state of charge of the controllable storages in the HV grid."""
     p_limits_mw: dict[str, tuple[_Power, _Power]] = {}
-    """For those storages: the least and the most p_mw that their energy allows in this interval."""
+    """The least and the most p_mw that a unit's energy or ramp limit allows in this interval."""
     silent: list[str] = []
     """The DSOs and HV units that do not answer setpoints. flexloop fills it in for the controller."""
     controls: _Controls = {}
     """Where the TSO's own controls stand: each transformer's tap_pos, shunt's step and gen's vm_pu, by element."""
+    outlook: Annotated[Outlook | None, _UNLESS_EMPTY] = None
+    """Each of its batteries is the unit of that name."""
 
 
 class Setpoint(_Order):
-    """Controller to DSO. With neither P nor Q it releases the DSO."""
+    """Controller to DSO. With no P, Q or batteries it releases the DSO."""
 
     kind: Literal["setpoint"] = "setpoint"
     dso: str
@@ -133,6 +194,8 @@ class Setpoint(_Order):
     q_mvar: _Power | None = None
     vm_pu: _Voltage | None = None
     """The terminal voltage that the controller expects."""
+    batteries_mw: Annotated[dict[str, _Power], _UNLESS_EMPTY] = {}
+    """The move of each battery in its outlook, by name. `p_mw` includes them."""
 
 
 class PlantSetpoints(_Order):

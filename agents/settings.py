@@ -19,6 +19,8 @@ class ControllerSettings(Settings):
     """The LP's form of a region: "inner" can be delivered in full, the paper's "hull" cannot."""
     controls: list[Kind] = Field(default_factory=list)
     """The TSO's own controls that take part: tap changers and phase shifters, switched shunts, and gens."""
+    horizon: int = Field(default=1, ge=1, le=672)
+    """Over how many intervals, the present one included, storages, shiftable loads and ramps are planned."""
     segments: int = Field(default=6, ge=1, le=200)
     """The MILPs' number of strips along P. Along V there is one between each two slices."""
     max_iterations: int = Field(default=6, ge=1, le=100)

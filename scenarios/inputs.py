@@ -17,6 +17,7 @@ from flexloop.grid.units import Units, mark_profiled_gens
 from flexloop.inputs.grids.flexibility import set_flexibility
 from flexloop.inputs.grids.loading import load_grid
 from flexloop.inputs.grids.validation import faults
+from flexloop.inputs.names import ATTACHED_COSTS
 from flexloop.inputs.problems import Problems
 from flexloop.inputs.series.clocks import storable, usual_step
 from flexloop.inputs.series.profile_files import read_profile_files
@@ -64,6 +65,8 @@ def load_inputs(scenario: Scenario) -> Inputs:
             start, steps = _span_without_profiles(scenario.time)
     if net is not None:
         mark_profiled_gens(net, profiles.targets if profiles else ())
+        if (costs := net.pop(ATTACHED_COSTS, [])) and scenario.prices.poly_cost:
+            net["poly_cost"] = pd.concat([rows for rows in (net.poly_cost, *costs) if len(rows)], ignore_index=True)
         if "gens" in scenario.controller.controls:
             mark_controlled_gens(net)
         with problems.collect():

@@ -127,7 +127,9 @@ def is_local(address: str) -> bool:
 
 def emulator_of(study: Study, name: str) -> emulators.Emulator:
     scenario, parts = study.scenario, study.inputs.parts
-    clock = Clock(milliseconds(scenario.time.interval_s), study.inputs.start)
+    clock = Clock(
+        milliseconds(scenario.time.interval_s), study.inputs.start, scenario.controller.horizon, study.inputs.steps
+    )
     if isinstance(connection := connections(scenario)[name], Hardware):
         return emulators.EmulatedDevice(free_running=connection.match == "latest")
     if name == "grid":

@@ -97,6 +97,8 @@ class _Builder:
             "first_step": steps.start,
             "realtime": study.scenario.realtime is not None,
         }
+        if (horizon := study.scenario.controller.horizon) > 1:  # a released server knows neither
+            self._timing |= {"horizon": horizon, "steps": study.inputs.steps}
         self._stateful: dict[str, Any] = {}
 
     async def build(self, sink: Sink, user: UserController | None, observer: object) -> None:

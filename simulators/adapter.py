@@ -56,16 +56,19 @@ class Adapter(mosaik_api_v3.Simulator):
         first_step: int = 0,
         realtime: bool = False,
         in_process: bool = False,
+        horizon: int = 1,
+        steps: int | None = None,
     ) -> Any:
         """`start` is the time of step 0 on the profiles' clock, in ISO format; without it, their first row.
 
         mosaik's time 0 is the start of `first_step`. With `realtime`, what can be prepared is, however long it takes.
         `in_process` is for flexloop's own worlds: messages, which are immutable, then stay objects in place of JSON.
+        With a `horizon`, grids and DSOs give an outlook over so many intervals, up to the last of the run's `steps`.
         """
         self._realtime, self._origin_ms = realtime, first_step * milliseconds(interval_s)
         self._in_process = in_process
         self._sid, self._tick_ms = sid, milliseconds(time_resolution)
-        self._clock = Clock(milliseconds(interval_s), None if start is None else pd.Timestamp(start))
+        self._clock = Clock(milliseconds(interval_s), None if start is None else pd.Timestamp(start), horizon, steps)
         if self._tick_ms < 1 or self._clock.interval_ms < 1 or self._clock.interval_ms % self._tick_ms:
             raise InputError(
                 f"{sid}: interval_s ({interval_s}) must be a multiple of the world's time_resolution "

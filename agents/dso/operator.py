@@ -12,7 +12,7 @@ from flexloop.agents.clock import Clock
 from flexloop.agents.dso.offered_taps import Attempt, OfferedTaps
 from flexloop.agents.dso.offers import offer_of, shifted
 from flexloop.agents.dso.relay import Relays
-from flexloop.agents.messages import Offer, Setpoint
+from flexloop.agents.messages import Offer, Outlook, Setpoint
 from flexloop.agents.orders import Orders
 from flexloop.agents.settings import DsoSettings, Response
 from flexloop.arrays import Complexes
@@ -50,6 +50,7 @@ class DsoOperator:
         self.has_region, self.owes_offer = True, False
         self.offset = 0j  # what devices make the grid draw beyond the model
         self._boundaries: list[Boundary] = []
+        self._traced_units = np.empty(0, np.bool_)
         self._traced: Offer | None = None  # the model's region, until something changes
         self._offers = 0
         mode = settings.taps.mode if model.tap_changers else "baseline"
@@ -87,6 +88,12 @@ class DsoOperator:
             self.solver = self._model.solver(self.taps, capability)
         self._forget_region()
 
+    def count_on(self, capability: Capability) -> None:
+        """For keeping and tracking. The region stays as it was offered."""
+        if capability is not self.solver.capability:
+            self.solver = self._model.solver(self.taps, capability)
+            self._offered = self._offered and OfferedTaps(self._model, self._offered.centre, capability)
+
     def _forget_region(self) -> None:
         self._boundaries, self._traced, self.owes_offer = [], None, True
 
@@ -122,7 +129,9 @@ class DsoOperator:
         else:
             q_mvar = setpoint.q_mvar - self.offset.imag
         if not self._offered:
-            return deliver(solver, self._boundaries, p_mw, q_mvar, vm_pu)
+            # The boundaries' variables fit only a solver with the same flexible units.
+            fit = np.array_equal(self._traced_units, solver.capability.high != solver.capability.low)
+            return deliver(solver, self._boundaries if fit else [], p_mw, q_mvar, vm_pu)
 
         def attempt(solver: MvSolver, boundaries: Sequence[Boundary]) -> tuple[Point, float]:
             point = deliver(solver, boundaries, p_mw, q_mvar, vm_pu)
@@ -150,19 +159,24 @@ class DsoOperator:
         p_mw, q_mvar = (self.setpoint.p_mw, self.setpoint.q_mvar) if self.setpoint else (None, None)
         return complex((free if p_mw is None else ordered).real, (free if q_mvar is None else ordered).imag)
 
-    def offer(self, time_ms: int) -> Offer:
-        self._traced = self._traced or self._trace()
+    def offer(self, time_ms: int, capability: Capability, outlook: Outlook | None = None) -> Offer:
+        self._traced = self._traced or self._trace(capability)
         self._offers, self.owes_offer = self._offers + 1, False
-        return shifted(self._traced, self.offset).model_copy(update={"time_ms": time_ms, "sequence": self._offers})
+        head = {"time_ms": time_ms, "sequence": self._offers, "outlook": outlook}
+        return shifted(self._traced, self.offset).model_copy(update=head)
 
-    def _trace(self) -> Offer:
+    def _trace(self, capability: Capability) -> Offer:
         low, high = self._hv_limits
         span, vm = self._settings.span_pu, self.vm_pu
         voltages = self._settings.vm_pu or [min(vm, high) - span, max(vm, low) + span]
+        same = capability is self.solver.capability
         if self._offered:
-            region = self._offered.region(voltages, vm)
+            offered = self._offered if same else OfferedTaps(self._model, self._offered.centre, capability)
+            region = offered.region(voltages, vm)
         else:
-            region, self._boundaries = trace_region(self.solver, voltages, vm, all_slices=True)
+            solver = self.solver if same else self._model.solver(self.taps, capability)
+            region, self._boundaries = trace_region(solver, voltages, vm, all_slices=True)
+            self._traced_units = capability.high != capability.low
         self.has_region = not region.is_empty
         return offer_of(self.name, region)
 

@@ -81,7 +81,9 @@ def last_to_each(orders: Iterable[Order]) -> list[Order]:
 
 def releases(order: Order) -> bool:
     """Whether it leaves nothing standing that could lapse."""
-    return not order.setpoints if isinstance(order, PlantSetpoints) else order.p_mw is None and order.q_mvar is None
+    if isinstance(order, PlantSetpoints):
+        return not order.setpoints
+    return order.p_mw is None and order.q_mvar is None and not order.batteries_mw
 
 
 def release(to: Addressee) -> Order:

@@ -16,7 +16,7 @@ from flexloop.grid.controls import Controls
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Security
 from flexloop.grid.powerflow import Flow
-from flexloop.grid.storages import within_energy
+from flexloop.grid.storages import with_p_limits
 from flexloop.grid.tables import Net
 from flexloop.grid.topology import Topology
 from flexloop.grid.units import Units
@@ -92,11 +92,13 @@ class TsoModel:
         network, units, node = self.network, self.units, self.node
         power = _powers(measurement.units, units, units.power)
         available = _powers(measurement.available, units, power)
-        capability = units.capability(available, _among(units, measurement.capped))
-        if limits := {units.position[k]: one for k, one in measurement.p_limits_mw.items() if k in units.position}:
-            least, most = np.array(list(limits.values())).T
-            capability = within_energy(capability, np.array(list(limits)), least, most)
-        movable = (capability.high != capability.low) & ~_among(units, stuck)
+        capability = units.capability(available, self.among(measurement.capped))
+        limits_mw = measurement.p_limits_mw
+        if limits := {units.position[k]: one for k, one in limits_mw.items() if k in units.position}:
+            limited = np.array(list(limits))
+            least, most = np.sort(np.array(list(limits.values())).T * units.sign[limited], axis=0)
+            capability = with_p_limits(capability, limited, least, most)
+        movable = ((capability.high != capability.low) | self.among(limits_mw)) & ~self.among(stuck)
         plants = np.flatnonzero((network.unit_node >= 0) & movable)
         readings = {name: measurement.dsos[name] for name in node if name in measurement.dsos}
         drawn = {name: complex(reading.p_mw, reading.q_mvar) for name, reading in readings.items()}
@@ -119,6 +121,18 @@ class TsoModel:
         if own and (ordered := problem.at(own.present)) is not problem:
             problem, flow = ordered, ordered.flow(injection, flow)
         return Situation(problem, injection, flow, dsos, plants, [*dsos, *(units.names[k] for k in plants)])
+
+    def among(self, names: Collection[str]) -> Bools:
+        """Which units are named."""
+        chosen = np.zeros(len(self.units.names) + 1, np.bool_)
+        chosen[[self.units.position.get(name, -1) for name in names]] = True
+        return chosen[:-1]
+
+    def by_party(self, by_node: Complexes) -> dict[str, tuple[float, float]]:
+        """What is not 0 at the nodes of the DSOs and the units."""
+        node = np.append([*self.node.values()], self.network.unit_node).astype(np.int64)
+        values = np.where(node >= 0, by_node[node], 0).tolist()
+        return {name: (x.real, x.imag) for name, x in zip([*self.node, *self.units.names], values, strict=True) if x}
 
     def outage_excess(self, measurement: Measurement) -> float:
         """Over the worst limit after any outage from the measured state, in tolerances."""
@@ -149,12 +163,6 @@ def _powers(given: Mapping[str, tuple[float, float]], units: Units, otherwise: C
     power = np.append(otherwise, 0)  # the last place takes what the model does not know
     power[[units.position.get(name, -1) for name in given]] = flat(given.values()).view(np.complex128)
     return power[:-1]
-
-
-def _among(units: Units, names: Collection[str]) -> Bools:
-    chosen = np.zeros(len(units.names) + 1, np.bool_)
-    chosen[[units.position.get(name, -1) for name in names]] = True
-    return chosen[:-1]
 
 
 def _in_order(values: Mapping[str, float], names: Sequence[str]) -> Floats:

@@ -14,7 +14,9 @@ from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso import setpoints
 from flexloop.agents.tso.controller import Briefing, Cause, Controller, Decision, Order
 from flexloop.agents.tso.flexibility import Flexibility
+from flexloop.agents.tso.lookahead import LookAhead, Outcome, Regions, Schedule, same_batteries
 from flexloop.agents.tso.model import Situation, TsoModel
+from flexloop.agents.tso.outlooks import Outlooks
 from flexloop.agents.tso.planning import best_plan
 from flexloop.agents.tso.policy import conditions
 from flexloop.agents.tso.setpoints import SHORT_MVA
@@ -37,6 +39,7 @@ class _Interval:
     firm: bool = False  # after a miss, no DSO's P is left free
     stuck: set[str] = field(default_factory=set)  # plants and controls that did not follow their setpoints
     regions: dict[str, tuple[int, Flexibility | None]] = field(default_factory=dict)  # with their offers' sequences
+    schedule: Schedule = field(default_factory=Schedule)
     notes: dict[str, Any] = field(default_factory=lambda: {"linearisations": 0})
 
 
@@ -50,6 +53,7 @@ class _Expectation(BaseModel):
     outage_excess: float = _HOPELESS
     vm_pu: list[float] = []  # 0 for a bus without supply
     loading_percent: list[float] = []
+    marginal: dict[str, tuple[float, float]] = {}  # prices of P and Q by party, where they are not 0
 
 
 class Optimiser(Controller):
@@ -109,12 +113,15 @@ class Optimiser(Controller):
         if missed and not briefing.cause:
             self._learn(briefing)
         orders = self._dispatch(briefing)
-        if briefing.cause and not missed and setpoints.change_nothing(orders, briefing.standing):
+        same = setpoints.change_nothing(orders, briefing.standing) and same_batteries(orders, briefing.standing)
+        if briefing.cause and not missed and same:
             return Decision()
         return Decision(orders)
 
     def report(self, step: int) -> dict[str, Any]:
-        return self._interval.notes if step == self._interval.step else {}
+        """The marginal prices are those of the plan that stands."""
+        notes = self._interval.notes if step == self._interval.step else {}
+        return notes | {"marginal": self._last.marginal if self._last else {}}
 
     def save(self) -> dict[str, Any]:
         return {"last": self._last and self._last.model_dump(mode="json"), "lagging": self._lagging}
@@ -151,7 +158,8 @@ class Optimiser(Controller):
                 delivered = complex(reading.p_mw, reading.q_mvar)
                 asked = complex(delivered.real if order.p_mw is None else order.p_mw, order.q_mvar)
                 if region and abs(asked - delivered) > SHORT_MVA:
-                    interval.regions[order.dso] = sequence, region.without(asked, delivered)
+                    shift = interval.schedule.region_shift(order.dso)
+                    interval.regions[order.dso] = sequence, region.without(asked - shift, delivered - shift)
 
     def _regions(self, briefing: Briefing) -> dict[str, Flexibility]:
         known, readings = self._interval.regions, briefing.measurement.dsos
@@ -162,25 +170,39 @@ class Optimiser(Controller):
         return {name: region for name in briefing.offers if (region := known[name][1])}
 
     def _dispatch(self, briefing: Briefing) -> list[Order]:
-        interval, measurement, regions = self._interval, briefing.measurement, self._regions(briefing)
-        stuck, under_way = {*interval.stuck, *measurement.silent}, setpoints.controls_under_way(briefing)
-        situation = self._model.situation(measurement, regions, stuck, under_way)
-        interval.notes["dsos_inflexible"] = len(self._dsos) - len(situation.dsos)
+        interval, measurement = self._interval, briefing.measurement
         basis = _Expectation(measurement=measurement, offers={k: one.sequence for k, one in briefing.offers.items()})
         try:
-            plan = self._plan(situation, regions)
+            outcome = self._outcome(briefing)
         except SolverError as error:
             interval.notes["status"] = "time limit" if isinstance(error, SolverTimeoutError) else "failed"
             self._last = basis
             return []
+        situation, regions, plan, interval.schedule = outcome.situation, outcome.regions, outcome.plan, outcome.schedule
         self._expect(basis, situation, plan)
         orders: list[Order] = [setpoints.to_plants(situation, plan, self._model.units, briefing, interval.stuck)]
         firm = interval.firm and bool(plan.linearisations)
         orders += [setpoints.to_dso(name, situation, plan, regions.get(name), firm=firm) for name in briefing.offers]
         orders += [setpoints.as_measured(name, measurement) for name in self._dsos if name in measurement.silent]
-        orders = [order for order in orders if not setpoints.is_needless(order, briefing)]
+        orders = [one for one in map(interval.schedule.added_to, orders) if not setpoints.is_needless(one, briefing)]
         interval.dispatched |= bool(orders)
         return orders
+
+    def _outcome(self, briefing: Briefing) -> Outcome:
+        measurement, regions = briefing.measurement, self._regions(briefing)
+        stuck, under_way = {*self._interval.stuck, *measurement.silent}, setpoints.controls_under_way(briefing)
+
+        def situate(measurement: Measurement, regions: Regions) -> Situation:
+            situation = self._model.situation(measurement, regions, stuck, under_way)
+            self._interval.notes["dsos_inflexible"] = len(self._dsos) - len(situation.dsos)
+            return situation
+
+        if self._settings.horizon == 1:
+            situation, plan = self._plan(situate(measurement, regions), regions)
+            return Outcome(situation, regions, plan)
+        outlooks = Outlooks(self._model, self._clock, measurement, briefing.offers, regions, stuck)
+        ahead = LookAhead(outlooks, measurement, briefing.offers, regions, self._settings, situate, self._plan)
+        return ahead.decide(self._solver)
 
     def _expect(self, basis: _Expectation, situation: Situation, plan: Plan) -> None:
         network, voltage, notes = plan.flow.network, plan.flow.voltage, self._interval.notes
@@ -189,18 +211,19 @@ class Optimiser(Controller):
         basis.excess, basis.outage_excess = max(plan.excess, 0.0), max(plan.outage_excess, 0.0)
         basis.vm_pu = np.fmax(network.bus_vm_pu(voltage), 0).tolist()
         basis.loading_percent = network.loading_percent(voltage).tolist()
+        basis.marginal = {} if plan.marginal is None else self._model.by_party(plan.marginal)
         self._last = basis
         notes["linearisations"] += plan.linearisations
         if notes.get("status") != "time limit":
             notes["status"] = _status(plan)
         notes["binding"] = sorted({self._model.network.limit_names[limit] for limit in plan.binding})
 
-    def _plan(self, situation: Situation, regions: Mapping[str, Flexibility]) -> Plan:
+    def _plan(self, situation: Situation, regions: Regions) -> tuple[Situation, Plan]:
         moves = None
         if self._lagging and self._last and self._last.moves:
             moves = np.array([complex(*self._last.moves.get(name, (0, 0))) for name in situation.names], np.complex128)
         seconds, firm = self._settings.time_limit_s, self._interval.firm
-        return best_plan(situation, regions, self._solver, seconds, firm=firm, last_moves=moves)
+        return situation, best_plan(situation, regions, self._solver, seconds, firm=firm, last_moves=moves)
 
 
 def _status(plan: Plan) -> str:

@@ -38,10 +38,13 @@ class Redispatch:
     bend: Floats
     slack_bend: float
 
-    def cost(self, change_mw: Floats) -> float:
+    def each(self, change_mw: Floats) -> Floats:
+        """The members' own part."""
         move = change_mw[self.member]
-        each = np.where(move > 0, self.rise, -self.fall) * move + self.bend * move**2
-        return float(each.sum() + self.slack_bend * move.sum() ** 2)
+        return np.asarray(np.where(move > 0, self.rise, -self.fall) * move + self.bend * move**2)
+
+    def cost(self, change_mw: Floats) -> float:
+        return float(self.each(change_mw).sum() + self.slack_bend * change_mw[self.member].sum() ** 2)
 
     def among(self, units: Ints, first: int = 0) -> "Redispatch":
         """For powers in which these units, in rising order, begin at `first`."""

@@ -3,13 +3,19 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from flexloop.agents.clock import Clock
+from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.dso.operator import DsoOperator
+from flexloop.agents.dso.outlook import Survey
 from flexloop.agents.messages import Exchange, Offer, Setpoint, Terminal
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import DsoSettings, Event, Response
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
+from flexloop.grid.units import Capability
+from flexloop.physical.deliveries import Deliveries, asked_by
 from flexloop.physical.equipment import Commands, Pair
 from flexloop.physical.meter import Tariff
 from flexloop.physical.mv_grid import CURVE_STEP_PU, SimulatedMvGrid
@@ -40,6 +46,10 @@ class DistributionSystem:
         self._model = MvGrid(net, settings.taps, None if own.are_all(prices.of_dso(name), units.controllable) else own)
         self.grid = SimulatedMvGrid(name, self._model, self._units, Tariff(net, units, own), devices)
         self.operator = DsoOperator(name, net, self._model, clock, settings, response)
+        self._fleet = Fleet(self._units.timed, self._model, own) if clock.horizon > 1 else None
+        self._scheduled: tuple[Capability, Capability] | None = None  # the units' own, and with the timed ones held
+        self._deliveries = Deliveries([name])
+        self._draws = 0j, 0j  # as it is, and at the baseline
         self._point: Point  # on which the operator last acted
         self._step, self._exchanges = -1, 0
         self._next_ms = 0
@@ -56,14 +66,14 @@ class DistributionSystem:
         operator.vm_pu = message.vm_pu or operator.vm_pu
         # Starting from the net's own positions each time, the settled ones do not depend on the trial voltages.
         if self._starting and not message.settled:
-            operator.move_taps(self._units.capability, afresh=True)
+            operator.move_taps(self._capability, afresh=True)
         self._must_act |= self._starting or not message.settled
         if message.settled:
             self._starting, grid.vm_pu = False, operator.vm_pu
         if message.supplied != grid.is_supplied:
             grid.is_supplied = message.supplied
             if self._step >= 0:
-                grid.account(time_ms)
+                self._account(time_ms)
         if message.settled and operator.relays:
             operator.relays.measure(time_ms, operator.taps, grid.busbar_vm_pu())
             self._next_ms = time_ms
@@ -86,6 +96,8 @@ class DistributionSystem:
             vm_pu = (operator.setpoint and operator.setpoint.vm_pu) or vm_pu
             if not operator.is_tracking:
                 self._units.release()
+            if self._fleet and operator.setpoint:
+                self._move_batteries(self._fleet, operator.setpoint)
         times = self._units.next_event_ms, operator.orders.next_ms, operator.relays.next_ms if operator.relays else None
         self._next_ms = min(time for time in (self._clock.next_start_ms(time_ms), *times) if time is not None)
         if changed:
@@ -97,8 +109,30 @@ class DistributionSystem:
         else:
             return None
         self._must_act = self._remeasured = False
+        exchange = self._exchange(time_ms)
+        self._account(time_ms)
+        return exchange
+
+    @property
+    def _capability(self) -> Capability:
+        """What the operator counts on. With a horizon, timed units move only as batteries."""
+        capability = self._units.capability
+        if not self._fleet:
+            return capability
+        if not self._scheduled or self._scheduled[0] is not capability:
+            self._scheduled = capability, self._units.timed.pinned(capability)
+        return self._scheduled[1]
+
+    def _move_batteries(self, fleet: Fleet, setpoint: Setpoint) -> None:
+        units, timed = self._units, self._units.timed.unit
+        p_mw = fleet.injections_mw(setpoint.batteries_mw, units.capability, units.start_e_mwh)
+        units.held[0, timed] = np.where(p_mw != units.capability.baseline.real[timed], p_mw, np.nan)
+
+    def _account(self, time_ms: int) -> None:
         self.grid.account(time_ms)
-        return self._exchange(time_ms)
+        draw, baseline = self._draws if self.grid.is_supplied else (0j, 0j)
+        asked = asked_by(self.operator.setpoint, baseline) * self.grid.is_supplied
+        self._deliveries.enter(time_ms, asked, draw - baseline, self.grid.meter.rates.cost_per_h)
 
     def _advance(self, time_ms: int) -> bool:
         """Lets events and profiles take their course, and says whether they changed anything."""
@@ -109,15 +143,25 @@ class DistributionSystem:
             self._step = step
             self._units.advance(step)
             self.grid.meter.take(time_ms)
-            self.operator.begin_interval(self._units.capability, afresh=self._starting)
+            self._deliveries.restart(time_ms)
+            self.operator.begin_interval(self._capability, afresh=self._starting)
             return True
         if disturbed:
-            self.operator.notice_disturbance(self._units.capability)
+            self.operator.notice_disturbance(self._capability)
         return disturbed
 
     def _act(self, vm_pu: float) -> None:
-        operator = self.operator
-        self._point = operator.track(vm_pu) if operator.is_tracking else operator.keep(self._units.standing(), vm_pu)
+        operator, units = self.operator, self._units
+        choices = [self._capability]
+        if self._fleet and len(timed := units.timed.unit):
+            if np.isfinite(units.held[0, timed]).any():
+                choices = [units.timed.pinned(units.capability, units.standing().real[timed])]
+            choices.append(units.capability)  # the DSO's own limits go before any plan for its batteries
+        for capability in choices:
+            operator.count_on(capability)
+            self._point = operator.track(vm_pu) if operator.is_tracking else operator.keep(units.standing(), vm_pu)
+            if self._point.feasible:
+                break
         self.grid.operate(operator.taps, operator.solver, self._point, hold=operator.is_tracking)
 
     def _exchange(self, time_ms: int) -> Exchange:
@@ -128,6 +172,7 @@ class DistributionSystem:
             # What a setpoint dictates to a connection point teaches nothing.
             operator.learn_offset(operator.where_ordered(operator.offset, gap) if grid.is_one_device else gap)
         uncontrolled_p_mw, uncontrolled_q_mvar = grid.uncontrolled_draw()
+        self._draws = complex(p_mw[0], q_mvar[0]), complex(uncontrolled_p_mw[0], uncontrolled_q_mvar[0])
         self._exchanges += 1
         return Exchange(
             time_ms=time_ms,
@@ -158,7 +203,10 @@ class DistributionSystem:
         return self.operator.owes_offer and not self._starting
 
     def offer(self, time_ms: int) -> Offer:
-        return self.operator.offer(time_ms)
+        operator, outlook = self.operator, None
+        if self._fleet and (course := self._units.course()):
+            outlook = Survey(self._model, self._fleet, course, operator.taps, operator.vm_pu).outlook()
+        return operator.offer(time_ms, self._capability, outlook)
 
     def commands(self, state: int) -> Commands | None:
         """What the devices are to do in a settled state; None if the grid has none."""
@@ -168,7 +216,7 @@ class DistributionSystem:
         """The interval's row of the run's `dsos` table."""
         self._units.run(end_ms)
         setpoint = self.operator.setpoint
-        row = {"dso": self.name, "has_region": self.operator.has_region}
+        row = {"dso": self.name, "has_region": self.operator.has_region, "deliveries": self._deliveries.take(end_ms)}
         asked = {"setpoint_p_mw": setpoint.p_mw, "setpoint_q_mvar": setpoint.q_mvar} if setpoint else {}
         return row | asked | self.grid.report() | self.grid.meter.take(end_ms)
 

@@ -12,6 +12,7 @@ from flexloop.agents.vetting import exchange_fault, in_mva, region_fault
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
+from flexloop.physical.deliveries import Deliveries, asked_by
 from flexloop.physical.meter import Meter, Rates, Tariff
 from flexloop.physical.unit_states import UnitStates
 
@@ -35,6 +36,7 @@ class ExternalDsoProxy:
         self.name, self._clock, self._settings, self._price = name, clock, settings, price
         self._units, self._meter = UnitStates(net, profiles, clock), Meter()
         self._tariff = Tariff(net, self._units.units, UnitPrices.flat(price, len(self._units.units.names)))
+        self._deliveries = Deliveries([name])
         self._exchange: Exchange | None = None  # the peer's last
         self._terminal: Terminal | None = None
         self._setpoint: Setpoint | None = None
@@ -53,6 +55,7 @@ class ExternalDsoProxy:
             self._step, self._wakes = self._clock.step(now), 0
             self._units.advance(self._step)
             self._meter.take(now)
+            self._deliveries.restart(now)
         if woken := self._wake_ms is not None and self._wake_ms <= now:
             self._wake_ms, self._wakes = None, self._wakes + 1
         self._has_cause = ordered or new_interval or woken
@@ -83,7 +86,7 @@ class ExternalDsoProxy:
                 exchange = None
         self._exchange = exchange or self._exchange
         if self._terminal:
-            self._meter.enter(now, self._rates())
+            self._account(now)
         if not (exchange or self._owes_exchange):
             return None, offer
         band_pu = exchange.band_pu if exchange else ANY_VOLTAGE_PU
@@ -126,10 +129,17 @@ class ExternalDsoProxy:
     def close(self, end_ms: int) -> dict[str, Any]:
         """The interval's row of the run's `dsos` table."""
         assert self._terminal
-        row = {"dso": self.name, "has_region": self._has_region, "vm_pu": self._terminal.vm_pu}
+        row: dict[str, Any] = {"dso": self.name, "has_region": self._has_region, "vm_pu": self._terminal.vm_pu}
         if self._setpoint:
             row |= {"setpoint_p_mw": self._setpoint.p_mw, "setpoint_q_mvar": self._setpoint.q_mvar}
+        row["deliveries"] = self._deliveries.take(end_ms)
         return row | self._draws() | {"curtailed_mw": self._meter.rates.curtailed_mw} | self._meter.take(end_ms)
+
+    def _account(self, now: int) -> None:
+        self._meter.enter(now, rates := self._rates())
+        draws, setpoint = self._draws(), None if self._held().lapsed else self._setpoint
+        draw, baseline = (complex(draws[f"{kind}p_mw"], draws[f"{kind}q_mvar"]) for kind in ("", "baseline_"))
+        self._deliveries.enter(now, asked_by(setpoint, baseline), draw - baseline, rates.cost_per_h)
 
     def _rates(self) -> Rates:
         """Its units are not known, so what it draws beyond its baseline counts."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from flexloop.agents.clock import Clock
 from flexloop.agents.dso.operator import NOISE_MVA
-from flexloop.agents.messages import Exchange, Injections, Measurement, PlantSetpoints, Reading, Terminal
+from flexloop.agents.messages import Exchange, Injections, Measurement, Outlook, PlantSetpoints, Reading, Terminal
 from flexloop.agents.orders import Orders
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event, Response
@@ -17,7 +17,9 @@ from flexloop.grid.controls import Controls, Kind
 from flexloop.grid.outages import Security
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
+from flexloop.grid.units import Capability
 from flexloop.physical import hv_readings
+from flexloop.physical.deliveries import Deliveries
 from flexloop.physical.equipment import Commands, Equipment, Pair, pair
 from flexloop.physical.hv_controls import ControlStates
 from flexloop.physical.hv_flow import Curves, HvFlow, PowerFlowSettings
@@ -55,6 +57,9 @@ class HvGrid:
         units = self._units.units
         self._equipment, self._meter = Equipment(units, devices), Meter()
         self._tariff = Tariff(net, units, *prices.of_hv_units(net, units))
+        self._plants = np.flatnonzero(units.controllable | np.isin(units.names, list(devices)))
+        self._deliveries = Deliveries([units.names[k] for k in self._plants])
+        self._outlook: tuple[Capability, Outlook | None] | None = None  # with the capability that it rests on
         self._flow = HvFlow(net, terminals, power_flow, own := Controls.of(net, controls), security)
         self._controls = ControlStates(own, prices.of_controls(own)) if own else None
         self._judges_security = security is not None
@@ -102,10 +107,9 @@ class HvGrid:
         """Makes a new state the present one, and tells of it."""
         curves, network = self._curves(), self._flow.network
         seen = self._seen = self.source.observe(self._actual(), curves)
-        self._meter.enter(time_ms, self._tariff.rates(self._units.capability, seen.injection, network))
+        self._account(time_ms, seen.injection)
         if self._controls and seen.is_fresh:
             self._meter.charge(self._controls.settle(seen.controls))
-        self._units.run(time_ms, seen.injection * (network.unit_node >= 0))
         vm_pu = seen.state.terminal_vm_pu if seen.state else np.full(len(self._names), np.nan)
         terminals = self._terminals(time_ms, vm_pu, settled=True)
         if any(one.starting for one in self._exchanges.values()):
@@ -118,6 +122,15 @@ class HvGrid:
         # Old voltages beside new injections would make the controller correct twice.
         return terminals, measurement if seen.is_fresh else None
 
+    def _account(self, time_ms: int, injection: Complexes) -> None:
+        network, reference, plants = self._flow.network, self._units.reference, self._plants
+        live, (p_held, q_held) = network.unit_node >= 0, self._units.held
+        self._meter.enter(time_ms, self._tariff.rates(reference, injection, network))
+        self._units.run(time_ms, injection, live)
+        moved, baseline = np.where(live, injection - reference.baseline, 0), reference.baseline
+        asked = np.nan_to_num(baseline.real - p_held) + 1j * np.nan_to_num(baseline.imag - q_held)
+        self._deliveries.enter(time_ms, asked[plants], -moved[plants], self._tariff.costs(reference, moved)[plants])
+
     def take_commands(self) -> Commands | None:
         """What the devices are to do, once for each settled state."""
         commands, self._commands = self._commands, None
@@ -128,6 +141,7 @@ class HvGrid:
             self._step, self._changed = step, True
             self._units.advance(step)
             self._meter.take(time_ms)
+            self._deliveries.restart(time_ms)
             self._flow.restart(step)
             self._equipment.expect_change()
         if self._units.happen(time_ms):
@@ -226,7 +240,14 @@ class HvGrid:
             soc_percent=self._units.soc_percent(),
             p_limits_mw=self._units.p_limits_mw(),
             controls=self._flow.controls.values(self._controls.actual) if self._controls else {},
+            outlook=self._look_ahead(),
         )
+
+    def _look_ahead(self) -> Outlook | None:
+        states = self._units
+        if not self._outlook or self._outlook[0] is not states.capability:
+            self._outlook = states.capability, hv_readings.outlook(states, self._tariff)
+        return self._outlook[1]
 
     def _available(self, injection: Complexes) -> Complexes:
         """What the units would inject without setpoints. Equipment shows that while it has none."""
@@ -247,7 +268,7 @@ class HvGrid:
         """The interval's row of the run's `grid` table, and the HV grid's part of `steps`."""
         self._units.run(end_ms)
         network = self._flow.network
-        baseline, curves = self._units.capability.baseline, self._curves(uncontrolled=True)
+        baseline, curves = self._units.reference.baseline, self._curves(uncontrolled=True)
         uncontrolled = self._flow.estimate(baseline, curves, uncontrolled=True)
         return {
             **hv_readings.figures(network, self._seen.state),
@@ -258,6 +279,7 @@ class HvGrid:
             "curtailed_mw": self._meter.rates.curtailed_mw,
             **self._units.departures(self._seen.injection),
             **self._meter.take(end_ms),
+            "deliveries": self._deliveries.take(end_ms),
             **(self._controls.take() if self._controls else {"tap_moves": 0, "shunt_moves": 0}),
             **(self._security() if self._judges_security else {}),
         }

@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from flexloop.agents.batteries import battery
+from flexloop.agents.messages import Outlook
 from flexloop.arrays import Floats
 from flexloop.grid.network import Network
 from flexloop.physical.hv_flow import HvState
+from flexloop.physical.meter import Tariff
+from flexloop.physical.unit_states import UnitStates
 
 
 def or_none(values: Floats) -> list[float | None]:
@@ -25,6 +29,18 @@ def measured(network: Network, state: HvState | None) -> dict[str, Any]:
         "vm_pu": finite(map(str, network.buses.tolist()), state.vm_pu) if state else {},
         "loading_percent": finite(network.branches, state.loading_percent) if state else {},
     }
+
+
+def outlook(states: UnitStates, tariff: Tariff) -> Outlook | None:
+    """Each timed unit is a battery of its own."""
+    if not (course := states.course()):
+        return None
+    units, timed, prices = states.units, states.timed, tariff.first_prices(states.reference)
+    power = np.array([one.baseline for one in course.capabilities]).T * units.sign[:, None] + 0.0
+    return Outlook(
+        batteries=[battery(units.names[k], np.array([own]), timed, course, prices) for own, k in enumerate(timed.unit)],
+        units=dict(zip(units.names, np.stack([power.real, power.imag], axis=-1).tolist(), strict=True)),
+    )
 
 
 def is_violated(network: Network, state: HvState | None) -> bool:

@@ -67,6 +67,21 @@ class Tariff:
             unserved_mw=self.demand_mw(capability, ~live, (network.bus_node < 0) | (not supplied)),
         )
 
+    def costs(self, capability: Capability, moved: Complexes) -> Floats:
+        """Per hour, of each unit."""
+        costs = self.prices.cost(moved)
+        if self._gen_costs:
+            costs[self._gen_costs.unit] += self._gen_costs.at(capability).each(moved.real)
+        return costs
+
+    def first_prices(self, capability: Capability) -> UnitPrices:
+        """Of each unit's first MW."""
+        if not self._gen_costs:
+            return self.prices
+        gens, rise, fall = self._gen_costs.at(capability), self.prices.rise.copy(), self.prices.fall.copy()
+        rise[gens.member], fall[gens.member] = gens.rise, gens.fall
+        return UnitPrices(rise, fall, self.prices.q)
+
     def demand_mw(self, capability: Capability, units: Bools | bool = True, buses: Bools | bool = True) -> float:
         """Of the chosen loads, and of the motors, wards and asymmetric loads at the chosen buses."""
         loads_mw = np.maximum(-capability.baseline.real, 0).sum(where=self._is_load & units)

@@ -31,6 +31,7 @@ class SimulatedMvGrid:
         self._taps: Taps
         self._asked: tuple[MvSolver, Floats]  # the model's solver and variables for what the units are told
         self._actual: tuple[MvSolver, Floats]
+        self._solver: MvSolver | None = None
         self._told: Complexes
         self._injection: Complexes
         self._uncontrolled: tuple[MvSolver, float, Parabolas] | None = None  # with the voltage at its centre
@@ -41,11 +42,21 @@ class SimulatedMvGrid:
 
     def operate(self, taps: Taps, solver: MvSolver, point: Point, *, hold: bool) -> None:
         """Gives the tap changers and the units their commands. With `hold`, the units keep them as setpoints."""
-        self._taps, self._asked, self.vm_pu = taps, (solver, point.x), point.vm_pu
-        self._told = solver.injection(point.x)
+        self._taps, self._told, self.vm_pu = taps, solver.injection(point.x), point.vm_pu
+        own = self._own_solver(solver)
+        self._asked = own, point.x if own is solver else own.variables(self._told)
         if hold:
             self.units.hold(self._told)
         self._follow()
+
+    def _own_solver(self, operators: MvSolver) -> MvSolver:
+        """The operator's serves, unless it holds some units to less than they can do."""
+        reference, known = self.units.reference, self._solver
+        if operators.capability is reference:
+            return operators
+        if not (known and known.capability is reference and known.grid is operators.grid):
+            known = self._solver = self._grid.solver(self._taps, reference)
+        return known
 
     def measure(self, powers: Mapping[str, Pair]) -> bool:
         """Takes what its own devices have measured, and says whether there were any."""
@@ -66,9 +77,9 @@ class SimulatedMvGrid:
     def account(self, time_ms: int) -> None:
         """The present state counts from now on."""
         network = self._actual[0].grid.network
-        rates = self._tariff.rates(self.units.capability, self._injection, network, self.is_supplied)
+        rates = self._tariff.rates(self.units.reference, self._injection, network, self.is_supplied)
         self.meter.enter(time_ms, self._behind_connection(rates))
-        self.units.run(time_ms, self._injection * ((network.unit_node >= 0) & self.is_supplied))
+        self.units.run(time_ms, self._injection, (network.unit_node >= 0) & self.is_supplied)
 
     def _behind_connection(self, rates: Rates) -> Rates:
         """Behind a measured connection point nothing is known; export that is missing counts as curtailed."""

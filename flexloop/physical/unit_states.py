@@ -8,11 +8,11 @@ import numpy as np
 
 from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.settings import Event
-from flexloop.arrays import Complexes
+from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.errors import RunError
 from flexloop.grid.profiles import Profiles
-from flexloop.grid.storages import Storages, within_energy
 from flexloop.grid.tables import Net
+from flexloop.grid.timed import Course, TimedUnits
 from flexloop.grid.units import Units
 
 _MOVED_MVA = 1e-6
@@ -21,11 +21,16 @@ _MOVED_MVA = 1e-6
 class UnitStates:
     def __init__(self, net: Net, profiles: Profiles | None, clock: Clock, events: Sequence[Event] = ()) -> None:
         self.units, self._clock = (units := Units.of(net)), clock
-        self.storages = Storages.of(net, units)
-        self.e_mwh, self._charging_mw = self.storages.initial_e_mwh, np.zeros(len(self.storages.unit))
+        self.timed = TimedUnits(net, units, clock.interval_ms / 3.6e6)
+        self.storages = storages = self.timed.storages
+        self.e_mwh, self._charging_mw = storages.initial_e_mwh, np.zeros(len(storages.unit))
+        self.start_e_mwh = self.e_mwh  # at the interval's start
+        self._own_e_mwh = self._next_own_e_mwh = self.e_mwh  # had they never been moved: then, and at its end
+        # Of the ramped units, their departure from the baseline and that baseline: last interval, and now.
+        self._ramped_from: Floats | None = None
+        self._ramped_to: Floats | None = None
         self._names = np.array(units.names, object)
-        self._storage_names = [units.names[k] for k in self.storages.unit]
-        self._p_limits_mw = np.empty(0), np.empty(0)
+        self._storage_names = [units.names[k] for k in storages.unit[~storages.is_load]]
         self._since_ms: int | None = None  # the time of `e_mwh`
         self.switched: dict[str, bool] = {}  # the branches that events have set
         self._events = deque(sorted(events, key=lambda event: event.at_s))
@@ -37,29 +42,57 @@ class UnitStates:
 
     def advance(self, step: int) -> None:
         """A storage's power is limited for the whole interval, so that no event within it can overfill or drain one."""
-        self._scheduled = self._schedule.at(step)
+        self._step, self._scheduled = step, self._schedule.at(step)
         self.run(step * self._clock.interval_ms)
-        if len(self.e_mwh):
-            self._p_limits_mw = self.storages.p_limits_mw(self.e_mwh, self._clock.interval_ms / 3.6e6)
+        self.start_e_mwh, self._ramped_from = self.e_mwh, self._ramped_to
+        if self._has_run:
+            self._own_e_mwh = self._next_own_e_mwh
         self._update()
 
-    def run(self, time_ms: int, injection: Complexes | None = None) -> None:
-        """Brings the storages' energy up to now. From then on the units run at `injection`, or else as before."""
-        if len(self.e_mwh):
-            if self._since_ms is not None:
-                self.e_mwh = self.storages.after(self.e_mwh, self._charging_mw, (time_ms - self._since_ms) / 3.6e6)
-                self._since_ms = time_ms
-            if injection is not None:
-                self._since_ms, self._charging_mw = time_ms, -injection.real[self.storages.unit]
+    def run(self, time_ms: int, injection: Complexes | None = None, live: Bools | None = None) -> None:
+        """Brings the energies up to now. From then on the `live` units run at `injection`, or else all as before."""
+        if len(self.e_mwh) and self._since_ms is not None:
+            self.e_mwh = self.storages.after(self.e_mwh, self._charging_mw, (time_ms - self._since_ms) / 3.6e6)
+            self._since_ms = time_ms
+        if injection is None or live is None or not len(self.timed.unit):
+            return
+        self._since_ms = time_ms
+        self._charging_mw = self.storages.charging_mw(self._free, injection) * live[self.storages.unit]
+        if len(ramped := self.timed.ramped):
+            baseline_mw = self.reference.baseline.real[ramped]
+            self._ramped_to = np.array([(injection.real[ramped] - baseline_mw) * live[ramped], baseline_mw])
+
+    @property
+    def _has_run(self) -> bool:
+        return self._since_ms is not None
 
     def soc_percent(self) -> dict[str, float]:
         if not self._storage_names:
             return {}
-        return dict(zip(self._storage_names, self.storages.soc_percent(self.e_mwh).tolist(), strict=True))
+        return dict(zip(self._storage_names, self.storages.soc_percent(self.e_mwh).tolist(), strict=False))
 
     def p_limits_mw(self) -> dict[str, tuple[float, float]]:
-        least, most = self._p_limits_mw
-        return dict(zip(self._storage_names, zip(least.tolist(), most.tolist(), strict=True), strict=True))
+        """Of the timed units, with pandapower's signs."""
+        if not len(unit := self.timed.unit):
+            return {}
+        limits = np.array([self.capability.low.real[unit], self.capability.high.real[unit]]) * self.units.sign[unit]
+        stores, idle_mw = len(self.e_mwh), self.storages.idle_mw(self._free)
+        by_energy = np.array(self.storages.p_limits_mw(self.start_e_mwh, self.timed.hours)) + idle_mw
+        limits[:, :stores] = np.where(np.isfinite(self.timed.ramp_mw[:stores]), limits[:, :stores], by_energy)
+        least, most = np.sort(limits, axis=0).tolist()
+        return dict(zip(self._names[unit].tolist(), zip(least, most, strict=True), strict=True))
+
+    def expected(self, lead: int) -> Complexes:
+        """The powers so many intervals ahead, as far as they can be known. Events are not foreseen."""
+        return self._disturbed(self._schedule.at(self._step + lead))[0]
+
+    def course(self) -> Course | None:
+        """Over the horizon; None without one."""
+        if self._clock.horizon == 1:
+            return None
+        later = (self.expected(lead) for lead in range(1, self._clock.in_view(self._step)))
+        free = [self._free, *(self.units.capability(power, self.capped) for power in later)]
+        return self.timed.course(self.capability, free, self.start_e_mwh, self._own_e_mwh)
 
     def override(self, values: Mapping[str, float]) -> bool:
         """Replaces profiles, by names such as "sgen.3.p_mw", until further notice. Says whether anything changed."""
@@ -89,8 +122,9 @@ class UnitStates:
             self._update()
         return happened
 
-    def _update(self) -> None:
-        power, profiled = self._scheduled.copy(), self._schedule.profiled.copy()
+    def _disturbed(self, scheduled: Complexes) -> tuple[Complexes, Bools]:
+        """The powers after overrides and steps, and the sgens that these or a profile cap."""
+        power, profiled = scheduled.copy(), self._schedule.profiled.copy()
         for name, value in self._overrides.items():
             unit, _, quantity = name.rpartition(".")
             k = self.units.position[unit]
@@ -98,11 +132,19 @@ class UnitStates:
                 power.real[k], profiled[k] = value, True
             else:
                 power.imag[k] = value
-        power += self._steps
-        self.capped = (profiled | (self._steps.real != 0)) & self.units.is_sgen
-        self.capability = self.units.capability(power, self.capped)
+        return power + self._steps, (profiled | (self._steps.real != 0)) & self.units.is_sgen
+
+    def _update(self) -> None:
+        """The accounts count from `reference`, whose baseline a unit on a ramp may not have reached yet."""
+        power, self.capped = self._disturbed(self._scheduled)
+        self._free = self.reference = self.units.capability(power, self.capped)
         if len(self.e_mwh):
-            self.capability = within_energy(self.capability, self.storages.unit, *self._p_limits_mw)
+            self.reference = self.storages.limited(self._free, self.start_e_mwh, self.timed.hours)
+            if self._clock.horizon > 1:
+                self._next_own_e_mwh = self.timed.left_alone(self._free, self._own_e_mwh)[1]
+        self.capability = self.reference
+        if self._ramped_from is not None:
+            self.capability = self.timed.ramp_limited(self.reference, *self._ramped_from)
 
     def standing(self) -> Complexes:
         if np.isnan(self.held).all():
@@ -124,11 +166,16 @@ class UnitStates:
             dict(zip(self._names[kept].tolist(), row[kept].tolist(), strict=True))
             for row, kept in zip(self.held, np.isfinite(self.held), strict=True)
         ]
-        return {"held": held, "overrides": dict(self._overrides), "e_mwh": self.e_mwh.tolist()}
+        state = {"held": held, "overrides": dict(self._overrides), "e_mwh": self.e_mwh.tolist()}
+        if self._clock.horizon > 1:
+            state["own_e_mwh"] = self._next_own_e_mwh.tolist()
+        return state if self._ramped_to is None else state | {"ramped": self._ramped_to.tolist()}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._overrides = dict(state["overrides"])
         self.e_mwh = np.array(state.get("e_mwh", self.e_mwh), np.float64)
+        self._own_e_mwh = np.array(state.get("own_e_mwh", self.e_mwh), np.float64)
+        self._ramped_to = np.array(state["ramped"]) if "ramped" in state else None
         for row, saved in zip(self.held, state["held"], strict=True):
             row[[self.units.position[name] for name in saved]] = list(saved.values())
 

@@ -16,6 +16,7 @@ from flexloop.results.tables import COLUMNS, FORMAT, schema
 
 MANIFEST, SUMMARY, PARTS = "run.json", "summary.json", "parts"
 GRID, PROFILES = "inputs/grid.json", "inputs/profiles.parquet"
+_NEWER_TABLES = ("settlement",)  # than the first folders of this format
 
 
 class Run:
@@ -50,7 +51,7 @@ class Run:
         return summarise(self.steps, time["steps"], time["interval_s"])
 
     def table(self, name: str, steps: list[int] | None = None, columns: list[str] | None = None) -> pd.DataFrame:
-        """One of steps, grid, dsos, regions, setpoints and messages: whole, or only some steps or columns."""
+        """One of steps, grid, dsos, settlement, regions, setpoints and messages: whole, or some steps or columns."""
         if name not in COLUMNS:
             raise InputError(f"A run has no table {name!r}; it has {', '.join(COLUMNS)}.")
         wanted = schema(name, self._manifest["timezone"])
@@ -72,7 +73,8 @@ def table_files(folder: Path, name: str) -> list[Path]:
     """While `parts` exists it holds the whole truth, and the joined tables may be stale."""
     if (folder / PARTS).is_dir():
         return [file for part in finished_parts(folder) if (file := part / f"{name}.parquet").exists()]
-    return [folder / f"{name}.parquet"]
+    file = folder / f"{name}.parquet"
+    return [] if name in _NEWER_TABLES and not file.exists() else [file]
 
 
 def finished_parts(folder: Path) -> list[Path]:

@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from flexloop.physical.meter import ACCOUNTS
+from flexloop.results.settlement import settle
 
 Row = dict[str, Any]
 Tables = dict[str, list[Row]]
@@ -37,11 +38,15 @@ class Ledger:
             row["status"] = "not cleared"
         elif row.get("insecure") and row.get("status") in ("idle", "cleared"):
             row["status"] = "not secured"
+        settlement = settle(grid, dsos, controller.get("marginal"))
+        if "marginal" in controller:
+            row["marginal_payment"] = sum(one["marginal_payment"] for one in settlement)
         contents = records.get("contents", ())
         tables = {
             "steps": [row],
             "grid": [grid],
             "dsos": dsos,
+            "settlement": settlement,
             "messages": records.get("messages", []),
             "regions": [_region(one) for one in contents if one["kind"] == "region"],
             "setpoints": [row for one in contents if one["kind"] != "region" for row in _setpoints(one)],
@@ -65,12 +70,13 @@ class Ledger:
 
 def _region(message: Row) -> Row:
     outlines = {key: [one[key] for one in message["slices"]] for key in ("vm_pu", "boundary")}
-    return outlines | {key: message[key] for key in ("sequence", "dso", "halfspaces")}
+    return outlines | {key: message[key] for key in ("sequence", "dso", "halfspaces")} | {"costs": message.get("costs")}
 
 
 def _setpoints(message: Row) -> list[Row]:
     head = {"sequence": message["sequence"], "sent_s": message["time_ms"] / 1000}
     if message["kind"] == "setpoint":
+        head["batteries_mw"] = sum(batteries.values()) if (batteries := message.get("batteries_mw")) else None
         return [head | {"target": message["dso"]} | {key: message[key] for key in ("p_mw", "q_mvar", "vm_pu")}]
     rows = [head | {"target": name, "p_mw": p, "q_mvar": q} for name, (p, q) in message["setpoints"].items()]
     return rows + [head | {"target": name, "control_value": one} for name, one in message.get("controls", {}).items()]

@@ -40,6 +40,7 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         ("insecure", _BOOL),
         ("outage_max_loading_percent", _FLOAT),
         *_columns(_INT, "outages_tried", "outages_insecure"),
+        ("marginal_payment", _FLOAT),
     ],
     "grid": [
         *_columns(pa.list_(pa.float32()), "vm_pu", "loading_percent"),
@@ -66,17 +67,23 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_ACCOUNTS,
         ("cost", _FLOAT),
     ],
+    "settlement": [
+        *_columns(_TEXT, "party", "kind"),
+        *_columns(_FLOAT, "asked_mwh", "delivered_mwh", "asked_mvarh", "delivered_mvarh", "cost"),
+        *_columns(_FLOAT, "marginal_per_mwh", "marginal_per_mvarh", "marginal_payment"),
+    ],
     "regions": [
         ("dso", _TEXT),
         ("sequence", _INT),
         ("vm_pu", pa.list_(_FLOAT)),
         ("boundary", pa.list_(pa.list_(pa.list_(pa.float32())))),
         ("halfspaces", pa.list_(pa.list_(pa.float32()))),
+        ("costs", pa.list_(pa.list_(_FLOAT))),
     ],
     "setpoints": [
         ("target", _TEXT),
         ("sequence", _INT),
-        *_columns(_FLOAT, "sent_s", "p_mw", "q_mvar", "vm_pu", "control_value"),
+        *_columns(_FLOAT, "sent_s", "p_mw", "q_mvar", "vm_pu", "control_value", "batteries_mw"),
     ],
     "messages": [
         *_columns(_TEXT, "link", "kind", "dso"),

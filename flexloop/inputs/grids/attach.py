@@ -14,7 +14,7 @@ from flexloop.grid.split import DSO_COLUMN, IS_MV
 from flexloop.grid.tables import BRANCH_BUSES, ELEMENTS, Net, copied, flags, numbers
 from flexloop.grid.units import INJECTION_SIGN
 from flexloop.inputs.grids.settings import TransformerSettings
-from flexloop.inputs.names import ATTACHED, ORIGIN, ORIGIN_INDEX
+from flexloop.inputs.names import ATTACHED, ATTACHED_COSTS, ORIGIN, ORIGIN_INDEX
 from flexloop.settings import suggestion
 
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table")
@@ -71,6 +71,8 @@ def attach(hv: Net, attachments: Sequence[Attachment], stride: int) -> Net:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FutureWarning)  # on the type of empty columns, which `tidy` settles
                 net[table] = pd.concat(frames, ignore_index=table in _CHARACTERISTICS)
+    costs = [(one.net.get("poly_cost", ()), k * stride) for k, one in enumerate(attachments, 1)]
+    net[ATTACHED_COSTS] = [rows.assign(element=rows.element + offset) for rows, offset in costs if len(rows)]
     return net
 
 

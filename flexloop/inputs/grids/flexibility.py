@@ -10,7 +10,9 @@ import pandas as pd
 
 from flexloop.errors import InputError
 from flexloop.grid.profiles import Profiles
+from flexloop.grid.storages import SHIFT
 from flexloop.grid.tables import Net, flags, numbers
+from flexloop.grid.timed import RAMP
 from flexloop.grid.units import BOUNDS, INJECTION_SIGN, fill_flexibility, fill_q_bounds, rated_mva
 from flexloop.inputs.grids.settings import FlexibilitySettings, UnitSettings
 from flexloop.inputs.names import Names, Unit
@@ -43,6 +45,12 @@ def set_flexibility(net: Net, settings: FlexibilitySettings, profiles: Profiles 
     tables = {table: rule for table, rule in tables.items() if rule != UnitSettings()}
     rules: dict[str, dict[int, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))
     for (table, index), rule in chosen(net, "flexibility", tables, settings.type, settings.element):
+        for key, home in (("shift_mwh", "load"), ("p_per_rated", "storage")):
+            if getattr(rule, key) is not None and table != home:
+                raise InputError(f"flexibility: {key} is for a {home}, and not for {table} {index}.")
+        if table == "gen" and rule == UnitSettings(ramp_mw_per_min=rule.ramp_mw_per_min) and rule.ramp_mw_per_min:
+            net.gen.loc[index, RAMP] = rule.ramp_mw_per_min
+            continue
         if table == "gen":
             raise InputError(
                 f"flexibility: gen {index} holds its voltage, and offers no flexibility. "
@@ -74,7 +82,13 @@ def _apply(
     for column in _Q_COLUMNS:
         rows[column] = np.where(shaped, np.nan, numbers(rows, column))
     rows["min_p_mw"] = np.where(rule.min_p_share.notna(), np.nan, numbers(rows, "min_p_mw"))
+    if rule.p_per_rated.notna().any():
+        for column, side in zip(BOUNDS[:2], (-1, 1), strict=True):
+            both_ways = side * numbers(rule, "p_per_rated") * rated_mva(rows)
+            rows[column] = np.where(np.isnan(both_ways), numbers(rows, column), both_ways)
     for column in (*BOUNDS, "min_p_share"):
+        rows[column] = numbers(rule, column, numbers(rows, column))
+    for column in (column for column in (SHIFT, RAMP) if rule[column].notna().any()):
         rows[column] = numbers(rule, column, numbers(rows, column))
 
     shape = np.where(shaped, rule["shape"], settings.shape if table == "sgen" else "")
@@ -83,6 +97,10 @@ def _apply(
     rows["max_s_mva"] = numbers(rows, "max_s_mva", np.where(shape == "circle", rating, np.nan))
     (p_low, p_high), (q_low, q_high) = (_extremes(rows, table, name, profiles) for name in ("p_mw", "q_mvar"))
     largest = np.nanmax(np.abs([rating, p_low, p_high, rows.min_p_mw, rows.max_p_mw]), axis=0)
+    if (shiftable := numbers(rows, SHIFT) > 0).any():
+        rows["max_p_mw"] = numbers(rows, "max_p_mw", np.where(shiftable, largest, np.nan))
+        if len(tied := rows.index[shiftable & (rows.max_p_mw.to_numpy() <= p_low)]):
+            raise InputError(f"flexibility: load {some(tied)} could never catch up after a shift. Raise max_p_mw.")
     reach = np.select(
         [shape == "rectangle", shape == "triangle", shape == "circle"],
         [numbers(rule, "q_per_rated", settings.q_per_rated) * rating, slope * largest, rows.max_s_mva],

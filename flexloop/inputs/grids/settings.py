@@ -141,6 +141,12 @@ class UnitSettings(Settings):
     """A fixed bound, which the shape may narrow."""
     max_q_mvar: float | None = None
     """Likewise."""
+    p_per_rated: float | None = Field(default=None, ge=0, le=1)
+    """For a storage: it charges and discharges within this share of its `sn_mva`, unless a fixed bound is set here."""
+    shift_mwh: float | None = Field(default=None, gt=0, le=1e6)
+    """For a load: by how much energy it may be behind its profile, or ahead of it."""
+    ramp_mw_per_min: float | None = Field(default=None, gt=0, le=1e6)
+    """How fast setpoints may change its P, from one interval to the next. It is the one key that a gen takes."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,0 +1,143 @@
+"""What a DSO tells of the intervals ahead: a rough region for each, and its batteries."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexloop.agents.batteries import battery
+from flexloop.agents.dso.fleet import Fleet
+from flexloop.agents.messages import Outlook, Prospect
+from flexloop.arrays import Bools, Floats
+from flexloop.grid.timed import Course
+from flexloop.grid.units import Capability
+from flexloop.regions.mv_grid import MvGrid, Taps
+from flexloop.regions.mv_solver import ACCURACY_MVA, MvSolver
+
+_MAX_STEPS = 4  # of a merit order; it shows no more of the units than that
+_TRIAL_MW = 0.01
+_BISECTIONS = 4
+_RESERVE = 0.97  # of a move that the grid limits: the voltage, the Q and the units' shares will differ a little
+
+
+@dataclass(frozen=True)
+class _Kept:
+    """A state in which the DSO keeps its own limits."""
+
+    draw: complex
+    injection_mw: Floats
+    curtailed_mw: Floats  # by unit
+    feasible: bool
+
+
+class Survey:
+    """Works out one outlook, on the DSO's model and at the present terminal voltage."""
+
+    def __init__(self, model: MvGrid, fleet: Fleet, course: Course, taps: Taps, vm_pu: float) -> None:
+        self._model, self._fleet, self._course, self._taps, self._vm_pu = model, fleet, course, taps, vm_pu
+
+    def outlook(self) -> Outlook:
+        fleet, course, prospects = self._fleet, self._course, []
+        batteries = {name: battery(name, own, fleet.timed, course, fleet.prices) for name, own in fleet.members.items()}
+        gains, reliefs = {}, np.zeros((len(batteries), len(course.capabilities)))
+        for t, capability in enumerate(course.capabilities):
+            if t:
+                self._taps, solver = self._model.settle(self._taps, capability, self._vm_pu)
+            else:
+                solver = self._model.solver(self._taps, capability)
+                gains = {name: self._gain(solver, name) for name in batteries}
+            kept = self._kept(solver)
+            prospects.append(self._prospect(capability, kept, solver.grid.network.unit_node >= 0))
+            if batteries:
+                reliefs[:, t] = [self._relief(t, name, kept) for name in batteries]
+                helpful = dict(zip(batteries, reliefs[:, t] > 0, strict=True))
+                less, more = (self._bearable(t, way, kept, helpful) for way in (-1, 1))
+                for name, one in batteries.items():
+                    one.less_mw[t], one.more_mw[t] = one.less_mw[t] * less * (not helpful[name]), one.more_mw[t] * more
+        found = [
+            one.model_copy(update={"gain": gains[name], "relief": relief.tolist() if relief.any() else []})
+            for (name, one), relief in zip(batteries.items(), reliefs, strict=True)
+        ]
+        return Outlook(batteries=found, prospects=prospects)
+
+    def _kept(self, solver: MvSolver) -> _Kept:
+        point = solver.restore_feasibility(solver.baseline, self._vm_pu)
+        injection, live = solver.injection(point.x), solver.grid.network.unit_node >= 0
+        draw = point.draw if point.solved else complex(-injection[live].sum())
+        return _Kept(draw, injection.real, solver.capability.baseline.real - injection.real, point.feasible)
+
+    def _solver(self, t: int, moves_mw: Floats) -> MvSolver:
+        timed, capability = self._fleet.timed, self._course.capabilities[t]
+        return self._model.solver(self._taps, timed.pinned(capability, capability.baseline.real[timed.unit] - moves_mw))
+
+    def _alone(self, t: int, name: str, move_mw: float) -> Floats:
+        """One battery's move, shared by its units' reach."""
+        members, moves = self._fleet.members[name], np.zeros(len(self._fleet.timed.unit))
+        reach = (self._course.more_mw + self._course.less_mw * (move_mw <= _TRIAL_MW))[t, members] + 1e-12
+        moves[members] = move_mw * reach / reach.sum()
+        return moves
+
+    def _gain(self, solver: MvSolver, name: str) -> tuple[float, float]:
+        moved = self._solver(0, self._alone(0, name, _TRIAL_MW))
+        before, after = (one.solve(one.baseline, self._vm_pu) for one in (solver, moved))
+        gain = (after.draw - before.draw) / _TRIAL_MW if before.solved and after.solved else 1 + 0j
+        return gain.real, gain.imag
+
+    def _relief(self, t: int, name: str, kept: _Kept) -> float:
+        curtailed_mw = kept.curtailed_mw.sum()
+        move_mw = min(curtailed_mw, self._course.more_mw[t, self._fleet.members[name]].sum())
+        if move_mw <= _TRIAL_MW or not (moved := self._kept(self._solver(t, self._alone(t, name, move_mw)))).feasible:
+            return 0.0
+        saved_mw = curtailed_mw - moved.curtailed_mw.sum()
+        return float(min(saved_mw / move_mw, 10.0)) if saved_mw > 2 * ACCURACY_MVA + 0.05 * move_mw else 0.0
+
+    def _bearable(self, t: int, way: int, kept: _Kept, helpful: dict[str, bool]) -> float:
+        """The share of all batteries' full move one way that takes no other unit's P to keep the DSO's limits."""
+        moves = self._course.more_mw[t] if way > 0 else -self._course.less_mw[t]
+        for name in (name for name in helpful if helpful[name] and way < 0):
+            moves[self._fleet.members[name]] = 0
+        allowed_mw = np.abs(kept.curtailed_mw).sum() + 2 * ACCURACY_MVA
+        low, high, part = 0.0, 1.0, 1.0
+        for _ in range(_BISECTIONS + 1 if moves.any() else 0):
+            moved = self._kept(self._solver(t, part * moves))
+            excess_mw = np.abs(moved.curtailed_mw).sum() - allowed_mw
+            if moved.feasible and excess_mw <= 0:
+                low = part
+            else:
+                high = part
+            if high - low < 1e-3:
+                break
+            # Where others make up for the move, what they give up tells how far it went beyond the limit.
+            guess = part - 1.01 * excess_mw / np.abs(moves).sum()
+            part = guess if moved.feasible and low < guess < high else (low + high) / 2
+        return low if low == 1 else _RESERVE * low
+
+    def _prospect(self, capability: Capability, kept: _Kept, live: Bools) -> Prospect:
+        prices, curtailed = self._fleet.prices, np.maximum(kept.curtailed_mw, 0)
+        above = np.where(live, capability.high.real - np.maximum(capability.baseline.real, kept.injection_mw), 0)
+        below = np.where(live, kept.injection_mw - capability.low.real, 0)
+        q_mvar = capability.baseline.imag[live].sum()
+        total_mw = float(curtailed.sum())
+        return Prospect(
+            p_mw=kept.draw.real,
+            q_mvar=kept.draw.imag,
+            less=[] if total_mw > _TRIAL_MW else _steps(above, prices.rise),
+            more=_steps(below, prices.fall),
+            q_reach_mvar=(
+                max(capability.high.imag[live].sum() - q_mvar, 0),
+                max(q_mvar - capability.low.imag[live].sum(), 0),
+            ),
+            curtailed=(total_mw, float(curtailed @ prices.fall) / total_mw) if total_mw > _TRIAL_MW else (0.0, 0.0),
+        )
+
+
+def _steps(reach_mw: Floats, price: Floats) -> list[tuple[float, float]]:
+    """The merit order in a few steps, each at its mean price."""
+    if not (able := reach_mw > 1e-9).any():
+        return []
+    reach_mw, price = reach_mw[able], price[able]
+    if price.min() == price.max():
+        return [(reach_mw.sum(), price[0])]
+    levels, step = np.unique(price, return_inverse=True)
+    step = step * min(_MAX_STEPS, len(levels)) // len(levels)
+    sizes = np.bincount(step, reach_mw)
+    return list(zip(sizes.tolist(), (np.bincount(step, reach_mw * price) / sizes).tolist(), strict=True))
