@@ -43,7 +43,9 @@ class OfferedTaps:
         gains = np.unique([self._gain(steps) for steps in range(self._lowest, self._highest + 1)])
         if len(gains) > 1:
             ends = np.clip([vm_pu - _REACH_PU, vm_pu + _REACH_PU], levels[0] * gains[0], levels[-1] * gains[-1])
-            fixed, self._boundaries = trace_region(solver, ends.tolist(), vm_pu, all_slices=True)
+            fixed, self._boundaries = trace_region(
+                solver, ends.tolist(), vm_pu, all_slices=True, gains=(gains[0], gains[-1])
+            )
             if not fixed.is_empty and (union := widened(fixed, gains, levels)):
                 return union
         fixed, self._boundaries = trace_region(solver, voltages, vm_pu, all_slices=True)
@@ -55,7 +57,7 @@ class OfferedTaps:
         def at(steps: int) -> tuple[float, Taps, MvSolver, Point]:
             solver, gain = self._model.solver(self._shifted(steps), self._capability), self._gain(steps)
             point, loss_mw = attempt(solver, [replace(one, vm_pu=one.vm_pu / gain) for one in self._boundaries])
-            loss_mw += 0 if point.feasible else _MW_PER_TOLERANCE * point.excess
+            loss_mw += 0 if point.feasible else _MW_PER_TOLERANCE * solver.weights.spread * point.excess
             return loss_mw if point.solved else np.inf, self._shifted(steps), solver, point
 
         start = min(max(round(taps[0] - self.centre[0]), self._lowest), self._highest)

@@ -15,6 +15,7 @@ def offer_of(dso: str, region: Region) -> Offer:
         halfspaces=[] if region.is_empty else np.column_stack(region.halfspaces).tolist(),
         slices=[Outline(vm_pu=one.vm_pu, boundary=one.boundary.tolist()) for one in region.slices],
         least_bad=_draw(region.least_bad),
+        costs=region.costs.tolist(),
     )
 
 
@@ -29,8 +30,9 @@ def shifted(offer: Offer, offset: complex) -> Offer:
 
     slices = [Outline(vm_pu=one.vm_pu, boundary=[(a + p, b + q) for a, b in one.boundary]) for one in offer.slices]
     rows = [(a_p, a_q, a_v, b + a_p * p + a_q * q) for a_p, a_q, a_v, b in offer.halfspaces]
+    costs = [(c_p, c_q, c_v, c_0 - c_p * p - c_q * q) for c_p, c_q, c_v, c_0 in offer.costs]
     points = {"baseline": moved(offer.baseline), "least_bad": moved(offer.least_bad)}
-    return offer.model_copy(update=points | {"slices": slices, "halfspaces": rows})
+    return offer.model_copy(update=points | {"slices": slices, "halfspaces": rows, "costs": costs})
 
 
 def _draw(point: OperatingPoint | None) -> Draw | None:

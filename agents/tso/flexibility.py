@@ -9,15 +9,18 @@ from scipy.spatial import ConvexHull, QhullError
 
 from flexloop.agents.messages import Offer
 from flexloop.agents.settings import ControllerSettings
+from flexloop.agents.tso.losses import BEARABLE_MVA, curtailment_plane
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.regions.convex import THICKNESS_MVA, Polytope, area, as_complex
+from flexloop.regions.envelope import NO_PLANES
 from flexloop.regions.mv_solver import MAX_MW_PER_MVAR
 from flexloop.regions.segments import cells, trapezoids
 
 _UNBOUNDED_MVA = 1e4
 _ON_EDGE_MVA = 1e-3
-_BEARABLE_MVA = 0.1  # by so much a baseline may lie outside the polygon, and still be within the true region
 _ROUGH = 0.01  # of the P range
+_LEVEL = 1e-3  # of a usual slope
+_WALL = (1 + MAX_MW_PER_MVAR**2) ** -0.5  # a_p of a half-space that limits P more than Q
 _FILLED = 0.75  # of its hull; a crescent that fills less is hardly wider than it is bent
 
 
@@ -29,6 +32,9 @@ class Flexibility:
     halfspaces: Floats  # rows (a_p, a_q, a_v, b) of the convex form
     pieces: list[Floats] = field(default_factory=list)  # for the MILPs, which use them in place of the halfspaces
     cuts: Floats = field(default_factory=lambda: np.empty((0, 4)))  # rows learnt from failed deliveries
+    costs: Floats = field(default_factory=NO_PLANES.copy)  # the planes of its cost function, if it has one
+    curtailed: Floats = field(default_factory=NO_PLANES.copy)  # or else perhaps one plane for the MW that it curtails
+    vm_pu: float = 1.0  # of the baseline
 
     @classmethod
     def of(cls, offer: Offer, settings: ControllerSettings, vm_pu: float) -> "Flexibility | None":
@@ -48,7 +54,9 @@ class Flexibility:
                 slices = _outlines(offer)
                 halfspaces = np.column_stack(Polytope.around(list(slices), list(slices.values())).halfspaces())
         baseline = complex(offer.baseline.p_mw, offer.baseline.q_mvar) if offer.baseline else low.real + 0j
-        return cls(baseline, low, high, halfspaces, pieces)
+        costs, vm_pu = flat(offer.costs).reshape(-1, 4), offer.baseline.vm_pu if offer.baseline else vm_pu
+        curtailed = NO_PLANES if len(costs) else curtailment_plane(offer, halfspaces)
+        return cls(baseline, low, high, halfspaces, pieces, costs=costs, curtailed=curtailed, vm_pu=vm_pu)
 
     @property
     def constraints(self) -> Floats:
@@ -62,7 +70,7 @@ class Flexibility:
 
     def bears_baseline(self, vm_pu: float) -> bool:
         on_power = self.halfspaces[:, :2].any(axis=1)
-        return bool(self.room(self.baseline, vm_pu)[on_power].min(initial=0) > -_BEARABLE_MVA)
+        return bool(self.room(self.baseline, vm_pu)[on_power].min(initial=0) > -BEARABLE_MVA)
 
     @property
     def _export_edge(self) -> Bools:
@@ -71,26 +79,42 @@ class Flexibility:
 
     def exports_all(self, vm_pu: float) -> bool:
         """Whether the baseline lies on that edge: the DSO need not curtail, and cannot export more."""
-        return bool(abs(self.room(self.baseline, vm_pu)[self._export_edge].min(initial=np.inf)) < _BEARABLE_MVA)
+        return bool(abs(self.room(self.baseline, vm_pu)[self._export_edge].min(initial=np.inf)) < BEARABLE_MVA)
 
     def with_edge_moved_out(self) -> Floats:
         """The half-spaces, with that edge as far out as the true region's may be."""
-        return self.halfspaces + np.outer(self._export_edge, [0, 0, 0, _BEARABLE_MVA])
+        return self.halfspaces + np.outer(self._export_edge, [0, 0, 0, BEARABLE_MVA])
 
     def is_near_baseline(self, draw: complex) -> bool:
         """In P, by no more than that edge may lie inside the truth."""
-        return abs(draw.real - self.baseline.real) < _BEARABLE_MVA + _ROUGH * (self.high - self.low).real * bool(
+        return abs(draw.real - self.baseline.real) < BEARABLE_MVA + _ROUGH * (self.high - self.low).real * bool(
             self.pieces
         )
 
     def is_uncurtailed(self, draw: complex, vm_pu: float) -> bool:
-        """Whether the point exports all that the region allows at its Q, and gives up little P for that Q."""
+        """Whether the point exports all that the region allows at its Q, and gives up little P for that Q.
+
+        With a cost function: whether it is where the DSO would go by itself, if it were asked for that Q alone.
+        """
         if abs(draw.real - self.baseline.real) < _ON_EDGE_MVA:
             return True
         # Trapezoids follow the edge of greatest export only roughly.
         near = _ON_EDGE_MVA + _ROUGH * (self.high - self.low).real * bool(self.pieces)
+        if len(self.costs):
+            return self._is_cheapest(draw, vm_pu, near)
         beyond = self.halfspaces[self.halfspaces @ (draw.real - near, draw.imag, vm_pu, -1) > 0]
         return any(abs(a_q) < -a_p * MAX_MW_PER_MVAR for a_p, a_q, _, _ in beyond.tolist())
+
+    def _is_cheapest(self, draw: complex, vm_pu: float, near: float) -> bool:
+        """Whether no other P of the region would cost less at this Q, and a Mvar costs less than a usual MW does."""
+        points = np.array([(draw.real + step, draw.imag, vm_pu, 1) for step in (0, -near, near)])
+        by_plane, (a_p, _, _, b) = points @ self.costs.T, self.halfspaces.T
+        cost, usual = by_plane.max(axis=1, initial=0), np.median(np.abs(self.costs[:, 0]))
+        rooms = b - points[:, :3] @ self.halfspaces[:, :3].T
+        walled = ((rooms[1:] < 0) & (np.outer([-1, 1], a_p) > _WALL)).any(axis=1)
+        cheaper = cost[1:] < cost[0] - _LEVEL * usual * near
+        dear_q = cost[0] > 0 and abs(self.costs[by_plane[0].argmax(), 1]) > MAX_MW_PER_MVAR * usual
+        return not (dear_q or (cheaper & ~walled).any())
 
     def without(self, asked: complex, delivered: complex) -> "Flexibility":
         """The region less what lies beyond a point at which the DSO fell short."""

@@ -73,4 +73,5 @@ def _baseline_plan(situation: Situation, regions: Mapping[str, Flexibility]) -> 
         (outage_excess := problem.outage_excess(flow)) > OUTAGE_ACCURACY and not powerless
     ):
         return None
-    return Plan(baseline, flow, excess, (), 0, setting=problem.setting, outage_excess=outage_excess)
+    free = np.zeros(flow.network.size, np.complex128)
+    return Plan(baseline, flow, excess, (), 0, setting=problem.setting, outage_excess=outage_excess, marginal=free)

@@ -7,11 +7,13 @@ import numpy as np
 from flexloop.agents.prices import Prices
 from flexloop.agents.tso.flexibility import Flexibility
 from flexloop.arrays import Floats, Ints
-from flexloop.dispatch.problem import Resources
+from flexloop.dispatch.problem import CostFunction, Resources
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability, Units
 
 _CIRCLE_SIDES = 48  # of the polygon inside an apparent-power circle; it gives away 0.2 % at most
+# Where a cost function is level, so much of the DSO's price for Q keeps its P and Q near the baseline.
+_TIE_BREAK = 0.01
 AS_INJECTION = np.array([-1.0, -1.0, 1.0, 1.0])
 
 
@@ -24,6 +26,7 @@ class PriceList:
         """The DSOs, and then the plants, which are positions among all units. `node` has each one's."""
         offers, capability, own = list(dsos.values()), of_all.take(plants), self.units.take(plants)
         flat = np.array([self.dsos[name] for name in dsos], np.complex128)
+        costs = {k: cost for k, name in enumerate(dsos) if (cost := _cost_function(offers[k], self.dsos[name]))}
         halfspaces = {k: one.constraints * AS_INJECTION for k, one in enumerate(offers)}
         for k in np.flatnonzero(np.isfinite(capability.max_q_per_p) | np.isfinite(capability.max_s_mva)).tolist():
             halfspaces[len(offers) + k] = _capability_halfspaces(capability, k)
@@ -37,7 +40,17 @@ class PriceList:
             pieces={k: [_as_injection(piece) for piece in one.pieces] for k, one in enumerate(offers) if one.pieces},
             redispatch=self._gen_costs.at(of_all).among(plants, len(offers)) if self._gen_costs else None,
             fall_price=np.append(flat.real, own.fall),
+            costs=costs,
         )
+
+
+def _cost_function(offer: Flexibility, flat: complex) -> CostFunction | None:
+    tie_break = _TIE_BREAK * flat.imag
+    if len(offer.costs):
+        return CostFunction(offer.costs * AS_INJECTION, offer.vm_pu, complex(tie_break, tie_break))
+    if len(offer.curtailed):
+        return CostFunction(offer.curtailed * AS_INJECTION * flat.real, offer.vm_pu, complex(tie_break, flat.imag))
+    return None
 
 
 def _as_injection(corners: Floats) -> Floats:

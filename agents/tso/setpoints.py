@@ -12,6 +12,7 @@ from flexloop.grid.units import Units
 SHORT_MVA = 0.05  # whoever misses a setpoint by more could not deliver it
 _MOVED_MVA = 1e-3
 _SAME_SETTING = 1e-4
+_RELIED_ON = 0.5  # of a DSO's price, as the marginal price at its bus
 
 _Pair = tuple[float | None, float | None]
 
@@ -21,8 +22,12 @@ def to_dso(name: str, situation: Situation, plan: Plan, region: Flexibility | No
     if name not in situation.dsos or not region:
         return Setpoint(dso=name)
     k = situation.dsos.index(name)
-    draw, vm_pu = -plan.injection.item(k), abs(plan.flow.voltage.item(situation.problem.resources.node.item(k)))
+    resources = situation.problem.resources
+    draw, vm_pu = -plan.injection.item(k), abs(plan.flow.voltage.item(node := resources.node.item(k)))
     # The region is a polygon inside the truth. Held to its P, a DSO would curtail just to make up the difference.
+    # Where that relieves the grid about as cheaply as anything else does, the plan relies on it.
+    worth = 0.0 if plan.marginal is None else plan.marginal.item(node).real
+    firm |= draw.real > region.baseline.real + _MOVED_MVA and worth > _RELIED_ON * resources.mean_fall.item(k) > 0
     free = not firm and region.is_uncurtailed(draw, vm_pu)
     if free and abs(draw.imag - region.baseline.imag) < _MOVED_MVA:
         return Setpoint(dso=name, vm_pu=vm_pu)

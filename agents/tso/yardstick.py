@@ -28,14 +28,14 @@ class EdgeYardstick:
         vm_pu, halfspaces, high = np.abs(plan.flow.voltage[given.node]), dict(given.halfspaces), given.high.copy()
         self._at_edge = {}
         for k, region in enumerate(regions[name] for name in situation.dsos):
-            if region.exports_all(vm_pu[k]):
+            if not len(region.costs) and region.exports_all(vm_pu[k]):
                 self._at_edge[k], high.real[k] = region, given.baseline.real[k]
             rows = region.with_edge_moved_out() if k in self._at_edge else region.halfspaces
             halfspaces[k] = np.concatenate([rows, region.cuts]) * AS_INJECTION
         self.resources = replace(given, high=high, halfspaces=halfspaces, pieces={})
 
     def cost(self, plan: Plan) -> float:
-        return self.resources.cost(self._delivered(plan))
+        return self.resources.cost(self._delivered(plan), plan.flow)
 
     def moves_only_q(self, plan: Plan) -> bool:
         return bool((np.abs((self._delivered(plan) - self.resources.baseline).real) < _MOVED_MW).all())

@@ -12,7 +12,7 @@ from flexloop.audit.compare import Comparison, Finding, Quantity, outage_finding
 from flexloop.audit.interval import Interval
 from flexloop.audit.outages import HvOutages, Trial
 from flexloop.audit.ownership import Ownership
-from flexloop.audit.resources import NoOptimumError, Resources
+from flexloop.audit.resources import NoOptimumError, Resources, unit_prices
 from flexloop.errors import InputError
 from flexloop.results.folder import Run
 from flexloop.results.replay import Replay, Row
@@ -90,7 +90,7 @@ class Auditor:
             from flexloop.audit.optimum import CentralOptimum
             from flexloop.audit.secure_optimum import SecureOptimum
 
-            self._optimum = CentralOptimum()
+            self._optimum, self._prices = CentralOptimum(), unit_prices(self._replay)
             self._secure = SecureOptimum(self._replay, self._ownership, self._optimum)
 
     def outcomes(self, steps: Sequence[int]) -> Iterator[Outcome]:
@@ -110,7 +110,7 @@ class Auditor:
     def _gap(self, interval: Interval, trial: Trial | None, unfit: str | None) -> Gap | None:
         if self._optimum is None:
             return None
-        resources = Resources.of(self._replay, self._ownership, interval)
+        resources = Resources.of(self._replay, self._ownership, interval, self._prices)
         run = Dispatch.of(resources, resources.recorded)
         try:
             if trial:

@@ -114,16 +114,18 @@ def _survive(program: Program, outage: AfterOutage, units: _Power, before: _Volt
 def _unit_powers(program: Program, resources: Resources) -> _Power:
     """The movable units' injections within their boxes, and the cost of their distance from the baseline."""
     own = resources.capability.take(resources.movable)
-    recorded, price = resources.recorded[resources.movable], resources.price[resources.movable]
-    price = price / price.real.max(initial=0.0) if len(price) else price  # the currency must not set the accuracy
+    recorded, prices = resources.recorded[resources.movable], resources.prices.take(resources.movable)
+    unit = np.median(prices.fall) / 100 if len(recorded) else 1.0  # the currency must not set the accuracy
 
-    def priced(baseline: Floats, low: Floats, high: Floats, start: Floats, price: Floats) -> Expression:
+    def priced(baseline: Floats, low: Floats, high: Floats, start: Floats, rise: Floats, fall: Floats) -> Expression:
         up = program.variable(start - baseline, 0.0, np.maximum(high - baseline, 0))
         down = program.variable(baseline - start, 0.0, np.maximum(baseline - low, 0))
-        program.objective += ca.dot(program.parameter(100 * price), up + down)
+        program.objective += ca.dot(program.parameter(rise / unit), up) + ca.dot(program.parameter(fall / unit), down)
         return program.parameter(baseline) + up - down
 
-    values = np.array([own.baseline, own.low, own.high, recorded, price])
+    values = np.array(
+        [own.baseline, own.low, own.high, recorded, prices.rise + 1j * prices.q, prices.fall + 1j * prices.q]
+    )
     return _Power(priced(*values.real), priced(*values.imag))
 
 

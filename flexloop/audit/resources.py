@@ -1,14 +1,16 @@
 """What the central optimum may move in an interval, and what moving costs."""
 
 from dataclasses import dataclass
-from typing import Any
+from itertools import compress
 
 import numpy as np
 
+from flexloop.agents.prices import Prices
 from flexloop.arrays import Bools, Complexes, Ints
 from flexloop.audit.interval import Interval
 from flexloop.audit.ownership import Ownership
-from flexloop.grid.units import Capability
+from flexloop.grid.prices import UnitPrices
+from flexloop.grid.units import Capability, Units
 from flexloop.results.replay import Replay
 
 
@@ -25,37 +27,33 @@ class Resources:
     is_sgen: Bools
     recorded: Complexes
     capability: Capability
-    price: Complexes  # per MWh (real) and per Mvarh (imaginary)
+    prices: UnitPrices
 
     @classmethod
-    def of(cls, replay: Replay, ownership: Ownership, interval: Interval) -> "Resources":
+    def of(cls, replay: Replay, ownership: Ownership, interval: Interval, prices: UnitPrices) -> "Resources":
         """A storage's power is bound to other intervals by its energy, and a device's capability is not known."""
         units = replay.units
         node = np.where(units.is_gen, -1, interval.unit_node)  # the case has the gens
         held = (np.array(units.table, str) == "storage") | interval.is_device
         movable = ownership.controllable & (node >= 0) & ~held
-        price = unit_prices(replay, ownership)
-        return cls(node, movable, units.is_sgen, interval.state.injection, interval.capability, price)
+        return cls(node, movable, units.is_sgen, interval.state.injection, interval.capability, prices)
 
     def cost_per_h(self, injection: Complexes) -> float:
         change = (injection - self.capability.baseline) * (self.node >= 0)
-        return float(self.price.real @ np.abs(change.real) + self.price.imag @ np.abs(change.imag))
+        return float(self.prices.cost(change).sum())
 
     def curtailed_mw(self, injection: Complexes) -> float:
         lost = np.maximum(self.capability.baseline.real - injection.real, 0)
         return float(lost[self.is_sgen & (self.node >= 0)].sum())
 
 
-def unit_prices(replay: Replay, ownership: Ownership) -> Complexes:
-    """An HV plant has its own price, and a DSO's unit that of its DSO."""
-    prices = replay.run.scenario["prices"]
-
-    def price(own: dict[str, Any]) -> complex:
-        return complex(*(prices[key] if own.get(key) is None else own[key] for key in ("p_per_mwh", "q_per_mvarh")))
-
-    result = np.full(len(replay.units.names), price({}))
-    for name, own in prices["dso"].items():
-        result[ownership.dsos[name].units] = price(own)
-    for name, own in prices["plant"].items():
-        result[replay.units.position[name]] = price(own)
-    return result
+def unit_prices(replay: Replay) -> UnitPrices:
+    """Of the whole grid's units, each as its own operator prices it."""
+    prices = Prices.model_validate(replay.run.scenario["prices"]).resolved(replay.net)
+    whole = UnitPrices.flat(prices.of_dso(None), len(replay.units.names))
+    for dso, part in ((None, replay.parts.tso), *replay.parts.dsos.items()):
+        own = prices.of_units(part, units := Units.of(part), dso)
+        known = np.isin(units.names, replay.units.names)
+        at = [replay.units.position[name] for name in compress(units.names, known)]
+        whole.rise[at], whole.fall[at], whole.q[at] = own.rise[known], own.fall[known], own.q[known]
+    return whole

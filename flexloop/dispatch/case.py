@@ -20,6 +20,7 @@ class Linear(NamedTuple):
     columns: Ints
     coefficients: Floats
     constant: Floats
+    gradient: Complexes  # ∂/∂p + j ∂/∂q by each node's injection
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,10 @@ class Case:
         v = flow.voltage
         weights = 1j * v[nodes, None].conj() * dense_rows(flow.network.admittance, nodes)
         weights[np.arange(len(nodes)), nodes] -= 1j * flow.current(v)[nodes].conj()
-        columns, coefficients, constant = self._linearised(weights)
+        columns, coefficients, constant, gradient = self._linearised(weights)
+        gradient[np.arange(len(nodes)), nodes] -= 1j
         constant += flow.gen_q_mvar()[nodes] - (weights @ v).real - self.to_baseline[2 * nodes + 1]
-        linear = Linear(columns, coefficients - sign * (place == 2 * nodes[:, None] + 1), constant)
+        linear = Linear(columns, coefficients - sign * (place == 2 * nodes[:, None] + 1), constant, gradient)
         return self.with_steps(linear, self.effects.q_mvar[:, nodes]) if self.steps else linear
 
     def component(self, quantities: Ints, direction: Complexes) -> Linear:
@@ -103,16 +105,15 @@ class Case:
     def in_moves(self, gradient: Complexes, constant: Floats) -> Linear:
         """From the derivatives ∂/∂p + j ∂/∂q by each node's injection, and the values at the baseline."""
         place, sign = self._places
-        return Linear(self.moves.free, gradient.view(np.float64).take(place, axis=1) * sign, constant)
+        return Linear(self.moves.free, gradient.view(np.float64).take(place, axis=1) * sign, constant, gradient)
 
     def with_steps(self, linear: Linear, per_step: Floats) -> Linear:
         """`per_step` has a row for each control, and a column for each expression."""
         assert self.steps
         steps, slopes = self.steps, per_step[self.steps.free].T
         columns = np.concatenate([linear.columns, steps.up, steps.down])
-        return Linear(
-            columns, np.hstack([linear.coefficients, slopes, -slopes]), linear.constant + slopes @ steps.to_present
-        )
+        coefficients = np.hstack([linear.coefficients, slopes, -slopes])
+        return Linear(columns, coefficients, linear.constant + slopes @ steps.to_present, linear.gradient)
 
     @cached_property
     def effects(self) -> Effects:

@@ -45,6 +45,7 @@ def keep_gen_q(model: Model, case: Case, own: OwnControls | None) -> Ints:
         return np.empty((0, 2), np.int32)
     count, (low, high) = len(own.steering.gen_node), own.q_range
     excess = model.add_columns(np.full(2 * count, LIMIT_PENALTY / Q_TOLERANCE_MVAR), 0.0, np.inf).reshape(count, 2)
-    columns, coefficients, constant = case.gen_q_mvar(own.steering.gen_node)
+    columns, coefficients, constant, gradient = case.gen_q_mvar(own.steering.gen_node)
+    case.moves.nodal.note(model.rows, gradient)
     model.add_rows(columns, coefficients, low - constant, high - constant, (excess, [1.0, -1.0]))
     return excess

@@ -49,7 +49,8 @@ def link_voltages(model: Model, case: Case) -> Ints:
     count = len(resources.with_region)
     vm = model.add_columns(np.zeros(count), -np.inf, np.inf)
     off_range = model.add_columns(np.full(2 * count, _RANGE_PENALTY), 0.0, np.inf).reshape(2, count)
-    columns, coefficients, constant = case.vm_pu(resources.node[resources.with_region])
+    columns, coefficients, constant, gradient = case.vm_pu(resources.node[resources.with_region])
+    case.moves.nodal.note(model.rows, gradient / VOLTAGE_TOLERANCE_PU)
     level = (1 - constant) / VOLTAGE_TOLERANCE_PU
     own = np.column_stack([vm, *off_range]), [-1.0, 1.0, -1.0]
     model.add_rows(columns, coefficients / VOLTAGE_TOLERANCE_PU, level, level, own)

@@ -22,7 +22,7 @@ class Model:
     def __init__(self) -> None:
         self._highs = highspy.Highs()
         # `threads` is left alone: the pool is shared by the whole process, and a second value is an error.
-        self.set(output_flag=False, mip_rel_gap=1e-3, mip_abs_gap=1e-4)
+        self.set(output_flag=False, mip_rel_gap=1e-3)
         self.columns = 0
         self.timed_out = self._integer = False
 
@@ -50,6 +50,9 @@ class Model:
     def fix(self, column: int, value: float) -> None:
         _check(self._highs.changeColBounds(column, value, value), "fix a column")
 
+    def set_bounds(self, columns: Ints, low: Floats, high: Floats) -> None:
+        _check(self._highs.changeColsBounds(len(columns), columns, low, high), "set bounds")
+
     @property
     def objective(self) -> float:
         return float(self._highs.getObjectiveValue())
@@ -63,12 +66,19 @@ class Model:
         """Of an LP: how fast the objective grows with each row's bound."""
         return np.array(self._highs.getSolution().row_dual)
 
-    def make_integer(self, columns: Ints) -> None:
+    def make_integer(self, columns: Ints, negligible: float = 1e-4) -> None:
+        """The search ends within 0.1 % of the optimum, or within a `negligible` cost of it."""
         _check(
             self._highs.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8)), "set integers"
         )
-        self.set(presolve="on", simplex_dual_edge_weight_strategy=_AUTOMATIC)
+        self.set(presolve="on", simplex_dual_edge_weight_strategy=_AUTOMATIC, mip_abs_gap=negligible)
         self._integer = True
+
+    def fix_integers(self, columns: Ints, values: Floats) -> None:
+        """Leaves an LP, which has duals."""
+        _check(self._highs.changeColsIntegrality(len(columns), columns, np.zeros(len(columns), np.uint8)), "relax")
+        self.set_bounds(columns, values.round(), values.round())
+        self._integer = False
 
     def add_rows(
         self,

@@ -87,6 +87,7 @@ def _add_rows(
     So a current near zero, whose magnitude has no useful gradient, is never linearised.
     """
     direction = np.where(case.is_voltage[quantity], case.phase[quantity], direction)
-    columns, coefficients, constant = case.component(quantity, side * direction)
+    columns, coefficients, constant, gradient = case.component(quantity, side * direction)
+    case.moves.nodal.note(model.rows, gradient)
     limit = np.where(side > 0, case.ceiling[quantity], -case.floor[quantity])
     model.add_rows(columns, coefficients, -np.inf, limit - constant, own=(excess[:, None], [-1.0]))

@@ -1,11 +1,12 @@
 """The variables that every case of an interval shares, and their cost: how far each resource leaves its baseline."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.highs import Model
+from flexloop.dispatch.marginal import NodalRows
 from flexloop.dispatch.problem import Resources
 
 
@@ -22,6 +23,7 @@ class Moves:
     free: Ints
     resource: Ints
     effect: Complexes
+    nodal: NodalRows = field(default_factory=NodalRows)  # the rows that any case of the interval has added
 
     def injection(self, values: Floats) -> Complexes:
         injection = self.resources.baseline.astype(np.complex128)
@@ -29,12 +31,23 @@ class Moves:
         return injection
 
 
+def lift_move_limits(model: Model, moves: Moves) -> None:
+    """Gives the free columns the resources' own bounds."""
+    lower, upper = _bounds(moves.resources, moves.resources.low, moves.resources.high)
+    place = moves.free - moves.rise.min(initial=model.columns)
+    model.set_bounds(moves.free, lower[place], upper[place])
+
+
+def _bounds(resources: Resources, low: Complexes, high: Complexes) -> tuple[Floats, Floats]:
+    least, most = low - resources.baseline, high - resources.baseline
+    lower = np.maximum(np.concatenate([least.real, least.imag, -most.real, -most.imag]), 0)
+    return lower, np.maximum(np.concatenate([most.real, most.imag, -least.real, -least.imag]), 0)
+
+
 def add_moves(model: Model, resources: Resources, low: Complexes, high: Complexes) -> Moves:
     """low <= x <= high, at the cost price · |x - baseline|, in units of the highest price."""
-    price, least, most = resources.price, low - resources.baseline, high - resources.baseline
-    lower = np.maximum(np.concatenate([least.real, least.imag, -most.real, -most.imag]), 0)
-    upper = np.maximum(np.concatenate([most.real, most.imag, -least.real, -least.imag]), 0)
-    costs = np.concatenate([price.real, price.imag, resources.fall, price.imag]) / resources.highest_price
+    price, (lower, upper) = resources.move_prices, _bounds(resources, low, high)
+    costs = np.concatenate([price.rise, price.q, price.fall, price.q]) / resources.highest_price
     columns = model.add_columns(costs, lower, upper)
     (rise, fall), (kind, resource) = columns.reshape(2, 2, -1), upper.reshape(4, -1).nonzero()
     return Moves(resources, rise, fall, columns[upper != 0], resource, np.array([1, 1j, -1, -1j])[kind])

@@ -61,14 +61,14 @@ def _iterate(problem: Problem, injection: Complexes, flow: Flow, model: Model, d
         problem, injection, flow = moved, solution.injection, reached
         plan, holds = _checked(problem, solution, flow, outages, count)
         if holds:
-            return plan
+            return replace(plan, marginal=program.marginal(deadline))
         if (value := _merit(problem, plan)) < least:
             best, least = plan, value
         if solution.timed_out:
             break
     if best is None:
         raise SolverError("No dispatch was found for which the power flow converges.")
-    return replace(best, linearisations=count, timed_out=model.timed_out)
+    return replace(best, linearisations=count, timed_out=model.timed_out, marginal=program.marginal(deadline))
 
 
 def _checked(problem: Problem, solution: Solution, flow: Flow, outages: Contingencies, count: int) -> tuple[Plan, bool]:
@@ -96,7 +96,7 @@ def _checked(problem: Problem, solution: Solution, flow: Flow, outages: Continge
 def _merit(problem: Problem, plan: Plan) -> float:
     """The program's objective in the AC model."""
     moves = problem.controls.cost(plan.setting) if problem.controls else 0.0
-    return (problem.resources.cost(plan.injection) + moves) / problem.resources.highest_price + plan.penalty
+    return (problem.resources.cost(plan.injection, plan.flow) + moves) / problem.resources.highest_price + plan.penalty
 
 
 def stay_near(problem: Problem, best: Plan, last: Complexes, model: Model, seconds: float) -> Plan:
@@ -119,11 +119,11 @@ def stay_near(problem: Problem, best: Plan, last: Complexes, model: Model, secon
     outside = [
         rows[:, :3] @ [power[k].real, power[k].imag, vm_pu[k]] - rows[:, 3] for k, rows in resources.halfspaces.items()
     ]
-    allowed = (1 + _EXTRA_COST) * resources.cost(best.injection) + _SMALL_MW * resources.price.real.min()
+    allowed = (1 + _EXTRA_COST) * resources.cost(best.injection, best.flow) + _SMALL_MW * resources.lowest_price
     holds = near.excess <= max(best.excess, 0) + ACCURACY and all((rows < _SMALL_MW).all() for rows in outside)
     holds &= near.outage_excess <= max(best.outage_excess, 0) + OUTAGE_ACCURACY
-    chosen = near if holds and resources.cost(power) <= allowed and not near.timed_out else best
-    return replace(chosen, linearisations=best.linearisations + near.linearisations)
+    chosen = near if holds and resources.cost(power, near.flow) <= allowed and not near.timed_out else best
+    return replace(chosen, linearisations=best.linearisations + near.linearisations, marginal=best.marginal)
 
 
 def _forecast_holds(problem: Problem, solution: Solution, flow: Flow, excess: Floats) -> bool:

@@ -15,7 +15,7 @@ class OutageCases:
     def __init__(self, cases: Sequence[Case]) -> None:
         self._cases, self._monitored = cases, cases[0].flow.network.monitored
         self._voltage = np.array([case.flow.voltage for case in cases])
-        self.injection = cases[0].injection
+        self.injection, self.moves = cases[0].injection, cases[0].moves
         self.floor, self.ceiling = np.ravel([one.floor for one in cases]), np.ravel([one.ceiling for one in cases])
         self.is_voltage: Bools = np.tile(cases[0].is_voltage, len(cases))
 

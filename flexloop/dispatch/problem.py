@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,12 @@ from flexloop.grid.steering import Steering
 
 Q_TOLERANCE_MVAR = 2.0  # in which a gen's excess over its Q limits counts
 OUTAGE_PENALTY = 1e2  # per tolerance after an outage, in units of the highest price
+
+
+class CostFunction(NamedTuple):
+    planes: Floats  # rows (c_p, c_q, c_v, c_0), as in `flexloop.regions.envelope`
+    vm_pu: float  # at which it was offered
+    price: complex  # per MW and Mvar from the baseline, on top of the planes
 
 
 @dataclass(frozen=True)
@@ -34,10 +41,20 @@ class Resources:
     redispatch: Redispatch | None = None  # for the gens whose P costs that, and has no price
     fall_price: Floats | None = None  # per MW of less injection, where that differs
     least_unit: float = 0.0  # of `highest_price`, so that the intervals of one program count alike
+    # By resource, which must also be in `halfspaces`: what it costs, in place of its price.
+    costs: dict[int, CostFunction] = field(default_factory=dict)
 
     @property
     def fall(self) -> Floats:
         return self.price.real if self.fall_price is None else self.fall_price
+
+    @cached_property
+    def move_prices(self) -> UnitPrices:
+        """What each MW and Mvar away from the baseline costs, besides the planes of cost functions."""
+        price, fall = self.price.astype(np.complex128), self.fall.astype(np.float64)
+        for k, own in self.costs.items():
+            price[k], fall[k] = own.price, own.price.real
+        return UnitPrices(price.real, fall, price.imag)
 
     @cached_property
     def with_region(self) -> Ints:
@@ -46,15 +63,38 @@ class Resources:
 
     @cached_property
     def highest_price(self) -> float:
-        prices = [self.price.real, self.price.imag, self.fall]
+        own = self.move_prices
+        prices = [
+            own.rise,
+            own.fall,
+            own.q,
+            *(np.abs(one.planes[:, :2]) for one in self.costs.values()),
+        ]
         if curves := self.redispatch:
             reach = (self.high - self.low).real[curves.member]
             prices.append(np.maximum(curves.rise, curves.fall) + curves.bend * reach)
         return float(max(one.max(initial=self.least_unit) for one in prices)) or 1.0
 
-    def cost(self, injection: Complexes) -> float:
+    @cached_property
+    def mean_fall(self) -> Floats:
+        """The price of a MW less. A cost function counts with its mean slope down to the least injection."""
+        prices = self.move_prices.fall.copy()
+        for k, (planes, vm_pu, _) in self.costs.items():
+            end = (planes @ [self.low[k].real, self.baseline[k].imag, vm_pu, 1]).max(initial=0)
+            prices[k] += end / max((self.baseline[k] - self.low[k]).real, 1e-3)
+        return prices
+
+    @property
+    def lowest_price(self) -> float:
+        return float(self.mean_fall[self.mean_fall > 0].min(initial=self.highest_price))
+
+    def cost(self, injection: Complexes, flow: Flow | None = None) -> float:
+        """Per hour. Without a flow, cost functions are read at the voltages of their offers."""
         change = injection - self.baseline
-        cost = float(UnitPrices(self.price.real, self.fall, self.price.imag).cost(change).sum())
+        cost = float(self.move_prices.cost(change).sum())
+        for k, (planes, offered, _) in self.costs.items():
+            vm_pu = abs(flow.voltage[self.node[k]]) if flow else offered
+            cost += float((planes @ [injection[k].real, injection[k].imag, vm_pu, 1]).max(initial=0))
         return cost + self.redispatch.cost(change.real) if self.redispatch else cost
 
     def clip(self, injection: Complexes) -> Complexes:

@@ -8,6 +8,7 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats
 from flexloop.errors import InputError
 from flexloop.grid.network import Network
+from flexloop.grid.prices import UnitPrices
 from flexloop.grid.tables import Net, with_switching
 from flexloop.grid.taps import TapControl, tap_changers
 from flexloop.grid.units import Capability, Units
@@ -29,11 +30,14 @@ class _Switching:
 
 
 class MvGrid:
-    """The net must have its limits and flexibility filled in, and is not changed."""
+    """The net must have its limits and flexibility filled in, and is not changed.
 
-    def __init__(self, net: Net, control: TapControl | None = None, prices: object | None = None) -> None:
+    With `prices` its units move in the order of those, and its regions carry their cost.
+    """
+
+    def __init__(self, net: Net, control: TapControl | None = None, prices: UnitPrices | None = None) -> None:
         self._net = net
-        self.prices = prices
+        self._prices = prices
         self._switched: dict[str, bool] = {}
         self.units = Units.of(net)
         network = Network.of(net)
@@ -73,7 +77,7 @@ class MvGrid:
         return net
 
     def solver(self, taps: Taps, capability: Capability) -> MvSolver:
-        return MvSolver(self._factorised(taps), capability)
+        return MvSolver(self._factorised(taps), capability, self._prices)
 
     def no_load_vm_pu(self, taps: Taps) -> Floats:
         """Of each tap changer's busbar, with 1 pu at the terminal; 0 without supply."""

@@ -10,7 +10,9 @@ from itertools import pairwise
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats
+from flexloop.grid.prices import UnitPrices
 from flexloop.grid.units import Capability
+from flexloop.regions import weights
 from flexloop.regions.circuit import Factorised
 from flexloop.regions.kernel import boundary, entry, plane, workspace
 from flexloop.regions.kernel.powerflow import State
@@ -19,8 +21,10 @@ from flexloop.regions.kernel.workspace import Model, Objective, Workspace
 
 ACCURACY_MVA = 1e-3
 ALLOWANCE = 0.02  # excess, in tolerances, with which a delivered point counts as within the limits
-_FIRM = 100.0  # price of missing a setpoint, in MW of curtailment per MVA
+_FIRM = 100.0  # price of missing a setpoint, in MW of the dearest unit per MVA
 MAX_MW_PER_MVAR = 1.0  # the same for Q when P is left free
+_OUT_OF_REACH_MVA = 1e5
+_ROUGH_ALLOWANCE = 0.3
 _INTERIOR = Objective(0.0, 0j, 0j, 0j, False, boundary.MARGIN, ALLOWANCE, ACCURACY_MVA)
 
 
@@ -66,12 +70,14 @@ def _memory(thread: int, sizes: tuple[int, int, int, int, int]) -> tuple[Workspa
 class MvSolver:
     """Every result depends on the grid, the capability and the arguments alone, and not on earlier calls."""
 
-    def __init__(self, grid: Factorised, capability: Capability) -> None:
+    def __init__(self, grid: Factorised, capability: Capability, prices: UnitPrices | None = None) -> None:
         self.grid, self.capability = grid, capability
         topology = grid.topology
         moves = (capability.high != capability.low)[topology.units]
         self._flexible, node = topology.units[moves], topology.unit_place[moves]
         self._own = own = capability.take(self._flexible)
+        self.prices = prices and prices.take(self._flexible)
+        self.weights = weights.Weights.of(self.prices) if self.prices else weights.flat(len(node))
         fixed_injection = grid.fixed_injection.copy()
         np.add.at(fixed_injection, topology.unit_place[~moves], capability.baseline[topology.units[~moves]])
         low, high = own.low.copy(), own.high.copy()
@@ -87,6 +93,8 @@ class MvSolver:
             max_s=own.max_s_mva,
             shaped=np.isfinite(np.minimum(own.max_q_per_p, own.max_s_mva)).nonzero()[0],
             fixed_injection=fixed_injection,
+            rise=self.weights.rise,
+            fall=self.weights.fall,
         )
         self._model = Model(grid.circuit, grid.monitored, self._units)
         busbars = topology.partition.busbars
@@ -97,6 +105,12 @@ class MvSolver:
     def idle(self) -> Floats:
         """The variables with every unit's P as near to 0 as it can be."""
         return self.variables(self.capability.baseline - self.capability.baseline.real)
+
+    @property
+    def reach_mw(self) -> tuple[Floats, Floats]:
+        """How far each flexible unit's injection can rise from its baseline, and how far it can fall."""
+        own = self._own
+        return (own.high - own.baseline).real, (own.baseline - own.low).real
 
     @property
     def _state(self) -> State:
@@ -118,6 +132,12 @@ class MvSolver:
         injection = self.capability.baseline.copy()
         injection[self._flexible] = p + 1j * (low + u * (high - low))
         return injection
+
+    def moves(self, x: Floats) -> Complexes:
+        """Of the flexible units from their baseline, for the kernel's variables or for rows of them."""
+        p, u = x[..., ::2], x[..., 1::2]
+        low, high = self._q_range(p)
+        return np.asarray(p + 1j * (low + u * (high - low)) - self._own.baseline)
 
     def _q_range(self, p: Floats) -> tuple[Floats, Floats]:
         low, high = self._units.min_q, self._units.max_q
@@ -150,33 +170,47 @@ class MvSolver:
 
     def interior(self, vm_pu: Sequence[float]) -> list[Point]:
         """Any point of each slice, or else its least bad one. It starts with idle units, where few limits bind."""
-        idle, zero = self.idle, np.zeros(len(vm_pu), np.complex128)
-        batch = entry.Batch.of(idle, np.array(vm_pu, np.float64), zero + 1, zero, idle)
+        batch = entry.Batch.of(idle := self.idle, np.array(vm_pu, np.float64), idle)
         self._optimise(_INTERIOR, batch)
         return list(map(Point, vm_pu, batch.draw.tolist(), batch.excess.tolist(), batch.x))
 
     def deliver(self, p_mw: float | None, q_mvar: float, vm_pu: float, start: Floats | None = None) -> Point:
-        """Draws P and Q, or comes nearest to them, with least curtailment. The grid's own limits come first.
+        """Draws P and Q, or comes nearest to them, at the least cost. The grid's own limits come first.
 
-        With P left free, Q is worth MAX_MW_PER_MVAR of curtailment and no more.
+        With P left free, Q is worth MAX_MW_PER_MVAR of the dearest curtailment and no more.
         """
-        price = complex(0, MAX_MW_PER_MVAR) if p_mw is None else complex(_FIRM, _FIRM)
+        price = complex(0, self._q_worth) if p_mw is None else complex(_FIRM, _FIRM)
         start = self.baseline if start is None else start
         point = self._nearest(self.baseline, start, complex(p_mw or 0.0, q_mvar), price, vm_pu)
         return point if point.feasible else self.restore_feasibility(point.x, vm_pu)
 
     def given_up_mw(self, point: Point, p_mw: float | None, q_mvar: float) -> float:
-        """What `deliver` minimises: the units' moves in P, and the miss of the setpoint at its price."""
-        moved_mw = float(np.abs(point.x - self.baseline)[::2].sum())
+        """What `deliver` minimises, in MW of the cheapest unit: the moves in P, and the miss of the setpoint."""
+        own, moved = self.weights, (point.x - self.baseline)[::2]
         if p_mw is None:
-            return moved_mw + MAX_MW_PER_MVAR * abs(point.draw.imag - q_mvar)
-        miss = abs(point.draw.real - p_mw) + abs(point.draw.imag - q_mvar)
-        return moved_mw + _FIRM * max(miss - 2 * ACCURACY_MVA, 0.0)
+            missed = self._q_worth * abs(point.draw.imag - q_mvar)
+        else:
+            miss = abs(point.draw.real - p_mw) + abs(point.draw.imag - q_mvar)
+            missed = _FIRM * max(miss - 2 * ACCURACY_MVA, 0.0)
+        return own.spread * (float(np.maximum(own.rise[::2] * moved, -own.fall[::2] * moved).sum()) + missed)
+
+    @property
+    def _q_worth(self) -> float:
+        """Beyond what the units ask for Q itself, which may be the highest price of all."""
+        return MAX_MW_PER_MVAR + (2 * float(self.weights.rise[1::2].max(initial=0)) if self.prices else 0.0)
+
+    def respond(self, worth: Complexes, vm_pu: Floats, start: Floats, accuracy: float) -> entry.Batch:
+        """Where the grid would go for its own profit, if each MW and Mvar that it draws were paid `worth` an hour."""
+        price = (np.abs(worth.real) + 1j * np.abs(worth.imag)) / self.weights.unit
+        beyond = _OUT_OF_REACH_MVA * (np.sign(worth.real) + 1j * np.sign(worth.imag))
+        batch = entry.Batch.of(self.baseline, vm_pu, start, target=beyond, price=price)
+        self._optimise(Objective(0.0, 0j, 0j, 0j, False, 0.0, _ROUGH_ALLOWANCE, accuracy), batch)
+        return batch
 
     def probe(self, through: Complexes, normal: Complexes, vm_pu: Floats, start: Floats, accuracy: float) -> Floats:
         """How far short of each point the region ends, on the line along its normal. NaN where no end was found."""
-        objective = Objective(0.0, 0j, 0j, 1j * _FIRM, True, boundary.MARGIN, 0.0, accuracy, enough=-accuracy)
-        batch = entry.Batch.of(self.baseline, vm_pu, normal, through * normal.conj(), start)
+        objective = Objective(0.0, 0j, 0j, 0j, True, boundary.MARGIN, 0.0, accuracy, enough=-accuracy)
+        batch = entry.Batch.of(self.baseline, vm_pu, start, normal, through * normal.conj(), 1j * _FIRM)
         self._optimise(objective, batch)
         return np.where(batch.excess <= ALLOWANCE, (batch.target - batch.draw * normal.conj()).real, np.nan)
 
@@ -197,9 +231,8 @@ class MvSolver:
         ]
 
     def _nearest(self, reference: Floats, start: Floats, target: complex, price: complex, vm_pu: float) -> Point:
-        vm, axis = np.array([vm_pu], np.float64), np.array([1 + 0j])
-        batch = entry.Batch.of(self._checked(reference), vm, axis, np.array([target]), start)
-        self._optimise(Objective(0.0, 0j, 0j, price, False, 0.0, ALLOWANCE, ACCURACY_MVA), batch)
+        batch = entry.Batch.of(self._checked(reference), np.array([vm_pu], np.float64), start, 1, target, price)
+        self._optimise(Objective(0.0, 0j, 0j, 0j, False, 0.0, ALLOWANCE, ACCURACY_MVA), batch)
         return self.solve(batch.x[0], float(vm_pu))
 
     def _optimise(self, objective: Objective, batch: entry.Batch, slices: entry.Slices = entry.NO_SLICES) -> None:

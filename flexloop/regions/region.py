@@ -1,13 +1,16 @@
 """The PQ(V) region that a DSO offers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flexloop.arrays import Floats
+from flexloop.errors import InputError
 from flexloop.regions.convex import Polytope, as_complex
+from flexloop.regions.envelope import NO_PLANES, cost_at
 
 
 class OperatingPoint(NamedTuple):
@@ -36,12 +39,20 @@ class Region:
     `halfspaces` is (a, b) with `a @ [p_mw, q_mvar, vm_pu] <= b`: the inner form, all of which can be delivered.
     `baseline` is the draw with no curtailment, which may lie outside; it is None if it has no power flow solution.
     `least_bad` is the point that breaks the grid's limits least, and is given only if the region is empty.
+    `costs` has the rows (c_p, c_q, c_v, c_0) behind `cost`; there are none without prices, or without a region.
     """
 
     slices: tuple[Slice, ...]
     halfspaces: tuple[Floats, Floats]
     baseline: OperatingPoint | None
     least_bad: OperatingPoint | None = None
+    costs: Floats = field(default_factory=NO_PLANES.copy)
+
+    def cost(self, p_mw: ArrayLike, q_mvar: ArrayLike, vm_pu: ArrayLike) -> Floats:
+        """Per hour, at points of the region: the largest c_p P + c_q Q + c_v V + c_0, and at least 0."""
+        if not len(self.costs):
+            raise InputError("This region has no cost function: it is empty, or its grid was given no prices.")
+        return cost_at(self.costs, p_mw, q_mvar, vm_pu)
 
     @property
     def is_empty(self) -> bool:

@@ -6,6 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from flexloop.regions.costs import cost_planes
+from flexloop.regions.envelope import NO_PLANES
 from flexloop.regions.inner import inner_form
 from flexloop.regions.mv_solver import Boundary, MvSolver, Point
 from flexloop.regions.region import OperatingPoint, Region, Slice, nowhere
@@ -15,12 +17,18 @@ _BISECTIONS = 3
 
 
 def trace_region(
-    solver: MvSolver, voltages: Sequence[float], vm_pu: float, *, all_slices: bool = False
+    solver: MvSolver,
+    voltages: Sequence[float],
+    vm_pu: float,
+    *,
+    all_slices: bool = False,
+    gains: Sequence[float] = (1.0,),
 ) -> tuple[Region, list[Boundary]]:
     """The region over the given voltages, with its baseline at `vm_pu`, and the boundaries behind it.
 
     More slices are traced where the given ones are far apart, and near where the region ends. They shape the inner
-    form, and are among the region's slices only if `all_slices` is set.
+    form, and are among the region's slices only if `all_slices` is set. A solver with prices adds the cost function,
+    for taps that multiply the voltage by anything between the `gains`.
     """
     starts = solver.interior(slice_voltages(voltages))
     if not any(start.feasible for start in starts):
@@ -35,6 +43,7 @@ def trace_region(
         halfspaces=inner_form(solver, boundaries).halfspaces() if boundaries else nowhere(),
         baseline=operating_point(solver.solve(solver.baseline, vm_pu)),
         least_bad=None if boundaries else operating_point(solver.restore_feasibility(solver.baseline, vm_pu)),
+        costs=cost_planes(solver, boundaries, vm_pu, gains) if boundaries and solver.prices else NO_PLANES,
     )
     return region, boundaries
 

@@ -6,6 +6,7 @@ holds over a whole step of voltage is met by some position, and the set of those
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linprog
@@ -21,7 +22,7 @@ _MVA_PER_PU = 100.0  # Qhull's tolerances assume that all axes have a like scale
 def widened(region: Region, gains: Floats, voltages: Sequence[float]) -> Region | None:
     """A convex part of the union, with slices at the given voltages. None if the region is too thin for that.
 
-    `gains` is sorted.
+    `gains` is sorted. The region's cost function must be that with the taps' help already.
     """
     a, b = region.halfspaces
     half_step_pu = 0.5 * np.max(gains[1:] / gains[:-1] - 1) * max(one.vm_pu for one in region.slices)
@@ -35,7 +36,9 @@ def widened(region: Region, gains: Floats, voltages: Sequence[float]) -> Region 
     if len(sections) < min(len(voltages), 2):
         return None
     slices = tuple(Slice(vm, np.column_stack([points.real, points.imag])) for vm, points in sections.items())
-    return Region(slices, Polytope.around(list(sections), list(sections.values())).halfspaces(), region.baseline)
+    return replace(
+        region, slices=slices, halfspaces=Polytope.around(list(sections), list(sections.values())).halfspaces()
+    )
 
 
 def _corners(a: Floats, b: Floats) -> Floats | None:

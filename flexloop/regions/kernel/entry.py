@@ -18,21 +18,30 @@ _EXACT = 1e-9
 
 
 class Batch(NamedTuple):
-    """Problems that share an objective but for its first three fields. Each start `x` is replaced by the result."""
+    """Problems that share an objective but for its first four fields. Each start `x` is replaced by the result."""
 
     reference: Floats
     vm: Floats
     axis: Complexes
     target: Complexes
+    price: Complexes
     x: Floats
     draw: Complexes
     excess: Floats
 
     @classmethod
-    def of(cls, reference: Floats, vm: Floats, axis: Complexes, target: Complexes, start: Floats) -> "Batch":
-        x = np.empty((len(vm), len(reference)))
-        x[:] = start
-        return cls(reference, vm, axis, target, x, np.empty_like(axis), np.empty(len(vm)))
+    def of(
+        cls,
+        reference: Floats,
+        vm: Floats,
+        start: Floats,
+        axis: Complexes | complex = 1,
+        target: Complexes | complex = 0,
+        price: Complexes | complex = 0,
+    ) -> "Batch":
+        x, own = np.empty((len(vm), len(reference))), np.empty((4, len(vm)), np.complex128)
+        x[:], own[0], own[1], own[2] = start, axis, target, price
+        return cls(reference, vm, own[0], own[1], own[2], x, own[3], np.empty(len(vm)))
 
 
 class Slices(NamedTuple):
@@ -52,16 +61,17 @@ class Slices(NamedTuple):
         return cls(vm, start, span, first, point, np.empty((room, start.shape[1])))
 
 
-NO_BATCH = Batch.of(np.empty(0), np.empty(0), np.empty(0, np.complex128), np.empty(0, np.complex128), np.empty(0))
+NO_BATCH = Batch.of(np.empty(0), np.empty(0), np.empty(0))
 NO_SLICES = Slices.of(np.empty(0), np.empty((0, 0)), 0.0)
 
 
 @merged
 def _solve_batch(model: Model, feeders: Feeders, work: Workspace, objective: Objective, batch: Batch) -> None:
-    x, only_limits = work.iterate.x, not objective.maximise and objective.price == 0
+    x = work.iterate.x
     copy(batch.reference, work.iterate.reference)
     for k in range(len(batch.vm)):
-        own = Objective(batch.vm[k], batch.axis[k], batch.target[k], *objective[3:])
+        own = Objective(batch.vm[k], batch.axis[k], batch.target[k], batch.price[k], *objective[4:])
+        only_limits = not own.maximise and own.price == 0
         copy(batch.x[k], x)
         excess = evaluate(model, work.state, x, own.vm, flow_tolerance(own))
         if not (only_limits and excess <= -own.margin):

@@ -49,7 +49,7 @@ def optimise(model: Model, feeders: Feeders, work: Workspace, objective: Objecti
     for iteration in range(MAX_ITERATIONS + 1):
         if _suffices(objective, draw, excess):
             return excess
-        merit = _merit(iterate, objective, draw, excess)
+        merit = _merit(model.units, iterate, objective, draw, excess)
         if merit < least or iteration == 0:
             least = merit
             copy(iterate.x, iterate.best)
@@ -116,7 +116,7 @@ def _suffices(objective: Objective, draw: complex, excess: float) -> bool:
 
 
 @inlined
-def _merit(iterate: Iterate, objective: Objective, draw: complex, excess: float) -> float:
+def _merit(units: FlexibleUnits, iterate: Iterate, objective: Objective, draw: complex, excess: float) -> float:
     """The LP's objective, measured in the AC state."""
     miss = draw - objective.target
     merit = EXCESS_PRICE * max(excess - objective.allowance, 0.0)
@@ -124,9 +124,21 @@ def _merit(iterate: Iterate, objective: Objective, draw: complex, excess: float)
     merit += objective.price.imag * max(abs(miss.imag) - _leeway(objective), 0.0)
     if objective.maximise:
         return merit - draw.real
-    for j in range(0, len(iterate.x), 2):
-        merit += abs(iterate.x[j] - iterate.reference[j])
+    for j in range(len(iterate.x)):
+        offset, size = iterate.x[j] - iterate.reference[j], units.max_q[j // 2] - units.min_q[j // 2] if j % 2 else 1.0
+        merit += size * max(units.rise[j] * offset, -units.fall[j] * offset)
     return merit
+
+
+@inlined
+def _dearest_move(units: FlexibleUnits, iterate: Iterate) -> float:
+    """The highest price that is being paid, and at least that of the cheapest P."""
+    paid, cheapest = 0.0, 1.0
+    for j in range(len(iterate.x)):
+        offset = iterate.x[j] - iterate.reference[j]
+        paid = max(paid, units.rise[j] if offset > 1e-9 else units.fall[j] if offset < -1e-9 else 0.0)
+        cheapest = min(cheapest, 1.0 if j % 2 else min(units.rise[j], units.fall[j]))
+    return max(paid, cheapest)
 
 
 @inlined
@@ -191,7 +203,9 @@ def _model_error(model: Model, work: Workspace, objective: Objective, error: com
         total += abs(error.imag) * objective.accuracy / _leeway(objective)
     kept, first, excess = work.limits, target_rows(objective), work.lp.x[0]
     # Where the LP paid for an excess or a miss, its prices are in those terms.
-    unit = max(objective.price.real, objective.price.imag, 1.0) if _has_missed(work) else 1.0
+    unit = 1.0 if objective.maximise else _dearest_move(model.units, work.iterate)
+    if _has_missed(work):
+        unit = max(objective.price.real, objective.price.imag, unit)
     for slot in range(kept.size[0]):
         price = abs(simplex.price(work.lp, first + slot)) / (EXCESS_PRICE if excess > 0 else unit)
         if price > 0:

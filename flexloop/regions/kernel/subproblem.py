@@ -5,7 +5,7 @@
                the working set's limits hold to within e >= 0
                x + step is within its bounds, and step within the move limits
 
-When maximising, the cost is -∇draw · step along the axis. Otherwise it is the weighted distance of x + step from the
+When maximising, the cost is -∇draw · step along the axis. Otherwise it is the price of x + step's distance from the
 reference, for which each variable is split into two columns: its part above the reference, and its part below.
 """
 
@@ -18,7 +18,6 @@ from flexloop.regions.kernel.vectors import add_multiple, clear
 from flexloop.regions.kernel.workspace import ELASTIC, EXCESS_PRICE, Model, Objective, Workspace, write_run
 
 _WIDE = 1e6
-_Q_PRICE = 1e-3  # of a Mvar away from the reference, against 1 for a MW
 
 
 @merged
@@ -99,8 +98,8 @@ def _add_columns(units: FlexibleUnits, work: Workspace, objective: Objective) ->
     for j in range(split * len(x) - 1, -1, -1):  # downward, as the pairs overwrite the columns above
         offset, least, most = x[j] - work.iterate.reference[j], low[j], high[j]
         above, below = max(offset, 0.0), min(offset, 0.0)
-        price = _Q_PRICE * linear.slope[j] if j % 2 else 1.0
-        cost[2 * j], cost[2 * j + 1] = price, -price
+        size = linear.slope[j] if j % 2 else 1.0
+        cost[2 * j], cost[2 * j + 1] = size * units.rise[j], -size * units.fall[j]
         low[2 * j], high[2 * j] = max(least + offset, 0.0) - above, max(most + offset, 0.0) - above
         low[2 * j + 1], high[2 * j + 1] = min(least + offset, 0.0) - below, min(most + offset, 0.0) - below
     open_run(lp.matrix, plain(0), plain(0), plain(1))

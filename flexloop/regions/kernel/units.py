@@ -29,6 +29,8 @@ class FlexibleUnits(NamedTuple):
     max_s: Floats
     shaped: Ints  # the units whose capability is no rectangle
     fixed_injection: Complexes  # of all else, per node
+    rise: Floats  # by variable: the price of a MW or Mvar above the reference, at most 1
+    fall: Floats  # likewise below it
 
 
 @compiled
