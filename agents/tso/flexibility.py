@@ -102,6 +102,8 @@ class Flexibility:
         near = _ON_EDGE_MVA + _ROUGH * (self.high - self.low).real * bool(self.pieces)
         if len(self.costs):
             return self._is_cheapest(draw, vm_pu, near)
+        if len(self.curtailed) and self.curtailed[0] @ (draw.real, draw.imag, vm_pu, 1) < _ON_EDGE_MVA:
+            return True
         beyond = self.halfspaces[self.halfspaces @ (draw.real - near, draw.imag, vm_pu, -1) > 0]
         return any(abs(a_q) < -a_p * MAX_MW_PER_MVAR for a_p, a_q, _, _ in beyond.tolist())
 

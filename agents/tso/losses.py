@@ -7,7 +7,7 @@ edge curtails nothing, and the bend gives the resistance R in losses of R (P² +
 
 import numpy as np
 
-from flexloop.agents.messages import Offer
+from flexloop.agents.messages import Draw, Offer, Outline
 from flexloop.arrays import Floats
 from flexloop.regions.envelope import NO_PLANES
 
@@ -18,26 +18,36 @@ _LEAST_Q = 0.1  # of P; less Q bends the edge too little to tell
 
 
 def curtailment_plane(offer: Offer, halfspaces: Floats) -> Floats:
-    """The MW curtailed, as a cost function with one plane; or with none, if the baseline is not on such an edge."""
+    """The MW curtailed, as a cost function with one plane; or with none, if the baseline is not on such an edge.
+
+    A plane cannot follow the bend. It is 0 at the baseline's Q, and at the end towards which the voltage asks for Q.
+    """
     if not (baseline := offer.baseline) or not len(edge := halfspaces[halfspaces[:, 0] < -0.5]):
         return NO_PLANES
     depth = edge * [1, 1, 1, -1] / edge[:, :1]
     at_baseline = depth @ [baseline.p_mw, baseline.q_mvar, baseline.vm_pu, 1]
-    nearest = at_baseline.argmin()
-    if not -BEARABLE_MVA < at_baseline[nearest] < 0.1 * BEARABLE_MVA or abs(depth[nearest, 1]) > _MOST:
+    plane, gap_mw = depth[at_baseline.argmin()], -at_baseline.min()
+    if not -0.1 * BEARABLE_MVA < gap_mw < BEARABLE_MVA or abs(plane[1]) > _MOST:
         return NO_PLANES
-    return np.asarray(depth[nearest, None] / (1 - _marginal_losses(offer)))
+    if not (filled := [one for one in offer.slices if one.boundary]):
+        return np.asarray(plane[None])
+    nearest = min(filled, key=lambda one: abs(one.vm_pu - baseline.vm_pu))
+    p_mw, q_mvar = _end_of_edge(nearest, 1 if baseline.vm_pu >= 1 else -1)
+    rise_mw, reach_mvar = plane @ [p_mw, q_mvar, nearest.vm_pu, 1], q_mvar - baseline.q_mvar
+    if 0 < rise_mw < _MOST * abs(reach_mvar):
+        plane = plane - rise_mw / reach_mvar * np.array([0, 1, 0, -baseline.q_mvar])
+    return np.asarray(plane[None] / (1 - _marginal_losses(baseline, nearest)))
 
 
-def _marginal_losses(offer: Offer) -> float:
+def _end_of_edge(outline: Outline, side: int) -> tuple[float, float]:
+    return min(outline.boundary, key=lambda point: point[0] - side * _CORNER * point[1])
+
+
+def _marginal_losses(baseline: Draw, outline: Outline) -> float:
     """By how much the losses fall with each MW more of draw, over the first half of the region."""
-    baseline, filled = offer.baseline, [one for one in offer.slices if one.boundary]
-    if not (baseline and filled):
-        return 0.0
-    boundary = min(filled, key=lambda one: abs(one.vm_pu - baseline.vm_pu)).boundary
-    # On the side that absorbs Q, since the other one ends at a voltage limit, which takes Q that flows to and fro.
-    p_mw, q_mvar = min(boundary, key=lambda point: point[0] - _CORNER * point[1])
+    # The side that feeds Q in mostly ends at a voltage limit, where Q flows to and fro between the units.
+    p_mw, q_mvar = _end_of_edge(outline, 1)
     if (squares := q_mvar**2 - baseline.q_mvar**2) <= (_LEAST_Q * baseline.p_mw) ** 2:
         return 0.0
-    resistance, reach_mw = max(p_mw - baseline.p_mw, 0) / squares, max(boundary)[0] - baseline.p_mw
+    resistance, reach_mw = max(p_mw - baseline.p_mw, 0) / squares, max(outline.boundary)[0] - baseline.p_mw
     return min(max(-resistance * (2 * baseline.p_mw + 0.5 * reach_mw), -_MOST), _MOST)
