@@ -6,8 +6,12 @@ from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso.controller import Controller
 from flexloop.agents.tso.custom import CustomController, UserController
+from flexloop.agents.tso.reference.feedback import Feedback
+from flexloop.agents.tso.reference.pro_rata import ProRata
 from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net
+
+REFERENCES: dict[str, Callable[[], UserController]] = {"pro-rata": ProRata, "feedback": Feedback}
 
 
 def choose_controller(
@@ -21,6 +25,8 @@ def choose_controller(
     """The given one, or else the one that `settings.method` names."""
     if isinstance(given, Controller):
         return given
+    if given is None and settings.method in REFERENCES:
+        given = REFERENCES[settings.method]()
     if given is not None:
         return CustomController(given, net, terminals, prices, Controls.of(net, settings.controls))
     return Controller() if settings.method == "none" else optimiser()

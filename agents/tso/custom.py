@@ -1,8 +1,9 @@
 """A user's controller: any object with `decide(measurement, offers)`."""
 
+import inspect
 import json
 import traceback
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -16,6 +17,8 @@ from flexloop.errors import InputError, RunError
 from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net, copied
 from flexloop.grid.units import Units
+
+_ON_REQUEST = ("dispatches_left", "settled")  # of the briefing, for a `decide` with parameters of these names
 
 
 class UserController(Protocol):
@@ -46,12 +49,15 @@ class CustomController(Controller):
     ) -> None:
         self._user, self._name, self._controls = user, name_of(user), controls
         self._dsos, self._plants = set(terminals), set(Units.of(net).names)
+        self._wanted = [name for name in _ON_REQUEST if _takes(user.decide, name)]
         if hasattr(user, "start"):
             self._call("start", _annotated(net, terminals, prices))
 
     def decide(self, briefing: Briefing) -> Decision:
         # A copy, since the policy compares the next measurement with this one.
-        answer = self._call("decide", briefing.measurement.model_copy(deep=True), dict(briefing.offers))
+        measurement = briefing.measurement.model_copy(deep=True)
+        extra = {name: getattr(briefing, name) for name in self._wanted}
+        answer = self._call("decide", measurement, dict(briefing.offers), **extra)
         if not isinstance(answer, list | tuple | None):
             raise self._error(f"returned {type(answer).__name__} from decide(), in place of a list")
         for order in (orders := list(answer or ())):
@@ -73,15 +79,22 @@ class CustomController(Controller):
         if "state" in state and hasattr(self._user, "restore"):
             self._call("restore", json.loads(state["state"]))
 
-    def _call(self, method: str, *arguments: Any) -> Any:
+    def _call(self, method: str, *arguments: Any, **keywords: Any) -> Any:
         try:
-            result = getattr(self._user, method)(*arguments)
+            result = getattr(self._user, method)(*arguments, **keywords)
             return list(result) if hasattr(result, "__next__") else result
         except (Exception, SystemExit) as error:
             raise self._error(f"raised {described(error)} in {method}()") from error
 
     def _error(self, what: str) -> RunError:
         return RunError(f"The controller {self._name} {what}.")
+
+
+def _takes(method: Callable[..., Any], parameter: str) -> bool:
+    try:
+        return parameter in inspect.signature(method).parameters
+    except ValueError:  # compiled code may have no signature
+        return False
 
 
 def described(error: BaseException) -> str:
