@@ -37,7 +37,6 @@ class Case(Combination):
     study: bytes = field(repr=False)  # packed
     chunks: list[Chunk]  # none if it runs in one piece
     notes: tuple[str, ...]  # what was assumed about the inputs
-    controller: ControllerFile | None = None
 
     def job(self, chunk: Chunk | None, threads: int) -> Job:
         scenario = reseeded(self.scenario, chunk) if chunk else self.scenario
@@ -56,12 +55,16 @@ class Case(Combination):
 def plan(
     combinations: Sequence[Combination], chunking: Chunking | None, controller: ControllerFile | None = None
 ) -> list[Case]:
-    """Loads each different set of inputs once. Raises InputError with the problems of all combinations."""
+    """Loads each different set of inputs once. Raises InputError with the problems of all combinations.
+
+    `controller` is for the combinations that have none of their own.
+    """
+    combinations = [replace(one, controller=one.controller or controller) for one in combinations]
     problems = dict.fromkeys(problem for one in combinations for problem in _exclusive(one.scenario))
-    if controller:
-        controller.create()
-        for one in combinations:
-            require_room_for_controller(one.scenario)
+    for user in dict.fromkeys(one.controller for one in combinations if one.controller):
+        user.create()
+    for one in (one for one in combinations if one.controller):
+        require_room_for_controller(one.scenario)
     groups = defaultdict(list)
     for k, combination in enumerate(combinations):
         groups[_inputs_key(combination.scenario)].append(k)
@@ -72,15 +75,13 @@ def plan(
         except InputError as error:
             problems |= dict.fromkeys(error.problems)
             continue
-        cases |= zip(members, _cases([combinations[k] for k in members], study, chunking, controller), strict=True)
+        cases |= zip(members, _cases([combinations[k] for k in members], study, chunking), strict=True)
     if problems:
         raise InputError(*problems)
     return [cases[k] for k in range(len(combinations))]
 
 
-def _cases(
-    combinations: list[Combination], study: Study, chunking: Chunking | None, controller: ControllerFile | None
-) -> Iterator[Case]:
+def _cases(combinations: list[Combination], study: Study, chunking: Chunking | None) -> Iterator[Case]:
     packed, inputs = pack(study), replace(study, scenario=Scenario(grid=study.scenario.grid)).digest()
     has_storages = len(Storages.of(study.inputs.net, Units.of(study.inputs.net)).unit) > 0
     restarts = (
@@ -92,15 +93,14 @@ def _cases(
         label = ",".join(f"{key}={as_text(value)}" for key, value in sorted(one.values.items())) or "run"
         settings = scenario.model_dump(mode="json", exclude=_NOT_IN_FINGERPRINT)
         decisive = json.dumps(
-            [version("flexloop"), label, inputs, settings, chunks, controller and controller.digest],
+            [version("flexloop"), label, inputs, settings, chunks, one.controller and one.controller.digest],
             sort_keys=True,
             default=str,
         )
         slug = re.sub(r"[^A-Za-z0-9=,.+-]+", "_", label)[:80]
         name = f"{slug}_{hashlib.sha256(decisive.encode()).hexdigest()[:12]}"
-        yield Case(
-            one.values, scenario, name, packed, chunks, study.inputs.notes + (restarts if chunks else ()), controller
-        )
+        notes = study.inputs.notes + (restarts if chunks else ())
+        yield Case(one.values, scenario, name, packed, chunks, notes, controller=one.controller)
 
 
 def _inputs_key(scenario: Scenario) -> str:

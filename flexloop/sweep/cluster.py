@@ -45,18 +45,17 @@ class Cluster:
         """The cores that one run may use. Another cluster's workers have a Dask thread for each of theirs."""
         return 1 if self.scheduler else max(1, CPU_COUNT // self.size(jobs))
 
+    def distribute(self, jobs: list[Job], receive: Callable[[Job, Outcome], None]) -> None:
+        """Calls `receive` once for each job, one call at a time. Raises RunError if the cluster is lost."""
 
-def distribute(cluster: Cluster, jobs: list[Job], receive: Callable[[Job, Outcome], None]) -> None:
-    """Calls `receive` once for each job, one call at a time. Raises RunError if the cluster is lost."""
+        async def main() -> None:
+            async with _connected(self, len(jobs)) as client:
+                await _feed(client, self.wait_s, jobs, receive)
 
-    async def main() -> None:
-        async with _connected(cluster, len(jobs)) as client:
-            await _feed(client, cluster.wait_s, jobs, receive)
-
-    with warnings.catch_warnings():
-        # A job carries its inputs on purpose: scattered data would be lost with the worker that holds it.
-        warnings.filterwarnings("ignore", "Sending large graph")
-        run_sheltered(main())
+        with warnings.catch_warnings():
+            # A job carries its inputs on purpose: scattered data would be lost with the worker that holds it.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            run_sheltered(main())
 
 
 @contextlib.asynccontextmanager

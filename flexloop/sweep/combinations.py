@@ -6,11 +6,12 @@ import json
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
 
 from flexloop.errors import InputError
+from flexloop.scenarios.controller_file import ControllerFile
 from flexloop.scenarios.loading import load_scenario, parse_value
 from flexloop.scenarios.schema import Scenario
 
@@ -21,6 +22,7 @@ MAX_COMBINATIONS = 100_000
 class Combination:
     values: dict[str, Any]  # by varied key
     scenario: Scenario
+    controller: ControllerFile | None = field(default=None, kw_only=True)  # a user's
 
     @property
     def label(self) -> str:

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import locket  # type: ignore[import-untyped]
 import pyarrow.parquet as pq
 
 from flexloop.errors import InputError
@@ -37,13 +36,21 @@ class SweepFolder:
         with contextlib.ExitStack() as stack:
             try:
                 self.path.mkdir(parents=True, exist_ok=True)
-                stack.enter_context(locket.lock_file(str(self.path / _LOCK), timeout=0))
+                self._lock(stack)
                 write_json(self.path / MANIFEST, {"format": FORMAT, "scenario": scenario, "varied": list(varied)})
-            except locket.LockError:
-                raise InputError(f"--out: another sweep is running in {self.path}.") from None
             except OSError as error:
                 raise InputError(f"--out: cannot write to {self.path}: {error.strerror or error}.") from error
             yield
+
+    def _lock(self, stack: contextlib.ExitStack) -> None:
+        try:
+            import locket  # type: ignore[import-untyped]
+        except ImportError:  # it comes with Dask, and a comparison runs without
+            return
+        try:
+            stack.enter_context(locket.lock_file(str(self.path / _LOCK), timeout=0))
+        except locket.LockError:
+            raise InputError(f"--out: another sweep is running in {self.path}.") from None
 
     def check(self) -> None:
         """Refuses anything but a new, an empty or a sweep folder."""

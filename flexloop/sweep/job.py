@@ -8,6 +8,7 @@ import pickle
 import tempfile
 import zipfile
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -50,17 +51,6 @@ def work(job: Job) -> Outcome:
     worker = get_worker()
     if (installed := version("flexloop")) != job.flexloop:
         return Outcome(error=f"The worker at {worker.address} has flexloop {installed}, and the client {job.flexloop}.")
-    with tempfile.TemporaryDirectory(prefix="flexloop-", dir=worker.local_directory) as scratch:
-        try:
-            _run(job, Path(scratch), worker)
-        except Exception as error:
-            return Outcome(_archive(Path(scratch), job), describe(error))
-        return Outcome(_archive(Path(scratch), job))
-
-
-def _run(job: Job, folder: Path, worker: Any) -> None:
-    from flexloop.scenarios.runner import execute
-
     key = worker.get_current_task()
 
     def stop_if_unwanted(_row: object) -> None:
@@ -68,10 +58,26 @@ def _run(job: Job, folder: Path, worker: Any) -> None:
         if getattr(worker.state.tasks.get(key), "state", "cancelled") == "cancelled":
             raise RunError("The sweep was stopped.")
 
+    return perform(job, worker.local_directory, stop_if_unwanted)
+
+
+def perform(job: Job, place: str | None = None, watch: Callable[[Any], None] | None = None) -> Outcome:
+    """Runs the job in a temporary folder under `place`."""
+    with tempfile.TemporaryDirectory(prefix="flexloop-", dir=place) as scratch:
+        try:
+            _run(job, Path(scratch), watch)
+        except Exception as error:
+            return Outcome(_archive(Path(scratch), job), describe(error))
+        return Outcome(_archive(Path(scratch), job))
+
+
+def _run(job: Job, folder: Path, watch: Callable[[Any], None] | None) -> None:
+    from flexloop.scenarios.runner import execute
+
     study, scenario = (pickle.loads(zlib.decompress(packed)) for packed in (job.study, job.scenario))
     steps = job.steps and range(job.steps.start - job.lead_in, job.steps.stop)
     user = pickle.loads(zlib.decompress(job.controller)).create() if job.controller else None
-    execute(replace(study, scenario=scenario), folder, steps=steps, watch=stop_if_unwanted, controller=user)
+    execute(replace(study, scenario=scenario), folder, steps=steps, watch=watch, controller=user)
 
 
 def _archive(folder: Path, job: Job) -> bytes:

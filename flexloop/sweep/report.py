@@ -88,7 +88,7 @@ def write_sweep_report(path: Path, title: str, table: pd.DataFrame, varied: Sequ
             "cells": [cell(row[name]) for name in (*varied, *shown)],
             "status": row["status"],
             "error": row["error"],
-            "link": row["folder"] and _link(path.parent, row["folder"]),
+            "link": row["folder"] and run_link(path.parent, row["folder"]),
         }
         for row in table.to_dict("records")
     ]
@@ -102,7 +102,7 @@ def cell(value: Any) -> str:
     return "" if pd.isna(value) else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def _link(root: Path, folder: str) -> str:
+def run_link(root: Path, folder: str) -> str:
     return quote(f"{folder}/report.html" if (root / folder / "report.html").exists() else f"{folder}/")
 
 

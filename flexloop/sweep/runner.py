@@ -14,11 +14,11 @@ from flexloop.results.folder import MANIFEST, Run
 from flexloop.results.report import write_report
 from flexloop.sweep.cases import Case
 from flexloop.sweep.chunks import Chunk
-from flexloop.sweep.cluster import Cluster, distribute
 from flexloop.sweep.folder import REPORT, TABLE, SweepFolder
 from flexloop.sweep.job import Job, Outcome
 from flexloop.sweep.report import write_sweep_report
 from flexloop.sweep.table import DONE, FAILED, PENDING, tabulate
+from flexloop.sweep.workers import Workers
 
 Watch = Callable[[Case, str | None], None]
 _TABLE_SHARE = 0.05  # of the client's time, at most, goes into keeping the table up to date
@@ -27,6 +27,7 @@ _TABLE_SHARE = 0.05  # of the client's time, at most, goes into keeping the tabl
 class Sweep:
     def __init__(self, title: str, cases: Sequence[Case], folder: SweepFolder) -> None:
         self._title, self._folder = title, folder
+        self._varied = list(cases[0].values)
         self._cases = {case.name: case for case in cases}
         self._results: dict[str, dict[str, Any]] = {name: {"status": PENDING} for name in self._cases}
         self._missing: dict[str, set[Chunk | None]] = {}  # by case
@@ -36,8 +37,7 @@ class Sweep:
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
         """Takes stock of the folder. However the block ends, the table and the report show what is done."""
-        varied = list(next(iter(self._cases.values())).values)
-        with self._folder.claimed(self._title, varied):
+        with self._folder.claimed(self._title, self._varied):
             with writing_to(self._folder.path):
                 for case in self._cases.values():
                     self._take_stock(case)
@@ -45,9 +45,9 @@ class Sweep:
                 yield
             finally:
                 with writing_to(self._folder.path):
-                    write_sweep_report(self._folder.path / REPORT, self._title, self._write_table(), varied)
+                    self.write_report(self._write_table(), self._folder.path / REPORT)
 
-    def run(self, cluster: Cluster, watch: Watch | None = None) -> None:
+    def run(self, workers: Workers, watch: Watch | None = None) -> None:
         """`watch` is told of each run or chunk that ends, with its error if it has one."""
 
         def receive(job: Job, outcome: Outcome) -> None:
@@ -62,11 +62,18 @@ class Sweep:
         if self.left:
             with writing_to(self._folder.path):
                 self._write_table()
-            threads = cluster.threads(len(self.left))
-            distribute(cluster, [case.job(chunk, threads) for case, chunk in self.left], receive)
+            threads = workers.threads(len(self.left))
+            workers.distribute([case.job(chunk, threads) for case, chunk in self.left], receive)
 
     def table(self) -> pd.DataFrame:
         return tabulate([case.values for case in self._cases.values()], list(self._results.values()))
+
+    def save_table(self, table: pd.DataFrame, folder: Path) -> None:
+        with replacing(folder / TABLE) as draft:
+            table.to_parquet(draft, index=False)
+
+    def write_report(self, table: pd.DataFrame, path: Path) -> None:
+        write_sweep_report(path, self._title, table, self._varied)
 
     def _take_stock(self, case: Case) -> None:
         if not self._settle(case):
@@ -114,7 +121,6 @@ class Sweep:
 
     def _write_table(self) -> pd.DataFrame:
         began, table = time.monotonic(), self.table()
-        with replacing(self._folder.path / TABLE) as draft:
-            table.to_parquet(draft, index=False)
+        self.save_table(table, self._folder.path)
         self._table_due = began + (time.monotonic() - began) / _TABLE_SHARE
         return table

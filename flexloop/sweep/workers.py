@@ -1,0 +1,26 @@
+"""Who does a sweep's jobs: a Dask cluster, or this process."""
+
+import os
+from collections.abc import Callable
+from typing import Protocol
+
+from flexloop.sweep.job import Job, Outcome, perform
+
+
+class Workers(Protocol):
+    def threads(self, jobs: int) -> int:
+        """The cores that one run may use."""
+
+    def distribute(self, jobs: list[Job], receive: Callable[[Job, Outcome], None]) -> None:
+        """Calls `receive` once for each job, one call at a time."""
+
+
+class ThisProcess:
+    """One run after the other, without Dask."""
+
+    def threads(self, jobs: int) -> int:
+        return os.cpu_count() or 1
+
+    def distribute(self, jobs: list[Job], receive: Callable[[Job, Outcome], None]) -> None:
+        for job in jobs:
+            receive(job, perform(job))
