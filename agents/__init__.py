@@ -4,6 +4,7 @@ from flexloop.agents.messages import (
     Battery,
     Draw,
     Exchange,
+    Forecast,
     Injections,
     Measurement,
     Offer,
@@ -13,6 +14,7 @@ from flexloop.agents.messages import (
     Prospect,
     Reading,
     Setpoint,
+    Spread,
     Terminal,
     parse_message,
 )
@@ -21,6 +23,7 @@ __all__ = [
     "Battery",
     "Draw",
     "Exchange",
+    "Forecast",
     "Injections",
     "Measurement",
     "Offer",
@@ -30,6 +33,7 @@ __all__ = [
     "Prospect",
     "Reading",
     "Setpoint",
+    "Spread",
     "Terminal",
     "parse_message",
 ]

@@ -118,6 +118,34 @@ class Outlook(_Model):
     """From the HV grid: (p_mw, q_mvar) of each unit if it is left alone."""
 
 
+class Spread(_Model):
+    """How wrong the forecast of one or several units' P may be.
+
+    The truth is the forecast + `common_mw` × the factor + `own_mw` × a number of its own. Both are standard normal.
+    """
+
+    factor: str
+    """Such as "sgen.PV" or "load". All spreads that name it share it."""
+    common_mw: _Size
+    own_mw: _Size
+    room_mw: tuple[_Size, _Size]
+    """How much lower and how much higher the truth can be."""
+    effect: tuple[_Power, _Power]
+    """The MW and Mvar by which each MW of the error changes the unit's power, or the DSO's draw."""
+    curtailable: bool = False
+
+
+class Forecast(_Model):
+    """What the units of the HV grid were expected to do in this interval."""
+
+    units: dict[str, tuple[_Power, _Power]]
+    """(p_mw, q_mvar) without setpoints."""
+    p_limits_mw: dict[str, tuple[_Power, _Power]] = {}
+    """As in the measurement."""
+    spreads: dict[str, Spread] = {}
+    """By unit. The others' forecasts are right."""
+
+
 class Offer(_Message):
     """DSO to controller: the region for one interval."""
 
@@ -136,6 +164,8 @@ class Offer(_Message):
     there. Without rows the DSO has its flat price."""
     outlook: Annotated[Outlook | None, _UNLESS_EMPTY] = None
     """With it, the region and its costs are those with the batteries on their schedule."""
+    spreads: Annotated[list[Spread], _UNLESS_EMPTY] = []
+    """Where the region rests on forecasts: how wrong they may be."""
 
 
 class Reading(Draw):
@@ -145,6 +175,8 @@ class Reading(Draw):
     """The sequence of the last setpoint that has taken effect there; null if unknown."""
     lapsed: bool = False
     """That setpoint's hold time has run out."""
+    baseline: Annotated[Draw | None, _UNLESS_EMPTY] = None
+    """Where its region rests on forecasts: the true baseline."""
 
 
 class Measurement(_Message):
@@ -182,6 +214,8 @@ class Measurement(_Message):
     """Where the TSO's own controls stand: each transformer's tap_pos, shunt's step and gen's vm_pu, by element."""
     outlook: Annotated[Outlook | None, _UNLESS_EMPTY] = None
     """Each of its batteries is the unit of that name."""
+    forecast: Annotated[Forecast | None, _UNLESS_EMPTY] = None
+    """With it, the interval's first dispatch is to rest on forecasts."""
 
 
 class Setpoint(_Order):
@@ -233,6 +267,8 @@ class Exchange(_Message):
     """False if the MV grid has no steady state; the draw is then the sum of its units."""
     starting: bool = False
     """The tap changers are still settling, before the first region."""
+    baseline: Annotated[Draw | None, _UNLESS_EMPTY] = None
+    """Where its region rests on forecasts: the true baseline, for the measurement."""
 
 
 class Terminal(_Message):

@@ -21,6 +21,12 @@ class ControllerSettings(Settings):
     """The TSO's own controls that take part: tap changers and phase shifters, switched shunts, and gens."""
     horizon: int = Field(default=1, ge=1, le=672)
     """Over how many intervals, the present one included, storages, shiftable loads and ramps are planned."""
+    risk: float | None = Field(default=None, ge=0.001, le=0.5)
+    """The chance that an interval's first dispatch ends violated, for errors of forecasts and meters. Default: none."""
+    margin_percent: float = Field(default=0.0, ge=0, le=100)
+    """A fixed margin: every plan stays so far below each loading limit."""
+    margin_pu: float = Field(default=0.0, ge=0, le=0.2)
+    """Likewise inside each voltage limit."""
     segments: int = Field(default=6, ge=1, le=200)
     """The MILPs' number of strips along P. Along V there is one between each two slices."""
     max_iterations: int = Field(default=6, ge=1, le=100)

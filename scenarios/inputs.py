@@ -15,11 +15,13 @@ from flexloop.grid.split import Split, split
 from flexloop.grid.tables import BRANCH_BUSES, Net, with_switching
 from flexloop.grid.units import Units, mark_profiled_gens
 from flexloop.inputs.grids.flexibility import set_flexibility
+from flexloop.inputs.grids.inaccuracy import read_model
 from flexloop.inputs.grids.loading import load_grid
 from flexloop.inputs.grids.validation import faults
 from flexloop.inputs.names import ATTACHED_COSTS
 from flexloop.inputs.problems import Problems
 from flexloop.inputs.series.clocks import storable, usual_step
+from flexloop.inputs.series.forecast_files import read_forecasts
 from flexloop.inputs.series.profile_files import read_profile_files
 from flexloop.inputs.series.series import Summary
 from flexloop.inputs.series.stamps import FIRST_YEAR, LAST_YEAR
@@ -40,6 +42,8 @@ class Inputs:
     steps: int
     notes: tuple[str, ...]  # what was assumed, or left out
     series: tuple[Summary, ...] = ()  # of the profile files
+    model: Net | None = None  # the TSO's net with the data of `errors.model_file`
+    forecasts: Profiles | None = None  # the user's own
 
 
 def load_inputs(scenario: Scenario) -> Inputs:
@@ -78,7 +82,15 @@ def load_inputs(scenario: Scenario) -> Inputs:
     problems.stop()
     parts = split(net, scenario.grid.boundary_kv, closing)
     notes += [*parts.notes, *_surprises(net, profiles, start, scenario.time.interval_s)]
-    return Inputs(net, parts, profiles, start, steps, tuple(notes), series)
+    model = forecasts = None
+    with problems.collect():
+        model = read_model(scenario.errors, parts.tso, net) if scenario.errors.model_file else None
+    with problems.collect():
+        if (files := scenario.forecast.profiles).file:
+            forecasts, found = read_forecasts(files, net, start, steps, scenario.time.interval_s)
+            notes += found
+    problems.stop()
+    return Inputs(net, parts, profiles, start, steps, tuple(notes), series, model, forecasts)
 
 
 def _from_files(

@@ -136,11 +136,12 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
         return emulators.EmulatedGrid(parts.tso, parts.terminals, Controls.of(parts.tso, scenario.controller.controls))
     if name == "controller":
         settings = scenario.controller.model_copy(update={"computing_s": 0.0})  # the run charges it
-        optimiser = partial(Optimiser, parts.tso, parts.terminals, clock, settings, study.prices, scenario.security)
+        model, beliefs = study.controllers_net(), (study.prices, scenario.security, scenario.errors)
+        optimiser = partial(Optimiser, model, parts.terminals, clock, settings, *beliefs)
         return emulators.EmulatedController(
             lambda: (
                 Policy(parts.terminals, plant_names(parts.tso, settings), clock, settings, scenario.response),
-                choose_controller(parts.tso, parts.terminals, settings, study.prices, None, optimiser),
+                choose_controller(model, parts.terminals, settings, study.prices, None, optimiser),
             )
         )
     net = parts.dsos[dso := name.removeprefix("dso.")]
@@ -155,6 +156,9 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
             scenario.response,
             study.prices,
             study.events_of(net),
+            errors=scenario.errors,
+            forecasts=study.forecasts_of(net),
+            risk=scenario.controller.risk,
         )
         made.warm_up(all_taps=scenario.realtime is not None)
         return made

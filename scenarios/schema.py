@@ -7,8 +7,9 @@ from pydantic import Field, field_validator
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, DsoSettings, Event, Response
 from flexloop.grid.outages import Security
+from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.inputs.grids.settings import FlexibilitySettings, GridSettings
-from flexloop.inputs.series.settings import ProfileSettings
+from flexloop.inputs.series.settings import ForecastSettings, ProfileSettings
 from flexloop.physical.hv_flow import PowerFlowSettings
 from flexloop.physical.links import Links
 from flexloop.results.writer import Recording
@@ -46,6 +47,8 @@ class Scenario(Settings):
     controller: ControllerSettings = ControllerSettings()
     security: Security | None = None
     prices: Prices = Prices()
+    errors: Errors = Errors()
+    forecast: ForecastSettings = ForecastSettings()
     dsos: DsoSettings = DsoSettings()
     response: Response = Response()
     links: Links = Links()

@@ -62,6 +62,13 @@ q_per_rated = 0.33
 [controller]
 method = "lp"  # or "milp-2d", "milp-3d", "none"
 
+# Standard deviations of the controller's model and meters, and of forecasts as shares of the ratings.
+#[errors]
+#impedance = 0.05
+#power = 0.01
+#[forecast]
+#sgens = 0.05
+
 # Between the controller and the DSOs.
 #[links]
 #delay_s = 0.5

@@ -34,6 +34,8 @@ def study_to_resume(scenario: Scenario, folder: Path) -> Study:
     manifest = manifest_of(run := Run(folder))
     if manifest["versions"]["flexloop"] == version("flexloop"):
         return prepare(scenario)
+    if scenario.errors.model_file or scenario.forecast.profiles.file:  # the folder has no copy of these
+        return prepare(scenario)
     with contextlib.suppress(InputError):
         if (study := prepare(scenario)).digest() == manifest["digest"]:
             return study

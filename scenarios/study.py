@@ -13,9 +13,11 @@ import pyarrow as pa
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event
 from flexloop.errors import InputError
+from flexloop.grid.forecasts import ForecastErrors, Forecasts
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
+from flexloop.inputs.grids.inaccuracy import with_wrong_impedances
 from flexloop.scenarios.inputs import Inputs, load_inputs
 from flexloop.scenarios.operation import operation_notes, outage_problems
 from flexloop.scenarios.peer_checks import peer_problems
@@ -36,6 +38,16 @@ class Study:
     def profiles_of(self, net: Net) -> Profiles | None:
         return self.inputs.profiles.of_units(Units.of(net).names) if self.inputs.profiles else None
 
+    def forecasts_of(self, net: Net) -> Forecasts | None:
+        if not (settings := self.scenario.forecast).is_set:
+            return None
+        errors, given = ForecastErrors(**settings.model_dump(exclude={"profiles"})), self.inputs.forecasts
+        return Forecasts(errors, given and given.of_units(Units.of(net).names))
+
+    def controllers_net(self) -> Net:
+        errors, model = self.scenario.errors, self.inputs.model
+        return with_wrong_impedances(self.inputs.parts.tso if model is None else model, errors.impedance, errors.seed)
+
     def events_of(self, net: Net) -> list[Event]:
         return [event for event in self.scenario.events if holds(net, event.element)]
 
@@ -46,12 +58,13 @@ class Study:
     @cached_property
     def _digest(self) -> str:
         digest = hashlib.sha256(json.dumps(decisive_settings(self.scenario), sort_keys=True).encode())
-        for name, table in sorted(self.inputs.net.items()):
-            if isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("res_", "_")):
-                digest.update(f"{name}\n{table.to_csv()}".encode())
+        for net in (net for net in (self.inputs.net, self.inputs.model) if net is not None):
+            for name, table in sorted(net.items()):
+                if isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("res_", "_")):
+                    digest.update(f"{name}\n{table.to_csv()}".encode())
         owners = {name: net.bus.index.tolist() for name, net in self.inputs.parts.dsos.items()}
         digest.update(json.dumps([owners, self.inputs.net.user_pf_options], sort_keys=True, default=str).encode())
-        if profiles := self.inputs.profiles:
+        for profiles in filter(None, (self.inputs.profiles, self.inputs.forecasts)):
             digest.update(json.dumps(profiles.targets, sort_keys=True).encode())
             digest.update(profiles.times.as_unit("ns").asi8.tobytes() + profiles.factors.tobytes())
         return digest.hexdigest()
@@ -91,6 +104,7 @@ def decisive_settings(scenario: Scenario) -> dict[str, Any]:
     """
     ignored: Any = dict.fromkeys(("grid", "profiles", "flexibility", "realtime", "placement", "record"), True)
     ignored |= {"dsos": {"threads"}, "power_flow": {"check_every"}, "hardware": True, "external": True}
+    ignored |= {"errors": {"model_file"}, "forecast": {"profiles"}}
     settings = scenario.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
     # Which parts are outside counts, but not where they are or how long they are waited for.
     incidental = {*Connection.model_fields, "safe_p_mw", "safe_q_mvar"}

@@ -99,6 +99,8 @@ class _Builder:
         }
         if (horizon := study.scenario.controller.horizon) > 1:  # a released server knows neither
             self._timing |= {"horizon": horizon, "steps": study.inputs.steps}
+        errors = study.scenario.errors
+        self._errors = {"errors": errors} if errors.mislead_controller or errors.dso_impedance else {}  # nor these
         self._stateful: dict[str, Any] = {}
 
     async def build(self, sink: Sink, user: UserController | None, observer: object) -> None:
@@ -131,8 +133,17 @@ class _Builder:
 
     def _physics(self, net: Net, dso: str | None) -> dict[str, Any]:
         study, devices = self._study, self._devices.get(dso, [])
-        shared = {"response": study.scenario.response, "events": study.events_of(net), "devices": devices}
-        return {"net": Prepared(net), "profiles": study.profiles_of(net), "prices": study.prices} | shared
+        shared: dict[str, Any] = {
+            "response": study.scenario.response,
+            "events": study.events_of(net),
+            "devices": devices,
+        }
+        if forecasts := study.forecasts_of(net):
+            shared |= {"forecast": forecasts.errors, "forecasts": forecasts.given}
+            shared |= {} if dso is None else {"risk": study.scenario.controller.risk}
+        return (
+            {"net": Prepared(net), "profiles": study.profiles_of(net), "prices": study.prices} | shared | self._errors
+        )
 
     async def _dsos(self) -> list[Any]:
         """DSOs in one place share a simulator: mosaik's overhead grows with the square of their number."""
@@ -197,7 +208,12 @@ class _Builder:
         simulator = await self._start(ControllerSimulator, "controller", place)
         settings = {"settings": scenario.controller, "prices": self._study.prices, "response": scenario.response}
         return await simulator.Controller(
-            net=Prepared(parts.tso), terminals=parts.terminals, controller=given, security=scenario.security, **settings
+            net=Prepared(self._study.controllers_net()),
+            terminals=parts.terminals,
+            controller=given,
+            security=scenario.security,
+            **settings,
+            **self._errors,
         )
 
     async def _close(self, step: int, sink: Sink) -> None:

@@ -13,6 +13,7 @@ from flexloop.agents.tso.optimiser import Optimiser
 from flexloop.agents.tso.policy import Policy, plant_names
 from flexloop.grid.gens import mark_controlled_gens
 from flexloop.grid.outages import Security
+from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.simulators.adapter import Adapter, Inputs, received
 from flexloop.simulators.params import as_net, as_settings, as_terminals
 
@@ -22,11 +23,12 @@ _EID = "controller"
 class ControllerSimulator(Adapter):
     """Model `Controller(net, terminals, settings=None, prices=None, response=None, controller=None, security=None)`.
 
-    Its net need not be the simulated one. `controller` is a user's object, in place of `settings.method`.
+    Its net need not be the simulated one. `controller` is a user's object, in place of `settings.method`. The option
+    `errors`, as that table of a scenario, tells it how wrong its net and the meters may be.
     """
 
     MODEL = "Controller"
-    PARAMS = ("net", "terminals", "settings", "prices", "response", "controller", "security")
+    PARAMS = ("net", "terminals", "settings", "prices", "response", "controller", "security", "errors")
     OUTPUTS = ("setpoints",)
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
@@ -38,7 +40,8 @@ class ControllerSimulator(Adapter):
         if "gens" in settings.controls:
             mark_controlled_gens(net)
         self._policy = Policy(terminals, plant_names(net, settings), self._clock, settings, response)
-        optimiser = partial(Optimiser, net, terminals, self._clock, settings, prices, security)
+        errors = as_settings(Errors, params.get("errors"))
+        optimiser = partial(Optimiser, net, terminals, self._clock, settings, prices, security, errors)
         self._controller = choose_controller(net, terminals, settings, prices, params.get("controller"), optimiser)
         return entity
 
@@ -48,13 +51,14 @@ class ControllerSimulator(Adapter):
             if isinstance(message, Offer | Measurement):
                 policy.receive(message, now)
         orders = []
-        if (briefing := policy.brief(now)) and briefing.dispatches_left:
+        while briefing := policy.brief(now):  # twice only after an empty schedule
+            if not briefing.dispatches_left:
+                controller.watch(briefing)
+                break
             started, decision = wall.perf_counter(), controller.decide(briefing)
             if inspect.isawaitable(decision):
                 decision = yield decision
-            orders = policy.conclude(briefing, decision, wall.perf_counter() - started)
-        elif briefing:
-            controller.watch(briefing)
+            orders += policy.conclude(briefing, decision, wall.perf_counter() - started)
         self._send(_EID, "setpoints", orders + policy.follow_up(now, alive=controller.is_alive))
         return self._tick(policy.next_ms(now, alive=controller.is_alive))
 

@@ -7,19 +7,37 @@ from typing import Any
 
 from flexloop.agents.messages import Setpoint, Terminal
 from flexloop.agents.prices import Prices
-from flexloop.agents.settings import DsoSettings, Event, Response
+from flexloop.agents.settings import ControllerSettings, DsoSettings, Event, Response
+from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.physical.distribution import DistributionSystem
 from flexloop.simulators.adapter import Adapter, Inputs, received_by_dso, values
-from flexloop.simulators.params import as_net, as_profiles, as_settings
+from flexloop.simulators.params import as_forecasts, as_net, as_profiles, as_settings
 
 _READINGS = {"P[MW]": "p_mw", "Q[MVar]": "q_mvar", "Vm[pu]": "vm_pu"}
 
 
 class DsoSimulator(Adapter):
-    """Model `Dso(name, net, profiles=None, settings=None, response=None, events=(), devices=(), prices=None)`."""
+    """Model `Dso(name, net, profiles=None, settings=None, response=None, events=(), devices=(), prices=None)`.
+
+    Further options are `errors` and `forecast`, as those tables of a scenario, `forecasts`, which are like profiles,
+    and `risk`, as `controller.risk`.
+    """
 
     MODEL = "Dso"
-    PARAMS = ("name", "net", "profiles", "settings", "response", "events", "devices", "prices")
+    PARAMS = (
+        "name",
+        "net",
+        "profiles",
+        "settings",
+        "response",
+        "events",
+        "devices",
+        "prices",
+        "errors",
+        "forecast",
+        "forecasts",
+        "risk",
+    )
     INPUTS = ("inbox", "overrides", "measured")
     OUTPUTS = ("offers", "exchanges", "commands")
     READINGS = tuple(_READINGS)
@@ -43,6 +61,9 @@ class DsoSimulator(Adapter):
             as_settings(Prices, params.get("prices")),
             [as_settings(Event, event) for event in params.get("events", ())],
             params.get("devices", ()),
+            errors=as_settings(Errors, params.get("errors")),
+            forecasts=as_forecasts(params),
+            risk=as_settings(ControllerSettings, {"risk": params.get("risk")}).risk,
         )
         self._systems[name].warm_up(all_taps=self._realtime)
         self._pool = self._pool or ThreadPoolExecutor(settings.threads or _cores(), "flexloop-dso")

@@ -8,11 +8,12 @@ from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, Event, Response
 from flexloop.grid.gens import mark_controlled_gens
 from flexloop.grid.outages import Security
+from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.physical.hv_flow import PowerFlowSettings
 from flexloop.physical.hv_grid import HvGrid
 from flexloop.physical.hv_sources import Measured
 from flexloop.simulators.adapter import Adapter, Inputs, received, values
-from flexloop.simulators.params import as_net, as_profiles, as_settings, as_terminals
+from flexloop.simulators.params import as_forecasts, as_net, as_profiles, as_settings, as_terminals
 
 if TYPE_CHECKING:
     from flexloop.simulators.bridge.grid import ExternalGrid
@@ -23,8 +24,8 @@ _EID = "grid"
 class GridSimulator(Adapter):
     """Model `Grid(net, terminals)`, and as options `profiles`, `response`, `events`, `devices`, `prices`, `power_flow`.
 
-    `terminals` gives each DSO's bus. `controls` is as `controller.controls` in a scenario, and `security` as that
-    table. With `outside`, another program solves the grid.
+    `terminals` gives each DSO's bus. `controls` is as `controller.controls` in a scenario, and `security`, `errors`
+    and `forecast` are as those tables. `forecasts` are like profiles. With `outside`, another program solves the grid.
     """
 
     MODEL = "Grid"
@@ -40,6 +41,9 @@ class GridSimulator(Adapter):
         "controls",
         "security",
         "outside",
+        "errors",
+        "forecast",
+        "forecasts",
     )
     INPUTS = ("inbox", "overrides", "measured")
     OUTPUTS = ("terminals", "measurements", "commands")
@@ -64,6 +68,8 @@ class GridSimulator(Adapter):
             controls,
             as_settings(Security, params["security"]) if params.get("security") else None,
             outside=self._outside is not None,
+            errors=as_settings(Errors, params.get("errors")),
+            forecasts=as_forecasts(params),
         )
         self._grid.warm_up()
         return entity

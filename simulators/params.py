@@ -12,6 +12,7 @@ from pydantic import ValidationError
 
 from flexloop.arrays import Floats
 from flexloop.errors import InputError
+from flexloop.grid.forecasts import ForecastErrors, Forecasts
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.inputs.grids.prepare import prepared
@@ -82,6 +83,12 @@ def as_settings(kind: type[_Settings], value: Any) -> _Settings:
         return kind.model_validate({} if value is None else value)
     except ValidationError as error:
         raise InputError(*explain(error, kind)) from None
+
+
+def as_forecasts(params: dict[str, Any]) -> Forecasts | None:
+    """From `forecast`, with the keys of that table, and from `forecasts`, which are like profiles."""
+    errors, given = as_settings(ForecastErrors, params.get("forecast")), as_profiles(params.get("forecasts"))
+    return Forecasts(errors, given) if errors.sgens or errors.loads or given else None
 
 
 def as_terminals(value: dict[str, int], net: Net) -> dict[str, int]:

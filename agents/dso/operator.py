@@ -4,25 +4,29 @@ It works on its own model of the grid, and on what it believes its units can do.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from flexloop.agents.clock import Clock
+from flexloop.agents.dso.correction import CorrectedMvGrid
+from flexloop.agents.dso.hedging import Hedge
 from flexloop.agents.dso.offered_taps import Attempt, OfferedTaps
 from flexloop.agents.dso.offers import offer_of, shifted
 from flexloop.agents.dso.relay import Relays
 from flexloop.agents.messages import Offer, Outlook, Setpoint
 from flexloop.agents.orders import Orders
 from flexloop.agents.settings import DsoSettings, Response
-from flexloop.arrays import Complexes
+from flexloop.arrays import Complexes, Floats
+from flexloop.grid.forecasts import Uncertainty
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability
 from flexloop.regions.delivery import deliver
 from flexloop.regions.kernel import plane
 from flexloop.regions.mv_grid import MvGrid
-from flexloop.regions.mv_solver import Boundary, MvSolver, Point
+from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
 from flexloop.regions.tracing import trace_region
 
 NOISE_MVA = 0.05  # a smaller change in what devices do of their own accord is not worth a new decision
@@ -49,6 +53,7 @@ class DsoOperator:
         self.is_tracking = False  # a setpoint is tracked in the interval in which it came; later the DERs just hold
         self.has_region, self.owes_offer = True, False
         self.offset = 0j  # what devices make the grid draw beyond the model
+        self.model_error = 0j  # likewise its true impedances
         self._boundaries: list[Boundary] = []
         self._traced_units = np.empty(0, np.bool_)
         self._traced: Offer | None = None  # the model's region, until something changes
@@ -60,7 +65,8 @@ class DsoOperator:
 
     def begin_interval(self, capability: Capability, *, afresh: bool) -> None:
         """Standing setpoints stay, and the tap changers react. `afresh` starts them from the net's own positions."""
-        self.is_tracking = False
+        self.is_tracking, self.model_error = False, 0j
+        self._forget_corrections()
         if self.relays and not afresh:
             self.solver = self._model.solver(self.taps, capability)
         else:
@@ -81,7 +87,21 @@ class DsoOperator:
         before, self.taps = self.taps, self.relays.act(time_ms, self.taps) if self.relays else self.taps
         return self.taps != before
 
+    def correct(self, point: Point, draw: complex, metered: Floats) -> bool:
+        """Puts a wrong model right by what was measured at a point. Says whether to act again."""
+        assert isinstance(self._model, CorrectedMvGrid)
+        solver, error = self.solver, draw - point.draw
+        again = self._model.correct(solver.grid, solver.voltages(point), metered)
+        miss = self.where_ordered(error - self.model_error, 0j) * self.is_tracking
+        self.model_error, self.solver = error, self._model.solver(self.taps, solver.capability)
+        return again or abs(miss) > 2 * ACCURACY_MVA
+
+    def _forget_corrections(self) -> None:
+        if isinstance(self._model, CorrectedMvGrid):
+            self._model.forget()
+
     def notice_disturbance(self, capability: Capability) -> None:
+        self._forget_corrections()
         if self._offers_taps:
             self.move_taps(capability, afresh=False)
         else:
@@ -123,11 +143,12 @@ class DsoOperator:
         """Where the units are to go to meet the setpoint."""
         solver, setpoint = self.solver, self.setpoint
         assert setpoint
-        p_mw = None if setpoint.p_mw is None else setpoint.p_mw - self.offset.real
+        offset = self.offset + self.model_error
+        p_mw = None if setpoint.p_mw is None else setpoint.p_mw - offset.real
         if setpoint.q_mvar is None:
             q_mvar = float(np.nan_to_num(solver.solve(solver.baseline, vm_pu).draw.imag))
         else:
-            q_mvar = setpoint.q_mvar - self.offset.imag
+            q_mvar = setpoint.q_mvar - offset.imag
         if not self._offered:
             # The boundaries' variables fit only a solver with the same flexible units.
             fit = np.array_equal(self._traced_units, solver.capability.high != solver.capability.low)
@@ -163,7 +184,14 @@ class DsoOperator:
         self._traced = self._traced or self._trace(capability)
         self._offers, self.owes_offer = self._offers + 1, False
         head = {"time_ms": time_ms, "sequence": self._offers, "outlook": outlook}
-        return shifted(self._traced, self.offset).model_copy(update=head)
+        return shifted(self._traced, self.offset + self.model_error).model_copy(update=head)
+
+    def hedged(self, offer: Offer, forecast: Capability, errors: Uncertainty, risk: float | None) -> Offer:
+        """An offer on forecasts, with their spread. For a risk it has less Q."""
+        taps = self._offered.centre if self._offered else self.taps
+        hedge = Hedge(partial(self._model.solver, taps), self._model.units, forecast, errors)
+        offer = offer.model_copy(update={"spreads": hedge.spreads(self.vm_pu)})
+        return hedge.narrowed(offer, risk) if risk else offer
 
     def _trace(self, capability: Capability) -> Offer:
         low, high = self._hv_limits

@@ -35,6 +35,7 @@ class Briefing:
     confirmed: Collection[Addressee]  # those whom the measurement shows under that order
     settled: bool  # no order is on its way, but to the silent
     dispatches_left: int
+    is_schedule: bool = False  # an interval's first, in a run with forecasts
 
 
 @dataclass(frozen=True)

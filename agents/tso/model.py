@@ -1,13 +1,14 @@
 """The controller's own model of the HV grid, and the dispatch problem that it makes of measurements and regions."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import repeat
 
 import numpy as np
 
 from flexloop.agents.messages import Measurement
 from flexloop.agents.prices import Prices
+from flexloop.agents.tso.estimation import Estimate, Estimator, Metered
 from flexloop.agents.tso.flexibility import Flexibility, flat
 from flexloop.agents.tso.resources import PriceList
 from flexloop.arrays import Bools, Complexes, Floats, Ints
@@ -21,6 +22,7 @@ from flexloop.grid.tables import Net
 from flexloop.grid.topology import Topology
 from flexloop.grid.units import Units
 
+_CURTAILED_MW = 0.2
 _PAYBACK_H = 1.0  # a move is paid once and saves for long, so it is weighed against so many hours
 
 
@@ -34,6 +36,9 @@ class Situation:
     dsos: list[str]
     plants: Ints  # positions among the model's units
     names: list[str]  # of all resources
+    estimate: Estimate | None = None
+    margins: Floats | float = 0.0  # by which the problem's limits are tightened
+    caps_mw: dict[str, float] = field(default_factory=dict)  # setpoints above the forecasts, which margins count on
 
 
 class TsoModel:
@@ -45,7 +50,10 @@ class TsoModel:
         controls: Controls,
         security: Security | None,
         interval_h: float,
+        estimator: Estimator | None = None,
     ) -> None:
+        self.estimator = estimator
+        self._estimated: tuple[object, Estimate] | None = None  # with the voltages of its measurement
         self.controls, self._security = controls, security
         self._step_price = prices.of_controls(controls) / max(interval_h, _PAYBACK_H)
         self._net, self._terminals = net, dict(terminals)
@@ -113,14 +121,35 @@ class TsoModel:
         setting = self.controls.setting(measurement.controls, self.controls.initial)
         power_flow = self._topology.power_flow(setting)
         flow = power_flow.solve(total)
-        bias = flow.network.bias(flow.voltage, *self.read(measurement)) if flow else 0.0  # makes up for a wrong model
+        bias, estimate = self._bias(measurement, flow) if flow else (0.0, None)
         background = total - network.gather(resources.node, injection)
         bounds = network.monitored.floor - bias, network.monitored.ceiling - bias
         own = self._own_controls(setting, flow, stuck, under_way)
         problem = Problem(power_flow, background, resources, *bounds, own, self._topology.outages)
         if own and (ordered := problem.at(own.present)) is not problem:
             problem, flow = ordered, ordered.flow(injection, flow)
-        return Situation(problem, injection, flow, dsos, plants, [*dsos, *(units.names[k] for k in plants)])
+        return Situation(problem, injection, flow, dsos, plants, [*dsos, *(units.names[k] for k in plants)], estimate)
+
+    def _bias(self, measurement: Measurement, flow: Flow) -> tuple[Floats, Estimate | None]:
+        """What makes up for a wrong model."""
+        if not self.estimator:
+            return flow.network.bias(flow.voltage, *self.read(measurement)), None
+        if not self._estimated or self._estimated[0] is not measurement.vm_pu:
+            seen, metered = self.read(measurement), self._metered(measurement)
+            estimate = self.estimator.estimate(measurement.time_ms, self._topology.switched, flow, seen, metered)
+            self._estimated = measurement.vm_pu, estimate
+        return self._estimated[1].bias, self._estimated[1]
+
+    def _metered(self, measurement: Measurement) -> Metered:
+        """A DSO's region tells its baseline, unless that is a forecast."""
+        units, readings = self.units, {name: one for name, one in measurement.dsos.items() if name in self.node}
+        power = _powers(measurement.units, units, units.power)
+        free = [bool(one.baseline and one.p_mw < one.baseline.p_mw + _CURTAILED_MW) for one in readings.values()]
+        return Metered(
+            node=np.append(self.network.unit_node, [self.node[name] for name in readings]).astype(np.int64),
+            injection=np.append(power * units.sign, [-complex(one.p_mw, one.q_mvar) for one in readings.values()]),
+            free=np.append(_powers(measurement.available, units, power).real == power.real, free).astype(np.bool_),
+        )
 
     def among(self, names: Collection[str]) -> Bools:
         """Which units are named."""

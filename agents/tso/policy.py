@@ -6,10 +6,11 @@ from typing import Any
 from pydantic import BaseModel
 
 from flexloop.agents.clock import Clock, milliseconds
-from flexloop.agents.messages import Measurement, Offer, Setpoint, parse_message
+from flexloop.agents.messages import Draw, Measurement, Offer, Setpoint, parse_message
 from flexloop.agents.settings import ControllerSettings, Response
 from flexloop.agents.tso.controller import Addressee, Briefing, Cause, Decision, Order, last_to_each, releases
 from flexloop.agents.tso.order_book import OrderBook
+from flexloop.agents.tso.schedule import with_baseline
 from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
@@ -27,7 +28,8 @@ class Policy:
     """A step is `receive` for each message, `brief`, `conclude` if there was a briefing, and `follow_up`.
 
     The controller is asked about each new measurement, and about regions that come after their measurement.
-    `plants` names the units of the HV grid, and the TSO's own controls.
+    With forecasts, an interval's first decision counts as a dispatch even if it is empty, and after it the regions are
+    brought to the measured baselines. `plants` names the units of the HV grid, and the TSO's own controls.
     """
 
     def __init__(
@@ -37,6 +39,7 @@ class Policy:
         self._book = OrderBook(self._dsos, clock.patience_ms(response.hold_s), milliseconds(response.delay_s))
         self._max_age_ms = clock.patience_ms(settings.max_region_age_s)
         self._offers: dict[str, Offer] = {}
+        self._adjusted: dict[str, tuple[Offer, Draw, Offer]] = {}  # a forecast region, a baseline, and both in one
         self._measurement: Measurement | None = None
         self._agenda = _Agenda()
         self._sequence = self._busy_until_ms = 0
@@ -89,6 +92,9 @@ class Policy:
         silent: set[Addressee] = {name if name in self._dsos else None for name in measurement.silent}
         confirmed = self._book.confirmed
         offers = {name: one for name, one in sorted(self._offers.items()) if self._is_recent(name, time_ms)}
+        is_schedule = Cause.INTERVAL in cause and measurement.forecast is not None
+        if (left := self._settings.max_iterations - self._row["iterations"]) and not is_schedule:
+            offers = {name: self._as_measured(offer, measurement) for name, offer in offers.items()}
         return Briefing(
             time_ms=time_ms,
             sequence=self._sequence + 1,
@@ -98,8 +104,16 @@ class Policy:
             standing=self._book.standing,
             confirmed=confirmed,
             settled=len(confirmed | silent) > len(self._dsos),
-            dispatches_left=self._settings.max_iterations - self._row["iterations"],
+            dispatches_left=left,
+            is_schedule=is_schedule,
         )
+
+    def _as_measured(self, offer: Offer, measurement: Measurement) -> Offer:
+        if not ((reading := measurement.dsos.get(offer.dso)) and (baseline := reading.baseline)):
+            return offer
+        if not ((known := self._adjusted.get(offer.dso)) and known[0] is offer and known[1] == baseline):
+            known = self._adjusted[offer.dso] = offer, baseline, with_baseline(offer, baseline)
+        return known[2]
 
     def _regions_due_ms(self) -> int | None:
         """Regions come one by one. They are announced once all have come, or the others have been waited for."""
@@ -127,7 +141,10 @@ class Policy:
         row["measurement_age_s"] = (now - briefing.measurement.time_ms) / 1000
         row["region_age_s"] = max(((now - offer.time_ms) / 1000 for offer in offers), default=None)
         row["dsos_inflexible"] = len(self._dsos) - sum(bool(offer.halfspaces) for offer in offers)
-        row["iterations"] += bool(decision.orders)
+        row["iterations"] += bool(decision.orders) or briefing.is_schedule
+        if briefing.is_schedule:  # the truth is news, with the measurement that shows the orders or else at once
+            self._agenda.cause |= Cause.DISTURBANCE.value
+            self._agenda.news |= not decision.orders
         self._sequence = max(self._sequence + 1, decision.sequence)
         computing_s = spent_s if self._settings.computing_s == "measured" else self._settings.computing_s
         self._busy_until_ms = now + milliseconds(computing_s * decision.computed)

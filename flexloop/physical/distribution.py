@@ -1,20 +1,24 @@
 """A DSO together with its simulated grid, as the rest of the loop sees it."""
 
+import cmath
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from flexloop.agents.clock import Clock
+from flexloop.agents.dso.correction import CorrectedMvGrid
 from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.dso.operator import DsoOperator
 from flexloop.agents.dso.outlook import Survey
-from flexloop.agents.messages import Exchange, Offer, Setpoint, Terminal
+from flexloop.agents.messages import Draw, Exchange, Offer, Setpoint, Terminal
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import DsoSettings, Event, Response
+from flexloop.grid.forecasts import Forecasts
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability
+from flexloop.inputs.grids.inaccuracy import Errors, with_wrong_impedances
 from flexloop.physical.deliveries import Deliveries, asked_by
 from flexloop.physical.equipment import Commands, Pair
 from flexloop.physical.meter import Tariff
@@ -23,9 +27,14 @@ from flexloop.physical.unit_states import UnitStates
 from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import Point
 
+_MAX_CORRECTIONS = 8  # of a wrong model, for one decision
+
 
 class DistributionSystem:
-    """The net must have its limits and flexibility filled in. `devices` names what is real equipment."""
+    """The net must have its limits and flexibility filled in. `devices` names what is real equipment.
+
+    With `forecasts` the regions rest on those, and shrink for a `risk`.
+    """
 
     def __init__(
         self,
@@ -38,18 +47,28 @@ class DistributionSystem:
         prices: Prices,
         events: Sequence[Event] = (),
         devices: Sequence[str] = (),
+        *,
+        errors: Errors | None = None,
+        forecasts: Forecasts | None = None,
+        risk: float | None = None,
     ) -> None:
-        self.name, self._clock = name, clock
-        self._units = UnitStates(net, profiles, clock, events)
+        self.name, self._clock, self._risk = name, clock, risk
+        self._units = UnitStates(net, profiles, clock, events, forecasts)
         units = self._units.units
         own = prices.of_units(net, units, name)
-        self._model = MvGrid(net, settings.taps, None if own.are_all(prices.of_dso(name), units.controllable) else own)
-        self.grid = SimulatedMvGrid(name, self._model, self._units, Tariff(net, units, own), devices)
+        merit_order = None if own.are_all(prices.of_dso(name), units.controllable) else own
+        self._true = self._model = MvGrid(net, settings.taps, merit_order)
+        if errors and errors.dso_impedance:
+            believed = with_wrong_impedances(net, errors.dso_impedance, errors.seed)
+            self._model = CorrectedMvGrid(believed, settings.taps, merit_order)
+        tariff, is_model = Tariff(net, units, own), self._model is self._true
+        self.grid = SimulatedMvGrid(name, self._true, self._units, tariff, devices, is_model=is_model)
         self.operator = DsoOperator(name, net, self._model, clock, settings, response)
         self._fleet = Fleet(self._units.timed, self._model, own) if clock.horizon > 1 else None
         self._scheduled: tuple[Capability, Capability] | None = None  # the units' own, and with the timed ones held
         self._deliveries = Deliveries([name])
         self._draws = 0j, 0j  # as it is, and at the baseline
+        self._baseline: Draw | None = None  # the true one, beside a region on forecasts
         self._point: Point  # on which the operator last acted
         self._step, self._exchanges = -1, 0
         self._next_ms = 0
@@ -138,6 +157,7 @@ class DistributionSystem:
         """Lets events and profiles take their course, and says whether they changed anything."""
         disturbed, self._disturbed = self._units.happen(time_ms) or self._disturbed, False
         disturbed |= self.operator.step_relays(time_ms)
+        self._true.switch(self._units.switched)
         self._model.switch(self._units.switched)
         if (step := self._clock.step(time_ms)) != self._step:
             self._step = step
@@ -151,6 +171,17 @@ class DistributionSystem:
         return disturbed
 
     def _act(self, vm_pu: float) -> None:
+        """An operator whose model is wrong looks at its meters, and acts again until they agree with it."""
+        for _ in range(_MAX_CORRECTIONS):
+            self._operate(vm_pu)
+            if self._model is self._true or not (self._point.solved and (meters := self.grid.meters())):
+                return
+            again = self.operator.correct(self._point, *meters)
+            self._point = self.operator.solver.solve(self._point.x, vm_pu)
+            if not again:
+                return
+
+    def _operate(self, vm_pu: float) -> None:
         operator, units = self.operator, self._units
         choices = [self._capability]
         if self._fleet and len(timed := units.timed.unit):
@@ -168,12 +199,15 @@ class DistributionSystem:
         operator, grid = self.operator, self.grid
         (p_mw, q_mvar), solved = grid.draw()
         if grid.equipment.names and solved and not operator.is_tracking:
-            gap = complex(p_mw[0], q_mvar[0]) - self._point.draw
+            gap = complex(p_mw[0], q_mvar[0]) - self._point.draw - operator.model_error
             # What a setpoint dictates to a connection point teaches nothing.
             operator.learn_offset(operator.where_ordered(operator.offset, gap) if grid.is_one_device else gap)
         uncontrolled_p_mw, uncontrolled_q_mvar = grid.uncontrolled_draw()
         self._draws = complex(p_mw[0], q_mvar[0]), complex(uncontrolled_p_mw[0], uncontrolled_q_mvar[0])
         self._exchanges += 1
+        if operator.owes_offer and self._units.forecast:
+            draw = grid.baseline(self._capability, operator.vm_pu) + operator.offset
+            self._baseline = None if cmath.isnan(draw) else Draw(p_mw=draw.real, q_mvar=draw.imag, vm_pu=operator.vm_pu)
         return Exchange(
             time_ms=time_ms,
             sequence=self._exchanges,
@@ -188,6 +222,7 @@ class DistributionSystem:
             lapsed=operator.orders.lapsed,
             solved=solved,
             starting=self._starting,
+            baseline=self._baseline,
         )
 
     def is_due(self, time_ms: int) -> bool:
@@ -203,10 +238,13 @@ class DistributionSystem:
         return self.operator.owes_offer and not self._starting
 
     def offer(self, time_ms: int) -> Offer:
-        operator, outlook = self.operator, None
-        if self._fleet and (course := self._units.course()):
+        operator, forecast, outlook = self.operator, self._units.forecast, None
+        if self._fleet and (course := self._units.course(forecast)):
             outlook = Survey(self._model, self._fleet, course, operator.taps, operator.vm_pu).outlook()
-        return operator.offer(time_ms, self._capability, outlook)
+        if not forecast:
+            return operator.offer(time_ms, self._capability, outlook)
+        expected = self._units.timed.pinned(forecast.capability) if self._fleet else forecast.capability
+        return operator.hedged(operator.offer(time_ms, expected, outlook), expected, forecast.uncertainty, self._risk)
 
     def commands(self, state: int) -> Commands | None:
         """What the devices are to do in a settled state; None if the grid has none."""

@@ -7,17 +7,19 @@ import numpy as np
 
 from flexloop.agents.clock import Clock
 from flexloop.agents.dso.operator import NOISE_MVA
-from flexloop.agents.messages import Exchange, Injections, Measurement, Outlook, PlantSetpoints, Reading, Terminal
+from flexloop.agents.messages import Exchange, Injections, Measurement, PlantSetpoints, Reading, Terminal
 from flexloop.agents.orders import Orders
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event, Response
 from flexloop.arrays import Complexes, Floats
 from flexloop.errors import RunError
 from flexloop.grid.controls import Controls, Kind
+from flexloop.grid.forecasts import Forecasts
 from flexloop.grid.outages import Security
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability
+from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.physical import hv_readings
 from flexloop.physical.deliveries import Deliveries
 from flexloop.physical.equipment import Commands, Equipment, Pair, pair
@@ -25,6 +27,7 @@ from flexloop.physical.hv_controls import ControlStates
 from flexloop.physical.hv_flow import Curves, HvFlow, PowerFlowSettings
 from flexloop.physical.hv_sources import Measured, Observation, Solved
 from flexloop.physical.meter import Meter, Tariff
+from flexloop.physical.noise import Noise
 from flexloop.physical.unit_states import UnitStates
 
 MAX_PASSES = 15  # in which the DSOs may answer a change of their voltage; the state after the last is still exact
@@ -51,15 +54,18 @@ class HvGrid:
         security: Security | None = None,
         *,
         outside: bool = False,
+        errors: Errors | None = None,
+        forecasts: Forecasts | None = None,
     ) -> None:
         self._clock, self._names = clock, list(terminals)
-        self._units = UnitStates(net, profiles, clock, events)
+        self._units = UnitStates(net, profiles, clock, events, forecasts)
+        self._noise = Noise(errors, terminals) if errors and errors.is_noisy else None
         units = self._units.units
         self._equipment, self._meter = Equipment(units, devices), Meter()
         self._tariff = Tariff(net, units, *prices.of_hv_units(net, units))
         self._plants = np.flatnonzero(units.controllable | np.isin(units.names, list(devices)))
         self._deliveries = Deliveries([units.names[k] for k in self._plants])
-        self._outlook: tuple[Capability, Outlook | None] | None = None  # with the capability that it rests on
+        self._expected: tuple[Capability, dict[str, Any]] | None = None  # with the capability that it rests on
         self._flow = HvFlow(net, terminals, power_flow, own := Controls.of(net, controls), security)
         self._controls = ControlStates(own, prices.of_controls(own)) if own else None
         self._judges_security = security is not None
@@ -119,6 +125,8 @@ class HvGrid:
             unit_vm_pu = np.nan_to_num(seen.state.vm_pu[buses]) if seen.state else np.zeros(len(buses))
             self._commands = self._equipment.command_units(self._sent, self._units.standing(), unit_vm_pu)
         measurement = self._measurement(time_ms, curves)
+        if self._noise:
+            measurement = self._noise.on(measurement, self._step)
         # Old voltages beside new injections would make the controller correct twice.
         return terminals, measurement if seen.is_fresh else None
 
@@ -221,7 +229,14 @@ class HvGrid:
         draws, vm_pu = (state.draw, state.terminal_vm_pu) if state else (curves.at(curves.centre_pu), curves.centre_pu)
         exchanges = (self._exchanges[name] for name in self._names)
         readings = {
-            one.dso: Reading(p_mw=draw.real, q_mvar=draw.imag, vm_pu=vm, applied=one.applied, lapsed=one.lapsed)
+            one.dso: Reading(
+                p_mw=draw.real,
+                q_mvar=draw.imag,
+                vm_pu=vm,
+                applied=one.applied,
+                lapsed=one.lapsed,
+                baseline=one.baseline,
+            )
             for one, draw, vm in zip(exchanges, draws.tolist(), np.nan_to_num(vm_pu).tolist(), strict=True)
         }
         power, available = (one * units.sign + 0.0 for one in (seen.injection, self._available(seen.injection)))
@@ -240,14 +255,15 @@ class HvGrid:
             soc_percent=self._units.soc_percent(),
             p_limits_mw=self._units.p_limits_mw(),
             controls=self._flow.controls.values(self._controls.actual) if self._controls else {},
-            outlook=self._look_ahead(),
+            **self._expectations(),
         )
 
-    def _look_ahead(self) -> Outlook | None:
+    def _expectations(self) -> dict[str, Any]:
         states = self._units
-        if not self._outlook or self._outlook[0] is not states.capability:
-            self._outlook = states.capability, hv_readings.outlook(states, self._tariff)
-        return self._outlook[1]
+        if not self._expected or self._expected[0] is not states.capability:
+            fields = {"outlook": hv_readings.outlook(states, self._tariff), "forecast": hv_readings.forecast(states)}
+            self._expected = states.capability, fields
+        return self._expected[1]
 
     def _available(self, injection: Complexes) -> Complexes:
         """What the units would inject without setpoints. Equipment shows that while it has none."""

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from flexloop.agents.batteries import battery
-from flexloop.agents.messages import Outlook
+from flexloop.agents.dso.hedging import spread_of
+from flexloop.agents.messages import Forecast, Outlook
 from flexloop.arrays import Floats
 from flexloop.grid.network import Network
 from flexloop.physical.hv_flow import HvState
@@ -40,6 +41,21 @@ def outlook(states: UnitStates, tariff: Tariff) -> Outlook | None:
     return Outlook(
         batteries=[battery(units.names[k], np.array([own]), timed, course, prices) for own, k in enumerate(timed.unit)],
         units=dict(zip(units.names, np.stack([power.real, power.imag], axis=-1).tolist(), strict=True)),
+    )
+
+
+def forecast(states: UnitStates) -> Forecast | None:
+    if not (expected := states.forecast):
+        return None
+    units, errors = states.units, expected.uncertainty
+    power, curtailable = expected.capability.baseline * units.sign + 0.0, units.controllable & units.is_sgen
+    return Forecast(
+        units=dict(zip(units.names, zip(power.real.tolist(), power.imag.tolist(), strict=True), strict=True)),
+        p_limits_mw=states.p_limits_mw(expected),
+        spreads={
+            units.names[k]: spread_of(errors, np.array([k]), errors.direction[k], bool(curtailable[k]))
+            for k in np.flatnonzero(errors.uncertain)
+        },
     )
 
 

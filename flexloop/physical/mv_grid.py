@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from flexloop.agents.dso.correction import metered
 from flexloop.arrays import Complexes, Floats
+from flexloop.grid.units import Capability
 from flexloop.physical.equipment import Commands, Equipment, Pair, connection_point
 from flexloop.physical.meter import Meter, Rates, Tariff
 from flexloop.physical.unit_states import UnitStates
@@ -21,9 +23,15 @@ Parabolas = tuple[Coefficients, Coefficients]  # of P and of Q
 
 
 class SimulatedMvGrid:
-    """`devices` names what is real equipment. If that is the connection point, it stands for the whole grid."""
+    """`devices` names what is real equipment. If that is the connection point, it stands for the whole grid.
 
-    def __init__(self, name: str, grid: MvGrid, units: UnitStates, tariff: Tariff, devices: Sequence[str]) -> None:
+    `is_model` says that the operator works on this very `grid`.
+    """
+
+    def __init__(
+        self, name: str, grid: MvGrid, units: UnitStates, tariff: Tariff, devices: Sequence[str], *, is_model: bool
+    ) -> None:
+        self._is_model = is_model
         self.units, self.equipment, self.meter = units, Equipment(grid.units, devices), Meter()
         self._grid, self._tariff, self._connection = grid, tariff, connection_point(name)
         self.is_supplied = True
@@ -31,7 +39,7 @@ class SimulatedMvGrid:
         self._taps: Taps
         self._asked: tuple[MvSolver, Floats]  # the model's solver and variables for what the units are told
         self._actual: tuple[MvSolver, Floats]
-        self._solver: MvSolver | None = None
+        self._solver: tuple[Taps, MvSolver] | None = None
         self._told: Complexes
         self._injection: Complexes
         self._uncontrolled: tuple[MvSolver, float, Parabolas] | None = None  # with the voltage at its centre
@@ -50,13 +58,24 @@ class SimulatedMvGrid:
         self._follow()
 
     def _own_solver(self, operators: MvSolver) -> MvSolver:
-        """The operator's serves, unless it holds some units to less than they can do."""
+        """The operator's serves, unless its model is wrong or it holds some units to less than they can do."""
         reference, known = self.units.reference, self._solver
-        if operators.capability is reference:
+        if self._is_model and operators.capability is reference:
             return operators
-        if not (known and known.capability is reference and known.grid is operators.grid):
-            known = self._solver = self._grid.solver(self._taps, reference)
-        return known
+        if not (known and known[0] == self._taps and known[1].capability is reference):
+            known = self._solver = self._taps, self._grid.solver(self._taps, reference)
+        return known[1]
+
+    def meters(self) -> tuple[complex, Floats] | None:
+        """The draw, and all voltages and loadings, if the units do as they are told. None without a steady state."""
+        solver, x = self._asked
+        point, voltage = solver.solve_with_voltages(x, self.vm_pu)
+        return (point.draw, metered(solver.grid.network, voltage)) if point.solved else None
+
+    def baseline(self, capability: Capability, vm_pu: float) -> complex:
+        """The draw with the units left alone; NaN without a steady state."""
+        solver = self._asked[0]
+        return solver.solve(solver.variables(capability.baseline), vm_pu).draw
 
     def measure(self, powers: Mapping[str, Pair]) -> bool:
         """Takes what its own devices have measured, and says whether there were any."""

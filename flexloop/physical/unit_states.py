@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,16 +10,32 @@ from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.settings import Event
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.errors import RunError
+from flexloop.grid.forecasts import Forecaster, Forecasts, Uncertainty
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.grid.timed import Course, TimedUnits
-from flexloop.grid.units import Units
+from flexloop.grid.units import Capability, Units
 
 _MOVED_MVA = 1e-6
 
 
+class Forecast(NamedTuple):
+    """The present interval as it was expected."""
+
+    free: Capability  # without regard to energy and ramps
+    capability: Capability
+    uncertainty: Uncertainty
+
+
 class UnitStates:
-    def __init__(self, net: Net, profiles: Profiles | None, clock: Clock, events: Sequence[Event] = ()) -> None:
+    def __init__(
+        self,
+        net: Net,
+        profiles: Profiles | None,
+        clock: Clock,
+        events: Sequence[Event] = (),
+        forecasts: Forecasts | None = None,
+    ) -> None:
         self.units, self._clock = (units := Units.of(net)), clock
         self.timed = TimedUnits(net, units, clock.interval_ms / 3.6e6)
         self.storages = storages = self.timed.storages
@@ -36,6 +52,10 @@ class UnitStates:
         self._events = deque(sorted(events, key=lambda event: event.at_s))
         self._steps = np.zeros(len(units.names), np.complex128)
         self._schedule = clock.schedule(units, profiles)
+        self._forecaster = forecasts and Forecaster(
+            net, forecasts, self._schedule, clock.start, clock.interval_ms / 1000
+        )
+        self._forecast: Forecast | None = None
         self._overrides: dict[str, float] = {}
         self.held = np.full((2, len(units.names)), np.nan)  # standing P and Q as injections; NaN follows the profile
         self.advance(0)
@@ -71,12 +91,13 @@ class UnitStates:
             return {}
         return dict(zip(self._storage_names, self.storages.soc_percent(self.e_mwh).tolist(), strict=False))
 
-    def p_limits_mw(self) -> dict[str, tuple[float, float]]:
-        """Of the timed units, with pandapower's signs."""
+    def p_limits_mw(self, forecast: Forecast | None = None) -> dict[str, tuple[float, float]]:
+        """Of the timed units, with pandapower's signs: by a forecast, or else as they are."""
         if not len(unit := self.timed.unit):
             return {}
-        limits = np.array([self.capability.low.real[unit], self.capability.high.real[unit]]) * self.units.sign[unit]
-        stores, idle_mw = len(self.e_mwh), self.storages.idle_mw(self._free)
+        free, capability = forecast[:2] if forecast else (self._free, self.capability)
+        limits = np.array([capability.low.real[unit], capability.high.real[unit]]) * self.units.sign[unit]
+        stores, idle_mw = len(self.e_mwh), self.storages.idle_mw(free)
         by_energy = np.array(self.storages.p_limits_mw(self.start_e_mwh, self.timed.hours)) + idle_mw
         limits[:, :stores] = np.where(np.isfinite(self.timed.ramp_mw[:stores]), limits[:, :stores], by_energy)
         least, most = np.sort(limits, axis=0).tolist()
@@ -84,15 +105,28 @@ class UnitStates:
 
     def expected(self, lead: int) -> Complexes:
         """The powers so many intervals ahead, as far as they can be known. Events are not foreseen."""
-        return self._disturbed(self._schedule.at(self._step + lead))[0]
+        true = self._disturbed(scheduled := self._schedule.at(self._step + lead))[0]
+        return self._forecaster.power(self._step + lead, lead, scheduled, true) if self._forecaster else true
 
-    def course(self) -> Course | None:
-        """Over the horizon; None without one."""
+    @property
+    def forecast(self) -> Forecast | None:
+        if self._forecaster and not self._forecast:
+            power, true = self.expected(0), self._disturbed(self._scheduled)[0]
+            free, uncertainty = (
+                self.units.capability(power, self.capped),
+                self._forecaster.uncertainty(self._step, power, true),
+            )
+            self._forecast = Forecast(free, self._within_time(free)[1], uncertainty)
+        return self._forecast
+
+    def course(self, forecast: Forecast | None = None) -> Course | None:
+        """Over the horizon; None without one. It begins with a forecast, or else with the present as it is."""
         if self._clock.horizon == 1:
             return None
         later = (self.expected(lead) for lead in range(1, self._clock.in_view(self._step)))
-        free = [self._free, *(self.units.capability(power, self.capped) for power in later)]
-        return self.timed.course(self.capability, free, self.start_e_mwh, self._own_e_mwh)
+        first, present = forecast[:2] if forecast else (self._free, self.capability)
+        free = [first, *(self.units.capability(power, self.capped) for power in later)]
+        return self.timed.course(present, free, self.start_e_mwh, self._own_e_mwh)
 
     def override(self, values: Mapping[str, float]) -> bool:
         """Replaces profiles, by names such as "sgen.3.p_mw", until further notice. Says whether anything changed."""
@@ -137,14 +171,15 @@ class UnitStates:
     def _update(self) -> None:
         """The accounts count from `reference`, whose baseline a unit on a ramp may not have reached yet."""
         power, self.capped = self._disturbed(self._scheduled)
-        self._free = self.reference = self.units.capability(power, self.capped)
-        if len(self.e_mwh):
-            self.reference = self.storages.limited(self._free, self.start_e_mwh, self.timed.hours)
-            if self._clock.horizon > 1:
-                self._next_own_e_mwh = self.timed.left_alone(self._free, self._own_e_mwh)[1]
-        self.capability = self.reference
-        if self._ramped_from is not None:
-            self.capability = self.timed.ramp_limited(self.reference, *self._ramped_from)
+        self._free, self._forecast = self.units.capability(power, self.capped), None
+        self.reference, self.capability = self._within_time(self._free)
+        if len(self.e_mwh) and self._clock.horizon > 1:
+            self._next_own_e_mwh = self.timed.left_alone(self._free, self._own_e_mwh)[1]
+
+    def _within_time(self, free: Capability) -> tuple[Capability, Capability]:
+        """Within the energy limits, and within the ramp limits too."""
+        limited = self.storages.limited(free, self.start_e_mwh, self.timed.hours) if len(self.e_mwh) else free
+        return limited, limited if self._ramped_from is None else self.timed.ramp_limited(limited, *self._ramped_from)
 
     def standing(self) -> Complexes:
         if np.isnan(self.held).all():

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+from flexloop.grid.forecasts import ForecastErrors
 from flexloop.inputs.paths import InputFiles
 from flexloop.inputs.series.clocks import zone_named
 from flexloop.inputs.series.stamps import FIRST_YEAR, LAST_YEAR
@@ -92,6 +93,17 @@ class ProfileSettings(Dialect, _Sources):
 
     def _meant(self, name: str) -> str:
         return suggestion(name, [path.name for path in self.files])
+
+
+class ForecastSettings(ForecastErrors):
+    """Regions and each interval's first dispatch rest on forecasts, and the grid runs on the profiles."""
+
+    profiles: ProfileSettings = ProfileSettings()
+    """Your own forecasts. Their units get no drawn errors, and `sgens` and `loads` only say how wrong they may be."""
+
+    @property
+    def is_set(self) -> bool:
+        return bool(self.sgens or self.loads or self.profiles.file)
 
 
 def _is_called(path: Path, name: str) -> bool:

@@ -1,0 +1,174 @@
+"""Samples of what the forecasts' errors may do to a plan, on its linear sensitivities."""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from flexloop.agents.messages import PlantSetpoints, Spread
+from flexloop.agents.tso.controller import Order
+from flexloop.agents.tso.estimation import magnitudes, sensitivities
+from flexloop.agents.tso.model import Situation
+from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.dispatch.problem import Plan
+from flexloop.grid.draws import Draws
+from flexloop.grid.powerflow import Flow
+
+_FAR = 4.5  # standard deviations
+_MORE_AFTER_OUTAGE = 2.5  # the most by which an outage is taken to raise a quantity's spread
+# A forecast is itself kept within the unit's range. Cut off there again, samples would lie too far inside.
+_BEYOND_RANGE = 2.0  # of a unit's own standard deviation
+
+_Rows = tuple[Ints, Ints, Ints, Floats, Floats, Complexes]  # the fields of `Limits`
+
+
+class Samples:
+    """Standard normal numbers by name. Each name has every quantile once, and the same numbers all through a run."""
+
+    def __init__(self, count: int) -> None:
+        self.count, self._quantiles = count, ndtri((np.arange(count) + 0.5) / count)
+        self._known: dict[str, Floats] = {}
+
+    def of(self, names: Collection[str]) -> Floats:
+        for name in (name for name in names if name not in self._known):
+            self._known[name] = self._quantiles[Draws(0, "sample", [name]).over(np.arange(self.count))[:, 0].argsort()]
+        return np.array([self._known[name] for name in names]).reshape(len(names), self.count)
+
+
+class Source(NamedTuple):
+    """A DSO or an HV unit whose forecast may be wrong. `sign` makes an injection of its power."""
+
+    name: str
+    node: int
+    sign: float
+    spreads: list[Spread]
+
+
+class SourceErrors:
+    """The sources' errors. A part is one of a source's spreads."""
+
+    def __init__(self, sources: Iterable[Source], samples: Samples) -> None:
+        self.sources, self.samples = [one for one in sources if one.node >= 0 and one.spreads], samples
+        self.node = np.array([one.node for one in self.sources], np.int64)
+        self.source = np.array([k for k, one in enumerate(self.sources) for _ in one.spreads], np.int64)
+        self._parts = parts = [part for one in self.sources for part in one.spreads]
+        signs = np.array([one.sign for one in self.sources])[self.source]
+        self.effect: Complexes = signs * np.array([complex(*part.effect) for part in parts], np.complex128)
+        self._common, self._own = np.array([(part.common_mw, part.own_mw) for part in parts]).reshape(-1, 2).T
+
+    def deviation(self, weights: Floats) -> Floats:
+        """Of the sum of the parts' errors, for each row of weights."""
+        factors, factor = np.unique(np.array([part.factor for part in self._parts], str), return_inverse=True)
+        common = (weights * self._common) @ (factor[:, None] == np.arange(len(factors)))
+        return np.asarray(np.sqrt((common**2).sum(axis=1) + ((weights * self._own) ** 2).sum(axis=1)))
+
+    @cached_property
+    def mw(self) -> Floats:
+        """A row of samples for each part."""
+        names = [f"{one.name} {part.factor} {part.curtailable}" for one in self.sources for part in one.spreads]
+        errors = self._common[:, None] * self.samples.of([part.factor for part in self._parts])
+        errors += self._own[:, None] * self.samples.of(names)
+        down, up = np.array([part.room_mw for part in self._parts]).reshape(-1, 2).T + _BEYOND_RANGE * self._own
+        return np.asarray(np.clip(errors, -down[:, None], up[:, None], out=errors))
+
+    def injected_mw(self, source: int) -> tuple[Floats, Floats]:
+        """Samples of the error in the least P that a source can inject, and in the most."""
+        own = np.flatnonzero(self.source == source)
+        errors = self.mw[own] * self.effect.real[own, None]
+        return errors[[not self._parts[k].curtailable for k in own]].sum(axis=0), errors.sum(axis=0)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Some of the limits. `place` indexes an array of margins."""
+
+    place: tuple[Ints, Ints, Ints]
+    slack: Floats  # in the plan, in tolerances
+    magnitude: Floats
+    gradient: Complexes  # towards the limit, by each source's injection
+
+
+class Exposure:
+    """Whoever has a setpoint for P keeps it as far as the truth allows. All others pass their errors on."""
+
+    def __init__(self, errors: SourceErrors, situation: Situation, plan: Plan, orders: Iterable[Order]) -> None:
+        self._errors, self._situation, self._plan = errors, situation, plan
+        self._resource = {name: k for k, name in enumerate(situation.names)}
+        ordered = dict(_ordered(orders))
+        asked = [ordered.get(one.name, (None, None)) for one in errors.sources]
+        self._has_p, self._has_q = np.array([(p is not None, q is not None) for p, q in asked], bool).reshape(-1, 2).T
+        self._has_p &= np.array([one.name in self._resource for one in errors.sources], bool)
+        self.capped = set(np.flatnonzero(self._has_p).tolist())
+        self.limits = self._near_limits()
+
+    def outcomes(self, caps: Mapping[int, float]) -> Floats:
+        """A row of samples for each limit: how far the grid ends towards it from the plan.
+
+        The sources in `caps` may inject so many MW more than planned, at most.
+        """
+        outcomes = self._uncapped
+        for source, cap_mw in caps.items():
+            beyond = np.maximum(self._errors.injected_mw(source)[1] - cap_mw, 0)
+            outcomes = outcomes - np.outer(self.limits.gradient.real[:, source], beyond)
+        return outcomes
+
+    @cached_property
+    def _uncapped(self) -> Floats:
+        errors, gradient, limits = self._errors, self.limits.gradient, self.limits
+        effect = errors.effect.real + 1j * errors.effect.imag * ~self._has_q[errors.source]
+        outcomes = (gradient[:, errors.source] * (effect * ~self._has_p[errors.source]).conj()).real @ errors.mw
+        if capped := sorted(self.capped):
+            outcomes += gradient.real[:, capped] @ np.array([self._shortfall_mw(source) for source in capped])
+        if estimate := self._situation.estimate:
+            names = [self._plan.flow.network.limit_names[quantity] for quantity in limits.place[2].tolist()]
+            deviation = estimate.deviation_at(limits.place[2], limits.magnitude) * (2 * limits.place[1] - 1)
+            outcomes += deviation[:, None] * errors.samples.of(names)
+        return np.asarray(outcomes)
+
+    def _shortfall_mw(self, source: int) -> Floats:
+        resources, k = self._situation.problem.resources, self._resource[self._errors.sources[source].name]
+        planned, (least, most) = self._plan.injection[k].real, self._errors.injected_mw(source)
+        below, above = min(resources.low[k].real - planned, 0), max(resources.high[k].real - planned, 0)
+        return np.asarray(np.minimum(np.maximum(below + least, 0), above + most))
+
+    def _near_limits(self) -> Limits:
+        """Those that errors can reach, as the grid is or after their worst outage."""
+        problem, flow = self._situation.problem.at(self._plan.setting), self._plan.flow
+        magnitude = magnitudes(flow)
+        gradient = sensitivities(flow, np.arange(len(magnitude)), self._errors.node)
+        reach = _FAR * self._deviation(np.arange(len(magnitude)), magnitude, gradient)
+        slack = np.array([magnitude - problem.floor, problem.ceiling - magnitude])
+        side, quantity = np.nonzero(slack < reach)
+        found: list[_Rows] = [
+            (0 * side, side, quantity, slack[side, quantity], magnitude[quantity], gradient[quantity])
+        ]
+        if (screening := problem.screen(flow)) and len(screening.flows):
+            worst, near = screening.excess.argmax(axis=0), screening.excess.max(axis=0) > -_MORE_AFTER_OUTAGE * reach
+            for k in np.unique(worst[near]).tolist():
+                if after := screening.flows[k]:
+                    found.append(self._after(after, np.flatnonzero(near & (worst == k)), problem.limits_after(k)))
+        case, side, quantity, slack, magnitude, gradient = map(np.concatenate, zip(*found, strict=True))
+        return Limits((case, side, quantity), slack, magnitude, gradient * (2 * side - 1)[:, None])
+
+    def _after(self, flow: Flow, quantity: Ints, limits: tuple[Floats, Floats]) -> _Rows:
+        magnitude = magnitudes(flow)[quantity]
+        slack = np.array([magnitude - limits[0][quantity], limits[1][quantity] - magnitude])
+        gradient = sensitivities(flow, quantity, self._errors.node)
+        return np.ones_like(quantity), slack.argmin(axis=0), quantity, slack.min(axis=0), magnitude, gradient
+
+    def _deviation(self, quantity: Ints, magnitude: Floats, gradient: Complexes) -> Floats:
+        """If nobody had a setpoint."""
+        errors, estimate = self._errors, self._situation.estimate
+        deviation = errors.deviation((gradient[:, errors.source] * errors.effect.conj()).real)
+        return np.hypot(deviation, estimate.deviation_at(quantity, magnitude)) if estimate else deviation
+
+
+def _ordered(orders: Iterable[Order]) -> Iterator[tuple[str, tuple[float | None, float | None]]]:
+    for order in orders:
+        if isinstance(order, PlantSetpoints):
+            yield from order.setpoints.items()
+        else:
+            yield order.dso, (order.p_mw, order.q_mvar)
