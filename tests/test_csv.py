@@ -1,6 +1,7 @@
 """The tables as CSV, and their documentation."""
 
 import csv
+import itertools
 import re
 from pathlib import Path
 
@@ -12,11 +13,11 @@ import pytest
 from flexloop.results.folder import manifest_of
 from flexloop.results.spreadsheet import as_text
 from flexloop.results.tables import COLUMNS, schema
-from tests import run_folders
+from tests import priced_run, run_folders
 from tests.grids import read_json
 from tests.run_folders import FORMULA, MARKUP
 
-folder = run_folders.folder
+folder, priced = run_folders.folder, priced_run.priced
 DOCS = Path(__file__).parents[1] / "docs"
 
 
@@ -74,12 +75,11 @@ def test_one_step_of_one_table_with_its_utc_offset(exported, folder):
     assert files["dsos"].time.tolist() == ["2016-05-08 15:15:00+02:00"] * 2
 
 
-@pytest.mark.parametrize("separator", ",;\t")
-def test_no_cell_is_a_formula_whatever_the_spreadsheet_splits_at(exported, folder, tmp_path, separator):
-    files = exported(folder("odd_names"))
+def test_no_cell_is_a_formula_whatever_the_spreadsheet_splits_at(exported, priced, tmp_path):
+    files = exported(priced)
     assert set(files["dsos"].dso) == {"'" + MARKUP, "'" + FORMULA.replace(";", ";'")}
     assert files["branches"].name[0] == "'007"
-    for path in tmp_path.glob("*.csv"):
+    for path, separator in itertools.product(tmp_path.glob("*.csv"), ",;\t"):
         assert path.read_bytes().startswith(b"\xef\xbb\xbf")
         with path.open(encoding="utf-8-sig", newline="") as file:
             cells = [cell for row in csv.reader(file, delimiter=separator) for cell in row]

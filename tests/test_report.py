@@ -19,11 +19,11 @@ from flexloop.results.export import whole_grid
 from flexloop.results.report import regions, write_report
 from flexloop.results.report.layout import place
 from flexloop.results.report.timeline import Timeline
-from tests import run_folders
+from tests import priced_run, run_folders
 from tests.grids import solve
 from tests.run_folders import DIP_STEP, FORMULA, MARKUP, PEAK_STEP, VIOLATED_STEPS, YEAR
 
-folder = run_folders.folder
+folder, priced = run_folders.folder, priced_run.priced
 
 
 class Page:
@@ -210,8 +210,8 @@ def test_regions_that_do_not_fit_are_said_to_be_missing(windy_run, tmp_path, mon
     assert 2 in [one["step"] for one in page.data["regions"]["steps"]]  # the windiest
 
 
-def test_names_are_text(folder):
-    page = report(folder("odd_names"))
+def test_names_are_text(priced):
+    page = report(priced)
     assert "<img" not in page.body
     assert set(page.rows("dso-table")) == set(page.data["carpets"]["names"]) == {MARKUP, FORMULA}
 

@@ -1,41 +1,49 @@
 """The pages in headless Chromium."""
 
 import contextlib
+import re
 
 import numpy as np
 import pandapower as pp
 import pytest
 
 from flexloop.results.report import write_report
-from tests import chromium, run_folders
+from tests import chromium, priced_run, run_folders
 from tests.chromium import named, traces
 from tests.grids import mv_grid, read_json
 from tests.run_folders import FORMULA, MARKUP
 
 folder = run_folders.folder
-browser = chromium.browser
+priced = priced_run.priced
+tab = chromium.tab
 
-NO_WEBGL = """{
+NO_WEBGL = """if (location.search === "?no-webgl") {
     const real = HTMLCanvasElement.prototype.getContext;
     HTMLCanvasElement.prototype.getContext = function (kind) { return kind === "2d" ? real.call(this, kind) : null; };
 }"""
 
 
+@pytest.fixture(scope="module")
+def offline(tab):
+    tab.context.set_offline(True)
+    tab.add_init_script(NO_WEBGL)
+    return tab
+
+
 @pytest.fixture
-def visit(browser):
+def visit(offline):
     """Opens a file, and afterwards checks that the page had no error and asked for nothing else."""
 
     @contextlib.contextmanager
     def visiting(path, webgl=True):
         faults = []
-        with browser.new_page(offline=True, timezone_id="America/New_York") as page:
-            page.set_default_timeout(120_000)
-            page.on("pageerror", lambda error: faults.append(error.stack))
-            page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-            page.on("request", lambda sent: sent.url.startswith(("data:", path.as_uri())) or faults.append(sent.url))
-            if not webgl:
-                page.add_init_script(NO_WEBGL)
-            page.goto(path.as_uri())
+        with chromium.listening(
+            offline,
+            pageerror=lambda error: faults.append(error.stack),
+            console=lambda message: message.type == "error" and faults.append(message.text),
+            request=lambda sent: sent.url.startswith(("data:", path.as_uri())) or faults.append(sent.url),
+        ) as page:
+            page.goto(path.as_uri() + "?no-webgl" * (not webgl))
             page.wait_for_selector("body[data-state=drawn]")
             assert page.locator(".figure:visible:not(.js-plotly-plot)").count() == 0
             yield page
@@ -70,25 +78,54 @@ def test_the_report_draws_and_answers_its_controls(visit, windy_run):
         assert named(page, "region-3d", "Setpoint")["y"] == pytest.approx([state.setpoint_q_mvar], abs=1e-4)
         assert page.locator("#region-3d canvas").count() > 0
 
+        assert "flat price: 100 per MWh and 0.1 per Mvarh" in page.inner_text("#region-note")
+        mesh = traces(page, "region-3d")[0]
+        moved = np.abs([np.array(mesh["x"]) - state.baseline_p_mw, np.array(mesh["y"]) - state.baseline_q_mvar])
+        assert mesh["intensity"] == pytest.approx([100, 0.1] @ moved, abs=0.02)
+        prices = windy_run.table("settlement").groupby("step").marginal_per_mwh.max()
+        assert named(page, "price-p", "Marginal price")["y"][:6] == pytest.approx(prices, abs=1e-3)
+        assert prices.max() > 50
+
         span = ["2026-03-01 00:20", "2026-03-01 00:50"]
         page.evaluate("span => void Plotly.relayout('voltage', {'xaxis.range': span})", span)
         page.wait_for_function("span => String(document.getElementById('cost').layout.xaxis.range) == span", arg=span)
 
 
-def test_names_stay_text(visit, folder):
-    with visit(write_report(folder("odd_names")), webgl=False) as page:
+def check_cost_bands(page, planes):
+    """Each band's corners lie at or under its level, and each but the dearest has some right on it."""
+    vm_pu = float(re.search(r"Cost per hour at (\S+) pu", page.text_content("#region-2d"))[1])
+    bands = [trace for trace in traces(page, "region-2d") if trace.get("fill")]
+    highest = [(planes @ [one["x"], one["y"], [vm_pu] * len(one["x"]), [1] * len(one["x"])]).max() for one in bands]
+    levels, slack = [one["meta"] for one in bands], 0.01 + 5e-4 * np.abs(planes[:, 2]).max()  # vm_pu is rounded
+    assert (len(bands) > 4, levels) == (True, sorted(levels, reverse=True))
+    assert highest[0] <= levels[0] + slack
+    assert highest[1:] == pytest.approx(levels[1:], abs=slack)
+
+
+def test_names_stay_text_and_costs_and_storages_are_drawn(visit, priced):
+    with visit(priced.path / "report.html", webgl=False) as page:
+        page.select_option("#region-dso", label=MARKUP)
+        page.fill("#region-time", "0")
+        check_cost_bands(page, np.stack(priced.table("regions", [0]).query("dso == @MARKUP").costs.iloc[-1]))
+        delivered = float(page.inner_text("#region-points tr:last-child td:last-child"))
+        assert delivered == pytest.approx(4 * priced.table("dsos", [0]).set_index("dso").cost[MARKUP], rel=0.05)
+        hv = traces(page, "charge")[0]
+        assert (hv["x"], hv["y"]) == (["2000-01-01T00:15:00.000", "2000-01-01T00:30:00.000"], [45, 40])
+        assert f"DSO {MARKUP}" in page.text_content("#charge .legend")
+        assert FORMULA in page.locator("#price-p-parties .ytick").all_text_contents()
+
         assert set(page.locator("#region-dso option").all_text_contents()) == {MARKUP, FORMULA}
         assert FORMULA in page.locator("#dso-shift .ytick").all_text_contents()
         assert MARKUP[:27] + "…" in page.locator("#dso-shift .ytick").all_text_contents()
         page.locator("#map-figure").scroll_into_view_if_needed()
-        box = page.locator("#map-figure .xy .textpoint", has_text=FORMULA).locator("xpath=../../*/*[@class='point']")
-        box = box.last.bounding_box()
-        page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2, delay=200)
-        assert page.locator("#region-dso option:checked").text_content() == FORMULA
         page.evaluate(
             "Plotly.Fx.hover('map-figure', {xval: page.data.map.points[2][0], yval: page.data.map.points[2][1]})"
         )
         assert f"DSO {MARKUP}" in page.locator("#map-figure .hovertext").text_content()
+        box = page.locator("#map-figure .xy .textpoint", has_text=FORMULA).locator("xpath=../../*/*[@class='point']")
+        box = box.last.bounding_box()
+        page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2, delay=200)
+        assert page.locator("#region-dso option:checked").text_content() == FORMULA
         assert page.locator("main img, main svg a").count() == 0
         assert page.evaluate("window.broken") is None
 

@@ -26,7 +26,7 @@ from tests.chromium import named
 from tests.grids import joint_grid, solve, write_scenario
 from tests.run_folders import FORMULA, MARKUP, event
 
-browser = chromium.browser
+tab = chromium.tab
 PATIENCE_S = 120
 
 
@@ -63,14 +63,15 @@ def start(clock, monkeypatch, tmp_path):
 
 
 @pytest.fixture
-def page(browser):
+def page(tab):
     """Afterwards checks that the page had no error, and asked for nothing but itself and its stream."""
     faults, asked = [], set()
-    with browser.new_page(timezone_id="America/New_York") as page:
-        page.set_default_timeout(1000 * PATIENCE_S)
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("request", lambda sent: asked.add((sent.method, urlsplit(sent.url).hostname, urlsplit(sent.url).path)))
-        yield page
+    with chromium.listening(
+        tab,
+        pageerror=lambda error: faults.append(error.stack),
+        request=lambda sent: asked.add((sent.method, urlsplit(sent.url).hostname, urlsplit(sent.url).path)),
+    ):
+        yield tab
     assert (faults, asked) == ([], {("GET", "127.0.0.1", "/"), ("GET", "127.0.0.1", "/events")})
 
 

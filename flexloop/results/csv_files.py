@@ -81,8 +81,10 @@ class _Shapes:
             "controls": (["grid"], lambda table: _entries(table, [], ["control", "control_value"])),
             "outages": (["grid"], lambda table: _entries(table, [], _OUTAGES)),
             "outages_left_out": (["grid"], lambda table: _entries(table, [], ["outages_left_out"])),
+            "settlement": (["settlement"], _scalars),
             "regions": (["regions"], _outlines),
             "halfspaces": (["regions"], _halfspaces),
+            "costs": (["regions"], _costs),
             "setpoints": (["setpoints"], _scalars),
             "messages": (["messages"], _scalars),
         }
@@ -140,6 +142,10 @@ def _spread(table: pa.Table, column: str, names: Sequence[str]) -> pa.Table:
 def _outlines(table: pa.Table) -> pa.Table:
     slices = _entries(table, ["dso", "sequence"], ["vm_pu", "boundary"])
     return _spread(_entries(slices, ["dso", "sequence", "vm_pu"], ["boundary"]), "boundary", ["p_mw", "q_mvar"])
+
+
+def _costs(table: pa.Table) -> pa.Table:
+    return _spread(_entries(table, ["dso", "sequence"], ["costs"]), "costs", ["c_p", "c_q", "c_v", "c_0"])
 
 
 def _halfspaces(table: pa.Table) -> pa.Table:

@@ -163,6 +163,7 @@ class Board:
         return {
             "measured": reading and point(reading.p_mw, reading.q_mvar, reading.vm_pu),
             "setpoint": point(order.p_mw, order.q_mvar, order.vm_pu) if isinstance(order, Setpoint) else None,
+            "batteries_mw": sum(order.batteries_mw.values()) if isinstance(order, Setpoint) else 0,
             "order": self._order_state(name, reading),
             "region_lost": self._links.of("regions", name).lost_in_a_row > 0,
         }

@@ -17,6 +17,8 @@ from flexloop.results.report.hv_grid import HvGrid, critical, stress
 from flexloop.results.report.page import asset, render, write_page
 from flexloop.results.report.regions import run_regions
 from flexloop.results.report.security import Outages
+from flexloop.results.report.settlement import Settlement
+from flexloop.results.report.storage import StatesOfCharge
 from flexloop.results.report.timeline import Timeline
 from flexloop.results.report.verdict import episodes, is_controlled, tiles, verdict
 
@@ -38,7 +40,11 @@ def write_report(run: Run) -> Path:
     }
     texts, data = _findings(run) if len(run.steps) else ({}, None)
     body = render(asset("run.html"), **context, **texts, data=data)
-    scripts = [asset(script) for script in ("charts.js", "region.js", "map.js", "map-slider.js")] if data else []
+    scripts = (
+        [asset(script) for script in ("charts.js", "region-costs.js", "region.js", "map.js", "map-slider.js")]
+        if data
+        else []
+    )
     title = f"{context['name']} - flexloop report"
     return write_page(run.path / "report.html", title, body, data=data, scripts=scripts)
 
@@ -59,7 +65,11 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     unseen = int(dsos.totals.violated.isna().sum())
     security = run.scenario.get("security") or {}
     outages = Outages(run, grid, timeline) if security else None
+    storages, settlement = StatesOfCharge(run, interval_s), Settlement(run, timeline)
+    lines = charts.line_charts(timeline, grid, dsos.curtailed_mw, controlled, security.get("rating", 1.0))
     texts = {
+        "settlement": settlement and settlement.tables(_MAX_ROWS),
+        "storage_groups": len(storages),
         "outages": outages and {"rows": outages.rows(), "left_out": outages.left_out},
         "timeline": timeline,
         "verdict": verdict(run, unseen),
@@ -77,13 +87,15 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
         "controlled": controlled,
         "axis": timeline.axis(),
         "events": _events(run, timeline),
-        "lines": charts.line_charts(timeline, grid, dsos.curtailed_mw, controlled, security.get("rating", 1.0)),
+        "lines": lines | settlement.charts() | ({"charge": storages.chart()} if storages else {}),
         "strips": {
             "violations": charts.violation_strips(timeline, controlled, unseen < len(dsos.totals)),
             "binding": charts.binding_strips(timeline, limits),
             **({"outages": outages.strips()} if outages else {}),
         },
         "carpets": dsos.carpets(),
+        "storages": storages.carpet(),
+        "prices": settlement.carpets(),
         "links": latency.link_figures(run) if delayed else [],
         "map": grid_map(run, grid, found, timeline),
         "regions": run_regions(run, timeline, dsos.totals.dso.tolist()),

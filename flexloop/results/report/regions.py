@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from flexloop.regions.region import Region
 
 _MAX_CORNERS = 400_000  # of all outlines; about 6 MB
-_FRAME_CORNERS = 15  # what a frame's points take, in corners
+_FRAME_CORNERS = 25  # what a frame's points and flat price take, in corners
 _MIN_FRAMES, _MAX_FRAMES = 4, 192
 _POINTS = ("vm_pu", "p_mw", "q_mvar", "baseline_p_mw", "baseline_q_mvar", "setpoint_p_mw", "setpoint_q_mvar")
 
@@ -37,18 +37,43 @@ def run_regions(run: Run, timeline: Timeline, names: Sequence[str]) -> dict[str,
     shown = run.steps.set_index("step").loc[steps, ["cost", "curtailed_mw"]].fillna(0).round(3)
     return {
         "recorded": len(recorded),
+        "looks_ahead": run.scenario["controller"].get("horizon", 1) > 1,
         "opening": np.lexsort([shown.cost, shown.curtailed_mw])[-1],
         "steps": [{"step": step, "time": timeline.stamp(step)} for step in steps],
         "dsos": [
-            {"name": name, "frames": [points[name, step] | outlines.get((name, step), {}) for step in steps]}
-            for name in names
+            {
+                "name": name,
+                "frames": [_priced(points[name, step] | outlines.get((name, step), {}), price) for step in steps],
+            }
+            for name, price in ((name, _flat_price(run, name)) for name in names)
         ],
     }
 
 
+def _flat_price(run: Run, dso: str) -> tuple[float, float]:
+    prices = run.scenario["prices"]
+    own = prices.get("dso", {}).get(dso, {})
+    p, q = (prices[key] if own.get(key) is None else own[key] for key in ("p_per_mwh", "q_per_mvarh"))
+    return p, q
+
+
+def _priced(frame: dict[str, Any], price: tuple[float, float]) -> dict[str, Any]:
+    """A region without a cost function gets that of the flat price: a pyramid with its tip at the baseline."""
+    if "costs" in frame or not frame.get("slices") or not frame["baseline"]:
+        return frame
+    slopes = np.array(price) * [(1, 1), (1, -1), (-1, 1), (-1, -1)]
+    planes = np.column_stack([slopes, np.zeros(len(slopes)), -slopes @ frame["baseline"][:2]])
+    return frame | _costs(planes) | {"flat": price}
+
+
+def _costs(planes: Any) -> dict[str, Any]:
+    return {} if planes is None or not len(planes) else {"costs": np.round(planes, 4)}
+
+
 def _mean_corners(run: Run, steps: list[int]) -> float:
     corners = rows = 0
-    for table in batches(run, "regions", ["boundary"], steps):
+    for table in batches(run, "regions", ["boundary", "costs"], steps):
+        corners += 2 * len(pc.list_flatten(table["costs"]))  # a plane takes as much as two
         corners, rows = corners + len(pc.list_flatten(pc.list_flatten(table["boundary"]))), rows + len(table)
     return corners / max(rows, 1)
 
@@ -65,9 +90,9 @@ def _rows(
 def _outlines(run: Run, steps: list[int], names: Sequence[str]) -> dict[Key, dict[str, Any]]:
     """Of several regions in one interval, the last goes with the final state."""
     found: dict[Key, dict[str, Any]] = {}
-    for key, row in _rows(run, "regions", "dso", ["vm_pu", "boundary"], steps, names):
+    for key, row in _rows(run, "regions", "dso", ["vm_pu", "boundary", "costs"], steps, names):
         outlines = slices(zip(row["vm_pu"] or (), row["boundary"] or (), strict=False))
-        found[key] = {"slices": outlines, "offers": found.get(key, {}).get("offers", 0) + 1}
+        found[key] = {"slices": outlines, "offers": found.get(key, {}).get("offers", 0) + 1} | _costs(row["costs"])
     return found
 
 
@@ -112,7 +137,9 @@ def write_region_page(region: "Region", name: str, path: Path) -> Path:
         "baseline": region.baseline and point(*region.baseline),
         "least_bad": region.least_bad and point(*region.least_bad),
         "empty": region.is_empty,
-    }
+    } | _costs(region.costs)
     body = render(asset("region.html"), name=name, region=region)
     data = {"regions": {"dsos": [{"name": name, "frames": [frame]}]}}
-    return write_page(path, f"Region of {name}", body, data=data, scripts=[asset("region.js")])
+    return write_page(
+        path, f"Region of {name}", body, data=data, scripts=[asset("region-costs.js"), asset("region.js")]
+    )

@@ -1,7 +1,7 @@
 "use strict";
 // The charts over time. Zooming into one zooms all.
 (() => {
-  const { axis, events, lines, strips, carpets, links } = page.data;
+  const { axis, events, lines, strips, carpets, storages, prices, links } = page.data;
   const { colours } = page;
   // As text, since plotly would read a number on the viewer's own clock.
   const time = (ms) => new Date(axis.start_ms + ms).toISOString().slice(0, -1);
@@ -30,26 +30,29 @@
   }
 
   // Each value holds for its interval, also the last one and the one before a gap.
-  function stairs(values) {
+  function stairs(values, of) {
     const x = [], y = [];
     values.forEach((value, k) => {
-      x.push(time(edge(k)));
+      x.push(time(edge(k, of)));
       y.push(value);
       if (value !== null && (values[k + 1] ?? null) === null) {
-        x.push(time(edge(k + 1) - 1));
+        x.push(time(edge(k + 1, of) - 1));
         y.push(value);
       }
     });
     return { x, y };
   }
 
+  // For what changes steadily, and is recorded at each interval's end.
+  const atEnds = (y, of) => ({ x: y.map((_, k) => time(edge(k + 1, of))), y });
+
   // plotly's own fills would bridge the gaps.
-  function between(upper, lower, colour) {
+  function between(upper, lower, colour, of) {
     const x = [], y = [];
     let back = [];
     for (let k = 0; k <= upper.length; k++) {
       if ((upper[k] ?? null) !== null && lower[k] !== null) {
-        const ends = [time(edge(k)), time(edge(k + 1))];
+        const ends = [time(edge(k, of)), time(edge(k + 1, of))];
         x.push(...ends);
         y.push(upper[k], upper[k]);
         back.push([ends[0], lower[k]], [ends[1], lower[k]]);
@@ -61,16 +64,18 @@
     return { x, y, mode: "none", fill: "toself", fillcolor: colour + "26", hoverinfo: "skip", showlegend: false };
   }
 
-  function lineChart(id, { unit, lines, limits = [], log }) {
+  function lineChart(id, { unit, lines, limits = [], log, range, axis: of }) {
     const fills = [];
     const traces = lines.map((line, k) => {
       const group = { legendgroup: line.name };
-      if (line.lowest) fills.push({ ...between(lines[k - 1].y, line.y, line.colour), ...group });
-      if (line.area) fills.push({ ...between(line.y, line.y.map(() => 0), line.colour), ...group });
-      const what = line.name + (line.band ? (line.lowest ? ", lowest" : ", highest") : "");
+      if (line.lowest) fills.push({ ...between(lines[k - 1].y, line.y, line.colour, of), ...group });
+      if (line.area) fills.push({ ...between(line.y, line.y.map(() => 0), line.colour, of), ...group });
+      const name = page.label(line.name);
+      const what = name + (line.band ? (line.lowest ? ", lowest" : ", highest") : "");
       return {
-        ...stairs(line.y), ...group, name: line.name, mode: "lines", showlegend: !line.lowest,
-        line: { color: line.colour, shape: "hv", width: line.y.length > 400 ? 1 : 1.8 },
+        ...(line.at_end ? atEnds : stairs)(line.y, of), ...group, name, showlegend: !line.lowest,
+        mode: line.at_end && line.y.length < 30 ? "lines+markers" : "lines",
+        line: { color: line.colour, shape: line.at_end ? "linear" : "hv", width: line.y.length > 400 ? 1 : 1.8 },
         hovertemplate: `${what}: %{y:.6~r}<extra></extra>`,
       };
     });
@@ -85,9 +90,10 @@
     }
     const yaxis = { title: { text: unit }, exponentformat: "none", rangemode: limits.length ? "normal" : "tozero" };
     if (log) Object.assign(yaxis, { type: "log", dtick: "D2", minorloglabels: "complete" });
+    else if (range) yaxis.range = range;
     else if (lines.every((line) => line.y.every((value) => !value))) yaxis.range = [0, 1];
     const legend = { traceorder: "normal" };
-    overTime(id, [...fills, ...traces], { yaxis, shapes, legend, hovermode: "x unified", showlegend: traces.length > 1 });
+    overTime(id, [...fills, ...traces], { yaxis, shapes, legend, hovermode: "x unified", showlegend: traces.filter((trace) => trace.showlegend !== false).length > 1 || Boolean(of) });
   }
 
   function rows(names) {
@@ -117,25 +123,29 @@
     overTime(id, traces, { yaxis, annotations, barmode: "overlay", showlegend: false, margin: { t: 16 } });
   }
 
-  function carpet(id, z, unit, colorscale, signed) {
-    const most = z.flat().reduce((most, value) => Math.max(most, Math.abs(value)), 0) || 1;
-    const x = Array.from({ length: z[0].length + 1 }, (_, k) => time(edge(k, carpets.axis)));
+  function carpet(id, { axis: of, names }, z, unit, colorscale, { signed, top } = {}) {
+    const most = top ?? (z.flat().reduce((most, value) => Math.max(most, Math.abs(value)), 0) || 1);
+    const x = Array.from({ length: z[0].length + 1 }, (_, k) => time(edge(k, of)));
     const trace = {
       type: "heatmap", x, z, colorscale, zmin: signed ? -most : 0, zmax: most, ygap: 1, hoverongaps: false,
-      text: z.map((row, k) => row.map(() => page.label(carpets.names[k]))),
+      text: z.map((row, k) => row.map(() => page.label(names[k]))),
       hovertemplate: `%{text}<br>%{x}<br>%{z} ${unit}<extra></extra>`,
       colorbar: { title: { text: unit }, thickness: 10, nticks: 5, outlinewidth: 0 },
     };
     size(id, Math.max(z.length, 7), 18);
-    overTime(id, [trace], { yaxis: { ...rows(carpets.names), showgrid: false }, margin: { t: 16 } });
+    overTime(id, [trace], { yaxis: { ...rows(names), showgrid: false }, margin: { t: 16 } });
   }
 
   for (const [id, chart] of Object.entries(lines)) lineChart(id, chart);
   for (const [id, chart] of Object.entries(strips)) stripChart(id, chart);
   if (carpets.names.length) {
-    carpet("dso-curtailment", carpets.curtailed_mw, "MW", [[0, "#f1f4f7"], [1, colours.green]], false);
-    carpet("dso-shift", carpets.shift_mvar, "Mvar", [[0, colours.purple], [0.5, "#f1f4f7"], [1, colours.blue]], true);
+    carpet("dso-curtailment", carpets, carpets.curtailed_mw, "MW", [[0, "#f1f4f7"], [1, colours.green]]);
+    carpet("dso-shift", carpets, carpets.shift_mvar, "Mvar", [[0, colours.purple], [0.5, "#f1f4f7"], [1, colours.blue]], { signed: true });
   }
+  for (const [id, z] of Object.entries(prices?.prices ?? {})) {
+    carpet(`${id}-parties`, prices, z, lines[id].unit, [[0, colours.orange], [0.5, "#f1f4f7"], [1, lines[id].lines[0].colour]], { signed: true });
+  }
+  if (storages) carpet("storages", storages, storages.percent, "%", [[0, "#f1f4f7"], [1, colours.blue]], { top: 100 });
   if (links.length) {
     const traces = links.map((link) => ({ x: link.delay_s, y: link.percent, name: page.label(link.link), mode: "lines" }));
     page.plot("delays", traces, { xaxis: { title: { text: "s" }, rangemode: "tozero" }, yaxis: { title: { text: "%" } } });

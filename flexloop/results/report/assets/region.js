@@ -40,7 +40,7 @@
     return triangles;
   }
 
-  function surface(rings) {
+  function surface(rings, planes, scale) {
     let offset = 0;
     const triangles = rings.flatMap((lower, k) => {
       const upper = rings[k + 1] ?? [];
@@ -49,6 +49,7 @@
     });
     const { x: i, y: j, z: k } = columns(triangles);
     const look = { color: colours.blue, opacity: 0.2, hoverinfo: "skip", lighting: { ambient: 0.85, diffuse: 0.4, specular: 0 } };
+    if (scale) Object.assign(look, scale.axis, { intensity: rings.flat().map((point) => regionCosts.at(planes, point)), opacity: 0.6, showscale: false });
     return triangles.length ? [{ type: "mesh3d", ...columns(rings.flat()), i, j, k, ...look }] : [];
   }
 
@@ -71,17 +72,29 @@
     });
   }
 
+  // Like the axes, it is the same for all of a DSO's frames. Null if nothing costs anything.
+  function costScale(dso) {
+    const costs = dso.frames.flatMap(({ slices = [], costs }) => (costs ? slices.flatMap(ring).map((point) => regionCosts.at(costs, point)) : []));
+    const most = costs.reduce((a, b) => Math.max(a, b), 0);
+    return most > 1e-6 ? regionCosts.scale(most) : null;
+  }
+
   function tabulate(frame, rings) {
     const body = document.getElementById("region-points");
     body.replaceChildren();
-    for (const { name, given } of marked(frame)) {
+    const isPriced = frame.costs && !regions.looks_ahead; // a point may then include the storages' moves
+    document.getElementById("region-cost").hidden = !isPriced;
+    for (const { name, given, at } of marked(frame)) {
       const open = (c) => (name === POINTS.setpoint.name && c < 2 ? "left open" : "–");
       const row = body.insertRow();
       for (const text of [name, ...given.map((value, c) => value?.toFixed(c < 2 ? 2 : 3) ?? open(c))]) row.insertCell().textContent = text;
+      if (isPriced) row.insertCell().textContent = at.includes(null) ? "–" : regionCosts.at(frame.costs, at).toFixed(2);
     }
     const notes = [
       [frame.empty, "The grid has no region: it cannot keep its limits."],
       [!frame.empty && !rings.some((one) => one.length), "No outline was recorded for this interval."],
+      [frame.costs && !frame.flat, "Costs are those of the DSO's cost function."],
+      [frame.flat, `The DSO gave no cost function, so costs are at its flat price: ${frame.flat?.[0]} per MWh and ${frame.flat?.[1]} per Mvarh from the baseline.`],
       [frame.offers > 1, `This is the last of ${frame.offers} regions in the interval.`],
       [regions.steps && !frame.setpoint, "No setpoint was in force."],
       [!has3d, "The 3D view needs WebGL, which this browser does not offer."],
@@ -100,13 +113,17 @@
     const points = marked(frame).map(({ name, at, color, symbol, size }) => trace([at], {
       name, mode: "markers", marker: { color, symbol, size, line: { width: symbol.endsWith("open") ? 1.5 : 0, color } },
     }));
+    const scale = frame.costs && (dso.scale ??= costScale(dso));
+    const off = (one) => Math.abs(one[0][2] - ((frame.delivered ?? frame.baseline)?.[2] ?? 1));
+    const [nearest] = rings.filter((one) => one.length).sort((a, b) => off(a) - off(b));
+    const bands = scale && nearest ? regionCosts.bands(nearest, frame.costs, scale) : [];
     tabulate(frame, rings);
     const legend = { orientation: "v", x: 1.01, y: 1, yanchor: "top" };
-    const drawn = [page.plot("region-2d", [...outlines, ...points], { xaxis: axes[0], yaxis: axes[1], legend, showlegend: true, uirevision: dso.name })];
+    const drawn = [page.plot("region-2d", [...bands, ...outlines, ...points], { xaxis: axes[0], yaxis: axes[1], legend, showlegend: true, uirevision: dso.name })];
     document.getElementById("region-3d").hidden = !has3d;
     if (has3d) {
       const solid = [
-        ...surface(rings),
+        ...surface(scale ? rings.map(regionCosts.refined) : rings, frame.costs, scale),
         ...outlines.map((one) => ({ ...one, type: "scatter3d", line: { ...one.line, width: 4 } })),
         ...points.map((one) => ({ ...one, type: "scatter3d", marker: { ...one.marker, size: 0.6 * one.marker.size } })),
       ];
