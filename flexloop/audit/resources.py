@@ -30,13 +30,17 @@ class Resources:
     prices: UnitPrices
 
     @classmethod
-    def of(cls, replay: Replay, ownership: Ownership, interval: Interval, prices: UnitPrices) -> "Resources":
+    def of(
+        cls, replay: Replay, ownership: Ownership, interval: Interval, prices: UnitPrices | None = None
+    ) -> "Resources":
         """A storage's power is bound to other intervals by its energy, and a device's capability is not known."""
         units = replay.units
         node = np.where(units.is_gen, -1, interval.unit_node)  # the case has the gens
         held = (np.array(units.table, str) == "storage") | interval.is_device
         movable = ownership.controllable & (node >= 0) & ~held
-        return cls(node, movable, units.is_sgen, interval.state.injection, interval.capability, prices)
+        return cls(
+            node, movable, units.is_sgen, interval.state.injection, interval.capability, prices or unit_prices(replay)
+        )
 
     def cost_per_h(self, injection: Complexes) -> float:
         change = (injection - self.capability.baseline) * (self.node >= 0)

@@ -5,82 +5,89 @@ the grid's limits bind. Its corners are where the grid would go if it were paid 
 boundaries are states with a known cost, and their lower convex hull is the cost function.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.prices import UnitPrices
-from flexloop.regions.envelope import envelope
+from flexloop.regions.envelope import envelope, size_of
 from flexloop.regions.mv_solver import Boundary, MvSolver
 
 _SPACING_PU = 0.031  # between the voltages at which corners are sought
-_MAX_STEPS = 5  # of the merit order, in each direction
-_SMALL_STEP = 2e-3  # share of the cost by which a chord may pass over a corner
-_Q_PER_P = np.array([-0.3, 0.0, 0.3])  # what is paid for a Mvar, against a MW
+_MAX_STEPS = 6  # of the merit order, in each direction
+_SMALL_STEP = 5e-3  # share of the cost by which a chord may pass over a corner
+_Q_PER_P = 0.3  # what is paid for a Mvar, against a MW, to find a corner's ends
 _STEEPEST = 4.0  # times the highest price
-_ACCURACY = 2e-3  # of the region's size
+_ACCURACY = 4e-3  # of the region's size
 _NEGLIGIBLE = 2e-5  # share of the cost of crossing the region at the lowest price
 
+_States = tuple[Complexes, Floats, Floats]  # draws, voltages and the kernel's variables
 
-def cost_planes(solver: MvSolver, boundaries: Sequence[Boundary], vm_pu: float, gains: Sequence[float]) -> Floats:
-    """From boundaries in the order of their voltages. Taps can turn V into any voltage between the `gains` times V."""
+
+def cost_planes(
+    solver: MvSolver, boundaries: Sequence[Boundary], vm_pu: float | None, gains: Sequence[float]
+) -> Floats:
+    """From boundaries in the order of their voltages. Taps can multiply V by anything between the `gains`.
+
+    `vm_pu` is the voltage near which the function will be used, if that is known.
+    """
     assert solver.prices
-    size = max(
-        float(np.ptp(np.concatenate([one.points for one in boundaries]).view(np.float64).reshape(-1, 2), axis=0).max()),
-        1e-3,
-    )
+    size, weights = size_of(np.concatenate([one.points for one in boundaries])), solver.weights
     traced = [(one.points, np.full(len(one.points), one.vm_pu), one.x) for one in boundaries]
-    found = _corners(solver, boundaries, vm_pu, _ACCURACY * size)
+    found = _corners(solver, solver.prices, [one.vm_pu for one in boundaries], vm_pu, _ACCURACY * size)
     draw, vm, x = map(np.concatenate, zip(*traced, *found, strict=True))
     points = np.column_stack([draw.real, draw.imag, vm, solver.prices.cost(solver.moves(x)).sum(axis=1)])
     swept = np.vstack([points / [1, 1, gain, 1] for gain in gains])
-    weights = solver.weights
     planes = envelope(swept, vm_pu, _STEEPEST * weights.unit, _NEGLIGIBLE * size * weights.unit / weights.spread)
     return planes if len(planes) else np.zeros((1, 4))
 
 
 def _corners(
-    solver: MvSolver, boundaries: Sequence[Boundary], vm_pu: float, accuracy: float
-) -> list[tuple[Complexes, Floats, Floats]]:
-    """Their draws, voltages and variables. Those at the expected voltage are the start for the others."""
-    assert solver.prices
-    levels = [one.vm_pu for one in boundaries]
-    middle = min(max(vm_pu, levels[0]), levels[-1])
-    sides = [
-        np.linspace(middle, end, int(np.ceil(abs(end - middle) / _SPACING_PU)) + 1)[1:]
-        for end in (levels[0], levels[-1])
-    ]
-    others, worth = np.concatenate(sides), _payments(solver, solver.prices)
-    first = solver.respond(worth, np.full(len(worth), middle), solver.baseline, accuracy)
-    worth = np.append(np.tile(worth, len(others)), np.zeros(len(levels)))
-    starts = np.vstack([first.x] * len(others) + [solver.baseline] * len(levels))
-    rest = solver.respond(worth, np.append(others.repeat(len(first.vm)), levels), starts, accuracy)
-    return [(one.draw[kept], one.vm[kept], one.x[kept]) for one in (first, rest) for kept in [one.excess <= 1]]
+    solver: MvSolver, prices: UnitPrices, levels: list[float], vm_pu: float | None, accuracy: float
+) -> list[_States]:
+    """Those at the expected voltage are the start for the others, which are fewer."""
+    middle = levels[len(levels) // 2] if vm_pu is None else min(max(vm_pu, levels[0]), levels[-1])
+    others = np.array([*_towards(middle, levels[0]), *_towards(middle, levels[-1])])
+    ends, inner = _payments(solver, prices)
+    worth = np.append(ends, inner)
+    near = solver.respond(worth, np.full(len(worth), middle), solver.baseline, accuracy)
+    distinct = np.unique((near.draw[: len(ends)] / (5 * accuracy)).round(), return_index=True)[1]
+    worth = np.append(np.tile(ends[distinct], len(others)), np.zeros(len(levels)))
+    starts = np.vstack([near.x[distinct]] * len(others) + [solver.baseline] * len(levels))
+    far = solver.respond(worth, np.append(others.repeat(len(distinct)), levels), starts, 2 * accuracy)
+    return [(one.draw[one.excess <= 1], one.vm[one.excess <= 1], one.x[one.excess <= 1]) for one in (near, far)]
 
 
-def _payments(solver: MvSolver, prices: UnitPrices) -> Complexes:
-    """Per MW and Mvar drawn: nothing, enough for Q alone, and each step of the merit order."""
+def _payments(solver: MvSolver, prices: UnitPrices) -> tuple[Complexes, Complexes]:
+    """Per MW and Mvar drawn. The first lead to either end of the range of Q, and the others to where Q is cheapest."""
     rise_mw, fall_mw = solver.reach_mw
-    steps = np.append(_steps(prices.fall, fall_mw), -_steps(prices.rise, rise_mw))
-    for_q = 2 * prices.q.max(initial=0) + 0.02 * solver.weights.unit / solver.weights.spread
-    return np.concatenate(
-        [[0, 1j * for_q, -1j * for_q], (steps[:, None] + 1j * np.outer(np.abs(steps), _Q_PER_P)).ravel()]
-    )
+    more, less = _steps(prices.fall, fall_mw), -_steps(prices.rise, rise_mw)
+    lowest = solver.weights.unit / solver.weights.spread
+    for_q = 1j * (2 * prices.q.max(initial=0) + 0.02 * lowest)  # enough for all Q that takes no P
+    steps = np.append(more, less)
+    absorbing = np.append(for_q, steps + 1j * _Q_PER_P * np.abs(steps))
+    return np.append(absorbing, absorbing.conj()), np.concatenate([[0j], more[:2], less[:2]])
+
+
+def _towards(start: float, end: float) -> list[float]:
+    count = math.ceil(abs(end - start) / _SPACING_PU)
+    return [end + (start - end) * k / count for k in range(count)]
 
 
 def _steps(price: Floats, reach_mw: Floats) -> Floats:
-    """A payment below the cheapest unit's price, and one between the two prices at each corner that matters most."""
-    levels, level = np.unique(price[reach_mw > 0], return_inverse=True)
-    if not len(levels):
-        return levels
-    mw = np.bincount(level, reach_mw[reach_mw > 0])
+    """Payments per MW: one below all prices, one above, and one between the two at each corner that matters most."""
+    if not (able := reach_mw > 0).any():
+        return np.empty(0)
+    levels, level = np.unique(price[able], return_inverse=True)
+    mw = np.bincount(level, reach_mw[able])
     total, cost = np.append(0, mw.cumsum()), np.append(0, (mw * levels).cumsum())
-    corners = [0, len(levels)]
+    corners, scale = [0, len(levels)], cost + 0.02 * total[-1] * levels[0]
     while len(corners) <= _MAX_STEPS:
-        gap = (np.interp(total, total[corners], cost[corners]) - cost) / (cost + 0.02 * total[-1] * levels[0])
-        if gap.max() < _SMALL_STEP:
+        gap = (np.interp(total, total[corners], cost[corners]) - cost) / scale
+        if gap[worst := int(gap.argmax())] < _SMALL_STEP:
             break
-        corners = sorted([*corners, int(gap.argmax())])
+        corners = sorted([*corners, worst])
     between = np.concatenate([[0.7 * levels[0]], np.sqrt(levels[1:] * levels[:-1]), [1.4 * levels[-1]]])
     return np.asarray(between[corners])

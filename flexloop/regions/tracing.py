@@ -27,8 +27,10 @@ def trace_region(
     """The region over the given voltages, with its baseline at `vm_pu`, and the boundaries behind it.
 
     More slices are traced where the given ones are far apart, and near where the region ends. They shape the inner
-    form, and are among the region's slices only if `all_slices` is set. A solver with prices adds the cost function,
-    for taps that multiply the voltage by anything between the `gains`.
+    form, and are among the region's slices only if `all_slices` is set, as it is for an offer.
+
+    A solver with prices adds the cost function, for taps that multiply the voltage by anything between the `gains`.
+    That of an offer is closest near `vm_pu`.
     """
     starts = solver.interior(slice_voltages(voltages))
     if not any(start.feasible for start in starts):
@@ -38,12 +40,13 @@ def trace_region(
     boundaries = solver.boundaries([start for start in sorted(starts, key=lambda s: s.vm_pu) if start.feasible])
     points = {boundary.vm_pu: boundary.points.view(np.float64).reshape(-1, 2).copy() for boundary in boundaries}
     shown = points if all_slices else voltages
+    expected = vm_pu if all_slices else None
     region = Region(
         slices=tuple(Slice(level, points.get(level, np.empty((0, 2)))) for level in shown),
         halfspaces=inner_form(solver, boundaries).halfspaces() if boundaries else nowhere(),
         baseline=operating_point(solver.solve(solver.baseline, vm_pu)),
         least_bad=None if boundaries else operating_point(solver.restore_feasibility(solver.baseline, vm_pu)),
-        costs=cost_planes(solver, boundaries, vm_pu, gains) if boundaries and solver.prices else NO_PLANES,
+        costs=cost_planes(solver, boundaries, expected, gains) if boundaries and solver.prices else NO_PLANES,
     )
     return region, boundaries
 
