@@ -6,8 +6,13 @@ from scipy.optimize import linprog
 from flexloop.agents.messages import MAX_MVA, PLAUSIBLE_VM_PU, Exchange, Offer, is_voltage
 from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso.flexibility import Flexibility
+from flexloop.dispatch.problem import steepness
+from flexloop.regions.envelope import cost_at
 
 _MAX_ROWS = _MAX_POINTS = 20_000
+_MAX_PLANES = 1000
+_MAX_SLOPE = 1e10  # per MVA; beyond what the highest price that a scenario takes can lead to
+_USUAL_PRICE = 1e3
 
 
 def exchange_fault(exchange: Exchange) -> str | None:
@@ -40,9 +45,21 @@ def region_fault(offer: Offer, settings: ControllerSettings) -> str | None:
         if abs(furthest.fun) > MAX_MVA:
             return "the half-spaces do not bound P and Q"
     try:
-        Flexibility.of(offer, settings, 1.0)
+        region = Flexibility.of(offer, settings, 1.0)
     except Exception as error:  # Qhull and the segments have many ways to fail on an outline that is none
         return f"its slices make no region: {type(error).__name__}"
+    return _cost_fault(region) if region and offer.costs else None
+
+
+def _cost_fault(region: Flexibility) -> str | None:
+    if len(planes := region.costs) > _MAX_PLANES:
+        return f"the cost function has more than {_MAX_PLANES} planes"
+    if (steepest := steepness(planes).max()) > _MAX_SLOPE:
+        return "the cost function is steeper than any price"
+    if cost_at(planes, region.baseline.real, region.baseline.imag, region.vm_pu) > MAX_MVA * max(
+        steepest, _USUAL_PRICE
+    ):
+        return "the cost at the baseline is beyond any grid's"
     return None
 
 

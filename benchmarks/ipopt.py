@@ -9,6 +9,8 @@ import numpy as np
 import pandapower as pp
 import scipy.sparse as sp
 
+_OPTIONS = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-7, "max_iter": 300}}
+
 
 class Ipopt:
     """Minimises `weights` · (P, Q drawn from the ext_grids) + `curtailment_price` × curtailment.
@@ -50,16 +52,46 @@ class Ipopt:
         figures = ca.vertcat(
             base * ca.sum1(p_gap[slack]), base * ca.sum1(q_gap[slack]), sgen.max_p_mw.sum() - ca.sum1(p)
         )
-        problem = {"x": x, "p": prices, "f": ca.dot(prices, figures), "g": ca.vertcat(*(row[0] for row in rows))}
-        options = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol": 1e-7, "max_iter": 300}}
+        self._symbols = x, p, q, figures, ca.vertcat(*(row[0] for row in rows))
+        problem = {"x": x, "p": prices, "f": ca.dot(prices, figures), "g": self._symbols[-1]}
         self._solver, self._figures = (
-            ca.nlpsol("opf", "ipopt", problem, options),
+            ca.nlpsol("opf", "ipopt", problem, _OPTIONS),
             ca.Function("figures", [x], [figures]),
         )
         self._row_bounds = [np.concatenate([np.broadcast_to(row[k], row[0].shape[0]) for row in rows]) for k in (1, 2)]
 
     def solve(self, weights=(0.0, 0.0), curtailment_price=0.0, vm_pu=None, start=None):
         """Returns ([P, Q, curtailed MW], the solution vector), or None if IPOPT finds no feasible point."""
+        (low, high, flat), (row_low, row_high) = self._variables(vm_pu), self._row_bounds
+        start = flat if start is None else start
+        x = self._solver(x0=start, p=[*weights, curtailment_price], lbx=low, ubx=high, lbg=row_low, ubg=row_high)["x"]
+        return (self._figures(x).full().ravel(), x) if self._solver.stats()["success"] else None
+
+    def priced(self, rise, fall, q_price):
+        """A function that gives the least cost of the sgens' moves at these prices, or NaN. It may be given a draw."""
+        x, p, q, figures, rows = self._symbols
+        paid, count = ca.SX.sym("paid", 2 * p.numel()), 4 * p.numel()
+        p_move, q_move = p - self._given.real, q - self._given.imag
+        costs = ca.vertcat(p_move * rise, q_move * q_price, -p_move * fall, -q_move * q_price)
+        rows = ca.vertcat(rows, ca.vertcat(paid, paid) - costs, figures[:2])
+        solver = ca.nlpsol("priced", "ipopt", {"x": ca.vertcat(x, paid), "f": ca.sum1(paid), "g": rows}, _OPTIONS)
+
+        def least_cost(p_mw=None, q_mvar=None, vm_pu=None):
+            low, high, start = self._variables(vm_pu)
+            least, most = ([bound if one is None else one for one in (p_mw, q_mvar)] for bound in (-np.inf, np.inf))
+            found = solver(
+                x0=np.r_[start, np.zeros(count // 2)],
+                lbx=np.r_[low, np.zeros(count // 2)],
+                ubx=np.r_[high, np.full(count // 2, np.inf)],
+                lbg=np.r_[self._row_bounds[0], np.zeros(count), least],
+                ubg=np.r_[self._row_bounds[1], np.full(count, np.inf), most],
+            )
+            return float(found["f"]) if solver.stats()["success"] else np.nan
+
+        return least_cost
+
+    def _variables(self, vm_pu):
+        """Their lower and upper bounds, and the net's own state."""
         size, sgen = len(self._start), self.sgen
         held = self._start[self._slack]
         held = held if vm_pu is None else vm_pu * held / np.abs(held)
@@ -67,11 +99,7 @@ class Ipopt:
         high = np.concatenate([np.full(2 * size, np.inf), sgen.max_p_mw, sgen.max_q_mvar])
         for bound in (low, high):
             bound[self._slack], bound[size + self._slack] = held.real, held.imag
-        if start is None:
-            start = np.concatenate([self._start.real, self._start.imag, self._given.real, self._given.imag])
-        row_low, row_high = self._row_bounds
-        x = self._solver(x0=start, p=[*weights, curtailment_price], lbx=low, ubx=high, lbg=row_low, ubg=row_high)["x"]
-        return (self._figures(x).full().ravel(), x) if self._solver.stats()["success"] else None
+        return low, high, np.concatenate([self._start.real, self._start.imag, self._given.real, self._given.imag])
 
     def least_curtailment(self):
         found = self.solve(curtailment_price=1.0)

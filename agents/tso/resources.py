@@ -7,13 +7,14 @@ import numpy as np
 from flexloop.agents.prices import Prices
 from flexloop.agents.tso.flexibility import Flexibility
 from flexloop.arrays import Floats, Ints
-from flexloop.dispatch.problem import CostFunction, Resources
+from flexloop.dispatch.problem import CostFunction, Resources, steepness
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability, Units
 
 _CIRCLE_SIDES = 48  # of the polygon inside an apparent-power circle; it gives away 0.2 % at most
 # Where a cost function is level, so much of the DSO's price for Q keeps its P and Q near the baseline.
 _TIE_BREAK = 0.01
+_STEEPEST = 1e5  # times the highest known price; against a steeper plane, all other prices would round to nothing
 AS_INJECTION = np.array([-1.0, -1.0, 1.0, 1.0])
 
 
@@ -21,12 +22,14 @@ class PriceList:
     def __init__(self, net: Net, units: Units, dsos: Iterable[str], prices: Prices) -> None:
         self.units, self._gen_costs = prices.of_hv_units(net, units)
         self.dsos = {name: prices.of_dso(name) for name in dsos}
+        known = prices.p_per_mwh, *self.units.rise, *self.units.fall, *(one.real for one in self.dsos.values())
+        self._steepest = _STEEPEST * float(max(known))
 
     def resources(self, dsos: Mapping[str, Flexibility], plants: Ints, of_all: Capability, node: Ints) -> Resources:
         """The DSOs, and then the plants, which are positions among all units. `node` has each one's."""
         offers, capability, own = list(dsos.values()), of_all.take(plants), self.units.take(plants)
         flat = np.array([self.dsos[name] for name in dsos], np.complex128)
-        costs = {k: cost for k, name in enumerate(dsos) if (cost := _cost_function(offers[k], self.dsos[name]))}
+        costs = {k: cost for k, name in enumerate(dsos) if (cost := self._cost_function(name, offers[k]))}
         halfspaces = {k: one.constraints * AS_INJECTION for k, one in enumerate(offers)}
         for k in np.flatnonzero(np.isfinite(capability.max_q_per_p) | np.isfinite(capability.max_s_mva)).tolist():
             halfspaces[len(offers) + k] = _capability_halfspaces(capability, k)
@@ -43,14 +46,15 @@ class PriceList:
             costs=costs,
         )
 
-
-def _cost_function(offer: Flexibility, flat: complex) -> CostFunction | None:
-    tie_break = _TIE_BREAK * flat.imag
-    if len(offer.costs):
-        return CostFunction(offer.costs * AS_INJECTION, offer.vm_pu, complex(tie_break, tie_break))
-    if len(offer.curtailed):
-        return CostFunction(offer.curtailed * AS_INJECTION * flat.real, offer.vm_pu, complex(tie_break, flat.imag))
-    return None
+    def _cost_function(self, dso: str, offer: Flexibility) -> CostFunction | None:
+        flat = self.dsos[dso]
+        tie_break = _TIE_BREAK * flat.imag
+        if len(offer.costs):
+            planes = offer.costs / np.maximum(steepness(offer.costs) / self._steepest, 1)[:, None]
+            return CostFunction(planes * AS_INJECTION, offer.vm_pu, complex(tie_break, tie_break))
+        if len(offer.curtailed):
+            return CostFunction(offer.curtailed * AS_INJECTION * flat.real, offer.vm_pu, complex(tie_break, flat.imag))
+        return None
 
 
 def _as_injection(corners: Floats) -> Floats:

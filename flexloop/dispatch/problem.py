@@ -9,6 +9,7 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.grid.controls import Controls
 from flexloop.grid.gens import Redispatch
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.outages import UNLIMITED, Outages, Screening
 from flexloop.grid.powerflow import Flow, PowerFlow
 from flexloop.grid.prices import UnitPrices
@@ -22,6 +23,11 @@ class CostFunction(NamedTuple):
     planes: Floats  # rows (c_p, c_q, c_v, c_0), as in `flexloop.regions.envelope`
     vm_pu: float  # at which it was offered
     price: complex  # per MW and Mvar from the baseline, on top of the planes
+
+
+def steepness(planes: Floats) -> Floats:
+    """Of each plane, as a price per MVA. Its slope in V counts too, so that the penalty of a limit outranks that."""
+    return np.asarray((np.abs(planes[:, :3]) * [1, 1, 0.1 * VOLTAGE_TOLERANCE_PU]).max(axis=1))
 
 
 @dataclass(frozen=True)
@@ -64,12 +70,7 @@ class Resources:
     @cached_property
     def highest_price(self) -> float:
         own = self.move_prices
-        prices = [
-            own.rise,
-            own.fall,
-            own.q,
-            *(np.abs(one.planes[:, :2]) for one in self.costs.values()),
-        ]
+        prices = [own.rise, own.fall, own.q, *(steepness(one.planes) for one in self.costs.values())]
         if curves := self.redispatch:
             reach = (self.high - self.low).real[curves.member]
             prices.append(np.maximum(curves.rise, curves.fall) + curves.bend * reach)

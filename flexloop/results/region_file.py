@@ -10,7 +10,7 @@ FORMAT = 1
 
 
 def write_region(region: Region, path: Path) -> None:
-    data = {
+    data: dict[str, object] = {
         "format": FORMAT,
         "baseline": region.baseline and region.baseline._asdict(),
         "least_bad": region.least_bad and region.least_bad._asdict(),
@@ -18,5 +18,7 @@ def write_region(region: Region, path: Path) -> None:
         "halfspaces": {"a": region.halfspaces[0].tolist(), "b": region.halfspaces[1].tolist()},
         "hull": {"a": region.hull[0].tolist(), "b": region.hull[1].tolist()},
     }
+    if len(region.costs):
+        data["costs"] = region.costs.tolist()
     with replacing(path) as draft:
         draft.write_text(json.dumps(data, allow_nan=False) + "\n", encoding="utf-8")

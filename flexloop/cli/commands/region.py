@@ -1,11 +1,14 @@
 """flexloop region"""
 
+import tomllib
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from flexloop.errors import InputError
+
+_MAX_PRICES_MB = 10
 
 
 def region(
@@ -15,11 +18,19 @@ def region(
         Path | None, typer.Option(metavar="FILE.html", help="Draws it, on a page that opens offline.")
     ] = None,
     vm: Annotated[str, typer.Option(help="The slices' voltages in pu.")] = "0.94,0.96,0.98,1.0,1.02,1.04,1.06",
+    prices: Annotated[
+        str | None,
+        typer.Option(
+            metavar="TYPE=PRICE,...|FILE.toml",
+            help="Adds the cost function, from prices per MWh by type or from a file's table of prices.",
+        ),
+    ] = None,
 ) -> None:
     """Trace one MV grid's PQ(V) region."""
-    paths = [path.resolve() for path in (net, out, plot) if path]
+    price_file = Path(prices) if prices and prices.lower().endswith(".toml") else None
+    paths = [path.resolve() for path in (net, out, plot, price_file) if path]
     if len(set(paths)) < len(paths):
-        raise InputError("The grid, --out and --plot must be different files.")
+        raise InputError("The grid, --prices, --out and --plot must be different files.")
 
     from flexloop.agents.dso.snapshot import Dso
     from flexloop.inputs.grids.files import read_grid
@@ -31,7 +42,8 @@ def region(
         voltages = [float(part) for part in vm.split(",")]
     except ValueError:
         raise InputError(f"--vm: expected voltages such as 0.96,1.0,1.04, not {vm!r}.") from None
-    traced = Dso(read_grid(net)).region(voltages)
+    table = _price_table(price_file) if price_file else None if prices is None else _by_type(prices)
+    traced = Dso(read_grid(net), prices=table).region(voltages)
     if out:
         try:
             write_region(traced, out)
@@ -43,8 +55,30 @@ def region(
         if len(one.boundary):
             (p_min, q_min), (p_max, q_max) = one.boundary.min(axis=0), one.boundary.max(axis=0)
             extent = f"P {p_min:.2f} to {p_max:.2f} MW, Q {q_min:.2f} to {q_max:.2f} Mvar"
-            print(f"{one.vm_pu:.3f} pu: {extent}, area {area(as_complex(one.boundary)):.1f} MW·Mvar")
+            costs = traced.cost(one.boundary[:, 0], one.boundary[:, 1], one.vm_pu) if len(traced.costs) else None
+            dearest = "" if costs is None else f", cost up to {costs.max():.2f} an hour"
+            print(f"{one.vm_pu:.3f} pu: {extent}, area {area(as_complex(one.boundary)):.1f} MW·Mvar{dearest}")
         else:
             print(f"{one.vm_pu:.3f} pu: the grid cannot keep its limits")
     if point := traced.least_bad:
         print(f"No region exists. Least bad at {point.vm_pu:.3f} pu: {point.p_mw:.2f} MW, {point.q_mvar:.2f} Mvar")
+
+
+def _price_table(path: Path) -> Any:
+    from flexloop.inputs.text import read_text, require_file
+
+    require_file(path, _MAX_PRICES_MB)
+    try:
+        return tomllib.loads(read_text(path))["prices"]
+    except KeyError:
+        raise InputError(f"--prices: {path} has no table [prices].") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"--prices: {path} is not a TOML file: {error}.") from None
+
+
+def _by_type(text: str) -> dict[str, Any]:
+    try:
+        pairs = [part.rsplit("=", 1) for part in text.split(",")]
+        return {"type": {kind.strip(): {"p_per_mwh": float(price)} for kind, price in pairs}}
+    except ValueError:
+        raise InputError(f"--prices: expected a TOML file, or prices such as WP=60,PV=120, not {text!r}.") from None
