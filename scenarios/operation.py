@@ -1,11 +1,15 @@
-"""What `security` and `controller.controls` mean in a given grid, and where they do not fit it."""
+"""What `security` and the controller's keys mean in a given grid, and where they do not fit it."""
 
 from collections.abc import Iterator
+
+import numpy as np
 
 from flexloop.grid.controls import Controls, Kind
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Outages
 from flexloop.grid.tables import RATED_BRANCHES, Net
+from flexloop.grid.timed import TimedUnits
+from flexloop.grid.units import Units
 from flexloop.scenarios.inputs import Inputs
 from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
@@ -30,6 +34,10 @@ def outage_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
 
 
 def operation_notes(scenario: Scenario, tso: Net) -> Iterator[str]:
+    if (settings := scenario.controller).method in ("pro-rata", "feedback"):
+        given = {"security": scenario.security, "controller.controls": settings.controls}
+        if ignored := [key for key, value in (given | {"controller.horizon": settings.horizon > 1}).items() if value]:
+            yield f'controller.method: "{settings.method}" takes no notice of {", ".join(ignored)}.'
     controls = Controls.of(tso, scenario.controller.controls)
     for kind in dict.fromkeys(scenario.controller.controls):
         if names := [name for name, (k, _) in controls.position.items() if controls.kind[k] == kind]:
@@ -41,6 +49,22 @@ def operation_notes(scenario: Scenario, tso: Net) -> Iterator[str]:
         yield f"security: the number of outages that are tried at the start is {len(outages.each)}."
         if outages.left_out:
             yield f"security: the loss of {some(outages.left_out)} would cut buses off, and is left out."
+
+
+def horizon_notes(scenario: Scenario, net: Net) -> Iterator[str]:
+    units = Units.of(net)
+    storages, horizon = (timed := TimedUnits(net, units, 1.0)).storages, scenario.controller.horizon
+    names = np.array(units.names, object)[storages.unit]
+    if horizon == 1:
+        if storages.is_load.any():
+            yield f"Without controller.horizon, nothing makes {some(names[storages.is_load])} catch up after a shift."
+    elif not len(timed.unit):
+        yield "controller.horizon finds nothing to plan: no controllable storage, shift_mwh or ramp limit."
+    else:
+        prices = scenario.prices.resolved(net).of_units(net, units)
+        dearest = prices.fall[units.controllable & units.is_sgen].max(initial=0)
+        if dearest and len(dear := names[(prices.rise + prices.fall)[storages.unit] >= dearest]):
+            yield f"prices: {some(dear)} cost so much that a move there and back is dearer than any curtailment."
 
 
 def _branches(net: Net) -> list[str]:
