@@ -24,9 +24,8 @@ def test_the_dearest_party_sets_the_price_for_all(tmp_path):
     result = run(tmp_path, PRICES, events=[switch(300)])
     rows, hours = result.table("settlement").set_index("party"), 600 / 3600
     wind, dsos = rows.loc["sgen.0"], rows[rows.kind == "dso"]
-    assert (wind.asked_mwh, wind.delivered_mwh, wind.cost) == pytest.approx(
-        (3 * hours, 3 * hours, 120 * hours), rel=0.01
-    )
+    assert (wind.asked_mwh, wind.delivered_mwh) == pytest.approx((3 * hours, 3 * hours))
+    assert wind.cost == pytest.approx(40 * 3 * hours + 0.1 * abs(wind.delivered_mvarh))
     before, after = solve(chain()), solve(whole_grid(result, 0))
     drawn_mw = (after.res_trafo.p_hv_mw - before.res_trafo.p_hv_mw).to_numpy()
     assert dsos.delivered_mwh.to_numpy() == pytest.approx(drawn_mw * hours, abs=0.001)

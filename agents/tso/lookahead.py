@@ -17,7 +17,7 @@ from flexloop.agents.tso.outlooks import Outlooks
 from flexloop.agents.tso.setpoints import SHORT_MVA
 from flexloop.arrays import Complexes
 from flexloop.dispatch.highs import Model, SolverError
-from flexloop.dispatch.horizon import Stage, plan_ahead
+from flexloop.dispatch.horizon import Coupling, Stage, Trajectory, plan_ahead
 from flexloop.dispatch.problem import Plan, Problem
 from flexloop.grid.powerflow import Flow
 
@@ -82,24 +82,20 @@ class LookAhead:
         present = self._situate(self._held_to(Schedule()), convex)
         problems, coupling = self._outlooks.problems(present), self._outlooks.coupling()
         stages = _stages(problems, [one.resources.baseline for one in problems], present.flow)
-        try:
-            solution = plan_ahead(stages, coupling, solver, deadline) if stages else None
-        except SolverError:
-            solution = None
-        outcome = self._dispatch(self._schedule(solution[0]) if solution else Schedule())
-        if not solution or outcome.schedule == Schedule():
+        if not (first := _planned(stages, coupling, solver, deadline)):
+            return self._dispatch(Schedule())
+        now, *later = first.injections
+        outcome = self._dispatch(self._schedule(now))
+        if outcome.schedule == Schedule():
             return outcome
-        stages = [
-            _at_dispatch(present, problems[0], solution[0], outcome),
-            *_stages(problems[1:], solution[1:], present.flow),
-        ]
-        try:
-            again = plan_ahead(stages, coupling, solver, deadline)[0]
-        except SolverError:
-            return outcome
-        if np.abs(again - solution[0])[len(present.names) :].max() < _SAME_MW:
-            return outcome
-        return self._dispatch(self._schedule(again))
+        stages = [_at_dispatch(present, problems[0], now, outcome), *_stages(problems[1:], later, present.flow)]
+        second = _planned(stages, coupling, solver, deadline)
+        if second and np.abs(second.injections[0] - now)[len(present.names) :].max() >= _SAME_MW:
+            outcome = self._dispatch(self._schedule(second.injections[0]))
+        # The dispatch takes the batteries as given, so its own prices miss what they cost.
+        return (
+            outcome if first.marginal is None else replace(outcome, plan=replace(outcome.plan, marginal=first.marginal))
+        )
 
     def _schedule(self, injection: Complexes) -> Schedule:
         outlooks, schedule, draws = self._outlooks, Schedule(), defaultdict[str, complex](complex)
@@ -135,6 +131,13 @@ class LookAhead:
         moved = shifted(offer, shift).model_copy(update={"baseline": whole.baseline, "costs": whole.costs})
         region = Flexibility.of(moved, self._settings, self._measurement.dsos[dso].vm_pu) or known
         return replace(region, cuts=known.cuts + np.outer(known.cuts[:, :2] @ [shift.real, shift.imag], [0, 0, 0, 1]))
+
+
+def _planned(stages: list[Stage], coupling: Coupling, solver: Model, deadline: float) -> Trajectory | None:
+    try:
+        return plan_ahead(stages, coupling, solver, deadline) if stages else None
+    except SolverError:
+        return None
 
 
 def _stages(problems: Iterable[Problem], injections: Iterable[Complexes], near: Flow | None) -> list[Stage]:

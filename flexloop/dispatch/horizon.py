@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -53,8 +54,13 @@ class Coupling:
         return len(self.efficiency)
 
 
-def plan_ahead(stages: Sequence[Stage], coupling: Coupling, model: Model, deadline: float) -> list[Complexes]:
-    """Each stage's injections at the least cost of all together."""
+class Trajectory(NamedTuple):
+    injections: list[Complexes]  # by stage
+    marginal: Complexes | None  # of the first, as in `Plan`; they count what stored energy is worth later
+
+
+def plan_ahead(stages: Sequence[Stage], coupling: Coupling, model: Model, deadline: float) -> Trajectory:
+    """The least cost of all stages together."""
     model.clear()
     unit, intervals = max(one.problem.resources.highest_price for one in stages), []
     for t, stage in enumerate(stages):
@@ -71,7 +77,8 @@ def plan_ahead(stages: Sequence[Stage], coupling: Coupling, model: Model, deadli
     _keep_ramps(model, more, less, coupling)
     _keep_relief(model, moves, more, less, coupling)
     values = solve_adding_rows(model, [add for one in intervals for add in one.lazy], deadline)
-    return [one.injection(values) for one in moves]
+    marginal = moves[0].nodal.prices(model.row_duals, stages[0].flow.network.size) * moves[0].resources.highest_price
+    return Trajectory([one.injection(values) for one in moves], None if model.timed_out else marginal)
 
 
 def _weighted(problem: Problem, batteries: int, tilt: float, unit: float) -> Problem:
