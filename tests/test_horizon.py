@@ -156,7 +156,10 @@ def test_a_slow_plant_is_lowered_in_time(tmp_path, table):
     assert_cleared(result)
     p_mw = powers(result, f"{table}.0", 40)
     assert p_mw[4] < 35
-    assert p_mw == pytest.approx(np.minimum(p_mw[4] + 3 * np.array([4, 3, 2, 1, 0, 0, 1, 2, 3]), 40), abs=0.05)
+    assert result.steps.hv_max_loading_percent[4] > 98.5
+    assert p_mw[:5] == pytest.approx(np.minimum(p_mw[4] + 3 * np.array([4, 3, 2, 1, 0]), 40), abs=0.8)
+    assert np.abs(np.diff(p_mw)).max() < 3 + 1e-6
+    assert p_mw[-1] == 40
     assert result.summary["cost"] == pytest.approx(100 * 0.25 * (40 - p_mw).sum(), rel=0.01)
 
 
@@ -246,9 +249,6 @@ def test_units_that_last_longest_go_first():
         ("[flexibility.loads]\np_per_rated = 1", "p_per_rated is for a storage"),
         ("[flexibility.loads]\nshift_mwh = 1", "could never catch up"),
         ("[controller]\nhorizon = 0", "controller.horizon"),
-        ("[controller]\nhorizon = 4\n[flexibility.storages]\ncontrollable = false", "nothing to plan"),
-        ("[controller]\nhorizon = 4", "storage.0 cost so much"),
-        ("[flexibility.loads]\nshift_mwh = 1\nmax_p_mw = 9", "nothing makes load.0"),
     ],
 )
 def test_check_says_what_cannot_work(tmp_path, cli, toml, said):

@@ -12,7 +12,8 @@ from flexloop.grid.units import Capability
 from flexloop.regions.mv_grid import MvGrid
 
 _MAX_BATTERIES = 4  # unless more kinds of units need their own
-_DURATION_FACTOR = 3.0  # between classes of storages, in the hours that they last
+# Between classes of storages, in the hours that they last. Unlike ones together promise full power for too long.
+_DURATION_FACTORS = 1.1, 1.3, 1.7, 3.0
 
 
 class Fleet:
@@ -25,10 +26,12 @@ class Fleet:
         kind = np.isfinite(timed.ramp_mw) + 2 * (np.arange(len(unit)) < stores)
         power_mw = np.fmax.reduce(np.abs([*units.bounds[unit, :2].T, units.power.real[unit]]))[:stores]
         hours = (storages.max_e_mwh - storages.min_e_mwh + 1e-9) / (power_mw + 1e-9)
-        duration = np.append(np.floor(np.log(hours) / np.log(_DURATION_FACTOR)), np.zeros(len(unit) - stores))
+        log_hours = np.append(np.log(hours), np.zeros(len(unit) - stores))
+        durations = [np.floor(log_hours / np.log(factor)) for factor in _DURATION_FACTORS]
         price = prices.rise[unit] + prices.fall[unit]
         dear = price > np.median(price) if len(unit) else price
-        for keys in ([price, feeder[unit], duration], [price, duration], [price], [dear]):
+        by_feeder, by_duration = ([[price, *place, one] for one in durations] for place in ([feeder[unit]], []))
+        for keys in (*by_feeder, *by_duration, [price], [dear]):
             _, group = np.unique(np.column_stack([kind, *keys]), axis=0, return_inverse=True)
             if group.max(initial=0) < _MAX_BATTERIES:
                 break

@@ -17,6 +17,9 @@ from flexloop.grid.storages import decay, with_p_limits
 
 _MAX_BATTERIES = 16  # of one DSO; a peer's further ones stay on their schedule
 _GAINS = 0.5, 2.0  # a battery's MW at its HV bus, as far as it is believed
+# Tolerances inside the limits at which later intervals aim. Their boxes overrate what Q can do, and room that was
+# not made in time cannot be made up for.
+_RESERVE = 2.0
 
 _Entry = TypeVar("_Entry")
 
@@ -111,7 +114,7 @@ class Outlooks:
         )
 
     def problems(self, present: Situation) -> list[Problem]:
-        """One for each interval. The present one has the true regions, and the later ones keep its limits."""
+        """One for each interval. The present one has the true regions, and the later ones take its limits."""
         first = replace(present.problem, resources=_with_boxes(present.problem.resources, self._coupled(0)))
         powers = np.tile(self._model.units.power, (self.count, 1))
         for name, course in self._hv.units.items():
@@ -136,7 +139,9 @@ class Outlooks:
             prospect = self._prospect(name, t)
             background[model.node[name]] -= complex(prospect.p_mw, prospect.q_mvar)
             boxes += self._steps(name, prospect)
-        return replace(present, background=background, resources=_with_boxes(resources, boxes + self._coupled(t)))
+        resources = _with_boxes(resources, boxes + self._coupled(t))
+        floor, ceiling = present.floor + _RESERVE, present.ceiling - _RESERVE
+        return replace(present, background=background, resources=resources, floor=floor, ceiling=ceiling)
 
     def _prospect(self, dso: str, t: int) -> Prospect:
         """A DSO that gives none is taken to stay as it is."""
