@@ -164,10 +164,11 @@ def test_the_page_tells_a_lost_run_from_a_broken_one(page, start, clock, windy_s
         wait_for(page, "#state", "Live")
         first._server.close()  # as if it had been killed: without a last word
         wait_for(page, "#notice", "does not answer")
-    _, future = start(windy_scenario, {"realtime.on_miss": "stop"}, urlsplit(first.url).port)
-    wait_for(page, "h1", "within its limits")  # the page has found the next run on its port
+    _, future = start(windy_scenario, {"realtime.on_miss": "stop", "errors.power": 0.01}, urlsplit(first.url).port)
+    wait_for(page, "h1", "within its limits, as measured")  # the page has found the next run on its port
     clock.s = 5000
     wait_for(page, "#notice", "The run broke off")
+    assert "noisy: the true grid was then" in page.inner_text("#answer")
     assert "Step 1 ended" in page.inner_text("#notice")
     assert (page.inner_text("#state"), page.inner_text("#missed b")) == ("Broke off", "1")
     assert isinstance(future.exception(PATIENCE_S), flexloop.RunError)

@@ -22,7 +22,7 @@ _MAX_NAMED = 3  # elements in one note
 # By the summary's keys, the columns of `steps` that they add up.
 _TOTALS = {name: name for name in ("curtailed_mwh", "cost", "violation_s", "timeouts", "frames_dropped")}
 _TOTALS |= {"deadline_misses": "deadline_missed"}
-_LAST = ("curtailed_mw", "status", "silent", "dsos_violated", "insecure")
+_LAST = ("curtailed_mw", "status", "silent", "violated", "dsos_violated", "insecure")
 
 
 class Board:
@@ -160,8 +160,10 @@ class Board:
 
     def _dso(self, name: str) -> dict[str, Any]:
         reading, order = self._measurement.dsos.get(name) if self._measurement else None, self._orders.get(name)
+        true = reading and reading.baseline  # where the region's own is a forecast
         return {
             "measured": reading and point(reading.p_mw, reading.q_mvar, reading.vm_pu),
+            "baseline": true and point(true.p_mw, true.q_mvar, true.vm_pu),
             "setpoint": point(order.p_mw, order.q_mvar, order.vm_pu) if isinstance(order, Setpoint) else None,
             "batteries_mw": sum(order.batteries_mw.values()) if isinstance(order, Setpoint) else 0,
             "order": self._order_state(name, reading),

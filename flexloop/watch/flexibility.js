@@ -62,7 +62,7 @@
     const fault = (dso.region_lost && "The last region was lost") || (region.empty && "No region: it cannot keep its limits");
     return element("div", "card",
       element("div", "", Object.assign(element("b", "", name), { title: name }), element("span", `badge ${tone}`, text)),
-      picture(region, dso),
+      picture({ ...region, baseline: dso.baseline ?? region.baseline }, dso),
       element("p", "", measured ? `${powers(measured)}, ${number(measured[2], 3, "pu")}` : "Not measured"),
       element("p", "muted", asked.length ? `Set: ${asked.join(", ")}` : "\u00a0"),
       element("p", "fault bad", fault || ""),

@@ -1,7 +1,7 @@
 "use strict";
 // The HV grid as measured: the headline, the charts, the map, and what is nearest to its limit.
 (() => {
-  const { map, interval_ms } = page.data;
+  const { map, interval_ms, is_noisy } = page.data;
   const { colours } = page;
   const { view, time, count, number, duration, element, write, fill, tile } = live;
   const LISTED = 6;
@@ -28,12 +28,14 @@
       broken.length && `The worst is ${title(broken[0])}, at ${figure(broken[0], values[broken[0]])}.`,
       converged && unsupplied && `Buses without a voltage: ${unsupplied}.`,
       last.status && `The last interval ended as "${last.status}", with ${number(last.curtailed_mw, 2, "MW")} curtailed.`,
+      is_noisy && last.status && `The measurements are noisy: the true grid was then ${last.violated ? "violated" : "within its limits"}.`,
       last.dsos_violated && `It left ${count(last.dsos_violated, "MV grid")} violated.`,
       last.insecure && "It was not N-1 secure.",
     ];
     if (!converged) write("headline", "The power flow has no solution", "bad");
+    else if (broken.length && is_noisy) write("headline", `${count(broken.length, "measurement")} beyond an HV limit`, last.violated ? "bad" : "warn");
     else if (broken.length) write("headline", `${count(broken.length, "HV limit")} ${broken.length > 1 ? "are" : "is"} violated`, "bad");
-    else write("headline", "The HV grid is within its limits", "good");
+    else write("headline", `The HV grid is within its limits${is_noisy ? ", as measured" : ""}`, "good");
     write("answer", sentences.filter(Boolean).join(" ") || "\u00a0");
   });
 

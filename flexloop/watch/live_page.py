@@ -58,6 +58,7 @@ class LivePage:
             "interval_ms": interval_ms,
             "steps": scenario["time"]["steps"],
             "speed": speed,
+            "is_noisy": any((scenario.get("errors") or {}).get(key) for key in ("vm_pu", "power")),
             "map": map_layout(run, grid),
         }
         context = heading(run) | {"say": wording, "speed": speed, "zone": wording.zone(first), "resumed": steps.start}
