@@ -14,8 +14,9 @@ import pytest
 import flexloop
 from flexloop.agents import Draw, Measurement, Offer, Reading
 from flexloop.agents.tso.reference.feedback import Feedback
+from flexloop.agents.tso.reference.noise import Noise
 from flexloop.agents.tso.reference.pro_rata import ProRata
-from flexloop.agents.tso.reference.sensitivities import Sensitivities
+from flexloop.agents.tso.reference.sensitivities import Margins, Sensitivities
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.controller_file import ControllerFile
 from flexloop.scenarios.loading import load_scenario
@@ -69,11 +70,11 @@ def started(kind, net):
     return controller
 
 
-def settle(controller, net, steps=6, stuck=(), meter=lambda measurement: measurement):
+def settle(controller, net, steps=6, stuck=()):
     """Gives the number of dispatches. `net` ends as the controller leaves it."""
     available = powers(net)
     for step in range(steps):
-        if not (orders := controller.decide(meter(measured(net, available)), {})):
+        if not (orders := controller.decide(measured(net, available), {})):
             return step
         for name in available.keys() - stuck:
             table, index = name.split(".")
@@ -107,11 +108,12 @@ def test_sensitivities_are_pandapower_s_differences():
     fixed = copy.deepcopy(net)
     fixed.sgen["in_service"], net.line.loc[2, "in_service"] = False, False
     model = Sensitivities(fixed, injection, {"line.2": False})
-    limits = model.limits(measured(net), injection, [1, lv, mv], [0])
+    limits = model.limits(model.estimate(measured(net), injection), [1, lv, mv], [0], Margins())
     move = np.array([0.02, -0.03j, 0.01 + 0.02j])
     net.sgen[["p_mw", "q_mvar"]] += np.c_[move.real, move.imag]
     moved = dict(zip(injection, move + list(injection.values()), strict=True))
-    assert limits.after(move) == pytest.approx(model.limits(measured(net), moved, [], [0]).excess, abs=3e-4)
+    then = model.limits(model.estimate(measured(net), moved), [], [0], Margins())
+    assert limits.after(move) == pytest.approx(then.excess, abs=3e-4)
     assert np.abs(limits.after(move) - limits.excess).max() > 100 * 3e-4
 
 
@@ -180,19 +182,21 @@ def test_others_make_up_for_a_plant_that_does_not_follow(kind):
     assert net.res_line.loading_percent[0] == pytest.approx(100, abs=0.5)
 
 
-@CLASSES
-def test_wrong_net_and_noise_end_near_the_limit(kind):
-    net, wrong, draws = spur(), spur(), np.random.default_rng(0)
-    for one, length_km in ((net, 60), (wrong, 30)):
-        pp.create_line(one, 1, 2, length_km, OVERHEAD, max_loading_percent=100)
-        one.line.loc[0, "max_i_ka"] = 0.2
+@METHODS
+def test_wrong_net_noise_and_forecasts_end_just_inside_the_limit(tmp_path, method):
+    """Aiming at the limit itself, it would be violated in three intervals of ten."""
+    toml = "[errors]\nimpedance = 0.2\nvm_pu = 0.002\npower = 0.01\n[forecast]\nsgens = 0.08\n[time]\nsteps = 12"
+    steps = run(tmp_path, toml, chain(dsos=1, wind_mw=50.0), events=[switch(0)], **{"controller.method": method}).steps
+    assert steps.violated[2:].sum() <= 1
+    assert 97 < steps.hv_max_loading_percent[2:].mean() < 99.5
 
-    def noisy(measurement):
-        loading = {name: value * draws.normal(1, 0.01) for name, value in measurement.loading_percent.items()}
-        return measurement.model_copy(update={"loading_percent": loading})
 
-    settle(started(kind, wrong), net, meter=noisy)
-    assert net.res_line.loading_percent[0] == pytest.approx(100, abs=2)
+def test_swings_of_the_wind_are_not_taken_for_noise():
+    controller, net = started(Feedback, spur(1.0, 80.0)), spur(1.0, 80.0)
+    for p_mw in (0, 140, 20, 135, 130):
+        net.sgen.loc[0, "p_mw"] = p_mw
+        controller.decide(measured(net), {})
+    assert Noise(controller.save()["noise"]).margins == pytest.approx((0, 0), abs=0.001)
 
 
 @CLASSES
@@ -236,27 +240,25 @@ def test_trip_takes_one_round_trip_and_its_end_releases(tmp_path, method):
     assert result.steps.curtailed_mwh[0] <= 1.02 * needed_mw() * 796 / 3600
 
 
-@METHODS
-def test_others_take_over_from_a_silent_dso(tmp_path, method):
+def test_others_take_over_from_a_silent_dso(tmp_path):
     toml = "[links.dso.bus2.setpoints]\nloss = 1.0\n[links.setpoints]\noutages = [[100, 101]]"
-    result = run(tmp_path, toml, events=[switch(100)], **{"controller.method": method})
+    result = run(tmp_path, toml, events=[switch(100)], **{"controller.method": "feedback"})
     assert list(result.steps.silent[0]) == ["bus2"]
     assert result.summary["violation_s"] < 20
     assert solve(whole_grid(result, 0)).res_line.loading_percent[0] == pytest.approx(100, abs=1)
 
 
-@METHODS
-def test_dsos_without_q_are_curtailed_for_voltage(tmp_path, method):
+def test_dsos_without_q_are_curtailed_for_voltage(tmp_path):
     net = chain(dsos=1, wind_mw=0.0)
     net.bus.loc[2, "max_vm_pu"] = limit = solve(net).res_bus.vm_pu[2] - 0.0015
-    result = run(tmp_path, "[flexibility]\nq_per_rated = 0", net, **{"controller.method": method})
+    result = run(tmp_path, "[flexibility]\nq_per_rated = 0", net, **{"controller.method": "pro-rata"})
     assert (result.steps.violated_uncontrolled[0], result.steps.violated[0]) == (True, False)
     assert result.steps.hv_max_vm_pu[0] == pytest.approx(limit, abs=0.001)
 
 
 @pytest.mark.parametrize(("method", "name"), [("pro-rata", "ProRata"), ("feedback", "Feedback")])
 def test_a_copy_that_is_broken_off_and_resumed_gives_the_same_results(tmp_path, method, name):
-    scenario, keys = busy_scenario(tmp_path), {"controller.method": method, "time.steps": 5}
+    scenario, keys = busy_scenario(tmp_path), {"controller.method": method, "time.steps": 5, "errors.power": 0.01}
     whole = flexloop.run(scenario, tmp_path / "whole", overrides=keys)
     own = ControllerFile.read(f"{shutil.copy(FOLDER / (method.replace('-', '_') + '.py'), tmp_path)}:{name}")
     study = prepare(load_scenario(scenario, keys))

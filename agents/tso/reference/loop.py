@@ -9,6 +9,7 @@ import numpy as np
 import pandapower as pp
 
 from flexloop.agents import Measurement, Offer, PlantSetpoints, Setpoint
+from flexloop.agents.tso.reference.noise import Noise
 from flexloop.agents.tso.reference.resources import SIGN, Held, Resource, as_ordered, dso, plant, setpoint
 from flexloop.agents.tso.reference.sensitivities import Array, Limits, Sensitivities
 
@@ -43,7 +44,7 @@ class ReferenceController:
         self._origin: Any = None  # the switching state and the injections at which the model was made
         self._held: dict[str, Held] = {}
         self._missed: dict[str, tuple[float, float]] = {}  # by how much each missed its setpoint when that took effect
-        self._waiting = False
+        self._waiting, self._noise = False, Noise()
         self._dispatches = 0  # in an interval
 
     def decide(
@@ -53,16 +54,19 @@ class ReferenceController:
         if settled and self._waiting:
             self._waiting = False
             self._note_misses(measurement)
-        injection = self._injection(measurement)
+        injection, is_first = self._injection(measurement), dispatches_left == self._dispatches
         switched = self._follow_topology(measurement, injection)
-        if self._model is None or not (settled or switched or dispatches_left == self._dispatches):
+        if self._model is None or not (settled or switched or is_first):
             return []
-        violated = self._model.limits(measurement, injection, [], [0]).excess.max(initial=0) > 1
+        now = self._model.estimate(measurement, injection)
+        if is_first or switched:
+            self._noise.hear(now, same_model=not switched)
+        violated = self._model.limits(now, [], [0], self._noise.margins).excess.max(initial=0) > 1
         # The second half of an interval's dispatches is kept for violations.
         spare = measurement.converged and (switched or dispatches_left > self._dispatches // 2)
         if not (violated or spare) or not (resources := self._resources(measurement, offers, self._model.supplied)):
             return []
-        limits = self._model.limits(measurement, injection, [one.bus for one in resources], self.ANGLES)
+        limits = self._model.limits(now, [one.bus for one in resources], self.ANGLES, self._noise.margins)
         cautious = limits._replace(excess=np.maximum(limits.excess, _ROOM_USED * limits.excess))
         if (targets := self.plan(resources, cautious)) is None:
             return []
@@ -151,11 +155,12 @@ class ReferenceController:
 
     def save(self) -> dict[str, Any]:
         own = {"held": self._held, "missed": self._missed, "waiting": self._waiting, "dispatches": self._dispatches}
-        return own | {"origin": self._origin}
+        return own | {"origin": self._origin, "noise": self._noise.state}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._held = {name: (p, q) for name, (p, q) in state["held"].items()}
         self._missed, self._waiting, self._dispatches = state["missed"], state["waiting"], state["dispatches"]
+        self._noise = Noise(state["noise"])
         if state["origin"]:
             self._linearise(*state["origin"])
 

@@ -16,6 +16,8 @@ _SETTLED = 0.01  # tolerances, and Mvar
 class ProRata(ReferenceController):
     """Each plan begins at the baselines, so curtailment is released when the need ends."""
 
+    ANGLES = (0, 180)  # the flow at the baselines may be the other way round
+
     def plan(self, resources: list[Resource], limits: Limits) -> Array:
         present = np.array([one.present for one in resources])
         p_mw, q_mvar = present.real, present.imag

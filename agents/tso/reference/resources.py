@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from flexloop.agents import Measurement, Offer, Reading
+from flexloop.agents import Draw, Measurement, Offer, Reading
 from flexloop.agents.tso.reference.sensitivities import Array
 
 SIGN = {"sgen": 1, "gen": 1, "load": -1, "storage": -1}  # from pandapower's powers to injections
@@ -55,20 +55,31 @@ def plant(name: str, unit: Mapping[str, Any], measurement: Measurement) -> Resou
 
 def dso(offer: Offer, reading: Reading, terms: Mapping[str, Any], held: Held) -> Resource:
     """Its region at the measured voltage. Where a DSO is left free, its reading is the better baseline."""
-    present = -complex(reading.p_mw, reading.q_mvar)
-    offered = -complex(offer.baseline.p_mw, offer.baseline.q_mvar) if offer.baseline else present
-    baseline = complex((present if held[0] is None else offered).real, (present if held[1] is None else offered).imag)
+    present = _injected(reading)
+    offered = _injected(offer.baseline or reading)
+    true = _injected(reading.baseline) if reading.baseline else offered  # differs if the offer rests on forecasts
+    baseline = complex((present if held[0] is None else true).real, (present if held[1] is None else true).imag)
     rows = _halfplanes(offer, reading.vm_pu)
+    rows[:, 2] += _along(rows, true - offered)
     # The polygon lies a little inside the true region, which holds the present point and mostly the baseline.
-    beyond = [rows[:, :2] @ (point.real, point.imag) - rows[:, 2] for point in (present, offered)]
-    rows[:, 2] += np.maximum(beyond[0], np.clip(beyond[1], 0, _ROUGH_MVA))
-    price, centre = complex(terms["p_per_mwh"], terms["q_per_mvarh"]), present if held == (None, None) else offered
+    rows[:, 2] += np.maximum(
+        _along(rows, present) - rows[:, 2], np.clip(_along(rows, true) - rows[:, 2], 0, _ROUGH_MVA)
+    )
+    price, centre = complex(terms["p_per_mwh"], terms["q_per_mvarh"]), present if held == (None, None) else true
     costs = _flat_costs(centre, price.real, price.real, price.imag)
     if offer.costs:
         c_p, c_q, c_v, c_0 = np.array([*offer.costs, (0, 0, 0, 0)]).T
-        shift = centre - offered
-        costs = np.c_[-c_p, -c_q, c_0 + c_v * reading.vm_pu + c_p * shift.real + c_q * shift.imag]
+        costs = np.c_[-c_p, -c_q, c_0 + c_v * reading.vm_pu]
+        costs[:, 2] -= _along(costs, centre - offered)
     return Resource(offer.dso, terms["bus"], present, baseline, *_cut(_FAR_MVA * _CORNERS, rows), costs, price)
+
+
+def _injected(draw: Draw) -> complex:
+    return -complex(draw.p_mw, draw.q_mvar)
+
+
+def _along(rows: Array, point: complex) -> Array:
+    return rows[:, 0] * point.real + rows[:, 1] * point.imag
 
 
 def _halfplanes(offer: Offer, vm_pu: float) -> Array:

@@ -20,6 +20,20 @@ Array = NDArray[Any]
 TOLERANCE_PU, TOLERANCE_PERCENT = 0.001, 0.5  # a limit is violated when it is exceeded by more
 
 
+class Margins(NamedTuple):
+    vm_pu: float = 0.0
+    loading: float = 0.0  # as a share of the limit
+
+
+class Estimate(NamedTuple):
+    """The model at the measured injections, and what was measured beyond it; NaN where nothing was."""
+
+    vm_pu: Array
+    phasor: Array  # of the loading at each branch end
+    beyond_pu: Array
+    beyond_percent: Array
+
+
 class Limits(NamedTuple):
     """After a move, each limit is exceeded by `excess + (gradient.conj() @ move).real` tolerances."""
 
@@ -64,31 +78,30 @@ class Sensitivities:
         by_angle = 1j * (current @ sp.diags(voltage) - sp.diags(self._loading) @ sp.eye(len(bus), format="csr")[node])
         self._loading_by_state = sp.hstack([by_angle, current @ sp.diags(voltage / self._vm_pu)]).tocsr()
 
-    def limits(
-        self, measurement: Measurement, injection: Mapping[int, complex], buses: Sequence[int], angles: Sequence[float]
-    ) -> Limits:
-        """Sizes are as measured, or the model's where nothing is. A current's circle gets a tangent at each angle."""
-        count, nodes = len(self._vm_pu), self._node[list(buses)]
-        columns = [self._per_unit(k) for k in (*nodes, *(nodes + count))]
-        states = np.column_stack([self._solve(self._by_node(injection) - self._origin), *columns])
-
-        own = self._node[self._buses.index]
-        vm_pu, vm_gradient = self._vm_pu + states[count:, 0], _paired(states[count:, 1:])
-        vm_pu[own] = [measurement.vm_pu.get(str(bus), vm_pu[k]) for bus, k in zip(self._buses.index, own, strict=True)]
-        excess = [
-            (vm_pu[own] - self._buses.max_vm_pu) / TOLERANCE_PU,
-            (self._buses.min_vm_pu - vm_pu[own]) / TOLERANCE_PU,
-        ]
-        gradient = [vm_gradient[own] / TOLERANCE_PU, -vm_gradient[own] / TOLERANCE_PU]
-
-        change = self._loading_by_state @ states
-        phasor, worst = self._loading + change[:, 0], dict.fromkeys(self._branches, 0.0)
+    def estimate(self, measurement: Measurement, injection: Mapping[int, complex]) -> Estimate:
+        state = self._solve(self._by_node(injection) - self._origin)
+        vm_pu, phasor = self._vm_pu + state[len(self._vm_pu) :], self._loading + self._loading_by_state @ state
+        worst = dict.fromkeys(self._branches, 0.0)
         for name, size in zip(self._branches, np.abs(phasor), strict=True):
             worst[name] = max(worst[name], size)
-        bias = [measurement.loading_percent.get(name, worst[name]) - worst[name] for name in self._branches]
+        seen_pu = np.array([measurement.vm_pu.get(str(bus), np.nan) for bus in self._buses.index])
+        beyond = [measurement.loading_percent.get(name, np.nan) - worst[name] for name in self._branches]
+        return Estimate(vm_pu, phasor, seen_pu - vm_pu[self._node[self._buses.index]], np.array(beyond))
+
+    def limits(self, now: Estimate, buses: Sequence[int], angles: Sequence[float], margins: Margins) -> Limits:
+        """Sizes are as measured, or the model's where nothing is. A current's circle gets a tangent at each angle."""
+        count, nodes, own = len(self._vm_pu), self._node[list(buses)], self._node[self._buses.index]
+        states = np.reshape([self._per_unit(k) for k in (*nodes, *(nodes + count))], (-1, 2 * count)).T
+        vm_pu, vm_gradient = now.vm_pu.copy(), _paired(states[count:])
+        seen_pu = vm_pu[own] = vm_pu[own] + np.nan_to_num(now.beyond_pu)
+        sides = seen_pu - self._buses.max_vm_pu, self._buses.min_vm_pu - seen_pu
+        excess = [(side + margins.vm_pu) / TOLERANCE_PU for side in sides]
+        gradient = [vm_gradient[own] / TOLERANCE_PU, -vm_gradient[own] / TOLERANCE_PU]
+        change = self._loading_by_state @ states
+        ceiling = self._max_percent * (1 - margins.loading) - np.nan_to_num(now.beyond_percent)
         for angle in np.radians(angles):
-            excess.append((np.abs(phasor) * np.cos(angle) + bias - self._max_percent) / TOLERANCE_PERCENT)
-            along = np.exp(-1j * (np.angle(phasor) + angle))[:, None] * change[:, 1:]
+            excess.append((np.abs(now.phasor) * np.cos(angle) - ceiling) / TOLERANCE_PERCENT)
+            along = np.exp(-1j * (np.angle(now.phasor) + angle))[:, None] * change
             gradient.append(_paired(along.real) / TOLERANCE_PERCENT)
         return Limits(np.concatenate(excess), np.vstack(gradient), vm_pu[nodes], vm_gradient[nodes])
 
