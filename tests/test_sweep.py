@@ -399,3 +399,11 @@ def test_own_controller_travels_to_the_workers_and_a_change_in_it_runs_again(swe
         assert status == 0
         assert table.curtailed_mwh[0] == pytest.approx((50 - 2 * cap_mw) / 4, abs=1e-3)
         assert table.cost[0] == pytest.approx(10 * table.curtailed_mwh[0], abs=0.1)
+
+
+def test_comparison_runs_on_a_cluster(cli, site, home):
+    own = "--methods", "", "--controller", f"{Path(__file__).parents[1] / 'examples' / 'cap.py'}:Cap"
+    where = "--out", home / "out", "--scheduler", site.address
+    assert cli("compare", home / "scenario.toml", *own, *where, *SHORT, "--seeds", "1", "--delays", "1")[0] == 0
+    table = pd.read_parquet(home / "out" / "compare.parquet")
+    assert table[["controller", "data", "steps"]].to_numpy().tolist() == [["Cap", "clean", 2], ["Cap", "imperfect", 2]]

@@ -20,11 +20,14 @@ from flexloop.sweep.chunks import Chunk, Chunking, reseeded
 from flexloop.sweep.combinations import Combination, as_text
 from flexloop.sweep.job import Job, pack
 
-_TUNING = ("controller", "prices", "response", "links", "record")  # no number in these tables bears on the inputs
+# No number under these keys bears on the inputs.
+_TUNING = re.compile(r"(controller|prices|response|links|record|errors)\.|forecast\.(?!profiles)")
 # The files count by what is in them. The rest changes neither a result nor what is kept of it.
 _NOT_IN_FINGERPRINT: Any = {
     "grid": {"file"},
     "profiles": {"file"},
+    "errors": {"model_file"},
+    "forecast": {"profiles": {"file"}},
     "dsos": {"threads"},
     "placement": True,
     "record": {"flush_s", "report"},
@@ -106,7 +109,7 @@ def _cases(combinations: list[Combination], study: Study, chunking: Chunking | N
 def _inputs_key(scenario: Scenario) -> str:
     """Equal for scenarios that load the same inputs and name the same things in them."""
     leaves = _leaves(scenario.model_dump(mode="json"))
-    return repr([(key, None if key.partition(".")[0] in _TUNING and _is_number(v) else v) for key, v in leaves])
+    return repr([(key, None if _TUNING.match(key) and _is_number(v) else v) for key, v in leaves])
 
 
 def _is_number(value: object) -> bool:

@@ -1,0 +1,169 @@
+"""The comparison's page: time in violation against cost, each against the delay, and the tables."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from flexloop.compare.design import CLEAN, IMPERFECT
+from flexloop.compare.spread import number, over_seeds, with_range
+from flexloop.results.report.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label, render, write_page
+from flexloop.scenarios.schema import TimeSettings
+from flexloop.sweep.report import run_link
+
+AXES = {"violation_s": "Time in violation (s)", "cost": "Cost"}
+TITLES = {CLEAN: "Clean data", IMPERFECT: "Imperfect data"}
+_COLUMNS = AXES | {"curtailed_mwh": "Curtailed (MWh)", "mean_iterations": "Dispatches per interval"}
+_COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, GREY)
+_DASHES = ("solid", "longdash", "dash", "dot")
+_SYMBOLS = ("circle", "diamond", "square", "triangle-up", "x", "star")
+
+_BODY = """
+<header>
+<p class="muted">flexloop compare</p>
+<h1>{{ title }}</h1>
+<p>{{ time.steps }} × {{ "%g" | format(time.interval_s) }} s, with the seeds {{ seeds | join(", ") }}.
+Imperfect data are {% for key, value in errors.items() %}
+<code>{{ key }} = {{ value }}</code>{{ "." if loop.last else ", " }}{% endfor %}</p>
+</header>
+{% if missing %}
+<p class="notice">{{ missing }} of {{ runs | length }} rows failed or have not run yet. Charts and means leave them out,
+which may flatter a controller. The same command runs them again.</p>
+{% endif %}
+<section>
+<h2>Time in violation against cost</h2>
+<p class="muted">Lower left is better. A large mark is the mean over the seeds, and its bars reach from the least to the
+most. Small marks are single seeds. Time counts while any HV limit is exceeded by more than its tolerance, by however
+much.</p>
+<div class="columns">
+{% for data, heading in titles.items() %}
+<div><h3>{{ heading }}</h3><div class="figure" style="height: 420px" id="tradeoff-{{ data }}"></div></div>
+{% endfor %}
+</div>
+</section>
+{% if over_delay %}
+<section>
+<h2>Against delay</h2>
+<div class="columns">
+{% for figure in axes %}{% for data, heading in titles.items() %}
+<div><h3>{{ heading }}</h3><div class="figure" id="{{ figure }}-{{ data }}"></div></div>
+{% endfor %}{% endfor %}
+</div>
+</section>
+{% endif %}
+<section>
+<h2>Means, with the range over the seeds</h2>
+<div class="scroll"><table id="means">
+<tr><th>Data</th><th>Delay (s)</th><th class="text">Controller</th>
+{% for heading in columns %}<th>{{ heading }}</th>{% endfor %}<th>Seeds done</th></tr>
+{% for row, cells in means %}
+<tr><td>{{ row.data }}</td><td>{{ "%g" | format(row.delay_s) }}</td><td class="text">{{ row.controller }}</td>
+{% for cell in cells %}<td>{{ cell }}</td>{% endfor %}
+<td{% if row.done < row.seeds %} class="bad"{% endif %}>{{ row.done }} of {{ row.seeds }}</td></tr>
+{% endfor %}
+</table></div>
+</section>
+<section>
+<h2>Runs</h2>
+<p class="muted"><code>compare.csv</code> has every figure. <code>flexloop report FOLDER</code> shows one run.</p>
+<div class="scroll"><table id="runs">
+<tr><th>Controller</th><th class="text">Data</th><th>Delay (s)</th><th>Seed</th>
+{% for heading in columns %}<th>{{ heading }}</th>{% endfor %}<th class="text">Outcome</th></tr>
+{% for row, cells, link in runs %}
+<tr><td>{{ row.controller }}</td><td class="text">{{ row.data }}</td><td>{{ "%g" | format(row.delay_s) }}</td>
+<td>{{ row.seed }}</td>{% for cell in cells %}<td>{{ cell }}</td>{% endfor %}
+<td class="text{{ ' bad' if row.error }}">
+{% if link %}<a href="{{ link }}">{{ row.status }}</a>{% else %}{{ row.status }}{% endif %}
+{% if row.error %}({{ row.error }}){% endif %}
+</td></tr>
+{% endfor %}
+</table></div>
+</section>
+"""
+
+
+def write_comparison(
+    path: Path, title: str, table: pd.DataFrame, time: TimeSettings, errors: Mapping[str, Any]
+) -> None:
+    means, colours = over_seeds(table), colours_of(table)
+    symbols = {delay_s: _SYMBOLS[k % len(_SYMBOLS)] for k, delay_s in enumerate(sorted(set(table.delay_s)))}
+    figures = {}
+    for data in TITLES:
+        runs, own = table[table.complete & (table.data == data)], means[(means.done > 0) & (means.data == data)]
+        figures[f"tradeoff-{data}"] = _tradeoff(runs, own, colours, symbols)
+        if len(symbols) > 1:
+            figures |= {f"{figure}-{data}": _against_delay(own, figure, colours) for figure in AXES}
+    context = {
+        "seeds": list(dict.fromkeys(table.seed)),
+        "errors": {key: _file_names(value) for key, value in errors.items()},
+        "missing": int((~table.complete).sum()),
+        "over_delay": len(symbols) > 1,
+        "means": [(row.to_dict(), [with_range(row, name) for name in _COLUMNS]) for _, row in means.iterrows()],
+        "runs": [
+            (row, [number(row[name]) for name in _COLUMNS], row["folder"] and run_link(path.parent, row["folder"]))
+            for row in table.to_dict("records")
+        ],
+    }
+    body = render(_BODY, title=title, time=time, titles=TITLES, axes=AXES, columns=_COLUMNS.values(), **context)
+    write_page(path, f"Controllers on {title}", body, figures)
+
+
+def colours_of(table: pd.DataFrame) -> dict[str, str]:
+    return {name: _COLOURS[k % len(_COLOURS)] for k, name in enumerate(dict.fromkeys(table.controller))}
+
+
+def _file_names(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(_file_names, value))
+    return value.name if isinstance(value, Path) else value
+
+
+def _tradeoff(
+    runs: pd.DataFrame, means: pd.DataFrame, colours: Mapping[str, str], symbols: Mapping[float, str]
+) -> dict[str, Any]:
+    traces = []
+    for name, own in means.groupby("controller", sort=False):
+        each, common = (
+            runs[runs.controller == name],
+            {"mode": "markers", "name": label(name), "legendgroup": label(name)},
+        )
+        marker = {"color": colours[name], "symbol": [symbols[one] for one in each.delay_s], "size": 6, "opacity": 0.45}
+        notes = [f"seed {seed}, delay {delay_s:g} s" for seed, delay_s in zip(each.seed, each.delay_s, strict=True)]
+        dots = {"x": each.cost.to_numpy(), "y": each.violation_s.to_numpy(), "marker": marker, "text": notes}
+        marker = marker | {"symbol": [symbols[one] for one in own.delay_s], "size": 13, "opacity": 0.85}
+        mean = {"x": own.cost_mean.to_numpy(), "y": own.violation_s_mean.to_numpy(), "marker": marker}
+        bars = {"error_x": _bars(own, "cost", colours[name]), "error_y": _bars(own, "violation_s", colours[name])}
+        notes = [f"mean, delay {delay_s:g} s" for delay_s in own.delay_s]
+        traces += [common | dots | {"showlegend": False}, common | mean | bars | {"text": notes}]
+    for delay_s, symbol in symbols.items():  # for the legend alone
+        key = {"x": [None], "y": [None], "mode": "markers", "marker": {"symbol": symbol, "color": "#36414d", "size": 9}}
+        traces.append(key | {"name": f"delay {delay_s:g} s"})
+    layout = {"xaxis": {"title": {"text": AXES["cost"]}}, "yaxis": _y_axis("violation_s"), "hovermode": "closest"}
+    return {"data": [trace | {"cliponaxis": False} for trace in traces], "layout": layout}
+
+
+def _against_delay(means: pd.DataFrame, figure: str, colours: Mapping[str, str]) -> dict[str, Any]:
+    traces = [
+        {
+            "x": own.delay_s.to_numpy(),
+            "y": own[f"{figure}_mean"].to_numpy(),
+            "error_y": _bars(own, figure, colours[name]),
+            "name": label(name),
+            "mode": "lines+markers",
+            "line": {"color": colours[name], "dash": _DASHES[k % len(_DASHES)]},  # equal figures are common
+            "cliponaxis": False,
+        }
+        for k, (name, own) in enumerate(means.groupby("controller", sort=False))
+    ]
+    layout = {"xaxis": {"title": {"text": "Delay each way (s)"}}, "yaxis": _y_axis(figure), "showlegend": True}
+    return {"data": traces, "layout": layout}
+
+
+def _y_axis(figure: str) -> dict[str, Any]:
+    return {"title": {"text": AXES[figure]}, "rangemode": "tozero"}
+
+
+def _bars(means: pd.DataFrame, figure: str, colour: str) -> dict[str, Any]:
+    mean, least, most = (means[f"{figure}_{how}"].to_numpy() for how in ("mean", "min", "max"))
+    return {"array": most - mean, "arrayminus": mean - least, "color": colour, "thickness": 1, "width": 0}
