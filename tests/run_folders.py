@@ -48,12 +48,6 @@ class Folders:
     def windy(self):
         return self._windy
 
-    def odd_names(self):
-        net = joint_grid()
-        net.trafo["subnet"] = [MARKUP, FORMULA]
-        net.bus["name"], net.line["name"] = MARKUP, pd.Series(["007", MARKUP, FORMULA])
-        return self._run(net, "[time]\nsteps = 2\n")
-
     def uncontrolled(self):
         return self._run(joint_grid(), '[controller]\nmethod = "none"\n[record]\nregions_every = 0\nmessages = false\n')
 

@@ -1,6 +1,7 @@
 """A DSO's timed units, grouped into the few batteries that the TSO sees."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -17,25 +18,10 @@ _DURATION_FACTORS = 1.1, 1.3, 1.7, 3.0
 
 
 class Fleet:
-    """Units are kept apart by price, by feeder and by how long they last, as far as a few batteries allow."""
-
     def __init__(self, timed: TimedUnits, model: MvGrid, prices: UnitPrices) -> None:
         self.timed, self.prices = timed, prices
-        units, feeder = model.units, _feeders(model)
-        storages, unit, stores = timed.storages, timed.unit, len(timed.storages.unit)
-        kind = np.isfinite(timed.ramp_mw) + 2 * (np.arange(len(unit)) < stores)
-        power_mw = np.fmax.reduce(np.abs([*units.bounds[unit, :2].T, units.power.real[unit]]))[:stores]
-        hours = (storages.max_e_mwh - storages.min_e_mwh + 1e-9) / (power_mw + 1e-9)
-        log_hours = np.append(np.log(hours), np.zeros(len(unit) - stores))
-        durations = [np.floor(log_hours / np.log(factor)) for factor in _DURATION_FACTORS]
-        price = prices.rise[unit] + prices.fall[unit]
-        dear = price > np.median(price) if len(unit) else price
-        by_feeder, by_duration = ([[price, *place, one] for one in durations] for place in ([feeder[unit]], []))
-        for keys in (*by_feeder, *by_duration, [price], [dear]):
-            _, group = np.unique(np.column_stack([kind, *keys]), axis=0, return_inverse=True)
-            if group.max(initial=0) < _MAX_BATTERIES:
-                break
-        self.members: dict[str, Ints] = {str(k): np.flatnonzero(group.ravel() == k) for k in np.unique(group).tolist()}
+        group = _groups(timed, model, prices) if len(timed.unit) else timed.unit
+        self.members: dict[str, Ints] = {str(k): np.flatnonzero(group == k) for k in np.unique(group).tolist()}
 
     def injections_mw(self, moves_mw: Mapping[str, float], capability: Capability, e_mwh: Floats) -> Floats:
         """Each timed unit's P for these moves of the batteries, or for as much of them as it can make."""
@@ -48,6 +34,23 @@ class Fleet:
             left_mwh = left_mwh[members] if members[0] < len(e_mwh) else reach_mw
             p_mw[members] -= np.sign(moves_mw[name]) * share(abs(moves_mw[name]), reach_mw, left_mwh, timed.hours)
         return np.asarray(p_mw)
+
+
+def _groups(timed: TimedUnits, model: MvGrid, prices: UnitPrices) -> Ints:
+    """Keeps units apart by price, by feeder and by how long they last, as far as a few batteries allow."""
+    storages, unit, units, stores = timed.storages, timed.unit, model.units, len(timed.storages.unit)
+    kind = np.isfinite(timed.ramp_mw) + 2 * (np.arange(len(unit)) < stores)
+    power_mw = np.fmax.reduce(np.abs([*units.bounds[unit, :2].T, units.power.real[unit]]))[:stores]
+    hours = np.ones(len(unit))
+    hours[:stores] = (storages.max_e_mwh - storages.min_e_mwh) / (power_mw + 1e-9) + 1e-9
+    durations = [np.floor(np.log(hours) / np.log(factor)) for factor in _DURATION_FACTORS]
+    price, feeder = prices.rise[unit] + prices.fall[unit], _feeders(model)[unit]
+    finest_first: list[list[Any]] = [[price, feeder, one] for one in durations] + [[price, one] for one in durations]
+    for keys in (*finest_first, [price], [price > np.median(price)]):
+        group: Ints = np.unique(np.column_stack([kind, *keys]), return_inverse=True, axis=0)[1].ravel()
+        if group.max() < _MAX_BATTERIES:
+            break
+    return group
 
 
 def _feeders(model: MvGrid) -> Ints:

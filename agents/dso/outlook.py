@@ -6,7 +6,7 @@ import numpy as np
 
 from flexloop.agents.batteries import battery
 from flexloop.agents.dso.fleet import Fleet
-from flexloop.agents.messages import Outlook, Prospect
+from flexloop.agents.messages import MAX_MVA, Outlook, Prospect
 from flexloop.arrays import Bools, Floats
 from flexloop.grid.timed import Course
 from flexloop.grid.units import Capability
@@ -115,17 +115,14 @@ class Survey:
         prices, curtailed = self._fleet.prices, np.maximum(kept.curtailed_mw, 0)
         above = np.where(live, capability.high.real - np.maximum(capability.baseline.real, kept.injection_mw), 0)
         below = np.where(live, kept.injection_mw - capability.low.real, 0)
-        q_mvar = capability.baseline.imag[live].sum()
+        q_reach_mvar = np.diff([one.imag[live].sum() for one in (capability.low, capability.baseline, capability.high)])
         total_mw = float(curtailed.sum())
         return Prospect(
             p_mw=kept.draw.real,
             q_mvar=kept.draw.imag,
             less=[] if total_mw > _TRIAL_MW else _steps(above, prices.rise),
             more=_steps(below, prices.fall),
-            q_reach_mvar=(
-                max(capability.high.imag[live].sum() - q_mvar, 0),
-                max(q_mvar - capability.low.imag[live].sum(), 0),
-            ),
+            q_reach_mvar=tuple(np.clip(q_reach_mvar[::-1], 0, MAX_MVA)),
             curtailed=(total_mw, float(curtailed @ prices.fall) / total_mw) if total_mw > _TRIAL_MW else (0.0, 0.0),
         )
 
@@ -134,7 +131,7 @@ def _steps(reach_mw: Floats, price: Floats) -> list[tuple[float, float]]:
     """The merit order in a few steps, each at its mean price."""
     if not (able := reach_mw > 1e-9).any():
         return []
-    reach_mw, price = reach_mw[able], price[able]
+    reach_mw, price = np.minimum(reach_mw[able], MAX_MVA), price[able]
     if price.min() == price.max():
         return [(reach_mw.sum(), price[0])]
     levels, step = np.unique(price, return_inverse=True)

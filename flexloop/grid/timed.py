@@ -11,6 +11,7 @@ from flexloop.grid.tables import Net, numbers
 from flexloop.grid.units import Capability, Units
 
 RAMP = "ramp_mw_per_min"  # column of the unit tables
+_UNBOUNDED = 1e5  # MW or MWh, as messages hold no infinity
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ class TimedUnits:
             spare[t, :stores], room[t, :stores] = e_mwh - storages.min_e_mwh, storages.max_e_mwh - e_mwh
             own_e_mwh = self.left_alone(one, own_e_mwh)[1]
         owed = np.append(own_e_mwh - e_mwh, np.zeros(len(unit) - stores))
-        less, more, spare, room = np.maximum([less, more, spare, room], 0)
+        less, more, spare, room = np.clip([less, more, spare, room], 0, _UNBOUNDED)
         own = np.diff([-one.baseline.real[unit] for one in free], axis=0)
         change = np.diff(draw, axis=0)
         fall, rise = np.maximum(self.ramp_mw, -own) + change, np.maximum(self.ramp_mw, own) - change

@@ -1,6 +1,7 @@
 """The tables of a run's grid, read without building a pandapower net, which takes longer than a small run's report."""
 
 import json
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -10,10 +11,10 @@ from flexloop.results.folder import GRID, Run
 _TABLES = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "ext_grid", "gen")
 
 
-def read_elements(run: Run) -> dict[str, pd.DataFrame]:
+def read_elements(run: Run, names: Iterable[str] = _TABLES) -> dict[str, pd.DataFrame]:
     try:
         net = json.loads((run.path / GRID).read_text(encoding="utf-8"))["_object"]
-        tables = {name: json.loads(net[name]["_object"]) for name in _TABLES}
+        tables = {name: json.loads(net[name]["_object"]) for name in names}
         return {name: pd.DataFrame(one["data"], one["index"], one["columns"], object) for name, one in tables.items()}
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{run.path}: {GRID} is missing or damaged ({error}).") from error

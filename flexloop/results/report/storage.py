@@ -1,6 +1,5 @@
 """The states of charge over time: of each storage in the HV grid, and of all behind each DSO together."""
 
-import json
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,8 @@ import pyarrow.compute as pc
 from flexloop.arrays import Ints
 from flexloop.grid.tables import numbers
 from flexloop.results.batches import batches
-from flexloop.results.folder import GRID, Run
+from flexloop.results.elements import read_elements
+from flexloop.results.folder import Run
 from flexloop.results.report.page import BLUE, COLOURS, GREEN
 from flexloop.results.report.timeline import Timeline
 from flexloop.results.report.wording import amount
@@ -26,7 +26,7 @@ class StatesOfCharge:
 
     def __init__(self, run: Run, interval_s: float) -> None:
         self._timeline = Timeline(run.steps, interval_s, _BUCKETS)
-        capacities = _capacities_mwh(run)
+        capacities = _capacities_mwh(read_elements(run, ["storage"])["storage"])
         self._storages, self._capacity_mwh = pa.array(capacities.index, pa.string()), capacities.to_numpy()
         self._rows: dict[str, int] = {}  # by group, in the order in which they turn up
         self._group_mwh = np.zeros(0)
@@ -111,9 +111,7 @@ class StatesOfCharge:
         return {"axis": self._timeline.axis(), "names": [names[k] for k in rows], "percent": mean.round(1)}
 
 
-def _capacities_mwh(run: Run) -> pd.Series:
+def _capacities_mwh(rows: pd.DataFrame) -> pd.Series:
     """Of the storages that have one, by element."""
-    net = json.loads((run.path / GRID).read_text(encoding="utf-8"))["_object"]
-    rows = pd.DataFrame(**json.loads(net["storage"]["_object"]), dtype=object)
     capacities = pd.Series(numbers(rows, "max_e_mwh"), [f"storage.{index}" for index in rows.index], np.float64)
     return capacities[capacities.gt(0) & np.isfinite(capacities)]
