@@ -13,6 +13,7 @@ from flexloop.regions.envelope import NO_PLANES
 
 BEARABLE_MVA = 0.1  # by so much a baseline may lie outside the polygon, and still be within the true region
 _MOST = 0.05  # MW of losses per MW or Mvar; an edge that is any steeper curtails
+_MOST_PER_PU = 0.2  # of the draw; losses that are a tenth of it change so with the voltage
 _CORNER = 0.15  # MW per Mvar; the edge ends where it gets steeper
 _LEAST_Q = 0.1  # of P; less Q bends the edge too little to tell
 
@@ -25,9 +26,12 @@ def curtailment_plane(offer: Offer, halfspaces: Floats) -> Floats:
     if not (baseline := offer.baseline) or not len(edge := halfspaces[halfspaces[:, 0] < -0.5]):
         return NO_PLANES
     depth = edge * [1, 1, 1, -1] / edge[:, :1]
+    depth = depth[(np.abs(depth[:, 1]) < _MOST) & (np.abs(depth[:, 2]) < _MOST_PER_PU * (abs(baseline.p_mw) + 1))]
+    if not len(depth):
+        return NO_PLANES
     at_baseline = depth @ [baseline.p_mw, baseline.q_mvar, baseline.vm_pu, 1]
     plane, gap_mw = depth[at_baseline.argmin()], -at_baseline.min()
-    if not -0.1 * BEARABLE_MVA < gap_mw < BEARABLE_MVA or abs(plane[1]) > _MOST:
+    if not -0.1 * BEARABLE_MVA < gap_mw < BEARABLE_MVA:
         return NO_PLANES
     if not (filled := [one for one in offer.slices if one.boundary]):
         return np.asarray(plane[None])

@@ -19,6 +19,7 @@ _SPACING_PU = 0.031  # between the voltages at which corners are sought
 _MAX_STEPS = 6  # of the merit order, in each direction
 _SMALL_STEP = 5e-3  # share of the cost by which a chord may pass over a corner
 _Q_PER_P = 0.3  # what is paid for a Mvar, against a MW, to find a corner's ends
+_CHEAP_Q = 0.02  # of the lowest price of a MW
 _STEEPEST = 4.0  # times the highest price
 _ACCURACY = 4e-3  # of the region's size
 _NEGLIGIBLE = 2e-5  # share of the cost of crossing the region at the lowest price
@@ -38,7 +39,8 @@ def cost_planes(
     traced = [(one.points, np.full(len(one.points), one.vm_pu), one.x) for one in boundaries]
     found = _corners(solver, solver.prices, [one.vm_pu for one in boundaries], vm_pu, _ACCURACY * size)
     draw, vm, x = map(np.concatenate, zip(*traced, *found, strict=True))
-    points = np.column_stack([draw.real, draw.imag, vm, solver.prices.cost(solver.moves(x)).sum(axis=1)])
+    q_mvar = draw.imag * (not solver.q_follows_p)
+    points = np.column_stack([draw.real, q_mvar, vm, solver.prices.cost(solver.moves(x)).sum(axis=1)])
     swept = np.vstack([points / [1, 1, gain, 1] for gain in gains])
     planes = envelope(swept, vm_pu, _STEEPEST * weights.unit, _NEGLIGIBLE * size * weights.unit / weights.spread)
     return planes if len(planes) else np.zeros((1, 4))
@@ -65,10 +67,11 @@ def _payments(solver: MvSolver, prices: UnitPrices) -> tuple[Complexes, Complexe
     rise_mw, fall_mw = solver.reach_mw
     more, less = _steps(prices.fall, fall_mw), -_steps(prices.rise, rise_mw)
     lowest = solver.weights.unit / solver.weights.spread
-    for_q = 1j * (2 * prices.q.max(initial=0) + 0.02 * lowest)  # enough for all Q that takes no P
+    for_q = 1j * (1.1 * prices.q.max(initial=0) + _CHEAP_Q * lowest)  # enough for all Q that takes no P
     steps = np.append(more, less)
-    absorbing = np.append(for_q, steps + 1j * _Q_PER_P * np.abs(steps))
-    return np.append(absorbing, absorbing.conj()), np.concatenate([[0j], more[:2], less[:2]])
+    absorbing = for_q + np.append(0, steps + 1j * _Q_PER_P * np.abs(steps))
+    inner = steps if prices.q.max(initial=0) > _CHEAP_Q * lowest else np.append(more[:2], less[:2])
+    return np.append(absorbing, absorbing.conj()), np.append(0j, inner)
 
 
 def _towards(start: float, end: float) -> list[float]:

@@ -9,13 +9,18 @@ from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
 
 
 def deliver(solver: MvSolver, boundaries: Sequence[Boundary], p_mw: float | None, q_mvar: float, vm_pu: float) -> Point:
-    """The operating point that comes nearest to a setpoint within the grid's limits, with least curtailment.
+    """The operating point that comes nearest to a setpoint within the grid's limits, at the least cost.
 
     On a concave stretch the problem has local optima, and the way from the baseline can end in one that falls short
     of the boundary. The search is then repeated from the boundary itself.
     """
     best = solver.deliver(p_mw, q_mvar, vm_pu)
-    if p_mw is None or not boundaries or not best.solved:
+    if (
+        p_mw is None
+        or not boundaries
+        or not best.solved
+        or (solver.q_follows_p and abs(best.draw.real - p_mw) <= 2 * ACCURACY_MVA)
+    ):
         return best
     target = complex(p_mw, q_mvar)
     for start in _on_boundary(boundaries, target, target - best.draw, vm_pu):

@@ -35,7 +35,7 @@ def envelope(points: Floats, vm_pu: float | None, steepest: float, negligible: f
     """
     size = size_of(points[:, 0] + 1j * points[:, 1])
     origin, unit = np.append(points[:, :3].mean(axis=0), 0), np.array([size, size, _SPAN_PU, size * steepest])
-    axes = [0, 1, 2, 3] if np.ptp(points[:, 2]) > 0 else [0, 1, 3]
+    axes = [0, *(k for k in (1, 2) if np.ptp(points[:, k]) > 0), 3]
     facets, centres = _lower_hull(((points - origin) / unit)[:, axes])
     planes, checks = np.zeros((2, len(facets), 4))
     planes[:, axes], checks[:, axes] = facets, centres

@@ -23,6 +23,7 @@ ACCURACY_MVA = 1e-3
 ALLOWANCE = 0.02  # excess, in tolerances, with which a delivered point counts as within the limits
 _FIRM = 100.0  # price of missing a setpoint, in MW of the dearest unit per MVA
 MAX_MW_PER_MVAR = 1.0  # the same for Q when P is left free
+_LITTLE_Q = 0.02  # Mvar per MW
 _OUT_OF_REACH_MVA = 1e5
 _ROUGH_ALLOWANCE = 0.3
 _INTERIOR = Objective(0.0, 0j, 0j, 0j, False, boundary.MARGIN, ALLOWANCE, ACCURACY_MVA)
@@ -177,9 +178,12 @@ class MvSolver:
     def deliver(self, p_mw: float | None, q_mvar: float, vm_pu: float, start: Floats | None = None) -> Point:
         """Draws P and Q, or comes nearest to them, at the least cost. The grid's own limits come first.
 
-        With P left free, Q is worth MAX_MW_PER_MVAR of the dearest curtailment and no more.
+        With P left free, Q is worth MAX_MW_PER_MVAR of the dearest curtailment and no more. So it is where Q
+        follows P.
         """
-        price = complex(0, self._q_worth) if p_mw is None else complex(_FIRM, _FIRM)
+        price = (
+            complex(0, self._q_worth) if p_mw is None else complex(_FIRM, self._q_worth if self.q_follows_p else _FIRM)
+        )
         start = self.baseline if start is None else start
         point = self._nearest(self.baseline, start, complex(p_mw or 0.0, q_mvar), price, vm_pu)
         return point if point.feasible else self.restore_feasibility(point.x, vm_pu)
@@ -190,9 +194,16 @@ class MvSolver:
         if p_mw is None:
             missed = self._q_worth * abs(point.draw.imag - q_mvar)
         else:
-            miss = abs(point.draw.real - p_mw) + abs(point.draw.imag - q_mvar)
+            q_share = self._q_worth / _FIRM if self.q_follows_p else 1.0
+            miss = abs(point.draw.real - p_mw) + q_share * abs(point.draw.imag - q_mvar)
             missed = _FIRM * max(miss - 2 * ACCURACY_MVA, 0.0)
         return own.spread * (float(np.maximum(own.rise[::2] * moved, -own.fall[::2] * moved).sum()) + missed)
+
+    @property
+    def q_follows_p(self) -> bool:
+        """Whether priced units have next to no Q. They could steer it only by the losses, with dear units for cheap."""
+        reach = complex((self._own.high - self._own.low).sum()) if self.prices else 0j
+        return reach.imag < _LITTLE_Q * reach.real
 
     @property
     def _q_worth(self) -> float:

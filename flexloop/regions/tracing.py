@@ -9,7 +9,7 @@ import numpy as np
 from flexloop.regions.costs import cost_planes
 from flexloop.regions.envelope import NO_PLANES
 from flexloop.regions.inner import inner_form
-from flexloop.regions.mv_solver import Boundary, MvSolver, Point
+from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
 from flexloop.regions.region import OperatingPoint, Region, Slice, nowhere
 
 MAX_SPACING_PU = 0.02  # between the slices that the inner form rests on
@@ -38,6 +38,8 @@ def trace_region(
     starts.sort(key=lambda start: start.vm_pu)
     starts += [end for pair in pairwise(starts) if (end := _towards_end(solver, *pair))]
     boundaries = solver.boundaries([start for start in sorted(starts, key=lambda s: s.vm_pu) if start.feasible])
+    if solver.prices:
+        boundaries = [_with_baseline(solver, boundary) for boundary in boundaries]
     points = {boundary.vm_pu: boundary.points.view(np.float64).reshape(-1, 2).copy() for boundary in boundaries}
     shown = points if all_slices else voltages
     expected = vm_pu if all_slices else None
@@ -49,6 +51,21 @@ def trace_region(
         costs=cost_planes(solver, boundaries, expected, gains) if boundaries and solver.prices else NO_PLANES,
     )
     return region, boundaries
+
+
+def _with_baseline(solver: MvSolver, boundary: Boundary) -> Boundary:
+    """A chord of the edge without curtailment mostly cuts the baseline off, and doing nothing would seem to cost."""
+    baseline, points = solver.solve(solver.baseline, boundary.vm_pu), boundary.points
+    if baseline.excess > 0:
+        return boundary
+    chords = np.append(points[1:], points[0]) - points
+    # Along each chord as a share of it, and to its left.
+    place = (baseline.draw - points) / np.where(chords == 0, np.inf, chords)
+    nearest = int(np.abs((place - place.real.clip(0, 1)) * chords + np.where(chords == 0, np.inf, 0)).argmin())
+    if not (0 < place[nearest].real < 1 and place[nearest].imag * abs(chords[nearest]) < -ACCURACY_MVA):
+        return boundary
+    x = np.concatenate([boundary.x[: nearest + 1], [baseline.x], boundary.x[nearest + 1 :]])
+    return Boundary(boundary.vm_pu, np.concatenate([points[: nearest + 1], [baseline.draw], points[nearest + 1 :]]), x)
 
 
 def operating_point(point: Point) -> OperatingPoint | None:
