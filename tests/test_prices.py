@@ -53,7 +53,7 @@ CASES = {  # a net, and the prices of falling, of rising and of Q
 
 @pytest.mark.parametrize("name", CASES)
 def test_delivery_and_the_cost_function_are_near_ipopts_least_cost(name):
-    """Misses count against the cost plus that of 5 cheap MW, since losses blur the cost near the baseline."""
+    """Q can raise the losses in many ways, each a local optimum. That blurs the cost by the price of 0.05 MW."""
     build, fall, rise, q = CASES[name]
     dso = flexloop.Dso(build(), prices=by_element(fall, rise, q))
     region, least_cost = dso.region(VOLTAGES), Ipopt(build()).priced(rise, fall, q)
@@ -63,11 +63,11 @@ def test_delivery_and_the_cost_function_are_near_ipopts_least_cost(name):
     deliveries = [dso.deliver(*point) for point in points]
     assert all(one.within_limits for one in deliveries)
     np.testing.assert_allclose([(one.p_mw, one.q_mvar) for one in deliveries], points[:, :2], atol=3e-3)
-    scale = best + 5 * fall.min()
-    delivered, offered = ((one - best) / scale for one in ([one.cost for one in deliveries], region.cost(*points.T)))
-    assert np.abs(delivered).max() < 0.01
-    assert np.median(np.abs(offered)) < (0.04 if q > fall.max() else 0.015)  # no merit order of Q is sought
-    assert offered.min() > -0.04
+    blur = np.nan_to_num(np.abs([least_cost(p_mw + 0.05, *rest) for p_mw, *rest in points] - best))
+    delivered, offered = np.array([one.cost for one in deliveries]) - best, region.cost(*points.T) - best
+    assert (np.abs(delivered) <= 0.005 * best + blur).all()
+    assert (offered >= -0.02 * best - blur).all()
+    assert np.median(np.abs(offered) / best) < 0.02
     assert 0 < len(region.costs) <= MAX_PLANES
 
 
@@ -94,7 +94,6 @@ def test_loads_and_storages_are_priced_in_their_own_signs():
         "storage.0": {"raise_per_mwh": 40, "lower_per_mwh": 70},
     }
     dso = flexloop.Dso(net, prices={"element": prices})
-    region = dso.region(1.0)
     for load_mw, storage_mw, cost in ((2.5, 0, 5), (3, 0.5, 30), (2, -0.5, 35), (1.5, -1, 520)):
         net.load.loc[load, "p_mw"], net.storage["p_mw"] = load_mw, storage_mw
         p_mw, q_mvar = solve(net).res_ext_grid.iloc[0]

@@ -52,26 +52,27 @@ def _corners(
     """Those at the expected voltage are the start for the others, which are fewer."""
     middle = levels[len(levels) // 2] if vm_pu is None else min(max(vm_pu, levels[0]), levels[-1])
     others = np.array([*_towards(middle, levels[0]), *_towards(middle, levels[-1])])
-    ends, inner = _payments(solver, prices)
-    worth = np.append(ends, inner)
+    everywhere, once = _payments(solver, prices)
+    worth = np.append(everywhere, once)
     near = solver.respond(worth, np.full(len(worth), middle), solver.baseline, accuracy)
-    distinct = np.unique((near.draw[: len(ends)] / (5 * accuracy)).round(), return_index=True)[1]
-    worth = np.append(np.tile(ends[distinct], len(others)), np.zeros(len(levels)))
+    distinct = np.unique((near.draw[: len(everywhere)] / (5 * accuracy)).round(), return_index=True)[1]
+    worth = np.append(np.tile(everywhere[distinct], len(others)), np.zeros(len(levels)))
     starts = np.vstack([near.x[distinct]] * len(others) + [solver.baseline] * len(levels))
     far = solver.respond(worth, np.append(others.repeat(len(distinct)), levels), starts, 2 * accuracy)
     return [(one.draw[one.excess <= 1], one.vm[one.excess <= 1], one.x[one.excess <= 1]) for one in (near, far)]
 
 
 def _payments(solver: MvSolver, prices: UnitPrices) -> tuple[Complexes, Complexes]:
-    """Per MW and Mvar drawn. The first lead to either end of the range of Q, and the others to where Q is cheapest."""
+    """Per MW and Mvar drawn. The first are tried at all voltages, and the others only at the expected one."""
     rise_mw, fall_mw = solver.reach_mw
     more, less = _steps(prices.fall, fall_mw), -_steps(prices.rise, rise_mw)
     lowest = solver.weights.unit / solver.weights.spread
     for_q = 1j * (1.1 * prices.q.max(initial=0) + _CHEAP_Q * lowest)  # enough for all Q that takes no P
     steps = np.append(more, less)
     absorbing = for_q + np.append(0, steps + 1j * _Q_PER_P * np.abs(steps))
-    inner = steps if prices.q.max(initial=0) > _CHEAP_Q * lowest else np.append(more[:2], less[:2])
-    return np.append(absorbing, absorbing.conj()), np.append(0j, inner)
+    if prices.q.max(initial=0) > _CHEAP_Q * lowest:  # the cost then has a valley along P
+        return np.concatenate([absorbing, absorbing.conj(), steps]), np.zeros(1, np.complex128)
+    return np.append(absorbing, absorbing.conj()), np.concatenate([[0j], more[:2], less[:2]])
 
 
 def _towards(start: float, end: float) -> list[float]:
