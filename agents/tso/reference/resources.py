@@ -71,6 +71,7 @@ def dso(offer: Offer, reading: Reading, terms: Mapping[str, Any], held: Held) ->
         c_p, c_q, c_v, c_0 = np.array([*offer.costs, (0, 0, 0, 0)]).T
         costs = np.c_[-c_p, -c_q, c_0 + c_v * reading.vm_pu]
         costs[:, 2] -= _along(costs, centre - offered)
+        price = complex(c_p[c_p > 0].mean(), price.imag) if (c_p > 0).any() else price
     return Resource(offer.dso, terms["bus"], present, baseline, *_cut(_FAR_MVA * _CORNERS, rows), costs, price)
 
 
