@@ -1,5 +1,8 @@
+import functools
 import gc
+import pickle
 import signal
+from pathlib import Path
 
 import pandapower as pp
 import pandas as pd
@@ -17,12 +20,23 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 gc.set_threshold(50_000)  # the default spends a tenth of the time on sweeping the imports' objects
 
 
+def _remembering(to_json):
+    text_of = functools.lru_cache(50)(lambda pickled: to_json(pickle.loads(pickled)))
+
+    def write(net, filename=None):
+        text = text_of(pickle.dumps(net))
+        return text if filename is None else Path(filename).write_text(text, encoding="utf-8")
+
+    return write
+
+
 @pytest.fixture(scope="session", autouse=True)
 def _make_each_net_once():
-    """pandapower takes longer to build or read a small grid than flexloop takes to run it."""
+    """pandapower takes longer to build, write or read a small grid than flexloop takes to run it."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(pp, "create_empty_network", fresh(pp.create_empty_network))
         patch.setattr(pp.auxiliary, "NUMBA_INSTALLED", False)  # its example nets would compile a power flow
+        patch.setattr(pp, "to_json", _remembering(pp.to_json))
         for module in (files, serialisation):
             patch.setattr(module, "parse_net", fresh(module.parse_net))
         yield
