@@ -55,7 +55,8 @@ class Flexibility:
                 halfspaces = np.column_stack(Polytope.around(list(slices), list(slices.values())).halfspaces())
         baseline = complex(offer.baseline.p_mw, offer.baseline.q_mvar) if offer.baseline else low.real + 0j
         costs, vm_pu = flat(offer.costs).reshape(-1, 4), offer.baseline.vm_pu if offer.baseline else vm_pu
-        curtailed = NO_PLANES if len(costs) else curtailment_plane(offer, halfspaces)
+        # That plane would double the time of a MILP.
+        curtailed = NO_PLANES if len(costs) or pieces else curtailment_plane(offer, halfspaces)
         return cls(baseline, low, high, halfspaces, pieces, costs=costs, curtailed=curtailed, vm_pu=vm_pu)
 
     @property
