@@ -22,8 +22,9 @@ import flexloop
 from flexloop.results.replay import Replay
 
 RISKS = (0.2, 0.05, 0.01)
+FIXED = (0.2, 0.05, 0.01, 0.001)  # the shares of violated intervals that the fixed margins aim at
 LEVEL = 0.025  # a count that is less likely than this, to either side, is no sampling error
-WINDY = "2016-01-01T00:00:00"  # the start of the 1,000 intervals with most wind
+WINDY = "2016-11-28T00:00:00"  # the start of the 1,000 intervals that most often export over 1,200 MW
 COMMON = {
     "controller.max_iterations": 1,
     "forecast.sgens": 0.08,
@@ -41,7 +42,7 @@ def small_grid():
     buses = pp.create_buses(net, 4, 110, min_vm_pu=0.9, max_vm_pu=1.1)
     pp.create_ext_grid(net, 0, vm_pu=1.02)
     pp.create_lines(net, [0, 0, 1, 2], [1, 1, 2, 3], [30, 30, 15, 15], "243-AL1/39-ST1A 110.0")
-    net.line["max_i_ka"] = [0.2, 0.2, 0.4, 0.2]
+    net.line["max_i_ka"] = [0.17, 0.17, 0.3, 0.2]
     pp.create_sgens(net, buses[1:], 40.0, sn_mva=40.0, type="wind")
     pp.create_load(net, 1, 15.0, 3.0)
     for terminal in buses[1:3]:
@@ -75,8 +76,9 @@ def run(scenario, folder, span, keys):
 
 
 def figures(path):
+    """Limits bind where the true grid would break them without control."""
     steps = flexloop.Run(path).steps
-    binds = steps.binding.map(len, na_action="ignore") > 0
+    binds = steps.violated_uncontrolled
     return {
         "steps": len(steps),
         "violated": int(steps.violated.sum()),
@@ -115,8 +117,7 @@ def as_safe_mwh(fixed, violated):
 def compare(name, work, pool):
     plain, *hedged = pool.map(work, [{}, *({"risk": risk} for risk in RISKS)])
     found = [figures(path) for path in hedged]
-    shares = [one["violated"] / one["steps"] for one in found]
-    margins = [fixed_margin(plain, share) for share in (*shares, shares[-1] / 4)]
+    margins = [fixed_margin(plain, share) for share in FIXED]
     fixed = [figures(path) for path in (plain, *pool.map(work, [dict(one) for one in unique(margins)]))]
     labels = ["none", *(f"{one['margin_percent']} %, {one['margin_pu']} pu" for one in map(dict, unique(margins)))]
     for label, one in zip(labels, fixed, strict=True):

@@ -43,7 +43,7 @@ class Caution:
 
     def situated(self, situation: Situation) -> Situation:
         """With the fixed margins, and those for noise."""
-        return tightened(situation, self._fixed() + noise_margins(situation.estimate))
+        return tightened(situation, self._fixed() + noise_margins(situation))
 
     def _fixed(self) -> Floats:
         return fixed_margins(self._model.network, self._settings)

@@ -17,6 +17,7 @@ from flexloop.dispatch.problem import Plan
 from flexloop.grid.draws import Draws
 from flexloop.grid.powerflow import Flow
 
+_ONE_THREAD = 2**17  # multiplications
 _FAR = 4.5  # standard deviations
 _MORE_AFTER_OUTAGE = 2.5  # the most by which an outage is taken to raise a quantity's spread
 # A forecast is itself kept within the unit's range. Cut off there again, samples would lie too far inside.
@@ -62,7 +63,7 @@ class SourceErrors:
     def deviation(self, weights: Floats) -> Floats:
         """Of the sum of the parts' errors, for each row of weights."""
         factors, factor = np.unique(np.array([part.factor for part in self._parts], str), return_inverse=True)
-        common = (weights * self._common) @ (factor[:, None] == np.arange(len(factors)))
+        common = _product(weights * self._common, np.eye(len(factors))[factor])
         return np.asarray(np.sqrt((common**2).sum(axis=1) + ((weights * self._own) ** 2).sum(axis=1)))
 
     @cached_property
@@ -119,9 +120,10 @@ class Exposure:
     def _uncapped(self) -> Floats:
         errors, gradient, limits = self._errors, self.limits.gradient, self.limits
         effect = errors.effect.real + 1j * errors.effect.imag * ~self._has_q[errors.source]
-        outcomes = (gradient[:, errors.source] * (effect * ~self._has_p[errors.source]).conj()).real @ errors.mw
+        weights = (gradient[:, errors.source] * (effect * ~self._has_p[errors.source]).conj()).real
+        outcomes = _product(weights, errors.mw)
         if capped := sorted(self.capped):
-            outcomes += gradient.real[:, capped] @ np.array([self._shortfall_mw(source) for source in capped])
+            outcomes += _product(gradient.real[:, capped], np.array([self._shortfall_mw(one) for one in capped]))
         if estimate := self._situation.estimate:
             names = [self._plan.flow.network.limit_names[quantity] for quantity in limits.place[2].tolist()]
             deviation = estimate.deviation_at(limits.place[2], limits.magnitude) * (2 * limits.place[1] - 1)
@@ -164,6 +166,12 @@ class Exposure:
         errors, estimate = self._errors, self._situation.estimate
         deviation = errors.deviation((gradient[:, errors.source] * errors.effect.conj()).real)
         return np.hypot(deviation, estimate.deviation_at(quantity, magnitude)) if estimate else deviation
+
+
+def _product(left: Floats, right: Floats) -> Floats:
+    """`left @ right` in pieces too small for BLAS to wake its threads, which takes longer than the sums do."""
+    left, width = np.ascontiguousarray(left), max(_ONE_THREAD // max(left.size, 1), 1)
+    return np.hstack([left @ right[:, first : first + width] for first in range(0, max(right.shape[1], 1), width)])
 
 
 def _ordered(orders: Iterable[Order]) -> Iterator[tuple[str, tuple[float | None, float | None]]]:

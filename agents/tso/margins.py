@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from flexloop.agents.settings import ControllerSettings
-from flexloop.agents.tso.estimation import Estimate
 from flexloop.agents.tso.model import Situation
 from flexloop.arrays import Floats
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
@@ -26,8 +25,15 @@ def fixed_margins(network: Network, settings: ControllerSettings) -> Floats:
     return margins
 
 
-def noise_margins(estimate: Estimate | None) -> Floats | float:
-    return np.maximum(SIGMAS * estimate.deviation - _FREE, 0) if estimate else 0.0
+def noise_margins(situation: Situation) -> Floats | float:
+    """No meter shows how wrong a model is about an outage, so that takes a wider margin."""
+    if not ((estimate := situation.estimate) and (flow := situation.flow)):
+        return 0.0
+    deviation = np.array([estimate.deviation] * 2)
+    if estimate.error_per_move and (screening := situation.problem.screen(flow)) and screening.flows:
+        quantities, worst = np.arange(deviation.shape[1]), screening.excess.argmax(axis=0)
+        deviation[1] = estimate.deviation_at(quantities, screening.magnitude[worst, quantities] - estimate.bias)
+    return np.maximum(SIGMAS * deviation[:, None] - _FREE, 0)
 
 
 def tightened(situation: Situation, margins: Floats) -> Situation:
