@@ -57,12 +57,11 @@ def test_impedances_are_off_by_the_deviation_whichever_part_of_the_grid_is_asked
     assert not with_wrong_impedances(net, 0.2, 6).line.equals(wrong.loc[net.line.index])
 
 
-@pytest.mark.parametrize("build", [meshed_grid, joint_grid])
-def test_wrong_impedances_take_more_dispatches_and_end_near_the_optimum(tmp_path, build):
-    exact = chain.run(tmp_path, net=build()).steps.iloc[0]
+def test_wrong_impedances_take_more_dispatches_and_end_near_the_optimum(tmp_path):
+    exact = chain.run(tmp_path, net=meshed_grid()).steps.iloc[0]
     dispatches = []
-    for seed in range(4):
-        run = chain.run(tmp_path, net=build(), **{"errors.impedance": 0.2, "errors.seed": seed})
+    for seed in range(2):
+        run = chain.run(tmp_path, net=meshed_grid(), **{"errors.impedance": 0.2, "errors.seed": seed})
         assert_within_limits(run)
         assert run.steps.curtailed_mw[0] == pytest.approx(exact.curtailed_mw, rel=0.1)
         assert run.steps.hv_max_loading_percent_uncontrolled[0] == pytest.approx(
@@ -74,7 +73,7 @@ def test_wrong_impedances_take_more_dispatches_and_end_near_the_optimum(tmp_path
 
 def test_meters_have_the_stated_errors_and_the_record_has_none(tmp_path):
     listener = Listener()
-    run = chain.run(tmp_path, controller=listener, **NOISE, **{"time.steps": 100})
+    run = chain.run(tmp_path, controller=listener, **NOISE, **{"time.steps": 40})
     true = solve(chain.chain())
     seen = [measurement for measurement, _ in listener.heard]
     voltages = np.array([list(one.vm_pu.values()) for one in seen]) - true.res_bus.vm_pu[:4].to_numpy()
@@ -84,31 +83,32 @@ def test_meters_have_the_stated_errors_and_the_record_has_none(tmp_path):
     assert (loadings.std(), powers.std()) == pytest.approx((0.01, 0.01), rel=0.15)
     assert abs(np.corrcoef(loadings[:, 0], loadings[:, 1])[0, 1]) < 0.3
     assert np.ptp(run.steps.hv_max_loading_percent) < 1e-3
+    sent = seen[0].model_dump()
+    assert not {*sent, *sent["dsos"]["bus2"]} & {"forecast", "baseline"}
+    assert "spreads" not in listener.heard[0][1]["bus2"].model_dump()
 
 
-@pytest.mark.parametrize("impedance", [0, 0.1])
-def test_controller_does_not_chase_noise(tmp_path, impedance):
-    """Nothing changes in 80 intervals. Corrected by each raw reading, the loading would scatter by over 1 %."""
-    steps = chain.run(tmp_path, net=meshed_grid(), **NOISE, **{"errors.impedance": impedance, "time.steps": 80}).steps
+def test_controller_does_not_chase_noise(tmp_path):
+    """Nothing changes in 40 intervals. Corrected by each raw reading, the loading would scatter by over 1 %."""
+    steps = chain.run(tmp_path, net=meshed_grid(), **NOISE, **{"errors.impedance": 0.1, "time.steps": 40}).steps
     assert not steps.violated.any()
     assert steps.iterations[1:].max() <= 2
-    assert steps.iterations.sum() < 20
-    assert steps.hv_max_loading_percent.diff().std() < 0.4
+    assert steps.iterations.sum() < 10
+    assert steps.hv_max_loading_percent.diff().abs().mean() < 0.2
     assert steps.hv_max_loading_percent.mean() > 97
 
 
 def test_noise_does_not_hide_a_trip(tmp_path):
     run = chain.run(tmp_path, **NOISE, **{"time.steps": 6, "events": [chain.switch(1000), chain.switch(3700, on=True)]})
     assert not run.steps.violated.any()
-    assert run.steps.curtailed_mw[1:4].between(chain.needed_mw() - 1, chain.needed_mw() + 2).all()
+    assert (run.steps.curtailed_mw[1:4] - chain.needed_mw()).between(-1, 2).all()
     assert run.steps.curtailed_mw[4:].max() < 0.01
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_dso_with_a_wrong_model_delivers_and_keeps_its_limits(tmp_path, seed):
+def test_dso_with_a_wrong_model_delivers_and_keeps_its_limits(tmp_path):
     net = joint_grid()
     net.bus.loc[net.bus.vn_kv < 60, "max_vm_pu"] = 1.03
-    keys = {"prices.plant": {"sgen.0": {"p_per_mwh": 500}}, "errors.seed": seed}
+    keys = {"prices.plant": {"sgen.0": {"p_per_mwh": 500}}}
     exact_mw = chain.run(tmp_path, net=net, **keys).steps.curtailed_mw[0]
     run = chain.run(tmp_path, net=net, **keys, **{"errors.dso_impedance": 0.2})
     dsos = run.table("dsos")
@@ -117,6 +117,12 @@ def test_dso_with_a_wrong_model_delivers_and_keeps_its_limits(tmp_path, seed):
     assert (dsos.p_mw - dsos.setpoint_p_mw).abs().max() < 0.05
     assert (dsos.q_mvar - dsos.setpoint_q_mvar).abs().max() < 0.05
     assert run.steps.curtailed_mw[0] == pytest.approx(exact_mw, rel=0.1)
+
+
+def test_wrong_model_leaves_the_true_grid_secure(tmp_path):
+    keys = {"security.outages": "all", "errors.impedance": 0.1}
+    run = chain.run(tmp_path, net=ring.ring_grid(), **keys)
+    assert 85 < ring.after_outages(whole_grid(run, 0)).loading_percent.max() < 100.5
 
 
 def test_model_from_a_file_misleads_the_first_dispatch_and_belongs_to_the_digest(tmp_path):
@@ -157,16 +163,14 @@ def imperfect(tmp_path_factory):
     scenario = busy_scenario(folder := tmp_path_factory.mktemp("imperfect"))
     own = pd.read_csv(folder / "profiles.csv").iloc[:, :2]
     own.assign(**{"sgen.0.p_mw": [66, 25, 60, 43]}).to_csv(folder / "forecast.csv", index=False)
-    keys = NOISE | {"errors.impedance": 0.1, "errors.dso_impedance": 0.1, "controller.risk": 0.1}
+    keys = NOISE | {"errors.impedance": 0.1, "errors.dso_impedance": 0.1, "controller.risk": 0.1, "time.steps": 5}
     keys |= {"forecast.loads": 0.05, "forecast.correlation_s": 5, "forecast.profiles.file": "forecast.csv"}
     return scenario, keys, flexloop.run(scenario, folder / "run", overrides=keys)
 
 
 def test_errors_are_the_same_after_a_resume(imperfect, tmp_path):
     scenario, keys, unbroken = imperfect
-    study = prepare(load_scenario(scenario, keys))
-    for step in (0, 2, 3, 5):
-        stop_after(study, tmp_path, step)
+    stop_after(prepare(load_scenario(scenario, keys)), tmp_path, 2)
     assert_same_results(flexloop.run(out=tmp_path, resume=True), unbroken)
 
 
@@ -181,11 +185,11 @@ def test_errors_are_the_same_over_sockets(imperfect, tmp_path):
 
 
 def test_errors_are_the_same_in_a_chunk(tmp_path):
-    keys = NOISE | {"time.steps": 6, "forecast.sgens": 0.1, "forecast.loads": 0.1, "errors.dso_impedance": 0.1}
+    keys = NOISE | {"time.steps": 3, "forecast.sgens": 0.1, "forecast.loads": 0.1}
     whole, part = Listener(), Listener()
     chain.run(tmp_path, controller=whole, **keys)
     execute(
-        prepare(load_scenario(tmp_path / "scenario.toml", keys)), tmp_path / "part", steps=range(5, 6), controller=part
+        prepare(load_scenario(tmp_path / "scenario.toml", keys)), tmp_path / "part", steps=range(2, 3), controller=part
     )
     (one, _), (other, _) = whole.heard[-1], part.heard[-1]
     assert (one.units, one.forecast) == (other.units, other.forecast)

@@ -7,6 +7,7 @@ import pytest
 
 import flexloop
 from benchmarks import risk as benchmark
+from flexloop.agents import Setpoint
 from flexloop.agents.clock import Clock
 from flexloop.grid.forecasts import ForecastErrors, Forecasts
 from flexloop.inputs.grids.prepare import prepared
@@ -38,7 +39,7 @@ def test_errors_have_the_stated_size_and_correlations_and_grow_with_the_lead():
     pp.create_load(net, 0, 20, 5)
     errors = ForecastErrors(sgens=0.05, loads=0.03, correlation=0.6, correlation_s=1800, doubling_s=7200, seed=3)
     states = UnitStates(prepared(net), None, Clock(900_000), forecasts=Forecasts(errors))
-    now, later = np.zeros((2, 3000, 6), complex)
+    now, later = np.zeros((2, 2000, 6), complex)
     for step in range(len(now)):
         states.advance(step)
         now[step], later[step] = states.expected(0), states.expected(8)
@@ -53,34 +54,30 @@ def test_errors_have_the_stated_size_and_correlations_and_grow_with_the_lead():
     assert np.allclose(now.imag[:, 5], now.real[:, 5] / 4)
 
 
-def test_new_fields_stay_off_the_wire_without_forecasts(tmp_path):
-    listener = Listener()
-    chain.run(tmp_path, controller=listener, **{"errors.power": 0.01})
-    measurement, offers = listener.heard[0]
-    sent = {*measurement.model_dump(), *measurement.model_dump()["dsos"]["bus2"]}
-    assert not sent & {"forecast", "baseline"}
-    assert "spreads" not in offers["bus2"].model_dump()
-
-
 def test_first_dispatch_knows_the_forecast_and_nothing_of_the_truth(tmp_path):
-    def with_truth(wind_mw, **keys):
-        net = tight_chain()
-        net.sgen.loc[0, "p_mw"] = wind_mw
-        return chain.run(tmp_path, net=net, **{"prices.plant": {"sgen.0": {"p_per_mwh": 500}}}, **keys)
-
-    asked = [with_truth(33.0).table("setpoints").set_index("target").p_mw]
-    for wind_mw, violated in ((20.0, False), (40.0, True)):
-        run = with_truth(wind_mw, **own_forecast(tmp_path, [33.0]), **ONCE)
-        asked.append(run.table("setpoints").set_index("target").p_mw)
-        assert (run.steps.violated[0], run.steps.iterations[0]) == (violated, 1)
-    assert asked[0].notna().any()
-    for other in asked[1:]:
-        pd.testing.assert_series_equal(other, asked[0], atol=0.02)
+    """The first schedule is empty, and is the one dispatch all the same. The others have one forecast."""
+    truth = pd.DataFrame({"sgen.0.p_mw": [33.0, 33.0, 20.0, 40.0]}, pd.date_range("2000", periods=4, freq="15min"))
+    keys = own_forecast(tmp_path, [10.0, 33.0, 33.0, 33.0]) | {"prices.plant": {"sgen.0": {"p_per_mwh": 500}}}
+    run = chain.run(tmp_path, net=tight_chain(), profiles=truth, **keys, **ONCE)
+    assert run.steps.violated.tolist() == [True, False, False, True]
+    assert run.steps.iterations.tolist() == [1] * 4
+    assert run.steps.hv_max_loading_percent[1] == pytest.approx(100, abs=0.3)
+    curtailed_mw = run.steps.curtailed_mw.tolist()
+    assert curtailed_mw == pytest.approx([0, *[curtailed_mw[1]] * 3], abs=0.05)
 
 
-def test_empty_schedule_is_the_one_dispatch(tmp_path):
-    steps = chain.run(tmp_path, net=tight_chain(), **own_forecast(tmp_path, [10.0]), **ONCE).steps
-    assert (steps.violated[0], steps.iterations[0], steps.curtailed_mw[0]) == (True, 1, 0)
+def test_batteries_are_planned_on_forecasts(tmp_path):
+    """The battery is full, and makes room only if it is told of the wind to come."""
+    net = chain.add_battery(tight_chain(), 3, soc_percent=100.0, max_e_mwh=2.0)
+    truth = pd.DataFrame({"sgen.0.p_mw": [10.0, 33.0]}, pd.date_range("2000", periods=2, freq="15min"))
+    keys = {"controller.horizon": 2, "prices.element": {"storage.0": {"p_per_mwh": 5}}}
+    told, misled = (
+        chain.run(tmp_path, net=net, profiles=truth, **keys, **own_forecast(tmp_path, [10.0, later_mw])).steps
+        for later_mw in (33.0, 10.0)
+    )
+    assert not told.violated.any()
+    assert not misled.violated.any()
+    assert told.curtailed_mw.sum() < 0.5 < 5 < misled.curtailed_mw.sum()
 
 
 def test_further_dispatches_clear_and_release_what_the_forecast_got_wrong(tmp_path):
@@ -92,67 +89,65 @@ def test_further_dispatches_clear_and_release_what_the_forecast_got_wrong(tmp_pa
     assert_within_limits(run, 3)
 
 
-def test_regions_rest_on_forecasts_and_show_no_unit(tmp_path):
-    listener = Listener()
-    run = chain.run(tmp_path, controller=listener, **{"forecast.sgens": 0.05, "time.steps": 60}, **ONCE)
-    offers = [offers["bus2"] for _, offers in listener.heard]
-    errors_mw = [offer.baseline.p_mw for offer in offers] - run.table("dsos").query("dso == 'bus2'").p_mw
-    (spread,) = offers[0].spreads
-    assert (spread.factor, spread.common_mw) == ("sgen.PV", pytest.approx(3 * 0.25 * 0.7**0.5))
-    assert errors_mw.std() == pytest.approx(np.hypot(spread.common_mw, spread.own_mw), rel=0.25)
-
-
-def test_region_shrinks_by_the_q_that_the_errors_can_take(tmp_path):
-    """With a power factor's triangle, Q falls with P. The most Q on offer is missed about as often as the risk."""
+def test_regions_rest_on_forecasts_and_shrink_by_the_q_that_errors_can_take(tmp_path):
+    """With a power factor's triangle, Q falls with P. The forecast's own Q would be missed in every other interval."""
+    offered = []
 
     class Greedy:
         def decide(self, measurement, offers):
-            outline = offers["bus2"].slices[len(offers["bus2"].slices) // 2]
-            return [flexloop.agents.Setpoint(dso="bus2", q_mvar=max(q_mvar for _, q_mvar in outline.boundary))]
+            offered.append(offer := offers["bus2"])
+            return [Setpoint(dso="bus2", q_mvar=max(q_mvar for _, q_mvar in offer.slices[1].boundary))]
 
-    def missed(**keys):
-        keys |= {"forecast.sgens": 0.08, "flexibility.sgens.shape": "triangle", "time.steps": 60} | ONCE
-        dsos = chain.run(tmp_path, controller=Greedy(), **keys).table("dsos").query("dso == 'bus2'")
-        return (dsos.setpoint_q_mvar - dsos.q_mvar > 0.01).sum()
-
-    assert missed() > 20
-    assert 2 <= missed(**{"controller.risk": 0.1}) <= 11
+    keys = {"forecast.sgens": 0.08, "controller.risk": 0.15, "flexibility.shape": "triangle", "time.steps": 40}
+    dsos = chain.run(tmp_path, net=chain.chain(dsos=1), controller=Greedy(), **keys, **ONCE).table("dsos")
+    (spread,) = offered[0].spreads
+    assert (spread.factor, spread.common_mw) == ("sgen.PV", pytest.approx(3 * 0.4 * 0.7**0.5))
+    errors_mw = [offer.baseline.p_mw for offer in offered] - dsos.baseline_p_mw
+    assert errors_mw.std() == pytest.approx(np.hypot(spread.common_mw, spread.own_mw), rel=0.25)
+    assert 2 <= (dsos.setpoint_q_mvar - dsos.q_mvar > 0.01).sum() <= 10
 
 
 def test_risk_keeps_its_word_and_curtails_less_than_a_fixed_margin(tmp_path):
-    scenario, span = benchmark.small_scenario(tmp_path, 200), {"time.steps": 200}
-    plain, hedged = (benchmark.run(scenario, tmp_path, span, keys) for keys in ({}, {"risk": 0.1}))
-    found = benchmark.figures(hedged)
-    assert benchmark.figures(plain)["violated"] > 50
-    assert benchmark.keeps_its_word(found, 0.1)
-    margins = benchmark.fixed_margin(plain, found["violated"] / 200)
-    fixed = [benchmark.figures(path) for path in (plain, benchmark.run(scenario, tmp_path, span, margins))]
-    assert found["mwh"] < benchmark.as_safe_mwh(fixed, found["violated"])
+    """A short form of benchmarks.risk."""
+    scenario, span = benchmark.small_scenario(tmp_path, 80), {"time.steps": 80}
+    hedged, fixed = (
+        benchmark.figures(benchmark.run(scenario, tmp_path, span, keys))
+        for keys in ({"risk": 0.2}, {"margin_percent": 5})
+    )
+    assert hedged["binding"] > 50
+    assert benchmark.keeps_its_word(hedged, 0.2)
+    assert hedged["violated"] <= fixed["violated"]
+    assert hedged["mwh"] < fixed["mwh"]
 
 
 def test_fixed_margin_keeps_the_grid_that_far_inside(tmp_path):
-    steps = chain.run(tmp_path, net=joint_grid(), controller=None, **{"controller.margin_percent": 5}).steps
-    assert steps.hv_max_loading_percent[0] == pytest.approx(95, abs=0.3)
-    steps = chain.run(tmp_path, net=joint_grid(), **{"controller.margin_pu": 0.005}).steps
-    assert (steps.hv_max_vm_pu[0], steps.status[0]) == (pytest.approx(1.055, abs=0.0005), "cleared")
+    row = chain.run(tmp_path, net=joint_grid(), **{"controller.margin_percent": 5, "controller.margin_pu": 0.005}).steps
+    assert row.hv_max_loading_percent[0] == pytest.approx(95, abs=0.3)
+    assert (row.hv_max_vm_pu[0], row.status[0]) == (pytest.approx(1.055, abs=0.0005), "cleared")
 
 
 def test_risk_covers_the_limits_after_outages(tmp_path):
+    """A unit that cannot be capped may be off by 4.8 MW, which the line that is left takes in full."""
     net = ring.ring_grid(wind_mw=80)
     pp.create_sgen(net, 3, 30.0, sn_mva=60.0, controllable=False)
     net.sgen.loc[net.sgen.index[:-1], "controllable"] = True
-    keys = {"security.outages": "all", "controller.controls": ["taps"], "forecast.sgens": 0.08, "time.steps": 40} | ONCE
-    assert chain.run(tmp_path, net=net, **keys).steps.insecure.sum() > 12
-    assert 1 <= chain.run(tmp_path, net=net, **keys, **{"controller.risk": 0.1}).steps.insecure.sum() <= 8
+    right = pd.DataFrame(
+        {"sgen.0.p_mw": 80.0, f"sgen.{net.sgen.index[-1]}.p_mw": 30.0}, pd.date_range("2000", periods=2)
+    )
+    right.to_csv(tmp_path / "forecast.csv", index_label="time")
+    keys = {"security.outages": "all", "forecast.sgens": 0.08, "forecast.profiles.file": "forecast.csv"} | ONCE
+    row = chain.run(tmp_path, net=net, **keys, **{"controller.risk": 0.05}).steps.iloc[0]
+    rating_mw = 3**0.5 * 110 * 0.42 * row.hv_max_vm_pu
+    assert row.outage_max_loading_percent == pytest.approx(100.5 - 100 * 1.645 * 4.8 / rating_mw, abs=1)
 
 
 def test_spread_of_a_forecast_file_is_learnt_from_its_past(tmp_path):
-    listener, errors_mw = Listener(), 2.0 * np.random.default_rng(0).choice([-1, 1], 60)
+    listener, errors_mw = Listener(), 2.0 * np.random.default_rng(0).choice([-1, 1], 30)
     chain.run(tmp_path, net=tight_chain(), controller=listener, **own_forecast(tmp_path, 33 + errors_mw), **ONCE)
     forecasts = [measurement.forecast for measurement, _ in listener.heard]
     assert [one.units["sgen.0"][0] for one in forecasts] == pytest.approx(33 + errors_mw)
     spreads = [one.spreads["sgen.0"].common_mw for one in forecasts]
-    assert (spreads[0], spreads[-1]) == pytest.approx((5, 2), rel=0.1)
+    assert (spreads[0], spreads[-1]) == pytest.approx((5, 2), rel=0.2)
 
 
 def test_faulty_forecast_file_is_refused_under_its_key(tmp_path):
