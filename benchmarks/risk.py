@@ -2,6 +2,7 @@
 
 Does `controller.risk` keep its word, and what does it save against a fixed margin that is as safe? Every run has one
 dispatch an interval. Its errors are new in each interval, so that the counts of violated intervals are binomial.
+On SimBench it repeats simbench-day with other seeds.
 """
 
 import argparse
@@ -22,9 +23,8 @@ import flexloop
 from flexloop.results.replay import Replay
 
 RISKS = (0.2, 0.05, 0.01)
-FIXED = (0.2, 0.05, 0.01, 0.001)  # the shares of violated intervals that the fixed margins aim at
 LEVEL = 0.025  # a count that is less likely than this, to either side, is no sampling error
-WINDY = "2016-11-28T00:00:00"  # the start of the 1,000 intervals that most often export over 1,200 MW
+DAY = 96
 COMMON = {
     "controller.max_iterations": 1,
     "forecast.sgens": 0.08,
@@ -68,16 +68,19 @@ def small_scenario(folder, steps):
     return folder / "small.toml"
 
 
-def run(scenario, folder, span, keys):
-    """A run that the folder has already is not made again."""
+def run(scenario, folder, spans, keys):
+    """The folders of one run for each span. One that is there already is not made again."""
     name = ",".join(f"{key}={value}" for key, value in keys.items()) or "no margin"
-    overrides = COMMON | span | {f"controller.{key}": value for key, value in keys.items()}
-    return flexloop.run(scenario, folder / name, overrides=overrides, resume=True).path
+    overrides = COMMON | {f"controller.{key}": value for key, value in keys.items()}
+    return [
+        flexloop.run(scenario, folder / name / str(k), overrides=overrides | span, resume=True).path
+        for k, span in enumerate(spans)
+    ]
 
 
-def figures(path):
+def figures(paths):
     """Limits bind where the true grid would break them without control."""
-    steps = flexloop.Run(path).steps
+    steps = pd.concat(flexloop.Run(path).steps for path in paths)
     binds = steps.violated_uncontrolled
     return {
         "steps": len(steps),
@@ -94,10 +97,9 @@ def keeps_its_word(found, risk):
     return not too_many and binom.cdf(found["violated_binding"], found["binding"], risk / 3) >= LEVEL
 
 
-def fixed_margin(path, share):
-    """The margins that would have left this share of a run's intervals violated, with one chance for each kind."""
-    stored = flexloop.Run(path)
-    table, net = stored.table("grid"), Replay(stored).parts.tso
+def fixed_margin(paths, share):
+    """The margins that would have left this share of the runs' intervals violated, with one chance for each kind."""
+    table, net = pd.concat(flexloop.Run(path).table("grid") for path in paths), Replay(flexloop.Run(paths[0])).parts.tso
     vm_pu, loading = (np.array(table[name].tolist(), float) for name in ("vm_pu", "loading_percent"))
     limit = np.concatenate([net[name].max_loading_percent for name in ("line", "trafo", "trafo3w")])
     voltage = np.fmax(vm_pu - net.bus.max_vm_pu.to_numpy(), net.bus.min_vm_pu.to_numpy() - vm_pu)
@@ -116,10 +118,11 @@ def as_safe_mwh(fixed, violated):
 
 def compare(name, work, pool):
     plain, *hedged = pool.map(work, [{}, *({"risk": risk} for risk in RISKS)])
-    found = [figures(path) for path in hedged]
-    margins = [fixed_margin(plain, share) for share in FIXED]
-    fixed = [figures(path) for path in (plain, *pool.map(work, [dict(one) for one in unique(margins)]))]
-    labels = ["none", *(f"{one['margin_percent']} %, {one['margin_pu']} pu" for one in map(dict, unique(margins)))]
+    found = [figures(paths) for paths in hedged]
+    shares = np.array([one["violated"] / one["steps"] for one in found]) * [1, 1, 0.5]  # so that one is safer than all
+    margins = unique(fixed_margin(plain, share) for share in shares)
+    fixed = [figures(paths) for paths in (plain, *pool.map(work, margins))]
+    labels = ["none", *(f"{one['margin_percent']} %, {one['margin_pu']} pu" for one in margins)]
     for label, one in zip(labels, fixed, strict=True):
         print(f"| {name} | {label} | {row(one)} | | |", flush=True)
     sound = True
@@ -131,7 +134,7 @@ def compare(name, work, pool):
 
 
 def unique(margins):
-    return list(dict.fromkeys(tuple(one.items()) for one in margins))
+    return list({tuple(one.values()): one for one in margins}.values())
 
 
 def row(one):
@@ -154,8 +157,9 @@ def main():
         for name in given.grids or ("small", "simbench"):
             (folder := (given.out or Path(scratch)) / name).mkdir(parents=True, exist_ok=True)
             scenario = small_scenario(folder, given.steps) if name == "small" else "simbench-day"
-            span = {"time.steps": given.steps} | ({} if name == "small" else {"time.start": WINDY})
-            sound &= compare(name, partial(run, scenario, folder, span), pool)
+            days = [{"forecast.seed": seed} for seed in range(-(-given.steps // DAY))]
+            spans = [{"time.steps": given.steps}] if name == "small" else days
+            sound &= compare(name, partial(run, scenario, folder, spans), pool)
     return not sound
 
 

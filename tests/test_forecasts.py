@@ -39,7 +39,7 @@ def test_errors_have_the_stated_size_and_correlations_and_grow_with_the_lead():
     pp.create_load(net, 0, 20, 5)
     errors = ForecastErrors(sgens=0.05, loads=0.03, correlation=0.6, correlation_s=1800, doubling_s=7200, seed=3)
     states = UnitStates(prepared(net), None, Clock(900_000), forecasts=Forecasts(errors))
-    now, later = np.zeros((2, 2000, 6), complex)
+    now, later = np.zeros((2, 2500, 6), complex)
     for step in range(len(now)):
         states.advance(step)
         now[step], later[step] = states.expected(0), states.expected(8)
@@ -109,13 +109,13 @@ def test_regions_rest_on_forecasts_and_shrink_by_the_q_that_errors_can_take(tmp_
 
 def test_risk_keeps_its_word_and_curtails_less_than_a_fixed_margin(tmp_path):
     """A short form of benchmarks.risk."""
-    scenario, span = benchmark.small_scenario(tmp_path, 80), {"time.steps": 80}
+    scenario = benchmark.small_scenario(tmp_path, 80)
     hedged, fixed = (
-        benchmark.figures(benchmark.run(scenario, tmp_path, span, keys))
-        for keys in ({"risk": 0.2}, {"margin_percent": 5})
+        benchmark.figures(benchmark.run(scenario, tmp_path, [{}], keys))
+        for keys in ({"risk": 0.1}, {"margin_percent": 7})
     )
     assert hedged["binding"] > 50
-    assert benchmark.keeps_its_word(hedged, 0.2)
+    assert benchmark.keeps_its_word(hedged, 0.1)
     assert hedged["violated"] <= fixed["violated"]
     assert hedged["mwh"] < fixed["mwh"]
 

@@ -21,7 +21,7 @@ _ONE_THREAD = 2**17  # multiplications
 _FAR = 4.5  # standard deviations
 _MORE_AFTER_OUTAGE = 2.5  # the most by which an outage is taken to raise a quantity's spread
 # A forecast is itself kept within the unit's range. Cut off there again, samples would lie too far inside.
-_BEYOND_RANGE = 2.0  # of a unit's own standard deviation
+_BEYOND_RANGE = 2.0  # standard deviations of the units' own errors
 
 _Rows = tuple[Ints, Ints, Ints, Floats, Floats, Complexes]  # the fields of `Limits`
 
@@ -59,21 +59,28 @@ class SourceErrors:
         signs = np.array([one.sign for one in self.sources])[self.source]
         self.effect: Complexes = signs * np.array([complex(*part.effect) for part in parts], np.complex128)
         self._common, self._own = np.array([(part.common_mw, part.own_mw) for part in parts]).reshape(-1, 2).T
+        self._factors, self._factor = np.unique(np.array([part.factor for part in parts], str), return_inverse=True)
 
     def deviation(self, weights: Floats) -> Floats:
         """Of the sum of the parts' errors, for each row of weights."""
-        factors, factor = np.unique(np.array([part.factor for part in self._parts], str), return_inverse=True)
-        common = _product(weights * self._common, np.eye(len(factors))[factor])
+        common = _product(weights * self._common, np.eye(len(self._factors))[self._factor])
         return np.asarray(np.sqrt((common**2).sum(axis=1) + ((weights * self._own) ** 2).sum(axis=1)))
 
     @cached_property
     def mw(self) -> Floats:
         """A row of samples for each part."""
         names = [f"{one.name} {part.factor} {part.curtailable}" for one in self.sources for part in one.spreads]
-        errors = self._common[:, None] * self.samples.of([part.factor for part in self._parts])
+        room = np.array([part.room_mw for part in self._parts]).reshape(-1, 2).T
+        errors = self._common[:, None] * self._factor_samples(room)[self._factor]
         errors += self._own[:, None] * self.samples.of(names)
-        down, up = np.array([part.room_mw for part in self._parts]).reshape(-1, 2).T + _BEYOND_RANGE * self._own
+        down, up = room + _BEYOND_RANGE * self._own
         return np.asarray(np.clip(errors, -down[:, None], up[:, None], out=errors))
+
+    def _factor_samples(self, room_mw: Floats) -> Floats:
+        """A factor cannot take all its units together beyond their range: near full wind there is little more to come."""
+        common, variance, *room = (np.bincount(self._factor, one) for one in (self._common, self._own**2, *room_mw))
+        down, up = (np.array(room) + _BEYOND_RANGE * np.sqrt(variance)) / np.maximum(common, 1e-9)
+        return np.clip(self.samples.of(self._factors.tolist()), -down[:, None], up[:, None])
 
     def injected_mw(self, source: int) -> tuple[Floats, Floats]:
         """Samples of the error in the least P that a source can inject, and in the most."""
