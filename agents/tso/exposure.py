@@ -12,18 +12,19 @@ from flexloop.agents.messages import PlantSetpoints, Spread
 from flexloop.agents.tso.controller import Order
 from flexloop.agents.tso.estimation import magnitudes, sensitivities
 from flexloop.agents.tso.model import Situation
-from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.problem import Plan
 from flexloop.grid.draws import Draws
 from flexloop.grid.powerflow import Flow
 
 _ONE_THREAD = 2**17  # multiplications
+_OF_THE_OTHERS = 0.25  # of a limit's chance. A margin that is the lesser of two can fail by either.
 _FAR = 4.5  # standard deviations
 _MORE_AFTER_OUTAGE = 2.5  # the most by which an outage is taken to raise a quantity's spread
 # A forecast is itself kept within the unit's range. Cut off there again, samples would lie too far inside.
-_BEYOND_RANGE = 2.0  # standard deviations of the units' own errors
+_BEYOND_RANGE = 2.0  # of a part's own standard deviation
 
-_Rows = tuple[Ints, Ints, Ints, Floats, Floats, Complexes]  # the fields of `Limits`
+_Rows = tuple[Ints, Ints, Ints, Floats, Floats, Complexes]  # of `Limits`
 
 
 class Samples:
@@ -59,6 +60,7 @@ class SourceErrors:
         signs = np.array([one.sign for one in self.sources])[self.source]
         self.effect: Complexes = signs * np.array([complex(*part.effect) for part in parts], np.complex128)
         self._common, self._own = np.array([(part.common_mw, part.own_mw) for part in parts]).reshape(-1, 2).T
+        self._room_mw = np.array([part.room_mw for part in parts]).reshape(-1, 2).T
         self._factors, self._factor = np.unique(np.array([part.factor for part in parts], str), return_inverse=True)
 
     def deviation(self, weights: Floats) -> Floats:
@@ -70,17 +72,27 @@ class SourceErrors:
     def mw(self) -> Floats:
         """A row of samples for each part."""
         names = [f"{one.name} {part.factor} {part.curtailable}" for one in self.sources for part in one.spreads]
-        room = np.array([part.room_mw for part in self._parts]).reshape(-1, 2).T
-        errors = self._common[:, None] * self._factor_samples(room)[self._factor]
+        errors = self._common[:, None] * self.samples.of(self._factors.tolist())[self._factor]
         errors += self._own[:, None] * self.samples.of(names)
-        down, up = room + _BEYOND_RANGE * self._own
+        down, up = self._room_mw + _BEYOND_RANGE * self._own
         return np.asarray(np.clip(errors, -down[:, None], up[:, None], out=errors))
 
-    def _factor_samples(self, room_mw: Floats) -> Floats:
-        """A factor cannot take all its units together beyond their range: near full wind there is little more to come."""
-        common, variance, *room = (np.bincount(self._factor, one) for one in (self._common, self._own**2, *room_mw))
-        down, up = (np.array(room) + _BEYOND_RANGE * np.sqrt(variance)) / np.maximum(common, 1e-9)
-        return np.clip(self.samples.of(self._factors.tolist()), -down[:, None], up[:, None])
+    def at_their_ends(self, weights: Floats, sigmas: Floats) -> tuple[Bools, Floats]:
+        """For each row of weights: the parts whose range ends within so many standard deviations, and their sum there.
+
+        The parts of one factor that pull the same way count together.
+        """
+        chosen, total = np.zeros(weights.shape, np.bool_), np.zeros(len(weights))
+        members = np.eye(len(self._factors))[self._factor]
+        for way, room_mw in zip((-1, 1), self._room_mw, strict=True):
+            pull = np.maximum(way * weights, 0)
+            end, common, variance = (
+                _product(one, members) for one in (pull * room_mw, pull * self._common, (pull * self._own) ** 2)
+            )
+            near = end < sigmas[:, None] * np.sqrt(common**2 + variance)
+            chosen |= near[:, self._factor] & (pull > 0)
+            total += end.sum(axis=1, where=near)
+        return chosen, total
 
     def injected_mw(self, source: int) -> tuple[Floats, Floats]:
         """Samples of the error in the least P that a source can inject, and in the most."""
@@ -94,6 +106,7 @@ class Limits:
     """Some of the limits. `place` indexes an array of margins."""
 
     place: tuple[Ints, Ints, Ints]
+    is_voltage: Bools
     slack: Floats  # in the plan, in tolerances
     magnitude: Floats
     gradient: Complexes  # towards the limit, by each source's injection
@@ -123,12 +136,28 @@ class Exposure:
             outcomes = outcomes - np.outer(self.limits.gradient.real[:, source], beyond)
         return outcomes
 
+    def utmost(self, chance: Floats) -> Floats:
+        """What each limit's outcome exceeds with its chance, with the units near an end of their range put there.
+
+        At nearly full wind that is less than the samples say, as no park gives more than its rating.
+        """
+        chosen, total = self._errors.at_their_ends(self._weights, ndtri(1 - np.maximum(chance, 1e-6)))
+        found, rows = np.full(len(chance), np.inf), np.flatnonzero(chosen.any(axis=1))
+        others = self._uncapped[rows] - _product((self._weights * chosen)[rows], self._errors.mw)
+        found[rows] = total[rows] + exceeded(np.sort(others, axis=1), _OF_THE_OTHERS * chance[rows])
+        return found
+
+    @cached_property
+    def _weights(self) -> Floats:
+        """Of each part's error in each limit's outcome; 0 for a source with a setpoint for P."""
+        errors = self._errors
+        effect = errors.effect.real + 1j * errors.effect.imag * ~self._has_q[errors.source]
+        return np.asarray((self.limits.gradient[:, errors.source] * (effect * ~self._has_p[errors.source]).conj()).real)
+
     @cached_property
     def _uncapped(self) -> Floats:
         errors, gradient, limits = self._errors, self.limits.gradient, self.limits
-        effect = errors.effect.real + 1j * errors.effect.imag * ~self._has_q[errors.source]
-        weights = (gradient[:, errors.source] * (effect * ~self._has_p[errors.source]).conj()).real
-        outcomes = _product(weights, errors.mw)
+        outcomes = _product(self._weights, errors.mw)
         if capped := sorted(self.capped):
             outcomes += _product(gradient.real[:, capped], np.array([self._shortfall_mw(one) for one in capped]))
         if estimate := self._situation.estimate:
@@ -160,7 +189,8 @@ class Exposure:
                 if after := screening.flows[k]:
                     found.append(self._after(after, np.flatnonzero(near & (worst == k)), problem.limits_after(k)))
         case, side, quantity, slack, magnitude, gradient = map(np.concatenate, zip(*found, strict=True))
-        return Limits((case, side, quantity), slack, magnitude, gradient * (2 * side - 1)[:, None])
+        is_voltage = quantity < len(flow.network.monitored.nodes)
+        return Limits((case, side, quantity), is_voltage, slack, magnitude, gradient * (2 * side - 1)[:, None])
 
     def _after(self, flow: Flow, quantity: Ints, limits: tuple[Floats, Floats]) -> _Rows:
         magnitude = magnitudes(flow)[quantity]
@@ -173,6 +203,12 @@ class Exposure:
         errors, estimate = self._errors, self._situation.estimate
         deviation = errors.deviation((gradient[:, errors.source] * errors.effect.conj()).real)
         return np.hypot(deviation, estimate.deviation_at(quantity, magnitude)) if estimate else deviation
+
+
+def exceeded(ranked: Floats, chance: Floats) -> Floats:
+    """For each row of rising samples, the value above which that share of them lies."""
+    count = ranked.shape[1]
+    return np.asarray(ranked[np.arange(len(ranked)), count - 1 - (chance * count).astype(np.int64)])
 
 
 def _product(left: Floats, right: Floats) -> Floats:
