@@ -23,6 +23,7 @@ from flexloop.inputs.grids.inaccuracy import Errors
 GOOD_ENOUGH = 0.3  # tolerances by which the grid may be worse than planned before the controller goes again
 _WORTH_RELEASING = 0.5  # likewise better
 _BINDS = 0.1
+_MAX_SPREADS = 200  # of one DSO; a peer's further ones do not count
 _STEADY = 1.5  # standard deviations of its margin that a standing plan may seem to have used up
 _SAME_POWER = 6.0  # standard deviations between two readings of one power
 
@@ -58,7 +59,7 @@ class Caution:
             return
         model, units = self._model, self._model.units
         for name, offer in briefing.offers.items():
-            yield Source(name, model.node[name], -1.0, offer.spreads)
+            yield Source(name, model.node[name], -1.0, offer.spreads[:_MAX_SPREADS])
         for name, spread in forecast.spreads.items():
             if (k := units.position.get(name)) is not None:
                 yield Source(name, model.network.unit_node[k], units.sign[k], [spread])

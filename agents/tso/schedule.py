@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from flexloop.agents.dso.offers import shifted
-from flexloop.agents.messages import Draw, Offer, Outline, Outlook, Reading
+from flexloop.agents.messages import MAX_MVA, Draw, Offer, Outline, Outlook, Reading
 from flexloop.agents.tso.controller import Briefing
 
 _STRETCH = (0.1, 10.0)
@@ -51,10 +51,12 @@ def with_baseline(offer: Offer, true: Draw) -> Offer:
     if not (offer.baseline and offer.spreads):
         return offer
     gap = complex(true.p_mw - offer.baseline.p_mw, true.q_mvar - offer.baseline.q_mvar)
+    if abs(gap) > MAX_MVA:
+        return offer
     far = max((p_mw for one in offer.slices for p_mw, _ in one.boundary), default=offer.baseline.p_mw)
     variance = np.array([one.common_mw**2 + one.own_mw**2 for one in offer.spreads])
     share = variance[[one.curtailable for one in offer.spreads]].sum() / max(variance.sum(), 1e-12)
-    if (length := far - offer.baseline.p_mw) > 0 and share * gap.real:
+    if (length := far - offer.baseline.p_mw) > 0 and share * gap.real and offer.halfspaces:
         stretch = np.clip(1 - share * gap.real / length, *_STRETCH)
         change = complex(gap * (1 - stretch) * length / gap.real)
         offer, gap = _stretched(offer, change, far, length), gap - change

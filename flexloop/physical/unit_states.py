@@ -19,7 +19,7 @@ from flexloop.grid.units import Capability, Units
 _MOVED_MVA = 1e-6
 
 
-class Forecast(NamedTuple):
+class Expectation(NamedTuple):
     """The present interval as it was expected."""
 
     free: Capability  # without regard to energy and ramps
@@ -55,7 +55,7 @@ class UnitStates:
         self._forecaster = forecasts and Forecaster(
             net, forecasts, self._schedule, clock.start, clock.interval_ms / 1000
         )
-        self._forecast: Forecast | None = None
+        self._forecast: Expectation | None = None
         self._overrides: dict[str, float] = {}
         self.held = np.full((2, len(units.names)), np.nan)  # standing P and Q as injections; NaN follows the profile
         self.advance(0)
@@ -91,7 +91,7 @@ class UnitStates:
             return {}
         return dict(zip(self._storage_names, self.storages.soc_percent(self.e_mwh).tolist(), strict=False))
 
-    def p_limits_mw(self, forecast: Forecast | None = None) -> dict[str, tuple[float, float]]:
+    def p_limits_mw(self, forecast: Expectation | None = None) -> dict[str, tuple[float, float]]:
         """Of the timed units, with pandapower's signs: by a forecast, or else as they are."""
         if not len(unit := self.timed.unit):
             return {}
@@ -109,17 +109,17 @@ class UnitStates:
         return self._forecaster.power(self._step + lead, lead, scheduled, true) if self._forecaster else true
 
     @property
-    def forecast(self) -> Forecast | None:
+    def forecast(self) -> Expectation | None:
         if self._forecaster and not self._forecast:
             power, true = self.expected(0), self._disturbed(self._scheduled)[0]
             free, uncertainty = (
                 self.units.capability(power, self.capped),
                 self._forecaster.uncertainty(self._step, power, true),
             )
-            self._forecast = Forecast(free, self._within_time(free)[1], uncertainty)
+            self._forecast = Expectation(free, self._within_time(free)[1], uncertainty)
         return self._forecast
 
-    def course(self, forecast: Forecast | None = None) -> Course | None:
+    def course(self, forecast: Expectation | None = None) -> Course | None:
         """Over the horizon; None without one. It begins with a forecast, or else with the present as it is."""
         if self._clock.horizon == 1:
             return None
