@@ -21,6 +21,7 @@ steps = 8
 delay_s = 0.7
 jitter_s = 3.0
 loss = 0.15
+seed = 2
 [response]
 delay_s = 1.1
 hold_s = 7

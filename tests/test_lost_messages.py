@@ -78,7 +78,8 @@ def test_regions_are_not_waited_for_without_end(tmp_path):
 
 def test_dead_way_back_is_not_blamed_on_the_dsos(tmp_path):
     toml = "[time]\nsteps = 1\n[links.measurements]\noutages = [[100.5, 600]]\n[links.setpoints]\ndelay_s = 1\n"
-    result = run(tmp_path, toml + CHEAP_DSO, events=[switch(100)])
+    # So cheap that the other DSO is not held to a P, for which it would curtail a few kW.
+    result = run(tmp_path, toml + CHEAP_DSO, events=[switch(100)], **{"prices.dso.bus3.p_per_mwh": 40})
     assert (result.steps.iterations[0], result.summary["violation_s"]) == (1, 1)
     assert result.table("dsos").curtailed_mwh[1] == pytest.approx(result.summary["curtailed_mwh"], abs=1e-3)
 
