@@ -1,6 +1,6 @@
 """One linear program over several intervals, which batteries couple. docs/storage.md states its equations."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -15,6 +15,8 @@ from flexloop.dispatch.security import Contingencies
 from flexloop.grid.powerflow import Flow
 
 _NEAR = 10.0  # tolerances; a later interval's outages that are further from every limit are left out
+# A later interval gets only its worst limits. With outages, the rest would take several times as long to find.
+_LATER_PASSES, _LATER_ROWS = 2, 16
 # The future is less sure than the present. So later curtailment counts up to this share less, and a battery's later
 # move that much more: it makes room and fills up as early as that helps.
 _TILT, _HALF_TILT_AFTER = 0.1, 16
@@ -66,6 +68,7 @@ def plan_ahead(stages: Sequence[Stage], coupling: Coupling, model: Model, deadli
     for t, stage in enumerate(stages):
         problem = _weighted(stage.problem, coupling.count, _TILT * t / (t + _HALF_TILT_AFTER), unit * (1 + _TILT))
         outages = Contingencies(problem, stage.flow, stage.injection, _NEAR if t else np.inf)
+        outages.rows.at_once = _LATER_ROWS if t else outages.rows.at_once
         box = problem.resources.low, problem.resources.high
         intervals.append(Program(problem, model).add(stage.flow, stage.injection, *box, outages))
     moves = [one.base.moves for one in intervals]
@@ -76,9 +79,15 @@ def plan_ahead(stages: Sequence[Stage], coupling: Coupling, model: Model, deadli
     _price_what_is_owed(model, above, below, coupling, moves[-1])
     _keep_ramps(model, more, less, coupling)
     _keep_relief(model, moves, more, less, coupling)
-    values = solve_adding_rows(model, [add for one in intervals for add in one.lazy], deadline)
+    lazy = [*intervals[0].lazy, *(_for_a_few_passes(add) for one in intervals[1:] for add in one.lazy)]
+    values = solve_adding_rows(model, lazy, deadline)
     marginal = moves[0].nodal.prices(model.row_duals, stages[0].flow.network.size) * moves[0].resources.highest_price
     return Trajectory([one.injection(values) for one in moves], None if model.timed_out else marginal)
+
+
+def _for_a_few_passes(add_broken: Callable[[Floats], bool]) -> Callable[[Floats], bool]:
+    passes = iter(range(_LATER_PASSES))
+    return lambda values: next(passes, None) is not None and add_broken(values)
 
 
 def _weighted(problem: Problem, batteries: int, tilt: float, unit: float) -> Problem:

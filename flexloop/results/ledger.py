@@ -70,7 +70,11 @@ class Ledger:
 
 def _region(message: Row) -> Row:
     outlines = {key: [one[key] for one in message["slices"]] for key in ("vm_pu", "boundary")}
-    return outlines | {key: message[key] for key in ("sequence", "dso", "halfspaces")} | {"costs": message.get("costs") or None}
+    return (
+        outlines
+        | {key: message[key] for key in ("sequence", "dso", "halfspaces")}
+        | {"costs": message.get("costs") or None}
+    )
 
 
 def _setpoints(message: Row) -> list[Row]:

@@ -45,7 +45,7 @@ def set_flexibility(net: Net, settings: FlexibilitySettings, profiles: Profiles 
     tables = {table: rule for table, rule in tables.items() if rule != UnitSettings()}
     rules: dict[str, dict[int, dict[str, Any]]] = defaultdict(lambda: defaultdict(dict))
     for (table, index), rule in chosen(net, "flexibility", tables, settings.type, settings.element):
-        for key, home in (("shift_mwh", "load"), ("p_per_rated", "storage")):
+        for key, home in (("shift_mwh", "load"), ("p_per_rated", "storage"), ("soc_percent", "storage")):
             if getattr(rule, key) is not None and table != home:
                 raise InputError(f"flexibility: {key} is for a {home}, and not for {table} {index}.")
         if table == "gen" and rule == UnitSettings(ramp_mw_per_min=rule.ramp_mw_per_min) and rule.ramp_mw_per_min:
@@ -88,7 +88,7 @@ def _apply(
             rows[column] = np.where(np.isnan(both_ways), numbers(rows, column), both_ways)
     for column in (*BOUNDS, "min_p_share"):
         rows[column] = numbers(rule, column, numbers(rows, column))
-    for column in (column for column in (SHIFT, RAMP) if rule[column].notna().any()):
+    for column in (column for column in (SHIFT, RAMP, "soc_percent") if rule[column].notna().any()):
         rows[column] = numbers(rule, column, numbers(rows, column))
 
     shape = np.where(shaped, rule["shape"], settings.shape if table == "sgen" else "")

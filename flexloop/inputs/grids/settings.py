@@ -143,6 +143,8 @@ class UnitSettings(Settings):
     """Likewise."""
     p_per_rated: float | None = Field(default=None, ge=0, le=1)
     """For a storage: it charges and discharges within this share of its `sn_mva`, unless a fixed bound is set here."""
+    soc_percent: float | None = Field(default=None, ge=0, le=100)
+    """For a storage: its state of charge at the start."""
     shift_mwh: float | None = Field(default=None, gt=0, le=1e6)
     """For a load: by how much energy it may be behind its profile, or ahead of it."""
     ramp_mw_per_min: float | None = Field(default=None, gt=0, le=1e6)
