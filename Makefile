@@ -12,7 +12,7 @@ MAKEFLAGS += --no-print-directory
 # Packages are installed without bytecode. If none were written either, every process would parse pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install kernel test test-all test-mosaik test-install test-lowest test-draws test-mutations lint bench paper
+.PHONY: run install kernel test test-all test-slow test-mosaik test-install test-lowest test-draws test-risk test-mutations lint bench paper
 
 run: $(VENV)/.installed
 	$(BIN)/flexloop run $(ARGS)
@@ -22,7 +22,10 @@ test: install
 	@$(MAKE) --jobs=2 test-all test-mosaik-on-3.12
 
 test-all: kernel
-	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal $(ARGS)
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m 'not slow' $(ARGS)
+
+test-slow: kernel
+	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m slow $(ARGS)
 
 test-mosaik: install
 	$(BIN)/pytest --quiet -p no:cacheprovider -m mosaik $$(grep -l mark.mosaik tests/test_*.py)
@@ -40,9 +43,12 @@ endif
 test-install: kernel
 	tests/installs.sh $(BIN)/python
 
-# The long forms of the two property tests.
+# The long forms of the statistical tests.
 test-draws: kernel
 	$(BIN)/python -m tests.loop_draws 1000
+
+test-risk: kernel
+	$(BIN)/python -m benchmarks.risk $(ARGS)
 
 test-mutations: kernel
 	FLEXLOOP_DRAWS=20 $(BIN)/pytest --quiet tests/test_mutations.py

@@ -35,8 +35,11 @@ def outage_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
 
 def operation_notes(scenario: Scenario, tso: Net) -> Iterator[str]:
     if (settings := scenario.controller).method in ("pro-rata", "feedback"):
-        given = {"security": scenario.security, "controller.controls": settings.controls}
-        if ignored := [key for key, value in (given | {"controller.horizon": settings.horizon > 1}).items() if value]:
+        given = {"horizon": settings.horizon > 1, "controls": settings.controls, "risk": settings.risk}
+        ignored = [f"controller.{key}" for key, value in given.items() if value] + ["security"] * bool(
+            scenario.security
+        )
+        if ignored:
             yield f'controller.method: "{settings.method}" takes no notice of {", ".join(ignored)}.'
     controls = Controls.of(tso, scenario.controller.controls)
     for kind in dict.fromkeys(scenario.controller.controls):

@@ -28,6 +28,7 @@ def test_one_line_is_overloaded_and_two_buses_are_low(tmp_path):
     assert run.table("regions").vm_pu[0].tolist() == [0.94, 0.96, 0.98, 1.0, 1.02, 1.04, 1.06]
 
 
+@pytest.mark.slow
 def test_command_writes_the_experiments_and_all_methods_clear_the_grid(cli, tmp_path, monkeypatch):
     for module in (experiments, figures):  # one injection shows the way; all four take minutes
         monkeypatch.setattr(module, "INJECTIONS_MVAR", (50,))

@@ -28,6 +28,7 @@ def test_results_equal_those_in_one_process(busy, server, tmp_path):
 
 
 @pytest.mark.parametrize(("ending", "message"), [("SIGKILL", "has died"), ("SIGSTOP", "did not answer within 5 s")])
+@pytest.mark.slow
 def test_simulator_that_dies_or_hangs_ends_the_run_by_name(busy, server, tmp_path, ending, message):
     process, address = server
     study = prepare(load_scenario(busy[0], {"placement.dsos": address, "placement.timeout_s": 5}))

@@ -47,6 +47,7 @@ def test_breaking_off_after_every_interval_changes_nothing(busy, tmp_path):
 
 
 @pytest.mark.parametrize(("ending", "status"), [("SIGINT", 1), ("SIGKILL", -9)])
+@pytest.mark.slow
 def test_interrupted_process_leaves_a_folder_that_opens_and_resumes(busy, cli, tmp_path, ending, status):
     folder = tmp_path / "run"
     with command("run", busy[0], "--out", folder, "--set", "realtime.speed=2") as process:

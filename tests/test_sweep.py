@@ -86,6 +86,7 @@ def figures_of(page):
     return json.loads(re.search(r'<script id="content"[^>]*>(.*?)</script>', page.read_text("utf-8"))[1])["figures"]
 
 
+@pytest.mark.slow
 def test_workers_need_no_file_of_the_client(sweep, site, home, windy_run, monkeypatch):
     with distributed.Client(site.address, set_as_default=False) as client, pytest.raises(PermissionError):
         client.submit(Path.read_text, home / "grid.json").result()
@@ -242,6 +243,7 @@ def test_cutting(chunking, interval_s, expected):
     assert [(steps.start, steps.stop, lead_in) for steps, lead_in in chunking.cut(10, interval_s)] == expected
 
 
+@pytest.mark.slow
 def test_run_of_a_killed_worker_is_repeated(sweep, site, home, windy_run):
     def kill_one():
         (victim,) = until(site.busy)
@@ -285,6 +287,7 @@ def test_fatal_run_and_then_no_worker_end_the_sweep(sweep, tmp_path, client_root
     assert "no worker for 2 s" in error
 
 
+@pytest.mark.slow
 def test_lost_scheduler_ends_the_sweep(sweep, tmp_path, client_root):
     with Site(tmp_path, client_root) as own, ThreadPoolExecutor(1) as thread:
         own.add_worker()
@@ -304,6 +307,7 @@ def test_scheduler_that_is_not_there(cli, home, form):
 
 
 @POSIX
+@pytest.mark.slow
 def test_local_cluster_stays_on_loopback_and_ends_with_ctrl_c(tmp_path):
     command = [sys.executable, "-m", "flexloop", "sweep", write_scenario(tmp_path, joint_grid()), "--workers", "1"]
     command += ["--vary", "time.steps=1,1000000", "--out", tmp_path / "out"]
