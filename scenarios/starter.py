@@ -60,7 +60,11 @@ q_per_rated = 0.33
 #controllable = false
 
 [controller]
-method = "lp"  # or "milp-2d", "milp-3d", "none"
+method = "lp"  # or "milp-2d", "milp-3d", "pro-rata", "feedback", "none"
+#horizon = 16  # plans storages over so many intervals
+
+#[prices.type.PV]
+#p_per_mwh = 120  # the default for all is 100
 
 # Standard deviations of the controller's model and meters, and of forecasts as shares of the ratings.
 #[errors]

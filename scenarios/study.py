@@ -19,7 +19,7 @@ from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.inputs.grids.inaccuracy import with_wrong_impedances
 from flexloop.scenarios.inputs import Inputs, load_inputs
-from flexloop.scenarios.operation import operation_notes, outage_problems
+from flexloop.scenarios.operation import horizon_notes, operation_notes, outage_problems
 from flexloop.scenarios.peer_checks import peer_problems
 from flexloop.scenarios.peer_settings import Connection
 from flexloop.scenarios.schema import Scenario
@@ -92,7 +92,10 @@ def prepare(scenario: Scenario) -> Study:
         *outage_problems(scenario, inputs),
     ]:
         raise InputError(*problems)
-    inputs = replace(inputs, notes=(*inputs.notes, *operation_notes(scenario, inputs.parts.tso)))
+    inputs = replace(
+        inputs,
+        notes=(*inputs.notes, *operation_notes(scenario, inputs.parts.tso), *horizon_notes(scenario, inputs.net)),
+    )
     time = scenario.time.model_copy(update={"start": inputs.start.to_pydatetime(), "steps": inputs.steps})
     return Study(scenario.model_copy(update={"time": time}), inputs)
 

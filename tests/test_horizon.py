@@ -249,6 +249,10 @@ def test_units_that_last_longest_go_first():
         ("[flexibility.loads]\np_per_rated = 1", "p_per_rated is for a storage"),
         ("[flexibility.loads]\nshift_mwh = 1", "could never catch up"),
         ("[controller]\nhorizon = 0", "controller.horizon"),
+        ("[controller]\nhorizon = 4\n[flexibility.storages]\ncontrollable = false", "nothing to plan"),
+        ("[controller]\nhorizon = 4", "storage.0 cost so much"),
+        ("[flexibility.loads]\nshift_mwh = 1\nmax_p_mw = 9", "nothing makes load.0"),
+        ('[controller]\nmethod = "feedback"\nrisk = 0.1', "takes no notice of controller.risk"),
     ],
 )
 def test_check_says_what_cannot_work(tmp_path, cli, toml, said):

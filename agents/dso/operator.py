@@ -134,8 +134,8 @@ class DsoOperator:
 
         def attempt(solver: MvSolver, _: Sequence[Boundary]) -> tuple[Point, float]:
             point = solver.restore_feasibility(solver.variables(standing), vm_pu)
-            moves = solver.injection(point.x) - standing
-            return point, float(np.abs(moves.real).sum() + _MW_PER_OWN_MVAR * np.abs(moves.imag).sum())
+            moved_mvar = float(np.abs((solver.injection(point.x) - standing).imag).sum())
+            return point, solver.moved_mw(point.x, solver.variables(standing)) + _MW_PER_OWN_MVAR * moved_mvar
 
         return self._choose_taps(self._offered, attempt)
 

@@ -56,7 +56,10 @@ class DistributionSystem:
         self._units = UnitStates(net, profiles, clock, events, forecasts)
         units = self._units.units
         own = prices.of_units(net, units, name)
-        merit_order = None if own.are_all(prices.of_dso(name), units.controllable) else own
+        in_region, flat = units.controllable.copy(), prices.of_dso(name)
+        if clock.horizon > 1:  # their P is priced in the batteries
+            in_region[self._units.timed.unit] &= own.q[self._units.timed.unit] != flat.imag
+        merit_order = None if own.are_all(flat, in_region) else own
         self._true = self._model = MvGrid(net, settings.taps, merit_order)
         if errors and errors.dso_impedance:
             believed = with_wrong_impedances(net, errors.dso_impedance, errors.seed)

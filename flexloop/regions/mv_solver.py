@@ -190,14 +190,18 @@ class MvSolver:
 
     def given_up_mw(self, point: Point, p_mw: float | None, q_mvar: float) -> float:
         """What `deliver` minimises, in MW of the cheapest unit: the moves in P, and the miss of the setpoint."""
-        own, moved = self.weights, (point.x - self.baseline)[::2]
         if p_mw is None:
             missed = self._q_worth * abs(point.draw.imag - q_mvar)
         else:
             q_share = self._q_worth / _FIRM if self.q_follows_p else 1.0
             miss = abs(point.draw.real - p_mw) + q_share * abs(point.draw.imag - q_mvar)
             missed = _FIRM * max(miss - 2 * ACCURACY_MVA, 0.0)
-        return own.spread * (float(np.maximum(own.rise[::2] * moved, -own.fall[::2] * moved).sum()) + missed)
+        return self.moved_mw(point.x, self.baseline) + self.weights.spread * missed
+
+    def moved_mw(self, x: Floats, reference: Floats) -> float:
+        """The cost of the moves in P, in MW of the cheapest unit."""
+        own, moved = self.weights, (x - reference)[::2]
+        return own.spread * float(np.maximum(own.rise[::2] * moved, -own.fall[::2] * moved).sum())
 
     @property
     def q_follows_p(self) -> bool:
