@@ -51,14 +51,25 @@ CASES = {  # a net, and the prices of falling, of rising and of Q
 }
 
 
+def bend_mvar(net):
+    """By pandapower: how far the reactive losses at half power lie from their chord, as no convex cost can."""
+    drawn = []
+    for share in (0.0, 0.5, 1.0):
+        net.sgen["scaling"] = share
+        drawn.append(solve(net).res_ext_grid.q_mvar[0])
+    return (drawn[0] + drawn[2]) / 2 - drawn[1]
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_delivery_and_the_cost_function_are_near_ipopts_least_cost(name):
     """Q can raise the losses in many ways, each a local optimum. That blurs the cost by the price of 0.05 MW."""
     build, fall, rise, q = CASES[name]
     dso = flexloop.Dso(build(), prices=by_element(fall, rise, q))
     region, least_cost = dso.region(VOLTAGES), Ipopt(build()).priced(rise, fall, q)
-    corners = vertices(region.halfspaces[0] / [1, 1, 100], region.halfspaces[1]) / [1, 1, 100]
-    points = np.random.default_rng(1).dirichlet(np.full(len(corners), 3 / len(corners)), 10) @ corners
+    corners, rng = vertices(region.halfspaces[0] / [1, 1, 100], region.halfspaces[1]), np.random.default_rng(1)
+    # By direction, since the order of the corners changes with their last digits.
+    corners = corners[(corners @ rng.normal(size=(3, 30))).argmax(axis=0)] / [1, 1, 100]
+    points = rng.dirichlet(np.full(len(corners), 3 / len(corners)), 10) @ corners
     best = np.array([least_cost(*point) for point in points])
     deliveries = [dso.deliver(*point) for point in points]
     assert all(one.within_limits for one in deliveries)
@@ -66,7 +77,7 @@ def test_delivery_and_the_cost_function_are_near_ipopts_least_cost(name):
     blur = np.nan_to_num(np.abs([least_cost(p_mw + 0.05, *rest) for p_mw, *rest in points] - best))
     delivered, offered = np.array([one.cost for one in deliveries]) - best, region.cost(*points.T) - best
     assert (np.abs(delivered) <= 0.005 * best + blur).all()
-    assert (offered >= -0.02 * best - blur).all()
+    assert (offered >= -0.02 * best - blur - q * bend_mvar(build())).all()
     assert np.median(np.abs(offered) / best) < 0.02
     assert 0 < len(region.costs) <= MAX_PLANES
 
