@@ -1,6 +1,6 @@
 """Samples of what the forecasts' errors may do to a plan, on its linear sensitivities."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from flexloop.agents.messages import PlantSetpoints, Spread
+from flexloop.agents.messages import Spread
 from flexloop.agents.tso.controller import Order
 from flexloop.agents.tso.estimation import magnitudes, sensitivities
 from flexloop.agents.tso.model import Situation
+from flexloop.agents.tso.setpoints import by_target
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.problem import Plan
 from flexloop.grid.draws import Draws
@@ -118,7 +119,7 @@ class Exposure:
     def __init__(self, errors: SourceErrors, situation: Situation, plan: Plan, orders: Iterable[Order]) -> None:
         self._errors, self._situation, self._plan = errors, situation, plan
         self._resource = {name: k for k, name in enumerate(situation.names)}
-        ordered = dict(_ordered(orders))
+        ordered = {name: powers for order in orders for name, powers in by_target(order).items()}
         asked = [ordered.get(one.name, (None, None)) for one in errors.sources]
         self._has_p, self._has_q = np.array([(p is not None, q is not None) for p, q in asked], bool).reshape(-1, 2).T
         self._has_p &= np.array([one.name in self._resource for one in errors.sources], bool)
@@ -215,11 +216,3 @@ def _product(left: Floats, right: Floats) -> Floats:
     """`left @ right` in pieces too small for BLAS to wake its threads, which takes longer than the sums do."""
     left, width = np.ascontiguousarray(left), max(_ONE_THREAD // max(left.size, 1), 1)
     return np.hstack([left @ right[:, first : first + width] for first in range(0, max(right.shape[1], 1), width)])
-
-
-def _ordered(orders: Iterable[Order]) -> Iterator[tuple[str, tuple[float | None, float | None]]]:
-    for order in orders:
-        if isinstance(order, PlantSetpoints):
-            yield from order.setpoints.items()
-        else:
-            yield order.dso, (order.p_mw, order.q_mvar)

@@ -89,7 +89,7 @@ def change_nothing(orders: Iterable[Order], standing: Mapping[Addressee, Order])
     """Whether the orders are the standing ones, but for less than anyone is held to."""
     for order in orders:
         last = standing.get(addressee(order)) or release(addressee(order))
-        new, old = _asked(order), _asked(last)
+        new, old = by_target(order), by_target(last)
         if _off(_controls(order), _controls(last)):
             return False
         if new.keys() != old.keys() or any(_differ(new[name], old[name]) for name in new):
@@ -115,7 +115,8 @@ def _off(wanted: Mapping[str, float], found: Mapping[str, float]) -> set[str]:
     return {name for name, value in wanted.items() if name not in found or abs(value - found[name]) > _SAME_SETTING}
 
 
-def _asked(order: Order) -> Mapping[str, _Pair]:
+def by_target(order: Order) -> Mapping[str, _Pair]:
+    """The P and Q that it asks of each DSO or plant."""
     return order.setpoints if isinstance(order, PlantSetpoints) else {order.dso: (order.p_mw, order.q_mvar)}
 
 

@@ -10,6 +10,7 @@ from flexloop.agents.dso.hedging import spread_of
 from flexloop.agents.messages import Forecast, Outlook
 from flexloop.arrays import Floats
 from flexloop.grid.network import Network
+from flexloop.physical.equipment import pair
 from flexloop.physical.hv_flow import HvState
 from flexloop.physical.meter import Tariff
 from flexloop.physical.unit_states import UnitStates
@@ -50,7 +51,7 @@ def forecast(states: UnitStates) -> Forecast | None:
     units, errors = states.units, expected.uncertainty
     power, curtailable = expected.capability.baseline * units.sign + 0.0, units.controllable & units.is_sgen
     return Forecast(
-        units=dict(zip(units.names, zip(power.real.tolist(), power.imag.tolist(), strict=True), strict=True)),
+        units=dict(zip(units.names, map(pair, power.tolist()), strict=True)),
         p_limits_mw=states.p_limits_mw(expected),
         spreads={
             units.names[k]: spread_of(errors, np.array([k]), errors.direction[k], bool(curtailable[k]))

@@ -65,7 +65,7 @@ class UnitStates:
         self._step, self._scheduled = step, self._schedule.at(step)
         self.run(step * self._clock.interval_ms)
         self.start_e_mwh, self._ramped_from = self.e_mwh, self._ramped_to
-        if self._has_run:
+        if self._since_ms is not None:  # an interval has run
             self._own_e_mwh = self._next_own_e_mwh
         self._update()
 
@@ -81,10 +81,6 @@ class UnitStates:
         if len(ramped := self.timed.ramped):
             baseline_mw = self.reference.baseline.real[ramped]
             self._ramped_to = np.array([(injection.real[ramped] - baseline_mw) * live[ramped], baseline_mw])
-
-    @property
-    def _has_run(self) -> bool:
-        return self._since_ms is not None
 
     def soc_percent(self) -> dict[str, float]:
         if not self._storage_names:
