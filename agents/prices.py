@@ -45,6 +45,8 @@ class Prices(Settings):
     """For each MWh away from the baseline, in either direction."""
     q_per_mvarh: float = Field(default=0.1, ge=0, le=_MAX_PRICE)
     """Likewise for Q. At 0 the optimum is not unique, and setpoints jump."""
+    losses_per_mwh: float = Field(default=0.0, ge=0, le=_MAX_PRICE)
+    """For the losses in the TSO's lines and transformers. With it, the controller lowers them in a sound grid too."""
     tap_move: float = Field(default=0.25, ge=0, le=_MAX_PRICE)
     """For each step of one of the TSO's tap changers. Parallel transformers count once."""
     shunt_move: float = Field(default=0.25, ge=0, le=_MAX_PRICE)

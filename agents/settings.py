@@ -8,6 +8,8 @@ from flexloop.grid.controls import Kind
 from flexloop.grid.taps import TapControl
 from flexloop.settings import Settings
 
+DISPATCHES_PER_CAUSE = 6
+
 
 class ControllerSettings(Settings):
     """The TSO's controller."""
@@ -29,8 +31,9 @@ class ControllerSettings(Settings):
     """Likewise inside each voltage limit."""
     segments: int = Field(default=6, ge=1, le=200)
     """The MILPs' number of strips along P. Along V there is one between each two slices."""
-    max_iterations: int = Field(default=6, ge=1, le=100)
-    """Dispatches per interval, at most. Repeats and renewals of a setpoint do not count."""
+    max_iterations: int | None = Field(default=None, ge=1, le=100)
+    """Dispatches per interval, at most. Repeats and renewals of a setpoint do not count. Default: six for each cause,
+    such as the interval's start, a switching or a lost contact."""
     time_limit_s: float = Field(default=60.0, gt=0)
     """For one decision. When it is reached the best plan so far goes out, and the interval is marked "time limit"."""
     computing_s: Annotated[float, Field(ge=0, le=1e6)] | Literal["measured"] = 0.0

@@ -5,9 +5,8 @@ from scipy.optimize import linprog
 
 from flexloop.agents.messages import MAX_MVA, PLAUSIBLE_VM_PU, Exchange, Offer, is_voltage
 from flexloop.agents.settings import ControllerSettings
-from flexloop.agents.tso.flexibility import Flexibility
-from flexloop.dispatch.problem import steepness
-from flexloop.regions.envelope import cost_at
+from flexloop.agents.tso.planning.bids import bid_of
+from flexloop.dispatch.resources import Bid, steepness
 
 _MAX_ROWS = _MAX_POINTS = 20_000
 _MAX_PLANES = 1000
@@ -45,20 +44,18 @@ def region_fault(offer: Offer, settings: ControllerSettings) -> str | None:
         if abs(furthest.fun) > MAX_MVA:
             return "the half-spaces do not bound P and Q"
     try:
-        region = Flexibility.of(offer, settings, 1.0)
+        bid = bid_of(offer, settings, 1.0, 1.0)
     except Exception as error:  # Qhull and the segments have many ways to fail on an outline that is none
         return f"its slices make no region: {type(error).__name__}"
-    return _cost_fault(region) if region and offer.costs else None
+    return _cost_fault(bid, offer.baseline.vm_pu if offer.baseline else 1.0) if bid and offer.costs else None
 
 
-def _cost_fault(region: Flexibility) -> str | None:
-    if len(planes := region.costs) > _MAX_PLANES:
+def _cost_fault(bid: Bid, vm_pu: float) -> str | None:
+    if len(planes := bid.costs) > _MAX_PLANES:
         return f"the cost function has more than {_MAX_PLANES} planes"
     if (steepest := steepness(planes).max()) > _MAX_SLOPE:
         return "the cost function is steeper than any price"
-    if cost_at(planes, region.baseline.real, region.baseline.imag, region.vm_pu) > MAX_MVA * max(
-        steepest, _USUAL_PRICE
-    ):
+    if bid.cost(bid.baseline, vm_pu) > MAX_MVA * max(steepest, _USUAL_PRICE):
         return "the cost at the baseline is beyond any grid's"
     return None
 

@@ -35,8 +35,8 @@ def timed(work):
 class TimedOptimum(CentralOptimum):
     """Keeps its last program, so that it can be solved again without the search for outages and the set-up."""
 
-    def injection(self, *program):
-        self.again = lambda: CentralOptimum.injection(self, *program)
+    def solve(self, *program):
+        self.again = lambda: CentralOptimum.solve(self, *program)
         self.outages = len(program[2])
         return self.again()
 
@@ -69,8 +69,8 @@ def against_peers(run, decision_ms):
         np.nan,
         f"{1000 * own_s:.1f} ms against {pandapower_s:.2f} s; highest loading {ours:.2f} and {theirs:.2f} %",
     )
-    SecureOptimum(replay, ownership, optimum).injection(interval, resources, outages.trial())  # takes minutes
-    injection, ipopt_s = timed(optimum.again)
+    SecureOptimum(replay, ownership, optimum).solve(interval, resources, outages.trial(), reached=True)  # takes minutes
+    (injection, _), ipopt_s = timed(optimum.again)
     yield (
         "Secure controller: times as fast as one secure IPOPT solve",
         1000 * ipopt_s / decision_ms,

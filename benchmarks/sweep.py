@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from flexloop.errors import RunError
-from flexloop.sweep.cases import Case, plan
+from flexloop.sweep.cases import SweepCase, plan
 from flexloop.sweep.cluster import Cluster
 from flexloop.sweep.combinations import combine
 from flexloop.sweep.folder import SweepFolder
@@ -29,11 +29,11 @@ def measure() -> list[tuple[str, float, float, str]]:
     return [("Sweep throughput, 2 workers against 1", rate_2 / rate_1, TARGET, detail)]
 
 
-def _sweep(cases: list[Case], workers: int) -> tuple[float, float]:
+def _sweep(cases: list[SweepCase], workers: int) -> tuple[float, float]:
     """Runs a second once every worker has imported and compiled what it needs, and the seconds for everything."""
     ends = []
 
-    def watch(case: Case, error: str | None) -> None:
+    def watch(case: SweepCase, error: str | None) -> None:
         if error:
             raise RunError(f"{case.label}: {error}")
         ends.append(time.perf_counter())

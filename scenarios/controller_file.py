@@ -8,7 +8,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Self, cast
 
-from flexloop.agents.tso.custom import UserController, described, name_of
+from flexloop.agents.tso.policy.custom import UserController, described, name_of
 from flexloop.errors import InputError
 from flexloop.settings import suggestion
 

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from flexloop.grid.controls import Controls, Kind
+from flexloop.grid.intertemporal import IntertemporalUnits
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Outages
 from flexloop.grid.tables import RATED_BRANCHES, Net
-from flexloop.grid.timed import TimedUnits
 from flexloop.grid.units import Units
 from flexloop.scenarios.inputs import Inputs
 from flexloop.scenarios.schema import Scenario
@@ -56,7 +56,7 @@ def operation_notes(scenario: Scenario, tso: Net) -> Iterator[str]:
 
 def horizon_notes(scenario: Scenario, net: Net) -> Iterator[str]:
     units = Units.of(net)
-    storages, horizon = (timed := TimedUnits(net, units, 1.0)).storages, scenario.controller.horizon
+    storages, horizon = (timed := IntertemporalUnits(net, units, 1.0)).storages, scenario.controller.horizon
     names = np.array(units.names, object)[storages.unit]
     if horizon == 1:
         if storages.is_load.any():

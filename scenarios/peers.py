@@ -12,7 +12,7 @@ from typing import Any
 from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.tso.choice import choose_controller
 from flexloop.agents.tso.optimiser import Optimiser
-from flexloop.agents.tso.policy import Policy, plant_names
+from flexloop.agents.tso.policy.policy import Policy, plant_names
 from flexloop.errors import RunError
 from flexloop.grid.controls import Controls
 from flexloop.physical.distribution import DistributionSystem

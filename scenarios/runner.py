@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from flexloop.agents.clock import milliseconds
-from flexloop.agents.tso.custom import UserController, name_of
+from flexloop.agents.tso.policy.custom import UserController, name_of
 from flexloop.errors import InputError, RunError, writing_to
 from flexloop.results import writer
 from flexloop.results.folder import MANIFEST, Run, manifest_of

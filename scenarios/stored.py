@@ -28,10 +28,24 @@ class _StoredStudy(Study):
 
 
 def study_to_resume(scenario: Scenario, folder: Path) -> Study:
-    """From the input files. A run of another version falls back on its folder's copy, as readers get corrected."""
     if not (folder / MANIFEST).exists():
         return prepare(scenario)
-    manifest = manifest_of(run := Run(folder))
+    then = Scenario.model_validate((run := Run(folder)).scenario)
+    # Up to 0.2.0 a cap of six dispatches was the default, and so no part of the digest. Such a run keeps its cap.
+    cap, decisive = then.controller.max_iterations, manifest_of(run)["decisive_settings"].get("controller", {})
+    if cap is None or "max_iterations" in decisive or scenario.controller.max_iterations not in (None, cap):
+        return _from_inputs(scenario, then, run)
+    study = _from_inputs(_with_cap(scenario, None), _with_cap(then, None), run)
+    return _StoredStudy(_with_cap(study.scenario, cap), study.inputs, study.digest())
+
+
+def _with_cap(scenario: Scenario, cap: int | None) -> Scenario:
+    return scenario.model_copy(update={"controller": scenario.controller.model_copy(update={"max_iterations": cap})})
+
+
+def _from_inputs(scenario: Scenario, then: Scenario, run: Run) -> Study:
+    """From the input files. A run of another version falls back on its folder's copy, as readers get corrected."""
+    manifest, folder = manifest_of(run), run.path
     if manifest["versions"]["flexloop"] == version("flexloop"):
         return prepare(scenario)
     if scenario.errors.model_file or scenario.forecast.profiles.file:  # the folder has no copy of these
@@ -39,7 +53,6 @@ def study_to_resume(scenario: Scenario, folder: Path) -> Study:
     with contextlib.suppress(InputError):
         if (study := prepare(scenario)).digest() == manifest["digest"]:
             return study
-    then = Scenario.model_validate(run.scenario)
     span = {key: getattr(scenario.time, key) or getattr(then.time, key) for key in ("start", "steps")}
     if (
         then.time.start

@@ -9,7 +9,8 @@ from typing import Any
 from mosaik.async_scenario import AsyncWorld
 
 from flexloop.agents.clock import milliseconds
-from flexloop.agents.tso.custom import UserController
+from flexloop.agents.settings import DISPATCHES_PER_CAUSE
+from flexloop.agents.tso.policy.custom import UserController
 from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
@@ -79,7 +80,8 @@ async def simulate(
 
 def _loop_limit(scenario: Scenario) -> int:
     """mosaik aborts a run whose loop reaches this, so it lies beyond what the agents allow themselves."""
-    states = (scenario.controller.max_iterations + 8) * (1 + MAX_REVISIONS * len(scenario.external.dso))
+    dispatches = scenario.controller.max_iterations or 2 * DISPATCHES_PER_CAUSE  # what one cause has left, and the next
+    states = (dispatches + 8) * (1 + MAX_REVISIONS * len(scenario.external.dso))
     return states * (MAX_ROUNDS + 2 if scenario.hardware else 1) * (MAX_PASSES + 3)
 
 

@@ -10,7 +10,7 @@ from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, Response
 from flexloop.agents.tso.choice import choose_controller
 from flexloop.agents.tso.optimiser import Optimiser
-from flexloop.agents.tso.policy import Policy, plant_names
+from flexloop.agents.tso.policy.policy import Policy, plant_names
 from flexloop.grid.gens import mark_controlled_gens
 from flexloop.grid.outages import Security
 from flexloop.inputs.grids.inaccuracy import Errors
@@ -51,14 +51,14 @@ class ControllerSimulator(Adapter):
             if isinstance(message, Offer | Measurement):
                 policy.receive(message, now)
         orders = []
-        while briefing := policy.brief(now):  # twice only after an empty schedule
-            if not briefing.dispatches_left:
-                controller.watch(briefing)
+        while given := policy.input_at(now):  # twice only after an empty schedule
+            if not given.dispatches_left:
+                controller.watch(given)
                 break
-            started, decision = wall.perf_counter(), controller.decide(briefing)
+            started, decision = wall.perf_counter(), controller.decide(given)
             if inspect.isawaitable(decision):
                 decision = yield decision
-            orders += policy.conclude(briefing, decision, wall.perf_counter() - started)
+            orders += policy.conclude(given, decision, wall.perf_counter() - started)
         self._send(_EID, "setpoints", orders + policy.follow_up(now, alive=controller.is_alive))
         return self._tick(policy.next_ms(now, alive=controller.is_alive))
 

@@ -83,13 +83,13 @@ def steered():
 
 def test_grid_at_a_setting_is_pandapowers(steered):
     net, topology, setting, injection = steered
-    values = topology.steering.controls.values(setting)
+    values = topology.sensitivities.controls.values(setting)
     assert values == {"trafo.0": 2, "trafo.1": -1, "trafo.2": 3, "trafo3w.0": -2, "shunt.0": 3, "gen.0": 1.03}
     flow, net = topology.power_flow(setting).solve(injection), solve(with_controls(net, values))
     loading = pd.concat([net[f"res_{table}"].loading_percent for table in ("line", "trafo", "trafo3w")])
     assert flow.network.bus_vm_pu(flow.voltage) == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-7)
     assert flow.network.loading_percent(flow.voltage) == pytest.approx(loading.to_numpy(), abs=1e-4)
-    assert flow.gen_q_mvar()[topology.steering.gen_node] == pytest.approx(net.res_gen.q_mvar.to_numpy(), abs=1e-4)
+    assert flow.gen_q_mvar()[topology.sensitivities.gen_node] == pytest.approx(net.res_gen.q_mvar.to_numpy(), abs=1e-4)
 
 
 @pytest.mark.parametrize("after_outage", [False, True])
@@ -100,8 +100,8 @@ def test_sensitivities_match_differences(steered, after_outage):
         flow = (power_flow := topology.power_flow(setting)).solve(injection)
         return power_flow.after_each(topology.outages.each, flow)[0] if after_outage else flow
 
-    effects, node = topology.steering.effects(state(setting), setting), topology.steering.gen_node
-    for k, step in enumerate(np.diag(topology.steering.controls.step)):
+    effects, node = topology.sensitivities.effects(state(setting), setting), topology.sensitivities.gen_node
+    for k, step in enumerate(np.diag(topology.sensitivities.controls.step)):
         up, down = state(setting + step), state(setting - step)
         monitored = (up.network.monitored.matrix @ up.voltage - down.network.monitored.matrix @ down.voltage) / 2
         assert effects.monitored[k] == pytest.approx(monitored, rel=0.01, abs=0.02)

@@ -9,15 +9,15 @@ from matplotlib.path import Path as Polygon
 from scipy.spatial import ConvexHull
 
 import flexloop
-from flexloop.dispatch import limits
+from flexloop.agents.tso.planning.near import NearLastPlan
+from flexloop.dispatch import grid_limits
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.moves import add_moves
-from flexloop.dispatch.optimise import optimise, stay_near
-from flexloop.dispatch.problem import Problem, Resources
 from flexloop.dispatch.program import Program
-from flexloop.grid.network import Network
-from flexloop.grid.powerflow import PowerFlow
+from flexloop.dispatch.resources import Bid, Resources
+from flexloop.dispatch.slp import Slp
+from flexloop.grid.prices import UnitPrices
 from flexloop.grid.tables import with_switching
 from flexloop.inputs.grids.prepare import prepared
 from flexloop.regions.convex import Polytope, area, as_complex
@@ -25,6 +25,7 @@ from flexloop.regions.segments import cells, trapezoids
 from flexloop.results.export import whole_grid
 from flexloop.simulators import split
 from tests.grids import joint_grid, mv_grid, solve, worst_excess
+from tests.problems import problem_on
 
 # Injections: 20 to 60 MW and ±20 Mvar, with a notch that leaves no Q under -2 Mvar at 45 MW.
 NOTCHED = np.array([20 - 20j, 30 - 20j, 45 - 2j, 60 - 20j, 60 + 20j, 20 + 20j])
@@ -36,26 +37,21 @@ def inside(ring, points, margin=1e-6):
     return Polygon(np.c_[corners.real, corners.imag]).contains_points(points, radius=2 * margin)
 
 
-def problem_with(halfspaces, pieces, baseline, max_i_ka=1.0):
+def problem_with(halfspaces, pieces, baseline, max_i_ka=1.0, switched=(), buses=(3, 2), p_per_mwh=(1, 1.3)):
     """Resources at buses 3 and 2 of the HV chain, whose voltage limit asks for negative Q."""
-    net = prepared(split(joint_grid(max_i_ka=max_i_ka)).tso)
-    network, count = Network.of(net), len(baseline)
-    resources = Resources(
-        node=network.bus_node[[3, 2][:count]],
-        baseline=np.array(baseline, complex),
-        low=np.full(count, 0 - 50j),
-        high=np.full(count, 70 + 50j),
-        price=np.array([1 + 0.01j, 1.3 + 0.02j][:count]),
-        halfspaces=dict(enumerate(halfspaces)),
-        pieces=dict(enumerate(pieces)),
-    )
-    background = network.gather(network.bus_node[[3]], np.array([10 + 8j]))
-    return Problem(PowerFlow(network), background, resources, network.monitored.floor, network.monitored.ceiling)
+    net, count = with_switching(prepared(split(joint_grid(max_i_ka=max_i_ka)).tso), dict(switched)), len(baseline)
+    bids = {
+        k: Bid(baseline[k], -50j, 70 + 50j, rows, np.zeros((1, 4)), 1 + 0.01j, pieces[k] if pieces else [])
+        for k, rows in enumerate(halfspaces)
+    }
+    prices = UnitPrices(*np.array([p_per_mwh, p_per_mwh, (0.01, 0.02)])[:, :count])
+    box = np.full(count, 0 - 50j), np.full(count, 70 + 50j)
+    resources = Resources(np.array(buses[:count]), np.array(baseline, complex), *box, prices, list("ab")[:count], bids)
+    return problem_on(net, resources, {3: 10 + 8j})
 
 
 def plan_for(problem, model=None):
-    start = problem.resources.baseline
-    return optimise(problem, start, problem.flow(start), model or Model(), 60)
+    return Slp(model or Model())(problem, np.inf)
 
 
 @pytest.mark.parametrize("dimensions", [2, 3])
@@ -65,7 +61,7 @@ def test_milp_respects_a_notch_and_the_hull_does_not(dimensions):
     pieces = trapezoids(slices, 4, 1.05) if dimensions == 2 else cells(slices, 4)
     by_hull, by_milp = plan_for(problem_with([hull], [], [45])), plan_for(problem_with([NO_HALFSPACES], [pieces], [45]))
     points = [[plan.injection[0].real, plan.injection[0].imag] for plan in (by_hull, by_milp)]
-    assert max(by_hull.excess, by_milp.excess) < 0.1
+    assert max(by_hull.worst[0], by_milp.worst[0]) < 0.1
     assert inside(NOTCHED, points, 1e-4).tolist() == [False, True]
     assert by_hull.injection[0].real == pytest.approx(45)
 
@@ -77,20 +73,20 @@ def test_milp_equals_the_best_of_every_pair_of_cells():
     start, box = milp.resources.baseline, (milp.resources.low, milp.resources.high)
 
     def cost(problem):
-        solution = Program(problem, Model()).solve(problem.flow(start), start, *box, np.inf)
-        feasible = (solution.forecast <= problem.ceiling + 0.01).all()
-        at_regions = solution.forecast[
-            np.searchsorted(problem.power_flow.network.monitored.nodes, problem.resources.node)
+        solution = Program(problem, Model()).solve(start, problem.point, *box, None, None, np.inf)
+        feasible = (solution.predicted <= problem.limits.bounds[1, 0] + 0.01).all()
+        at_regions = solution.predicted[
+            np.searchsorted(problem.topology.network.monitored.nodes, problem.resources.node)
         ]
         for k, halfspaces in problem.resources.halfspaces.items():
             point = [solution.injection[k].real, solution.injection[k].imag, at_regions[k] / 1000]
             feasible &= (halfspaces[:, :3] @ point <= halfspaces[:, 3] + 1e-5).all()
-        return problem.resources.cost(solution.injection) if feasible else np.inf
+        return problem.resources.cost(solution.injection, problem.point.flow) if feasible else np.inf
 
     costs = []
     for pair in itertools.product(*pieces):
-        halfspaces = {k: ConvexHull(cell).equations * [1, 1, 1, -1] for k, cell in enumerate(pair)}
-        costs.append(cost(replace(milp, resources=replace(milp.resources, halfspaces=halfspaces, pieces={}))))
+        shapes = {k: ConvexHull(cell).equations * [1, 1, 1, -1] for k, cell in enumerate(pair)}
+        costs.append(cost(replace(milp, resources=replace(milp.resources, shapes=shapes, bids={}))))
     assert len(costs) == 36
     assert len(set(np.round(costs, 3))) > 3
     assert cost(milp) == pytest.approx(min(costs), rel=1e-3)
@@ -108,10 +104,10 @@ def test_rows_added_one_by_one_end_where_all_at_once_do(monkeypatch):
     hull = np.column_stack(Polytope.around([1.0, 1.1], [NOTCHED, NOTCHED + 3j]).halfspaces())
     problem, costs = problem_with([hull, hull], [], [55, 40], 0.35), []
     for count, near in ((1, 0.0), (1000, 1000.0)):
-        for name in ("limits._AT_ONCE", "halfspaces._AT_FIRST", "halfspaces._AT_ONCE"):
+        for name in ("grid_limits._AT_ONCE", "halfspaces._AT_FIRST", "halfspaces._AT_ONCE"):
             monkeypatch.setattr(f"flexloop.dispatch.{name}", count)
-        monkeypatch.setattr(limits, "_NEAR", near)
-        costs.append(problem.resources.cost(plan_for(problem).injection))
+        monkeypatch.setattr(grid_limits, "NEAR", near)
+        costs.append(plan_for(problem).cost)
     assert costs[0] == pytest.approx(costs[1], rel=1e-3)
     assert costs[0] > 10
 
@@ -120,21 +116,18 @@ def test_case_of_another_topology_limits_the_same_moves():
     """Lines 0 and 3 share 120 MW easily. Without line 3, line 0 overloads unless the resources shed some."""
     problem, model = problem_with([], [], [55, 55], max_i_ka=0.48), Model()
     resources, start = problem.resources, problem.resources.baseline
-    network = Network.of(with_switching(prepared(split(joint_grid(max_i_ka=0.48)).tso), {"line.3": False}))
-    outage = Problem(
-        PowerFlow(network), problem.background, resources, network.monitored.floor, network.monitored.ceiling
-    )
-    planned, rows = start, (limits.LimitRows(), limits.LimitRows())
-    assert network.loading_percent(outage.flow(start).voltage)[0] > 102
+    outage = problem_with([], [], [55, 55], max_i_ka=0.48, switched={"line.3": False})
+    planned, rows = start, (grid_limits.LimitRows(), grid_limits.LimitRows())
+    assert outage.topology.network.loading_percent(outage.point.flow.voltage)[0] > 102
     for _ in range(6):
         model.clear()
-        moves = add_moves(model, resources, resources.low, resources.high)
-        cases = [Case(one.flow(planned), planned, moves, one.floor, one.ceiling) for one in (problem, outage)]
-        lazy = [limits.keep_grid_limits(model, case, known) for case, known in zip(cases, rows, strict=True)]
+        moves, both = add_moves(model, resources, resources.low, resources.high), (problem, outage)
+        cases = [Case(one.starting_at(planned).point.flow, planned, moves, *one.limits.bounds[:, 0]) for one in both]
+        lazy = [grid_limits.keep_grid_limits(model, case, known) for case, known in zip(cases, rows, strict=True)]
         while any(add_broken(model.solve(60)) for add_broken in lazy):
             pass
         planned = moves.injection(model.solve(60))
-    assert max(one.excess(one.flow(planned)).max() for one in (problem, outage)) == pytest.approx(0, abs=0.1)
+    assert max(one.limits.worst(one.starting_at(planned).point)[0] for one in both) == pytest.approx(0, abs=0.1)
 
 
 def test_time_limit_counts_for_each_solve_and_not_for_the_models_life():
@@ -214,11 +207,10 @@ def test_milp_stops_at_its_limit_with_the_best_found():
 @pytest.mark.parametrize(("price", "stays"), [(1.001, True), (1.2, False)])
 def test_plan_stays_near_the_last_only_if_that_is_about_as_cheap(price, stays):
     """Two plants at one bus must shed some 10 MW. The last plan took it from the second, which has become dearer."""
-    problem = problem_with([], [], [35, 35], max_i_ka=0.35)
-    node = problem.resources.node[[0, 0]]
-    problem = replace(problem, resources=replace(problem.resources, node=node, price=np.array([1, price]) + 0.001j))
+    problem = problem_with([], [], [35, 35], max_i_ka=0.35, buses=(3, 3), p_per_mwh=(1, price))
     best = plan_for(problem)
     assert best.injection[0].real < 30
-    plan = stay_near(problem, best, best.injection[::-1].copy(), Model(), 60)
-    assert plan.excess < 0.1
+    moves = {name: (one.real, one.imag) for name, one in zip("ba", best.injection - 35, strict=True)}
+    plan = NearLastPlan(Slp(Model()), moves)(problem, np.inf)
+    assert plan.worst[0] < 0.1
     assert (plan.injection[0].real > 31) == stays

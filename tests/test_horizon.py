@@ -7,8 +7,8 @@ import pytest
 
 import flexloop
 from flexloop.agents import Battery, Outlook, Prospect
-from flexloop.agents.batteries import share
-from flexloop.agents.dso.outlook import Survey
+from flexloop.agents.dso.outlook import MultiPeriodOffer
+from flexloop.agents.virtual_storages import share
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.study import prepare
@@ -228,7 +228,7 @@ def test_the_tso_sees_a_few_nameless_batteries_and_without_a_horizon_none(tmp_pa
     ids=["a released peer", "empty", "ragged and untrue"],
 )
 def test_the_grid_is_cleared_whatever_the_dsos_tell_of_the_future(tmp_path, monkeypatch, outlook):
-    monkeypatch.setattr(Survey, "outlook", lambda self: outlook)
+    monkeypatch.setattr(MultiPeriodOffer, "outlook", lambda self: outlook)
     net = grid(HV)
     result = ahead(tmp_path, net, weather(net)[:6], 6)
     assert_cleared(result)

@@ -8,8 +8,8 @@ from pydantic_core import to_json
 from flexloop.agents import Measurement, Offer, PlantSetpoints, Reading, Setpoint
 from flexloop.agents.clock import Clock
 from flexloop.agents.settings import ControllerSettings, Response
-from flexloop.agents.tso.controller import Cause, Decision
-from flexloop.agents.tso.policy import Policy
+from flexloop.agents.tso.policy.controller import Cause, Decision
+from flexloop.agents.tso.policy.policy import Policy
 
 CURTAIL = Setpoint(dso="a", p_mw=-1.0)
 
@@ -34,11 +34,11 @@ class Desk:
         dsos = {k: Reading(p_mw=0, q_mvar=0, vm_pu=1, applied=v, lapsed=lapsed) for k, v in {"a": a, "b": b}.items()}
         state = {"vm_pu": {}, "loading_percent": {}, "units": {"load.0": (load_mw, 0)}, "dsos": dsos, "applied": plants}
         self.policy.receive(Measurement(time_ms=1000 * (at_s - transit_s), sequence=self.count, **state), 1000 * at_s)
-        return self.brief(at_s)
+        return self.input_at(at_s)
 
-    def brief(self, at_s):
+    def input_at(self, at_s):
         self.now_ms = 1000 * at_s
-        return self.policy.brief(self.now_ms)
+        return self.policy.input_at(self.now_ms)
 
     def dispatch(self, *orders, **state):
         self.offer(0)
@@ -54,13 +54,13 @@ class Desk:
 def test_briefings_name_their_cause():
     desk = Desk()
     desk.offer(0)
-    assert desk.brief(0) is None
+    assert desk.input_at(0) is None
     assert desk.measure(0).cause == Cause.INTERVAL | Cause.REGIONS
-    assert desk.brief(1) is None
+    assert desk.input_at(1) is None
     assert desk.measure(2).cause == Cause.NONE
     assert desk.measure(3, load_mw=2.0).cause == Cause.DISTURBANCE
     desk.offer(900)
-    assert desk.brief(900) is None  # the measurement that belongs to them is still to come
+    assert desk.input_at(900) is None  # the measurement that belongs to them is still to come
     assert Cause.INTERVAL in desk.measure(900).cause
 
 
@@ -69,7 +69,7 @@ def test_missing_region_is_waited_for_five_seconds():
     desk.offer(0, "a")
     assert desk.measure(0).cause == Cause.INTERVAL
     assert desk.wait() == (5, {})
-    assert (desk.brief(5).cause, desk.wait()) == (Cause.REGIONS, (900, {}))
+    assert (desk.input_at(5).cause, desk.wait()) == (Cause.REGIONS, (900, {}))
 
 
 def test_old_regions_and_overtaken_messages_do_not_count():
@@ -89,7 +89,7 @@ def test_orders_get_time_and_sequence_and_the_last_to_each_counts():
         (2000, 1, None),
     ]
     assert desk.measure(1) is None
-    assert desk.brief(2).settled is False
+    assert desk.input_at(2).settled is False
 
 
 def test_only_dispatches_count_against_the_limit():
@@ -105,8 +105,8 @@ def test_confirmed_repeat_is_shown_as_the_dispatch_itself():
     desk = Desk()
     desk.dispatch(CURTAIL)
     assert desk.wait() == (5, {"a": 2})
-    briefing = desk.measure(5, a=2)
-    assert (briefing.measurement.dsos["a"].applied, briefing.settled) == (1, True)
+    given = desk.measure(5, a=2)
+    assert (given.measurement.dsos["a"].applied, given.settled) == (1, True)
     assert desk.wait() == (900, {})
 
 
@@ -115,12 +115,12 @@ def test_silence_takes_a_measurement_to_prove_and_ends_with_an_answer():
     desk.dispatch(CURTAIL)
     assert [desk.wait(), desk.wait()] == [(5, {"a": 2}), (10, {"plants": 3, "a": 3, "b": 3})]
     assert desk.policy.report()["silent"] == []
-    briefing = desk.measure(10, b=3, plants=3)
-    assert (briefing.cause, briefing.measurement.silent, list(briefing.offers)) == (Cause.REACH, ["a"], ["b"])
-    assert briefing.settled
+    given = desk.measure(10, b=3, plants=3)
+    assert (given.cause, given.measurement.silent, list(given.offers)) == (Cause.REACH, ["a"], ["b"])
+    assert given.settled
     assert [desk.wait(), desk.wait()] == [(30, {"a": 4}), (50, {"a": 5})]
-    briefing = desk.measure(50, a=5, b=3, plants=3)
-    assert (briefing.cause, briefing.measurement.silent, list(briefing.offers)) == (Cause.REACH, [], ["a", "b"])
+    given = desk.measure(50, a=5, b=3, plants=3)
+    assert (given.cause, given.measurement.silent, list(given.offers)) == (Cause.REACH, [], ["a", "b"])
 
 
 def test_deadline_follows_the_transit_of_measurements():
@@ -149,8 +149,8 @@ def test_setpoints_are_renewed_halfway_while_the_controller_lives(alive, expecte
 def test_lapsed_setpoint_is_sent_again_and_is_not_in_force():
     desk = Desk()
     desk.dispatch(CURTAIL)
-    briefing = desk.measure(60, a=1, lapsed=True)
-    assert ("a" in briefing.confirmed, briefing.settled) == (False, False)
+    given = desk.measure(60, a=1, lapsed=True)
+    assert ("a" in given.confirmed, given.settled) == (False, False)
     assert [one.p_mw for one in desk.policy.follow_up(60_000)] == [-1]
 
 

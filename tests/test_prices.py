@@ -12,7 +12,7 @@ from benchmarks.ipopt import Ipopt, with_opf_columns
 from flexloop.agents import Offer, Setpoint
 from flexloop.agents.dso.offers import offer_of, shifted
 from flexloop.agents.settings import ControllerSettings
-from flexloop.agents.tso.flexibility import Flexibility
+from flexloop.agents.tso.planning.bids import bid_of
 from flexloop.agents.vetting import region_fault
 from flexloop.audit.auditor import Auditor
 from flexloop.dispatch.marginal import CAP
@@ -197,19 +197,11 @@ def test_a_peers_silly_cost_function_is_refused(costs, fault):
         Offer.model_validate(priced_offer().model_dump() | {"costs": [(np.nan, 0, 0, 0)]})
 
 
-def test_controller_reads_the_losses_from_an_offer_without_a_cost_function():
-    net = with_opf_columns(mv_grid(der_mw=2.5))
-    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.9, 1.1
-    dso = flexloop.Dso(net)
-    offer = offer_of("a", region := dso.region(VOLTAGES))
-    (plane,) = Flexibility.of(offer, ControllerSettings(), 1.0).curtailed
-    p_mw = region.baseline.p_mw
-    absorbing = min(offer.slices[1].boundary, key=lambda point: point[0] - point[1])
-    assert absorbing[0] > p_mw + 0.05
-    assert plane @ (*absorbing, 1, 1) == pytest.approx(0, abs=0.005)
-    net.sgen["p_mw"] *= 0.5
-    at_terminal = solve(net).res_ext_grid.p_mw[0] - p_mw
-    assert plane[0] - 1 == pytest.approx(8 / at_terminal - 1, rel=0.4)
+def test_offer_without_a_cost_function_costs_the_dsos_price_for_its_distance_from_the_baseline():
+    offer = offer_of("a", flexloop.Dso(mv_grid()).region(VOLTAGES))
+    bid = bid_of(offer, ControllerSettings(), 80 + 2j, 1.0)
+    assert bid.baseline == -complex(offer.baseline.p_mw, offer.baseline.q_mvar)
+    assert [bid.cost(bid.baseline + move, 1.01) for move in (0, -3, 1 - 4j)] == pytest.approx([0, 240, 88], abs=1e-9)
 
 
 ORDERS = {"wind is dear": np.r_[250.0, MIXED, MIXED[::-1] + 7], "wind is cheap": np.r_[90.0, MIXED[::-1], MIXED + 40]}

@@ -1,14 +1,14 @@
-"""A DSO's timed units, grouped into the few batteries that the TSO sees."""
+"""A DSO's intertemporal units, grouped into the few virtual storages that the TSO sees."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from flexloop.agents.batteries import share
-from flexloop.arrays import Floats, Ints
+from flexloop.agents.virtual_storages import share
+from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.grid.intertemporal import IntertemporalUnits
 from flexloop.grid.prices import UnitPrices
-from flexloop.grid.timed import TimedUnits
 from flexloop.grid.units import Capability
 from flexloop.regions.mv_grid import MvGrid
 
@@ -18,28 +18,51 @@ _DURATION_FACTORS = 1.1, 1.3, 1.7, 3.0
 
 
 class Fleet:
-    def __init__(self, timed: TimedUnits, model: MvGrid, prices: UnitPrices) -> None:
-        self.timed, self.prices = timed, prices
-        group = _groups(timed, model, prices) if len(timed.unit) else timed.unit
+    def __init__(self, intertemporal: IntertemporalUnits, model: MvGrid, prices: UnitPrices) -> None:
+        self.intertemporal, self.prices = intertemporal, prices
+        group = _groups(intertemporal, model, prices) if len(intertemporal.unit) else intertemporal.unit
         self.members: dict[str, Ints] = {str(k): np.flatnonzero(group == k) for k in np.unique(group).tolist()}
+        self._scheduled: tuple[Capability, Capability] | None = None
 
-    def injections_mw(self, moves_mw: Mapping[str, float], capability: Capability, e_mwh: Floats) -> Floats:
-        """Each timed unit's P for these moves of the batteries, or for as much of them as it can make."""
-        timed, storages = self.timed, self.timed.storages
-        p_mw, low, high = (one.real[timed.unit] for one in (capability.baseline, capability.low, capability.high))
+    def scheduled(self, capability: Capability) -> Capability:
+        """With the units on their schedule."""
+        if not self._scheduled or self._scheduled[0] is not capability:
+            self._scheduled = capability, self.intertemporal.pinned(capability)
+        return self._scheduled[1]
+
+    def choices(self, capability: Capability, standing: Complexes) -> list[Capability]:
+        """With the units where they were told to be, and then with them free."""
+        p_mw = standing.real[unit := self.intertemporal.unit]
+        moved = (p_mw != capability.baseline.real[unit]).any()
+        told = self.intertemporal.pinned(capability, p_mw) if moved else self.scheduled(capability)
+        return [told, capability] if len(unit) else [capability]
+
+    def setpoints_mw(self, moves_mw: Mapping[str, float], capability: Capability, e_mwh: Floats) -> Floats:
+        """Each unit's P for these moves of the storages, or for as much of them as it can make. NaN is no move."""
+        intertemporal, storages = self.intertemporal, self.intertemporal.storages
+        p_mw, low, high = (
+            one.real[intertemporal.unit] for one in (capability.baseline, capability.low, capability.high)
+        )
         for name in sorted(moves_mw.keys() & self.members.keys()):
             members, more = self.members[name], moves_mw[name] > 0
             reach_mw = np.maximum((p_mw - low if more else high - p_mw)[members], 0)
             left_mwh = storages.max_e_mwh - e_mwh if more else e_mwh - storages.min_e_mwh
             left_mwh = left_mwh[members] if members[0] < len(e_mwh) else reach_mw
-            p_mw[members] -= np.sign(moves_mw[name]) * share(abs(moves_mw[name]), reach_mw, left_mwh, timed.hours)
-        return np.asarray(p_mw)
+            p_mw[members] -= np.sign(moves_mw[name]) * share(
+                abs(moves_mw[name]), reach_mw, left_mwh, intertemporal.hours
+            )
+        return np.where(p_mw != capability.baseline.real[intertemporal.unit], p_mw, np.nan)
 
 
-def _groups(timed: TimedUnits, model: MvGrid, prices: UnitPrices) -> Ints:
+def _groups(intertemporal: IntertemporalUnits, model: MvGrid, prices: UnitPrices) -> Ints:
     """Keeps units apart by price, by feeder and by how long they last, as far as a few batteries allow."""
-    storages, unit, units, stores = timed.storages, timed.unit, model.units, len(timed.storages.unit)
-    kind = np.isfinite(timed.ramp_mw) + 2 * (np.arange(len(unit)) < stores)
+    storages, unit, units, stores = (
+        intertemporal.storages,
+        intertemporal.unit,
+        model.units,
+        len(intertemporal.storages.unit),
+    )
+    kind = np.isfinite(intertemporal.ramp_mw) + 2 * (np.arange(len(unit)) < stores)
     power_mw = np.fmax.reduce(np.abs([*units.bounds[unit, :2].T, units.power.real[unit]]))[:stores]
     hours = np.ones(len(unit))
     hours[:stores] = (storages.max_e_mwh - storages.min_e_mwh) / (power_mw + 1e-9) + 1e-9

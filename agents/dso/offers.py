@@ -3,7 +3,7 @@
 import numpy as np
 
 from flexloop.agents.messages import Draw, Offer, Outline
-from flexloop.regions.region import OperatingPoint, Region
+from flexloop.regions.region import Region, TerminalState
 
 
 def offer_of(dso: str, region: Region) -> Offer:
@@ -35,5 +35,5 @@ def shifted(offer: Offer, offset: complex) -> Offer:
     return offer.model_copy(update=points | {"slices": slices, "halfspaces": rows, "costs": costs})
 
 
-def _draw(point: OperatingPoint | None) -> Draw | None:
+def _draw(point: TerminalState | None) -> Draw | None:
     return Draw(**point._asdict()) if point else None

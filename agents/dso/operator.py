@@ -11,15 +11,18 @@ import numpy as np
 
 from flexloop.agents.clock import Clock
 from flexloop.agents.dso.correction import CorrectedMvGrid
-from flexloop.agents.dso.hedging import Hedge
+from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.dso.offered_taps import Attempt, OfferedTaps
 from flexloop.agents.dso.offers import offer_of, shifted
+from flexloop.agents.dso.outlook import MultiPeriodOffer
 from flexloop.agents.dso.relay import Relays
-from flexloop.agents.messages import Offer, Outlook, Setpoint
+from flexloop.agents.dso.tightening import RegionTightening
+from flexloop.agents.messages import Offer, Setpoint
 from flexloop.agents.orders import Orders
 from flexloop.agents.settings import DsoSettings, Response
 from flexloop.arrays import Complexes, Floats
-from flexloop.grid.forecasts import Uncertainty
+from flexloop.grid.forecasts import IntervalForecast
+from flexloop.grid.intertemporal import BaselineTrajectory
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability
@@ -37,12 +40,23 @@ _MV_PER_HV = 1.3  # the most that an MV voltage moves with the HV voltage, tap r
 
 
 class DsoOperator:
-    """`net` must have its limits and flexibility filled in, and `model` is made from it."""
+    """`net` must have its limits and flexibility filled in, and `model` is made from it.
+
+    With a `fleet`, its intertemporal units move only as virtual storages. For a `risk` its regions have less Q.
+    """
 
     def __init__(
-        self, name: str, net: Net, model: MvGrid, clock: Clock, settings: DsoSettings, response: Response
+        self,
+        name: str,
+        net: Net,
+        model: MvGrid,
+        clock: Clock,
+        settings: DsoSettings,
+        response: Response,
+        fleet: Fleet | None,
+        risk: float | None,
     ) -> None:
-        self.name, self._model, self._settings = name, model, settings
+        self.name, self._model, self._settings, self.fleet, self._risk = name, model, settings, fleet, risk
         self.orders: Orders[Setpoint] = Orders(clock, response)
         terminal = net.ext_grid[net.ext_grid.in_service].iloc[0]
         self._hv_limits = float(net.bus.min_vm_pu[terminal.bus]), float(net.bus.max_vm_pu[terminal.bus])
@@ -68,14 +82,14 @@ class DsoOperator:
         self.is_tracking, self.model_error = False, 0j
         self._forget_corrections()
         if self.relays and not afresh:
-            self.solver = self._model.solver(self.taps, capability)
+            self.solver = self._model.solver(self.taps, self._scheduled(capability))
         else:
             self.move_taps(capability, afresh=afresh)
         self._forget_region()
 
     def move_taps(self, capability: Capability, *, afresh: bool) -> None:
         """To where they regulate the baseline. Taps on offer stay while a setpoint stands, which may need them."""
-        taps = self._model.initial_taps if afresh else self.taps
+        taps, capability = self._model.initial_taps if afresh else self.taps, self._scheduled(capability)
         self.taps, self.solver = self._model.settle(taps, capability, self.vm_pu)
         if self._offers_taps:
             self._offered = OfferedTaps(self._model, self.taps, capability)
@@ -105,14 +119,21 @@ class DsoOperator:
         if self._offers_taps:
             self.move_taps(capability, afresh=False)
         else:
-            self.solver = self._model.solver(self.taps, capability)
+            self.solver = self._model.solver(self.taps, self._scheduled(capability))
         self._forget_region()
 
-    def count_on(self, capability: Capability) -> None:
-        """For keeping and tracking. The region stays as it was offered."""
-        if capability is not self.solver.capability:
-            self.solver = self._model.solver(self.taps, capability)
-            self._offered = self._offered and OfferedTaps(self._model, self._offered.centre, capability)
+    def _scheduled(self, capability: Capability) -> Capability:
+        return self.fleet.scheduled(capability) if self.fleet else capability
+
+    def act(self, capability: Capability, standing: Complexes, vm_pu: float) -> Point:
+        """Where the units are to go. The DSO's own limits go before any plan for its storages."""
+        for choice in self.fleet.choices(capability, standing) if self.fleet else [capability]:
+            if choice is not self.solver.capability:  # the region stays as it was offered
+                self.solver = self._model.solver(self.taps, choice)
+                self._offered = self._offered and OfferedTaps(self._model, self._offered.centre, choice)
+            if (point := self._track(vm_pu) if self.is_tracking else self._keep(standing, vm_pu)).feasible:
+                break
+        return point
 
     def _forget_region(self) -> None:
         self._boundaries, self._traced, self.owes_offer = [], None, True
@@ -127,7 +148,7 @@ class DsoOperator:
             self.taps = self._offered.centre
         return True
 
-    def keep(self, standing: Complexes, vm_pu: float) -> Point:
+    def _keep(self, standing: Complexes, vm_pu: float) -> Point:
         """Where the units are to go without a setpoint to track: as near to `standing` as the limits allow."""
         if not self._offered:
             return self.solver.restore_feasibility(self.solver.variables(standing), vm_pu)
@@ -139,7 +160,7 @@ class DsoOperator:
 
         return self._choose_taps(self._offered, attempt)
 
-    def track(self, vm_pu: float) -> Point:
+    def _track(self, vm_pu: float) -> Point:
         """Where the units are to go to meet the setpoint."""
         solver, setpoint = self.solver, self.setpoint
         assert setpoint
@@ -170,8 +191,10 @@ class DsoOperator:
         widest_pu = _TRACKING_BAND_PU if self.is_tracking or starting else widest_pu
         return min(max(headroom, _NARROWEST_BAND_PU), widest_pu)
 
-    def learn_offset(self, gap: complex) -> None:
-        """The controller is offered the grid as its devices show it."""
+    def learn_offset(self, gap: complex, *, is_one_device: bool) -> None:
+        """The controller is offered the grid as its devices show it. What a setpoint dictates to one that stands for
+        the whole grid teaches nothing."""
+        gap = self.where_ordered(self.offset, gap - self.model_error) if is_one_device else gap - self.model_error
         if abs(gap - self.offset) > NOISE_MVA:
             self.offset, self.owes_offer = gap, True
 
@@ -180,18 +203,23 @@ class DsoOperator:
         p_mw, q_mvar = (self.setpoint.p_mw, self.setpoint.q_mvar) if self.setpoint else (None, None)
         return complex((free if p_mw is None else ordered).real, (free if q_mvar is None else ordered).imag)
 
-    def offer(self, time_ms: int, capability: Capability, outlook: Outlook | None = None) -> Offer:
-        self._traced = self._traced or self._trace(capability)
+    def offer(
+        self, time_ms: int, capability: Capability, forecast: IntervalForecast | None, ahead: BaselineTrajectory | None
+    ) -> Offer:
+        """With a forecast it rests on that, and tells how wrong it may be."""
+        expected = self._scheduled(forecast.capability if forecast else capability)
+        self._traced = self._traced or self._trace(expected)
         self._offers, self.owes_offer = self._offers + 1, False
-        head = {"time_ms": time_ms, "sequence": self._offers, "outlook": outlook}
-        return shifted(self._traced, self.offset + self.model_error).model_copy(update=head)
-
-    def hedged(self, offer: Offer, forecast: Capability, errors: Uncertainty, risk: float | None) -> Offer:
-        """An offer on forecasts, with their spread. For a risk it has less Q."""
-        taps = self._offered.centre if self._offered else self.taps
-        hedge = Hedge(partial(self._model.solver, taps), self._model.units, forecast, errors)
-        offer = offer.model_copy(update={"spreads": hedge.spreads(self.vm_pu)})
-        return hedge.narrowed(offer, risk) if risk else offer
+        head: dict[str, Any] = {"time_ms": time_ms, "sequence": self._offers}
+        if self.fleet and ahead:
+            head["outlook"] = MultiPeriodOffer(self._model, self.fleet, ahead, self.taps, self.vm_pu).outlook()
+        offer = shifted(self._traced, self.offset + self.model_error).model_copy(update=head)
+        if not forecast:
+            return offer
+        solver = partial(self._model.solver, self._offered.centre if self._offered else self.taps)
+        tightening = RegionTightening(solver, self._model.units, expected, forecast.uncertainty)
+        offer = offer.model_copy(update={"spreads": tightening.spreads(self.vm_pu)})
+        return tightening.narrowed(offer, self._risk) if self._risk else offer
 
     def _trace(self, capability: Capability) -> Offer:
         low, high = self._hv_limits

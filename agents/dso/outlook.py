@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexloop.agents.batteries import battery
 from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.messages import MAX_MVA, Outlook, Prospect
+from flexloop.agents.virtual_storages import battery
 from flexloop.arrays import Bools, Floats
-from flexloop.grid.timed import Course
+from flexloop.grid.intertemporal import BaselineTrajectory
 from flexloop.grid.units import Capability
 from flexloop.regions.mv_grid import MvGrid, Taps
 from flexloop.regions.mv_solver import ACCURACY_MVA, MvSolver
@@ -29,17 +29,20 @@ class _Kept:
     feasible: bool
 
 
-class Survey:
+class MultiPeriodOffer:
     """Works out one outlook, on the DSO's model and at the present terminal voltage."""
 
-    def __init__(self, model: MvGrid, fleet: Fleet, course: Course, taps: Taps, vm_pu: float) -> None:
-        self._model, self._fleet, self._course, self._taps, self._vm_pu = model, fleet, course, taps, vm_pu
+    def __init__(self, model: MvGrid, fleet: Fleet, trajectory: BaselineTrajectory, taps: Taps, vm_pu: float) -> None:
+        self._model, self._fleet, self._trajectory, self._taps, self._vm_pu = model, fleet, trajectory, taps, vm_pu
 
     def outlook(self) -> Outlook:
-        fleet, course, prospects = self._fleet, self._course, []
-        batteries = {name: battery(name, own, fleet.timed, course, fleet.prices) for name, own in fleet.members.items()}
-        gains, reliefs = {}, np.zeros((len(batteries), len(course.capabilities)))
-        for t, capability in enumerate(course.capabilities):
+        fleet, trajectory, prospects = self._fleet, self._trajectory, []
+        batteries = {
+            name: battery(name, own, fleet.intertemporal, trajectory, fleet.prices)
+            for name, own in fleet.members.items()
+        }
+        gains, reliefs = {}, np.zeros((len(batteries), len(trajectory.capabilities)))
+        for t, capability in enumerate(trajectory.capabilities):
             if t:
                 self._taps, solver = self._model.settle(self._taps, capability, self._vm_pu)
             else:
@@ -66,13 +69,15 @@ class Survey:
         return _Kept(draw, injection.real, solver.capability.baseline.real - injection.real, point.feasible)
 
     def _solver(self, t: int, moves_mw: Floats) -> MvSolver:
-        timed, capability = self._fleet.timed, self._course.capabilities[t]
-        return self._model.solver(self._taps, timed.pinned(capability, capability.baseline.real[timed.unit] - moves_mw))
+        intertemporal, capability = self._fleet.intertemporal, self._trajectory.capabilities[t]
+        return self._model.solver(
+            self._taps, intertemporal.pinned(capability, capability.baseline.real[intertemporal.unit] - moves_mw)
+        )
 
     def _alone(self, t: int, name: str, move_mw: float) -> Floats:
         """One battery's move, shared by its units' reach."""
-        members, moves = self._fleet.members[name], np.zeros(len(self._fleet.timed.unit))
-        reach = (self._course.more_mw + self._course.less_mw * (move_mw <= _TRIAL_MW))[t, members] + 1e-12
+        members, moves = self._fleet.members[name], np.zeros(len(self._fleet.intertemporal.unit))
+        reach = (self._trajectory.more_mw + self._trajectory.less_mw * (move_mw <= _TRIAL_MW))[t, members] + 1e-12
         moves[members] = move_mw * reach / reach.sum()
         return moves
 
@@ -84,7 +89,7 @@ class Survey:
 
     def _relief(self, t: int, name: str, kept: _Kept) -> float:
         curtailed_mw = kept.curtailed_mw.sum()
-        move_mw = min(curtailed_mw, self._course.more_mw[t, self._fleet.members[name]].sum())
+        move_mw = min(curtailed_mw, self._trajectory.more_mw[t, self._fleet.members[name]].sum())
         if move_mw <= _TRIAL_MW or not (moved := self._kept(self._solver(t, self._alone(t, name, move_mw)))).feasible:
             return 0.0
         saved_mw = curtailed_mw - moved.curtailed_mw.sum()
@@ -92,7 +97,7 @@ class Survey:
 
     def _bearable(self, t: int, way: int, kept: _Kept, helpful: dict[str, bool]) -> float:
         """The share of all batteries' full move one way that takes no other unit's P to keep the DSO's limits."""
-        moves = self._course.more_mw[t] if way > 0 else -self._course.less_mw[t]
+        moves = self._trajectory.more_mw[t] if way > 0 else -self._trajectory.less_mw[t]
         for name in (name for name in helpful if helpful[name] and way < 0):
             moves[self._fleet.members[name]] = 0
         allowed_mw = np.abs(kept.curtailed_mw).sum() + 2 * ACCURACY_MVA

@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings
-from flexloop.agents.tso.controller import Controller
-from flexloop.agents.tso.custom import CustomController, UserController
+from flexloop.agents.tso.policy.controller import Controller
+from flexloop.agents.tso.policy.custom import CustomController, UserController
 from flexloop.agents.tso.reference.feedback import Feedback
 from flexloop.agents.tso.reference.pro_rata import ProRata
 from flexloop.grid.controls import Controls

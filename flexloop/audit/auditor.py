@@ -25,8 +25,8 @@ class Dispatch:
     cost_per_h: float
 
     @classmethod
-    def of(cls, resources: Resources, injection: Complexes) -> "Dispatch":
-        return cls(injection, resources.curtailed_mw(injection), resources.cost_per_h(injection))
+    def of(cls, resources: Resources, injection: Complexes, voltage: Complexes) -> "Dispatch":
+        return cls(injection, resources.curtailed_mw(injection), resources.cost_per_h(injection, voltage))
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Gap:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class AuditedInterval:
     step: int
     findings: list[Finding]
     gap: Gap | None
@@ -62,7 +62,7 @@ class Totals:
     run_cost: float = 0.0
     optimum_cost: float = 0.0
 
-    def add(self, outcome: Outcome) -> None:
+    def add(self, outcome: AuditedInterval) -> None:
         self.audited += 1
         if outcome.disagreements:
             self.disagreeing.append(outcome.step)
@@ -93,7 +93,7 @@ class Auditor:
             self._optimum, self._prices = CentralOptimum(), unit_prices(self._replay)
             self._secure = SecureOptimum(self._replay, self._ownership, self._optimum)
 
-    def outcomes(self, steps: Sequence[int]) -> Iterator[Outcome]:
+    def outcomes(self, steps: Sequence[int]) -> Iterator[AuditedInterval]:
         rows = self._run.steps
         for state in self._replay.states(steps):
             if not np.isfinite(state.injection).all():
@@ -105,19 +105,19 @@ class Auditor:
             if self._run.scenario.get("security") and interval.solved and row["converged"]:
                 trial = HvOutages(self._replay, self._ownership, state, state.net).trial()
                 findings += outage_findings(trial, state.grid, row)
-            yield Outcome(state.step, findings, self._gap(interval, trial, _unfit(row, findings)))
+            yield AuditedInterval(state.step, findings, self._gap(interval, trial, _unfit(row, findings)))
 
     def _gap(self, interval: Interval, trial: Trial | None, unfit: str | None) -> Gap | None:
         if self._optimum is None:
             return None
         resources = Resources.of(self._replay, self._ownership, interval, self._prices)
-        run = Dispatch.of(resources, resources.recorded)
+        run = Dispatch.of(resources, resources.recorded, interval.case.voltage)
         try:
             if trial:
-                injection = self._secure.injection(interval, resources, trial)
+                optimum = self._secure.solve(interval, resources, trial, reached=not unfit)
             else:
-                injection = self._optimum.injection(interval.case, resources)
-            return Gap(run, Dispatch.of(resources, injection), unfit)
+                optimum = self._optimum.solve(interval.case if unfit else interval.case.as_far_as_reached(), resources)
+            return Gap(run, Dispatch.of(resources, *optimum), unfit)
         except NoOptimumError as reason:
             return Gap(run, None, f"no optimum: {reason}")
 

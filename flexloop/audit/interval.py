@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 
 from flexloop.arrays import Bools, Floats, Ints
-from flexloop.audit.case import Case
+from flexloop.audit.equations import Equations
 from flexloop.grid.tables import Net, flags
 from flexloop.grid.units import Capability, unit_tables
 from flexloop.results.replay import FinalState, Replay
@@ -20,7 +20,7 @@ _WARD_ROUNDS = 4
 class Interval:
     state: FinalState
     solved: bool  # if so, the state's net holds the results
-    case: Case
+    case: Equations
     capability: Capability
     unit_node: Ints  # -1 where a unit is off, has no supply, or lies in a grid that the run did not simulate
     is_device: Bools
@@ -59,13 +59,13 @@ def _capability(replay: Replay, step: int) -> Capability:
     return replace(own, low=low, high=high)
 
 
-def solve(net: Net, wards: list[int]) -> tuple[bool, Case]:
+def solve(net: Net, wards: list[int]) -> tuple[bool, Equations]:
     """pandapower makes a ward as voltage-dependent as the loads at its bus. A DSO's recorded draw must not be."""
     recorded = net.ward.copy()
     for _ in range(_WARD_ROUNDS):
         solved, tried = run_pandapower(net), net.ward
         net["ward"] = recorded
-        case = Case.of(net, solved=solved, constant_wards=wards)
+        case = Equations.of(net, solved=solved, constant_wards=wards)
         node = case.bus_node[net.bus.index.get_indexer(recorded.bus[wards])]
         factor = np.where(node >= 0, case.load_factor()[node], 1 + 1j)
         net["ward"] = recorded.copy()

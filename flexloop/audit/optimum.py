@@ -1,18 +1,19 @@
 """The central AC optimum: one operator who sees every grid moves every unit, at the least cost.
 
-The program is the list in `_formulate`. Each family of variables or constraints is a function that takes a `Case`, so
-a further state of the grid, such as that after an outage, is those functions again on another case.
+The program is the list in `_formulate`. Each family of variables or constraints is a function that takes a case's
+`Equations`, so a further state, such as that after an outage, is those functions again on another case.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import casadi as ca
 import numpy as np
 import scipy.sparse as sp
 
 from flexloop.arrays import Complexes, Floats, Ints
-from flexloop.audit.case import Case, placement
+from flexloop.audit.equations import Equations, placement
 from flexloop.audit.interval import COLLAPSED_PU, IMPLAUSIBLE_PU
 from flexloop.audit.nlp import Expression, Program, Solution, Solver
 from flexloop.audit.resources import NoOptimumError, Resources
@@ -50,17 +51,22 @@ class Feed:
 class AfterOutage:
     """The HV grid alone, with the limits that hold after the outage."""
 
-    case: Case
+    case: Equations
     resources: Resources  # at this case's nodes
     feeds: list[Feed]
+
+
+class Optimum(NamedTuple):
+    injection: Complexes  # of all units
+    voltage: Complexes
 
 
 class CentralOptimum:
     def __init__(self) -> None:
         self._solver = Solver()
 
-    def injection(self, case: Case, resources: Resources, outages: Sequence[AfterOutage] = ()) -> Complexes:
-        """Of all units. A gen that reaches a Q limit lets go of its voltage, so each such regime is a program."""
+    def solve(self, case: Equations, resources: Resources, outages: Sequence[AfterOutage] = ()) -> Optimum:
+        """A gen that reaches a Q limit lets go of its voltage, so each such regime is a program."""
         regime, tried, solutions = _regime(case), set[bytes](), []
         while regime.tobytes() not in tried and len(tried) < _MAX_REGIMES:
             tried.add(regime.tobytes())
@@ -74,11 +80,11 @@ class CentralOptimum:
         injection = resources.recorded.copy()
         injection[resources.movable] = best.values[0] + 1j * best.values[1]
         _check_limits_of_gens(case, best.values[2])
-        return injection
+        return Optimum(injection, best.values[4] + 1j * best.values[5])
 
 
 def _formulate(
-    case: Case, resources: Resources, regime: Ints, outages: Sequence[AfterOutage]
+    case: Equations, resources: Resources, regime: Ints, outages: Sequence[AfterOutage]
 ) -> tuple[Program, list[Expression]]:
     program = Program()
     units = _unit_powers(program, resources)
@@ -88,9 +94,10 @@ def _formulate(
     gens = _gen_powers(program, case, regime)
     _power_balance(program, case, voltage, _nodal(program, case, resources, units), gens)
     _current_limits(program, case, voltage)
+    _price_losses(program, resources, voltage)
     for outage in outages:
         _survive(program, outage, units, voltage)
-    return program, [units.p, units.q, voltage.magnitude, gens.q]
+    return program, [units.p, units.q, voltage.magnitude, gens.q, voltage.real, voltage.imag]
 
 
 def _survive(program: Program, outage: AfterOutage, units: _Power, before: _Voltage) -> None:
@@ -115,7 +122,7 @@ def _unit_powers(program: Program, resources: Resources) -> _Power:
     """The movable units' injections within their boxes, and the cost of their distance from the baseline."""
     own = resources.capability.take(resources.movable)
     recorded, prices = resources.recorded[resources.movable], resources.prices.take(resources.movable)
-    unit = np.median(prices.fall) / 100 if len(recorded) else 1.0  # the currency must not set the accuracy
+    unit = _money_unit(resources)
 
     def priced(baseline: Floats, low: Floats, high: Floats, start: Floats, rise: Floats, fall: Floats) -> Expression:
         up = program.variable(start - baseline, 0.0, np.maximum(high - baseline, 0))
@@ -127,6 +134,17 @@ def _unit_powers(program: Program, resources: Resources) -> _Power:
         [own.baseline, own.low, own.high, recorded, prices.rise + 1j * prices.q, prices.fall + 1j * prices.q]
     )
     return _Power(priced(*values.real), priced(*values.imag))
+
+
+def _price_losses(program: Program, resources: Resources, voltage: _Voltage) -> None:
+    if resources.loss_costs.nnz:
+        real, imag = _product(program, resources.loss_costs / _money_unit(resources), voltage)
+        program.objective += ca.dot(voltage.real, real) + ca.dot(voltage.imag, imag)
+
+
+def _money_unit(resources: Resources) -> float:
+    """The currency must not set the accuracy."""
+    return float(np.median(resources.prices.fall[resources.movable])) / 100 if resources.movable.any() else 1.0
 
 
 def _triangles(program: Program, resources: Resources, units: _Power) -> None:
@@ -149,7 +167,7 @@ def _circles(program: Program, resources: Resources, units: _Power) -> None:
     program.require(_rows(units.p, rows) ** 2 + _rows(units.q, rows) ** 2, -np.inf, radius**2)
 
 
-def _voltages(program: Program, case: Case, regime: Ints) -> _Voltage:
+def _voltages(program: Program, case: Equations, regime: Ints) -> _Voltage:
     """Within their limits. Slacks hold theirs, and so do gens; one at a Q limit is on that side of its setpoint."""
     low, high = np.maximum(case.min_vm_pu, COLLAPSED_PU), np.minimum(case.max_vm_pu, IMPLAUSIBLE_PU)
     setpoint = case.setpoint_pu[case.pv]
@@ -165,14 +183,14 @@ def _voltages(program: Program, case: Case, regime: Ints) -> _Voltage:
     return _Voltage(magnitude, magnitude * ca.cos(angle), magnitude * ca.sin(angle))
 
 
-def _gen_powers(program: Program, case: Case, regime: Ints) -> _Power:
+def _gen_powers(program: Program, case: Equations, regime: Ints) -> _Power:
     """By node. P is given, and Q is whatever holds the voltage, or else at its limit."""
     low, high = case.pv_q_range.T
     q = program.variable(np.zeros(len(case.pv)), np.where(regime > 0, high, low), np.where(regime < 0, low, high))
     return _Power(program.parameter(case.generation_mw), _by_node(case, case.pv, q))
 
 
-def _nodal(program: Program, case: Case, resources: Resources, units: _Power) -> _Power:
+def _nodal(program: Program, case: Equations, resources: Resources, units: _Power) -> _Power:
     """What each node injects at 1 pu, without gens."""
     fixed = case.background + placement(np.where(resources.movable, -1, resources.node), case.size) @ resources.recorded
     node = resources.node[resources.movable]
@@ -182,7 +200,7 @@ def _nodal(program: Program, case: Case, resources: Resources, units: _Power) ->
     )
 
 
-def _power_balance(program: Program, case: Case, voltage: _Voltage, nodal: _Power, gens: _Power) -> None:
+def _power_balance(program: Program, case: Equations, voltage: _Voltage, nodal: _Power, gens: _Power) -> None:
     """V conj(Y V) = S, but at slacks. As in pandapower, all units at a node are as voltage-dependent as its loads."""
     real, imag = _product(program, case.admittance, voltage)
     flow = _Power(voltage.real * real + voltage.imag * imag, voltage.imag * real - voltage.real * imag)
@@ -194,7 +212,7 @@ def _power_balance(program: Program, case: Case, voltage: _Voltage, nodal: _Powe
         program.require(_rows(flowing - factor * injected - generated, free), constant, constant)
 
 
-def _current_limits(program: Program, case: Case, voltage: _Voltage) -> None:
+def _current_limits(program: Program, case: Equations, voltage: _Voltage) -> None:
     real, imag = _product(program, case.utilisation, voltage)
     program.require(real**2 + imag**2, -np.inf, 1.0)
 
@@ -208,26 +226,26 @@ def _rows(column: Expression, rows: Ints) -> Expression:
     return column[rows.tolist(), 0] if len(rows) else ca.MX(0, 1)
 
 
-def _by_node(case: Case, node: Ints, values: Expression) -> Expression:
+def _by_node(case: Equations, node: Ints, values: Expression) -> Expression:
     return ca.DM(sp.csc_matrix(placement(node, case.size))) @ values if len(node) else ca.MX(case.size, 1)
 
 
-def _check_limits_of_gens(case: Case, vm_pu: Floats) -> None:
+def _check_limits_of_gens(case: Equations, vm_pu: Floats) -> None:
     """In the program a gen's setpoint goes before its bus's limits."""
     if (np.maximum(vm_pu - case.max_vm_pu, case.min_vm_pu - vm_pu)[case.pv] > VOLTAGE_TOLERANCE_PU).any():
         raise NoOptimumError("a gen holds its bus beyond that bus's voltage limits")
 
 
-def _regime(case: Case) -> Ints:
+def _regime(case: Equations) -> Ints:
     """By PV node: 1 at its upper Q limit, -1 at its lower one, and 0 while it holds its voltage."""
     sag = case.setpoint_pu[case.pv] - np.abs(case.voltage[case.pv])
     low, high = np.isfinite(case.pv_q_range).T
     return np.asarray(1 * (high & (sag > _AT_SETPOINT_PU)) - 1 * (low & (sag < -_AT_SETPOINT_PU)), np.int64)
 
 
-def _next_regime(case: Case, regime: Ints, solution: Solution) -> Ints:
+def _next_regime(case: Equations, regime: Ints, solution: Solution) -> Ints:
     """Gens that have come to the border of their regime cross it."""
-    vm_pu, q_mvar = (values[case.pv] for values in solution.values[2:])
+    vm_pu, q_mvar = (values[case.pv] for values in solution.values[2:4])
     low, high = case.pv_q_range.T
     limited = 1 * (q_mvar > high - _AT_LIMIT_MVAR) - 1 * (q_mvar < low + _AT_LIMIT_MVAR)
     recovered = np.abs(vm_pu - case.setpoint_pu[case.pv]) < _AT_SETPOINT_PU

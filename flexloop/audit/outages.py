@@ -9,7 +9,7 @@ import pandas as pd
 from pandapower.topology import unsupplied_buses
 
 from flexloop.arrays import Floats
-from flexloop.audit.case import Case
+from flexloop.audit.equations import Equations
 from flexloop.audit.interval import run_pandapower, solve
 from flexloop.audit.ownership import Ownership, branch_names
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
@@ -53,7 +53,7 @@ class HvOutages:
         ]
         self._has_dependent_loads = any(numbers(net.load, name, 0.0).any() for name in net.load if "const_" in name)
 
-    def case(self, outage: str) -> Case:
+    def case(self, outage: str) -> Equations:
         return solve(self._without(outage), self._wards)[1]
 
     def _without(self, outage: str) -> Net:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
+import scipy.sparse as sp
 
 from flexloop.agents.prices import Prices
 from flexloop.arrays import Bools, Complexes, Ints
@@ -28,6 +29,7 @@ class Resources:
     recorded: Complexes
     capability: Capability
     prices: UnitPrices
+    loss_costs: sp.csr_array  # the TSO's losses cost Re(vᴴ loss_costs v) an hour
 
     @classmethod
     def of(
@@ -38,13 +40,14 @@ class Resources:
         node = np.where(units.is_gen, -1, interval.unit_node)  # the case has the gens
         held = (np.array(units.table, str) == "storage") | interval.is_device
         movable = ownership.controllable & (node >= 0) & ~held
-        return cls(
-            node, movable, units.is_sgen, interval.state.injection, interval.capability, prices or unit_prices(replay)
-        )
+        state, prices = interval.state, prices or unit_prices(replay)
+        per_mwh = replay.run.scenario["prices"].get("losses_per_mwh", 0.0)
+        loss_costs = per_mwh * interval.case.admittance_of(state.net, ownership.tso.branches & (per_mwh > 0))
+        return cls(node, movable, units.is_sgen, state.injection, interval.capability, prices, loss_costs)
 
-    def cost_per_h(self, injection: Complexes) -> float:
+    def cost_per_h(self, injection: Complexes, voltage: Complexes) -> float:
         change = (injection - self.capability.baseline) * (self.node >= 0)
-        return float(self.prices.cost(change).sum())
+        return float(self.prices.cost(change).sum() + np.vdot(voltage, self.loss_costs @ voltage).real)
 
     def curtailed_mw(self, injection: Complexes) -> float:
         lost = np.maximum(self.capability.baseline.real - injection.real, 0)

@@ -4,9 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexloop.arrays import Complexes
 from flexloop.audit.interval import Interval, run_pandapower
-from flexloop.audit.optimum import AfterOutage, CentralOptimum, Feed
+from flexloop.audit.optimum import AfterOutage, CentralOptimum, Feed, Optimum
 from flexloop.audit.outages import HvOutages, Trial
 from flexloop.audit.ownership import Ownership
 from flexloop.audit.resources import NoOptimumError, Resources
@@ -21,24 +20,35 @@ class SecureOptimum:
     def __init__(self, replay: Replay, ownership: Ownership, optimum: CentralOptimum) -> None:
         self._replay, self._ownership, self._optimum = replay, ownership, optimum
 
-    def injection(self, interval: Interval, resources: Resources, trial: Trial) -> Complexes:
-        """`trial` is that of the recorded state, whose binding outages are the first in the program."""
+    def solve(self, interval: Interval, resources: Resources, trial: Trial, *, reached: bool) -> Optimum:
+        """`trial` is that of the recorded state, whose binding outages are the first in the program.
+
+        With `reached`, the optimum may go as far beyond each limit as that state does.
+        """
         replay, state = self._replay, interval.state
         recorded = HvOutages(replay, self._ownership, state, state.net)
-        after = {name: self._after(recorded, name, interval, resources) for name in trial.worst_outages(_REACHED)}
+        case = interval.case.as_far_as_reached() if reached else interval.case
+        allowed = trial.excess.clip(lower=0) if reached else 0.0
+
+        def after_outage(name: str) -> AfterOutage:
+            found = self._after(recorded, name, interval, resources)
+            return replace(found, case=found.case.as_far_as_reached()) if reached else found
+
+        after = {name: after_outage(name) for name in trial.worst_outages(_REACHED)}
         for _ in range(_MAX_ROUNDS):
-            injection = self._optimum.injection(interval.case, resources, list(after.values()))
-            replay.units.write(whole := copied(state.net), injection)
+            optimum = self._optimum.solve(case, resources, list(after.values()))
+            replay.units.write(whole := copied(state.net), optimum.injection)
             if (
                 not run_pandapower(whole)
                 or (trial := HvOutages(replay, self._ownership, state, whole).trial()).collapsing
             ):
                 raise NoOptimumError("the grid collapses at the optimum, or after an outage there")
+            trial = replace(trial, excess=trial.excess - allowed)
             if trial.worst_excess <= _BROKEN:
-                return injection
+                return optimum
             if not (new := [name for name in trial.worst_outages(_BROKEN) if name not in after]):
                 break
-            after |= {name: self._after(recorded, name, interval, resources) for name in new}
+            after |= {name: after_outage(name) for name in new}
         raise NoOptimumError("IPOPT's dispatch is not secure in pandapower")
 
     def _after(self, outages: HvOutages, name: str, interval: Interval, resources: Resources) -> AfterOutage:

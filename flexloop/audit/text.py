@@ -3,14 +3,14 @@
 import math
 from collections.abc import Iterator
 
-from flexloop.audit.auditor import Gap, Outcome, Totals
+from flexloop.audit.auditor import AuditedInterval, Gap, Totals
 from flexloop.audit.compare import CAPABILITY, VERDICT, Finding
 from flexloop.wording import some
 
 _SHOWN = 8  # disagreements of one interval
 
 
-def interval_lines(outcome: Outcome) -> Iterator[str]:
+def interval_lines(outcome: AuditedInterval) -> Iterator[str]:
     wrong = outcome.disagreements
     yield f"step {outcome.step}: {'DISAGREES' if wrong else 'agrees'}{_gap(outcome.gap) if outcome.gap else ''}"
     yield from (f"  {_disagreement(finding)}" for finding in wrong[:_SHOWN])

@@ -10,7 +10,7 @@ from flexloop.compare.design import IMPERFECT, errors_of
 from flexloop.compare.page import write_comparison
 from flexloop.files import replacing
 from flexloop.results.spreadsheet import as_text
-from flexloop.sweep.cases import Case
+from flexloop.sweep.cases import SweepCase
 from flexloop.sweep.folder import SweepFolder
 from flexloop.sweep.runner import Sweep
 
@@ -18,7 +18,7 @@ PARQUET, CSV = "compare.parquet", "compare.csv"
 
 
 class Comparison(Sweep):
-    def __init__(self, title: str, cases: Sequence[Case], folder: SweepFolder, seeds: Sequence[int]) -> None:
+    def __init__(self, title: str, cases: Sequence[SweepCase], folder: SweepFolder, seeds: Sequence[int]) -> None:
         super().__init__(title, cases, folder)
         self._seeds = [list(seeds) if case.values["seed"] is None else [case.values["seed"]] for case in cases]
         self._scenario = next(case.scenario for case in cases if case.values["data"] == IMPERFECT)

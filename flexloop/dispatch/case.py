@@ -5,13 +5,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.controls import Steps
 from flexloop.dispatch.moves import Moves
+from flexloop.grid.control_sensitivities import Effects
 from flexloop.grid.powerflow import Flow
-from flexloop.grid.steering import Effects
+from flexloop.grid.sensitivities import dense_rows, loss_weights
 
 
 class Linear(NamedTuple):
@@ -71,13 +71,21 @@ class Case:
         linear = Linear(columns, coefficients - sign * (place == 2 * nodes[:, None] + 1), constant, gradient)
         return self.with_steps(linear, self.effects.q_mvar[:, nodes]) if self.steps else linear
 
+    def losses_mw(self) -> Linear:
+        weights = loss_weights(self.flow.network, self.flow.voltage)
+        linear = self._linearised(weights[None])
+        linear.constant[:] -= 0.5 * (weights * self.flow.voltage).real.sum()  # Re(w · v) is twice the losses
+        if not self.steps:
+            return linear
+        return self.with_steps(linear, ((self.effects.voltage @ weights).real + self.effects.losses_mw)[:, None])
+
     def component(self, quantities: Ints, direction: Complexes) -> Linear:
         """The part of each of these monitored quantities that lies along its unit phasor in `direction`."""
         rows, turn = dense_rows(self.flow.network.monitored.matrix, quantities), direction.conj()
         linear = self._linearised(rows * turn[:, None])
         return self.with_steps(linear, (self.effects.monitored[:, quantities] * turn).real) if self.steps else linear
 
-    def forecast(self, values: Floats) -> Complexes:
+    def predict(self, values: Floats) -> Complexes:
         """The monitored quantities at a solution, to first order. A voltage keeps its phase."""
         phasors = self.phasors + self.flow.network.monitored.matrix @ self.flow.response(self.change(values))
         if self.steps:
@@ -118,7 +126,7 @@ class Case:
     @cached_property
     def effects(self) -> Effects:
         assert self.steps
-        return self.steps.own.steering.effects(self.flow, self.steps.own.setting)
+        return self.steps.own.sensitivities.effects(self.flow, self.steps.at)
 
     @cached_property
     def _places(self) -> tuple[Ints, Floats]:
@@ -132,13 +140,3 @@ class Case:
         """The change of each node's P and Q, from this state to the baseline."""
         resources = self.moves.resources
         return self.flow.network.gather(resources.node, resources.baseline - self.injection).view(np.float64)
-
-
-def dense_rows(matrix: sp.csr_array, rows: Ints) -> Complexes:
-    """`matrix[rows].toarray()`, which takes scipy longer than all else that a few rows need."""
-    first, lengths = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
-    row = np.arange(len(rows)).repeat(lengths)
-    entry = np.arange(len(row)) + (first + lengths - lengths.cumsum())[row]
-    dense = np.zeros((len(rows), matrix.shape[1]), np.complex128)
-    np.add.at(dense, (row, matrix.indices[entry]), matrix.data[entry])
-    return dense

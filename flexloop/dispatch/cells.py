@@ -17,7 +17,7 @@ def choose_pieces(model: Model, moves: Moves, vm: Ints) -> Ints:
     """Holds each resource that has pieces in one of them. Returns the binaries, which are not yet marked as such."""
     resources = moves.resources
     binaries: list[Ints] = [np.empty(0, np.int32)]
-    for k, pieces in resources.pieces.items():
+    for k, pieces in ((k, bid.pieces) for k, bid in resources.bids.items() if bid.pieces):
         baseline, own_vm = resources.baseline[k], vm[np.searchsorted(resources.with_region, k)]
         axes = pieces[0].shape[1]
         origin, unit = [baseline.real, baseline.imag, 1][:axes], [1, 1, VOLTAGE_TOLERANCE_PU][:axes]

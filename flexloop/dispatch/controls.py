@@ -18,6 +18,7 @@ class Steps:
     """Each control in `free` is its present setting plus so many steps up, less so many down."""
 
     own: OwnControls
+    at: Floats  # the setting at which the cases were solved
     free: Ints
     up: Ints
     down: Ints
@@ -50,26 +51,26 @@ class Steps:
 
     @property
     def to_present(self) -> Floats:
-        """The steps from the setting at which the cases were solved to that from which the columns count."""
-        return np.asarray(((self.own.present - self.own.setting) / self.own.controls.step)[self.free])
+        """The steps from `at` to the setting from which the columns count."""
+        return np.asarray(((self.own.present - self.at) / self.own.controls.step)[self.free])
 
     def taken(self, values: Floats) -> Floats:
         """The steps from the cases' setting to a solution's."""
         return np.asarray(self.to_present + values[self.up] - values[self.down])
 
     def setting(self, values: Floats) -> Floats:
-        setting, controls = self.own.setting.copy(), self.own.controls
+        setting, controls = self.at.copy(), self.own.controls
         steps = self.taken(values)
         setting[self.free] += np.where(controls.stepped[self.free], np.round(steps), steps * controls.step[self.free])
         return setting
 
 
-def add_steps(model: Model, own: OwnControls | None, highest_price: float) -> Steps | None:
+def add_steps(model: Model, own: OwnControls | None, at: Floats, highest_price: float) -> Steps | None:
     """low <= u <= high, at the cost price · |u - present| in steps. None if no control is free."""
     if own is None or not len(free := np.flatnonzero(own.low < own.high)):
         return None
     least, most = (((bound - own.present) / own.controls.step)[free] for bound in (own.low, own.high))
-    price = own.price[free] / highest_price
-    up = model.add_columns(price, np.maximum(least, 0), np.maximum(most, 0))
-    down = model.add_columns(price, np.maximum(-most, 0), np.maximum(-least, 0))
-    return Steps(own, free, up, down)
+    price = own.price[:, free] / highest_price
+    up = model.add_columns(price[0], np.maximum(least, 0), np.maximum(most, 0))
+    down = model.add_columns(price[1], np.maximum(-most, 0), np.maximum(-least, 0))
+    return Steps(own, at, free, up, down)

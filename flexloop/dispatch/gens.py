@@ -5,9 +5,8 @@ import numpy as np
 from flexloop.arrays import Floats, Ints
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.highs import Model
-from flexloop.dispatch.limits import LIMIT_PENALTY
 from flexloop.dispatch.moves import Moves
-from flexloop.dispatch.problem import Q_TOLERANCE_MVAR, OwnControls
+from flexloop.dispatch.problem import LIMIT_PENALTY, Q_TOLERANCE_MVAR, OwnControls
 
 # The corners of a parabola's chords, as shares of a gen's range. Chords lie at most 0.8 % above it.
 _CORNERS = np.append(0.0, 1.2 ** np.arange(-34.0, 1.0))
@@ -41,11 +40,11 @@ def _add_chords(model: Model, bend: Floats, reach: Floats) -> Ints:
 
 def keep_gen_q(model: Model, case: Case, own: OwnControls | None) -> Ints:
     """low - excess <= q <= high + excess for the Q of the controlled gens at each node. Gives the excess."""
-    if own is None or not len(own.steering.gen_node):
+    if own is None or not len(own.sensitivities.gen_node):
         return np.empty((0, 2), np.int32)
-    count, (low, high) = len(own.steering.gen_node), own.q_range
+    count, (low, high) = len(own.sensitivities.gen_node), own.q_range
     excess = model.add_columns(np.full(2 * count, LIMIT_PENALTY / Q_TOLERANCE_MVAR), 0.0, np.inf).reshape(count, 2)
-    columns, coefficients, constant, gradient = case.gen_q_mvar(own.steering.gen_node)
+    columns, coefficients, constant, gradient = case.gen_q_mvar(own.sensitivities.gen_node)
     case.moves.nodal.note(model.rows, gradient)
     model.add_rows(columns, coefficients, low - constant, high - constant, (excess, [1.0, -1.0]))
     return excess

@@ -8,7 +8,7 @@ from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.moves import Moves
-from flexloop.dispatch.problem import Resources
+from flexloop.dispatch.resources import Resources
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 
 # In units of the highest price. A region's voltage range only ends because no further slices were traced, so it yields

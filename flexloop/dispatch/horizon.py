@@ -1,5 +1,6 @@
-"""One linear program over several intervals, which batteries couple. docs/storage.md states its equations."""
+"""One linear program over several intervals, which virtual storages couple. docs/storage.md states its equations."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -7,82 +8,106 @@ from typing import NamedTuple
 import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
-from flexloop.dispatch.highs import Model
-from flexloop.dispatch.moves import Moves
+from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
 from flexloop.dispatch.problem import Problem
 from flexloop.dispatch.program import Program, solve_adding_rows
 from flexloop.dispatch.security import Contingencies
-from flexloop.grid.powerflow import Flow
+from flexloop.grid.prices import UnitPrices
 
-_NEAR = 10.0  # tolerances; a later interval's outages that are further from every limit are left out
 # A later interval gets only its worst limits. With outages, the rest would take several times as long to find.
 _LATER_PASSES, _LATER_ROWS = 2, 16
-# The future is less sure than the present. So later curtailment counts up to this share less, and a battery's later
+# The future is less sure than the present. So later curtailment counts up to this share less, and a storage's later
 # move that much more: it makes room and fills up as early as that helps.
-_TILT, _HALF_TILT_AFTER = 0.1, 16
-_RETURN = 1.2  # what energy that is owed at the end costs, against the price of making it up within the horizon
+_TILT = 0.1
 
 
 @dataclass(frozen=True)
-class Stage:
-    """One interval, linearised at a state. Its last resources are the reliefs, and then the batteries.
+class Storages:
+    """The virtual storages, in MW at their HV buses. Arrays have a column for each, and may have a row for each period.
 
-    A relief is what a DSO need no longer curtail for its own limits when its batteries charge.
+    A move is a draw beyond the schedule. A relief is what a DSO need no longer curtail for its own limits when its
+    storages charge.
     """
 
-    problem: Problem
-    injection: Complexes
-    flow: Flow
-
-
-@dataclass(frozen=True)
-class Coupling:
-    """Of the batteries, in MW at their HV buses. Arrays have a column for each, and may have a row for each stage."""
-
     hours: float
-    holds_energy: Ints  # positions among the batteries
+    owner: Ints  # the DSO or plant, as a position among the present interval's resources
+    q_per_mw: Floats  # of a move
+    less_mw: Floats
+    more_mw: Floats
+    less_price: Floats
+    more_price: Floats
+    holds_energy: Ints  # positions among the storages
     spare_mwh: Floats
     room_mwh: Floats
     owed_mwh: Floats
     efficiency: Floats
     kept: Floats  # the share of its energy that it keeps over an interval
     ramped: Ints
-    fall_mw: Floats  # from the stage before; the first row does not count
+    fall_mw: Floats  # from the period before; the first row does not count
     rise_mw: Floats
-    relief: Floats  # by stage, relief and battery: MW for each MW of its move
-
-    @property
-    def count(self) -> int:
-        return len(self.efficiency)
-
-
-class Trajectory(NamedTuple):
-    injections: list[Complexes]  # by stage
-    marginal: Complexes | None  # of the first, as in `Plan`; they count what stored energy is worth later
+    relieved: Ints  # owners; the next two have a column for each
+    curtailed_mw: Floats
+    curtailed_price: Floats
+    relief: Floats  # by period, relieved owner and storage: MW for each MW of its move
 
 
-def plan_ahead(stages: Sequence[Stage], coupling: Coupling, model: Model, deadline: float) -> Trajectory:
-    """The least cost of all stages together."""
+class Period(NamedTuple):
+    """An interval's problem with further resources, at these positions."""
+
+    problem: Problem
+    reliefs: Ints
+    storages: Ints
+
+    @classmethod
+    def of(cls, problem: Problem, t: int, storages: Storages, owner_node: Ints) -> "Period":
+        """It starts where the problem does, with the storages on their schedule."""
+        tilt, resources = _TILT * t / (t + len(storages.less_mw)), problem.resources
+        resources = replace(resources, prices=resources.prices.times(1 - tilt))
+        most, price = storages.curtailed_mw[t] * storages.relief[t].any(axis=1), storages.curtailed_price[t]
+        saved = UnitPrices(-price, price, 0 * price).times(1 - tilt)
+        resources, reliefs = resources.with_boxes(owner_node[storages.relieved], 0j * most, most + 0j, saved)
+        paid = UnitPrices(storages.less_price, storages.more_price, 0 * storages.less_price).times(1 + tilt)
+        low, high = -storages.more_mw[t] + 0j, storages.less_mw[t] + 0j
+        resources, own = resources.with_boxes(owner_node[storages.owner], low, high, paid)
+        injection = np.append(problem.injection, np.zeros(len(reliefs) + len(own), np.complex128))
+        return cls(replace(problem, resources=resources, injection=injection), reliefs, own)
+
+    def starting_at(self, injection: Complexes) -> "Period":
+        return self._replace(problem=self.problem.starting_at(injection))
+
+
+def plan_ahead(
+    periods: Sequence[Period], storages: Storages, model: Model, deadline: float
+) -> tuple[list[Complexes], Complexes]:
+    """Each period's injections at the least cost of all together, and the first one's marginal prices.
+
+    The program ends before a period for which no state of the grid is found.
+    """
     model.clear()
-    unit, intervals = max(one.problem.resources.highest_price for one in stages), []
-    for t, stage in enumerate(stages):
-        problem = _weighted(stage.problem, coupling.count, _TILT * t / (t + _HALF_TILT_AFTER), unit * (1 + _TILT))
-        outages = Contingencies(problem, stage.flow, stage.injection, _NEAR if t else np.inf)
+    unit, intervals = max(one.problem.resources.highest_price for one in periods), []
+    for t, (problem, _, _) in enumerate(periods):
+        if time.perf_counter() > deadline:
+            raise SolverTimeoutError("The time ran out while the horizon was being built.")
+        if not (start := problem.solvable()):
+            break
+        problem = replace(problem, resources=(resources := replace(problem.resources, least_unit=unit)))
+        outages = Contingencies(problem, *start, only_near=t > 0)
         outages.rows.at_once = _LATER_ROWS if t else outages.rows.at_once
-        box = problem.resources.low, problem.resources.high
-        intervals.append(Program(problem, model).add(stage.flow, stage.injection, *box, outages))
-    moves = [one.base.moves for one in intervals]
-    more = np.array([one.fall[0, -coupling.count :] for one in moves])
-    less = np.array([one.rise[0, -coupling.count :] for one in moves])
-    discharged = np.array([one.injection.real[-coupling.count :] > 0 for one in stages])
-    above, below = _keep_energy(model, more, less, coupling, discharged)
-    _price_what_is_owed(model, above, below, coupling, moves[-1])
-    _keep_ramps(model, more, less, coupling)
-    _keep_relief(model, moves, more, less, coupling)
+        intervals.append(Program(problem, model).add(*start, resources.low, resources.high, None, outages))
+    if not (planned := list(zip((one.base.moves for one in intervals), periods, strict=False))):
+        raise SolverError("The power flow does not converge.")
+    more = np.array([moves.fall[0, period.storages] for moves, period in planned])
+    less = np.array([moves.rise[0, period.storages] for moves, period in planned])
+    discharged = np.array([period.problem.injection.real[period.storages] > 0 for _, period in planned])
+    _price_what_is_owed(model, *_keep_energy(model, more, less, storages, discharged), storages, unit)
+    _keep_ramps(model, more, less, storages)
+    _keep_relief(model, np.array([moves.rise[0, period.reliefs] for moves, period in planned]), more, less, storages)
     lazy = [*intervals[0].lazy, *(_for_a_few_passes(add) for one in intervals[1:] for add in one.lazy)]
     values = solve_adding_rows(model, lazy, deadline)
-    marginal = moves[0].nodal.prices(model.row_duals, stages[0].flow.network.size) * moves[0].resources.highest_price
-    return Trajectory([one.injection(values) for one in moves], None if model.timed_out else marginal)
+    if model.timed_out:
+        raise SolverTimeoutError("The time ran out before the horizon was solved.")
+    marginal = planned[0][0].nodal.prices(model.row_duals, intervals[0].base.flow.network.size) * unit
+    return [moves.injection(values) for moves, _ in planned], marginal
 
 
 def _for_a_few_passes(add_broken: Callable[[Floats], bool]) -> Callable[[Floats], bool]:
@@ -90,25 +115,18 @@ def _for_a_few_passes(add_broken: Callable[[Floats], bool]) -> Callable[[Floats]
     return lambda values: next(passes, None) is not None and add_broken(values)
 
 
-def _weighted(problem: Problem, batteries: int, tilt: float, unit: float) -> Problem:
-    resources = problem.resources
-    weight = np.where(np.arange(len(resources.node)) < len(resources.node) - batteries, 1 - tilt, 1 + tilt)
-    weighted = replace(resources, price=resources.price * weight, fall_price=resources.fall * weight, least_unit=unit)
-    return replace(problem, resources=weighted)
-
-
-def _keep_energy(model: Model, more: Ints, less: Ints, coupling: Coupling, discharged: Bools) -> tuple[Ints, Ints]:
-    """Follows each battery's energy beyond its schedule twice, from above and from below. Gives both at the end.
+def _keep_energy(model: Model, more: Ints, less: Ints, storages: Storages, discharged: Bools) -> tuple[Ints, Ints]:
+    """Follows each storage's energy beyond its schedule twice, from above and from below. Gives both at the end.
 
     The one from below has the true losses. The one from above is linear in the net move, so that nothing is gained by
     charging and discharging at once, or in turns. Its slope is the true one where the last solution `discharged`.
     """
-    own = coupling.holds_energy
-    efficiency, kept, hours = coupling.efficiency[own], coupling.kept[own], coupling.hours
+    own = storages.holds_energy
+    efficiency, kept, hours = storages.efficiency[own], storages.kept[own], storages.hours
     more, less, count = more[:, own], less[:, own], len(more) * len(own)
     slope = np.where(discharged[:, own], 1 / efficiency, efficiency)
-    above = model.add_columns(np.zeros(count), -np.inf, coupling.room_mwh[: len(more), own].ravel()).reshape(more.shape)
-    below = model.add_columns(np.zeros(count), -coupling.spare_mwh[: len(more), own].ravel(), np.inf).reshape(
+    above = model.add_columns(np.zeros(count), -np.inf, storages.room_mwh[: len(more), own].ravel()).reshape(more.shape)
+    below = model.add_columns(np.zeros(count), -storages.spare_mwh[: len(more), own].ravel(), np.inf).reshape(
         more.shape
     )
     start = model.add_columns(np.zeros(len(own)), 0.0, 0.0)
@@ -119,27 +137,26 @@ def _keep_energy(model: Model, more: Ints, less: Ints, coupling: Coupling, disch
     return above[-1], below[-1]
 
 
-def _price_what_is_owed(model: Model, above: Ints, below: Ints, coupling: Coupling, last: Moves) -> None:
-    """So a battery goes back to its owner's energy when the grid allows, and the horizon's end is no free lunch."""
-    own, resources = coupling.holds_energy, last.resources
-    per_mwh = _RETURN / (coupling.efficiency[own] * coupling.hours * resources.highest_price)
-    for energy, price, side in ((above, resources.price.real, 1.0), (below, resources.fall, -1.0)):
-        off = model.add_columns(per_mwh * price[-coupling.count :][own], 0.0, np.inf)
+def _price_what_is_owed(model: Model, above: Ints, below: Ints, storages: Storages, unit: float) -> None:
+    """Dearer than any move within the horizon, so a storage goes back to its owner's energy when the grid allows."""
+    own = storages.holds_energy
+    per_mwh = (1 + 2 * _TILT) / (storages.efficiency[own] * storages.hours * unit)
+    for energy, price, side in ((above, storages.less_price, 1.0), (below, storages.more_price, -1.0)):
+        off = model.add_columns(per_mwh * price[own], 0.0, np.inf)
         factors = np.tile([side, -1.0], (len(own), 1))
-        model.add_rows(np.column_stack([energy, off]), factors, -np.inf, side * coupling.owed_mwh[own])
+        model.add_rows(np.column_stack([energy, off]), factors, -np.inf, side * storages.owed_mwh[own])
 
 
-def _keep_ramps(model: Model, more: Ints, less: Ints, coupling: Coupling) -> None:
-    own, later = coupling.ramped, slice(1, len(more))
+def _keep_ramps(model: Model, more: Ints, less: Ints, storages: Storages) -> None:
+    own, later = storages.ramped, slice(1, len(more))
     columns = np.stack([more[1:, own], less[1:, own], more[:-1, own], less[:-1, own]], axis=-1).reshape(-1, 4)
     factors = np.tile([1.0, -1.0, -1.0, 1.0], (len(columns), 1))
-    model.add_rows(columns, factors, -coupling.fall_mw[later, own].ravel(), coupling.rise_mw[later, own].ravel())
+    model.add_rows(columns, factors, -storages.fall_mw[later, own].ravel(), storages.rise_mw[later, own].ravel())
 
 
-def _keep_relief(model: Model, moves: Sequence[Moves], more: Ints, less: Ints, coupling: Coupling) -> None:
-    """relief <= Σ share × move, over the DSO's batteries."""
-    first = -coupling.count - coupling.relief.shape[1]
-    for t, (one, shares) in enumerate(zip(moves, coupling.relief, strict=False)):
+def _keep_relief(model: Model, reliefs: Ints, more: Ints, less: Ints, storages: Storages) -> None:
+    """relief <= Σ share × move, over the DSO's storages."""
+    for t, shares in enumerate(storages.relief[: len(more)]):
         used = shares.any(axis=1)
-        own = one.rise[0, first : -coupling.count][used, None], [1.0]
+        own = reliefs[t, used, None], [1.0]
         model.add_rows(np.append(more[t], less[t]), np.hstack([-shares, shares])[used], -np.inf, 0.0, own)

@@ -1,93 +1,95 @@
-"""The limits of voltages and currents in one case."""
+"""The limits that a plan has to keep, and a state of the grid to hold against them.
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+Both go by case: the grid as it is comes first, and then the grid after each outage. All figures count in tolerances.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from flexloop.arrays import Complexes, Floats, Ints
-from flexloop.dispatch.case import Case
-from flexloop.dispatch.highs import Model
-from flexloop.dispatch.outage_cases import OutageCases
+from flexloop.arrays import Bools, Floats
+from flexloop.grid.outages import UNLIMITED
+from flexloop.grid.powerflow import Flow
+from flexloop.grid.sensitivities import magnitudes
+from flexloop.grid.topology import Topology
 
-LIMIT_PENALTY = 1e3  # per tolerance, in units of the highest price
-BROKEN = 5e-3  # tolerances by which a forecast must break a limit to get it a row
-# HiGHS's time goes with the passes and with the rows, which are dense. So a pass also adds the limits that the next one
-# is likely to break, but only the worst: relieving them relieves most others.
-_NEAR = 5.0  # tolerances
-_AT_ONCE = 16  # or more with many resources or rows, so that a large grid needs few passes too
+ACCURACY, OUTAGE_ACCURACY = 0.05, 0.1  # to which a plan keeps a limit
 
 
-@dataclass
-class LimitRows:
-    """The rows that a case has needed so far. `side` is 1 for a ceiling and -1 for a floor."""
+@dataclass(frozen=True)
+class OperatingPoint:
+    """An AC state of the controller's model, at a setting of the TSO's own controls."""
 
-    quantity: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-    direction: Complexes = field(default_factory=lambda: np.empty(0, np.complex128))
-    side: Floats = field(default_factory=lambda: np.empty(0))
-    at_once: int = _AT_ONCE
+    topology: Topology
+    setting: Floats
+    flow: Flow
 
-    def extend(self, case: Case | OutageCases, phasors: Complexes, allowed: Floats | float, broken: float) -> int:
-        """Takes in the limits that are near or broken and that no row covers, and counts them.
+    @cached_property
+    def flows(self) -> list[Flow | None]:
+        """By case; None where the grid collapses."""
+        outages = self.topology.outages.each if self.topology.outages else []
+        return [self.flow, *(self.topology.power_flow(self.setting).after_each(outages, self.flow) if outages else ())]
 
-        It takes none unless one of them is exceeded by `broken` more than is allowed.
-        """
-        magnitude = np.abs(phasors)
-        over, under = magnitude - case.ceiling, case.floor - magnitude
-        side, excess = np.where(over > under, 1.0, -1.0), np.maximum(over, under) - allowed
-        along = (self.direction.conj() * phasors[self.quantity]).real
-        covered = case.is_voltage[self.quantity] | (along > magnitude[self.quantity] - BROKEN)
-        excess[self.quantity[covered & (self.side == side[self.quantity])]] = -np.inf
-        if excess.max(initial=-np.inf) <= broken:
-            return 0
-        (new,) = (excess > -_NEAR).nonzero()
-        count = max(self.at_once, len(case.injection) // 4, len(self.quantity))
-        new = new[np.argsort(-excess[new], kind="stable")[:count]]
-        self.quantity, self.side = np.concatenate([self.quantity, new]), np.concatenate([self.side, side[new]])
-        self.direction = np.concatenate([self.direction, np.exp(1j * np.angle(phasors[new]))])
-        return len(new)
+    @cached_property
+    def collapsed(self) -> Bools:
+        return np.array([flow is None for flow in self.flows], np.bool_)
+
+    @cached_property
+    def magnitude(self) -> Floats:
+        """By case and monitored quantity."""
+        voltages = np.array([(flow or self.flow).voltage for flow in self.flows])
+        return np.asarray(np.abs(self.flow.network.monitored.matrix @ voltages.T).T)
 
 
-class CaseLimits:
-    """floor - excess <= |g| <= ceiling + excess for each monitored quantity g, with a penalty on the excess."""
+@dataclass(frozen=True)
+class Limits:
+    """A magnitude in the model, plus `bias`, is to stay `margin` inside what is `rated`.
 
-    def __init__(self, model: Model, case: Case | OutageCases, rows: LimitRows, penalty: float) -> None:
-        self._model, self._case, self._rows, self._penalty = model, case, rows, penalty
-        self._excess = np.full(len(case.ceiling), -1, np.int32)  # each quantity's column, once it has a row
-        self._add_last(len(rows.quantity))
-
-    def extend(self, phasors: Complexes, allowed: Floats | float, broken: float) -> bool:
-        return self._add_last(self._rows.extend(self._case, phasors, allowed, broken))
-
-    def allowed(self, values: Floats) -> Floats:
-        """The excess that a solution pays for."""
-        return np.where(self._excess < 0, 0, values[self._excess])
-
-    def _add_last(self, count: int) -> bool:
-        if count:
-            rows, excess, quantity = self._rows, self._excess, self._rows.quantity[-count:]
-            new = sorted(set(quantity[excess[quantity] < 0].tolist()))
-            excess[new] = self._model.add_columns(np.full(len(new), self._penalty), 0.0, np.inf)
-            _add_rows(self._model, self._case, excess[quantity], quantity, rows.direction[-count:], rows.side[-count:])
-        return count > 0
-
-
-def keep_grid_limits(model: Model, case: Case, rows: LimitRows) -> Callable[[Floats], bool]:
-    """The limits of the grid as it is."""
-    rows.extend(case, case.phasors, 0.0, -_NEAR)
-    limits = CaseLimits(model, case, rows, LIMIT_PENALTY)
-    return lambda values: limits.extend(case.forecast(values), limits.allowed(values), BROKEN)
-
-
-def _add_rows(
-    model: Model, case: Case | OutageCases, excess: Ints, quantity: Ints, direction: Complexes, side: Floats
-) -> None:
-    """A voltage is linearised along its present phase. A current keeps the tangent at which it was too large.
-
-    So a current near zero, whose magnitude has no useful gradient, is never linearised.
+    `rated` is indexed by side (floor or ceiling), case and monitored quantity. The others broadcast to that.
     """
-    direction = np.where(case.is_voltage[quantity], case.phase[quantity], direction)
-    columns, coefficients, constant, gradient = case.component(quantity, side * direction)
-    case.moves.nodal.note(model.rows, gradient)
-    limit = np.where(side > 0, case.ceiling[quantity], -case.floor[quantity])
-    model.add_rows(columns, coefficients, -np.inf, limit - constant, own=(excess[:, None], [-1.0]))
+
+    rated: Floats
+    bias: Floats | float = 0.0  # what the grid shows beyond the model
+    margin: Floats | float = 0.0
+
+    @classmethod
+    def of(cls, topology: Topology) -> "Limits":
+        monitored, outages = topology.network.monitored, topology.outages
+        rated = np.array([[monitored.floor], [monitored.ceiling]])
+        if outages:
+            rated = rated.repeat(1 + len(outages.each), axis=1)
+            rated[0, 1:], rated[1, 1:] = outages.floor, outages.ceiling
+            for case, outage in enumerate(outages.each, 1):
+                rated[1, case, outage.ends] = UNLIMITED
+        return cls(rated)
+
+    @cached_property
+    def bounds(self) -> Floats:
+        """On the magnitudes in the model; indexed like `rated`."""
+        return np.asarray(self.rated - self.bias + np.array([1, -1])[:, None, None] * self.margin)
+
+    @property
+    def accuracy(self) -> Floats:
+        """By case."""
+        return np.append(ACCURACY, np.full(self.rated.shape[1] - 1, OUTAGE_ACCURACY))
+
+    def beyond(self, point: OperatingPoint) -> Floats:
+        """How far each bound is exceeded; far below 0 in a case that has collapsed."""
+        beyond = np.array([self.bounds[0] - point.magnitude, point.magnitude - self.bounds[1]])
+        beyond[:, point.collapsed] = -UNLIMITED
+        return beyond
+
+    def excess(self, point: OperatingPoint) -> Floats:
+        """By case and monitored quantity."""
+        return np.asarray(self.beyond(point).max(axis=0))
+
+    def worst(self, point: OperatingPoint, allowed: Floats | float = 0.0) -> Floats:
+        """By case: the greatest excess beyond what is allowed."""
+        return np.where(point.collapsed, UNLIMITED, (self.excess(point) - allowed).max(axis=1, initial=-UNLIMITED))
+
+    def hold(self, point: OperatingPoint) -> bool:
+        """The outages are solved only if the grid as it is keeps its limits."""
+        magnitude, (floor, ceiling) = magnitudes(point.flow), self.bounds[:, 0]
+        intact = (np.maximum(floor - magnitude, magnitude - ceiling) <= ACCURACY).all()
+        return bool(intact and (self.worst(point) <= self.accuracy).all())

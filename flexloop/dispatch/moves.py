@@ -7,7 +7,7 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.marginal import NodalRows
-from flexloop.dispatch.problem import Resources
+from flexloop.dispatch.resources import Resources
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def _bounds(resources: Resources, low: Complexes, high: Complexes) -> tuple[Floa
 
 def add_moves(model: Model, resources: Resources, low: Complexes, high: Complexes) -> Moves:
     """low <= x <= high, at the cost price · |x - baseline|, in units of the highest price."""
-    price, (lower, upper) = resources.move_prices, _bounds(resources, low, high)
+    price, (lower, upper) = resources.prices, _bounds(resources, low, high)
     costs = np.concatenate([price.rise, price.q, price.fall, price.q]) / resources.highest_price
     columns = model.add_columns(costs, lower, upper)
     (rise, fall), (kind, resource) = columns.reshape(2, 2, -1), upper.reshape(4, -1).nonzero()

@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
-from flexloop.dispatch.case import Case, Linear, dense_rows
+from flexloop.dispatch.case import Case, Linear
+from flexloop.grid.sensitivities import dense_rows
 
 
 class OutageCases:
@@ -33,7 +34,7 @@ class OutageCases:
     def _monitored_at(self, voltage: Complexes) -> Complexes:
         return np.asarray(self._monitored.matrix @ voltage.T).T.ravel()
 
-    def forecast(self, values: Floats) -> Complexes:
+    def predict(self, values: Floats) -> Complexes:
         first, shared = self._cases[0], self._cases[0].change(values)
         changes = (shared if case.injection is first.injection else case.change(values) for case in self._cases)
         response = [case.flow.response(change) for case, change in zip(self._cases, changes, strict=True)]
@@ -49,7 +50,7 @@ class OutageCases:
         which, quantity = np.divmod(quantities, len(first.ceiling))
         weights = dense_rows(self._monitored.matrix, quantity) * turn[:, None]
         gradient, to_baseline = np.empty_like(weights), np.empty((len(weights), 2 * weights.shape[1]))
-        per_step = np.empty((len(first.steps.own.setting) if first.steps else 0, len(weights)))
+        per_step = np.empty((len(first.steps.at) if first.steps else 0, len(weights)))
         for k in set(which.tolist()):
             case, own = self._cases[k], which == k
             gradient[own] = case.flow.gradients(weights[own])

@@ -10,19 +10,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.cells import choose_pieces
 from flexloop.dispatch.controls import add_steps
-from flexloop.dispatch.costs import price_regions
+from flexloop.dispatch.costs import price_bids, price_losses
 from flexloop.dispatch.gens import keep_gen_q, price_redispatch
+from flexloop.dispatch.grid_limits import BROKEN, LimitRows, keep_grid_limits
 from flexloop.dispatch.halfspaces import HalfspaceRows, keep_in_halfspaces, link_voltages
 from flexloop.dispatch.highs import Model, SolverError
-from flexloop.dispatch.limits import BROKEN, LimitRows, keep_grid_limits
+from flexloop.dispatch.limits import OperatingPoint
 from flexloop.dispatch.moves import add_moves, lift_move_limits
 from flexloop.dispatch.problem import Q_TOLERANCE_MVAR, OwnControls, Problem
 from flexloop.dispatch.security import Contingencies, keep_secure
-from flexloop.grid.powerflow import Flow
 
 _MAX_PASSES = 50
 _NEGLIGIBLE_MW = 1e-4
@@ -30,13 +30,15 @@ _NEGLIGIBLE_MW = 1e-4
 
 @dataclass(frozen=True)
 class Solution:
+    """What the linear model predicts."""
+
     injection: Complexes
-    forecast: Floats  # each monitored quantity's magnitude, by the linear model
-    binding: Ints
-    timed_out: bool
     setting: Floats  # of the TSO's own controls
+    predicted: Floats  # each monitored quantity's magnitude
+    binding: Bools
     q_excess: Floats  # of the gens at each node, in tolerances
-    objective: float
+    losses_mw: float  # if they have a price
+    objective: float  # on the scale of a plan's cost
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class Interval:
     base: Case
     binaries: Ints
     beyond_q: Ints
+    losses: Ints
     lazy: list[Callable[[Floats], bool]]
 
 
@@ -59,59 +62,62 @@ class Program:
 
     def add(
         self,
-        flow: Flow,
         injection: Complexes,
+        point: OperatingPoint,
         low: Complexes,
         high: Complexes,
-        contingencies: Contingencies | None = None,
-        own: OwnControls | None = None,
+        own: OwnControls | None,
+        contingencies: Contingencies | None,
     ) -> Interval:
-        """Without `own`, the TSO's controls stay where they are in `flow`."""
+        """Without `own`, the TSO's controls stay where they are at the point."""
         problem, model = self._problem, self._model
         moves = add_moves(model, problem.resources, low, high)
         price_redispatch(model, moves)
-        steps = add_steps(model, own, problem.resources.highest_price)
-        base = Case(flow, injection, moves, problem.floor, problem.ceiling, steps)
+        steps = add_steps(model, own, point.setting, problem.resources.highest_price)
+        floor, ceiling = problem.limits.bounds[:, 0]
+        base = Case(point.flow, injection, moves, floor, ceiling, steps)
         vm = link_voltages(model, base)
-        price_regions(model, moves, vm)
+        price_bids(model, moves, vm)
+        losses = price_losses(model, base, problem.loss_price)
         binaries = choose_pieces(model, moves, vm)
         beyond_q = keep_gen_q(model, base, problem.controls)
-        lazy = [
-            keep_in_halfspaces(model, base, vm, self._halfspaces),
-            keep_grid_limits(model, base, self._limits),
-        ]
+        lazy = [keep_in_halfspaces(model, base, vm, self._halfspaces), keep_grid_limits(model, base, self._limits)]
         if contingencies:
             lazy.append(keep_secure(model, base, contingencies, problem.outage_penalty))
-        return Interval(base, binaries, beyond_q, lazy)
+        return Interval(base, binaries, beyond_q, losses, lazy)
 
     def solve(
         self,
-        flow: Flow,
         injection: Complexes,
+        point: OperatingPoint,
         low: Complexes,
         high: Complexes,
+        own: OwnControls | None,
+        contingencies: Contingencies | None,
         deadline: float,
-        contingencies: Contingencies | None = None,
-        own: OwnControls | None = None,
+        cutoff: float = np.inf,
     ) -> Solution:
-        problem, model = self._problem, self._model
+        """Taps and shunts are rounded to whole steps, unless the objective is above the `cutoff` even without."""
+        model, resources, self._last = self._model, self._problem.resources, None
         model.clear()
-        self._last, resources = None, problem.resources
-        interval = self.add(flow, injection, low, high, contingencies, own)
-        base, binaries, lazy = interval.base, interval.binaries, interval.lazy
-        moves, steps = base.moves, base.steps
+        interval, unit = self.add(injection, point, low, high, own, contingencies), resources.highest_price
+        base, binaries, lazy, steps = interval.base, interval.binaries, interval.lazy, interval.base.steps
         values = solve_adding_rows(model, lazy, deadline)
-        if steps and steps.own.controls.stepped[steps.free].any() and model.objective <= steps.own.cutoff:
+        if steps and steps.own.controls.stepped[steps.free].any() and unit * model.objective <= cutoff:
             values = steps.make_whole(model, values, lambda: solve_adding_rows(model, lazy, deadline))
         if len(binaries):  # the relaxation has found most rows, at a fraction of the price
-            model.make_integer(binaries, _NEGLIGIBLE_MW * resources.lowest_price / resources.highest_price)
+            model.make_integer(binaries, _NEGLIGIBLE_MW * resources.lowest_price.real / unit)
             values = solve_adding_rows(model, lazy, deadline)
         self._last = interval, values, bool((low != resources.low).any() or (high != resources.high).any())
-        forecast = np.abs(base.forecast(values))
-        setting = steps.setting(values) if steps else (own or problem).setting
-        binding = np.flatnonzero(np.minimum(base.ceiling - forecast, forecast - base.floor) < BROKEN)
-        q_excess = values[interval.beyond_q].sum(axis=1) / Q_TOLERANCE_MVAR
-        return Solution(moves.injection(values), forecast, binding, model.timed_out, setting, q_excess, model.objective)
+        return Solution(
+            injection=base.moves.injection(values),
+            setting=steps.setting(values) if steps else point.setting,
+            predicted=(predicted := np.abs(base.predict(values))),
+            binding=np.minimum(base.ceiling - predicted, predicted - base.floor) < BROKEN,
+            q_excess=values[interval.beyond_q].sum(axis=1) / Q_TOLERANCE_MVAR,
+            losses_mw=float(values[interval.losses].sum()),
+            objective=unit * model.objective,
+        )
 
     def marginal(self, deadline: float) -> Complexes | None:
         """By node, right after a solution: what one more MW or Mvar drawn would save. None if time runs out.

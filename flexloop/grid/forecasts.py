@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.draws import Draws
 from flexloop.grid.profiles import Profiles, Schedule
 from flexloop.grid.tables import Net
-from flexloop.grid.units import Units, rated_mva, unit_tables
+from flexloop.grid.units import Capability, Units, rated_mva, unit_tables
 from flexloop.settings import Settings
 
 _REMEMBERED_STEPS = 672  # of a forecast file's errors
@@ -59,6 +60,14 @@ class Uncertainty:
     @property
     def uncertain(self) -> Bools:
         return np.asarray(self.common + self.own > 0)
+
+
+class IntervalForecast(NamedTuple):
+    """The present interval as it was expected."""
+
+    free: Capability  # without regard to energy and ramps
+    capability: Capability
+    uncertainty: Uncertainty
 
 
 class Forecaster:

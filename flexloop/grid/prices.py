@@ -20,11 +20,14 @@ class UnitPrices:
         """`price` is per MWh as the real part, and per Mvarh as the imaginary part."""
         return cls(np.full(count, price.real), np.full(count, price.real), np.full(count, price.imag))
 
-    def are_all(self, price: complex, among: Bools) -> bool:
-        return bool(((self.rise == price.real) & (self.fall == price.real) & (self.q == price.imag))[among].all())
-
     def take(self, which: Ints | Bools) -> "UnitPrices":
         return UnitPrices(self.rise[which], self.fall[which], self.q[which])
+
+    def times(self, factor: float) -> "UnitPrices":
+        return UnitPrices(factor * self.rise, factor * self.fall, factor * self.q)
+
+    def followed_by(self, more: "UnitPrices") -> "UnitPrices":
+        return UnitPrices(np.append(self.rise, more.rise), np.append(self.fall, more.fall), np.append(self.q, more.q))
 
     def cost(self, change: Complexes) -> Floats:
         """Per hour, of each unit's change of injection."""

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 
 from flexloop.arrays import Floats
+from flexloop.grid.control_sensitivities import ControlSensitivities
 from flexloop.grid.controls import Controls
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Outages, Security
 from flexloop.grid.powerflow import PowerFlow
-from flexloop.grid.steering import Steering
 from flexloop.grid.tables import Net, with_switching
 
 
@@ -18,8 +18,8 @@ class Topology:
         self.switched, net = dict(switched), with_switching(net, switched)
         self.network = Network.of(net)  # with the controls as the net has them
         self._power_flow = PowerFlow(self.network)
-        self.steering = Steering(net, self._power_flow, controls) if controls else None
+        self.sensitivities = ControlSensitivities(net, self._power_flow, controls) if controls else None
         self.outages = Outages(self.network, security) if security else None
 
     def power_flow(self, setting: Floats) -> PowerFlow:
-        return self.steering.power_flow(setting) if self.steering else self._power_flow
+        return self.sensitivities.power_flow(setting) if self.sensitivities else self._power_flow

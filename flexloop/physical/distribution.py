@@ -4,20 +4,16 @@ import cmath
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from flexloop.agents.clock import Clock
 from flexloop.agents.dso.correction import CorrectedMvGrid
 from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.dso.operator import DsoOperator
-from flexloop.agents.dso.outlook import Survey
 from flexloop.agents.messages import Draw, Exchange, Offer, Setpoint, Terminal
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import DsoSettings, Event, Response
 from flexloop.grid.forecasts import Forecasts
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
-from flexloop.grid.units import Capability
 from flexloop.inputs.grids.inaccuracy import Errors, with_wrong_impedances
 from flexloop.physical.deliveries import Deliveries, asked_by
 from flexloop.physical.equipment import Commands, Pair
@@ -52,23 +48,18 @@ class DistributionSystem:
         forecasts: Forecasts | None = None,
         risk: float | None = None,
     ) -> None:
-        self.name, self._clock, self._risk = name, clock, risk
+        self.name, self._clock = name, clock
         self._units = UnitStates(net, profiles, clock, events, forecasts)
         units = self._units.units
         own = prices.of_units(net, units, name)
-        in_region, flat = units.controllable.copy(), prices.of_dso(name)
-        if clock.horizon > 1:  # their P is priced in the batteries
-            in_region[self._units.timed.unit] &= own.q[self._units.timed.unit] != flat.imag
-        merit_order = None if own.are_all(flat, in_region) else own
-        self._true = self._model = MvGrid(net, settings.taps, merit_order)
+        self._true = self._model = MvGrid(net, settings.taps, own)
         if errors and errors.dso_impedance:
             believed = with_wrong_impedances(net, errors.dso_impedance, errors.seed)
-            self._model = CorrectedMvGrid(believed, settings.taps, merit_order)
+            self._model = CorrectedMvGrid(believed, settings.taps, own)
         tariff, is_model = Tariff(net, units, own), self._model is self._true
         self.grid = SimulatedMvGrid(name, self._true, self._units, tariff, devices, is_model=is_model)
-        self.operator = DsoOperator(name, net, self._model, clock, settings, response)
-        self._fleet = Fleet(self._units.timed, self._model, own) if clock.horizon > 1 else None
-        self._scheduled: tuple[Capability, Capability] | None = None  # the units' own, and with the timed ones held
+        fleet = Fleet(self._units.intertemporal, self._model, own) if clock.horizon > 1 else None
+        self.operator = DsoOperator(name, net, self._model, clock, settings, response, fleet, risk)
         self._deliveries = Deliveries([name])
         self._draws = 0j, 0j  # as it is, and at the baseline
         self._baseline: Draw | None = None  # the true one, beside a region on forecasts
@@ -88,7 +79,7 @@ class DistributionSystem:
         operator.vm_pu = message.vm_pu or operator.vm_pu
         # Starting from the net's own positions each time, the settled ones do not depend on the trial voltages.
         if self._starting and not message.settled:
-            operator.move_taps(self._capability, afresh=True)
+            operator.move_taps(self._units.capability, afresh=True)
         self._must_act |= self._starting or not message.settled
         if message.settled:
             self._starting, grid.vm_pu = False, operator.vm_pu
@@ -118,8 +109,10 @@ class DistributionSystem:
             vm_pu = (operator.setpoint and operator.setpoint.vm_pu) or vm_pu
             if not operator.is_tracking:
                 self._units.release()
-            if self._fleet and operator.setpoint:
-                self._move_batteries(self._fleet, operator.setpoint)
+            if operator.fleet and operator.setpoint:
+                units, moves_mw = self._units, operator.setpoint.batteries_mw
+                held_mw = operator.fleet.setpoints_mw(moves_mw, units.capability, units.start_e_mwh)
+                units.held[0, units.intertemporal.unit] = held_mw
         times = self._units.next_event_ms, operator.orders.next_ms, operator.relays.next_ms if operator.relays else None
         self._next_ms = min(time for time in (self._clock.next_start_ms(time_ms), *times) if time is not None)
         if changed:
@@ -134,21 +127,6 @@ class DistributionSystem:
         exchange = self._exchange(time_ms)
         self._account(time_ms)
         return exchange
-
-    @property
-    def _capability(self) -> Capability:
-        """What the operator counts on. With a horizon, timed units move only as batteries."""
-        capability = self._units.capability
-        if not self._fleet:
-            return capability
-        if not self._scheduled or self._scheduled[0] is not capability:
-            self._scheduled = capability, self._units.timed.pinned(capability)
-        return self._scheduled[1]
-
-    def _move_batteries(self, fleet: Fleet, setpoint: Setpoint) -> None:
-        units, timed = self._units, self._units.timed.unit
-        p_mw = fleet.injections_mw(setpoint.batteries_mw, units.capability, units.start_e_mwh)
-        units.held[0, timed] = np.where(p_mw != units.capability.baseline.real[timed], p_mw, np.nan)
 
     def _account(self, time_ms: int) -> None:
         self.grid.account(time_ms)
@@ -166,50 +144,36 @@ class DistributionSystem:
             self._step = step
             self._units.advance(step)
             self.grid.meter.take(time_ms)
-            self._deliveries.restart(time_ms)
-            self.operator.begin_interval(self._capability, afresh=self._starting)
+            self._deliveries.take(time_ms)
+            self.operator.begin_interval(self._units.capability, afresh=self._starting)
             return True
         if disturbed:
-            self.operator.notice_disturbance(self._capability)
+            self.operator.notice_disturbance(self._units.capability)
         return disturbed
 
     def _act(self, vm_pu: float) -> None:
         """An operator whose model is wrong looks at its meters, and acts again until they agree with it."""
+        operator, units = self.operator, self._units
         for _ in range(_MAX_CORRECTIONS):
-            self._operate(vm_pu)
+            self._point = operator.act(units.capability, units.standing(), vm_pu)
+            self.grid.operate(operator.taps, operator.solver, self._point, hold=operator.is_tracking)
             if self._model is self._true or not (self._point.solved and (meters := self.grid.meters())):
                 return
-            again = self.operator.correct(self._point, *meters)
-            self._point = self.operator.solver.solve(self._point.x, vm_pu)
+            again = operator.correct(self._point, *meters)
+            self._point = operator.solver.solve(self._point.x, vm_pu)
             if not again:
                 return
-
-    def _operate(self, vm_pu: float) -> None:
-        operator, units = self.operator, self._units
-        choices = [self._capability]
-        if self._fleet and len(timed := units.timed.unit):
-            if np.isfinite(units.held[0, timed]).any():
-                choices = [units.timed.pinned(units.capability, units.standing().real[timed])]
-            choices.append(units.capability)  # the DSO's own limits go before any plan for its batteries
-        for capability in choices:
-            operator.count_on(capability)
-            self._point = operator.track(vm_pu) if operator.is_tracking else operator.keep(units.standing(), vm_pu)
-            if self._point.feasible:
-                break
-        self.grid.operate(operator.taps, operator.solver, self._point, hold=operator.is_tracking)
 
     def _exchange(self, time_ms: int) -> Exchange:
         operator, grid = self.operator, self.grid
         (p_mw, q_mvar), solved = grid.draw()
         if grid.equipment.names and solved and not operator.is_tracking:
-            gap = complex(p_mw[0], q_mvar[0]) - self._point.draw - operator.model_error
-            # What a setpoint dictates to a connection point teaches nothing.
-            operator.learn_offset(operator.where_ordered(operator.offset, gap) if grid.is_one_device else gap)
+            operator.learn_offset(complex(p_mw[0], q_mvar[0]) - self._point.draw, is_one_device=grid.is_one_device)
         uncontrolled_p_mw, uncontrolled_q_mvar = grid.uncontrolled_draw()
         self._draws = complex(p_mw[0], q_mvar[0]), complex(uncontrolled_p_mw[0], uncontrolled_q_mvar[0])
         self._exchanges += 1
         if operator.owes_offer and self._units.forecast:
-            draw = grid.baseline(self._capability, operator.vm_pu) + operator.offset
+            draw = grid.baseline(self._units.capability, operator.vm_pu) + operator.offset
             self._baseline = None if cmath.isnan(draw) else Draw(p_mw=draw.real, q_mvar=draw.imag, vm_pu=operator.vm_pu)
         return Exchange(
             time_ms=time_ms,
@@ -241,13 +205,8 @@ class DistributionSystem:
         return self.operator.owes_offer and not self._starting
 
     def offer(self, time_ms: int) -> Offer:
-        operator, forecast, outlook = self.operator, self._units.forecast, None
-        if self._fleet and (course := self._units.course(forecast)):
-            outlook = Survey(self._model, self._fleet, course, operator.taps, operator.vm_pu).outlook()
-        if not forecast:
-            return operator.offer(time_ms, self._capability, outlook)
-        expected = self._units.timed.pinned(forecast.capability) if self._fleet else forecast.capability
-        return operator.hedged(operator.offer(time_ms, expected, outlook), expected, forecast.uncertainty, self._risk)
+        forecast = self._units.forecast
+        return self.operator.offer(time_ms, self._units.capability, forecast, self._units.trajectory(forecast))
 
     def commands(self, state: int) -> Commands | None:
         """What the devices are to do in a settled state; None if the grid has none."""

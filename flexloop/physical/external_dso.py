@@ -55,7 +55,7 @@ class ExternalDsoProxy:
             self._step, self._wakes = self._clock.step(now), 0
             self._units.advance(self._step)
             self._meter.take(now)
-            self._deliveries.restart(now)
+            self._deliveries.take(now)
         if woken := self._wake_ms is not None and self._wake_ms <= now:
             self._wake_ms, self._wakes = None, self._wakes + 1
         self._has_cause = ordered or new_interval or woken

@@ -13,7 +13,8 @@ from flexloop.grid.controls import Controls
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Security
-from flexloop.grid.powerflow import voltage_factor
+from flexloop.grid.powerflow import Flow, voltage_factor
+from flexloop.grid.sensitivities import losses_mw
 from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, flags
 from flexloop.grid.topology import Topology
 from flexloop.grid.units import BOUNDS, Units
@@ -76,6 +77,7 @@ class HvFlow:
         self.controls, self._security = controls or Controls(), security
         self.setting = self.controls.initial
         self._reported: Topology | None = None
+        self._solved: Flow | None = None
         self._q_range = _enforced_q_range(net)
         self._terminal = net.bus.index.get_indexer(list(terminals.values()))
         self._pandapower = PandapowerFlow(net, list(terminals.values()))
@@ -132,13 +134,19 @@ class HvFlow:
         network = power_flow.network
         dsos = np.zeros((3, network.size + 1), np.complex128)
         np.subtract.at(dsos.ravel(), self._cells, curves.expanded().ravel())
-        if (flow := power_flow.solve(self._by_node(network, injection), self._voltage, dsos[:, 1:])) is None:
+        flow = power_flow.solve(self._by_node(network, injection), self._voltage, dsos[:, 1:])
+        self._solved = self._solved if uncontrolled else flow
+        if flow is None:
             return None
         self._voltage = flow.voltage
         vm_pu, loading = network.bus_vm_pu(flow.voltage), network.loading_percent(flow.voltage)
         loading[self._dead] = np.nan
         terminal_vm_pu = vm_pu[self._terminal]
         return HvState(vm_pu, loading, terminal_vm_pu, curves.at(terminal_vm_pu))
+
+    def losses_mw(self) -> float:
+        """Of the lines and transformers, in the last state that flexloop's own power flow has found under control."""
+        return losses_mw(self._solved.network, self._solved.voltage) if self._solved else 0.0
 
     def _by_node(self, network: Network, injection: Complexes) -> Complexes:
         if self._q_range is not None:

@@ -63,6 +63,7 @@ class HvGrid:
         units = self._units.units
         self._equipment, self._meter = Equipment(units, devices), Meter()
         self._tariff = Tariff(net, units, *prices.of_hv_units(net, units))
+        self._loss_price = prices.losses_per_mwh
         self._plants = np.flatnonzero(units.controllable | np.isin(units.names, list(devices)))
         self._deliveries = Deliveries([units.names[k] for k in self._plants])
         self._expected: tuple[Capability, dict[str, Any]] | None = None  # with the capability that it rests on
@@ -133,7 +134,8 @@ class HvGrid:
     def _account(self, time_ms: int, injection: Complexes) -> None:
         network, reference, plants = self._flow.network, self._units.reference, self._plants
         live, (p_held, q_held) = network.unit_node >= 0, self._units.held
-        self._meter.enter(time_ms, self._tariff.rates(reference, injection, network))
+        rates, losses = self._tariff.rates(reference, injection, network), self._loss_price and self._flow.losses_mw()
+        self._meter.enter(time_ms, rates._replace(cost_per_h=rates.cost_per_h + self._loss_price * losses))
         self._units.run(time_ms, injection, live)
         moved, baseline = np.where(live, injection - reference.baseline, 0), reference.baseline
         asked = np.nan_to_num(baseline.real - p_held) + 1j * np.nan_to_num(baseline.imag - q_held)
@@ -149,7 +151,7 @@ class HvGrid:
             self._step, self._changed = step, True
             self._units.advance(step)
             self._meter.take(time_ms)
-            self._deliveries.restart(time_ms)
+            self._deliveries.take(time_ms)
             self._flow.restart(step)
             self._equipment.expect_change()
         if self._units.happen(time_ms):

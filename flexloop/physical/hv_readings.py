@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from flexloop.agents.batteries import battery
-from flexloop.agents.dso.hedging import spread_of
+from flexloop.agents.dso.tightening import spread_of
 from flexloop.agents.messages import Forecast, Outlook
+from flexloop.agents.virtual_storages import battery
 from flexloop.arrays import Floats
 from flexloop.grid.network import Network
 from flexloop.physical.equipment import pair
@@ -34,13 +34,16 @@ def measured(network: Network, state: HvState | None) -> dict[str, Any]:
 
 
 def outlook(states: UnitStates, tariff: Tariff) -> Outlook | None:
-    """Each timed unit is a battery of its own."""
-    if not (course := states.course()):
+    """Each intertemporal unit is a battery of its own."""
+    if not (trajectory := states.trajectory()):
         return None
-    units, timed, prices = states.units, states.timed, tariff.first_prices(states.reference)
-    power = np.array([one.baseline for one in course.capabilities]).T * units.sign[:, None] + 0.0
+    units, intertemporal, prices = states.units, states.intertemporal, tariff.first_prices(states.reference)
+    power = np.array([one.baseline for one in trajectory.capabilities]).T * units.sign[:, None] + 0.0
     return Outlook(
-        batteries=[battery(units.names[k], np.array([own]), timed, course, prices) for own, k in enumerate(timed.unit)],
+        batteries=[
+            battery(units.names[k], np.array([own]), intertemporal, trajectory, prices)
+            for own, k in enumerate(intertemporal.unit)
+        ],
         units=dict(zip(units.names, np.stack([power.real, power.imag], axis=-1).tolist(), strict=True)),
     )
 

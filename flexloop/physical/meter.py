@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.grid.gens import GenCosts
@@ -23,26 +24,38 @@ class Rates(NamedTuple):
     unserved_mw: float = 0.0
 
 
+class Integral:
+    """Of rates per hour that are constant between changes."""
+
+    def __init__(self, *shape: int) -> None:
+        self._since_ms, self._rates, self.sums = 0, np.zeros(shape), np.zeros(shape)
+
+    def enter(self, time_ms: int, rates: ArrayLike) -> None:
+        """A new state begins."""
+        self.sums += self._rates * ((time_ms - self._since_ms) / 3.6e6)
+        self._since_ms, self._rates = time_ms, np.reshape(rates, self.sums.shape)
+
+    def take(self, time_ms: int) -> Floats:
+        """The sums up to a time, from which they begin anew."""
+        self.enter(time_ms, self._rates)
+        sums, self.sums = self.sums, np.zeros_like(self.sums)
+        return sums
+
+
 class Meter:
     def __init__(self) -> None:
-        self.rates = Rates()
-        self._since_ms = 0
-        self._sums = np.zeros(len(ACCOUNTS))
+        self.rates, self._integral = Rates(), Integral(len(ACCOUNTS))
 
     def enter(self, time_ms: int, rates: Rates) -> None:
-        """A new state begins."""
-        self._sums += np.multiply(self.rates, (time_ms - self._since_ms) / 3.6e6)
-        self._since_ms, self.rates = time_ms, rates
+        self.rates = rates
+        self._integral.enter(time_ms, rates)
 
     def charge(self, cost: float) -> None:
         """What is paid once, such as a tap's move."""
-        self._sums[ACCOUNTS.index("cost")] += cost
+        self._integral.sums[ACCOUNTS.index("cost")] += cost
 
     def take(self, time_ms: int) -> dict[str, float]:
-        """The sums up to a time, from which they begin anew."""
-        self.enter(time_ms, self.rates)
-        sums, self._sums = self._sums, np.zeros(len(ACCOUNTS))
-        return dict(zip(ACCOUNTS, sums.tolist(), strict=True))
+        return dict(zip(ACCOUNTS, self._integral.take(time_ms).tolist(), strict=True))
 
 
 class Tariff:

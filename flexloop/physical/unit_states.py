@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,21 +10,13 @@ from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.settings import Event
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.errors import RunError
-from flexloop.grid.forecasts import Forecaster, Forecasts, Uncertainty
+from flexloop.grid.forecasts import Forecaster, Forecasts, IntervalForecast
+from flexloop.grid.intertemporal import BaselineTrajectory, IntertemporalUnits
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
-from flexloop.grid.timed import Course, TimedUnits
 from flexloop.grid.units import Capability, Units
 
 _MOVED_MVA = 1e-6
-
-
-class Expectation(NamedTuple):
-    """The present interval as it was expected."""
-
-    free: Capability  # without regard to energy and ramps
-    capability: Capability
-    uncertainty: Uncertainty
 
 
 class UnitStates:
@@ -37,8 +29,8 @@ class UnitStates:
         forecasts: Forecasts | None = None,
     ) -> None:
         self.units, self._clock = (units := Units.of(net)), clock
-        self.timed = TimedUnits(net, units, clock.interval_ms / 3.6e6)
-        self.storages = storages = self.timed.storages
+        self.intertemporal = IntertemporalUnits(net, units, clock.interval_ms / 3.6e6)
+        self.storages = storages = self.intertemporal.storages
         self.e_mwh, self._charging_mw = storages.initial_e_mwh, np.zeros(len(storages.unit))
         self.start_e_mwh = self.e_mwh  # at the interval's start
         self._own_e_mwh = self._next_own_e_mwh = self.e_mwh  # had they never been moved: then, and at its end
@@ -55,7 +47,7 @@ class UnitStates:
         self._forecaster = forecasts and Forecaster(
             net, forecasts, self._schedule, clock.start, clock.interval_ms / 1000
         )
-        self._forecast: Expectation | None = None
+        self._forecast: IntervalForecast | None = None
         self._overrides: dict[str, float] = {}
         self.held = np.full((2, len(units.names)), np.nan)  # standing P and Q as injections; NaN follows the profile
         self.advance(0)
@@ -74,11 +66,11 @@ class UnitStates:
         if len(self.e_mwh) and self._since_ms is not None:
             self.e_mwh = self.storages.after(self.e_mwh, self._charging_mw, (time_ms - self._since_ms) / 3.6e6)
             self._since_ms = time_ms
-        if injection is None or live is None or not len(self.timed.unit):
+        if injection is None or live is None or not len(self.intertemporal.unit):
             return
         self._since_ms = time_ms
         self._charging_mw = self.storages.charging_mw(self._free, injection) * live[self.storages.unit]
-        if len(ramped := self.timed.ramped):
+        if len(ramped := self.intertemporal.ramped):
             baseline_mw = self.reference.baseline.real[ramped]
             self._ramped_to = np.array([(injection.real[ramped] - baseline_mw) * live[ramped], baseline_mw])
 
@@ -87,15 +79,15 @@ class UnitStates:
             return {}
         return dict(zip(self._storage_names, self.storages.soc_percent(self.e_mwh).tolist(), strict=False))
 
-    def p_limits_mw(self, forecast: Expectation | None = None) -> dict[str, tuple[float, float]]:
-        """Of the timed units, with pandapower's signs: by a forecast, or else as they are."""
-        if not len(unit := self.timed.unit):
+    def p_limits_mw(self, forecast: IntervalForecast | None = None) -> dict[str, tuple[float, float]]:
+        """Of the intertemporal units, with pandapower's signs: by a forecast, or else as they are."""
+        if not len(unit := self.intertemporal.unit):
             return {}
         free, capability = forecast[:2] if forecast else (self._free, self.capability)
         limits = np.array([capability.low.real[unit], capability.high.real[unit]]) * self.units.sign[unit]
         stores, idle_mw = len(self.e_mwh), self.storages.idle_mw(free)
-        by_energy = np.array(self.storages.p_limits_mw(self.start_e_mwh, self.timed.hours)) + idle_mw
-        limits[:, :stores] = np.where(np.isfinite(self.timed.ramp_mw[:stores]), limits[:, :stores], by_energy)
+        by_energy = np.array(self.storages.p_limits_mw(self.start_e_mwh, self.intertemporal.hours)) + idle_mw
+        limits[:, :stores] = np.where(np.isfinite(self.intertemporal.ramp_mw[:stores]), limits[:, :stores], by_energy)
         least, most = np.sort(limits, axis=0).tolist()
         return dict(zip(self._names[unit].tolist(), zip(least, most, strict=True), strict=True))
 
@@ -105,24 +97,24 @@ class UnitStates:
         return self._forecaster.power(self._step + lead, lead, scheduled, true) if self._forecaster else true
 
     @property
-    def forecast(self) -> Expectation | None:
+    def forecast(self) -> IntervalForecast | None:
         if self._forecaster and not self._forecast:
             power, true = self.expected(0), self._disturbed(self._scheduled)[0]
             free, uncertainty = (
                 self.units.capability(power, self.capped),
                 self._forecaster.uncertainty(self._step, power, true),
             )
-            self._forecast = Expectation(free, self._within_time(free)[1], uncertainty)
+            self._forecast = IntervalForecast(free, self._within_time(free)[1], uncertainty)
         return self._forecast
 
-    def course(self, forecast: Expectation | None = None) -> Course | None:
+    def trajectory(self, forecast: IntervalForecast | None = None) -> BaselineTrajectory | None:
         """Over the horizon; None without one. It begins with a forecast, or else with the present as it is."""
         if self._clock.horizon == 1:
             return None
         later = (self.expected(lead) for lead in range(1, self._clock.in_view(self._step)))
         first, present = forecast[:2] if forecast else (self._free, self.capability)
         free = [first, *(self.units.capability(power, self.capped) for power in later)]
-        return self.timed.course(present, free, self.start_e_mwh, self._own_e_mwh)
+        return self.intertemporal.trajectory(present, free, self.start_e_mwh, self._own_e_mwh)
 
     def override(self, values: Mapping[str, float]) -> bool:
         """Replaces profiles, by names such as "sgen.3.p_mw", until further notice. Says whether anything changed."""
@@ -170,12 +162,14 @@ class UnitStates:
         self._free, self._forecast = self.units.capability(power, self.capped), None
         self.reference, self.capability = self._within_time(self._free)
         if len(self.e_mwh) and self._clock.horizon > 1:
-            self._next_own_e_mwh = self.timed.left_alone(self._free, self._own_e_mwh)[1]
+            self._next_own_e_mwh = self.intertemporal.left_alone(self._free, self._own_e_mwh)[1]
 
     def _within_time(self, free: Capability) -> tuple[Capability, Capability]:
         """Within the energy limits, and within the ramp limits too."""
-        limited = self.storages.limited(free, self.start_e_mwh, self.timed.hours) if len(self.e_mwh) else free
-        return limited, limited if self._ramped_from is None else self.timed.ramp_limited(limited, *self._ramped_from)
+        limited = self.storages.limited(free, self.start_e_mwh, self.intertemporal.hours) if len(self.e_mwh) else free
+        return limited, limited if self._ramped_from is None else self.intertemporal.ramp_limited(
+            limited, *self._ramped_from
+        )
 
     def standing(self) -> Complexes:
         if np.isnan(self.held).all():

@@ -5,7 +5,6 @@ the grid's limits bind. Its corners are where the grid would go if it were paid 
 boundaries are states with a known cost, and their lower convex hull is the cost function.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,9 +12,8 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.prices import UnitPrices
 from flexloop.regions.envelope import envelope, size_of
-from flexloop.regions.mv_solver import Boundary, MvSolver
+from flexloop.regions.mv_solver import ALLOWANCE, Boundary, MvSolver
 
-_SPACING_PU = 0.031  # between the voltages at which corners are sought
 _MAX_STEPS = 6  # of the merit order, in each direction
 _SMALL_STEP = 5e-3  # share of the cost by which a chord may pass over a corner
 _Q_PER_P = 0.3  # what is paid for a Mvar, against a MW, to find a corner's ends
@@ -27,57 +25,46 @@ _NEGLIGIBLE = 2e-5  # share of the cost of crossing the region at the lowest pri
 _States = tuple[Complexes, Floats, Floats]  # draws, voltages and the kernel's variables
 
 
-def cost_planes(
-    solver: MvSolver, boundaries: Sequence[Boundary], vm_pu: float | None, gains: Sequence[float]
-) -> Floats:
-    """From boundaries in the order of their voltages. Taps can multiply V by anything between the `gains`.
-
-    `vm_pu` is the voltage near which the function will be used, if that is known.
-    """
+def cost_planes(solver: MvSolver, boundaries: Sequence[Boundary], gains: Sequence[float]) -> Floats:
+    """From boundaries in the order of their voltages. Taps can multiply V by anything between the `gains`."""
     assert solver.prices
     size, weights = size_of(np.concatenate([one.points for one in boundaries])), solver.weights
     traced = [(one.points, np.full(len(one.points), one.vm_pu), one.x) for one in boundaries]
-    found = _corners(solver, solver.prices, [one.vm_pu for one in boundaries], vm_pu, _ACCURACY * size)
+    found = _corners(solver, solver.prices, np.array([one.vm_pu for one in boundaries]), _ACCURACY * size)
     draw, vm, x = map(np.concatenate, zip(*traced, *found, strict=True))
     q_mvar = draw.imag * (not solver.q_follows_p)
     points = np.column_stack([draw.real, q_mvar, vm, solver.prices.cost(solver.moves(x)).sum(axis=1)])
     swept = np.vstack([points / [1, 1, gain, 1] for gain in gains])
-    planes = envelope(swept, vm_pu, _STEEPEST * weights.unit, _NEGLIGIBLE * size * weights.unit / weights.spread)
+    planes = envelope(swept, _STEEPEST * weights.unit, _NEGLIGIBLE * size * weights.unit / weights.spread)
     return planes if len(planes) else np.zeros((1, 4))
 
 
-def _corners(
-    solver: MvSolver, prices: UnitPrices, levels: list[float], vm_pu: float | None, accuracy: float
-) -> list[_States]:
-    """Those at the expected voltage are the start for the others, which are fewer."""
-    middle = levels[len(levels) // 2] if vm_pu is None else min(max(vm_pu, levels[0]), levels[-1])
-    others = np.array([*_towards(middle, levels[0]), *_towards(middle, levels[-1])])
-    everywhere, once = _payments(solver, prices)
-    worth = np.append(everywhere, once)
-    near = solver.respond(worth, np.full(len(worth), middle), solver.baseline, accuracy)
+def _corners(solver: MvSolver, prices: UnitPrices, levels: Floats, accuracy: float) -> list[_States]:
+    """Those at the middle voltage are the start for the others, which are fewer."""
+    middle, (everywhere, once) = len(levels) // 2, _payments(solver, prices)
+    others, worth = np.delete(levels, middle), np.append(everywhere, once)
+    near = solver.respond(worth, np.full(len(worth), levels[middle]), solver.baseline, accuracy)
     distinct = np.unique((near.draw[: len(everywhere)] / (5 * accuracy)).round(), return_index=True)[1]
     worth = np.append(np.tile(everywhere[distinct], len(others)), np.zeros(len(levels)))
     starts = np.vstack([near.x[distinct]] * len(others) + [solver.baseline] * len(levels))
     far = solver.respond(worth, np.append(others.repeat(len(distinct)), levels), starts, 2 * accuracy)
-    return [(one.draw[one.excess <= 1], one.vm[one.excess <= 1], one.x[one.excess <= 1]) for one in (near, far)]
+    kept = ((one, one.excess <= ALLOWANCE) for one in (near, far))
+    return [(one.draw[within], one.vm[within], one.x[within]) for one, within in kept]
 
 
 def _payments(solver: MvSolver, prices: UnitPrices) -> tuple[Complexes, Complexes]:
-    """Per MW and Mvar drawn. The first are tried at all voltages, and the others only at the expected one."""
+    """Per MW and Mvar drawn. The first are tried at all voltages, and the others only at the middle one."""
+    lowest, q_price = solver.weights.unit / solver.weights.spread, prices.q.max(initial=0)
+    for_q = 1j * (1.1 * q_price + _CHEAP_Q * lowest)  # enough for all Q that takes no P
+    if (q_is_cheap := q_price <= _CHEAP_Q * lowest) and solver.weights.spread == 1:
+        return np.array([for_q, -for_q]), np.empty(0, np.complex128)  # all other corners lie on the boundary
     rise_mw, fall_mw = solver.reach_mw
     more, less = _steps(prices.fall, fall_mw), -_steps(prices.rise, rise_mw)
-    lowest = solver.weights.unit / solver.weights.spread
-    for_q = 1j * (1.1 * prices.q.max(initial=0) + _CHEAP_Q * lowest)  # enough for all Q that takes no P
     steps = np.append(more, less)
     absorbing = for_q + np.append(0, steps + 1j * _Q_PER_P * np.abs(steps))
-    if prices.q.max(initial=0) > _CHEAP_Q * lowest:  # the cost then has a valley along P
-        return np.concatenate([absorbing, absorbing.conj(), steps]), np.zeros(1, np.complex128)
-    return np.append(absorbing, absorbing.conj()), np.concatenate([[0j], more[:2], less[:2]])
-
-
-def _towards(start: float, end: float) -> list[float]:
-    count = math.ceil(abs(end - start) / _SPACING_PU)
-    return [end + (start - end) * k / count for k in range(count)]
+    if not q_is_cheap:  # the cost then has a valley along P
+        return np.concatenate([absorbing, absorbing.conj(), steps]), np.empty(0, np.complex128)
+    return np.append(absorbing, absorbing.conj()), np.concatenate([more[:2], less[:2]], dtype=np.complex128)
 
 
 def _steps(price: Floats, reach_mw: Floats) -> Floats:

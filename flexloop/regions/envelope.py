@@ -12,8 +12,6 @@ from flexloop.arrays import Complexes, Floats
 MAX_PLANES = 48
 NO_PLANES = np.empty((0, 4))
 _SHARE = 2e-3  # of the cost, by which the planes may fall short
-_Q_SLIP = 1e-3  # and by the price of this share of the region's size in Q
-_NEAR_PU = 0.006  # so far from the expected voltage they may fall short twice as much
 _SPAN_PU = 0.03  # counts as much as the region's size
 _FAR = 30.0  # sizes
 
@@ -28,10 +26,10 @@ def size_of(draws: Complexes) -> float:
     return float(max(np.ptp(draws.real), np.ptp(draws.imag), 1e-3))
 
 
-def envelope(points: Floats, vm_pu: float | None, steepest: float, negligible: float) -> Floats:
+def envelope(points: Floats, steepest: float, negligible: float) -> Floats:
     """Planes of the lower convex hull of the rows (P, Q, V, cost). No slope in P or Q is much above `steepest`.
 
-    They follow the hull most closely near `vm_pu`, if that is given, and not to less than a `negligible` cost.
+    They follow the hull closely, as a dispatch goes wherever they fall short, but not to less than a `negligible` cost.
     """
     size = size_of(points[:, 0] + 1j * points[:, 1])
     origin, unit = np.append(points[:, :3].mean(axis=0), 0), np.array([size, size, _SPAN_PU, size * steepest])
@@ -39,10 +37,7 @@ def envelope(points: Floats, vm_pu: float | None, steepest: float, negligible: f
     facets, centres = _lower_hull(((points - origin) / unit)[:, axes])
     planes, checks = np.zeros((2, len(facets), 4))
     planes[:, axes], checks[:, axes] = facets, centres
-    allowed = _SHARE * checks[:, 3] + _Q_SLIP * np.abs(planes[:, 1]) + negligible / unit[3]
-    if vm_pu is not None:
-        vm = checks[:, 2] * _SPAN_PU + origin[2]
-        allowed *= 1 + ((vm - np.clip(vm_pu, vm.min(), vm.max())) / _NEAR_PU) ** 2
+    allowed = _SHARE * checks[:, 3] + negligible / unit[3]
     chosen = planes[_fewest(planes, checks, allowed)] * (unit[3] / np.append(unit[:3], 1))
     chosen[:, 3] -= chosen[:, :3] @ origin[:3]
     return np.asarray(chosen)

@@ -25,7 +25,6 @@ _FIRM = 100.0  # price of missing a setpoint, in MW of the dearest unit per MVA
 MAX_MW_PER_MVAR = 1.0  # the same for Q when P is left free
 _LITTLE_Q = 0.02  # Mvar per MW
 _OUT_OF_REACH_MVA = 1e5
-_ROUGH_ALLOWANCE = 0.3
 _INTERIOR = Objective(0.0, 0j, 0j, 0j, False, boundary.MARGIN, ALLOWANCE, ACCURACY_MVA)
 
 
@@ -219,7 +218,7 @@ class MvSolver:
         price = (np.abs(worth.real) + 1j * np.abs(worth.imag)) / self.weights.unit
         beyond = _OUT_OF_REACH_MVA * (np.sign(worth.real) + 1j * np.sign(worth.imag))
         batch = entry.Batch.of(self.baseline, vm_pu, start, target=beyond, price=price)
-        self._optimise(Objective(0.0, 0j, 0j, 0j, False, 0.0, _ROUGH_ALLOWANCE, accuracy), batch)
+        self._optimise(Objective(0.0, 0j, 0j, 0j, False, boundary.MARGIN, ALLOWANCE, accuracy), batch)
         return batch
 
     def probe(self, through: Complexes, normal: Complexes, vm_pu: Floats, start: Floats, accuracy: float) -> Floats:

@@ -13,7 +13,7 @@ from flexloop.regions.convex import Polytope, as_complex
 from flexloop.regions.envelope import NO_PLANES, cost_at
 
 
-class OperatingPoint(NamedTuple):
+class TerminalState(NamedTuple):
     """What a grid draws from its HV bus at a voltage; export is negative."""
 
     p_mw: float
@@ -44,8 +44,8 @@ class Region:
 
     slices: tuple[Slice, ...]
     halfspaces: tuple[Floats, Floats]
-    baseline: OperatingPoint | None
-    least_bad: OperatingPoint | None = None
+    baseline: TerminalState | None
+    least_bad: TerminalState | None = None
     costs: Floats = field(default_factory=NO_PLANES.copy)
 
     def cost(self, p_mw: ArrayLike, q_mvar: ArrayLike, vm_pu: ArrayLike) -> Floats:

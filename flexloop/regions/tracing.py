@@ -10,9 +10,9 @@ from flexloop.regions.costs import cost_planes
 from flexloop.regions.envelope import NO_PLANES
 from flexloop.regions.inner import inner_form
 from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
-from flexloop.regions.region import OperatingPoint, Region, Slice, nowhere
+from flexloop.regions.region import Region, Slice, TerminalState, nowhere
 
-MAX_SPACING_PU = 0.02  # between the slices that the inner form rests on
+MAX_SPACING_PU = 0.03  # between the slices that the inner form rests on
 _BISECTIONS = 3
 
 
@@ -30,7 +30,6 @@ def trace_region(
     form, and are among the region's slices only if `all_slices` is set, as it is for an offer.
 
     A solver with prices adds the cost function, for taps that multiply the voltage by anything between the `gains`.
-    That of an offer is closest near `vm_pu`.
     """
     starts = solver.interior(slice_voltages(voltages))
     if not any(start.feasible for start in starts):
@@ -42,13 +41,12 @@ def trace_region(
         boundaries = [_with_baseline(solver, boundary) for boundary in boundaries]
     points = {boundary.vm_pu: boundary.points.view(np.float64).reshape(-1, 2).copy() for boundary in boundaries}
     shown = points if all_slices else voltages
-    expected = vm_pu if all_slices else None
     region = Region(
         slices=tuple(Slice(level, points.get(level, np.empty((0, 2)))) for level in shown),
         halfspaces=inner_form(solver, boundaries).halfspaces() if boundaries else nowhere(),
-        baseline=operating_point(solver.solve(solver.baseline, vm_pu)),
-        least_bad=None if boundaries else operating_point(solver.restore_feasibility(solver.baseline, vm_pu)),
-        costs=cost_planes(solver, boundaries, expected, gains) if boundaries and solver.prices else NO_PLANES,
+        baseline=terminal_state(solver.solve(solver.baseline, vm_pu)),
+        least_bad=None if boundaries else terminal_state(solver.restore_feasibility(solver.baseline, vm_pu)),
+        costs=cost_planes(solver, boundaries, gains) if boundaries and solver.prices else NO_PLANES,
     )
     return region, boundaries
 
@@ -68,8 +66,8 @@ def _with_baseline(solver: MvSolver, boundary: Boundary) -> Boundary:
     return Boundary(boundary.vm_pu, np.concatenate([points[: nearest + 1], [baseline.draw], points[nearest + 1 :]]), x)
 
 
-def operating_point(point: Point) -> OperatingPoint | None:
-    return OperatingPoint(point.draw.real, point.draw.imag, point.vm_pu) if point.solved else None
+def terminal_state(point: Point) -> TerminalState | None:
+    return TerminalState(point.draw.real, point.draw.imag, point.vm_pu) if point.solved else None
 
 
 def slice_voltages(voltages: Sequence[float]) -> list[float]:

@@ -35,7 +35,7 @@ _NOT_IN_FINGERPRINT: Any = {
 
 
 @dataclass(frozen=True)
-class Case(Combination):
+class SweepCase(Combination):
     name: str
     study: bytes = field(repr=False)  # packed
     chunks: list[Chunk]  # none if it runs in one piece
@@ -57,7 +57,7 @@ class Case(Combination):
 
 def plan(
     combinations: Sequence[Combination], chunking: Chunking | None, controller: ControllerFile | None = None
-) -> list[Case]:
+) -> list[SweepCase]:
     """Loads each different set of inputs once. Raises InputError with the problems of all combinations.
 
     `controller` is for the combinations that have none of their own.
@@ -71,7 +71,7 @@ def plan(
     groups = defaultdict(list)
     for k, combination in enumerate(combinations):
         groups[_inputs_key(combination.scenario)].append(k)
-    cases: dict[int, Case] = {}
+    cases: dict[int, SweepCase] = {}
     for members in groups.values():
         try:
             study = prepare(combinations[members[0]].scenario)
@@ -84,7 +84,7 @@ def plan(
     return [cases[k] for k in range(len(combinations))]
 
 
-def _cases(combinations: list[Combination], study: Study, chunking: Chunking | None) -> Iterator[Case]:
+def _cases(combinations: list[Combination], study: Study, chunking: Chunking | None) -> Iterator[SweepCase]:
     packed, inputs = pack(study), replace(study, scenario=Scenario(grid=study.scenario.grid)).digest()
     has_storages = len(Storages.of(study.inputs.net, Units.of(study.inputs.net)).unit) > 0
     restarts = (
@@ -103,7 +103,7 @@ def _cases(combinations: list[Combination], study: Study, chunking: Chunking | N
         slug = re.sub(r"[^A-Za-z0-9=,.+-]+", "_", label)[:80]
         name = f"{slug}_{hashlib.sha256(decisive.encode()).hexdigest()[:12]}"
         notes = study.inputs.notes + (restarts if chunks else ())
-        yield Case(one.values, scenario, name, packed, chunks, notes, controller=one.controller)
+        yield SweepCase(one.values, scenario, name, packed, chunks, notes, controller=one.controller)
 
 
 def _inputs_key(scenario: Scenario) -> str:

@@ -16,7 +16,7 @@ from flexloop.files import move
 from flexloop.results.folder import SUMMARY, Run
 from flexloop.results.tables import COLUMNS
 from flexloop.results.writer import write_json
-from flexloop.sweep.cases import Case
+from flexloop.sweep.cases import SweepCase
 from flexloop.sweep.chunks import Chunk, join, seam_figures
 
 FORMAT = 1
@@ -65,16 +65,16 @@ class SweepFolder:
         if found > FORMAT:
             raise InputError(f"{self.path} has format {found}, and this flexloop reads up to {FORMAT}. Upgrade it.")
 
-    def run(self, case: Case) -> Path:
+    def run(self, case: SweepCase) -> Path:
         return self.path / "runs" / case.name
 
-    def failed(self, case: Case) -> Path:
+    def failed(self, case: SweepCase) -> Path:
         return self.path / "failed" / case.name
 
-    def chunk(self, case: Case, chunk: Chunk) -> Path:
+    def chunk(self, case: SweepCase, chunk: Chunk) -> Path:
         return self.path / "chunks" / case.name / f"{chunk.steps.start:09d}"
 
-    def figures(self, case: Case) -> dict[str, Any] | None:
+    def figures(self, case: SweepCase) -> dict[str, Any] | None:
         """A finished run's summary, with the figures of its seams; None if it is not there, or damaged."""
         try:
             summary: dict[str, Any] = json.loads((self.run(case) / SUMMARY).read_text(encoding="utf-8"))
@@ -86,7 +86,7 @@ class SweepFolder:
         except _DAMAGE:
             return None
 
-    def holds(self, case: Case, chunk: Chunk) -> bool:
+    def holds(self, case: SweepCase, chunk: Chunk) -> bool:
         """Whether the chunk is there, undamaged."""
         try:
             for file in self.chunk(case, chunk).rglob("*.parquet"):
@@ -95,7 +95,7 @@ class SweepFolder:
         except _DAMAGE:
             return False
 
-    def others(self, cases: Sequence[Case]) -> int:
+    def others(self, cases: Sequence[SweepCase]) -> int:
         """How many runs of other settings or inputs the folder holds."""
         return len({path.name for path in self.path.glob("runs/*")} - {case.name for case in cases})
 
@@ -103,11 +103,11 @@ class SweepFolder:
         with self._drafting(target) as draft, zipfile.ZipFile(io.BytesIO(archive)) as files:
             files.extractall(draft)
 
-    def join(self, case: Case) -> None:
+    def join(self, case: SweepCase) -> None:
         with self._drafting(self.run(case)) as draft:
             join({chunk: self.chunk(case, chunk) for chunk in case.chunks}, draft, case.scenario.record)
 
-    def tidy(self, case: Case) -> None:
+    def tidy(self, case: SweepCase) -> None:
         """Removes what a finished run has made needless."""
         for kind in ("chunks", "failed"):
             shutil.rmtree(self.path / kind / case.name, ignore_errors=True)

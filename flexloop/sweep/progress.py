@@ -6,13 +6,13 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from flexloop.errors import RunError
-from flexloop.sweep.cases import Case
+from flexloop.sweep.cases import SweepCase
 from flexloop.sweep.folder import SweepFolder
 from flexloop.sweep.runner import Sweep
 from flexloop.sweep.workers import Workers
 
 
-def carry_out(console: Console, work: Sweep, cases: Sequence[Case], folder: SweepFolder, workers: Workers) -> None:
+def carry_out(console: Console, work: Sweep, cases: Sequence[SweepCase], folder: SweepFolder, workers: Workers) -> None:
     for note in dict.fromkeys(note for case in cases for note in case.notes):
         console.print(f"note: {note}")
     with work.opened():
@@ -30,7 +30,7 @@ def _run(console: Console, work: Sweep, workers: Workers) -> None:
     with Progress(*columns, console=console, refresh_per_second=2, disable=not work.left) as progress:
         task = progress.add_task("Chunks" if any(chunk for _, chunk in work.left) else "Runs", total=len(work.left))
 
-        def watch(case: Case, error: str | None) -> None:
+        def watch(case: SweepCase, error: str | None) -> None:
             progress.advance(task)
             if error or not console.is_terminal:  # a log shows no bar
                 console.print(f"{progress.tasks[0].completed:.0f}/{len(work.left)} {case.label}: {error or 'ok'}")

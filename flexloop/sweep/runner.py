@@ -12,7 +12,7 @@ from flexloop.errors import writing_to
 from flexloop.files import replacing
 from flexloop.results.folder import MANIFEST, Run
 from flexloop.results.report import write_report
-from flexloop.sweep.cases import Case
+from flexloop.sweep.cases import SweepCase
 from flexloop.sweep.chunks import Chunk
 from flexloop.sweep.folder import REPORT, TABLE, SweepFolder
 from flexloop.sweep.job import Job, Outcome
@@ -20,19 +20,19 @@ from flexloop.sweep.report import write_sweep_report
 from flexloop.sweep.table import DONE, FAILED, PENDING, tabulate
 from flexloop.sweep.workers import Workers
 
-Watch = Callable[[Case, str | None], None]
+Watch = Callable[[SweepCase, str | None], None]
 _TABLE_SHARE = 0.05  # of the client's time, at most, goes into keeping the table up to date
 
 
 class Sweep:
-    def __init__(self, title: str, cases: Sequence[Case], folder: SweepFolder) -> None:
+    def __init__(self, title: str, cases: Sequence[SweepCase], folder: SweepFolder) -> None:
         self._title, self._folder = title, folder
         self._varied = list(cases[0].values)
         self._cases = {case.name: case for case in cases}
         self._results: dict[str, dict[str, Any]] = {name: {"status": PENDING} for name in self._cases}
         self._missing: dict[str, set[Chunk | None]] = {}  # by case
         self._table_due = 0.0
-        self.left: list[tuple[Case, Chunk | None]] = []  # at the start
+        self.left: list[tuple[SweepCase, Chunk | None]] = []  # at the start
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
@@ -75,14 +75,14 @@ class Sweep:
     def write_report(self, table: pd.DataFrame, path: Path) -> None:
         write_sweep_report(path, self._title, table, self._varied)
 
-    def _take_stock(self, case: Case) -> None:
+    def _take_stock(self, case: SweepCase) -> None:
         if not self._settle(case):
             missing = [chunk for chunk in case.chunks if not self._folder.holds(case, chunk)]
             self._missing[case.name] = set(missing)
             if not self._complete(case):
                 self.left += [(case, chunk) for chunk in missing] or [(case, None)]
 
-    def _store(self, case: Case, chunk: Chunk | None, outcome: Outcome) -> None:
+    def _store(self, case: SweepCase, chunk: Chunk | None, outcome: Outcome) -> None:
         folder = self._folder
         if outcome.error is None:
             assert outcome.archive
@@ -99,13 +99,13 @@ class Sweep:
                 if (folder.failed(case) / MANIFEST).exists():
                     self._results[case.name]["folder"] = self._relative(folder.failed(case))
 
-    def _complete(self, case: Case) -> bool:
+    def _complete(self, case: SweepCase) -> bool:
         """Joins the chunks once all are there, and says whether the run is done."""
         if case.chunks and not self._missing[case.name]:
             self._folder.join(case)
         return self._settle(case)
 
-    def _settle(self, case: Case) -> bool:
+    def _settle(self, case: SweepCase) -> bool:
         """If the run's folder is there, enters its figures and does what is left for the client to do."""
         folder = self._folder
         if not (figures := folder.figures(case)):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from flexloop.agents.messages import Measurement, Offer, PlantSetpoints, Reading, Setpoint, parse_message
-from flexloop.agents.tso.controller import Addressee, Order, addressee, releases
+from flexloop.agents.tso.policy.controller import Addressee, Order, addressee, releases
 from flexloop.arrays import Floats
 from flexloop.results.ledger import Row
 from flexloop.results.report.grid_map import rounded

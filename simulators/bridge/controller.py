@@ -1,10 +1,10 @@
-"""Carrying a briefing to a controller outside the run, and its setpoints back."""
+"""Carrying an input to a controller outside the run, and its setpoints back."""
 
 import time as wall
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from flexloop.agents.tso.controller import Briefing, Controller, Decision, Order, order_fault
+from flexloop.agents.tso.policy.controller import Controller, ControllerInput, Decision, Order, order_fault
 from flexloop.grid.controls import Controls
 from flexloop.simulators.bridge.envelopes import Answer, Partner
 from flexloop.simulators.bridge.peer import answers
@@ -20,12 +20,12 @@ class ExternalController(Controller):
         self._controls = controls
         self._partner, self._pace, self._dsos, self._plants = partner, pace, set(dsos), set(plants)
 
-    async def decide(self, briefing: Briefing) -> Decision:
+    async def decide(self, given: ControllerInput) -> Decision:
         peer = self._partner.peer
-        await self._pace.wait(briefing.time_ms)
+        await self._pace.wait(given.time_ms)
         # Its setpoints go out under the request's sequence, which therefore passes those of the repeats.
-        peer.sequence, started = max(peer.sequence, briefing.sequence - 1), wall.perf_counter()
-        self._partner.ask(briefing.time_ms, [*briefing.offers.values(), briefing.measurement])
+        peer.sequence, started = max(peer.sequence, given.sequence - 1), wall.perf_counter()
+        self._partner.ask(given.time_ms, [*given.offers.values(), given.measurement])
         await answers([peer])
         answer = peer.take()
         self.is_alive, orders = answer is not None, list(self._orders(answer)) if answer else []

@@ -9,8 +9,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from flexloop.agents.messages import Injections, Measurement, Offer, Setpoint, Terminal
-from flexloop.agents.tso.controller import Controller, Decision
-from flexloop.agents.tso.policy import Policy
+from flexloop.agents.tso.policy.controller import Controller, Decision
+from flexloop.agents.tso.policy.policy import Policy
 from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
@@ -104,7 +104,7 @@ class _Agent:
 
 
 class EmulatedController(_Agent):
-    """flexloop's own controller. Its policy only briefs it, as the run sees to repeats and renewals."""
+    """flexloop's own controller. Its policy only informs it, as the run sees to repeats and renewals."""
 
     def __init__(self, make: Callable[[], tuple[Policy, Controller]]) -> None:
         self._make = make
@@ -117,10 +117,10 @@ class EmulatedController(_Agent):
         for message in request.messages:
             if isinstance(message, Offer | Measurement):
                 self._policy.receive(message, request.time_ms)
-        briefing = self._policy.brief(request.time_ms)
-        if not (briefing and isinstance(decision := self._controller.decide(briefing), Decision)):
+        given = self._policy.input_at(request.time_ms)
+        if not (given and isinstance(decision := self._controller.decide(given), Decision)):
             return {}
-        return {"messages": self._policy.conclude(briefing, replace(decision, sequence=request.sequence), 0.0)}
+        return {"messages": self._policy.conclude(given, replace(decision, sequence=request.sequence), 0.0)}
 
 
 class EmulatedDso(_Agent):

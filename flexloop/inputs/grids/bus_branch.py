@@ -33,7 +33,7 @@ _NEEDED = {
 
 
 @dataclass(frozen=True)
-class Case:
+class BusBranchModel:
     base_mva: float
     bus: Floats
     gen: Floats
@@ -48,7 +48,7 @@ class Case:
         return self.bus[self.rows(self.branch[:, F_BUS]), column], self.bus[self.rows(self.branch[:, T_BUS]), column]
 
 
-def to_net(case: Case, f_hz: float = 50) -> Net:
+def to_net(case: BusBranchModel, f_hz: float = 50) -> Net:
     """Changes the case. Bus n is named "Bus n", and gets the index n - 1 unless the numbers begin at 0."""
     if problem := next(_faults(case), None):
         raise InputError(problem)
@@ -72,7 +72,7 @@ def to_net(case: Case, f_hz: float = 50) -> Net:
     return net
 
 
-def _faults(case: Case) -> Iterator[str]:
+def _faults(case: BusBranchModel) -> Iterator[str]:
     def rows(name: str, wrong: Bools, complaint: str) -> Iterator[str]:
         yield from (f"row {row + 1} of mpc.{name} {complaint}." for row in np.flatnonzero(wrong))
 
@@ -91,7 +91,7 @@ def _faults(case: Case) -> Iterator[str]:
     yield from rows("branch", closed & (branch[:, TAP] < 0), "has a TAP below 0. Use a SHIFT of 180 instead")
 
 
-def _mend_buses(case: Case) -> Iterator[str]:
+def _mend_buses(case: BusBranchModel) -> Iterator[str]:
     bus = case.bus
     if (unstated := bus[:, BASE_KV] <= 0).any():  # results in per unit do not depend on it
         bus[unstated, BASE_KV] = _UNSTATED_KV
@@ -106,7 +106,7 @@ def _mend_buses(case: Case) -> Iterator[str]:
         case.branch[:, [F_BUS, T_BUS]] -= 1
 
 
-def _choose_reference(case: Case) -> Iterator[str]:
+def _choose_reference(case: BusBranchModel) -> Iterator[str]:
     """As in MATPOWER, the first PV bus steps in if no generator runs at a reference bus."""
     kind = case.bus[:, BUS_TYPE]
     held = np.isin(case.bus[:, BUS_I], case.gen[case.gen[:, GEN_STATUS] > 0, GEN_BUS])
@@ -117,7 +117,7 @@ def _choose_reference(case: Case) -> Iterator[str]:
         yield f"No generator runs at a reference bus, so the slack is at bus index {case.bus[others[0], BUS_I]:.0f}."
 
 
-def _mend_generators(case: Case) -> None:
+def _mend_generators(case: BusBranchModel) -> None:
     """The converter lets a bus's first generator hold the voltage, running or not, and makes sgens of the others."""
     gen, leads = case.gen, np.zeros(len(case.gen), np.bool_)
     for rows in pd.Series(gen[:, GEN_BUS]).groupby(gen[:, GEN_BUS]).indices.values():
@@ -139,7 +139,7 @@ def _mend_generators(case: Case) -> None:
         gen[widen, high] = np.maximum(gen[widen, high], gen[widen, power])
 
 
-def _mend_branches(case: Case) -> None:
+def _mend_branches(case: BusBranchModel) -> None:
     branch = case.branch
     branch[branch[:, TAP] <= 0, TAP] = 1
     branch[~((branch[:, RATE_A] > 0) & (branch[:, RATE_A] < np.inf)), RATE_A] = 0
@@ -150,7 +150,7 @@ def _mend_branches(case: Case) -> None:
     branch[resistive, BR_X] = _LEAST_X_PER_R * np.abs(branch[resistive, BR_R])
 
 
-def _mend_transformers(case: Case) -> Floats:
+def _mend_transformers(case: BusBranchModel) -> Floats:
     """Returns the charging that it takes out of them: pandapower's have a T model, and can only absorb Q."""
     branch, (from_kv, to_kv) = case.branch, case.at_ends(BASE_KV)
     # MATPOWER's tap is at the from end, and the converter's at the HV end: turn such a branch round.
@@ -168,7 +168,7 @@ def _mend_transformers(case: Case) -> Floats:
     return charging
 
 
-def _add_charging(net: Net, case: Case, charging: Floats, element: Floats) -> list[str]:
+def _add_charging(net: Net, case: BusBranchModel, charging: Floats, element: Floats) -> list[str]:
     """Half of it at either end, where the from end's half lies behind the tap."""
     if not len(rows := np.flatnonzero((charging != 0) & (case.branch[:, BR_STATUS] > 0))):
         return []

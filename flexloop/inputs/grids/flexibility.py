@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from flexloop.errors import InputError
+from flexloop.grid.intertemporal import RAMP
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.storages import SHIFT
 from flexloop.grid.tables import Net, flags, numbers
-from flexloop.grid.timed import RAMP
 from flexloop.grid.units import BOUNDS, INJECTION_SIGN, fill_flexibility, fill_q_bounds, rated_mva
 from flexloop.inputs.grids.settings import FlexibilitySettings, UnitSettings
 from flexloop.inputs.names import Names, Unit

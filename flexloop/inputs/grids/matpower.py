@@ -8,7 +8,7 @@ import scipy.io
 
 from flexloop.errors import InputError
 from flexloop.grid.tables import Net
-from flexloop.inputs.grids.bus_branch import Case, to_net
+from flexloop.inputs.grids.bus_branch import BusBranchModel, to_net
 from flexloop.inputs.grids.matpower_script import read_script
 from flexloop.inputs.grids.remarks import remark
 from flexloop.inputs.text import read_text
@@ -40,7 +40,7 @@ def _workspace(path: Path) -> dict[str, Any]:
     return dict(cases.get("mpc") or next(iter(cases.values()), variables))
 
 
-def _case(fields: dict[str, Any]) -> Case:
+def _case(fields: dict[str, Any]) -> BusBranchModel:
     for name, width in _WIDTHS.items():
         if name == "branch" and name in fields and not np.size(fields[name]):
             fields[name] = np.zeros((0, width))
@@ -49,7 +49,7 @@ def _case(fields: dict[str, Any]) -> Case:
     base, bus, gen, branch = (np.array(fields[name], np.float64, ndmin=2)[:, :width] for name, width in _WIDTHS.items())
     if base.size > 1 or not 0 < base.item() < np.inf:
         raise InputError("mpc.baseMVA must be one number above 0.")
-    return Case(base.item(), bus, gen, branch)
+    return BusBranchModel(base.item(), bus, gen, branch)
 
 
 def _leave_out_additions(net: Net, fields: dict[str, Any]) -> None:

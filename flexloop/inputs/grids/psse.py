@@ -13,7 +13,7 @@ from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, QG, QMAX, QMIN, VG
 
 from flexloop.errors import InputError
 from flexloop.grid.tables import Net
-from flexloop.inputs.grids.bus_branch import Case, to_net
+from flexloop.inputs.grids.bus_branch import BusBranchModel, to_net
 from flexloop.inputs.grids.converted import mark_solved
 from flexloop.inputs.grids.remarks import remark
 from flexloop.inputs.text import read_text
@@ -83,7 +83,7 @@ class _Builder:
         }
         self._branches: list[list[float]] = []
 
-    def case(self) -> Case:
+    def case(self) -> BusBranchModel:
         for branch in self._data["branches"]:
             self._add_branch(branch)
         for switch in self._data["switches"]:
@@ -98,7 +98,7 @@ class _Builder:
         columns = ("bus", "pg", "qg", "qmax", "qmin", "vg", "mbase", "in_service", "pmax", "pmin")
         gens = np.array([[gen[name] for name in columns] for gen in self._data["generators"]], float).reshape(-1, 10)
         branches = np.array(self._branches, float).reshape(-1, 11)
-        return Case(self._data["base_mva"], np.array(list(self._buses.values()), float), gens, branches)
+        return BusBranchModel(self._data["base_mva"], np.array(list(self._buses.values()), float), gens, branches)
 
     def _add_branch(self, branch: _Record) -> None:
         start, end, tap, closed = branch["from"], branch["to"], branch["tap"] or 1.0, branch["in_service"]
@@ -135,7 +135,7 @@ def _bus_row(number: int, kind: int, vm: float, va: float, level: _Record) -> li
     return [number, kind, 0, 0, 0, 0, 1, vm, va, level["base_kv"], 1, level["vmax"], level["vmin"]]
 
 
-def _add_loads(case: Case, data: _Record) -> Iterator[str]:
+def _add_loads(case: BusBranchModel, data: _Record) -> Iterator[str]:
     """One load for each bus. A share of constant admittance is a shunt."""
     loads, by_current = [load for load in data["loads"] if load["in_service"]], []
     for load, row in zip(loads, case.rows(np.array([load["bus"] for load in loads], float)), strict=True):
@@ -151,7 +151,7 @@ def _add_loads(case: Case, data: _Record) -> Iterator[str]:
         yield f"Bus {some(by_current)}: loads of constant current draw what they do at the file's voltage."
 
 
-def _hold_own_buses(case: Case, generators: list[_Record]) -> Iterator[str]:
+def _hold_own_buses(case: BusBranchModel, generators: list[_Record]) -> Iterator[str]:
     remote = np.array([gen.get("regulated_bus") not in (None, gen["bus"]) for gen in generators], np.bool_)
     if (remote := remote & (case.gen[:, GEN_STATUS] > 0)).any():
         case.gen[remote, VG] = case.bus[case.rows(case.gen[remote, GEN_BUS]), VM]
@@ -161,7 +161,7 @@ def _hold_own_buses(case: Case, generators: list[_Record]) -> Iterator[str]:
         )
 
 
-def _pool_q_limits(case: Case) -> None:
+def _pool_q_limits(case: BusBranchModel) -> None:
     """Of a bus's generators only the first will hold the voltage, so it gets the others' spare Q."""
     gen, first = case.gen, dict[float, int]()
     holding = (gen[:, GEN_STATUS] > 0) & (case.bus[case.rows(gen[:, GEN_BUS]), BUS_TYPE] == PV)

@@ -12,13 +12,13 @@ import pandas as pd
 
 from flexloop.agents.messages import Measurement, Offer, PlantSetpoints, Setpoint
 from flexloop.agents.prices import Prices
-from flexloop.agents.tso.controller import Briefing, Controller, Decision, Order, order_fault
+from flexloop.agents.tso.policy.controller import Controller, ControllerInput, Decision, Order, order_fault
 from flexloop.errors import InputError, RunError
 from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net, copied
 from flexloop.grid.units import Units
 
-_ON_REQUEST = ("dispatches_left", "settled")  # of the briefing, for a `decide` with parameters of these names
+_ON_REQUEST = ("dispatches_left", "settled")  # of the input, for a `decide` with parameters of these names
 
 
 class UserController(Protocol):
@@ -53,11 +53,11 @@ class CustomController(Controller):
         if hasattr(user, "start"):
             self._call("start", _annotated(net, terminals, prices))
 
-    def decide(self, briefing: Briefing) -> Decision:
+    def decide(self, given: ControllerInput) -> Decision:
         # A copy, since the policy compares the next measurement with this one.
-        measurement = briefing.measurement.model_copy(deep=True)
-        extra = {name: getattr(briefing, name) for name in self._wanted}
-        answer = self._call("decide", measurement, dict(briefing.offers), **extra)
+        measurement = given.measurement.model_copy(deep=True)
+        extra = {name: getattr(given, name) for name in self._wanted}
+        answer = self._call("decide", measurement, dict(given.offers), **extra)
         if not isinstance(answer, list | tuple | None):
             raise self._error(f"returned {type(answer).__name__} from decide(), in place of a list")
         for order in (orders := list(answer or ())):

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from pydantic import BaseModel, Field
 
 from flexloop.agents.messages import Measurement, Reading
-from flexloop.agents.tso.controller import Addressee, Order, addressee, release, releases
+from flexloop.agents.tso.policy.controller import Addressee, Order, addressee, release, releases
 
 GRACE_MS = 5_000  # on top of the round trip, before a setpoint counts as lost
 RETRY_MS = 20_000  # between the tries to reach someone who is overdue

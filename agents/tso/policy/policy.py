@@ -7,25 +7,33 @@ from pydantic import BaseModel
 
 from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.messages import Draw, Measurement, Offer, Setpoint, parse_message
-from flexloop.agents.settings import ControllerSettings, Response
-from flexloop.agents.tso.controller import Addressee, Briefing, Cause, Decision, Order, last_to_each, releases
-from flexloop.agents.tso.order_book import OrderBook
-from flexloop.agents.tso.schedule import with_baseline
+from flexloop.agents.settings import DISPATCHES_PER_CAUSE, ControllerSettings, Response
+from flexloop.agents.tso.policy.controller import (
+    Addressee,
+    Cause,
+    ControllerInput,
+    Decision,
+    Order,
+    last_to_each,
+    releases,
+)
+from flexloop.agents.tso.policy.forecasts import with_baseline
+from flexloop.agents.tso.policy.order_book import OrderBook
 from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 
 
 class _Agenda(BaseModel):
-    """What has come since the last briefing."""
+    """What has come since the last input."""
 
     news: bool = False
     cause: int = Cause.NONE.value
-    regions_since_ms: int | None = None  # the arrival of the first region that no briefing has announced
+    regions_since_ms: int | None = None  # the arrival of the first region that no input has announced
 
 
 class Policy:
-    """A step is `receive` for each message, `brief`, `conclude` if there was a briefing, and `follow_up`.
+    """A step is `receive` for each message, `input_at`, `conclude` if that gave any, and `follow_up`.
 
     The controller is asked about each new measurement, and about regions that come after their measurement.
     With forecasts, an interval's first decision counts as a dispatch even if it is empty, and after it the regions are
@@ -44,6 +52,7 @@ class Policy:
         self._agenda = _Agenda()
         self._sequence = self._busy_until_ms = 0
         self._step, self._row = -1, _empty_row()
+        self._counted = -1, 0  # when the last cause came, and the interval's dispatches before it
 
     def receive(self, message: Offer | Measurement, time_ms: int) -> None:
         """Keeps a message unless a newer one from its sender has come already."""
@@ -78,7 +87,7 @@ class Policy:
     def _announce(self, cause: Cause) -> None:
         self._agenda.news, self._agenda.cause = True, self._agenda.cause | cause.value
 
-    def brief(self, time_ms: int) -> Briefing | None:
+    def input_at(self, time_ms: int) -> ControllerInput | None:
         """What the controller is to be told now, if anything."""
         self._turn_to(time_ms)
         if (measurement := self._measurement) is None or time_ms < self._busy_until_ms:
@@ -93,9 +102,9 @@ class Policy:
         confirmed = self._book.confirmed
         offers = {name: one for name, one in sorted(self._offers.items()) if self._is_recent(name, time_ms)}
         is_schedule = Cause.INTERVAL in cause and measurement.forecast is not None
-        if (left := self._settings.max_iterations - self._row["iterations"]) and not is_schedule:
+        if (left := self._dispatches_left(cause, time_ms)) and not is_schedule:
             offers = {name: self._as_measured(offer, measurement) for name, offer in offers.items()}
-        return Briefing(
+        return ControllerInput(
             time_ms=time_ms,
             sequence=self._sequence + 1,
             measurement=measurement,
@@ -107,6 +116,14 @@ class Policy:
             dispatches_left=left,
             is_schedule=is_schedule,
         )
+
+    def _dispatches_left(self, cause: Cause, time_ms: int) -> int:
+        """Each cause has a count of its own, unless the user has set a cap. Those of one instant share one."""
+        if cap := self._settings.max_iterations:
+            return cap - int(self._row["iterations"])
+        if cause and time_ms > self._counted[0]:
+            self._counted = time_ms, self._row["iterations"]
+        return DISPATCHES_PER_CAUSE - int(self._row["iterations"]) + self._counted[1]
 
     def _as_measured(self, offer: Offer, measurement: Measurement) -> Offer:
         if not ((reading := measurement.dsos.get(offer.dso)) and (baseline := reading.baseline)):
@@ -130,19 +147,19 @@ class Policy:
     def _is_recent(self, dso: str, time_ms: int) -> bool:
         return dso in self._offers and time_ms - self._offers[dso].time_ms <= self._max_age_ms
 
-    def conclude(self, briefing: Briefing, decision: Decision | None, spent_s: float) -> list[Order]:
+    def conclude(self, given: ControllerInput, decision: Decision | None, spent_s: float) -> list[Order]:
         """The decision's orders, ready to go. Their time is when the computing ends."""
-        now, row = briefing.time_ms, self._row
+        now, row = given.time_ms, self._row
         spent_s = (decision and decision.spent_s) or spent_s
         row["decision_ms"] += 1000 * spent_s
         if decision is None:
             return []
-        offers = briefing.offers.values()
-        row["measurement_age_s"] = (now - briefing.measurement.time_ms) / 1000
+        offers = given.offers.values()
+        row["measurement_age_s"] = (now - given.measurement.time_ms) / 1000
         row["region_age_s"] = max(((now - offer.time_ms) / 1000 for offer in offers), default=None)
         row["dsos_inflexible"] = len(self._dsos) - sum(bool(offer.halfspaces) for offer in offers)
-        row["iterations"] += bool(decision.orders) or briefing.is_schedule
-        if briefing.is_schedule:  # the truth is news, with the measurement that shows the orders or else at once
+        row["iterations"] += bool(decision.orders) or given.is_schedule
+        if given.is_schedule:  # the truth is news, with the measurement that shows the orders or else at once
             self._agenda.cause |= Cause.DISTURBANCE.value
             self._agenda.news |= not decision.orders
         self._sequence = max(self._sequence + 1, decision.sequence)
@@ -181,7 +198,7 @@ class Policy:
 
     def _turn_to(self, time_ms: int) -> None:
         if (step := self._clock.step(time_ms)) != self._step:
-            self._step, self._row = step, _empty_row()
+            self._step, self._row, self._counted = step, _empty_row(), (-1, 0)
 
     def report(self) -> dict[str, Any]:
         """This interval so far, as columns of the run's `steps` table."""
@@ -224,8 +241,8 @@ def plant_names(net: Net, settings: ControllerSettings) -> list[str]:
     return list(dict.fromkeys([*Units.of(net).names, *Controls.of(net, settings.controls).position]))
 
 
-def conditions(measurement: Measurement) -> object:
-    """What changes within an interval only through a disturbance."""
+def conditions(measurement: Measurement) -> tuple[object, ...]:
+    """What changes within an interval only through a disturbance: the powers, and then the switching."""
     return measurement.units | measurement.available, measurement.out_of_service, measurement.in_service
 
 

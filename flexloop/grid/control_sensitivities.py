@@ -22,6 +22,7 @@ class Effects:
     voltage: Complexes  # by node
     monitored: Complexes
     q_mvar: Floats  # that each node injects
+    losses_mw: Floats  # at the present voltages
 
 
 class _Admittances(NamedTuple):
@@ -32,7 +33,7 @@ class _Admittances(NamedTuple):
     shunt: Complexes
 
 
-class Steering:
+class ControlSensitivities:
     """pandapower's converter gives a tap's admittances, once for each distance from the net's position."""
 
     def __init__(self, net: Net, power_flow: PowerFlow, controls: Controls) -> None:
@@ -117,6 +118,7 @@ class Steering:
         live = ~np.isin(self._links, flow.outage.links) if flow.outage else slice(None)
         rows, columns = (part[self._links[live]] for part in network.links.cells)
         np.add.at(current, (self._owners[0][live, None], rows), slopes.stamp[live] * v[columns])
+        losses_mw = (v * current.conj()).real.sum(axis=1)
         current[self._shunts, self._shunt_node] = slopes.shunt * v[self._shunt_node]
         held[self._gens, self.gen_node] = (GEN_STEP_PU * v / np.abs(v) * flow.holds_voltage)[self.gen_node]
         direct = v * current.conj()
@@ -124,7 +126,7 @@ class Steering:
         monitored = (network.monitored.matrix @ voltage.T).T
         own = self._owners[1], len(network.monitored.nodes) + self._cells[0]
         np.add.at(monitored, own, slopes.loading * v[self._cells[1]] / LOADING_TOLERANCE_PERCENT)
-        return Effects(voltage, monitored, (direct + flow.power_change(voltage)).imag)
+        return Effects(voltage, monitored, (direct + flow.power_change(voltage)).imag, losses_mw)
 
 
 def _shunt_admittance(net: Net, index: int, step: float) -> complex:

@@ -1,7 +1,7 @@
-"""Samples of what the forecasts' errors may do to a plan, on its linear sensitivities."""
+"""Monte Carlo samples of what the errors of forecasts and of the model may do to a plan, on its sensitivities."""
 
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,23 +9,22 @@ import numpy as np
 from scipy.special import ndtri
 
 from flexloop.agents.messages import Spread
-from flexloop.agents.tso.controller import Order
-from flexloop.agents.tso.estimation import magnitudes, sensitivities
-from flexloop.agents.tso.model import Situation
-from flexloop.agents.tso.setpoints import by_target
+from flexloop.agents.tso.estimation.kalman import ModelError
+from flexloop.agents.tso.estimation.model import TsoModel
+from flexloop.agents.tso.planning.setpoints import held
+from flexloop.agents.tso.policy.controller import ControllerInput
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.problem import Plan
 from flexloop.grid.draws import Draws
-from flexloop.grid.powerflow import Flow
+from flexloop.grid.sensitivities import by_injection
 
+_MAX_SPREADS = 200  # of one DSO; a peer's further ones do not count
 _ONE_THREAD = 2**17  # multiplications
 _OF_THE_OTHERS = 0.25  # of a limit's chance. A margin that is the lesser of two can fail by either.
 _FAR = 4.5  # standard deviations
 _MORE_AFTER_OUTAGE = 2.5  # the most by which an outage is taken to raise a quantity's spread
 # A forecast is itself kept within the unit's range. Cut off there again, samples would lie too far inside.
 _BEYOND_RANGE = 2.0  # of a part's own standard deviation
-
-_Rows = tuple[Ints, Ints, Ints, Floats, Floats, Complexes]  # of `Limits`
 
 
 class Samples:
@@ -50,7 +49,17 @@ class Source(NamedTuple):
     spreads: list[Spread]
 
 
-class SourceErrors:
+def sources_of(given: ControllerInput, model: TsoModel) -> Iterator[Source]:
+    if not (given.is_schedule and (forecast := given.measurement.forecast)):
+        return
+    for name, offer in given.offers.items():
+        yield Source(name, model.node[name], -1.0, offer.spreads[:_MAX_SPREADS])
+    for name, spread in forecast.spreads.items():
+        if (k := model.units.position.get(name)) is not None:
+            yield Source(name, model.topology.network.unit_node[k], model.units.sign[k], [spread])
+
+
+class ForecastSamples:
     """The sources' errors. A part is one of a source's spreads."""
 
     def __init__(self, sources: Iterable[Source], samples: Samples) -> None:
@@ -102,29 +111,38 @@ class SourceErrors:
         return errors[[not self._parts[k].curtailable for k in own]].sum(axis=0), errors.sum(axis=0)
 
 
-@dataclass(frozen=True)
-class Limits:
-    """Some of the limits. `place` indexes an array of margins."""
+class NearLimits(NamedTuple):
+    """Those that errors can reach."""
 
-    place: tuple[Ints, Ints, Ints]
+    side: Ints
+    after_outage: Ints
+    quantity: Ints
     is_voltage: Bools
-    slack: Floats  # in the plan, in tolerances
-    magnitude: Floats
+    slack: Floats  # in the plan and without a margin, in tolerances
+    deviation: Floats  # of the model's error
     gradient: Complexes  # towards the limit, by each source's injection
 
+    @property
+    def place(self) -> tuple[Ints, Ints, Ints]:
+        return self.side, self.after_outage, self.quantity
 
-class Exposure:
+
+class MonteCarlo:
     """Whoever has a setpoint for P keeps it as far as the truth allows. All others pass their errors on."""
 
-    def __init__(self, errors: SourceErrors, situation: Situation, plan: Plan, orders: Iterable[Order]) -> None:
-        self._errors, self._situation, self._plan = errors, situation, plan
-        self._resource = {name: k for k, name in enumerate(situation.names)}
-        ordered = {name: powers for order in orders for name, powers in by_target(order).items()}
-        asked = [ordered.get(one.name, (None, None)) for one in errors.sources]
-        self._has_p, self._has_q = np.array([(p is not None, q is not None) for p, q in asked], bool).reshape(-1, 2).T
-        self._has_p &= np.array([one.name in self._resource for one in errors.sources], bool)
+    def __init__(self, errors: ForecastSamples, model_error: ModelError, plan: Plan) -> None:
+        self._errors, self._model_error, self._plan = errors, model_error, plan
+        position = {name: k for k, name in enumerate(plan.problem.resources.names)}
+        self._resource = np.array([position.get(one.name, -1) for one in errors.sources], np.int64)
+        self._has_p, self._has_q = (np.append(one, False)[self._resource] for one in held(plan))
         self.capped = set(np.flatnonzero(self._has_p).tolist())
-        self.limits = self._near_limits()
+        self.limits = NearLimits(*map(np.concatenate, zip(*self._near_limits(), strict=True)))
+
+    def as_injections(self, caps: Mapping[int, float]) -> dict[int, float]:
+        """By resource."""
+        return {
+            (k := self._resource.item(source)): self._plan.injection.item(k).real + mw for source, mw in caps.items()
+        }
 
     def outcomes(self, caps: Mapping[int, float]) -> Floats:
         """A row of samples for each limit: how far the grid ends towards it from the plan.
@@ -137,7 +155,7 @@ class Exposure:
             outcomes = outcomes - np.outer(self.limits.gradient.real[:, source], beyond)
         return outcomes
 
-    def utmost(self, chance: Floats) -> Floats:
+    def quantile(self, chance: Floats) -> Floats:
         """What each limit's outcome exceeds with its chance, with the units near an end of their range put there.
 
         At nearly full wind that is less than the samples say, as no park gives more than its rating.
@@ -161,49 +179,43 @@ class Exposure:
         outcomes = _product(self._weights, errors.mw)
         if capped := sorted(self.capped):
             outcomes += _product(gradient.real[:, capped], np.array([self._shortfall_mw(one) for one in capped]))
-        if estimate := self._situation.estimate:
-            names = [self._plan.flow.network.limit_names[quantity] for quantity in limits.place[2].tolist()]
-            deviation = estimate.deviation_at(limits.place[2], limits.magnitude) * (2 * limits.place[1] - 1)
-            outcomes += deviation[:, None] * errors.samples.of(names)
+        if limits.deviation.any():
+            names = [self._plan.point.flow.network.limit_names[quantity] for quantity in limits.quantity.tolist()]
+            outcomes += (limits.deviation * (2 * limits.side - 1))[:, None] * errors.samples.of(names)
         return np.asarray(outcomes)
 
     def _shortfall_mw(self, source: int) -> Floats:
-        resources, k = self._situation.problem.resources, self._resource[self._errors.sources[source].name]
+        resources, k = self._plan.problem.resources, self._resource[source]
         planned, (least, most) = self._plan.injection[k].real, self._errors.injected_mw(source)
         below, above = min(resources.low[k].real - planned, 0), max(resources.high[k].real - planned, 0)
         return np.asarray(np.minimum(np.maximum(below + least, 0), above + most))
 
-    def _near_limits(self) -> Limits:
-        """Those that errors can reach, as the grid is or after their worst outage."""
-        problem, flow = self._situation.problem.at(self._plan.setting), self._plan.flow
-        magnitude = magnitudes(flow)
-        gradient = sensitivities(flow, np.arange(len(magnitude)), self._errors.node)
-        reach = _FAR * self._deviation(np.arange(len(magnitude)), magnitude, gradient)
-        slack = np.array([magnitude - problem.floor, problem.ceiling - magnitude])
-        side, quantity = np.nonzero(slack < reach)
-        found: list[_Rows] = [
-            (0 * side, side, quantity, slack[side, quantity], magnitude[quantity], gradient[quantity])
-        ]
-        if (screening := problem.screen(flow)) and len(screening.flows):
-            worst, near = screening.excess.argmax(axis=0), screening.excess.max(axis=0) > -_MORE_AFTER_OUTAGE * reach
-            for k in np.unique(worst[near]).tolist():
-                if after := screening.flows[k]:
-                    found.append(self._after(after, np.flatnonzero(near & (worst == k)), problem.limits_after(k)))
-        case, side, quantity, slack, magnitude, gradient = map(np.concatenate, zip(*found, strict=True))
-        is_voltage = quantity < len(flow.network.monitored.nodes)
-        return Limits((case, side, quantity), is_voltage, slack, magnitude, gradient * (2 * side - 1)[:, None])
+    def _near_limits(self) -> Iterator[NearLimits]:
+        """As the grid is, and after each quantity's worst outage."""
+        point, errors = self._plan.point, self._errors
+        slack, every = (
+            -replace(self._plan.problem.limits, margin=0.0).beyond(point),
+            np.arange(point.magnitude.shape[1]),
+        )
+        gradient = by_injection(point.flow, every, errors.node)
+        _, deviation = self._model_error.at(point.flow, every)
+        reach = _FAR * np.hypot(errors.deviation((gradient[:, errors.source] * errors.effect.conj()).real), deviation)
 
-    def _after(self, flow: Flow, quantity: Ints, limits: tuple[Floats, Floats]) -> _Rows:
-        magnitude = magnitudes(flow)[quantity]
-        slack = np.array([magnitude - limits[0][quantity], limits[1][quantity] - magnitude])
-        gradient = sensitivities(flow, quantity, self._errors.node)
-        return np.ones_like(quantity), slack.argmin(axis=0), quantity, slack.min(axis=0), magnitude, gradient
+        def near(case: int, side: Ints, quantity: Ints, deviation: Floats, gradient: Complexes) -> NearLimits:
+            is_voltage, towards = quantity < len(point.flow.network.monitored.nodes), (2 * side - 1)[:, None]
+            own = np.full(len(side), min(case, 1)), quantity, is_voltage, slack[side, case, quantity]
+            return NearLimits(side, *own, deviation, gradient * towards)
 
-    def _deviation(self, quantity: Ints, magnitude: Floats, gradient: Complexes) -> Floats:
-        """If nobody had a setpoint."""
-        errors, estimate = self._errors, self._situation.estimate
-        deviation = errors.deviation((gradient[:, errors.source] * errors.effect.conj()).real)
-        return np.hypot(deviation, estimate.deviation_at(quantity, magnitude)) if estimate else deviation
+        side, quantity = np.nonzero(slack[:, 0] < reach)
+        yield near(0, side, quantity, deviation[quantity], gradient[quantity])
+        if len(after := slack[:, 1:].min(axis=0)):
+            by_model = _FAR * self._model_error.impedance * np.ptp(point.magnitude, axis=0)
+            worst = np.where(after.min(axis=0) < _MORE_AFTER_OUTAGE * reach + by_model, 1 + after.argmin(axis=0), 0)
+            for case in np.unique(worst[worst > 0]).tolist():
+                if flow := point.flows[case]:
+                    quantity = np.flatnonzero(worst == case)
+                    own = self._model_error.at(flow, quantity)[1], by_injection(flow, quantity, errors.node)
+                    yield near(case, slack[:, case, quantity].argmin(axis=0), quantity, *own)
 
 
 def exceeded(ranked: Floats, chance: Floats) -> Floats:

@@ -16,7 +16,7 @@ from flexloop.regions.mv_solver import ACCURACY_MVA, MvSolver
 _MOST_GIVEN_UP = 0.8  # of the Q that the forecast offers to one side
 
 
-class Hedge:
+class RegionTightening:
     """For one forecast. `solver` makes the DSO's model at its present taps."""
 
     def __init__(

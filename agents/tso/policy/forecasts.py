@@ -7,14 +7,14 @@ import numpy as np
 
 from flexloop.agents.dso.offers import shifted
 from flexloop.agents.messages import MAX_MVA, Draw, Offer, Outline, Outlook, Reading
-from flexloop.agents.tso.controller import Briefing
+from flexloop.agents.tso.policy.controller import ControllerInput
 
 _STRETCH = (0.1, 10.0)
 
 
-def as_forecast(briefing: Briefing) -> Briefing:
+def as_forecast(given: ControllerInput) -> ControllerInput:
     """With a measurement that shows the forecasts, and no voltage or loading. The silent stay as they were measured."""
-    true, offers = briefing.measurement, briefing.offers
+    true, offers = given.measurement, given.offers
     assert true.forecast
     expected = {name: power for name, power in true.forecast.units.items() if name not in true.silent}
     measurement = true.model_copy(
@@ -29,7 +29,7 @@ def as_forecast(briefing: Briefing) -> Briefing:
             "dsos": {name: _expected(one, offers.get(name)) for name, one in true.dsos.items()},
         }
     )
-    return replace(briefing, measurement=measurement)
+    return replace(given, measurement=measurement)
 
 
 def _beginning_with(outlook: Outlook, expected: Mapping[str, tuple[float, float]]) -> Outlook:

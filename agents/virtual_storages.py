@@ -1,38 +1,40 @@
-"""Timed units as the batteries of an outlook, and a battery's move shared out among its units."""
+"""Intertemporal units as the batteries of an outlook, and a battery's move shared out among its units."""
 
 import numpy as np
 from scipy.optimize import brentq
 
 from flexloop.agents.messages import Battery
 from flexloop.arrays import Floats, Ints
+from flexloop.grid.intertemporal import BaselineTrajectory, IntertemporalUnits
 from flexloop.grid.prices import UnitPrices
-from flexloop.grid.timed import Course, TimedUnits
 
 
-def battery(name: str, members: Ints, timed: TimedUnits, course: Course, prices: UnitPrices) -> Battery:
-    """`members` are positions among the timed units. All or none hold energy, and likewise have a ramp limit."""
+def battery(
+    name: str, members: Ints, intertemporal: IntertemporalUnits, trajectory: BaselineTrajectory, prices: UnitPrices
+) -> Battery:
+    """`members` are positions among the intertemporal units. All or none hold energy, or have a ramp limit."""
 
     def total(values: Floats) -> list[float]:
         return list(values[:, members].sum(axis=1).tolist())
 
-    storages, own = timed.storages, prices.take(timed.unit[members])
-    weight = (course.less_mw + course.more_mw)[:, members].max(axis=0) + 1e-9
+    storages, own = intertemporal.storages, prices.take(intertemporal.unit[members])
+    weight = (trajectory.less_mw + trajectory.more_mw)[:, members].max(axis=0) + 1e-9
     weight /= weight.sum()
     made = Battery(
         name=name,
-        less_mw=total(course.less_mw),
-        more_mw=total(course.more_mw),
+        less_mw=total(trajectory.less_mw),
+        more_mw=total(trajectory.more_mw),
         less_per_mwh=weight @ own.rise,
         more_per_mwh=weight @ own.fall,
     )
     fields: dict[str, object] = {}
     if members[0] < len(storages.unit):
-        fields |= {key: total(getattr(course, key)) for key in ("charging_mw", "spare_mwh", "room_mwh")}
-        fields["owed_mwh"] = float(course.owed_mwh[members].sum())
+        fields |= {key: total(getattr(trajectory, key)) for key in ("charging_mw", "spare_mwh", "room_mwh")}
+        fields["owed_mwh"] = float(trajectory.owed_mwh[members].sum())
         fields["efficiency"] = min(float(weight @ storages.efficiency[members]), 1.0)
         fields["self_discharge_per_h"] = float(weight @ storages.self_discharge_per_h[members])
-    if np.isfinite(timed.ramp_mw[members[0]]):
-        fields["ramp_mw"] = list(zip(total(course.fall_mw), total(course.rise_mw), strict=True))
+    if np.isfinite(intertemporal.ramp_mw[members[0]]):
+        fields["ramp_mw"] = list(zip(total(trajectory.fall_mw), total(trajectory.rise_mw), strict=True))
     return made.model_copy(update=fields)
 
 

@@ -23,7 +23,7 @@ class Cause(Flag):
 
 
 @dataclass(frozen=True)
-class Briefing:
+class ControllerInput:
     """All that a controller is told."""
 
     time_ms: int
@@ -54,11 +54,11 @@ class Controller:
 
     is_alive = True  # the setpoints of one that has stopped answering are left to lapse
 
-    def decide(self, briefing: Briefing) -> Decision | Awaitable[Decision | None] | None:
-        """None if the briefing calls for no decision."""
+    def decide(self, given: ControllerInput) -> Decision | Awaitable[Decision | None] | None:
+        """None if the input calls for no decision."""
         return None
 
-    def watch(self, briefing: Briefing) -> None:
+    def watch(self, given: ControllerInput) -> None:
         """Takes the place of `decide` once the interval's dispatches are used up."""
 
     def report(self, step: int) -> dict[str, Any]:

@@ -15,11 +15,11 @@ _UNBOUNDED = 1e5  # MW or MWh, as messages hold no infinity
 
 
 @dataclass(frozen=True)
-class Course:
+class BaselineTrajectory:
     """How the units go on from now if they are left alone. Arrays have a row for each interval and a column for each
-    timed unit; a move is a draw beyond this course."""
+    intertemporal unit; a move is a draw beyond this trajectory."""
 
-    capabilities: list[Capability]  # of all units, with the timed ones held to their course
+    capabilities: list[Capability]  # of all units, with the intertemporal ones held to their trajectory
     less_mw: Floats
     more_mw: Floats
     charging_mw: Floats
@@ -30,7 +30,7 @@ class Course:
     rise_mw: Floats
 
 
-class TimedUnits:
+class IntertemporalUnits:
     def __init__(self, net: Net, units: Units, hours: float) -> None:
         self.storages, self.hours = Storages.of(net, units), hours
         ramp_mw = np.full(len(units.names), np.inf)
@@ -55,7 +55,7 @@ class TimedUnits:
         return with_p_limits(capability, unit, least, most)
 
     def pinned(self, capability: Capability, p_mw: Floats | None = None) -> Capability:
-        """With each timed unit held at an injection, or else at its baseline."""
+        """With each intertemporal unit held at an injection, or else at its baseline."""
         p_mw = capability.baseline.real[self.unit] if p_mw is None else p_mw
         return with_p_limits(capability, self.unit, p_mw, p_mw) if len(self.unit) else capability
 
@@ -66,7 +66,9 @@ class TimedUnits:
         limited = self.storages.limited(free, e_mwh, self.hours)
         return limited, self.storages.after(e_mwh, self.storages.charging_mw(free, limited.baseline), self.hours)
 
-    def course(self, present: Capability, free: Sequence[Capability], e_mwh: Floats, own_e_mwh: Floats) -> Course:
+    def trajectory(
+        self, present: Capability, free: Sequence[Capability], e_mwh: Floats, own_e_mwh: Floats
+    ) -> BaselineTrajectory:
         """`free` has each interval's capability without regard to time, and `present` the first with it.
 
         `own_e_mwh` is what the storages would hold had they never been moved.
@@ -87,4 +89,6 @@ class TimedUnits:
         own = np.diff([-one.baseline.real[unit] for one in free], axis=0)
         change = np.diff(draw, axis=0)
         fall, rise = np.maximum(self.ramp_mw, -own) + change, np.maximum(self.ramp_mw, own) - change
-        return Course(capabilities, less, more, charging, spare, room, owed, np.maximum(fall, 0), np.maximum(rise, 0))
+        return BaselineTrajectory(
+            capabilities, less, more, charging, spare, room, owed, np.maximum(fall, 0), np.maximum(rise, 0)
+        )

@@ -4,7 +4,7 @@ Nothing here comes from flexloop's own network model, so that a fault in that mo
 """
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,12 @@ from pandapower.pf.run_dc_pf import _run_dc_pf
 from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import makeYbus
 
-from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.tables import RATED_BRANCHES, Net, flags, numbers
 
 
 @dataclass(frozen=True)
-class Case:
+class Equations:
     """A node is a set of fused buses with supply, or a point that pandapower adds. Arrays are by node."""
 
     admittance: sp.csr_array
@@ -37,10 +37,11 @@ class Case:
     constant: Complexes  # injected at any voltage, by DSOs whose grids are not modelled
     bus_node: Ints  # in the order of the bus table; -1 without supply
     end_current: sp.csr_array  # gives the currents into the live internal branches: at all from ends, then all to ends
+    end_node: Ints  # of those ends
     end_row: dict[str, Ints]  # by table: the from row of each of its internal branches, or -1
 
     @classmethod
-    def of(cls, net: Net, *, solved: bool, constant_wards: list[int]) -> "Case":
+    def of(cls, net: Net, *, solved: bool, constant_wards: list[int]) -> "Equations":
         """`runpp` must have been tried on the net, since that settles its options."""
         bare = _without_units(net, constant_wards)
         internal = _pd2ppc(bare)[1]
@@ -76,6 +77,7 @@ class Case:
             constant=placement(node[net.bus.index.get_indexer(wards.bus)], size) @ -draws,
             bus_node=node,
             end_current=sp.csr_array(sp.vstack(currents, format="csr") * base),
+            end_node=internal["branch"][:, [idx_brch.F_BUS, idx_brch.T_BUS]].real.astype(np.int64).T.ravel(),
             end_row={table: row[first:last] for table, (first, last) in bare._pd2ppc_lookups["branch"].items()},
             voltage=_voltage(net._ppc["bus"][:size] if solved else _with_dc_angles(internal)),
         )
@@ -83,6 +85,26 @@ class Case:
     @property
     def size(self) -> int:
         return len(self.voltage)
+
+    def as_far_as_reached(self) -> "Equations":
+        """With each limit that the solved state exceeds moved out to it. An optimum within them compares fairly."""
+        vm_pu, used = np.abs(self.voltage), np.maximum(np.abs(self.utilisation @ self.voltage), 1)
+        return replace(
+            self,
+            utilisation=sp.csr_array(sp.diags_array(1 / used) @ self.utilisation),
+            min_vm_pu=np.minimum(self.min_vm_pu, vm_pu),
+            max_vm_pu=np.maximum(self.max_vm_pu, vm_pu),
+        )
+
+    def admittance_of(self, net: Net, branches: Bools) -> sp.csr_array:
+        """Of some of the lines and transformers alone. Their losses are Re(vᴴ Y v)."""
+        chosen = np.zeros(len(self.end_node) // 2 + 1, np.bool_)
+        by_table = np.split(branches, np.cumsum([len(net[table]) for table in RATED_BRANCHES])[:-1])
+        for table, own in zip(RATED_BRANCHES, by_table, strict=True):
+            if len(own):
+                chosen[self.end_row[table].reshape(-1, len(own))[:, own]] = True
+        ends = np.where(np.tile(chosen[:-1], 2), self.end_node, -1)
+        return sp.csr_array(placement(ends, self.size) @ self.end_current)
 
     def current_into(self, net: Net, ends: list[tuple[str, str, list[int]]]) -> sp.csr_array:
         """The row that gives the sum of the currents into branch ends such as ("trafo", "hv", [3, 4])."""

@@ -1,0 +1,1 @@
+"""What the controller makes of a measurement. Internal, like all of `tso`."""

@@ -1,0 +1,127 @@
+"""The controller's own model of the HV grid, run at a measurement."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain, repeat
+
+import numpy as np
+
+from flexloop.agents.messages import Measurement
+from flexloop.agents.tso.estimation.kalman import SIGMAS, Estimator, ModelError, Observation
+from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.dispatch.limits import Limits, OperatingPoint
+from flexloop.grid.controls import Controls
+from flexloop.grid.outages import Security
+from flexloop.grid.tables import Net
+from flexloop.grid.topology import Topology
+from flexloop.grid.units import Units
+
+_CURTAILED_MW = 0.2
+
+
+@dataclass(frozen=True)
+class StateEstimate:
+    measurement: Measurement
+    seen: tuple[Floats, Floats]  # the voltages and the loadings in the model's order; NaN where there are none
+    power: Complexes  # of the units, in pandapower's signs
+    available: Complexes
+    total: Complexes  # the injection at each node
+    setting: Floats  # of the TSO's own controls
+    point: OperatingPoint | None  # None if the model has no solution
+    error: ModelError
+    rated: Limits
+
+    @cached_property
+    def by_case(self) -> Floats:
+        """The model's bias and its deviation, each by case and monitored quantity.
+
+        They are worked out after each quantity's worst outage, and after any other that may take it to its limit.
+        """
+        error, point = self.error, self.point
+        if not (point and error.lasting and len(point.flows) > 1):
+            return np.array([[error.bias], [error.deviation]])
+        found = np.array([[error.bias], [error.deviation]]).repeat(len(point.flows), axis=1)
+        excess = replace(self.rated, bias=error.bias).excess(point)
+        change = np.abs(point.magnitude - point.magnitude[0])
+        matters = (excess == excess.max(axis=0)) | (excess > -SIGMAS * error.impedance * change)
+        matters &= change > 1  # the others are as they were
+        for case in np.flatnonzero(matters.any(axis=1)).tolist():
+            if flow := point.flows[case]:
+                found[:, case, matters[case]] = error.at(flow, np.flatnonzero(matters[case]))
+        return found
+
+    def limits(self, margin: Floats | float = 0.0) -> Limits:
+        return replace(self.rated, bias=self.by_case[0], margin=margin)
+
+
+class TsoModel:
+    """`node` has each DSO's, in the topology of the last measurement."""
+
+    def __init__(
+        self,
+        net: Net,
+        terminals: Mapping[str, int],
+        controls: Controls,
+        security: Security | None,
+        estimator: Estimator,
+    ) -> None:
+        self.units, self.controls, self.estimator = Units.of(net), controls, estimator
+        self._net, self._terminals, self._security = net, dict(terminals), security
+        self._switch({})
+        self._bus_names = [str(bus) for bus in self.topology.network.buses.tolist()]
+
+    def _switch(self, switched: dict[str, bool]) -> None:
+        self.topology = Topology(self._net, switched, self.controls, self._security)
+        network, self._limits = self.topology.network, Limits.of(self.topology)
+        self.node = {name: int(network.bus_node[network.bus_position[bus]]) for name, bus in self._terminals.items()}
+
+    def estimate(self, measurement: Measurement, step: int) -> StateEstimate:
+        told = dict.fromkeys(measurement.in_service, True) | dict.fromkeys(measurement.out_of_service, False)
+        switched = {name: on for name, on in told.items() if name in self.topology.network.branches}
+        if switched != self.topology.switched:
+            self._switch(switched)
+        network, units = self.topology.network, self.units
+        power = _powers(measurement.units, units, units.power)
+        available = _powers(measurement.available, units, power)
+        readings = {name: one for name, one in measurement.dsos.items() if name in self.node}
+        node = np.append(network.unit_node, [self.node[name] for name in readings]).astype(np.int64)
+        injection = np.append(power * units.sign, [-complex(one.p_mw, one.q_mvar) for one in readings.values()])
+        total = network.fixed_injection + network.gather(node, injection)
+        seen = _in_order(measurement.vm_pu, self._bus_names), _in_order(measurement.loading_percent, network.branches)
+        setting, point = self.controls.setting(measurement.controls, self.controls.initial), None
+        error = ModelError(nothing := np.zeros(len(network.monitored.floor)), nothing, nothing)
+        if flow := self.topology.power_flow(setting).solve(total):
+            # A DSO's region tells its baseline, unless that is a forecast.
+            free = [bool(one.baseline and one.p_mw < one.baseline.p_mw + _CURTAILED_MW) for one in readings.values()]
+            is_free = np.append(available.real == power.real, free).astype(np.bool_)
+            point = OperatingPoint(self.topology, setting, flow)
+            error = self.estimator.estimate(
+                Observation(step, switched, flow, seen[0], seen[1], node, injection, is_free)
+            )
+        return StateEstimate(measurement, seen, power, available, total, setting, point, error, self._limits)
+
+    def among(self, names: Collection[str]) -> Bools:
+        """Which units are named."""
+        chosen = np.zeros(len(self.units.names) + 1, np.bool_)
+        chosen[[self.units.position.get(name, -1) for name in names]] = True
+        return chosen[:-1]
+
+    def by_party(self, by_node: Complexes) -> dict[str, tuple[float, float]]:
+        """What is not 0 at the nodes of the DSOs and the units."""
+        node: Ints = np.append([*self.node.values()], self.topology.network.unit_node).astype(np.int64)
+        values = np.where(node >= 0, by_node[node], 0).tolist()
+        return {name: (x.real, x.imag) for name, x in zip([*self.node, *self.units.names], values, strict=True) if x}
+
+
+def _powers(given: Mapping[str, tuple[float, float]], units: Units, otherwise: Complexes) -> Complexes:
+    values = np.fromiter(chain.from_iterable(given.values()), np.float64).view(np.complex128)
+    if list(given) == units.names:
+        return values
+    power = np.append(otherwise, 0)  # the last place takes what the model does not know
+    power[[units.position.get(name, -1) for name in given]] = values
+    return power[:-1]
+
+
+def _in_order(values: Mapping[str, float], names: Sequence[str]) -> Floats:
+    return np.fromiter(map(values.get, names, repeat(np.nan)), np.float64, len(names))

@@ -1,0 +1,1 @@
+"""How far inside its limits the controller plans. Internal, like all of `tso`."""

@@ -1,0 +1,119 @@
+"""The problem of one interval, from the estimated state, the DSOs' bids and the prices."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from flexloop.agents.messages import Offer
+from flexloop.agents.prices import Prices
+from flexloop.agents.settings import ControllerSettings
+from flexloop.agents.tso.estimation.model import StateEstimate, TsoModel
+from flexloop.agents.tso.planning.bids import bid_of
+from flexloop.arrays import Floats, Ints
+from flexloop.dispatch.limits import Limits
+from flexloop.dispatch.problem import OwnControls, Problem
+from flexloop.dispatch.resources import Bid, Resources, steepness
+from flexloop.grid.prices import UnitPrices
+from flexloop.grid.storages import with_p_limits
+from flexloop.grid.tables import Net
+from flexloop.grid.units import Capability
+
+PAYBACK_H = 1.0  # a control's move is paid once and saves for long, so it is weighed against so many hours
+_CIRCLE_SIDES = 48  # of the polygon inside an apparent-power circle; it gives away 0.2 % at most
+_TIE_BREAK = 0.01  # of a DSO's price for Q: where its cost function is level, this keeps it near the baseline
+_STEEPEST = 1e5  # times the highest known price; against a steeper plane, all other prices would round to nothing
+
+
+class ProblemBuilder:
+    def __init__(self, net: Net, model: TsoModel, settings: ControllerSettings, prices: Prices, hours: float) -> None:
+        self.model, self.settings, self._loss_price = model, settings, prices.losses_per_mwh
+        self._prices, self._gen_costs = prices.of_hv_units(net, model.units)
+        self._dso_prices = {name: prices.of_dso(name) for name in model.node}
+        self._step_price = np.tile(prices.of_controls(model.controls) / max(hours, PAYBACK_H), (2, 1))
+        known = prices.p_per_mwh, *self._prices.rise, *self._prices.fall, *np.real([*self._dso_prices.values()])
+        self._steepest = _STEEPEST * float(max(known))
+
+    def bid(self, offer: Offer, vm_pu: float) -> Bid | None:
+        if not (bid := bid_of(offer, self.settings, self._dso_prices[offer.dso], vm_pu)):
+            return None
+        return replace(bid, costs=bid.costs / np.maximum(steepness(bid.costs) / self._steepest, 1)[:, None])
+
+    def problem(
+        self,
+        state: StateEstimate,
+        limits: Limits,
+        bids: Mapping[str, Bid],
+        p_limits_mw: Mapping[str, tuple[float, float]],
+        stuck: Collection[str],
+        under_way: Mapping[str, float],
+    ) -> Problem:
+        """DSOs without a bid, and plants and controls that are stuck, stay as they were measured.
+
+        The other controls count as being where an order that is `under_way` puts them.
+        """
+        model, readings, network = self.model, state.measurement.dsos, self.model.topology.network
+        units = model.units
+        capability = units.capability(state.available, model.among(state.measurement.capped))
+        if known := {units.position[name]: one for name, one in p_limits_mw.items() if name in units.position}:
+            limited = np.array(list(known))
+            least, most = np.sort(np.array(list(known.values())).T * units.sign[limited], axis=0)
+            capability = with_p_limits(capability, limited, least, most)
+        movable = ((capability.high != capability.low) | model.among(p_limits_mw)) & ~model.among(stuck)
+        plants = np.flatnonzero((network.unit_node >= 0) & movable)
+        bids = {
+            name: bids[name] for name, node in model.node.items() if name in bids and name in readings and node >= 0
+        }
+        resources = self.resources(bids, plants, capability)
+        drawn = np.array([complex(readings[name].p_mw, readings[name].q_mvar) for name in bids], np.complex128)
+        injection = np.append(-drawn, (state.power * units.sign)[plants])
+        background = state.total - network.gather(resources.node, injection)
+        own = self._own_controls(state, stuck, under_way)
+        problem = Problem(model.topology, background, resources, limits, injection, state.point, own, self._loss_price)
+        return problem.starting_at(injection, own.present) if own and (own.present != state.setting).any() else problem
+
+    def resources(self, bids: Mapping[str, Bid], plants: Ints, of_all: Capability) -> Resources:
+        """The DSOs, and then the plants, which are positions among all units."""
+        model, capability, own = self.model, of_all.take(plants), self._prices.take(plants)
+        tie_break = [_TIE_BREAK * bid.price.imag for bid in bids.values()]
+        shaped = np.flatnonzero(np.isfinite(capability.max_q_per_p) | np.isfinite(capability.max_s_mva)).tolist()
+        return Resources(
+            node=np.append([model.node[name] for name in bids], model.topology.network.unit_node[plants]).astype(int),
+            baseline=np.append([bid.baseline for bid in bids.values()], capability.baseline),
+            low=np.append([bid.low for bid in bids.values()], capability.low),
+            high=np.append([bid.high for bid in bids.values()], capability.high),
+            prices=UnitPrices(*(np.append(tie_break, one) for one in (own.rise, own.fall, own.q))),
+            names=[*bids, *(model.units.names[k] for k in plants)],
+            bids=dict(enumerate(bids.values())),
+            shapes={len(bids) + k: _capability_halfspaces(capability, k) for k in shaped},
+            redispatch=self._gen_costs.at(of_all).among(plants, len(bids)) if self._gen_costs else None,
+        )
+
+    def _own_controls(
+        self, state: StateEstimate, stuck: Collection[str], under_way: Mapping[str, float]
+    ) -> OwnControls | None:
+        """A gen that is beyond its Q limits already may stay there, but go no further."""
+        if not (sensitivities := self.model.topology.sensitivities):
+            return None
+        controls, q_range = self.model.controls, sensitivities.gen_q_range
+        held = np.array([any(one.name in stuck for one in group) for group in controls.elements])
+        present = np.where(held, state.setting, controls.setting(under_way, state.setting))
+        low, high = np.where(held, state.setting, controls.bounds)
+        if state.point and len(sensitivities.gen_node):
+            q_mvar = state.point.flow.gen_q_mvar()[sensitivities.gen_node]
+            q_range = np.array([np.minimum(q_range[0], q_mvar), np.maximum(q_range[1], q_mvar)])
+        return OwnControls(sensitivities, present, low, high, self._step_price, q_range)
+
+
+def _capability_halfspaces(capability: Capability, k: int) -> Floats:
+    """A plant's power-factor triangle and apparent-power circle."""
+    halfspaces = []
+    if np.isfinite(slope := capability.max_q_per_p[k]):
+        slope *= 1 if capability.low[k].real + capability.high[k].real >= 0 else -1
+        halfspaces += [(-slope, 1, 0, 0), (-slope, -1, 0, 0)]
+    if np.isfinite(radius := capability.max_s_mva[k]):
+        half = np.pi / _CIRCLE_SIDES
+        halfspaces += [
+            (np.cos(a), np.sin(a), 0, radius * np.cos(half)) for a in half * np.arange(1, 2 * _CIRCLE_SIDES, 2)
+        ]
+    return np.array(halfspaces, np.float64)

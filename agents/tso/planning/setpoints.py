@@ -1,0 +1,153 @@
+"""From a plan to the orders that carry it out."""
+
+from collections.abc import Collection, Iterable, Mapping
+
+import numpy as np
+
+from flexloop.agents.messages import Measurement, PlantSetpoints, Setpoint
+from flexloop.agents.tso.policy.controller import Addressee, ControllerInput, Order, addressee, release, releases
+from flexloop.arrays import Bools
+from flexloop.dispatch.problem import Plan
+from flexloop.dispatch.resources import Bid
+from flexloop.grid.units import Units
+from flexloop.regions.mv_solver import ACCURACY_MVA, MAX_MW_PER_MVAR
+
+SHORT_MVA = 0.05  # whoever misses a setpoint by more could not deliver it
+MOVED_MVA = ACCURACY_MVA
+_SAME_SETTING = 1e-4
+_ROUGH = 0.01  # of the P range: how closely a MILP's pieces follow the region's edge
+_LEVEL = 1e-3  # of a bid's price
+
+_Pair = tuple[float | None, float | None]
+
+
+def held(plan: Plan, *, firm: bool = False) -> tuple[Bools, Bools]:
+    """Which resources get a setpoint for P, and which for Q. Unless it is `firm`, a DSO may be asked for Q alone.
+
+    Its region is a polygon inside the truth, so held to that P it might curtail just to make up the difference. Where
+    the marginal price at its bus is above half of its own, leaving that undone would cost more.
+    """
+    resources = plan.problem.resources
+    move, vm_pu = plan.injection - resources.baseline, np.abs(plan.point.flow.voltage[resources.node])
+    p, q = np.abs(move.real) >= MOVED_MVA, np.abs(move.imag) >= MOVED_MVA
+    for k, bid in resources.bids.items():
+        relied_on = (
+            plan.marginal is not None
+            and move[k].real < 0
+            and plan.marginal[resources.node[k]].real > bid.price.real / 2
+        )
+        p[k] = firm or (p[k] and (relied_on or not _is_cheapest(bid, plan.injection.item(k), vm_pu[k])))
+        q[k] |= p[k]
+    return p, q
+
+
+def _is_cheapest(bid: Bid, injection: complex, vm_pu: float) -> bool:
+    """Whether the DSO would go there by itself, if it were asked for that Q alone."""
+    near = MOVED_MVA + _ROUGH * (bid.high - bid.low).real * bool(bid.pieces)
+    points = np.array([(injection.real + step, injection.imag, vm_pu, 1) for step in (0, -near, near)])
+    by_plane, (a_p, a_q, _, _) = points @ bid.costs.T, bid.halfspaces.T
+    cost, outside = by_plane.max(axis=1, initial=0), (points[1:] * [1, 1, 1, -1]) @ bid.halfspaces.T > 0
+    walled = (outside & (np.outer([-1, 1], a_p) * MAX_MW_PER_MVAR > np.abs(a_q))).any(axis=1)
+    cheaper = cost[1:] < cost[0] - _LEVEL * bid.price.real * near
+    dear_q = cost[0] > 0 and abs(bid.costs[by_plane[0].argmax(), 1]) > MAX_MW_PER_MVAR * bid.price.real
+    return not (dear_q or (cheaper & ~walled).any())
+
+
+def orders_for(
+    plan: Plan,
+    given: ControllerInput,
+    units: Units,
+    storages_mw: Mapping[str, Mapping[str, float]],
+    stuck: Collection[str],
+    *,
+    firm: bool,
+) -> list[Order]:
+    """`storages_mw` has the moves by owner and by name."""
+    resources, measurement = plan.problem.resources, given.measurement
+    (has_p, has_q), injection = held(plan, firm=firm and bool(plan.linearisations)), plan.injection.copy()
+    has_p[list(plan.caps_mw)], injection.real[list(plan.caps_mw)] = True, list(plan.caps_mw.values())
+    dsos, plants = {name: Setpoint(dso=name) for name in given.offers}, dict[str, _Pair]()
+    for k, name in enumerate(resources.names):
+        if k in resources.bids:
+            p_mw, q_mvar = _where(-injection.item(k), has_p[k], has_q[k])
+            vm_pu, moves = abs(plan.point.flow.voltage.item(resources.node[k])), dict(storages_mw.get(name, {}))
+            dsos[name] = Setpoint(dso=name, p_mw=p_mw, q_mvar=q_mvar, vm_pu=vm_pu, batteries_mw=moves)
+        elif (p_is_set := has_p[k] or name in storages_mw) or has_q[k]:
+            plants[name] = _where(injection.item(k) * units.sign.item(units.position[name]), p_is_set, has_q[k])
+    if isinstance(last := given.standing.get(None), PlantSetpoints):
+        # A stuck plant may only be part of the way there, and a release would undo that.
+        plants |= {name: one for name, one in last.setpoints.items() if name in stuck}
+    for name in measurement.available.keys() & measurement.silent:
+        move = (power := complex(*measurement.units[name])) - complex(*measurement.available[name])
+        plants[name] = _where(power, abs(move.real) >= MOVED_MVA, abs(move.imag) >= MOVED_MVA)
+    dsos |= {name: _as_measured(name, measurement) for name in measurement.silent if name in measurement.dsos}
+    orders: list[Order] = [PlantSetpoints(setpoints=plants, controls=_to_controls(plan, given)), *dsos.values()]
+    return [order for order in orders if not _is_needless(order, given)]
+
+
+def _where(power: complex, has_p: bool, has_q: bool) -> _Pair:
+    return power.real if has_p else None, power.imag if has_q else None
+
+
+def _to_controls(plan: Plan, given: ControllerInput) -> dict[str, float]:
+    """All of them or none. An order on its way may yet be lost, or be overtaken by this one."""
+    if not (own := plan.problem.controls):
+        return {}
+    measured = own.controls.setting(given.measurement.controls, own.controls.initial)
+    moves = own.controls.values(plan.point.setting, measured) or controls_under_way(given)
+    return own.controls.values(plan.point.setting) if moves else {}
+
+
+def controls_under_way(given: ControllerInput) -> dict[str, float]:
+    last = given.standing.get(None)
+    return last.controls if isinstance(last, PlantSetpoints) and None not in given.confirmed else {}
+
+
+def _as_measured(dso: str, measurement: Measurement) -> Setpoint:
+    """For a silent DSO: an order that upsets nothing, whenever it gets through."""
+    if (reading := measurement.dsos[dso]).lapsed or not reading.applied:
+        return Setpoint(dso=dso)
+    return Setpoint(dso=dso, p_mw=reading.p_mw, q_mvar=reading.q_mvar)
+
+
+def _is_needless(order: Order, given: ControllerInput) -> bool:
+    """A release need not go to someone who is released, or is being told so again and again."""
+    last = given.standing.get(to := addressee(order))
+    if _controls(order) or not releases(order):
+        return False
+    return last is None or (releases(last) and (to in given.confirmed or given.settled))
+
+
+def change_nothing(orders: Iterable[Order], standing: Mapping[Addressee, Order]) -> bool:
+    """Whether the orders are the standing ones, but for less than anyone is held to."""
+    for order in orders:
+        last = standing.get(addressee(order)) or release(addressee(order))
+        new, old = _powers(order), _powers(last)
+        if off_position(_controls(order), _controls(last)) or new.keys() != old.keys():
+            return False
+        if any(abs(new[key] - old[key]) > SHORT_MVA for key in new):
+            return False
+    return True
+
+
+def _powers(order: Order) -> dict[tuple[str, int], float]:
+    """All that it sets, by target and by axis."""
+    if isinstance(order, PlantSetpoints):
+        pairs: Mapping[str, _Pair] = order.setpoints
+    else:
+        pairs = {"": (order.p_mw, order.q_mvar)} | {name: (mw, None) for name, mw in order.batteries_mw.items()}
+    return {(name, axis): one for name, pair in pairs.items() for axis, one in enumerate(pair) if one is not None}
+
+
+def _controls(order: Order) -> Mapping[str, float]:
+    return order.controls if isinstance(order, PlantSetpoints) else {}
+
+
+def off_position(wanted: Mapping[str, float], found: Mapping[str, float]) -> set[str]:
+    return {name for name, value in wanted.items() if name not in found or abs(value - found[name]) > _SAME_SETTING}
+
+
+def shortfall(asked: _Pair, seen: tuple[float, float], noise: float) -> complex:
+    """By how much a setpoint was missed; 0 within `SHORT_MVA`, or on an axis on which that share of it explains it."""
+    gaps = (0.0 if a is None or abs(a - b) < noise * abs(a) else a - b for a, b in zip(asked, seen, strict=True))
+    return gap if abs(gap := complex(*gaps)) > SHORT_MVA else 0j

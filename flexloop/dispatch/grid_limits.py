@@ -1,0 +1,93 @@
+"""The rows that keep voltages and currents within their limits in one case."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.dispatch.case import Case
+from flexloop.dispatch.highs import Model
+from flexloop.dispatch.outage_cases import OutageCases
+from flexloop.dispatch.problem import LIMIT_PENALTY
+
+BROKEN = 5e-3  # tolerances by which a prediction must break a limit to get it a row
+# HiGHS's time goes with the passes and with the rows, which are dense. So a pass also adds the limits that the next one
+# is likely to break, but only the worst: relieving them relieves most others.
+NEAR = 5.0  # tolerances
+_AT_ONCE = 16  # or more with many resources or rows, so that a large grid needs few passes too
+
+
+@dataclass
+class LimitRows:
+    """The rows that a case has needed so far. `side` is 1 for a ceiling and -1 for a floor."""
+
+    quantity: Ints = field(default_factory=lambda: np.empty(0, np.int64))
+    direction: Complexes = field(default_factory=lambda: np.empty(0, np.complex128))
+    side: Floats = field(default_factory=lambda: np.empty(0))
+    at_once: int = _AT_ONCE
+
+    def extend(self, case: Case | OutageCases, phasors: Complexes, allowed: Floats | float, broken: float) -> int:
+        """Takes in the limits that are near or broken and that no row covers, and counts them.
+
+        It takes none unless one of them is exceeded by `broken` more than is allowed.
+        """
+        magnitude = np.abs(phasors)
+        over, under = magnitude - case.ceiling, case.floor - magnitude
+        side, excess = np.where(over > under, 1.0, -1.0), np.maximum(over, under) - allowed
+        along = (self.direction.conj() * phasors[self.quantity]).real
+        covered = case.is_voltage[self.quantity] | (along > magnitude[self.quantity] - BROKEN)
+        excess[self.quantity[covered & (self.side == side[self.quantity])]] = -np.inf
+        if excess.max(initial=-np.inf) <= broken:
+            return 0
+        (new,) = (excess > -NEAR).nonzero()
+        count = max(self.at_once, len(case.injection) // 4, len(self.quantity))
+        new = new[np.argsort(-excess[new], kind="stable")[:count]]
+        self.quantity, self.side = np.concatenate([self.quantity, new]), np.concatenate([self.side, side[new]])
+        self.direction = np.concatenate([self.direction, np.exp(1j * np.angle(phasors[new]))])
+        return len(new)
+
+
+class CaseLimits:
+    """floor - excess <= |g| <= ceiling + excess for each monitored quantity g, with a penalty on the excess."""
+
+    def __init__(self, model: Model, case: Case | OutageCases, rows: LimitRows, penalty: float) -> None:
+        self._model, self._case, self._rows, self._penalty = model, case, rows, penalty
+        self._excess = np.full(len(case.ceiling), -1, np.int32)  # each quantity's column, once it has a row
+        self._add_last(len(rows.quantity))
+
+    def extend(self, phasors: Complexes, allowed: Floats | float, broken: float) -> bool:
+        return self._add_last(self._rows.extend(self._case, phasors, allowed, broken))
+
+    def allowed(self, values: Floats) -> Floats:
+        """The excess that a solution pays for."""
+        return np.where(self._excess < 0, 0, values[self._excess])
+
+    def _add_last(self, count: int) -> bool:
+        if count:
+            rows, excess, quantity = self._rows, self._excess, self._rows.quantity[-count:]
+            new = sorted(set(quantity[excess[quantity] < 0].tolist()))
+            excess[new] = self._model.add_columns(np.full(len(new), self._penalty), 0.0, np.inf)
+            _add_rows(self._model, self._case, excess[quantity], quantity, rows.direction[-count:], rows.side[-count:])
+        return count > 0
+
+
+def keep_grid_limits(model: Model, case: Case, rows: LimitRows) -> Callable[[Floats], bool]:
+    """The limits of the grid as it is."""
+    rows.extend(case, case.phasors, 0.0, -NEAR)
+    limits = CaseLimits(model, case, rows, LIMIT_PENALTY)
+    return lambda values: limits.extend(case.predict(values), limits.allowed(values), BROKEN)
+
+
+def _add_rows(
+    model: Model, case: Case | OutageCases, excess: Ints, quantity: Ints, direction: Complexes, side: Floats
+) -> None:
+    """A voltage is linearised along its present phase. A current keeps the tangent at which it was too large.
+
+    So a current near zero, whose magnitude has no useful gradient, is never linearised.
+    """
+    direction = np.where(case.is_voltage[quantity], case.phase[quantity], direction)
+    columns, coefficients, constant, gradient = case.component(quantity, side * direction)
+    case.moves.nodal.note(model.rows, gradient)
+    limit = np.where(side > 0, case.ceiling[quantity], -case.floor[quantity])
+    model.add_rows(columns, coefficients, -np.inf, limit - constant, own=(excess[:, None], [-1.0]))

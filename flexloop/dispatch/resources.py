@@ -1,0 +1,130 @@
+"""What the TSO can move, and what moving it costs. Powers are injections P + jQ, in MW and Mvar."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.grid.gens import Redispatch
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
+from flexloop.grid.powerflow import Flow
+from flexloop.grid.prices import UnitPrices
+
+_BEARABLE_MVA = 0.1  # by so much a baseline may lie outside the polygon, and still be within the true region
+
+
+@dataclass(frozen=True)
+class Bid:
+    """A DSO's offer as the program takes it. V is the voltage at its node."""
+
+    baseline: complex
+    low: complex  # corners of a box around the region
+    high: complex
+    halfspaces: Floats  # rows (a_p, a_q, a_v, b) of a_p P + a_q Q + a_v V <= b: the convex form
+    costs: Floats  # rows (c_p, c_q, c_v, c_0), as in `flexloop.regions.envelope`
+    price: complex  # of a usual MW and Mvar
+    # Convex pieces as corners (P, Q) or (P, Q, V), one of which must hold the point. They make the program a MILP.
+    pieces: list[Floats] = field(default_factory=list)
+    cuts: Floats = field(default_factory=lambda: np.empty((0, 4)))  # half-spaces learnt from failed deliveries
+
+    @property
+    def constraints(self) -> Floats:
+        return self.cuts if self.pieces else np.concatenate([self.halfspaces, self.cuts])
+
+    def cost(self, injection: complex, vm_pu: float) -> float:
+        return float((self.costs @ (injection.real, injection.imag, vm_pu, 1)).max(initial=0))
+
+    def bears_baseline(self, vm_pu: float) -> bool:
+        rows = self.halfspaces[self.halfspaces[:, :2].any(axis=1)]
+        return bool((rows @ (self.baseline.real, self.baseline.imag, vm_pu, -1) < _BEARABLE_MVA).all())
+
+    def without(self, asked: complex, delivered: complex) -> "Bid":
+        """Less what lies beyond a point at which the DSO fell short."""
+        normal = (asked - delivered) / abs(asked - delivered)
+        return replace(self, cuts=np.vstack([self.cuts, [normal.real, normal.imag, 0.0, (delivered / normal).real]]))
+
+    def shifted(self, by: complex) -> "Bid":
+        halfspaces, cuts, costs = (
+            rows + np.outer(rows[:, :2] @ (by.real, by.imag), [0, 0, 0, sign])
+            for rows, sign in ((self.halfspaces, 1), (self.cuts, 1), (self.costs, -1))
+        )
+        pieces = [one + np.array([by.real, by.imag, 0])[: one.shape[1]] for one in self.pieces]
+        return Bid(self.baseline + by, self.low + by, self.high + by, halfspaces, costs, self.price, pieces, cuts)
+
+
+def steepness(planes: Floats) -> Floats:
+    """Of each plane, as a price per MVA. Its slope in V counts too, so that the penalty of a limit outranks that."""
+    return np.asarray((np.abs(planes[:, :3]) * [1, 1, 0.1 * VOLTAGE_TOLERANCE_PU]).max(axis=1))
+
+
+@dataclass(frozen=True)
+class Resources:
+    """DSOs, HV plants and compensators. Each costs its `prices` for its move, and its bid's cost if it has one."""
+
+    node: Ints
+    baseline: Complexes
+    low: Complexes
+    high: Complexes
+    prices: UnitPrices
+    names: list[str] = field(default_factory=list)
+    bids: dict[int, Bid] = field(default_factory=dict)  # by position
+    shapes: dict[int, Floats] = field(default_factory=dict)  # the half-spaces of plants that are no rectangle
+    redispatch: Redispatch | None = None  # for the gens whose P costs that, and has no price
+    least_unit: float = 0.0  # of `highest_price`, so that the intervals of one program count alike
+
+    @cached_property
+    def halfspaces(self) -> dict[int, Floats]:
+        return {k: bid.constraints for k, bid in self.bids.items()} | self.shapes
+
+    @cached_property
+    def with_region(self) -> Ints:
+        """The resources that are in `halfspaces`, in order."""
+        return np.array(sorted(self.halfspaces), np.int64)
+
+    @cached_property
+    def highest_price(self) -> float:
+        own = self.prices
+        prices = [own.rise, own.fall, own.q, *(steepness(bid.costs) for bid in self.bids.values())]
+        if curves := self.redispatch:
+            reach = (self.high - self.low).real[curves.member]
+            prices.append(np.maximum(curves.rise, curves.fall) + curves.bend * reach)
+        return float(max(one.max(initial=self.least_unit) for one in prices)) or 1.0
+
+    @property
+    def lowest_price(self) -> complex:
+        """Of a MW less as the real part, and of a Mvar as the imaginary part."""
+        price = self.prices.fall + 1j * self.prices.q
+        price[list(self.bids)] = [bid.price for bid in self.bids.values()]
+        price, unit = price[price.real > 0], self.highest_price
+        return complex(price.real.min(initial=unit), price.imag.min(initial=unit))
+
+    def cost(self, injection: Complexes, flow: Flow) -> float:
+        """Per hour."""
+        change, vm_pu = injection - self.baseline, np.abs(flow.voltage[self.node])
+        cost = float(self.prices.cost(change).sum())
+        cost += sum(bid.cost(injection.item(k), vm_pu.item(k)) for k, bid in self.bids.items())
+        return cost + self.redispatch.cost(change.real) if self.redispatch else cost
+
+    def clip(self, injection: Complexes) -> Complexes:
+        low, high = self.low, self.high
+        return np.clip(injection.real, low.real, high.real) + 1j * np.clip(injection.imag, low.imag, high.imag)
+
+    def convex(self) -> "Resources":
+        """With the bids' convex forms in place of their pieces."""
+        if not any(bid.pieces for bid in self.bids.values()):
+            return self
+        return replace(self, bids={k: replace(bid, pieces=[]) for k, bid in self.bids.items()})
+
+    def shifted(self, by: Complexes) -> "Resources":
+        """Each with so much more that it injects anyway."""
+        bids = {k: bid.shifted(by.item(k)) if by[k] else bid for k, bid in self.bids.items()}
+        return replace(self, baseline=self.baseline + by, low=self.low + by, high=self.high + by, bids=bids)
+
+    def with_boxes(self, node: Ints, low: Complexes, high: Complexes, prices: UnitPrices) -> tuple["Resources", Ints]:
+        """With further resources, whose baseline is no injection. Gives their positions too."""
+        joined = self.prices.followed_by(prices)
+        more = {"node": node, "baseline": np.zeros(len(node)), "low": low, "high": high}
+        grown: dict[str, Any] = {key: np.append(getattr(self, key), added) for key, added in more.items()}
+        return replace(self, prices=joined, **grown), len(self.node) + np.arange(len(node))

@@ -1,0 +1,73 @@
+"""How the monitored quantities and the losses of a solved state change with the injections and the impedances."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.grid.network import Network
+from flexloop.grid.powerflow import Flow
+
+_ROWS_AT_ONCE = 256
+
+
+def magnitudes(flow: Flow) -> Floats:
+    """Of the monitored quantities."""
+    return np.asarray(np.abs(flow.network.monitored.matrix @ flow.voltage))
+
+
+def by_injection(flow: Flow, quantities: Ints, nodes: Ints) -> Complexes:
+    """∂/∂p + j ∂/∂q of each of these magnitudes, by the injection at each of these nodes."""
+    found = np.empty((len(quantities), len(nodes)), np.complex128)
+    for first in range(0, len(quantities), _ROWS_AT_ONCE):
+        rows = dense_rows(flow.network.monitored.matrix, quantities[first : first + _ROWS_AT_ONCE])
+        turn = np.exp(-1j * np.angle(np.einsum("rn,n", rows, flow.voltage)))
+        found[first : first + _ROWS_AT_ONCE] = flow.gradients(rows * turn[:, None])[:, nodes]
+    return found
+
+
+def by_impedance(flow: Flow, quantities: Ints) -> Floats:
+    """Of each of these magnitudes, by the logarithm of each line's and transformer's impedance.
+
+    A branch whose impedance grows by a small share carries that share less. To the rest of the grid, this is an
+    injection at each of its ends.
+    """
+    network, count = flow.network, len(flow.network.branches)
+    ends, _, current = _branch_ends(network, flow.voltage)
+    power, branch = flow.voltage[ends] * current.conj(), network.links.branch
+    if flow.outage:
+        power[flow.outage.links] = 0
+    rated = branch >= 0
+    freed = sp.csr_array((power[rated].ravel(), (branch[rated].repeat(2), ends[rated].ravel())), (count, network.size))
+    found = (freed.conj() @ by_injection(flow, quantities, np.arange(network.size)).T).real.T
+    currents = np.flatnonzero((end := quantities - len(network.monitored.nodes)) >= 0)
+    found[currents, network.end_branch[end[currents]]] -= magnitudes(flow)[quantities[currents]]
+    return np.asarray(found)
+
+
+def losses_mw(network: Network, voltage: Complexes) -> float:
+    """In the lines and transformers."""
+    return 0.5 * float((loss_weights(network, voltage) * voltage).real.sum())
+
+
+def loss_weights(network: Network, voltage: Complexes) -> Complexes:
+    """A small change dv of the voltages changes the losses by Re(w · dv). They are a quadratic form in v."""
+    ends, stamp, current = _branch_ends(network, voltage)
+    weights, rated = current.conj() + np.einsum("lr,lre->le", voltage[ends].conj(), stamp), network.links.branch >= 0
+    return network.gather(ends[rated].ravel(), weights[rated].ravel())
+
+
+def _branch_ends(network: Network, voltage: Complexes) -> tuple[Ints, Complexes, Complexes]:
+    """For each link: its two nodes, its admittance matrix, and the currents into its ends."""
+    links = network.links
+    ends, stamp = np.column_stack([links.start, links.end]), links.stamp.reshape(-1, 2, 2)
+    return ends, stamp, np.einsum("lre,le->lr", stamp, voltage[ends])
+
+
+def dense_rows(matrix: sp.csr_array, rows: Ints) -> Complexes:
+    """`matrix[rows].toarray()`, which takes scipy longer than all else that a few rows need."""
+    first, lengths = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
+    row = np.arange(len(rows)).repeat(lengths)
+    entry = np.arange(len(row)) + (first + lengths - lengths.cumsum())[row]
+    dense = np.zeros((len(rows), matrix.shape[1]), np.complex128)
+    np.add.at(dense, (row, matrix.indices[entry]), matrix.data[entry])
+    return dense
