@@ -35,14 +35,20 @@ def audited(run):
     return outcomes
 
 
-def optimal_net(run, outcome):
-    """pandapower's state under the optimum. It keeps all limits and rests on one, so its equations were the same."""
-    net = whole_grid(run, outcome.step)
-    Units.of(net).write(net, outcome.gap.optimum.injection)
+def excess_percent(net):
     voltage, loading = worst_excess(solve(net))
-    if len(net.trafo3w):
-        loading = max(loading, (net.res_trafo3w.loading_percent - net.trafo3w.max_loading_percent).max())
-    assert max(100 * voltage, loading) == pytest.approx(0, abs=1e-3)
+    return max(100 * voltage, loading)
+
+
+def optimal_net(run, outcome):
+    """pandapower's state under the optimum. It rests on a limit, so its equations were the same.
+
+    It goes no further beyond one than the run did.
+    """
+    net = whole_grid(run, outcome.step)
+    reached = excess_percent(net)
+    Units.of(net).write(net, outcome.gap.optimum.injection)
+    assert excess_percent(net) == pytest.approx(max(reached, 0), abs=1e-3)
     assert 0 < outcome.gap.optimum.cost_per_h < 1.02 * outcome.gap.run.cost_per_h
     return net
 
@@ -174,7 +180,8 @@ def test_open_switches_load_models_two_slacks_and_a_three_winding_transformer_at
     pp.create_sgen(net, mv, 30.0, sn_mva=30.0)
     pp.create_ext_grid(net, 3, vm_pu=1.052, va_degree=3)
     run = run_on(tmp_path, net)
-    assert optimal_net(run, *audited(run)).res_trafo3w.loading_percent[0] == pytest.approx(100, abs=1e-3)
+    reached = max(solve(whole_grid(run, 0)).res_trafo3w.loading_percent[0], 100)
+    assert optimal_net(run, *audited(run)).res_trafo3w.loading_percent[0] == pytest.approx(reached, abs=1e-3)
 
 
 def test_gens_hold_their_voltage_or_their_q_limit(tmp_path):

@@ -37,14 +37,16 @@ def inside(ring, points, margin=1e-6):
     return Polygon(np.c_[corners.real, corners.imag]).contains_points(points, radius=2 * margin)
 
 
-def problem_with(halfspaces, pieces, baseline, max_i_ka=1.0, switched=(), buses=(3, 2), p_per_mwh=(1, 1.3)):
+def problem_with(
+    halfspaces, pieces, baseline, max_i_ka=1.0, switched=(), buses=(3, 2), p_per_mwh=(1, 1.3), q_per_mvarh=(0.01, 0.02)
+):
     """Resources at buses 3 and 2 of the HV chain, whose voltage limit asks for negative Q."""
     net, count = with_switching(prepared(split(joint_grid(max_i_ka=max_i_ka)).tso), dict(switched)), len(baseline)
     bids = {
         k: Bid(baseline[k], -50j, 70 + 50j, rows, np.zeros((1, 4)), 1 + 0.01j, pieces[k] if pieces else [])
         for k, rows in enumerate(halfspaces)
     }
-    prices = UnitPrices(*np.array([p_per_mwh, p_per_mwh, (0.01, 0.02)])[:, :count])
+    prices = UnitPrices(*np.array([p_per_mwh, p_per_mwh, q_per_mvarh])[:, :count])
     box = np.full(count, 0 - 50j), np.full(count, 70 + 50j)
     resources = Resources(np.array(buses[:count]), np.array(baseline, complex), *box, prices, list("ab")[:count], bids)
     return problem_on(net, resources, {3: 10 + 8j})
@@ -207,7 +209,9 @@ def test_milp_stops_at_its_limit_with_the_best_found():
 @pytest.mark.parametrize(("price", "stays"), [(1.001, True), (1.2, False)])
 def test_plan_stays_near_the_last_only_if_that_is_about_as_cheap(price, stays):
     """Two plants at one bus must shed some 10 MW. The last plan took it from the second, which has become dearer."""
-    problem = problem_with([], [], [35, 35], max_i_ka=0.35, buses=(3, 3), p_per_mwh=(1, price))
+    problem = problem_with(
+        [], [], [35, 35], max_i_ka=0.35, buses=(3, 3), p_per_mwh=(1, price), q_per_mvarh=(0.001, 0.001)
+    )
     best = plan_for(problem)
     assert best.injection[0].real < 30
     moves = {name: (one.real, one.imag) for name, one in zip("ba", best.injection - 35, strict=True)}

@@ -148,6 +148,7 @@ def test_a_slow_plant_is_lowered_in_time(tmp_path, table):
         pp.create_gen(net, 3, 40.0, 1.03, min_p_mw=0, max_p_mw=40, min_q_mvar=-20, max_q_mvar=20)
     toml = f'[flexibility.element."{table}.0"]\nramp_mw_per_min = 0.2\n'
     profiles, controls = series({"load.0.p_mw": [9, 9, 9, 9, 0, 0, 9, 9, 9]}) * 2, {"controller.controls": ["gens"]}
+    controls["prices.gen_vm_move"] = 1e6  # later intervals do not foresee what a higher voltage would save
     profiles["load.0.p_mw"] -= 14
     late = ahead(tmp_path, net, profiles, 1, toml, **controls)
     assert late.steps.violated[4]
@@ -157,7 +158,9 @@ def test_a_slow_plant_is_lowered_in_time(tmp_path, table):
     p_mw = powers(result, f"{table}.0", 40)
     assert p_mw[4] < 35
     assert result.steps.hv_max_loading_percent[4] > 98.5
-    assert p_mw[:5] == pytest.approx(np.minimum(p_mw[4] + 3 * np.array([4, 3, 2, 1, 0]), 40), abs=0.8)
+    # A later interval that is overloaded keeps 1 % of the lines' rating in reserve.
+    aim_mw = p_mw[4] - 0.01 * 2 * 0.17 * 3**0.5 * 110
+    assert p_mw[:4] == pytest.approx(np.minimum(aim_mw + 3 * np.array([4, 3, 2, 1]), 40), abs=0.1)
     assert np.abs(np.diff(p_mw)).max() < 3 + 1e-6
     assert p_mw[-1] == 40
     assert result.summary["cost"] == pytest.approx(100 * 0.25 * (40 - p_mw).sum(), rel=0.01)

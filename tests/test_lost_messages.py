@@ -91,14 +91,15 @@ def test_slow_link_is_not_taken_for_a_dead_one(tmp_path, link):
     assert (steps.iterations[2], steps.repeats[2], steps.violation_s[2]) == (1, 0, 0)
 
 
-@pytest.mark.parametrize("tripped", [False, True])
-def test_harmless_events_use_up_no_dispatches(tmp_path, tripped):
-    """Whether or not there is a congestion already, a later load rejection must still be met."""
+@pytest.mark.parametrize(("tripped", "cap", "most"), [(False, None, 1), (True, None, 10), (True, 6, 6)])
+def test_harmless_events_leave_a_dispatch_for_a_violation(tmp_path, tripped, cap, most):
+    """In a congestion each of them releases a little. A later load rejection must still be met."""
     harmless = [{"at_s": 10 * k, "element": "load.0", "step_p_mw": 0.1} for k in range(1, 9)]
     harm = {"at_s": 100, "element": "load.0", "step_p_mw": -2.0}
-    result = run(tmp_path, "[time]\nsteps = 1", events=[switch(0 if tripped else 100), *harmless, harm])
+    toml = "[time]\nsteps = 1\n" + f"[controller]\nmax_iterations = {cap}" * bool(cap)
+    result = run(tmp_path, toml, events=[switch(0 if tripped else 100), *harmless, harm])
     assert result.summary["violation_s"] == 0
-    assert result.steps.iterations[0] <= (4 if tripped else 1)
+    assert result.steps.iterations[0] <= most
     assert_cleared(result, 0)
 
 

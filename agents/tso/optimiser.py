@@ -95,7 +95,7 @@ class Optimiser(Controller):
             interval.notes["status"] = "time limit" if isinstance(error, SolverTimeoutError) else "failed"
             self._last = self._basis(given)
             return Decision()
-        self._expect(given, plan)
+        self._expect(given, state, plan)
         orders = setpoints.orders_for(plan, given, self._model.units, storages_mw, interval.stuck, firm=interval.firm)
         interval.dispatched |= bool(orders)
         return (
@@ -197,7 +197,7 @@ class Optimiser(Controller):
         offers = {name: offer.sequence for name, offer in given.offers.items()}
         return Expectation(measurement=given.measurement, offers=offers, ways=self._ways(given).tolist())
 
-    def _expect(self, given: ControllerInput, plan: Plan) -> None:
+    def _expect(self, given: ControllerInput, state: StateEstimate, plan: Plan) -> None:
         basis, notes, resources, flow = (
             self._basis(given),
             self._interval.notes,
@@ -215,6 +215,7 @@ class Optimiser(Controller):
         binds = (plan.excess > -BINDS) & bool(plan.linearisations)
         if self._errors.is_noisy:
             basis.shaping, basis.baselines_mw = np.flatnonzero(binds.any(axis=0)).tolist(), baselines_mw(given.offers)
+            basis.learnt = state.error.lasting.mean[basis.shaping].tolist() if state.error.lasting else []
         self._last, self._interval.plan = basis, plan
         notes["linearisations"] += plan.linearisations
         notes["status"] = "time limit" if notes.get("status") == "time limit" else plan.status

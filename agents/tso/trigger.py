@@ -38,7 +38,8 @@ class Expectation(BaseModel):
     loading_percent: list[float] = []
     marginal: dict[str, tuple[float, float]] = {}  # prices of P and Q by party, where they are not 0
     shaping: list[int] = []  # under noise: the limits that it was brought to
-    baselines_mw: dict[str, float] = {}  # and then the DSOs'
+    learnt: list[float] = []  # the model's lasting error at those
+    baselines_mw: dict[str, float] = {}  # and the DSOs'
     ways: list[float] = []  # the sign of each control's last move since a switching
 
 
@@ -94,6 +95,10 @@ def only_noise_is_new(
     if not np.allclose([*baselines.values()], [*last.baselines_mw.values()], power_error, SHORT_MVA):
         return False
     deviation, scatter = state.error.deviation, state.error.scatter
+    if state.error.lasting and last.learnt:
+        since = np.abs(state.error.lasting.mean[last.shaping] - last.learnt)
+        if (since > np.maximum(deviation[last.shaping], _WORTH_RELEASING)).any():
+            return False
     excess = state.limits(margin).excess(state.point).max(axis=0)
     safe = excess <= GOOD_ENOUGH + SIGMAS * np.hypot(deviation / 2, scatter)  # half of the margin may seem used up
     return bool(safe.all() and (excess > -_WORTH_RELEASING - SIGMAS * np.hypot(deviation, scatter))[last.shaping].all())

@@ -106,7 +106,8 @@ def plan_ahead(
     values = solve_adding_rows(model, lazy, deadline)
     if model.timed_out:
         raise SolverTimeoutError("The time ran out before the horizon was solved.")
-    marginal = planned[0][0].nodal.prices(model.row_duals, intervals[0].base.flow.network.size) * unit
+    now = intervals[0].base
+    marginal = now.moves.nodal.prices(model.row_duals, now.flow.network.size, now.moves.resources)
     return [moves.injection(values) for moves, _ in planned], marginal
 
 

@@ -136,8 +136,8 @@ class Program:
                 solve_adding_rows(model, interval.lazy, deadline)
         except SolverError:
             return None
-        prices = moves.nodal.prices(model.row_duals, interval.base.flow.network.size)
-        return None if model.timed_out else prices * moves.resources.highest_price
+        nodes = interval.base.flow.network.size
+        return None if model.timed_out else moves.nodal.prices(model.row_duals, nodes, moves.resources)
 
 
 def solve_adding_rows(model: Model, lazy: Sequence[Callable[[Floats], bool]], deadline: float) -> Floats:

@@ -5,14 +5,16 @@ the grid's limits bind. Its corners are where the grid would go if it were paid 
 boundaries are states with a known cost, and their lower convex hull is the cost function.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
 import numpy as np
+from scipy.optimize import brentq
 
 from flexloop.arrays import Complexes, Floats
-from flexloop.grid.prices import UnitPrices
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.regions.envelope import envelope, size_of
-from flexloop.regions.mv_solver import ALLOWANCE, Boundary, MvSolver
+from flexloop.regions.mv_solver import ALLOWANCE, Boundary, MvSolver, Point
 
 _MAX_STEPS = 6  # of the merit order, in each direction
 _SMALL_STEP = 5e-3  # share of the cost by which a chord may pass over a corner
@@ -25,35 +27,58 @@ _NEGLIGIBLE = 2e-5  # share of the cost of crossing the region at the lowest pri
 _States = tuple[Complexes, Floats, Floats]  # draws, voltages and the kernel's variables
 
 
-def cost_planes(solver: MvSolver, boundaries: Sequence[Boundary], gains: Sequence[float]) -> Floats:
-    """From boundaries in the order of their voltages. Taps can multiply V by anything between the `gains`."""
+def cost_planes(
+    solver: MvSolver, boundaries: Sequence[Boundary], baselines: Sequence[Point], gains: Sequence[float]
+) -> Floats:
+    """From boundaries in the order of their voltages, and the baseline at each of those.
+
+    Taps can multiply V by anything between the `gains`.
+    """
     assert solver.prices
     size, weights = size_of(np.concatenate([one.points for one in boundaries])), solver.weights
     traced = [(one.points, np.full(len(one.points), one.vm_pu), one.x) for one in boundaries]
-    found = _corners(solver, solver.prices, np.array([one.vm_pu for one in boundaries]), _ACCURACY * size)
-    draw, vm, x = map(np.concatenate, zip(*traced, *found, strict=True))
-    q_mvar = draw.imag * (not solver.q_follows_p)
-    points = np.column_stack([draw.real, q_mvar, vm, solver.prices.cost(solver.moves(x)).sum(axis=1)])
+    draw, vm, x = map(np.concatenate, zip(*traced, *_corners(solver, baselines, _ACCURACY * size), strict=True))
+    points = np.column_stack([draw.real, draw.imag, vm, solver.prices.cost(solver.moves(x)).sum(axis=1)])
+    points = np.vstack([points, *((one.draw.real, one.draw.imag, one.vm_pu, 0) for one in _free(solver, baselines))])
+    points[:, 1] *= not solver.q_follows_p
     swept = np.vstack([points / [1, 1, gain, 1] for gain in gains])
     planes = envelope(swept, _STEEPEST * weights.unit, _NEGLIGIBLE * size * weights.unit / weights.spread)
     return planes if len(planes) else np.zeros((1, 4))
 
 
-def _corners(solver: MvSolver, prices: UnitPrices, levels: Floats, accuracy: float) -> list[_States]:
+def _free(solver: MvSolver, baselines: Sequence[Point]) -> Iterator[Point]:
+    """The baselines that keep the limits, and those at the voltages between at which they cease to."""
+
+    def excess(vm_pu: float) -> float:
+        return solver.solve(solver.baseline, vm_pu).excess - ALLOWANCE
+
+    yield from (one for one in baselines if one.feasible)
+    for low, high in pairwise(baselines):
+        if low.feasible != high.feasible:
+            vm_pu = brentq(excess, low.vm_pu, high.vm_pu, xtol=0.1 * VOLTAGE_TOLERANCE_PU)
+            if (last := solver.solve(solver.baseline, vm_pu)).solved:
+                yield last
+
+
+def _corners(solver: MvSolver, baselines: Sequence[Point], accuracy: float) -> list[_States]:
     """Those at the middle voltage are the start for the others, which are fewer."""
-    middle, (everywhere, once) = len(levels) // 2, _payments(solver, prices)
-    others, worth = np.delete(levels, middle), np.append(everywhere, once)
+    levels, middle = np.array([one.vm_pu for one in baselines]), len(baselines) // 2
+    others, broken = np.delete(levels, middle), levels[[not one.feasible for one in baselines]]
+    everywhere, once = _payments(solver)
+    worth = np.append(everywhere, once)
     near = solver.respond(worth, np.full(len(worth), levels[middle]), solver.baseline, accuracy)
-    distinct = np.unique((near.draw[: len(everywhere)] / (5 * accuracy)).round(), return_index=True)[1]
-    worth = np.append(np.tile(everywhere[distinct], len(others)), np.zeros(len(levels)))
-    starts = np.vstack([near.x[distinct]] * len(others) + [solver.baseline] * len(levels))
-    far = solver.respond(worth, np.append(others.repeat(len(distinct)), levels), starts, 2 * accuracy)
+    distinct = list(dict(zip((near.draw / (5 * accuracy)).round(), range(len(everywhere)), strict=False)).values())
+    worth = np.append(np.tile(everywhere[distinct], len(others)), np.zeros(len(broken)))
+    starts = np.vstack([near.x[:0], *[near.x[distinct]] * len(others), *[solver.baseline] * len(broken)])
+    far = solver.respond(worth, np.append(others.repeat(len(distinct)), broken), starts, 2 * accuracy)
     kept = ((one, one.excess <= ALLOWANCE) for one in (near, far))
     return [(one.draw[within], one.vm[within], one.x[within]) for one, within in kept]
 
 
-def _payments(solver: MvSolver, prices: UnitPrices) -> tuple[Complexes, Complexes]:
+def _payments(solver: MvSolver) -> tuple[Complexes, Complexes]:
     """Per MW and Mvar drawn. The first are tried at all voltages, and the others only at the middle one."""
+    prices = solver.prices
+    assert prices
     lowest, q_price = solver.weights.unit / solver.weights.spread, prices.q.max(initial=0)
     for_q = 1j * (1.1 * q_price + _CHEAP_Q * lowest)  # enough for all Q that takes no P
     if (q_is_cheap := q_price <= _CHEAP_Q * lowest) and solver.weights.spread == 1:

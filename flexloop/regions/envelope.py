@@ -9,9 +9,10 @@ from scipy.spatial import ConvexHull
 
 from flexloop.arrays import Complexes, Floats
 
-MAX_PLANES = 48
+MAX_PLANES = 96
 NO_PLANES = np.empty((0, 4))
 _SHARE = 2e-3  # of the cost, by which the planes may fall short
+_Q_SLIP = 2e-4  # and by the price of this share of the region's size in Q
 _SPAN_PU = 0.03  # counts as much as the region's size
 _FAR = 30.0  # sizes
 
@@ -37,7 +38,7 @@ def envelope(points: Floats, steepest: float, negligible: float) -> Floats:
     facets, centres = _lower_hull(((points - origin) / unit)[:, axes])
     planes, checks = np.zeros((2, len(facets), 4))
     planes[:, axes], checks[:, axes] = facets, centres
-    allowed = _SHARE * checks[:, 3] + negligible / unit[3]
+    allowed = _SHARE * checks[:, 3] + _Q_SLIP * np.abs(planes[:, 1]) + negligible / unit[3]
     chosen = planes[_fewest(planes, checks, allowed)] * (unit[3] / np.append(unit[:3], 1))
     chosen[:, 3] -= chosen[:, :3] @ origin[:3]
     return np.asarray(chosen)

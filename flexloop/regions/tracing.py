@@ -37,8 +37,8 @@ def trace_region(
     starts.sort(key=lambda start: start.vm_pu)
     starts += [end for pair in pairwise(starts) if (end := _towards_end(solver, *pair))]
     boundaries = solver.boundaries([start for start in sorted(starts, key=lambda s: s.vm_pu) if start.feasible])
-    if solver.prices:
-        boundaries = [_with_baseline(solver, boundary) for boundary in boundaries]
+    baselines = [solver.solve(solver.baseline, one.vm_pu) for one in boundaries] if solver.prices else []
+    boundaries = list(map(_with_baseline, boundaries, baselines)) or boundaries
     points = {boundary.vm_pu: boundary.points.view(np.float64).reshape(-1, 2).copy() for boundary in boundaries}
     shown = points if all_slices else voltages
     region = Region(
@@ -46,14 +46,14 @@ def trace_region(
         halfspaces=inner_form(solver, boundaries).halfspaces() if boundaries else nowhere(),
         baseline=terminal_state(solver.solve(solver.baseline, vm_pu)),
         least_bad=None if boundaries else terminal_state(solver.restore_feasibility(solver.baseline, vm_pu)),
-        costs=cost_planes(solver, boundaries, gains) if boundaries and solver.prices else NO_PLANES,
+        costs=cost_planes(solver, boundaries, baselines, gains) if baselines else NO_PLANES,
     )
     return region, boundaries
 
 
-def _with_baseline(solver: MvSolver, boundary: Boundary) -> Boundary:
+def _with_baseline(boundary: Boundary, baseline: Point) -> Boundary:
     """A chord of the edge without curtailment mostly cuts the baseline off, and doing nothing would seem to cost."""
-    baseline, points = solver.solve(solver.baseline, boundary.vm_pu), boundary.points
+    points = boundary.points
     if baseline.excess > 0:
         return boundary
     chords = np.append(points[1:], points[0]) - points

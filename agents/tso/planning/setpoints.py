@@ -15,7 +15,7 @@ from flexloop.regions.mv_solver import ACCURACY_MVA, MAX_MW_PER_MVAR
 SHORT_MVA = 0.05  # whoever misses a setpoint by more could not deliver it
 MOVED_MVA = ACCURACY_MVA
 _SAME_SETTING = 1e-4
-_ROUGH = 0.01  # of the P range: how closely a MILP's pieces follow the region's edge
+_ROUGH = 0.01  # of a region's size: about how closely its polygon and its cost function follow the truth
 _LEVEL = 1e-3  # of a bid's price
 
 _Pair = tuple[float | None, float | None]
@@ -24,33 +24,33 @@ _Pair = tuple[float | None, float | None]
 def held(plan: Plan, *, firm: bool = False) -> tuple[Bools, Bools]:
     """Which resources get a setpoint for P, and which for Q. Unless it is `firm`, a DSO may be asked for Q alone.
 
-    Its region is a polygon inside the truth, so held to that P it might curtail just to make up the difference. Where
-    the marginal price at its bus is above half of its own, leaving that undone would cost more.
+    Its region is a polygon inside the truth, and its cost function knows only a chord of the losses. Held to a P
+    there, it might curtail just to make up the difference.
     """
     resources = plan.problem.resources
     move, vm_pu = plan.injection - resources.baseline, np.abs(plan.point.flow.voltage[resources.node])
+    worth = np.full(len(move), np.inf) if plan.marginal is None else plan.marginal.real[resources.node]
     p, q = np.abs(move.real) >= MOVED_MVA, np.abs(move.imag) >= MOVED_MVA
     for k, bid in resources.bids.items():
-        relied_on = (
-            plan.marginal is not None
-            and move[k].real < 0
-            and plan.marginal[resources.node[k]].real > bid.price.real / 2
-        )
-        p[k] = firm or (p[k] and (relied_on or not _is_cheapest(bid, plan.injection.item(k), vm_pu[k])))
+        p[k] = firm or (p[k] and _needs_p(bid, plan.injection.item(k), vm_pu[k], worth[k]))
         q[k] |= p[k]
     return p, q
 
 
-def _is_cheapest(bid: Bid, injection: complex, vm_pu: float) -> bool:
-    """Whether the DSO would go there by itself, if it were asked for that Q alone."""
-    near = MOVED_MVA + _ROUGH * (bid.high - bid.low).real * bool(bid.pieces)
-    points = np.array([(injection.real + step, injection.imag, vm_pu, 1) for step in (0, -near, near)])
+def _needs_p(bid: Bid, injection: complex, vm_pu: float, worth: float) -> bool:
+    """Whether the DSO would go far from this point if it were asked for its Q alone, or the plan relies on the P.
+
+    It does so if a MW less is `worth` over half of what it costs: leaving it undone would then be the greater loss.
+    """
+    steps = _ROUGH * abs(bid.high - bid.low) * np.array([0, -1, 1, -2, 2])
+    points = np.column_stack(np.broadcast_arrays(injection.real + steps, injection.imag, vm_pu, 1))
     by_plane, (a_p, a_q, _, _) = points @ bid.costs.T, bid.halfspaces.T
-    cost, outside = by_plane.max(axis=1, initial=0), (points[1:] * [1, 1, 1, -1]) @ bid.halfspaces.T > 0
+    cost, outside = by_plane.max(axis=1, initial=0), (points[1:3] * [1, 1, 1, -1]) @ bid.halfspaces.T > 0
     walled = (outside & (np.outer([-1, 1], a_p) * MAX_MW_PER_MVAR > np.abs(a_q))).any(axis=1)
-    cheaper = cost[1:] < cost[0] - _LEVEL * bid.price.real * near
+    slope = (cost[3:] - cost[1:3]) / (steps[2] + 1e-9)  # of less injection and of more, beyond what is rough
     dear_q = cost[0] > 0 and abs(bid.costs[by_plane[0].argmax(), 1]) > MAX_MW_PER_MVAR * bid.price.real
-    return not (dear_q or (cheaper & ~walled).any())
+    relied_on = abs(worth) > max(slope[int(worth < 0)] / 2, _LEVEL * bid.price.real)
+    return bool(dear_q or relied_on or ((slope < -_LEVEL * bid.price.real) & ~walled).any())
 
 
 def orders_for(

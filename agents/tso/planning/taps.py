@@ -35,32 +35,34 @@ class WithTaps:
             return self.planner(problem, deadline)
         convex = replace(problem, resources=problem.resources.convex())
         plan = self.planner(convex, deadline)
-        back = (self.ways == [[-1], [1]]) & own.controls.stepped
-        price = np.where(back, self.back_price * own.price + _BACK * plan.cost, own.price)
-        dearer = replace(own, price=price + _DEAD_BAND * plan.cost * own.controls.stepped)
-        plan = self._search(replace(plan, problem=replace(convex, controls=dearer)), deadline)
+        for _ in range(_MAX_ROUNDS):
+            try:
+                if plan.cut_short or not (moved := self._round(plan, deadline)):
+                    break
+            except SolverError as error:
+                plan = replace(plan, cut_short="time limit" if isinstance(error, SolverTimeoutError) else None)
+                break
+            plan = replace(moved, problem=convex, linearisations=plan.linearisations + 1 + moved.linearisations)
         if convex.resources is problem.resources or plan.cut_short:
-            return replace(plan, problem=replace(plan.problem, controls=own))
+            return plan
         whole = self.planner(plan.as_start(problem), deadline)
         return replace(whole, linearisations=plan.linearisations + whole.linearisations)
 
-    def _search(self, plan: Plan, deadline: float) -> Plan:
-        for _ in range(_MAX_ROUNDS):
-            try:
-                if (
-                    plan.cut_short
-                    or not (self.lasts or plan.violated.any())
-                    or not (moved := self._step(plan, deadline))
-                ):
-                    break
-            except SolverError as error:
-                return replace(plan, cut_short="time limit") if isinstance(error, SolverTimeoutError) else plan
-            if moved.cost + moved.penalty >= plan.cost + plan.penalty:
-                return replace(plan, cut_short=moved.cut_short)
-            plan = replace(moved, linearisations=plan.linearisations + 1 + moved.linearisations)
-        return plan
+    def _round(self, plan: Plan, deadline: float) -> Plan | None:
+        """A plan at other positions, if it is better by more than the dead band."""
+        if not ((own := plan.problem.controls) and (self.lasts or plan.violated.any())):
+            return None
+        back = (self.ways == [[-1], [1]]) & own.controls.stepped
+        price = np.where(back, self.back_price * own.price + _BACK * plan.cost, own.price)
+        dearer = replace(own, price=price + _DEAD_BAND * plan.cost * own.controls.stepped)
+        plan = replace(plan, problem=replace(plan.problem, controls=dearer))
+        if not (chosen := self._choose(plan, deadline)):
+            return None
+        if (moved := self.planner(chosen, deadline)).cost + moved.penalty < plan.cost + plan.penalty:
+            return moved
+        return replace(plan, cut_short=moved.cut_short) if moved.cut_short else None
 
-    def _step(self, plan: Plan, deadline: float) -> Plan | None:
+    def _choose(self, plan: Plan, deadline: float) -> Problem | None:
         """One program chooses the positions. None if it leaves them, or expects nothing of them."""
         problem, setting, cutoff = plan.as_start(plan.problem), plan.point.setting, plan.cost + plan.penalty
         own, resources = problem.controls, problem.resources
@@ -77,4 +79,4 @@ class WithTaps:
         if chosen.objective > cutoff or (chosen.setting == setting)[stepped].all():
             return None
         moved = problem.starting_at(chosen.injection, chosen.setting)
-        return self.planner(moved, deadline) if moved.point else None
+        return moved if moved.point else None
