@@ -27,7 +27,7 @@ from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability
 from flexloop.regions.delivery import deliver
-from flexloop.regions.kernel import plane
+from flexloop.regions.kernel import facets, plane
 from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
 from flexloop.regions.tracing import trace_region
@@ -243,6 +243,7 @@ class DsoOperator:
         solver = self._model.solver(self.taps, capability)
         solver.outline(solver.deliver(None, 0.0, self.vm_pu))
         plane.warm_up()
+        facets.warm_up()
 
     def save(self) -> dict[str, Any]:
         """All that outlasts an interval. The kernel starts afresh in each, so that a resumed run is the same run."""

@@ -48,15 +48,20 @@ def cost_planes(
 
 def _free(solver: MvSolver, baselines: Sequence[Point]) -> Iterator[Point]:
     """The baselines that keep the limits, and those at the voltages between at which they cease to."""
+    known = {one.vm_pu: one for one in baselines}
 
-    def excess(vm_pu: float) -> float:
-        return solver.solve(solver.baseline, vm_pu).excess - ALLOWANCE
+    def at(vm_pu: float) -> Point:
+        if vm_pu not in known:
+            known[vm_pu] = solver.solve(solver.baseline, vm_pu)
+        return known[vm_pu]
 
     yield from (one for one in baselines if one.feasible)
     for low, high in pairwise(baselines):
         if low.feasible != high.feasible:
-            vm_pu = brentq(excess, low.vm_pu, high.vm_pu, xtol=0.1 * VOLTAGE_TOLERANCE_PU)
-            if (last := solver.solve(solver.baseline, vm_pu)).solved:
+            last = at(
+                brentq(lambda v: at(v).excess - ALLOWANCE, low.vm_pu, high.vm_pu, xtol=0.1 * VOLTAGE_TOLERANCE_PU)
+            )
+            if last.solved:
                 yield last
 
 

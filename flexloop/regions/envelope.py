@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import ConvexHull
 
-from flexloop.arrays import Complexes, Floats
+from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.regions.kernel.facets import fewest
 
 MAX_PLANES = 96
 NO_PLANES = np.empty((0, 4))
@@ -60,11 +61,8 @@ def _lower_hull(points: Floats) -> tuple[Floats, Floats]:
     return np.delete(equations, -2, axis=1) / -equations[:, -2:-1], centres
 
 
-def _fewest(planes: Floats, checks: Floats, allowed: Floats) -> list[int]:
-    """Takes a plane where those so far fall furthest short. Of those that will do there, the flattest serves most."""
-    at, height = np.vstack([checks[:, :3].T, np.ones(len(checks))]) / allowed, checks[:, 3] / allowed
-    steepness, short, chosen = 0.5 * np.abs(planes[:, :3]).max(axis=1), height.copy(), list[int]()
-    while len(chosen) < MAX_PLANES and short[worst := short.argmax()] > 1:
-        chosen.append(best := int((planes @ at[:, worst] - steepness).argmax()))
-        np.minimum(short, height - planes[best] @ at, out=short)
-    return chosen
+def _fewest(planes: Floats, checks: Floats, allowed: Floats) -> Ints:
+    at, chosen = np.ones((5, len(checks))), np.empty(MAX_PLANES, np.int64)
+    at[:3], at[4] = checks.T[:3], checks[:, 3]
+    at /= allowed
+    return chosen[: fewest(planes, at, at[4].copy(), chosen)]

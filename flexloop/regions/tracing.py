@@ -9,6 +9,7 @@ import numpy as np
 from flexloop.regions.costs import cost_planes
 from flexloop.regions.envelope import NO_PLANES
 from flexloop.regions.inner import inner_form
+from flexloop.regions.kernel import plane
 from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
 from flexloop.regions.region import Region, Slice, TerminalState, nowhere
 
@@ -53,17 +54,14 @@ def trace_region(
 
 def _with_baseline(boundary: Boundary, baseline: Point) -> Boundary:
     """A chord of the edge without curtailment mostly cuts the baseline off, and doing nothing would seem to cost."""
-    points = boundary.points
-    if baseline.excess > 0:
+    if baseline.excess > 0 or not (k := plane.corner_for(boundary.points, baseline.draw, ACCURACY_MVA)):
         return boundary
-    chords = np.append(points[1:], points[0]) - points
-    # Along each chord as a share of it, and to its left.
-    place = (baseline.draw - points) / np.where(chords == 0, np.inf, chords)
-    nearest = int(np.abs((place - place.real.clip(0, 1)) * chords + np.where(chords == 0, np.inf, 0)).argmin())
-    if not (0 < place[nearest].real < 1 and place[nearest].imag * abs(chords[nearest]) < -ACCURACY_MVA):
-        return boundary
-    x = np.concatenate([boundary.x[: nearest + 1], [baseline.x], boundary.x[nearest + 1 :]])
-    return Boundary(boundary.vm_pu, np.concatenate([points[: nearest + 1], [baseline.draw], points[nearest + 1 :]]), x)
+    points, x = boundary.points, boundary.x
+    return Boundary(
+        boundary.vm_pu,
+        np.concatenate([points[:k], [baseline.draw], points[k:]]),
+        np.concatenate([x[:k], [baseline.x], x[k:]]),
+    )
 
 
 def terminal_state(point: Point) -> TerminalState | None:

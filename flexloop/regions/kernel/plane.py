@@ -149,9 +149,24 @@ def long_edges(halfspaces: Halfspaces, points: Complexes, first: Ints, least: fl
     return count
 
 
+@entry_point
+def corner_for(boundary: Complexes, point: complex, least: float) -> int:
+    """Where in a boundary a point belongs that its nearest edge cuts off by more than `least`; 0 for any other."""
+    place, nearest = 0, np.inf
+    for k in range(len(boundary)):
+        edge = boundary[(k + 1) % len(boundary)] - boundary[k]
+        if edge != 0:
+            seen = (point - boundary[k]) / edge  # along the edge as a share of it, and to its left
+            distance = abs((seen - min(max(seen.real, 0.0), 1.0)) * edge)
+            if distance < nearest:
+                place, nearest = k + 1 if 0 < seen.real < 1 and seen.imag < 0 and distance > least else 0, distance
+    return place
+
+
 def warm_up() -> None:
     """Compiles or loads all of the above."""
     points, first, value = np.ones(1, np.complex128), np.zeros(1, np.int64), np.zeros(1)
     halfspaces = Halfspaces(value, points, value, value, first, first)
     cut_dents(halfspaces, points, first, 1.0, first)
     long_edges(halfspaces, points, first, 1.0, first, Edges.empty(1))
+    corner_for(points, 0j, 1.0)
