@@ -1,18 +1,12 @@
-import functools
 import gc
-import pickle
 import signal
-from pathlib import Path
 
-import pandapower as pp
 import pandas as pd
 import pytest
 
 import flexloop
 from flexloop.cli import main
-from flexloop.inputs import serialisation
-from flexloop.inputs.grids import files
-from tests.grids import fresh, joint_grid, write_scenario
+from tests.grids import joint_grid, make_each_net_once, write_scenario
 from tests.processes import busy_scenario
 
 # A shell starts background jobs with Ctrl-C ignored, and the processes that the tests interrupt would inherit that.
@@ -20,25 +14,10 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 gc.set_threshold(50_000)  # the default spends a tenth of the time on sweeping the imports' objects
 
 
-def _remembering(to_json):
-    text_of = functools.lru_cache(50)(lambda pickled: to_json(pickle.loads(pickled)))
-
-    def write(net, filename=None):
-        text = text_of(pickle.dumps(net))
-        return text if filename is None else Path(filename).write_text(text, encoding="utf-8")
-
-    return write
-
-
 @pytest.fixture(scope="session", autouse=True)
 def _make_each_net_once():
-    """pandapower takes longer to build, write or read a small grid than flexloop takes to run it."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(pp, "create_empty_network", fresh(pp.create_empty_network))
-        patch.setattr(pp.auxiliary, "NUMBA_INSTALLED", False)  # its example nets would compile a power flow
-        patch.setattr(pp, "to_json", _remembering(pp.to_json))
-        for module in (files, serialisation):
-            patch.setattr(module, "parse_net", fresh(module.parse_net))
+        make_each_net_once(patch)
         yield
 
 

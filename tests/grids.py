@@ -3,9 +3,13 @@
 import functools
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandapower as pp
+
+from flexloop.inputs import serialisation
+from flexloop.inputs.grids import files
 
 CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
 OVERHEAD = "243-AL1/39-ST1A 110.0"
@@ -15,6 +19,22 @@ def fresh(build):
     """Builds a net once, and hands out copies."""
     cached = functools.cache(lambda *args, **kwargs: pickle.dumps(build(*args, **kwargs)))
     return functools.wraps(build)(lambda *args, **kwargs: pickle.loads(cached(*args, **kwargs)))
+
+
+def make_each_net_once(patch):
+    """pandapower takes longer to build, write or read a small grid than flexloop takes to run it."""
+    to_json = pp.to_json
+    text_of = functools.lru_cache(50)(lambda pickled: to_json(pickle.loads(pickled)))
+
+    def write(net, filename=None):
+        text = text_of(pickle.dumps(net))
+        return text if filename is None else Path(filename).write_text(text, encoding="utf-8")
+
+    patch.setattr(pp, "create_empty_network", fresh(pp.create_empty_network))
+    patch.setattr(pp.auxiliary, "NUMBA_INSTALLED", False)  # its example nets would compile a power flow
+    patch.setattr(pp, "to_json", write)
+    for module in (files, serialisation):
+        patch.setattr(module, "parse_net", fresh(module.parse_net))
 
 
 def add_mv_grid(net, hv_bus, der_mw=3.0, meshed=False):

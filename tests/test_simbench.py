@@ -40,6 +40,24 @@ def test_main_job_at_noon(tmp_path):
     assert_sound(run, 1)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "more",
+    [
+        {"flexibility.loads.min_p_share": 0.7},
+        {"flexibility.storages": {"soc_percent": 50, "p_per_rated": 1, "q_per_rated": 0}},
+    ],
+    ids=["sheddable loads", "storages"],
+)
+def test_more_on_offer_makes_noon_no_dearer(tmp_path, more):
+    noon = {"time.start": "2016-07-25T12:00:00", "time.steps": 2, "record.report": False}
+    rigid, flexible = (
+        flexloop.run("simbench-day", tmp_path, overrides=noon | keys, overwrite=True).summary for keys in ({}, more)
+    )
+    assert flexible["steps_violated"] == 0
+    assert flexible["cost"] <= 1.01 * rigid["cost"]
+
+
 def test_grid_with_switches_and_split_busbars(tmp_path):
     overrides = {"grid.simbench": SMALL, "time.start": "2016-10-30T01:45:00", "time.steps": 2}
     run = flexloop.run("simbench-day", tmp_path, overrides=overrides)
