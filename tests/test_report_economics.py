@@ -120,16 +120,22 @@ def test_states_of_charge_are_weighted_by_capacity(priced):
     assert page.data["storages"] is None
 
 
-def test_a_region_has_its_cost_function_or_its_flat_price(priced, tmp_path):
-    page, state = Page(priced.path / "report.html"), priced.table("dsos", [0]).set_index("dso")
-    own, flat = page.frames(MARKUP)[0], page.frames(FORMULA)[0]
+def test_a_region_has_its_cost_function(priced, tmp_path):
+    own = Page(priced.path / "report.html").frames(MARKUP)[0]
     planes = np.stack(priced.table("regions", [0]).query("dso == @MARKUP").costs.iloc[-1])
-    assert ("flat" in own, flat["flat"]) == (False, [70, 0.1])
+    assert "flat" not in own
     assert np.array(own["costs"]) == pytest.approx(planes, abs=1e-4)
-    point = state.baseline_p_mw[FORMULA] + 2, state.baseline_q_mvar[FORMULA] - 3, 1.05, 1
-    assert (flat["costs"] @ np.array(point)).max() == pytest.approx(2 * 70 + 3 * 0.1, abs=0.01)
     (path,) = write_csv(priced, tmp_path, ["costs"], step=0)
     assert pd.read_csv(path).filter(regex="^c_").to_numpy()[-len(planes) :] == pytest.approx(planes)
+
+
+def test_a_region_without_a_cost_function_has_its_dsos_price(tmp_path):
+    run = flexloop.Run(shutil.copytree(FORMAT_1 / "finished", tmp_path / "run"))
+    state = run.table("dsos", [0]).iloc[0]
+    flat = report(run).frames(state.dso)[0]
+    assert flat["flat"] == [100, 0.1]
+    point = state.baseline_p_mw + 2, state.baseline_q_mvar - 3, 1.05, 1
+    assert (flat["costs"] @ np.array(point)).max() == pytest.approx(2 * 100 + 3 * 0.1, abs=0.01)
 
 
 def test_many_storages_over_a_year_stay_small(folder, tmp_path):

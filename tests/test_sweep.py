@@ -31,7 +31,6 @@ from flexloop.sweep.table import tabulate
 from tests.dask_cluster import Site, until
 from tests.grids import joint_grid, read_json, write_scenario
 
-FIXED_TAPS = "--set", "dsos.taps.automatic=false"
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 SHORT = "--set", "time.steps=2"
 PEER = "publish='ipc://absent/out',subscribe='ipc://absent/in'"
@@ -174,9 +173,12 @@ def test_chunks_join_into_the_unbroken_run(sweep, cli, home):
     """With fixed taps, a calm interval all but wipes out the past. Each chunk begins after one."""
     gusts = pd.DataFrame({"sgen.0.p_mw": [70, 5, 60, 0, 65, 10]}, pd.date_range("2026-03-01", periods=6, freq="15min"))
     gusts.to_csv(home / "profiles.csv", index_label="time")
-    overrides = {"dsos.taps.automatic": False, "links.delay_s": 1}
+    # With wide MV limits no DSO needs Q for itself, which many dispatches would give at nearly one cost.
+    overrides = {"dsos.taps.automatic": False, "links.delay_s": 1, "grid.limits.mv.max_vm_pu": 1.1}
     whole = flexloop.run(home / "scenario.toml", home / "whole", overrides=overrides)
-    status, table, _ = sweep("--chunk-steps", 2, "--lead-in", 1, "--set", "links.delay_s=1", *FIXED_TAPS)
+    status, table, _ = sweep(
+        "--chunk-steps", 2, "--lead-in", 1, *(f"--set={k}={json.dumps(v)}" for k, v in overrides.items())
+    )
     assert (status, table.seams[0], table.seam_curtailed_mw[0], table.seam_dsos_with_other_taps[0]) == (0, 2, 0, 0)
     assert table.violation_s[0] == 3 * 2
     (joined,) = runs(home, table)

@@ -30,10 +30,11 @@ from flexloop.regions.delivery import deliver
 from flexloop.regions.kernel import facets, plane
 from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
-from flexloop.regions.tracing import trace_region
+from flexloop.regions.tracing import MAX_SPACING_PU, trace_region
 
 NOISE_MVA = 0.05  # a smaller change in what devices do of their own accord is not worth a new decision
 _MW_PER_OWN_MVAR = 0.1  # what it is worth to spare the DERs some Q by a tap step
+_CENTRED_SPACING_PU = 0.03  # of slices around the measured voltage, near which a dispatch mostly stays
 _TRACKING_BAND_PU = 0.002
 _NARROWEST_BAND_PU = 0.0002
 _MV_PER_HV = 1.3  # the most that an MV voltage moves with the HV voltage, tap ratio and constant-power loads included
@@ -231,7 +232,8 @@ class DsoOperator:
             region = offered.region(voltages, vm)
         else:
             solver = self.solver if same else self._model.solver(self.taps, capability)
-            region, self._boundaries = trace_region(solver, voltages, vm, all_slices=True)
+            spacing_pu = MAX_SPACING_PU if self._settings.vm_pu else _CENTRED_SPACING_PU
+            region, self._boundaries = trace_region(solver, voltages, vm, all_slices=True, spacing_pu=spacing_pu)
             self._traced_units = capability.high != capability.low
         self.has_region = not region.is_empty
         return offer_of(self.name, region)

@@ -98,11 +98,8 @@ class Optimiser(Controller):
         self._expect(given, state, plan)
         orders = setpoints.orders_for(plan, given, self._model.units, storages_mw, interval.stuck, firm=interval.firm)
         interval.dispatched |= bool(orders)
-        return (
-            Decision()
-            if reason is Reason.NEWS and setpoints.change_nothing(orders, given.standing)
-            else Decision(orders)
-        )
+        needless = reason is Reason.NEWS and setpoints.change_nothing(orders, given.standing)
+        return Decision([] if needless else orders)
 
     def watch(self, given: ControllerInput) -> None:
         self._estimate(given)
@@ -156,11 +153,10 @@ class Optimiser(Controller):
         return planner
 
     def _ways(self, given: ControllerInput) -> Floats:
-        last, same = (
-            self._last,
-            self._last and conditions(self._last.measurement)[1:] == conditions(given.measurement)[1:],
-        )
-        return np.array(last.ways) if last and same and last.ways else np.zeros(len(self._model.controls))
+        """Those of the controls' last moves, unless there has been a switching since."""
+        if (last := self._last) and last.ways and conditions(last.measurement)[1:] == conditions(given.measurement)[1:]:
+            return np.array(last.ways)
+        return np.zeros(len(self._model.controls))
 
     def _bids(self, given: ControllerInput) -> dict[str, Bid]:
         known, readings = self._interval.bids, given.measurement.dsos
@@ -186,9 +182,8 @@ class Optimiser(Controller):
                 interval.stuck |= setpoints.off_position(order.controls, measurement.controls)
             elif planned and order.dso in planned.names and (reading := measurement.dsos.get(order.dso)):
                 offer, bid = interval.bids[order.dso]
-                if bid and (
-                    gap := setpoints.shortfall((order.p_mw, order.q_mvar), (reading.p_mw, reading.q_mvar), noise)
-                ):
+                gap = setpoints.shortfall((order.p_mw, order.q_mvar), (reading.p_mw, reading.q_mvar), noise)
+                if bid and gap:
                     by_storages = planned.baseline.item(planned.names.index(order.dso)) - bid.baseline
                     delivered = -complex(reading.p_mw, reading.q_mvar) - by_storages
                     interval.bids[order.dso] = offer, bid.without(delivered - gap, delivered)
@@ -198,17 +193,14 @@ class Optimiser(Controller):
         return Expectation(measurement=given.measurement, offers=offers, ways=self._ways(given).tolist())
 
     def _expect(self, given: ControllerInput, state: StateEstimate, plan: Plan) -> None:
-        basis, notes, resources, flow = (
-            self._basis(given),
-            self._interval.notes,
-            plan.problem.resources,
-            plan.point.flow,
-        )
+        basis, notes = self._basis(given), self._interval.notes
+        resources, flow = plan.problem.resources, plan.point.flow
         moves = zip(resources.names, (plan.injection - resources.baseline).tolist(), strict=True)
         basis.moves, basis.worst = {k: (one.real, one.imag) for k, one in moves if one}, plan.worst.clip(0).tolist()
         basis.vm_pu = np.fmax(flow.network.bus_vm_pu(flow.voltage), 0).tolist()
         basis.loading_percent = flow.network.loading_percent(flow.voltage).tolist()
-        basis.marginal = {} if plan.marginal is None else self._model.by_party(plan.marginal)
+        marginal = plan.marginal if plan.marginal_ahead is None else plan.marginal_ahead
+        basis.marginal = {} if marginal is None else self._model.by_party(marginal)
         if own := plan.problem.controls:
             steps = plan.point.setting - own.present
             basis.ways = np.where(steps, np.sign(steps), basis.ways).tolist()

@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs when it is called, so that `--help` is quick."""
 
+import atexit
 import gc
 import io
 import pkgutil
@@ -40,6 +41,13 @@ def _options(
     ] = False,
 ) -> None:
     pass
+
+
+@atexit.register
+def _leave_quickly() -> None:
+    """Taking the imports' objects apart one by one would take a second. Garbage goes first, so its files are closed."""
+    gc.collect()
+    gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

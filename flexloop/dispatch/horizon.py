@@ -93,7 +93,8 @@ def plan_ahead(
         problem = replace(problem, resources=(resources := replace(problem.resources, least_unit=unit)))
         outages = Contingencies(problem, *start, only_near=t > 0)
         outages.rows.at_once = _LATER_ROWS if t else outages.rows.at_once
-        intervals.append(Program(problem, model).add(*start, resources.low, resources.high, None, outages))
+        own = None if t else problem.controls and problem.controls.back_from(start[1].setting)
+        intervals.append(Program(problem, model).add(*start, resources.low, resources.high, own, outages))
     if not (planned := list(zip((one.base.moves for one in intervals), periods, strict=False))):
         raise SolverError("The power flow does not converge.")
     more = np.array([moves.fall[0, period.storages] for moves, period in planned])

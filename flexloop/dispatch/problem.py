@@ -40,6 +40,11 @@ class OwnControls:
     def cost(self, setting: Floats) -> float:
         return float(np.where(setting > self.present, *self.price) @ self.controls.moves(self.present, setting))
 
+    def back_from(self, setting: Floats) -> "OwnControls":
+        """Voltage setpoints may take back their move to this setting. Taps and shunts stay there."""
+        start = np.where(self.controls.stepped, setting, self.present)
+        return replace(self, low=np.minimum(start, setting), high=np.maximum(start, setting))
+
     def q_excess(self, flow: Flow) -> Floats:
         q_mvar = flow.gen_q_mvar()[self.sensitivities.gen_node]
         return np.asarray(np.maximum(q_mvar - self.q_range[1], self.q_range[0] - q_mvar).clip(0) / Q_TOLERANCE_MVAR)
@@ -94,6 +99,7 @@ class Plan:
     cut_short: Literal["time limit", "failed"] | None = None
     caps_mw: dict[int, float] = field(default_factory=dict)  # by resource: a setpoint above its forecast
     storages_mw: Floats = field(default_factory=lambda: np.empty(0))  # the moves of the virtual storages
+    marginal_ahead: Complexes | None = None  # with the storages free to move, where `marginal` takes them as given
 
     @cached_property
     def excess(self) -> Floats:

@@ -13,7 +13,7 @@ from flexloop.regions.kernel import plane
 from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
 from flexloop.regions.region import Region, Slice, TerminalState, nowhere
 
-MAX_SPACING_PU = 0.03  # between the slices that the inner form rests on
+MAX_SPACING_PU = 0.02  # between the slices that the inner form rests on
 _BISECTIONS = 3
 
 
@@ -24,6 +24,7 @@ def trace_region(
     *,
     all_slices: bool = False,
     gains: Sequence[float] = (1.0,),
+    spacing_pu: float = MAX_SPACING_PU,
 ) -> tuple[Region, list[Boundary]]:
     """The region over the given voltages, with its baseline at `vm_pu`, and the boundaries behind it.
 
@@ -32,7 +33,7 @@ def trace_region(
 
     A solver with prices adds the cost function, for taps that multiply the voltage by anything between the `gains`.
     """
-    starts = solver.interior(slice_voltages(voltages))
+    starts = solver.interior(slice_voltages(voltages, spacing_pu))
     if not any(start.feasible for start in starts):
         starts += _search_between(solver, starts)
     starts.sort(key=lambda start: start.vm_pu)
@@ -68,11 +69,11 @@ def terminal_state(point: Point) -> TerminalState | None:
     return TerminalState(point.draw.real, point.draw.imag, point.vm_pu) if point.solved else None
 
 
-def slice_voltages(voltages: Sequence[float]) -> list[float]:
+def slice_voltages(voltages: Sequence[float], spacing_pu: float = MAX_SPACING_PU) -> list[float]:
     given = sorted(set(voltages))
     levels = given[:1]
     for low, high in pairwise(given):
-        count = max(math.ceil((high - low) / MAX_SPACING_PU - 1e-6), 1)
+        count = max(math.ceil((high - low) / spacing_pu - 1e-6), 1)
         levels += [*(k * ((high - low) / count) + low for k in range(1, count)), high]
     return levels
 

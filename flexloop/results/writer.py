@@ -34,6 +34,8 @@ from flexloop.settings import Settings
 
 CHECKPOINT = "checkpoint.json"
 _PACKAGES = ("flexloop", "highspy", "mosaik", "numba", "numpy", "pandapower", "pandas", "scipy", "simbench")
+# Few figures repeat, so a dictionary of them would take ten times as long and make the files larger.
+PARQUET: dict[str, Any] = {"compression": "zstd", "use_dictionary": False}
 _MAX_BUFFERED = 200  # intervals
 _ROW_GROUP_BYTES = 16 << 20
 
@@ -91,7 +93,7 @@ class Writer:
         draft.mkdir()
         try:
             for name, tables in self._rows.items():
-                pq.write_table(pa.concat_tables(tables), draft / f"{name}.parquet", compression="zstd")
+                pq.write_table(pa.concat_tables(tables), draft / f"{name}.parquet", **PARQUET)
             (draft / CHECKPOINT).write_text(json.dumps(self._checkpoint, default=to_jsonable_python), encoding="utf-8")
             for file in draft.iterdir():
                 _sync(file)
@@ -130,7 +132,7 @@ class Writer:
     def _join_table(self, name: str) -> None:
         wanted = schema(name, self._timezone)
         with replacing(self.folder / f"{name}.parquet") as draft:
-            with pq.ParquetWriter(draft, wanted, compression="zstd") as joined:
+            with pq.ParquetWriter(draft, wanted, **PARQUET) as joined:
                 group = [wanted.empty_table()]
                 for part in finished_parts(self.folder):
                     if (file := part / f"{name}.parquet").exists():

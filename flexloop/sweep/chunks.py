@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from flexloop.agents.clock import Clock, milliseconds
 from flexloop.results.folder import MANIFEST, PARTS, Run, finished_parts
 from flexloop.results.tables import COLUMNS
-from flexloop.results.writer import Recording, Writer, write_json
+from flexloop.results.writer import PARQUET, Recording, Writer, write_json
 from flexloop.scenarios.schema import Scenario
 
 SEAMS = "seams.json"
@@ -58,7 +58,7 @@ def join(folders: Mapping[Chunk, Path], target: Path, recording: Recording) -> N
             # A chunk whose lead-in reaches back to step 0 may be a complete run, whose parts are joined already.
             if files := [str(file) for one in finished_parts(folder) or [folder] if (file := one / name).exists()]:
                 rows = pq.read_table(files, partitioning=None, filters=[("step", ">=", chunk.steps.start)])
-                pq.write_table(rows, part / name, compression="zstd")
+                pq.write_table(rows, part / name, **PARQUET)
     seams = [
         {"step": chunk.steps.start} | _jump(Run(before), Run(after), chunk)
         for (_, before), (chunk, after) in itertools.pairwise(folders.items())

@@ -40,14 +40,13 @@ class RollingHorizon:
                 (now, *later), prices = plan_ahead(periods, storages, self.model, deadline)
                 if np.abs(now.real[periods[0].storages] + moves_mw).max() < MOVED_MVA:
                     break
-                # The plan takes the storages as given, so its own prices miss what they cost.
                 marginal, moves_mw = prices if marginal is None else marginal, -now.real[periods[0].storages]
                 shift = np.zeros(len(node), np.complex128)
                 np.subtract.at(shift, storages.owner, moves_mw * (1 + 1j * storages.q_per_mw))
                 shift[storages.relieved] += now.real[periods[0].reliefs]
                 moved = self.planner(replace(problem, resources=problem.resources.shifted(shift)), deadline)
                 count = plan.linearisations + 1 + moved.linearisations
-                plan = replace(moved, storages_mw=moves_mw, marginal=marginal, linearisations=count)
+                plan = replace(moved, storages_mw=moves_mw, marginal_ahead=marginal, linearisations=count)
                 starts = zip(periods[1:], later, strict=False)
                 periods = [_as_planned(periods[0], now, plan, shift), *(one.starting_at(at) for one, at in starts)]
         except SolverError as error:

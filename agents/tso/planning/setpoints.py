@@ -25,7 +25,8 @@ def held(plan: Plan, *, firm: bool = False) -> tuple[Bools, Bools]:
     """Which resources get a setpoint for P, and which for Q. Unless it is `firm`, a DSO may be asked for Q alone.
 
     Its region is a polygon inside the truth, and its cost function knows only a chord of the losses. Held to a P
-    there, it might curtail just to make up the difference. A move in Q far below that roughness is the chord's too.
+    there, it might curtail just to make up the difference. A move in Q far below that roughness is what the voltage
+    does to the reactive losses.
     """
     resources = plan.problem.resources
     move, vm_pu = plan.injection - resources.baseline, np.abs(plan.point.flow.voltage[resources.node])
@@ -33,7 +34,7 @@ def held(plan: Plan, *, firm: bool = False) -> tuple[Bools, Bools]:
     p, q = np.abs(move.real) >= MOVED_MVA, np.abs(move.imag) >= MOVED_MVA
     for k, bid in resources.bids.items():
         p[k] = firm or (p[k] and _needs_p(bid, plan.injection.item(k), vm_pu[k], worth[k]))
-        q[k] = p[k] or (q[k] and abs(move[k].imag) > 0.2 * _ROUGH * (bid.high - bid.low).imag)
+        q[k] = p[k] or (q[k] and abs(move[k].imag) > _ROUGH / 4 * abs(bid.high - bid.low))
     return p, q
 
 
