@@ -12,7 +12,7 @@ MAKEFLAGS += --no-print-directory
 # Packages are installed without bytecode. If none were written either, every process would parse pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install kernel test test-all test-slow test-mosaik test-install test-lowest test-draws test-risk test-mutations lint bench paper
+.PHONY: run install kernel test test-all test-slow test-mosaik test-install test-lowest test-draws test-laws test-risk test-mutations lint bench paper
 
 run: $(VENV)/.installed
 	$(BIN)/flexloop run $(ARGS)
@@ -46,6 +46,9 @@ test-install: kernel
 # The long forms of the statistical tests.
 test-draws: kernel
 	$(BIN)/python -m tests.loop_draws 1000
+
+test-laws: kernel
+	$(BIN)/python -m tests.law_draws 500
 
 test-risk: kernel
 	$(BIN)/python -m benchmarks.risk $(ARGS)

@@ -3,6 +3,9 @@
 Does `controller.risk` keep its word, and what does it save against a fixed margin that is as safe? Every run has one
 dispatch an interval. Its errors are new in each interval, so that the counts of violated intervals are binomial.
 On SimBench it repeats simbench-day with other seeds.
+
+It fails if a risk does not keep its word. The saving is a measurement and no promise: the fixed margins are chosen
+with hindsight, from the very errors that they are then tried on.
 """
 
 import argparse
@@ -128,7 +131,7 @@ def compare(name, work, pool):
     sound = True
     for risk, one in zip(RISKS, found, strict=True):
         other = as_safe_mwh(fixed, one["violated"])
-        sound &= (kept := keeps_its_word(one, risk) and one["mwh"] < other)
+        sound &= (kept := keeps_its_word(one, risk))
         print(f"| {name} | risk {100 * risk:g} % | {row(one)} | {other:,.0f} | {'yes' if kept else 'NO'} |", flush=True)
     return sound
 
@@ -150,7 +153,9 @@ def main():
     given = parser.parse_args()
     if set(given.grids) - {"small", "simbench"}:
         parser.error("the grids are small and simbench")
-    print("| Grid | Margin | Violated | Where limits bind | Curtailed MWh | With a fixed margin as safe | Holds |")
+    print(
+        "| Grid | Margin | Violated | Where limits bind | Curtailed MWh | With a fixed margin as safe | Keeps its word |"
+    )
     print("|---|---|---|---|---|---|---|")
     sound = True
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(given.jobs, get_context("spawn")) as pool:

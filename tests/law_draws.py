@@ -160,7 +160,11 @@ def the_numbering_does_not_matter(case):
 
 
 def an_interval_is_near_the_optimum(case):
-    (gap,) = (one.gap for one in Auditor(case.perfect[1], optimum=True).outcomes([1]))
+    run = case.perfect[1]
+    ends = run.table("regions", [1]).groupby("dso").vm_pu.last().map(lambda levels: levels[[0, -1]])
+    if any(abs(ends[row.dso] - row.vm_pu).min() < 5e-4 for row in run.table("dsos", [1]).itertuples()):
+        raise NotApplicableError("a voltage has gone as far in one interval as its region reaches")
+    (gap,) = (one.gap for one in Auditor(run, optimum=True).outcomes([1]))
     assert not gap.left_out, gap.left_out
     assert gap.run.cost_per_h <= 1.01 * gap.optimum.cost_per_h + NEGLIGIBLE, (gap.run, gap.optimum)
 

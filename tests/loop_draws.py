@@ -46,9 +46,9 @@ class Draw:
 
 def draw(seed):
     chance = random.Random(f"grid {seed % GRIDS}")
-    dsos, interval_s = chance.randint(1, 4), chance.choice([20, 300, 900])
-    wind_mw = tuple(chance.uniform(25, 40) for _ in range(STEPS))
-    rating_ka = (38 + 9.6 * dsos - chance.uniform(5, 22)) / MW_PER_KA
+    dsos, interval_s = chance.randint(1, 4), chance.choice([60, 300, 900])
+    wind_mw = tuple(chance.uniform(32, 40) for _ in range(STEPS))
+    rating_ka = (38 + 9.6 * dsos - chance.uniform(12, 22)) / MW_PER_KA
     battery_bus = chance.choice([None, None, 2, dsos + 3])
     chance = random.Random(seed)
     span_s, names = STEPS * interval_s, [f"bus{k + 2}" for k in range(dsos)]
@@ -56,13 +56,14 @@ def draw(seed):
     def moment():
         return round(chance.uniform(0, span_s), 1)
 
-    def faults():
+    def faults(*, may_be_dead=False):
+        """Only a DSO's link may be dead throughout, so that each run has a violation which can be cleared."""
         start = moment()
-        outage = {"outages": [[start, start + chance.choice([1, 15, 200])]]}
-        return chance.choice([{}, {}, {}, {"loss": 1.0}, outage, outage, {"delay_s": 8.0}])
+        outage = {"outages": [[start, start + chance.choice([1, 15, min(200, span_s / 4)])]]}
+        return chance.choice([{}, {}, {}, outage, outage, {"delay_s": 8.0}, *[{"loss": 1.0}] * may_be_dead])
 
     events = [switch(trip := round(moment() * chance.choice([0, 0.3]), 1))]
-    events += [switch(trip + 1 + moment(), on=True)] * (chance.random() < 0.3)
+    events += [switch(trip + min(150, 0.7 * span_s) + moment(), on=True)] * (chance.random() < 0.3)
     events += [switch(moment(), element=f"trafo.{chance.randrange(dsos)}")] * (chance.random() < 0.15)
     events += [
         {"at_s": moment(), "element": chance.choice(["load.0", "load.1"]), "step_p_mw": chance.uniform(-0.2, 0.2) * k}
@@ -75,14 +76,16 @@ def draw(seed):
         "loss": chance.choice([0, 0, 0.05, 0.2]),
         "measurements": faults() if chance.random() < 0.4 else {},
         "setpoints": faults() if chance.random() < 0.4 else {},
-        "dso": {name: {chance.choice(["regions", "setpoints", "setpoints"]): faults()} for name in names},
+        "dso": {
+            name: {chance.choice(["regions", "setpoints", "setpoints"]): faults(may_be_dead=True)} for name in names
+        },
     }
     settings = {
         "time.interval_s": interval_s,
         "events": events,
         "links": links,
         "response": {"delay_s": chance.choice([0, 0, 1.5]), "hold_s": chance.choice([None, None, 45, 400])},
-        "controller": {"computing_s": chance.choice([0, 0, 0.4]), "max_iterations": 12},
+        "controller": {"computing_s": chance.choice([0, 0, 0.4])},
         "prices": {"q_per_mvarh": 1, "dso": {name: {"p_per_mwh": chance.uniform(30, 150)} for name in names}},
         "dsos.threads": 1,
         "record": {"report": False, "flush_s": 0},
@@ -90,11 +93,11 @@ def draw(seed):
     return Draw(dsos, rating_ka, wind_mw, battery_bus, settings, chance.randrange(STEPS - 1))
 
 
-def check(seed, folder):
+def check(seed, folder, **keys):
     """Returns the longest violation for which the reachable resources sufficed, as a share of its bound."""
     case = draw(seed)
     study = _study(case.dsos, case.rating_ka, case.wind_mw, case.battery_bus, case.interval_s)
-    study = replace(study, scenario=stored_scenario(study.scenario.model_dump(), case.settings))
+    study = replace(study, scenario=stored_scenario(study.scenario.model_dump(), case.settings | keys))
 
     def break_off(row):
         if row["step"] == case.break_after:
@@ -208,15 +211,14 @@ def _suffices(case, time_s):
 
 
 def _check_violations(case, loadings, run):
-    """While the reachable suffice, none lasts beyond 60 s, four round trips, and 20 s for each loss by chance."""
+    """While the reachable suffice, none lasts beyond 30 s, four round trips, and 20 s for each loss by chance."""
     end_s, settings = STEPS * case.interval_s, case.settings
     spans = [(start, end) for start, end, loading in _spans(loadings, end_s) if loading > 100.5]
     assert run.summary["violation_s"] == pytest.approx(sum(end - start for start, end in spans))
     links = [("measurements", None), *(("setpoints", dso) for dso in (None, *settings["links"]["dso"]))]
     delays_s = [_quality(case, *link, "delay_s") + settings["links"]["jitter_s"] for link in links]
-    round_trip_s = (
-        delays_s[0] + max(delays_s[1:]) + settings["response"]["delay_s"] + settings["controller"]["computing_s"]
-    )
+    way_out_s = max(delays_s)  # until it has seen better, the policy takes it to be as long as the way in
+    round_trip_s = delays_s[0] + way_out_s + settings["response"]["delay_s"] + settings["controller"]["computing_s"]
     lost = run.table("messages").query("lost")
     by_chance = np.array([one.sent_s for one in lost.itertuples() if _is_up(case, one.link, one.dso, one.sent_s)])
     seconds, worst = np.arange(end_s) + 0.5, 0.0
@@ -224,7 +226,7 @@ def _check_violations(case, loadings, run):
     for is_avoidable, stretch in itertools.groupby(zip(avoidable, seconds, strict=True), key=lambda pair: pair[0]):
         times = [t for _, t in stretch]
         losses = len(set(by_chance[(by_chance > times[0] - 1) & (by_chance < times[-1])]))
-        worst = max(worst, is_avoidable * len(times) / (60 + 4 * round_trip_s + 20 * losses))
+        worst = max(worst, is_avoidable * len(times) / (30 + 4 * round_trip_s + 20 * losses))
         assert worst <= 1, f"violated from {times[0]} to {times[-1]} s"
     return worst
 

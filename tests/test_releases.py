@@ -86,3 +86,18 @@ def test_run_that_the_first_release_broke_off_resumes(cli, tmp_path, has_files):
     assert run.steps.violation_s.tolist() == twin.steps.violation_s.tolist()
     assert run.steps.curtailed_mwh.isna().tolist() == [True, True, False]
     assert run.summary["unserved_mwh"] is None
+
+
+@pytest.mark.parametrize("cap", [[], ["--set", "controller.max_iterations=6"]], ids=["as it is", "with its cap"])
+def test_run_with_every_capability_that_0_2_0_broke_off_resumes(cli, tmp_path, cap):
+    """It has N-1, taps, relays, a horizon, errors, forecasts, a risk and lossy links. Unbroken, the rest cost 488."""
+    folder = shutil.copytree(FORMAT_1 / "unfinished-0.2.0", tmp_path / "run")
+    before = flexloop.Run(folder).steps
+    assert cli("run", "--out", folder, "--resume", *cap)[0] == 0
+    run = flexloop.Run(folder)
+    pd.testing.assert_frame_equal(run.steps[:2][before.columns], before)
+    assert run.summary["complete"]
+    assert run.scenario["controller"]["max_iterations"] == 6
+    assert run.steps.violated_uncontrolled[2]
+    assert not (run.steps.violated | run.steps.insecure).any()
+    assert run.steps.cost[2:].sum() <= 488

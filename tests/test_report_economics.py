@@ -126,7 +126,8 @@ def test_a_region_has_its_cost_function(priced, tmp_path):
     assert "flat" not in own
     assert np.array(own["costs"]) == pytest.approx(planes, abs=1e-4)
     (path,) = write_csv(priced, tmp_path, ["costs"], step=0)
-    assert pd.read_csv(path).filter(regex="^c_").to_numpy()[-len(planes) :] == pytest.approx(planes)
+    last = np.stack(priced.table("regions", [0]).costs.iloc[-1])
+    assert pd.read_csv(path).filter(regex="^c_").to_numpy()[-len(last) :] == pytest.approx(last)
 
 
 def test_a_region_without_a_cost_function_has_its_dsos_price(tmp_path):
