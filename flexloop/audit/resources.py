@@ -46,7 +46,8 @@ class Resources:
         return cls(node, movable, units.is_sgen, state.injection, interval.capability, prices, loss_costs)
 
     def cost_per_h(self, injection: Complexes, voltage: Complexes) -> float:
-        change = (injection - self.capability.baseline) * (self.node >= 0)
+        """Without the units that stay, whose cost is the same on both sides and would make the gap look small."""
+        change = (injection - self.capability.baseline) * self.movable
         return float(self.prices.cost(change).sum() + np.vdot(voltage, self.loss_costs @ voltage).real)
 
     def curtailed_mw(self, injection: Complexes) -> float:
