@@ -153,9 +153,7 @@ def main():
     given = parser.parse_args()
     if set(given.grids) - {"small", "simbench"}:
         parser.error("the grids are small and simbench")
-    print(
-        "| Grid | Margin | Violated | Where limits bind | Curtailed MWh | With a fixed margin as safe | Keeps its word |"
-    )
+    print("| Grid | Margin | Violated | Where limits bind | Curtailed MWh | With a fixed margin as safe | Risk kept |")
     print("|---|---|---|---|---|---|---|")
     sound = True
     with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(given.jobs, get_context("spawn")) as pool:

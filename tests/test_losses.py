@@ -39,18 +39,16 @@ def test_taps_raise_the_voltage_for_the_losses_and_then_rest(tmp_path):
     assert not result.steps.tap_moves[3:].any()
 
 
-def test_with_a_price_no_power_is_burnt_to_spare_curtailment(tmp_path):
-    """Without one, Q circulates, since what the lines lose need not pass the bottleneck."""
-    net = ring_grid()
-    net.trafo.loc[HV_TRAFOS, "sn_mva"] = 45.0
-    pp.create_sgen(net, 1, 0.0, min_q_mvar=-60, max_q_mvar=60)
-    net.sgen["controllable"] = True
-    burning = run(tmp_path, net=net)
-    burnt_mw, curtailed_mw = losses_mw(burning), burning.steps.curtailed_mw[0]
-    priced = run(tmp_path, net=net, **{"prices.losses_per_mwh": 150})
-    assert not priced.steps.violated[0]
-    assert losses_mw(priced) < 0.9 * burnt_mw
-    assert priced.steps.curtailed_mw[0] > curtailed_mw
+def test_with_a_price_no_voltage_is_sunk_to_spare_curtailment(tmp_path):
+    """What the ring loses need not pass the overloaded line behind it."""
+    net, keys = ring_grid(), {"controller.controls": ["taps"], "time.steps": 3}
+    net.ext_grid["bus"] = slack = pp.create_bus(net, 220)
+    pp.create_line_from_parameters(net, 0, slack, 5, 0.06, 0.3, 10, 0.22)
+    burning = run(tmp_path, net=net, **keys).steps.iloc[-1]
+    priced = run(tmp_path, net=net, **keys, **{"prices.losses_per_mwh": 150}).steps.iloc[-1]
+    assert (burning.violated, priced.violated) == (False, False)
+    assert burning.hv_min_vm_pu < 0.96 < 0.99 < priced.hv_min_vm_pu
+    assert priced.curtailed_mw > burning.curtailed_mw
 
 
 def test_losses_are_metered_under_any_controller(tmp_path):
