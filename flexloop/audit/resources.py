@@ -11,6 +11,7 @@ from flexloop.arrays import Bools, Complexes, Ints
 from flexloop.audit.interval import Interval
 from flexloop.audit.ownership import Ownership
 from flexloop.grid.prices import UnitPrices
+from flexloop.grid.storages import Storages
 from flexloop.grid.units import Capability, Units
 from flexloop.results.replay import Replay
 
@@ -35,10 +36,11 @@ class Resources:
     def of(
         cls, replay: Replay, ownership: Ownership, interval: Interval, prices: UnitPrices | None = None
     ) -> "Resources":
-        """A storage's power is bound to other intervals by its energy, and a device's capability is not known."""
+        """Energy binds storages and shiftable loads to other intervals, and a device's capability is not known."""
         units = replay.units
         node = np.where(units.is_gen, -1, interval.unit_node)  # the case has the gens
         held = (np.array(units.table, str) == "storage") | interval.is_device
+        held[Storages.of(replay.net, units).unit] = True
         movable = ownership.controllable & (node >= 0) & ~held
         state, prices = interval.state, prices or unit_prices(replay)
         per_mwh = replay.run.scenario["prices"].get("losses_per_mwh", 0.0)

@@ -33,8 +33,8 @@ def total_lines(totals: Totals, held: int) -> Iterator[str]:
         yield f"\nFinal states of {totals.compared} of the run's {held} intervals, each held for its whole interval:"
         yield f"  curtailed MWh {_against(totals.run_mwh, totals.optimum_mwh)}"
         yield f"  cost {_against(totals.run_cost, totals.optimum_cost)}"
-        yield "  The optimum has the run's taps, shunts, gens, switching, storages, devices and outside DSOs."
-        yield "  Neither cost includes those."
+        yield "  The optimum has the run's taps, shunts, gens, switching, storages, shiftable loads,"
+        yield "  devices and outside DSOs. Neither cost includes those."
     elif totals.left_out:
         yield "\nNo interval can be set against an optimum."
     yield from (f"  Not counted: {count} ({reason})." for reason, count in totals.left_out.items())
