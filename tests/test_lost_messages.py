@@ -42,6 +42,14 @@ def test_many_dead_links_are_found_at_once(tmp_path):
     assert_cleared(result, 0)
 
 
+def test_renewal_on_its_way_does_not_hide_a_dead_link(tmp_path):
+    """With 3 s each way, the repeat is overdue 28 s after the setpoint, and the renewals go out after 22.5 s."""
+    toml = f"[time]\nsteps = 1\n{CHEAP_DSO}[response]\nhold_s = 45\n[links]\ndelay_s = 3\n"
+    result = run(tmp_path, toml + "[links.dso.bus3.setpoints]\nloss = 1.0", chain(rating_ka=0.17), events=[switch(100)])
+    assert result.summary["violation_s"] == 3 + 28 + 3 * 3
+    assert_cleared(result, 0)
+
+
 def test_dso_that_answers_again_takes_its_share_back(tmp_path):
     result = run(
         tmp_path, "[time]\nsteps = 1\n" + CHEAP_DSO + "[links.dso.bus3]\noutages = [[1, 300]]", events=[switch(100)]

@@ -134,7 +134,7 @@ class OrderBook:
         due = [
             entry
             for entry in self._entries.values()
-            if ((polling and not entry.unconfirmed) or _is_due(self._copy_ms(entry), time_ms)) and is_kept(entry.order)
+            if ((polling and not entry.silent) or _is_due(self._copy_ms(entry), time_ms)) and is_kept(entry.order)
         ]
         for entry in due:
             self._note_sent(entry, sequence, time_ms)
