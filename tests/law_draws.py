@@ -102,13 +102,20 @@ def _is_cleared(run):
     return not any(run.summary[key] for key in ("steps_violated", "steps_mv_violated", "steps_insecure"))
 
 
+def _must_be_clearable(case):
+    if case.whole.steps.violated_uncontrolled.iloc[-1]:
+        raise NotApplicableError("the loads break the limit by themselves, when the wind has died down")
+
+
 def the_grid_is_cleared(case):
-    """Curtailing all wind and PV would do, so the other laws are not met by doing nothing."""
+    """Curtailing wind and PV would do, so the other laws are not met by doing nothing."""
+    _must_be_clearable(case)
     assert case.whole.summary["steps_violated_uncontrolled"]
     assert _is_cleared(case.whole), case.whole.steps.status.tolist()
 
 
 def more_costs_no_more(case):
+    _must_be_clearable(case)
     wider = [{LOADING: 1.05 * case.keys[LOADING]}, {VOLTAGE: case.keys[VOLTAGE] + 0.01}]
     offers = [meshed.SHEDDABLE, meshed.SHIFTABLE, meshed.STORAGES, meshed.TAPS, {"flexibility.q_per_rated": 0.45}]
     offers += [{"dsos.taps.mode": "offered"}]
@@ -116,6 +123,10 @@ def more_costs_no_more(case):
         wider + [one for one in offers if not one.keys() & case.keys.keys()]
     )
     before, after = case.whole.summary["cost"], case.run(case.keys | more).summary["cost"]
+    if after > 1.01 * before + NEGLIGIBLE and "forecast.seed" in case.keys:
+        right = {key: value for key, value in case.keys.items() if not key.startswith("forecast")}
+        if case.run(right | more).summary["cost"] <= 1.01 * case.run(right).summary["cost"]:
+            raise NotApplicableError("a region that rests on a wrong forecast can be dearer than it says")
     assert after <= 1.01 * before + NEGLIGIBLE, f"{before:.1f} without {more}, and {after:.1f} with it"
 
 
@@ -139,7 +150,7 @@ def curtailment_ends_with_its_cause(case):
 
 def taps_come_to_rest(case):
     if "controller.controls" not in case.keys:
-        raise NotApplicableError("no taps")
+        raise NotApplicableError("there are no taps")
     weather = pd.DataFrame(1.0, pd.date_range("2026-06-01", periods=10, freq="15min"), ["wind", "sun"])
     steps = case.run(case.keys, case.write(meshed.meshed_grid(case.seed), weather)).steps
     moves = steps.tap_moves + steps.shunt_moves
@@ -153,10 +164,10 @@ def the_currency_does_not_matter(case):
 
 
 def the_numbering_does_not_matter(case):
-    """Without chance, as that is drawn by the elements' names."""
+    """Without chance, as that is drawn by the elements' names. Of two plans that cost nearly alike, either may come."""
     keys, run = case.perfect
     scenario = case.write(meshed.renumbered(meshed.meshed_grid(case.seed), case.seed), meshed.weather(case.seed))
-    assert case.run(keys, scenario).summary["cost"] == pytest.approx(run.summary["cost"], rel=0.001)
+    assert case.run(keys, scenario).summary["cost"] == pytest.approx(run.summary["cost"], rel=0.005)
 
 
 def an_interval_is_near_the_optimum(case):
@@ -188,19 +199,19 @@ LAWS = [
 
 
 def check(seed):
-    """The names of the laws that were kept, and what is wrong with those that were broken."""
-    kept, broken = [], {}
+    """The names of the laws that were kept, why others were left out, and what is wrong with the broken ones."""
+    kept, left_out, broken = [], [], {}
     with tempfile.TemporaryDirectory() as folder:
         case = Draw(seed, Path(folder))
         for law in LAWS:
             try:
                 law(case)
                 kept.append(law.__name__)
-            except NotApplicableError:
-                pass
+            except NotApplicableError as error:
+                left_out.append(f"{law.__name__}: left out since {error}")
             except Exception as error:
                 broken[law.__name__] = f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"
-    return kept, broken
+    return kept, left_out, broken
 
 
 def _speed_up():
@@ -209,15 +220,18 @@ def _speed_up():
 
 
 def main(count, first=0):
-    kept, broken, seeds = Counter(), Counter(), range(first, first + count)
+    kept, left_out, broken, seeds = Counter(), Counter(), Counter(), range(first, first + count)
     with ProcessPoolExecutor(initializer=_speed_up) as pool:
-        for seed, (good, bad) in zip(seeds, pool.map(check, seeds), strict=True):
+        for seed, (good, reasons, bad) in zip(seeds, pool.map(check, seeds), strict=True):
             kept.update(good)
+            left_out.update(reasons)
             broken.update(list(bad))
             for name, fault in bad.items():
                 print(f"seed {seed}, {name}: {fault}", flush=True)
     for name in (law.__name__ for law in LAWS):
         print(f"{name}: kept in {kept[name]} draws, broken in {broken[name]}")
+    for reason, draws in sorted(left_out.items()):
+        print(f"{reason}, in {draws} draws")
     return bool(broken)
 
 

@@ -1,9 +1,12 @@
 """Forecasts: their errors, the dispatch that rests on them, and the margins for a risk."""
 
+from functools import partial
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from scipy.stats import binom
 
 import flexloop
 from benchmarks import risk as benchmark
@@ -63,7 +66,7 @@ def test_first_dispatch_knows_the_forecast_and_nothing_of_the_truth(tmp_path):
     assert run.steps.iterations.tolist() == [1] * 4
     assert run.steps.hv_max_loading_percent[1] == pytest.approx(100, abs=0.3)
     curtailed_mw = run.steps.curtailed_mw.tolist()
-    assert curtailed_mw == pytest.approx([0, *[curtailed_mw[1]] * 3], abs=0.05)
+    assert curtailed_mw == pytest.approx([0, *[curtailed_mw[1]] * 3], abs=0.02)
 
 
 def test_batteries_are_planned_on_forecasts(tmp_path):
@@ -103,21 +106,21 @@ def test_regions_rest_on_forecasts_and_shrink_by_the_q_that_errors_can_take(tmp_
     (spread,) = offered[0].spreads
     assert (spread.factor, spread.common_mw) == ("sgen.PV", pytest.approx(3 * 0.4 * 0.7**0.5))
     errors_mw = [offer.baseline.p_mw for offer in offered] - dsos.baseline_p_mw
-    assert errors_mw.std() == pytest.approx(np.hypot(spread.common_mw, spread.own_mw), rel=0.25)
-    assert 2 <= (dsos.setpoint_q_mvar - dsos.q_mvar > 0.01).sum() <= 10
+    # Both bounds are those of sampling: 19 of 20 runs of 40 intervals keep them.
+    assert errors_mw.std() == pytest.approx(np.hypot(spread.common_mw, spread.own_mw), rel=1.96 / np.sqrt(2 * 40))
+    fewest, most = binom.interval(0.95, 40, 0.15)
+    assert fewest <= (dsos.setpoint_q_mvar - dsos.q_mvar > 0.01).sum() <= most
 
 
+@pytest.mark.slow
 def test_risk_keeps_its_word_and_curtails_less_than_a_fixed_margin(tmp_path):
     """A short form of benchmarks.risk."""
-    scenario = benchmark.small_scenario(tmp_path, 80)
-    hedged, fixed = (
-        benchmark.figures(benchmark.run(scenario, tmp_path, [{}], keys))
-        for keys in ({"risk": 0.1}, {"margin_percent": 7})
-    )
-    assert hedged["binding"] > 50
+    run = partial(benchmark.run, benchmark.small_scenario(tmp_path, 200), tmp_path, [{}])
+    plain, hedged = run({}), benchmark.figures(run({"risk": 0.1}))
+    assert benchmark.figures(plain)["violated"] > 50
     assert benchmark.keeps_its_word(hedged, 0.1)
-    assert hedged["violated"] <= fixed["violated"]
-    assert hedged["mwh"] < fixed["mwh"]
+    fixed = run(benchmark.fixed_margin(plain, hedged["violated"] / 200))
+    assert hedged["mwh"] < benchmark.as_safe_mwh(map(benchmark.figures, (plain, fixed)), hedged["violated"])
 
 
 def test_fixed_margin_keeps_the_grid_that_far_inside(tmp_path):
@@ -147,7 +150,8 @@ def test_spread_of_a_forecast_file_is_learnt_from_its_past(tmp_path):
     forecasts = [measurement.forecast for measurement, _ in listener.heard]
     assert [one.units["sgen.0"][0] for one in forecasts] == pytest.approx(33 + errors_mw)
     spreads = [one.spreads["sgen.0"].common_mw for one in forecasts]
-    assert (spreads[0], spreads[-1]) == pytest.approx((5, 2), rel=0.2)
+    seen = np.arange(30)  # errors of 2 MW, against a first guess of 5 MW that counts as two
+    assert spreads == pytest.approx(np.sqrt((2 * 5**2 + seen * 2**2) / (2 + seen)))
 
 
 def test_faulty_forecast_file_is_refused_under_its_key(tmp_path):

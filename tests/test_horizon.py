@@ -74,11 +74,12 @@ def assert_cleared(result):
     ids=["hv", "lossy", "behind DSOs", "behind a DSO's own bottleneck"],
 )
 def test_curtailment_is_that_of_a_central_optimum(tmp_path, net, sun):
+    """The optimum has every unit in every interval. The plan has regions, and a linear model of later intervals."""
     net = net()
     profiles = weather(net, sun)
     result = ahead(tmp_path, net, profiles)
     assert_cleared(result)
-    assert result.summary["curtailed_mwh"] == pytest.approx(least_curtailment_mwh(net, profiles), rel=0.03)
+    assert result.summary["curtailed_mwh"] == pytest.approx(least_curtailment_mwh(net, profiles), rel=0.015)
     assert worst_excess(solve(whole_grid(result, 5)))[1] < 0.5
 
 

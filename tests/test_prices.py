@@ -51,15 +51,6 @@ CASES = {  # a net, and the prices of falling, of rising and of Q
 }
 
 
-def bend_mvar(net):
-    """By pandapower: how far the reactive losses at half power lie from their chord, as no convex cost can."""
-    drawn = []
-    for share in (0.0, 0.5, 1.0):
-        net.sgen["scaling"] = share
-        drawn.append(solve(net).res_ext_grid.q_mvar[0])
-    return (drawn[0] + drawn[2]) / 2 - drawn[1]
-
-
 @pytest.mark.parametrize("name", CASES)
 def test_delivery_and_the_cost_function_are_near_ipopts_least_cost(name):
     """Q can raise the losses in many ways, each a local optimum. That blurs the cost by the price of 0.05 MW."""
@@ -77,7 +68,7 @@ def test_delivery_and_the_cost_function_are_near_ipopts_least_cost(name):
     blur = np.nan_to_num(np.abs([least_cost(p_mw + 0.05, *rest) for p_mw, *rest in points] - best))
     delivered, offered = np.array([one.cost for one in deliveries]) - best, region.cost(*points.T) - best
     assert (np.abs(delivered) <= 0.005 * best + blur).all()
-    assert (offered >= -0.02 * best - blur - q * bend_mvar(build())).all()
+    assert (offered >= -0.02 * best - blur).all()
     assert np.median(np.abs(offered) / best) < 0.02
     assert 0 < len(region.costs) <= MAX_PLANES
 
