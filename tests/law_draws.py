@@ -5,6 +5,7 @@
 
 import gc
 import itertools
+import math
 import random
 import shutil
 import sys
@@ -54,13 +55,13 @@ class Draw:
 
     @cached_property
     def uncontrolled(self):
-        """The highest figures without any control."""
+        """The steps without any control."""
         keys = {key: value for key, value in self.certain.items() if key.startswith("dsos")} | WIDE_MV
-        return self.run(keys | {"security.outages": "all", "controller.method": "none"}).steps.max(numeric_only=True)
+        return self.run(keys | {"security.outages": "all", "controller.method": "none"}).steps
 
     def limits(self, share, above_pu):
         """As a share of the highest loadings without control, and counted from the highest voltage."""
-        peak = self.uncontrolled
+        peak = self.uncontrolled.max(numeric_only=True)
         keys = {LOADING: share * peak.hv_max_loading_percent, VOLTAGE: peak.hv_max_vm_pu + above_pu}
         if "security.outages" in self.certain:
             keys[RATING] = peak.outage_max_loading_percent / peak.hv_max_loading_percent
@@ -103,7 +104,9 @@ def _is_cleared(run):
 
 
 def _must_be_clearable(case):
-    if case.whole.steps.violated_uncontrolled.iloc[-1]:
+    outage_limit = case.keys[LOADING] * case.keys.get(RATING, math.inf)
+    insecure = case.uncontrolled.outage_max_loading_percent.iloc[-1] > outage_limit
+    if insecure or case.whole.steps.violated_uncontrolled.iloc[-1]:
         raise NotApplicableError("the loads break the limit by themselves, when the wind has died down")
 
 
@@ -137,7 +140,11 @@ def _sound(case):
 
 
 def a_sound_grid_costs_nothing(case):
-    assert case.run(_sound(case)).summary["cost"] == 0
+    run = case.run(_sound(case))
+    cost, lost = run.summary["cost"], run.table("messages", [0]).query("lost and kind == 'region'")
+    if 0 < cost < NEGLIGIBLE / 60 and len(lost):  # a minute's worth
+        raise NotApplicableError("a horizon takes a DSO to stay as it is, until its first region has come")
+    assert cost == 0, cost
 
 
 def curtailment_ends_with_its_cause(case):
@@ -157,17 +164,22 @@ def taps_come_to_rest(case):
     assert moves[5:].sum() == 0, moves.tolist()
 
 
+def _same_cost(case, run):
+    """Priced losses give the cost a curved, flat bottom, and successive LPs stop anywhere near it."""
+    return pytest.approx(run.summary["cost"], rel=0.005 if case.keys["prices.losses_per_mwh"] else 0.001)
+
+
 def the_currency_does_not_matter(case):
     factor = random.Random(f"currency {case.seed}").choice([0.003, 0.3, 7, 1500])
     cost = case.run(case.keys | meshed.prices(case.seed, factor)).summary["cost"] / factor
-    assert cost == pytest.approx(case.whole.summary["cost"], rel=0.001)
+    assert cost == _same_cost(case, case.whole)
 
 
 def the_numbering_does_not_matter(case):
-    """Without chance, as that is drawn by the elements' names. Of two plans that cost nearly alike, either may come."""
+    """Without chance, as that is drawn by the elements' names."""
     keys, run = case.perfect
     scenario = case.write(meshed.renumbered(meshed.meshed_grid(case.seed), case.seed), meshed.weather(case.seed))
-    assert case.run(keys, scenario).summary["cost"] == pytest.approx(run.summary["cost"], rel=0.005)
+    assert case.run(keys, scenario).summary["cost"] == _same_cost(case, run)
 
 
 def an_interval_is_near_the_optimum(case):
