@@ -32,8 +32,8 @@ class ControllerSettings(Settings):
     segments: int = Field(default=6, ge=1, le=200)
     """The MILPs' number of strips along P. Along V there is one between each two slices."""
     max_iterations: int | None = Field(default=None, ge=1, le=100)
-    """Dispatches per interval, at most. Repeats and renewals of a setpoint do not count. Default: six for each cause,
-    such as the interval's start, a switching or a lost contact."""
+    """Dispatches per interval, at most. Repeats and renewals of a setpoint do not count. Default: six at the start,
+    and five for each further cause, such as a switching or a lost contact."""
     time_limit_s: float = Field(default=60.0, gt=0)
     """For one decision. When it is reached the best plan so far goes out, and the interval is marked "time limit"."""
     computing_s: Annotated[float, Field(ge=0, le=1e6)] | Literal["measured"] = 0.0

@@ -183,9 +183,11 @@ def test_others_make_up_for_a_plant_that_does_not_follow(kind):
 
 
 @METHODS
-def test_wrong_net_noise_and_forecasts_end_just_inside_the_limit(tmp_path, method):
+@pytest.mark.parametrize("delay_s", [0, 5])
+def test_wrong_net_noise_and_forecasts_end_just_inside_the_limit(tmp_path, method, delay_s):
     """Aiming at the limit itself, it would be violated in three intervals of ten."""
     toml = "[errors]\nimpedance = 0.2\nvm_pu = 0.002\npower = 0.01\n[forecast]\nsgens = 0.08\n[time]\nsteps = 12"
+    toml += f"\n[links]\ndelay_s = {delay_s}"
     steps = run(tmp_path, toml, chain(dsos=1, wind_mw=50.0), events=[switch(0)], **{"controller.method": method}).steps
     assert steps.violated[2:].sum() <= 1
     assert 97 < steps.hv_max_loading_percent[2:].mean() < 99.5

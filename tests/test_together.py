@@ -3,6 +3,7 @@
 import pandapower as pp
 import pytest
 
+from flexloop.agents import Setpoint
 from flexloop.agents.tso.planning import horizon
 from flexloop.dispatch.horizon import plan_ahead
 from tests.chain import add_battery, chain, run, switch
@@ -77,6 +78,19 @@ def test_each_cause_has_its_own_dispatches_unless_the_user_caps_them(tmp_path):
     free = run(tmp_path, events=events).steps.iloc[0]
     assert (free.iterations, free.violation_s, free.curtailed_mw) == (8, 0, 0)
     assert run(tmp_path, events=events, **{"controller.max_iterations": 6}).steps.iterations[0] <= 6
+
+
+def test_a_controller_knows_a_new_interval_by_its_full_count(tmp_path):
+    full_at_ms = []
+
+    class Restless:
+        def decide(self, measurement, offers, dispatches_left):
+            full_at_ms.extend([measurement.time_ms] * (dispatches_left == 6))
+            return [Setpoint(dso="bus2", q_mvar=0.1 * dispatches_left)]
+
+    keys = {"time.steps": 2, "links.delay_s": 5, "forecast.sgens": 0.05}
+    run(tmp_path, controller=Restless(), events=[switch(400)], **keys)
+    assert full_at_ms == [0, 900_000]
 
 
 @pytest.mark.parametrize("keys", [{}, {"controller.risk": 0.05}], ids=["forecasts", "risk"])

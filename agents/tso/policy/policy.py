@@ -52,7 +52,7 @@ class Policy:
         self._agenda = _Agenda()
         self._sequence = self._busy_until_ms = 0
         self._step, self._row = -1, _empty_row()
-        self._counted = -1, 0  # when the last cause came, and the interval's dispatches before it
+        self._counted = -1, 0  # when the last cause came, and the dispatches that it gave back
 
     def receive(self, message: Offer | Measurement, time_ms: int) -> None:
         """Keeps a message unless a newer one from its sender has come already."""
@@ -118,11 +118,14 @@ class Policy:
         )
 
     def _dispatches_left(self, cause: Cause, time_ms: int) -> int:
-        """Each cause has a count of its own, unless the user has set a cap. Those of one instant share one."""
+        """Each cause renews the count, unless the user has set a cap. Those of one instant share one.
+
+        The interval's first dispatch is never given back, since controllers know a new interval by a full count.
+        """
         if cap := self._settings.max_iterations:
             return cap - int(self._row["iterations"])
         if cause and time_ms > self._counted[0]:
-            self._counted = time_ms, self._row["iterations"]
+            self._counted = time_ms, max(self._row["iterations"] - 1, 0)
         return DISPATCHES_PER_CAUSE - int(self._row["iterations"]) + self._counted[1]
 
     def _as_measured(self, offer: Offer, measurement: Measurement) -> Offer:
