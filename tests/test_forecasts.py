@@ -123,6 +123,14 @@ def test_risk_keeps_its_word_and_curtails_less_than_a_fixed_margin(tmp_path):
     assert hedged["mwh"] < benchmark.as_safe_mwh(map(benchmark.figures, (plain, fixed)), hedged["violated"])
 
 
+def test_small_risk_keeps_its_word_where_a_park_near_its_rating_gets_a_cap(tmp_path):
+    """In these windy hours a cap above the forecast is reached often, so it may not lie beyond the limit."""
+    windy = {"time.start": "2026-06-05T12:00:00", "time.steps": 80}
+    found = benchmark.figures(benchmark.run(benchmark.small_scenario(tmp_path, 600), tmp_path, [windy], {"risk": 0.01}))
+    assert found["binding"] == 80
+    assert benchmark.keeps_its_word(found, 0.01)
+
+
 def test_fixed_margin_keeps_the_grid_that_far_inside(tmp_path):
     row = chain.run(tmp_path, net=joint_grid(), **{"controller.margin_percent": 5, "controller.margin_pu": 0.005}).steps
     assert row.hv_max_loading_percent[0] == pytest.approx(95, abs=0.3)

@@ -99,16 +99,16 @@ class _Trial:
         self.samples, self._least, self._share, limits = samples, least, share, samples.limits
         self._binds, self._counts = limits.slack - margins[limits.place] < BINDS, limits.slack > -0.5
         self.pays_for_margins = bool((self._binds & (margins > least)[limits.place]).any())
-        self._ranked = np.sort(samples.outcomes({}), axis=1)
-        # What the units' ranges save of a margin frees no risk for other limits: only high forecasts save it.
-        chance = self._chance(level)
-        self._bearable = limits.slack + 1 + np.maximum(exceeded(self._ranked, chance) - samples.quantile(chance), 0)
+        self._own_chance = self._chance(level)
 
     def _chance(self, level: float) -> Floats:
         return np.minimum(np.where(self.samples.limits.is_voltage, self._share * level, level), 0.5)
 
     def risk(self, caps: Mapping[int, float]) -> float:
-        return self._share_beyond(self.samples.outcomes(caps), self._bearable)
+        outcomes, chance = self.samples.outcomes(caps), self._own_chance
+        # What the units' ranges save of a margin frees no risk for other limits: only high forecasts save it.
+        saved = np.maximum(exceeded(np.sort(outcomes, axis=1), chance) - self.samples.quantile(chance, caps), 0)
+        return self._share_beyond(outcomes, self.samples.limits.slack + 1 + saved)
 
     def _share_beyond(self, outcomes: Floats, bound: Floats) -> float:
         return float((outcomes > np.where(self._counts, bound, np.inf)[:, None]).any(axis=0).mean())
@@ -116,12 +116,13 @@ class _Trial:
     def margins_for(self, risk: float) -> tuple[Floats, float]:
         """The margins at the highest level that the joint chance allows, and that level."""
         outcomes, limits = self.samples.outcomes({}), self.samples.limits
+        ranked = np.sort(outcomes, axis=1)
         kept = np.where(self._binds, self._least[limits.place], limits.slack) + 1  # even without a margin
 
         def is_safe(level: float) -> bool:
-            return self._share_beyond(outcomes, np.maximum(exceeded(self._ranked, self._chance(level)), kept)) <= risk
+            return self._share_beyond(outcomes, np.maximum(exceeded(ranked, self._chance(level)), kept)) <= risk
 
         margins, chance = self._least.copy(), self._chance(level := _highest(risk / self._share, is_safe))
-        reach = np.minimum(exceeded(self._ranked, chance), self.samples.quantile(chance))
+        reach = np.minimum(exceeded(ranked, chance), self.samples.quantile(chance, {}))
         margins[limits.place] = np.maximum(reach - 1, margins[limits.place])
         return margins, level

@@ -155,14 +155,16 @@ class MonteCarlo:
             outcomes = outcomes - np.outer(self.limits.gradient.real[:, source], beyond)
         return outcomes
 
-    def quantile(self, chance: Floats) -> Floats:
+    def quantile(self, chance: Floats, caps: Mapping[int, float]) -> Floats:
         """What each limit's outcome exceeds with its chance, with the units near an end of their range put there.
 
         At nearly full wind that is less than the samples say, as no park gives more than its rating.
+        A source with a cap does not get to that end.
         """
-        chosen, total = self._errors.at_their_ends(self._weights, ndtri(1 - np.maximum(chance, 1e-6)))
+        free = self._weights * ~np.isin(self._errors.source, list(caps))
+        chosen, total = self._errors.at_their_ends(free, ndtri(1 - np.maximum(chance, 1e-6)))
         found, rows = np.full(len(chance), np.inf), np.flatnonzero(chosen.any(axis=1))
-        others = self._uncapped[rows] - _product((self._weights * chosen)[rows], self._errors.mw)
+        others = self.outcomes(caps)[rows] - _product((free * chosen)[rows], self._errors.mw)
         found[rows] = total[rows] + exceeded(np.sort(others, axis=1), _OF_THE_OTHERS * chance[rows])
         return found
 
