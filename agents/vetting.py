@@ -17,7 +17,8 @@ _USUAL_PRICE = 1e3
 def exchange_fault(exchange: Exchange) -> str | None:
     if not is_voltage(exchange.vm_pu):
         return f"vm_pu is {exchange.vm_pu}"
-    parabolas = exchange.p_mw, exchange.q_mvar, exchange.uncontrolled_p_mw, exchange.uncontrolled_q_mvar
+    parabolas = [exchange.p_mw, exchange.q_mvar, exchange.uncontrolled_p_mw, exchange.uncontrolled_q_mvar]
+    parabolas += exchange.autonomous_p_mw, exchange.autonomous_q_mvar
     if any(abs(one[0]) > MAX_MVA or max(map(abs, one)) > 10 * MAX_MVA for one in parabolas if one):
         return "the draw is beyond any grid's"
     return None

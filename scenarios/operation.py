@@ -1,6 +1,6 @@
 """What `security` and the controller's keys mean in a given grid, and where they do not fit it."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 import numpy as np
 
@@ -33,7 +33,7 @@ def outage_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
             yield f"security.outages: {name!r} is no line or transformer of the HV grid.{suggestion(name, own)}"
 
 
-def operation_notes(scenario: Scenario, tso: Net) -> Iterator[str]:
+def operation_notes(scenario: Scenario, tso: Net, terminals: Collection[int]) -> Iterator[str]:
     if (settings := scenario.controller).method in ("pro-rata", "feedback"):
         given = {"horizon": settings.horizon > 1, "controls": settings.controls, "risk": settings.risk}
         ignored = [f"controller.{key}" for key, value in given.items() if value] + ["security"] * bool(
@@ -48,10 +48,10 @@ def operation_notes(scenario: Scenario, tso: Net) -> Iterator[str]:
         else:
             yield f'controller.controls: "{kind}" finds nothing to move in the HV grid. It needs {_NEEDS[kind]}.'
     if scenario.security:
-        outages = Outages(Network.of(tso), scenario.security)
+        outages = Outages(tso, Network.of(tso), terminals, scenario.security)
         yield f"security: the number of outages that are tried at the start is {len(outages.each)}."
         if outages.left_out:
-            yield f"security: the loss of {some(outages.left_out)} would cut buses off, and is left out."
+            yield f"security: the loss of {some(outages.left_out)} would cut off load or generation, and is left out."
 
 
 def horizon_notes(scenario: Scenario, net: Net) -> Iterator[str]:

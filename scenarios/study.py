@@ -94,7 +94,11 @@ def prepare(scenario: Scenario) -> Study:
         raise InputError(*problems)
     inputs = replace(
         inputs,
-        notes=(*inputs.notes, *operation_notes(scenario, inputs.parts.tso), *horizon_notes(scenario, inputs.net)),
+        notes=(
+            *inputs.notes,
+            *operation_notes(scenario, inputs.parts.tso, inputs.parts.terminals.values()),
+            *horizon_notes(scenario, inputs.net),
+        ),
     )
     time = scenario.time.model_copy(update={"start": inputs.start.to_pydatetime(), "steps": inputs.steps})
     return Study(scenario.model_copy(update={"time": time}), inputs)

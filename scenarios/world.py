@@ -99,10 +99,10 @@ class _Builder:
             "first_step": steps.start,
             "realtime": study.scenario.realtime is not None,
         }
-        if (horizon := study.scenario.controller.horizon) > 1:  # a released server knows neither
+        if (horizon := study.scenario.controller.horizon) > 1:
             self._timing |= {"horizon": horizon, "steps": study.inputs.steps}
         errors = study.scenario.errors
-        self._errors = {"errors": errors} if errors.mislead_controller or errors.dso_impedance else {}  # nor these
+        self._errors = {"errors": errors} if errors.mislead_controller or errors.dso_impedance else {}
         self._stateful: dict[str, Any] = {}
 
     async def build(self, sink: Sink, user: UserController | None, observer: object) -> None:

@@ -84,7 +84,6 @@ class GridSimulator(Adapter):
             if self._outside and isinstance(grid.source, Measured):
                 yield self._outside.ask(grid.question(now), grid.source.hear)
             terminals, measurement = grid.settle(now)
-            self._record("states", [{"time_ms": now, "violated": grid.is_violated}])
         self._send(_EID, "terminals", terminals)
         self._send(_EID, "measurements", [measurement])
         self._send(_EID, "commands", [grid.take_commands()])

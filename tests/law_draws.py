@@ -27,6 +27,7 @@ from tests import meshed
 from tests.chain import switch
 from tests.grids import make_each_net_once, write_scenario
 from tests.processes import assert_same_results
+from tests.witness import Witness
 
 TOML = 'type = { WP = "wind", PV = "sun" }\n[dsos]\nthreads = 1\n[record]\nreport = false\n'
 LOADING, RATING, VOLTAGE = "grid.limits.hv.max_loading_percent", "security.rating", "grid.limits.hv.max_vm_pu"
@@ -192,6 +193,35 @@ def an_interval_is_near_the_optimum(case):
     assert gap.run.cost_per_h <= 1.01 * gap.optimum.cost_per_h + NEGLIGIBLE, (gap.run, gap.optimum)
 
 
+def the_sums_are_those_of_the_whole_grid(case):
+    """Over two intervals with a delay, in which a line, a load and perhaps a DSO's transformer come and go."""
+    chance, net = random.Random(f"events {case.seed}"), meshed.meshed_grid(case.seed)
+    moments = [sorted(chance.sample(range(1, 1800), 2)) for _ in range(3)]
+    element, mw = f"load.{chance.randrange(1, len(net.load))}", chance.choice([1, 9])
+    events = [
+        {"at_s": at_s, "element": element, "step_p_mw": k * mw} for at_s, k in zip(moments[0], (1, -1), strict=True)
+    ]
+    for element, (off_s, on_s) in zip(("line.0", f"trafo.{len(net.trafo) - 1}"), moments[1:], strict=True):
+        events += [switch(off_s, element=element), switch(on_s, True, element)] * (chance.random() < 0.5)
+    with pytest.MonkeyPatch.context() as patch:
+        witness = Witness(patch)
+        run = case.run(case.keys | {"events": events, "time.steps": 2, "links": {"delay_s": 20}})
+    for key, (least, most) in witness.sums(run, meshed.weather(case.seed)).items():
+        # A DSO's delivery is metered at the voltage on which it has acted.
+        slack = 0.005 * (abs(most) + run.summary["cost"]) if key == "marginal_payment" else 1e-4 * most + 1e-6
+        assert least - slack <= run.summary[key] <= most + slack, (key, run.summary[key], least, most)
+
+
+def without_control_is_as_without_a_controller(case):
+    seen, alone = case.whole.steps, case.run(case.keys | {"controller.method": "none"}).steps
+    loading = alone.hv_max_loading_percent.tolist()
+    assert seen.hv_max_loading_percent_uncontrolled.tolist() == pytest.approx(loading, rel=0.01, abs=0.1)
+    assert seen.hv_max_vm_pu_uncontrolled.tolist() == pytest.approx(alone.hv_max_vm_pu.tolist(), abs=0.001)
+    if "security.outages" in case.keys:
+        is_clear = (alone.outage_max_loading_percent / (case.keys[LOADING] * case.keys[RATING]) - 1).abs() > 0.02
+        assert (seen.insecure_uncontrolled == alone.insecure)[is_clear].all()
+
+
 def a_resumed_run_is_the_unbroken_one(case):
     study, broken, whole = case.broken_and_whole
     assert_same_results(execute(study, broken, resume=True), whole)
@@ -206,6 +236,8 @@ LAWS = [
     the_currency_does_not_matter,
     the_numbering_does_not_matter,
     an_interval_is_near_the_optimum,
+    the_sums_are_those_of_the_whole_grid,
+    without_control_is_as_without_a_controller,
     a_resumed_run_is_the_unbroken_one,
 ]
 

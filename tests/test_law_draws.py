@@ -9,4 +9,4 @@ from tests.law_draws import check
 def test_laws_hold_on_a_meshed_grid_with_any_capabilities(seed):
     kept, _, broken = check(seed)
     assert not broken
-    assert len(kept) >= 7
+    assert len(kept) >= 9

@@ -12,7 +12,7 @@ import numpy as np
 from flexloop.agents.clock import Clock
 from flexloop.agents.dso.correction import CorrectedMvGrid
 from flexloop.agents.dso.fleet import Fleet
-from flexloop.agents.dso.offered_taps import Attempt, OfferedTaps
+from flexloop.agents.dso.offered_taps import OfferedTaps
 from flexloop.agents.dso.offers import offer_of, shifted
 from flexloop.agents.dso.outlook import MultiPeriodOffer
 from flexloop.agents.dso.relay import Relays
@@ -28,7 +28,7 @@ from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability
 from flexloop.regions.delivery import deliver
 from flexloop.regions.kernel import facets, plane
-from flexloop.regions.mv_grid import MvGrid
+from flexloop.regions.mv_grid import MvGrid, Taps
 from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
 from flexloop.regions.tracing import MAX_SPACING_PU, trace_region
 
@@ -150,16 +150,27 @@ class DsoOperator:
         return True
 
     def _keep(self, standing: Complexes, vm_pu: float) -> Point:
-        """Where the units are to go without a setpoint to track: as near to `standing` as the limits allow."""
-        if not self._offered:
-            return self.solver.restore_feasibility(self.solver.variables(standing), vm_pu)
+        """Where the units are to go without a setpoint to track."""
+        self.taps, self.solver, point = _nearest(self.taps, self.solver, self._offered, standing, vm_pu)
+        return point
 
-        def attempt(solver: MvSolver, _: Sequence[Boundary]) -> tuple[Point, float]:
-            point = solver.restore_feasibility(solver.variables(standing), vm_pu)
-            moved_mvar = float(np.abs((solver.injection(point.x) - standing).imag).sum())
-            return point, solver.moved_mw(point.x, solver.variables(standing)) + _MW_PER_OWN_MVAR * moved_mvar
+    @property
+    def has_order(self) -> bool:
+        return _asks(self.setpoint)
 
-        return self._choose_taps(self._offered, attempt)
+    def without_orders(self, capability: Capability) -> tuple[Taps, Complexes]:
+        """Its taps and its units' injections at the present voltage, had the TSO never given an order."""
+        taps = self._offered.centre if self._offered else self.taps
+        if self.relays:  # they have answered the Q that was asked for
+            taps = self._model.settle(taps, capability, self.vm_pu)[0]
+        for choice in [self.fleet.intertemporal.pinned(capability), capability] if self.fleet else [capability]:
+            is_at_hand = choice is self.solver.capability and taps == self.taps
+            solver = self.solver if is_at_hand else self._model.solver(taps, choice)
+            offered = self._offered and OfferedTaps(self._model, taps, choice)
+            chosen, solver, point = _nearest(taps, solver, offered, capability.baseline, self.vm_pu)
+            if point.feasible:
+                break
+        return chosen, solver.injection(point.x)
 
     def _track(self, vm_pu: float) -> Point:
         """Where the units are to go to meet the setpoint."""
@@ -180,10 +191,7 @@ class DsoOperator:
             point = deliver(solver, boundaries, p_mw, q_mvar, vm_pu)
             return point, solver.given_up_mw(point, p_mw, q_mvar)
 
-        return self._choose_taps(self._offered, attempt)
-
-    def _choose_taps(self, offered: OfferedTaps, attempt: Attempt) -> Point:
-        self.taps, self.solver, point = offered.choose(self.taps, attempt)
+        self.taps, self.solver, point = self._offered.choose(self.taps, attempt)
         return point
 
     def band_pu(self, point: Point, widest_pu: float, *, starting: bool) -> float:
@@ -266,6 +274,21 @@ class DsoOperator:
         self.taps, self.vm_pu, self._offers = tuple(state["taps"]), state["vm_pu"], state["offers"]
         if self.relays:
             self.relays.restore(state["relays"])
+
+
+def _nearest(
+    taps: Taps, solver: MvSolver, offered: OfferedTaps | None, standing: Complexes, vm_pu: float
+) -> tuple[Taps, MvSolver, Point]:
+    """As near to `standing` as the limits allow, with the help of taps on offer."""
+    if not offered:
+        return taps, solver, solver.restore_feasibility(solver.variables(standing), vm_pu)
+
+    def attempt(solver: MvSolver, _: Sequence[Boundary]) -> tuple[Point, float]:
+        point = solver.restore_feasibility(solver.variables(standing), vm_pu)
+        moved_mvar = float(np.abs((solver.injection(point.x) - standing).imag).sum())
+        return point, solver.moved_mw(point.x, solver.variables(standing)) + _MW_PER_OWN_MVAR * moved_mvar
+
+    return offered.choose(taps, attempt)
 
 
 def _asks(setpoint: Setpoint | None) -> bool:

@@ -26,7 +26,7 @@ from flexloop.agents.tso.planning.taps import WithTaps
 from flexloop.agents.tso.policy.controller import Cause, Controller, ControllerInput, Decision
 from flexloop.agents.tso.policy.forecasts import as_forecast
 from flexloop.agents.tso.policy.policy import conditions
-from flexloop.agents.tso.trigger import Expectation, Reason, baselines_mw, only_noise_is_new, why_plan
+from flexloop.agents.tso.trigger import Expectation, MarginalPrices, Reason, baselines_mw, only_noise_is_new, why_plan
 from flexloop.arrays import Floats
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
 from flexloop.dispatch.problem import BINDS, Plan, Planner
@@ -48,6 +48,7 @@ class _Interval:
     stuck: set[str] = field(default_factory=set)  # plants and controls that did not follow their setpoints
     bids: dict[str, tuple[Offer, Bid | None]] = field(default_factory=dict)
     plan: Plan | None = None  # the last one, while its topology holds
+    prices: dict[int, MarginalPrices] = field(default_factory=dict)  # from each time on
     notes: dict[str, Any] = field(default_factory=lambda: {"linearisations": 0})
 
 
@@ -93,7 +94,7 @@ class Optimiser(Controller):
             plan, storages_mw = self._plan(given, state)
         except SolverError as error:
             interval.notes["status"] = "time limit" if isinstance(error, SolverTimeoutError) else "failed"
-            self._last = self._basis(given)
+            self._last, interval.prices[given.time_ms] = self._basis(given), None
             return Decision()
         self._expect(given, state, plan)
         orders = setpoints.orders_for(plan, given, self._model.units, storages_mw, interval.stuck, firm=interval.firm)
@@ -109,7 +110,7 @@ class Optimiser(Controller):
 
     def _estimate(self, given: ControllerInput) -> StateEstimate:
         if (step := self._clock.step(given.time_ms)) != self._interval.step:
-            self._interval = _Interval(step)
+            self._interval = self._begin(step)
         state, plan = self._model.estimate(given.measurement, self._step_of(given)), self._interval.plan
         if plan and plan.problem.topology is not self._model.topology:
             self._interval.plan = None
@@ -118,6 +119,10 @@ class Optimiser(Controller):
         else:
             self._lagging |= any(given.measurement.time_ms > order.time_ms for order in given.standing.values())
         return state
+
+    def _begin(self, step: int) -> _Interval:
+        """The last plan's prices stand until there is a new one."""
+        return _Interval(step, prices={step * self._clock.interval_ms: self._last.marginal if self._last else {}})
 
     def _margin(self, state: StateEstimate) -> Floats:
         return np.asarray(fixed_margin(self._model.topology.network, self._settings) + error_margin(state))
@@ -200,7 +205,8 @@ class Optimiser(Controller):
         basis.vm_pu = np.fmax(flow.network.bus_vm_pu(flow.voltage), 0).tolist()
         basis.loading_percent = flow.network.loading_percent(flow.voltage).tolist()
         marginal = plan.marginal if plan.marginal_ahead is None else plan.marginal_ahead
-        basis.marginal = {} if marginal is None else self._model.by_party(marginal)
+        basis.marginal = None if marginal is None else self._model.by_party(marginal)
+        self._interval.prices[given.time_ms] = basis.marginal
         if own := plan.problem.controls:
             steps = plan.point.setting - own.present
             basis.ways = np.where(steps, np.sign(steps), basis.ways).tolist()
@@ -229,9 +235,8 @@ class Optimiser(Controller):
         return sorted({self._model.topology.network.limit_names[limit] for limit in limits})
 
     def report(self, step: int) -> dict[str, Any]:
-        """The marginal prices are those of the plan that stands."""
-        notes = self._interval.notes if step == self._interval.step else {}
-        return notes | {"marginal": self._last.marginal if self._last else {}}
+        interval = self._interval if step == self._interval.step else self._begin(step)
+        return interval.notes | {"prices": list(interval.prices.items())}
 
     def save(self) -> dict[str, Any]:
         last = self._last and self._last.model_dump(mode="json")

@@ -20,6 +20,10 @@ from flexloop.dispatch.problem import BINDS, Plan
 _WORTH_RELEASING = 0.5  # tolerances by which a binding limit may turn out to have room
 
 
+# Of P and Q by party, where they are not 0. None if they are not known.
+MarginalPrices = dict[str, tuple[float, float]] | None
+
+
 class Reason(Enum):
     INTERVAL = auto()
     NEWS = auto()  # a disturbance, regions, a contact lost or found, or a corrected model
@@ -36,7 +40,7 @@ class Expectation(BaseModel):
     moves: dict[str, tuple[float, float]] = {}  # from the baseline, by resource
     vm_pu: list[float] = []  # 0 for a bus without supply
     loading_percent: list[float] = []
-    marginal: dict[str, tuple[float, float]] = {}  # prices of P and Q by party, where they are not 0
+    marginal: MarginalPrices = None
     shaping: list[int] = []  # under noise: the limits that it was brought to
     learnt: list[float] = []  # the model's lasting error at those
     baselines_mw: dict[str, float] = {}  # and the DSOs'

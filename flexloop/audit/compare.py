@@ -183,6 +183,7 @@ def outage_findings(trial: Trial, grid: Row, row: Row) -> Iterator[Finding]:
     recorded = set(() if grid["outages_left_out"] is None else grid["outages_left_out"])
     for name in sorted(recorded.symmetric_difference(trial.left_out)):
         yield _finding(VERDICT, f"{name} is left out", name in recorded, name not in recorded)
+    yield _finding(VERDICT, "outages_tried", row["outages_tried"], len(trial.excess) + len(trial.collapsing))
     worst = trial.loading_percent.to_numpy(float).max() if trial.loading_percent.size else np.nan
     yield _finding(OUTAGE_LOADING, "outage_max_loading_percent", row["outage_max_loading_percent"], worst)
 

@@ -11,7 +11,7 @@ from pandapower.topology import unsupplied_buses
 from flexloop.arrays import Floats
 from flexloop.audit.equations import Equations
 from flexloop.audit.interval import run_pandapower, solve
-from flexloop.audit.ownership import Ownership, branch_names
+from flexloop.audit.ownership import Ownership
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.outages import Security
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, RATED_BRANCHES, Net, copied, flags, numbers, with_switching
@@ -57,13 +57,19 @@ class HvOutages:
         return solve(self._without(outage), self._wards)[1]
 
     def _without(self, outage: str) -> Net:
-        return with_switching(self.net, {outage: False})
+        """Of parallel systems, one is lost."""
+        table, index = outage.partition(".")[0], int(outage.partition(".")[2])
+        net = with_switching(self.net, {outage: False})
+        if table != "trafo3w" and (systems := net[table].parallel[index]) > 1:
+            net[table].loc[index, ["in_service", "parallel"]] = True, systems - 1
+        return net
 
-    def _listed(self, before: Net) -> Iterator[str]:
-        on = np.concatenate([flags(before[table], "in_service") for table in RATED_BRANCHES])
-        for name, live in zip(branch_names(before), on, strict=True):
-            if live and (self.security.outages == "all" or name in self.security.outages):
-                yield name
+    def _listed(self, intact: Equations) -> Iterator[str]:
+        for table in (table for table in RATED_BRANCHES if len(self.net[table])):
+            index = self.net[table].index
+            live = (intact.end_row[table].reshape(-1, len(index)) >= 0).any(axis=0)
+            names = (f"{table}.{k}" for k in index[live])
+            yield from (name for name in names if self.security.outages == "all" or name in self.security.outages)
 
     def trial(self) -> Trial:
         net, security = self.net, self.security
@@ -71,8 +77,10 @@ class HvOutages:
         limit = security.rating * np.concatenate([numbers(net[t], "max_loading_percent") for t in RATED_BRANCHES])
         intact = solve(copied(net), self._wards)[1]
         watched = (intact.bus_node >= 0) & ~np.isin(intact.bus_node, intact.slack)
-        for name in self._listed(net):
-            if unsupplied_buses(after := self._without(name)) != dead:
+        tables = (net[table] for table in BUS_ELEMENTS if table != "shunt")
+        needed = {bus for rows in tables for bus in rows.bus[flags(rows, "in_service")]} - dead
+        for name in self._listed(intact):
+            if needed & unsupplied_buses(after := self._without(name)):
                 left_out.append(name)
             elif not (solve(after, self._wards)[0] if self._has_dependent_loads else run_pandapower(after)):
                 collapsing.append(name)
@@ -81,8 +89,8 @@ class HvOutages:
                 beyond = np.fmax(vm_pu - (security.max_vm_pu or np.inf), (security.min_vm_pu or -np.inf) - vm_pu)
                 by_bus = np.where(watched, beyond / VOLTAGE_TOLERANCE_PU, -np.inf)
                 excess[name] = np.append(by_bus, (loading[name] - limit) / LOADING_TOLERANCE_PERCENT)
-        tables = (pd.DataFrame.from_dict(rows, orient="index") for rows in (loading, excess))
-        return Trial(next(tables), next(tables), collapsing, left_out)
+        frames = (pd.DataFrame.from_dict(rows, orient="index") for rows in (loading, excess))
+        return Trial(next(frames), next(frames), collapsing, left_out)
 
 
 def _loading_percent(net: Net) -> Floats:

@@ -53,7 +53,7 @@ def _figure(finding: Finding, value: float) -> str:
         return "none"
     if finding.quantity != VERDICT:
         return f"{value:.6g} {finding.quantity.unit}"
-    return f"{value:g}" if finding.subject == "dsos_violated" else str(bool(value)).lower()
+    return f"{value:g}" if finding.subject in ("dsos_violated", "outages_tried") else str(bool(value)).lower()
 
 
 def _gap(gap: Gap) -> str:

@@ -1,9 +1,10 @@
 """What a run shows in the terminal."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 
+import pandas as pd
 from rich import box
 from rich.console import Console, Group
 from rich.live import Live
@@ -13,6 +14,9 @@ from rich.text import Text
 
 from flexloop.results.folder import Run
 from flexloop.results.ledger import Row
+from flexloop.results.summary import Summary, Tally, extreme, summarise
+from flexloop.results.verdict import SPENT, TIMES, judge, judges_security, worth_showing
+from flexloop.results.wording import number
 from flexloop.scenarios.study import Study
 
 _STAGES = {
@@ -23,32 +27,47 @@ _STAGES = {
     "lateness_ms": "Late start",
 }
 _TOTALS = {
-    "violated": "Violated",
+    "steps_violated": "Violated",
     "violation_s": "Violation, s",
-    "deadline_missed": "Missed",
+    "deadline_misses": "Missed",
     "timeouts": "Timeouts",
     "frames_dropped": "Dropped",
 }
+_CASES = "_uncontrolled", ""
+_STYLES = {"good": "green", "warn": "yellow", "bad": "bold red"}
 
 
 @contextmanager
-def watching(console: Console, study: Study) -> Iterator[Callable[[Row], None]]:
-    """A progress bar; in real time also the state of the last interval, and the counts so far."""
+def watching(console: Console, study: Study, earlier: Summary | None) -> Iterator[Callable[[Row], None]]:
+    """A progress bar; in real time also the last interval's state, and the run so far with its `earlier` part."""
     columns = TextColumn("{task.description}"), BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    progress, totals = Progress(*columns, console=console), Counter[str]()
+    progress, interval_s = Progress(*columns, console=console), study.scenario.time.interval_s
     task = progress.add_task("Starting (the first run compiles for a minute)", total=study.inputs.steps)
+    tally = Tally(earlier or summarise(pd.DataFrame(), study.inputs.steps, interval_s), interval_s)
     with Live(progress, console=console, refresh_per_second=4) as live:
 
         def watch(row: Row) -> None:
             progress.update(task, completed=row["step"] + 1, description=f"{row['time']:%Y-%m-%d %X}")
             if study.scenario.realtime:
-                totals.update({key: row.get(key) or 0 for key in _TOTALS})
-                live.update(Group(progress, _state(row, totals)))
+                tally.add(row)
+                live.update(Group(progress, _Status(row, tally)))
 
         yield watch
 
 
-def _state(row: Row, totals: Counter[str]) -> Table:
+@dataclass(frozen=True)
+class _Status:
+    """It is worked out when it is drawn, and not for every interval."""
+
+    row: Row
+    tally: Tally
+
+    def __rich__(self) -> Group:
+        verdict = judge(summary := self.tally.summary())
+        return Group(_state(self.row, summary), Text(verdict.headline, _STYLES[verdict.tone]))
+
+
+def _state(row: Row, totals: Summary) -> Table:
     def figure(key: str, form: str) -> str:
         return "-" if row.get(key) is None else form.format(row[key])
 
@@ -74,31 +93,31 @@ def _state(row: Row, totals: Counter[str]) -> Table:
 def show_summary(run: Run) -> None:
     summary, steps = run.summary, run.steps
     limits = Table("", "Without control", "With control", box=box.SIMPLE_HEAD)
-    limits.add_row(
-        "Intervals violated", *(f"{summary[f'steps_violated{s}']} of {len(steps)}" for s in ("_uncontrolled", ""))
-    )
-    for label, column, extreme, form in (
-        ("Highest voltage", "hv_max_vm_pu", "max", "{:.3f} pu"),
-        ("Lowest voltage", "hv_min_vm_pu", "min", "{:.3f} pu"),
-        ("Highest loading", "hv_max_loading_percent", "max", "{:.1f} %"),
+    secured = judges_security(summary)
+    for title, key in [("Intervals violated", "steps_violated"), *[("Intervals insecure", "steps_insecure")] * secured]:
+        ended = (summary[key + case] for case in _CASES)
+        limits.add_row(title, *("unknown" if one is None else f"{one} of {len(steps)}" for one in ended))
+    for figure in worth_showing(TIMES, summary):
+        limits.add_row(
+            figure.title, *(figure.text(summary, case) if figure.key + case in summary else "" for case in _CASES)
+        )
+    for title, column, decimals, unit in (
+        ("Highest voltage", "hv_max_vm_pu", 3, "pu"),
+        ("Lowest voltage", "hv_min_vm_pu", 3, "pu"),
+        ("Highest loading", "hv_max_loading_percent", 1, "%"),
     ):
-        limits.add_row(label, *(form.format(steps[column + s].agg(extreme)) for s in ("_uncontrolled", "")))
-    if summary["steps_insecure"] is not None:
-        limits.add_row("Intervals insecure", "", f"{summary['steps_insecure']} of {len(steps)}")
-        if steps.outage_max_loading_percent.notna().any():
-            limits.add_row("Highest loading after an outage", "", f"{steps.outage_max_loading_percent.max():.1f} %")
-    limits.add_row("Time in violation", "", f"{summary['violation_s']:.10g} s")
-    limits.add_row("Curtailed energy", "", f"{summary['curtailed_mwh']:.2f} MWh")
-    if summary["reactive_mvarh"]:
-        limits.add_row("Reactive energy", "", f"{summary['reactive_mvarh']:.2f} Mvarh")
-    limits.add_row("Cost", "", f"{summary['cost']:.2f}")
-    if summary["unserved_mwh"]:
-        limits.add_row("Load not served", "", f"{summary['unserved_mwh']:.4g} MWh")
+        limits.add_row(title, *(number(extreme(steps, column + case), decimals, unit) for case in _CASES))
+    if secured:
+        limits.add_row(
+            "Highest loading after an outage", "", number(extreme(steps, "outage_max_loading_percent"), 1, "%")
+        )
+    for figure in worth_showing(SPENT, summary):
+        limits.add_row(figure.title, "", figure.text(summary))
     limits.add_row("Iterations", "", f"{summary['mean_iterations']:.2f} mean, {summary['max_iterations']} at most")
     for label, key in (
         ("Tap moves", "tap_moves"),
         ("Shunt moves", "shunt_moves"),
-        ("Intervals with an MV violation", "steps_mv_violated"),
+        ("Intervals violated in MV", "steps_mv_violated"),
         ("Intervals without a power flow", "steps_not_converged"),
         ("Intervals at the time limit", "steps_time_limit"),
         ("Deadlines missed", "deadline_misses"),
@@ -112,4 +131,6 @@ def show_summary(run: Run) -> None:
         timings.add_row(_STAGES[stage], *(f"{value:.1f}" for value in spread.values()))
     console = Console(markup=False, highlight=False)
     console.print(limits, timings)
+    verdict = judge(summary)
+    console.print(Text(f"{verdict.headline}.", _STYLES[verdict.tone]), *verdict.remarks)
     console.print(f"Run folder: {run.path}", soft_wrap=True)

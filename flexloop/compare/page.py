@@ -1,4 +1,4 @@
-"""The comparison's page: time in violation against cost, each against the delay, and the tables."""
+"""The comparison's page: time in violation or insecure against cost, each against the delay, and the tables."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,14 +7,12 @@ from typing import Any
 import pandas as pd
 
 from flexloop.compare.design import CLEAN, IMPERFECT
-from flexloop.compare.spread import number, over_seeds, with_range
+from flexloop.compare.spread import axes_of, columns_of, number, over_seeds, with_range
 from flexloop.results.report.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label, render, write_page
 from flexloop.scenarios.schema import TimeSettings
 from flexloop.sweep.report import run_link
 
-AXES = {"violation_s": "Time in violation (s)", "cost": "Cost"}
 TITLES = {CLEAN: "Clean data", IMPERFECT: "Imperfect data"}
-_COLUMNS = AXES | {"curtailed_mwh": "Curtailed (MWh)", "mean_iterations": "Dispatches per interval"}
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, GREY)
 _DASHES = ("solid", "longdash", "dash", "dot")
 _SYMBOLS = ("circle", "diamond", "square", "triangle-up", "x", "star")
@@ -32,10 +30,10 @@ Imperfect data are {% for key, value in errors.items() %}
 which may flatter a controller. The same command runs them again.</p>
 {% endif %}
 <section>
-<h2>Time in violation against cost</h2>
-<p class="muted">Lower left is better. A large mark is the mean over the seeds, and its bars reach from the least to the
-most. Small marks are single seeds. Time counts while any HV limit is exceeded by more than its tolerance, by however
-much.</p>
+<h2>{{ axes.breach_s }} against cost</h2>
+<p class="muted">Lower left is better. A mark is the mean over the seeds, and its bars reach from the least to the most.
+Time counts while any HV or MV limit is exceeded by more than its tolerance, by however much
+{{- ", and while the HV grid is not N-1 secure" if secured }}.</p>
 <div class="columns">
 {% for data, heading in titles.items() %}
 <div><h3>{{ heading }}</h3><div class="figure" style="height: 420px" id="tradeoff-{{ data }}"></div></div>
@@ -56,10 +54,11 @@ much.</p>
 <h2>Means, with the range over the seeds</h2>
 <div class="scroll"><table id="means">
 <tr><th>Data</th><th>Delay (s)</th><th class="text">Controller</th>
-{% for heading in columns %}<th>{{ heading }}</th>{% endfor %}<th>Seeds done</th></tr>
+{% for heading in columns %}<th>{{ heading }}</th>{% endfor %}
+<th class="text">Verdict of the worst seed</th><th>Seeds done</th></tr>
 {% for row, cells in means %}
 <tr><td>{{ row.data }}</td><td>{{ "%g" | format(row.delay_s) }}</td><td class="text">{{ row.controller }}</td>
-{% for cell in cells %}<td>{{ cell }}</td>{% endfor %}
+{% for cell in cells %}<td>{{ cell }}</td>{% endfor %}<td class="text">{{ row.verdict if row.done }}</td>
 <td{% if row.done < row.seeds %} class="bad"{% endif %}>{{ row.done }} of {{ row.seeds }}</td></tr>
 {% endfor %}
 </table></div>
@@ -69,11 +68,12 @@ much.</p>
 <p class="muted"><code>compare.csv</code> has every figure. <code>flexloop report FOLDER</code> shows one run.</p>
 <div class="scroll"><table id="runs">
 <tr><th>Controller</th><th class="text">Data</th><th>Delay (s)</th><th>Seed</th>
-{% for heading in columns %}<th>{{ heading }}</th>{% endfor %}<th class="text">Outcome</th></tr>
+{% for heading in columns %}<th>{{ heading }}</th>{% endfor %}
+<th class="text">Verdict</th><th class="text">Outcome</th></tr>
 {% for row, cells, link in runs %}
 <tr><td>{{ row.controller }}</td><td class="text">{{ row.data }}</td><td>{{ "%g" | format(row.delay_s) }}</td>
 <td>{{ row.seed }}</td>{% for cell in cells %}<td>{{ cell }}</td>{% endfor %}
-<td class="text{{ ' bad' if row.error }}">
+<td class="text">{{ row.verdict if row.complete }}</td><td class="text{{ ' bad' if row.error }}">
 {% if link %}<a href="{{ link }}">{{ row.status }}</a>{% else %}{{ row.status }}{% endif %}
 {% if row.error %}({{ row.error }}){% endif %}
 </td></tr>
@@ -86,26 +86,27 @@ much.</p>
 def write_comparison(
     path: Path, title: str, table: pd.DataFrame, time: TimeSettings, errors: Mapping[str, Any]
 ) -> None:
-    means, colours = over_seeds(table), colours_of(table)
+    means, colours, axes, columns = over_seeds(table), colours_of(table), axes_of(table), columns_of(table)
     symbols = {delay_s: _SYMBOLS[k % len(_SYMBOLS)] for k, delay_s in enumerate(sorted(set(table.delay_s)))}
     figures = {}
     for data in TITLES:
-        runs, own = table[table.complete & (table.data == data)], means[(means.done > 0) & (means.data == data)]
-        figures[f"tradeoff-{data}"] = _tradeoff(runs, own, colours, symbols)
+        own = means[(means.done > 0) & (means.data == data)]
+        figures[f"tradeoff-{data}"] = _tradeoff(own, axes, colours, symbols)
         if len(symbols) > 1:
-            figures |= {f"{figure}-{data}": _against_delay(own, figure, colours) for figure in AXES}
+            figures |= {f"{figure}-{data}": _against_delay(own, figure, axes[figure], colours) for figure in axes}
     context = {
         "seeds": list(dict.fromkeys(table.seed)),
         "errors": {key: _file_names(value) for key, value in errors.items()},
         "missing": int((~table.complete).sum()),
+        "secured": "insecure_s" in columns,
         "over_delay": len(symbols) > 1,
-        "means": [(row.to_dict(), [with_range(row, name) for name in _COLUMNS]) for _, row in means.iterrows()],
+        "means": [(row.to_dict(), [with_range(row, name) for name in columns]) for _, row in means.iterrows()],
         "runs": [
-            (row, [number(row[name]) for name in _COLUMNS], row["folder"] and run_link(path.parent, row["folder"]))
+            (row, [number(row[name]) for name in columns], row["folder"] and run_link(path.parent, row["folder"]))
             for row in table.to_dict("records")
         ],
     }
-    body = render(_BODY, title=title, time=time, titles=TITLES, axes=AXES, columns=_COLUMNS.values(), **context)
+    body = render(_BODY, title=title, time=time, titles=TITLES, axes=axes, columns=columns.values(), **context)
     write_page(path, f"Controllers on {title}", body, figures)
 
 
@@ -120,30 +121,22 @@ def _file_names(value: Any) -> Any:
 
 
 def _tradeoff(
-    runs: pd.DataFrame, means: pd.DataFrame, colours: Mapping[str, str], symbols: Mapping[float, str]
+    means: pd.DataFrame, axes: Mapping[str, str], colours: Mapping[str, str], symbols: Mapping[float, str]
 ) -> dict[str, Any]:
     traces = []
     for name, own in means.groupby("controller", sort=False):
-        each, common = (
-            runs[runs.controller == name],
-            {"mode": "markers", "name": label(name), "legendgroup": label(name)},
-        )
-        marker = {"color": colours[name], "symbol": [symbols[one] for one in each.delay_s], "size": 6, "opacity": 0.45}
-        notes = [f"seed {seed}, delay {delay_s:g} s" for seed, delay_s in zip(each.seed, each.delay_s, strict=True)]
-        dots = {"x": each.cost.to_numpy(), "y": each.violation_s.to_numpy(), "marker": marker, "text": notes}
-        marker = marker | {"symbol": [symbols[one] for one in own.delay_s], "size": 13, "opacity": 0.85}
-        mean = {"x": own.cost_mean.to_numpy(), "y": own.violation_s_mean.to_numpy(), "marker": marker}
-        bars = {"error_x": _bars(own, "cost", colours[name]), "error_y": _bars(own, "violation_s", colours[name])}
-        notes = [f"mean, delay {delay_s:g} s" for delay_s in own.delay_s]
-        traces += [common | dots | {"showlegend": False}, common | mean | bars | {"text": notes}]
+        marker = {"color": colours[name], "symbol": [symbols[one] for one in own.delay_s], "size": 11, "opacity": 0.7}
+        mean = {"x": own.cost_mean.to_numpy(), "y": own.breach_s_mean.to_numpy(), "marker": marker, "mode": "markers"}
+        bars = {"error_x": _bars(own, "cost", colours[name]), "error_y": _bars(own, "breach_s", colours[name])}
+        traces.append(mean | bars | {"name": label(name), "text": [f"delay {one:g} s" for one in own.delay_s]})
     for delay_s, symbol in symbols.items():  # for the legend alone
         key = {"x": [None], "y": [None], "mode": "markers", "marker": {"symbol": symbol, "color": "#36414d", "size": 9}}
         traces.append(key | {"name": f"delay {delay_s:g} s"})
-    layout = {"xaxis": {"title": {"text": AXES["cost"]}}, "yaxis": _y_axis("violation_s"), "hovermode": "closest"}
+    layout = {"xaxis": {"title": {"text": axes["cost"]}}, "yaxis": _y_axis(axes["breach_s"]), "hovermode": "closest"}
     return {"data": [trace | {"cliponaxis": False} for trace in traces], "layout": layout}
 
 
-def _against_delay(means: pd.DataFrame, figure: str, colours: Mapping[str, str]) -> dict[str, Any]:
+def _against_delay(means: pd.DataFrame, figure: str, heading: str, colours: Mapping[str, str]) -> dict[str, Any]:
     traces = [
         {
             "x": own.delay_s.to_numpy(),
@@ -156,12 +149,12 @@ def _against_delay(means: pd.DataFrame, figure: str, colours: Mapping[str, str])
         }
         for k, (name, own) in enumerate(means.groupby("controller", sort=False))
     ]
-    layout = {"xaxis": {"title": {"text": "Delay each way (s)"}}, "yaxis": _y_axis(figure), "showlegend": True}
+    layout = {"xaxis": {"title": {"text": "Delay each way (s)"}}, "yaxis": _y_axis(heading), "showlegend": True}
     return {"data": traces, "layout": layout}
 
 
-def _y_axis(figure: str) -> dict[str, Any]:
-    return {"title": {"text": AXES[figure]}, "rangemode": "tozero"}
+def _y_axis(heading: str) -> dict[str, Any]:
+    return {"title": {"text": heading}, "rangemode": "tozero"}
 
 
 def _bars(means: pd.DataFrame, figure: str, colour: str) -> dict[str, Any]:

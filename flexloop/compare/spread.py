@@ -2,14 +2,35 @@
 
 import pandas as pd
 
+from flexloop.sweep.report import headings_of
+
 KEYS = ["data", "delay_s", "controller"]
-FIGURES = ("violation_s", "cost", "curtailed_mwh", "mean_iterations")
+
+
+def axes_of(table: pd.DataFrame) -> dict[str, str]:
+    """The two figures by which controllers are ranked, with their headings."""
+    insecure = " or insecure" * bool(table.outages_tried.notna().any())
+    return {"breach_s": f"Time in violation{insecure} (s)", "cost": "Cost"}
+
+
+def columns_of(table: pd.DataFrame) -> dict[str, str]:
+    """All figures to show. The time of HV violations is left out where it is the only kind."""
+    others = headings_of(table)
+    if others.keys().isdisjoint({"mv_violation_s", "insecure_s"}):
+        others.pop("violation_s", None)
+    elif "violation_s" in others:
+        others["violation_s"] = "Time in HV violation (s)"
+    return axes_of(table) | others | {"mean_iterations": "Dispatches per interval"}
 
 
 def over_seeds(table: pd.DataFrame) -> pd.DataFrame:
-    """A row for each kind of data, delay and controller: `cost_mean`, `cost_min`, `cost_max` and so on."""
-    figures = {f"{name}_{how}": (name, how) for name in FIGURES for how in ("mean", "min", "max")}
+    """A row for each kind of data, delay and controller: `cost_mean`, `cost_min`, `cost_max` and so on.
+
+    Its verdict is that of the seed with the longest breach.
+    """
+    figures = {f"{name}_{how}": (name, how) for name in columns_of(table) for how in ("mean", "min", "max")}
     groups = table.groupby(KEYS, sort=False).agg(done=("complete", "sum"), seeds=("seed", "size"), **figures)
+    groups["verdict"] = table.sort_values("breach_s", kind="stable").groupby(KEYS).verdict.last()
     return groups.reset_index().sort_values(KEYS[:2], kind="stable", ignore_index=True)
 
 

@@ -61,7 +61,7 @@ class Limits:
             rated = rated.repeat(1 + len(outages.each), axis=1)
             rated[0, 1:], rated[1, 1:] = outages.floor, outages.ceiling
             for case, outage in enumerate(outages.each, 1):
-                rated[1, case, outage.ends] = UNLIMITED
+                rated[0, case, outage.idle], rated[1, case, outage.idle] = -UNLIMITED, UNLIMITED
         return cls(rated)
 
     @cached_property

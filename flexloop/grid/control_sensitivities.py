@@ -115,9 +115,9 @@ class ControlSensitivities:
         """A step changes the currents at the present voltages, or a held voltage. The other voltages make up for it."""
         network, v, slopes = flow.network, flow.voltage, self._slopes(tuple(setting.tolist()))
         current, held = np.zeros((2, len(setting), network.size), np.complex128)
-        live = ~np.isin(self._links, flow.outage.links) if flow.outage else slice(None)
-        rows, columns = (part[self._links[live]] for part in network.links.cells)
-        np.add.at(current, (self._owners[0][live, None], rows), slopes.stamp[live] * v[columns])
+        rows, columns = (part[self._links] for part in network.links.cells)
+        stamp = slopes.stamp * flow.live_share[self._links, None]
+        np.add.at(current, (self._owners[0][:, None], rows), stamp * v[columns])
         losses_mw = (v * current.conj()).real.sum(axis=1)
         current[self._shunts, self._shunt_node] = slopes.shunt * v[self._shunt_node]
         held[self._gens, self.gen_node] = (GEN_STEP_PU * v / np.abs(v) * flow.holds_voltage)[self.gen_node]

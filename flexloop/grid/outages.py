@@ -1,6 +1,6 @@
 """N-1 security: the outages of one topology, and the grid's state after each."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
@@ -13,6 +13,7 @@ from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow, Outage, PowerFlow
+from flexloop.grid.tables import Net, numbers, occupied
 from flexloop.settings import Settings
 
 UNLIMITED = 1e9  # tolerances
@@ -57,40 +58,59 @@ class Screening:
         return np.array([flow is None for flow in self.flows], np.bool_)
 
     @property
-    def worst_excess(self) -> float:
-        return UNLIMITED if self.collapsed.any() else float(self.excess.max(initial=-UNLIMITED))
+    def insecure(self) -> Bools:
+        return np.asarray(self.collapsed | (self.excess > 1).any(axis=1))
 
 
 class Outages:
-    """Those of the listed branches that are in service. One whose loss would cut a bus off is `left_out`."""
+    """Those of the listed branches that are in service. Of parallel systems, one is lost.
 
-    def __init__(self, network: Network, security: Security) -> None:
+    An outage that would cut off load, generation or one of the DSOs' `terminals` is `left_out`.
+    """
+
+    def __init__(self, net: Net, network: Network, terminals: Collection[int], security: Security) -> None:
         listed = set(network.branches if security.outages == "all" else security.outages)
+        needed = network.bus_node[occupied(net) | np.isin(network.buses, list(terminals))]
+        systems = [*numbers(net.line, "parallel", 1.0), *numbers(net.trafo, "parallel", 1.0), *[1.0] * len(net.trafo3w)]
         self.each: list[Outage] = []
         self.left_out: list[str] = []
         for branch, name in enumerate(network.branches):
-            if name in listed and len(links := np.flatnonzero(network.links.branch == branch)):
-                cut_off = _cut_off(network, links)
-                if np.isin(cut_off, network.bus_node).any():
-                    self.left_out.append(name)
-                else:
-                    ends = len(network.monitored.nodes) + np.flatnonzero(network.end_branch == branch)
-                    self.each.append(Outage(name, links, cut_off, ends))
+            if name not in listed or not len(links := np.flatnonzero(network.links.branch == branch)):
+                continue
+            if systems[branch] > 1:
+                self.each.append(Outage(name, links, 1 / systems[branch], links[:0], links[:0]))
+            elif np.isin(cut_off := _cut_off(network, links), needed).any():
+                self.left_out.append(name)
+            else:
+                self.each.append(_whole(network, name, links, cut_off))
         self.floor, self.ceiling = _limits(network, security)
-        self._own_ends = _cells([one.ends for one in self.each])
 
     def screen(
-        self, power_flow: PowerFlow, before: Flow, bias: Floats, dependent: Complexes | None = None
+        self,
+        power_flow: PowerFlow,
+        before: Flow,
+        bias: Floats | float = 0.0,
+        dependent: Complexes | None = None,
+        only: Ints | None = None,
     ) -> Screening:
-        """Solves every outage in AC, at the injections of the state `before`. `bias` is added to the magnitudes."""
-        flows = power_flow.after_each(self.each, before, dependent)
+        """Solves the outages in AC, at the injections of the state `before`. `bias` is added to the magnitudes."""
+        chosen = self.each if only is None else [self.each[k] for k in only]
+        flows = power_flow.after_each(chosen, before, dependent)
         voltages = np.array([(flow or before).voltage for flow in flows]).reshape(len(flows), len(before.voltage))
         magnitude = np.abs(power_flow.network.monitored.matrix @ voltages.T).T + bias
         excess = np.maximum(magnitude - self.ceiling, self.floor - magnitude)
-        dead = [k for k, flow in enumerate(flows) if flow is None]
-        magnitude[self._own_ends] = magnitude[dead] = 0
-        excess[self._own_ends] = excess[dead] = -UNLIMITED
+        for k, (outage, flow) in enumerate(zip(chosen, flows, strict=True)):
+            gone = outage.idle if flow else slice(None)
+            magnitude[k, gone], excess[k, gone] = 0, -UNLIMITED
         return Screening(flows, magnitude, excess)
+
+
+def _whole(network: Network, name: str, own: Ints, cut_off: Ints) -> Outage:
+    """What it cuts off is dead, so no limit holds there."""
+    links, nodes = network.links, network.monitored.nodes
+    lost = np.union1d(own, np.flatnonzero(np.isin(links.start, cut_off)))
+    idle = np.append(np.isin(nodes, cut_off), np.isin(network.end_branch, links.branch[lost]))
+    return Outage(name, lost, 1.0, cut_off, np.flatnonzero(idle))
 
 
 def _cut_off(network: Network, lost: Ints) -> Ints:
@@ -107,9 +127,3 @@ def _limits(network: Network, security: Security) -> tuple[Floats, Floats]:
     floor[voltages] = security.min_vm_pu / VOLTAGE_TOLERANCE_PU if security.min_vm_pu else -UNLIMITED
     ceiling[voltages] = security.max_vm_pu / VOLTAGE_TOLERANCE_PU if security.max_vm_pu else UNLIMITED
     return floor, ceiling
-
-
-def _cells(columns: Sequence[Ints]) -> tuple[Ints, Ints]:
-    """Indexes a matrix at the given columns of each row."""
-    rows = np.repeat(np.arange(len(columns)), np.array([len(one) for one in columns], np.int64))
-    return rows, np.concatenate([np.empty(0, np.int64), *columns])

@@ -24,12 +24,13 @@ COLLAPSED_PU = 0.5  # Newton's method also finds solutions below this, in which 
 
 @dataclass(frozen=True)
 class Outage:
-    """The loss of one line or transformer."""
+    """The loss of one line or transformer, or of one of its parallel systems."""
 
     name: str
-    links: Ints
-    idle_nodes: Ints  # inside the branch, such as a star point
-    ends: Ints  # its own currents among the monitored quantities
+    links: Ints  # its own, and those between the idle nodes
+    share: float  # of their admittance that is lost
+    idle_nodes: Ints  # that it cuts off: a star point, a reactor's bus
+    idle: Ints  # the monitored quantities that are gone with it
 
 
 class PowerFlow:
@@ -98,7 +99,7 @@ class PowerFlow:
         voltage, free, admittance = np.array(start, np.complex128), self._free.copy(), self._admittance
         if outage:
             admittance, free[outage.idle_nodes] = admittance.copy(), 0
-            np.subtract.at(admittance, self._link_slots[outage.links], network.links.stamp[outage.links])
+            np.subtract.at(admittance, self._link_slots[outage.links], outage.share * network.links.stamp[outage.links])
         if len(pv):
             voltage[pv] *= np.abs(network.held_voltage[pv] / voltage[pv])
         while solved := self._newton(admittance, schedule, free, voltage):
@@ -169,8 +170,17 @@ class Flow:
         current, links = (self.network.admittance @ voltage.T).T, self.network.links
         if self.outage:
             rows, columns = (part[self.outage.links].ravel() for part in links.cells)
-            np.subtract.at(current.T, rows, (links.stamp[self.outage.links].ravel() * voltage[..., columns]).T)
+            lost = self.outage.share * links.stamp[self.outage.links].ravel()
+            np.subtract.at(current.T, rows, (lost * voltage[..., columns]).T)
         return np.asarray(current)
+
+    @property
+    def live_share(self) -> Floats:
+        """Of each link's admittance, in this state's grid."""
+        share = np.ones(len(self.network.links.start))
+        if self.outage:
+            share[self.outage.links] -= self.outage.share
+        return share
 
     def gen_q_mvar(self) -> Floats:
         """By node: the Q that it feeds into the grid beyond that of its units."""

@@ -33,9 +33,7 @@ def by_impedance(flow: Flow, quantities: Ints) -> Floats:
     """
     network, count = flow.network, len(flow.network.branches)
     ends, _, current = _branch_ends(network, flow.voltage)
-    power, branch = flow.voltage[ends] * current.conj(), network.links.branch
-    if flow.outage:
-        power[flow.outage.links] = 0
+    power, branch = flow.voltage[ends] * current.conj() * flow.live_share[:, None], network.links.branch
     rated = branch >= 0
     freed = sp.csr_array((power[rated].ravel(), (branch[rated].repeat(2), ends[rated].ravel())), (count, network.size))
     found = (freed.conj() @ by_injection(flow, quantities, np.arange(network.size)).T).real.T

@@ -43,6 +43,13 @@ def flags(table: pd.DataFrame, column: str, default: bool = False) -> Bools:
     return numbers(table, column, float(default)).astype(np.bool_)
 
 
+def occupied(net: Net) -> Bools:
+    """The buses at which something draws or feeds power. Reactors and capacitors serve the grid alone."""
+    tables = (net[table] for table in BUS_ELEMENTS if table != "shunt" and len(net[table]))
+    buses = [bus for rows in tables for bus in rows.bus.to_numpy()[flags(rows, "in_service")].tolist()]
+    return np.isin(net.bus.index, buses)
+
+
 def copied(net: Net) -> Net:
     """A copy whose tables can be changed freely. Unlike a deep copy, which is slow, it shares the objects in cells."""
     twin = copy.copy(net)

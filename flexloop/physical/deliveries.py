@@ -17,16 +17,22 @@ class Deliveries:
 
     def __init__(self, parties: Sequence[str]) -> None:
         self._parties, self._integral = parties, Integral(len(_COLUMNS) - 1, len(parties))
+        self._course: dict[int, Floats] = {}  # the delivered P and Q, from each time on
 
     def enter(
         self, time_ms: int, asked: Complexes | complex, delivered: Complexes | complex, cost_per_h: Floats | float
     ) -> None:
-        self._integral.enter(time_ms, np.array([asked.real, delivered.real, asked.imag, delivered.imag, cost_per_h]))
+        rates = np.reshape(
+            [asked.real, delivered.real, asked.imag, delivered.imag, cost_per_h], (len(_COLUMNS) - 1, -1)
+        )
+        self._integral.enter(time_ms, rates)
+        self._course[time_ms] = rates[[1, 3]]
 
-    def take(self, time_ms: int) -> list[dict[str, Any]]:
-        """Rows of the run's `settlement` table with the sums up to a time, from which they begin anew."""
-        columns = self._integral.take(time_ms).tolist()
-        return [dict(zip(_COLUMNS, row, strict=True)) for row in zip(self._parties, *columns, strict=True)]
+    def take(self, time_ms: int) -> dict[str, Any]:
+        """The `rows` of the run's `settlement` table up to a time, and the course of the delivered powers."""
+        columns, course, self._course = self._integral.take(time_ms).tolist(), self._course, {}
+        rows = [dict(zip(_COLUMNS, row, strict=True)) for row in zip(self._parties, *columns, strict=True)]
+        return {"rows": rows, "time_ms": list(course), "powers": [one.tolist() for one in course.values()]}
 
 
 def asked_by(setpoint: Setpoint | None, baseline: complex) -> complex:

@@ -57,7 +57,7 @@ class DistributionSystem:
             believed = with_wrong_impedances(net, errors.dso_impedance, errors.seed)
             self._model = CorrectedMvGrid(believed, settings.taps, own)
         tariff, is_model = Tariff(net, units, own), self._model is self._true
-        self.grid = SimulatedMvGrid(name, self._true, self._units, tariff, devices, is_model=is_model)
+        self.grid = SimulatedMvGrid(name, net, self._true, self._units, tariff, devices, is_model=is_model)
         fleet = Fleet(self._units.intertemporal, self._model, own) if clock.horizon > 1 else None
         self.operator = DsoOperator(name, net, self._model, clock, settings, response, fleet, risk)
         self._deliveries = Deliveries([name])
@@ -68,6 +68,7 @@ class DistributionSystem:
         self._next_ms = 0
         self._starting = True  # until the first voltage has settled
         self._disturbed = self._must_act = self._remeasured = False
+        self._knows_autonomous = False  # since the last change that no order made
 
     def receive(self, message: Setpoint | Terminal, time_ms: int) -> None:
         """While the grids are settling the DSO acts on its terminal voltage; after that it takes it as measured."""
@@ -87,6 +88,8 @@ class DistributionSystem:
             grid.is_supplied = message.supplied
             if self._step >= 0:
                 self._account(time_ms)
+        elif message.settled and self._step >= 0:
+            grid.note_state(time_ms)
         if message.settled and operator.relays:
             operator.relays.measure(time_ms, operator.taps, grid.busbar_vm_pu())
             self._next_ms = time_ms
@@ -104,6 +107,7 @@ class DistributionSystem:
             return None
         operator, vm_pu = self.operator, self.operator.vm_pu
         changed = self._advance(time_ms)
+        self._knows_autonomous &= not changed
         if operator.take_order(time_ms):
             changed = True
             vm_pu = (operator.setpoint and operator.setpoint.vm_pu) or vm_pu
@@ -119,6 +123,7 @@ class DistributionSystem:
             self.grid.equipment.expect_change()
         if changed or self._must_act:
             self._act(vm_pu)
+            self._imagine_no_orders()
         elif self._remeasured:
             self._point = operator.solver.solve(self._point.x, self.grid.vm_pu)
         else:
@@ -127,6 +132,14 @@ class DistributionSystem:
         exchange = self._exchange(time_ms)
         self._account(time_ms)
         return exchange
+
+    def _imagine_no_orders(self) -> None:
+        """For the world without control. What the orders do to the voltage is no reason to work it out again."""
+        if self._units.is_left_alone and not self.operator.has_order:
+            self.grid.take_as_autonomous(None)
+        elif not self._knows_autonomous or self._starting:
+            self.grid.take_as_autonomous(self.operator.without_orders(self._units.uncontrolled))
+        self._knows_autonomous = True
 
     def _account(self, time_ms: int) -> None:
         self.grid.account(time_ms)
@@ -145,6 +158,7 @@ class DistributionSystem:
             self._units.advance(step)
             self.grid.meter.take(time_ms)
             self._deliveries.take(time_ms)
+            self.grid.states.clear()
             self.operator.begin_interval(self._units.capability, afresh=self._starting)
             return True
         if disturbed:
@@ -169,7 +183,8 @@ class DistributionSystem:
         (p_mw, q_mvar), solved = grid.draw()
         if grid.equipment.names and solved and not operator.is_tracking:
             operator.learn_offset(complex(p_mw[0], q_mvar[0]) - self._point.draw, is_one_device=grid.is_one_device)
-        uncontrolled_p_mw, uncontrolled_q_mvar = grid.uncontrolled_draw()
+        uncontrolled_p_mw, uncontrolled_q_mvar = grid.baseline_draw()
+        autonomous_p_mw, autonomous_q_mvar = grid.autonomous_draw() or (None, None)
         self._draws = complex(p_mw[0], q_mvar[0]), complex(uncontrolled_p_mw[0], uncontrolled_q_mvar[0])
         self._exchanges += 1
         if operator.owes_offer and self._units.forecast:
@@ -184,6 +199,8 @@ class DistributionSystem:
             q_mvar=q_mvar,
             uncontrolled_p_mw=uncontrolled_p_mw,
             uncontrolled_q_mvar=uncontrolled_q_mvar,
+            autonomous_p_mw=autonomous_p_mw,
+            autonomous_q_mvar=autonomous_q_mvar,
             band_pu=operator.band_pu(self._point, CURVE_STEP_PU, starting=self._starting),
             applied=operator.orders.applied,
             lapsed=operator.orders.lapsed,
@@ -218,7 +235,7 @@ class DistributionSystem:
         setpoint = self.operator.setpoint
         row = {"dso": self.name, "has_region": self.operator.has_region, "deliveries": self._deliveries.take(end_ms)}
         asked = {"setpoint_p_mw": setpoint.p_mw, "setpoint_q_mvar": setpoint.q_mvar} if setpoint else {}
-        return row | asked | self.grid.report() | self.grid.meter.take(end_ms)
+        return row | asked | self.grid.close(end_ms)
 
     def warm_up(self, *, all_taps: bool) -> None:
         self.operator.warm_up(self._units.capability, all_taps=all_taps)

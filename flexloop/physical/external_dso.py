@@ -13,7 +13,8 @@ from flexloop.grid.prices import UnitPrices
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.physical.deliveries import Deliveries, asked_by
-from flexloop.physical.meter import Meter, Rates, Tariff
+from flexloop.physical.lasting import Lasting, over_time
+from flexloop.physical.meter import UNKNOWN_MOVES, Meter, Rates, Tariff
 from flexloop.physical.unit_states import UnitStates
 
 MAX_REVISIONS = 3  # changes of draw in answer to settled voltages, for one cause
@@ -37,6 +38,7 @@ class ExternalDsoProxy:
         self._units, self._meter = UnitStates(net, profiles, clock), Meter()
         self._tariff = Tariff(net, self._units.units, UnitPrices.flat(price, len(self._units.units.names)))
         self._deliveries = Deliveries([name])
+        self._supply = Lasting[Terminal](lambda terminal: {"unsupplied": not terminal.supplied})
         self._exchange: Exchange | None = None  # the peer's last
         self._terminal: Terminal | None = None
         self._setpoint: Setpoint | None = None
@@ -87,6 +89,7 @@ class ExternalDsoProxy:
         self._exchange = exchange or self._exchange
         if self._terminal:
             self._account(now)
+            self._supply.enter(now, self._terminal)
         if not (exchange or self._owes_exchange):
             return None, offer
         band_pu = exchange.band_pu if exchange else ANY_VOLTAGE_PU
@@ -133,7 +136,8 @@ class ExternalDsoProxy:
         if self._setpoint:
             row |= {"setpoint_p_mw": self._setpoint.p_mw, "setpoint_q_mvar": self._setpoint.q_mvar}
         row["deliveries"] = self._deliveries.take(end_ms)
-        return row | self._draws() | {"curtailed_mw": self._meter.rates.curtailed_mw} | self._meter.take(end_ms)
+        row |= over_time(self._supply.take(end_ms), ["unsupplied"], [], []) | self._draws()
+        return row | {"curtailed_mw": self._meter.rates.curtailed_mw} | self._meter.take(end_ms) | UNKNOWN_MOVES
 
     def _account(self, now: int) -> None:
         self._meter.enter(now, rates := self._rates())

@@ -1,13 +1,12 @@
-"""The HV grid's power flow with the DSOs' voltage-dependent draws: solved by flexloop, and checked by pandapower."""
+"""The HV grid's power flow: solved by flexloop, and checked by pandapower."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from pydantic import Field
 
-from flexloop.arrays import Bools, Complexes, Floats
+from flexloop.arrays import Complexes, Floats
 from flexloop.errors import RunError
 from flexloop.grid.controls import Controls
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
@@ -15,10 +14,8 @@ from flexloop.grid.network import Network
 from flexloop.grid.outages import Security
 from flexloop.grid.powerflow import Flow, voltage_factor
 from flexloop.grid.sensitivities import losses_mw
-from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, flags
-from flexloop.grid.topology import Topology
-from flexloop.grid.units import BOUNDS, Units
-from flexloop.physical.hv_security import security_figures
+from flexloop.grid.tables import Net, flags
+from flexloop.physical.hv_model import Curves, HvModel, HvState
 from flexloop.physical.pandapower_flow import PandapowerFlow, Results
 from flexloop.settings import Settings
 
@@ -36,34 +33,6 @@ class PowerFlowSettings(Settings):
     """Intervals between pandapower's checks, or 0 for none but those at the start and after a change of topology."""
 
 
-@dataclass(frozen=True)
-class Curves:
-    """Each DSO's draw as a parabola in its terminal voltage."""
-
-    centre_pu: Floats
-    coefficients: Complexes  # a row per DSO
-
-    def at(self, vm_pu: Floats) -> Complexes:
-        offset = vm_pu - self.centre_pu
-        draw = self.coefficients[:, 0] + offset * (self.coefficients[:, 1] + offset * self.coefficients[:, 2])
-        return np.where(np.isnan(vm_pu), 0, draw)
-
-    def expanded(self) -> Complexes:
-        """The coefficients of 1, V and V², a row for each."""
-        (level, slope, bend), centre = self.coefficients.T, self.centre_pu
-        return np.array([level - centre * (slope - centre * bend), slope - 2 * centre * bend, bend], np.complex128)
-
-
-@dataclass(frozen=True)
-class HvState:
-    """NaN marks what has no supply."""
-
-    vm_pu: Floats
-    loading_percent: Floats
-    terminal_vm_pu: Floats
-    draw: Complexes
-
-
 class HvFlow:
     def __init__(
         self,
@@ -73,27 +42,20 @@ class HvFlow:
         controls: Controls | None = None,
         security: Security | None = None,
     ) -> None:
-        self._given, self._settings = net, settings or PowerFlowSettings()
+        self._given, self._terminals, self._settings = net, terminals, settings or PowerFlowSettings()
         self.controls, self._security = controls or Controls(), security
         self.setting = self.controls.initial
-        self._reported: Topology | None = None
-        self._solved: Flow | None = None
-        self._q_range = _enforced_q_range(net)
-        self._terminal = net.bus.index.get_indexer(list(terminals.values()))
+        self._reported: HvModel | None = None
+        self.solved: Flow | None = None  # the last state that flexloop's own power flow has found
         self._pandapower = PandapowerFlow(net, list(terminals.values()))
         self._step = 0
         self.switch({})
 
     def switch(self, in_service: Mapping[str, bool]) -> None:
         """Puts branches in or out of service; all others are as the net has them."""
-        self._topology = Topology(self._given, in_service, self.controls, self._security)
-        self.switched, self.network = self._topology.switched, self._topology.network
+        self._model = model = HvModel(self._given, in_service, self._terminals, self.controls, self._security)
+        self.switched, self.network, self.supplied = model.topology.switched, model.network, model.nodes >= 0
         self._take_setting()
-        self._nodes = self.network.bus_node[self._terminal]
-        self.supplied = self._nodes >= 0
-        # Of a table with a row for each power of V, and a column for the DSOs without supply and then for each node.
-        self._cells = np.add.outer(np.arange(3) * (self.network.size + 1), self._nodes + 1).ravel()
-        self._dead = _dead_branches(self._given, self.network)
         self._by_pandapower = self._settings.solver == "pandapower" or _needs_pandapower(self._given, self.network)
         self._voltage: Complexes | None = None
         self._check_due = True
@@ -106,7 +68,6 @@ class HvFlow:
             self._check_due |= bool((moved & self.controls.stepped).any())
 
     def _take_setting(self) -> None:
-        self._own = self._topology.power_flow(self.setting)
         self._pandapower.switch(self.switched, self.controls.values(self.setting, self.controls.initial))
 
     def restart(self, step: int = 0) -> None:
@@ -125,58 +86,24 @@ class HvFlow:
             self._check_due = False
         return state
 
-    def estimate(self, injection: Complexes, curves: Curves, *, uncontrolled: bool = False) -> HvState | None:
-        """The state by flexloop's own power flow alone. The parabolas are part of its equations.
-
-        In an `uncontrolled` grid the TSO's controls are as the net has them.
-        """
-        power_flow = self._topology.power_flow(self.controls.initial) if uncontrolled else self._own
-        network = power_flow.network
-        dsos = np.zeros((3, network.size + 1), np.complex128)
-        np.subtract.at(dsos.ravel(), self._cells, curves.expanded().ravel())
-        flow = power_flow.solve(self._by_node(network, injection), self._voltage, dsos[:, 1:])
-        self._solved = self._solved if uncontrolled else flow
+    def estimate(self, injection: Complexes, curves: Curves) -> HvState | None:
+        """The state by flexloop's own power flow alone."""
+        self.solved = flow = self._model.solve(self.setting, injection, curves, self._voltage)
         if flow is None:
             return None
         self._voltage = flow.voltage
-        vm_pu, loading = network.bus_vm_pu(flow.voltage), network.loading_percent(flow.voltage)
-        loading[self._dead] = np.nan
-        terminal_vm_pu = vm_pu[self._terminal]
-        return HvState(vm_pu, loading, terminal_vm_pu, curves.at(terminal_vm_pu))
+        return self._model.state(flow, curves)
 
-    def losses_mw(self) -> float:
-        """Of the lines and transformers, in the last state that flexloop's own power flow has found under control."""
-        return losses_mw(self._solved.network, self._solved.voltage) if self._solved else 0.0
+    def losses_mw(self) -> float | None:
+        """Of the lines and transformers."""
+        return losses_mw(self.solved.network, self.solved.voltage) if self.solved else None
 
-    def _by_node(self, network: Network, injection: Complexes) -> Complexes:
-        if self._q_range is not None:
-            injection = injection.real + 1j * np.clip(injection.imag, *self._q_range)
-        return network.gather(network.unit_node, injection) + network.fixed_injection
-
-    def security(
-        self, injection: Complexes, state: HvState | None, switched: dict[str, bool], setting: Floats
-    ) -> dict[str, Any]:
-        """Tries the outages from a state, as columns of the run's tables. DSOs go on drawing what they drew.
-
-        What the state shows beyond the model, as one from a grid outside may, is taken to stay after an outage.
-        """
-        topology = self._topology_of(switched)
-        assert topology.outages
-        power_flow, network, screening = topology.power_flow(setting), topology.network, None
-        if state:
-            dsos = np.zeros((3, network.size), np.complex128)
-            dsos[0] = -network.gather(network.bus_node[self._terminal], state.draw)
-            if before := power_flow.solve(self._by_node(network, injection), None, dsos):
-                bias = before.network.bias(before.voltage, state.vm_pu, state.loading_percent)
-                screening = topology.outages.screen(power_flow, before, bias, dsos)
-        return security_figures(network, topology.outages, screening)
-
-    def _topology_of(self, switched: dict[str, bool]) -> Topology:
+    def model(self, switched: dict[str, bool]) -> HvModel:
         """A grid outside may report trips of its own."""
         if switched == self.switched:
-            return self._topology
-        if not self._reported or self._reported.switched != switched:
-            self._reported = Topology(self._given, switched, self.controls, self._security)
+            return self._model
+        if not self._reported or self._reported.topology.switched != switched:
+            self._reported = HvModel(self._given, switched, self._terminals, self.controls, self._security)
         return self._reported
 
     def _solve_by_pandapower(self, injection: Complexes, curves: Curves, vm_pu: Floats) -> HvState | None:
@@ -187,7 +114,7 @@ class HvFlow:
             sgens = self._as_sgens(draw, vm_pu)
             if (results := self._pandapower.solve(injection, sgens)) is None:
                 return None
-            vm_pu = results.vm_pu[self._terminal]
+            vm_pu = results.vm_pu[self._model.terminal]
             if np.abs(self._as_sgens(curves.at(vm_pu), vm_pu) - sgens).max(initial=0) < _AGREEMENT_MVA:
                 return HvState(*results, vm_pu, draw)
         return None
@@ -195,8 +122,8 @@ class HvFlow:
     def _as_sgens(self, draw: Complexes, vm_pu: Floats) -> Complexes:
         """pandapower makes all units at a bus as voltage-dependent as its loads; a DSO's draw must not be."""
         vm = np.ones(self.network.size + 1)
-        vm[self._nodes] = np.nan_to_num(vm_pu, nan=1.0)
-        factor = voltage_factor(self.network, vm[:-1])[self._nodes]
+        vm[self._model.nodes] = np.nan_to_num(vm_pu, nan=1.0)
+        factor = voltage_factor(self.network, vm[:-1])[self._model.nodes]
         return np.asarray(-draw.real / factor.real - 1j * draw.imag / factor.imag)
 
     def _check(self, injection: Complexes, state: HvState) -> None:
@@ -223,26 +150,6 @@ def _difference(network: Network, own: HvState, other: Results) -> str | None:
         k = gap.argmax()
         return f"{network.branches[k]} is loaded to {ours[k]:.2f} %, and in pandapower to {theirs[k]:.2f} %"
     return None
-
-
-def _enforced_q_range(net: Net) -> Floats | None:
-    """The least and the most Q that each unit injects. pandapower enforces the sgens' bounds along with the gens'."""
-    if not net.user_pf_options.get("enforce_q_lims"):
-        return None
-    units = Units.of(net)
-    bounds = units.bounds[:, [BOUNDS.index("min_q_mvar"), BOUNDS.index("max_q_mvar")]]
-    return np.where(np.isfinite(bounds) & units.is_sgen[:, None], bounds, [-np.inf, np.inf]).T
-
-
-def _dead_branches(net: Net, network: Network) -> Bools:
-    """Those that carry no current and end at a bus without supply. As in pandapower, they have no loading."""
-    unsupplied = network.buses[network.bus_node < 0]
-    ends = [
-        np.isin([net[t][end].to_numpy() for end in BRANCH_BUSES[t]], unsupplied).any(axis=0) for t in RATED_BRANCHES
-    ]
-    dead = np.concatenate(ends)
-    dead[network.end_branch] = False
-    return np.asarray(dead)
 
 
 def _needs_pandapower(net: Net, network: Network) -> bool:

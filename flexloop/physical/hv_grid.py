@@ -17,14 +17,16 @@ from flexloop.grid.controls import Controls, Kind
 from flexloop.grid.forecasts import Forecasts
 from flexloop.grid.outages import Security
 from flexloop.grid.profiles import Profiles
-from flexloop.grid.tables import Net
+from flexloop.grid.tables import Net, occupied
 from flexloop.grid.units import Capability
 from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.physical import hv_readings
 from flexloop.physical.deliveries import Deliveries
 from flexloop.physical.equipment import Commands, Equipment, Pair, pair
 from flexloop.physical.hv_controls import ControlStates
-from flexloop.physical.hv_flow import Curves, HvFlow, PowerFlowSettings
+from flexloop.physical.hv_flow import HvFlow, PowerFlowSettings
+from flexloop.physical.hv_judge import HvJudge, Settled
+from flexloop.physical.hv_model import Curves
 from flexloop.physical.hv_sources import Measured, Observation, Solved
 from flexloop.physical.meter import Meter, Tariff
 from flexloop.physical.noise import Noise
@@ -69,7 +71,8 @@ class HvGrid:
         self._expected: tuple[Capability, dict[str, Any]] | None = None  # with the capability that it rests on
         self._flow = HvFlow(net, terminals, power_flow, own := Controls.of(net, controls), security)
         self._controls = ControlStates(own, prices.of_controls(own)) if own else None
-        self._judges_security = security is not None
+        given = self._flow.network
+        self._judge = HvJudge(given, own.initial, occupied(net) & (given.bus_node >= 0))
         self.source = Measured(self._flow, units, dict(terminals)) if outside else Solved(self._flow)
         self._exchanges: dict[str, Exchange] = {}
         self._orders: Orders[PlantSetpoints] = Orders(clock, response)
@@ -114,9 +117,10 @@ class HvGrid:
         """Makes a new state the present one, and tells of it."""
         curves, network = self._curves(), self._flow.network
         seen = self._seen = self.source.observe(self._actual(), curves)
-        self._account(time_ms, seen.injection)
+        self._account(time_ms, seen.injection, (losses_mw := self._flow.losses_mw()) or 0.0)
         if self._controls and seen.is_fresh:
             self._meter.charge(self._controls.settle(seen.controls))
+        self._judge.states.enter(time_ms, self._settled(losses_mw))
         vm_pu = seen.state.terminal_vm_pu if seen.state else np.full(len(self._names), np.nan)
         terminals = self._terminals(time_ms, vm_pu, settled=True)
         if any(one.starting for one in self._exchanges.values()):
@@ -131,15 +135,31 @@ class HvGrid:
         # Old voltages beside new injections would make the controller correct twice.
         return terminals, measurement if seen.is_fresh else None
 
-    def _account(self, time_ms: int, injection: Complexes) -> None:
+    def _account(self, time_ms: int, injection: Complexes, losses_mw: float) -> None:
         network, reference, plants = self._flow.network, self._units.reference, self._plants
         live, (p_held, q_held) = network.unit_node >= 0, self._units.held
-        rates, losses = self._tariff.rates(reference, injection, network), self._loss_price and self._flow.losses_mw()
-        self._meter.enter(time_ms, rates._replace(cost_per_h=rates.cost_per_h + self._loss_price * losses))
+        rates = self._tariff.rates(reference, injection, network)
+        self._meter.enter(time_ms, rates._replace(cost_per_h=rates.cost_per_h + self._loss_price * losses_mw))
         self._units.run(time_ms, injection, live)
         moved, baseline = np.where(live, injection - reference.baseline, 0), reference.baseline
         asked = np.nan_to_num(baseline.real - p_held) + 1j * np.nan_to_num(baseline.imag - q_held)
         self._deliveries.enter(time_ms, asked[plants], -moved[plants], self._tariff.costs(reference, moved)[plants])
+
+    def _settled(self, losses_mw: float | None) -> Settled:
+        seen, flow = self._seen, self._flow
+        model = flow.model(self._units.switched | seen.switched)
+        return Settled(
+            model=model,
+            setting=self._controls.actual if self._controls else flow.setting,
+            injection=seen.injection,
+            state=seen.state,
+            near=flow.solved.voltage if flow.solved and model.network is flow.network else None,
+            converged=seen.state is not None and all(one.solved for one in self._exchanges.values()),
+            losses_mw=losses_mw,
+            unserved_mw=self._meter.rates.unserved_mw,
+            uncontrolled_injection=self._units.uncontrolled.baseline,
+            uncontrolled_curves=self._curves(uncontrolled=True),
+        )
 
     def take_commands(self) -> Commands | None:
         """What the devices are to do, once for each settled state."""
@@ -152,6 +172,7 @@ class HvGrid:
             self._units.advance(step)
             self._meter.take(time_ms)
             self._deliveries.take(time_ms)
+            self._judge.states.clear()
             self._flow.restart(step)
             self._equipment.expect_change()
         if self._units.happen(time_ms):
@@ -194,7 +215,7 @@ class HvGrid:
     def warm_up(self) -> None:
         """The first power flow loads and compiles what the others use."""
         count = len(self._names)
-        self._flow.solve(self._units.standing(), Curves(np.ones(count), np.zeros((count, 3), np.complex128)))
+        self._flow.solve(self._units.standing(), Curves.constant(np.zeros(count, np.complex128)))
 
     def _hold(self, setpoints: Mapping[str, tuple[float | None, float | None]]) -> None:
         units, self._changed = self._units.units, True
@@ -209,12 +230,7 @@ class HvGrid:
 
     def _curves(self, *, uncontrolled: bool = False) -> Curves:
         exchanges = [self._exchanges[name] for name in self._names]
-        parabolas = [
-            (one.uncontrolled_p_mw or one.p_mw, one.uncontrolled_q_mvar or one.q_mvar)
-            if uncontrolled
-            else (one.p_mw, one.q_mvar)
-            for one in exchanges
-        ]
+        parabolas = [_without_control(one) if uncontrolled else (one.p_mw, one.q_mvar) for one in exchanges]
         p_and_q = np.array(parabolas).reshape(-1, 2, 3)
         return Curves(np.array([one.vm_pu for one in exchanges]), p_and_q[:, 0] + 1j * p_and_q[:, 1])
 
@@ -274,37 +290,22 @@ class HvGrid:
         self._surplus = np.where(np.abs(gap - self._surplus) > NOISE_MVA, gap, self._surplus)
         return self._units.capability.baseline + self._surplus
 
-    @property
-    def is_converged(self) -> bool:
-        return self._seen.state is not None and all(one.solved for one in self._exchanges.values())
-
-    @property
-    def is_violated(self) -> bool:
-        return hv_readings.is_violated(self._flow.network, self._seen.state) or not self.is_converged
-
     def close(self, end_ms: int) -> dict[str, Any]:
         """The interval's row of the run's `grid` table, and the HV grid's part of `steps`."""
         self._units.run(end_ms)
-        network = self._flow.network
-        baseline, curves = self._units.reference.baseline, self._curves(uncontrolled=True)
-        uncontrolled = self._flow.estimate(baseline, curves, uncontrolled=True)
         return {
-            **hv_readings.figures(network, self._seen.state),
-            **hv_readings.figures(network, uncontrolled, "_uncontrolled"),
-            "converged": self.is_converged,
-            "violated": self.is_violated,
-            "unsupplied_buses": int((network.bus_node < 0).sum()),
+            **self._judge.close(end_ms),
             "curtailed_mw": self._meter.rates.curtailed_mw,
             **self._units.departures(self._seen.injection),
             **self._meter.take(end_ms),
             "deliveries": self._deliveries.take(end_ms),
             **(self._controls.take() if self._controls else {"tap_moves": 0, "shunt_moves": 0}),
-            **(self._security() if self._judges_security else {}),
         }
 
-    def _security(self) -> dict[str, Any]:
-        seen, setting = self._seen, self._controls.actual if self._controls else self._flow.setting
-        return self._flow.security(seen.injection, seen.state, self._units.switched | seen.switched, setting)
+
+def _without_control(one: Exchange) -> tuple[Sequence[float], Sequence[float]]:
+    p_mw = one.autonomous_p_mw or one.uncontrolled_p_mw or one.p_mw
+    return p_mw, one.autonomous_q_mvar or one.uncontrolled_q_mvar or one.q_mvar
 
 
 class _Relaxation:

@@ -1,4 +1,4 @@
-"""A state of the HV grid in the terms of messages and of the run's tables."""
+"""A state of the HV grid in the terms of messages."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -11,7 +11,7 @@ from flexloop.agents.virtual_storages import battery
 from flexloop.arrays import Floats
 from flexloop.grid.network import Network
 from flexloop.physical.equipment import pair
-from flexloop.physical.hv_flow import HvState
+from flexloop.physical.hv_model import HvState
 from flexloop.physical.meter import Tariff
 from flexloop.physical.unit_states import UnitStates
 
@@ -61,23 +61,3 @@ def forecast(states: UnitStates) -> Forecast | None:
             for k in np.flatnonzero(errors.uncertain)
         },
     )
-
-
-def is_violated(network: Network, state: HvState | None) -> bool:
-    return state is None or network.excess(state.vm_pu, state.loading_percent) > 1
-
-
-def figures(network: Network, state: HvState | None, suffix: str = "") -> dict[str, Any]:
-    """Columns of the run's `steps` and `grid` tables."""
-    found: dict[str, Any] = {"violated": is_violated(network, state)}
-    if state:
-        known = np.isfinite(state.vm_pu)
-        watched = state.vm_pu[known & network.watched if (known & network.watched).any() else known]
-        found |= {
-            "hv_min_vm_pu": float(watched.min()),
-            "hv_max_vm_pu": float(watched.max()),
-            "hv_max_loading_percent": float(np.nanmax(state.loading_percent, initial=0)),
-            "vm_pu": or_none(state.vm_pu),
-            "loading_percent": or_none(state.loading_percent),
-        }
-    return {name + suffix: value for name, value in found.items()}

@@ -9,7 +9,8 @@ from flexloop.agents.messages import MAX_MVA, Injections, Measurement, is_voltag
 from flexloop.arrays import Complexes
 from flexloop.grid.units import Units
 from flexloop.physical.equipment import pair
-from flexloop.physical.hv_flow import Curves, HvFlow, HvState
+from flexloop.physical.hv_flow import HvFlow
+from flexloop.physical.hv_model import Curves, HvState
 
 _MAX_VM_PU = 2.0  # a solution beyond this is no state of a real grid
 

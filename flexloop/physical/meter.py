@@ -12,7 +12,9 @@ from flexloop.grid.prices import UnitPrices
 from flexloop.grid.tables import Net, flags, numbers
 from flexloop.grid.units import Capability, Units
 
-ACCOUNTS = ("curtailed_mwh", "reactive_mvarh", "cost", "unserved_mwh")
+_MOVES = ("shed_mwh", "raised_mwh", "redispatch_mwh", "storage_mwh")
+ACCOUNTS = ("curtailed_mwh", "reactive_mvarh", "cost", "unserved_mwh", *_MOVES)
+UNKNOWN_MOVES = dict.fromkeys(_MOVES)  # of a grid whose units are not seen
 
 
 class Rates(NamedTuple):
@@ -22,6 +24,10 @@ class Rates(NamedTuple):
     reactive_mvar: float = 0.0
     cost_per_h: float = 0.0
     unserved_mw: float = 0.0
+    shed_mw: float = 0.0
+    raised_mw: float = 0.0
+    redispatch_mw: float = 0.0
+    storage_mw: float = 0.0
 
 
 class Integral:
@@ -66,6 +72,9 @@ class Tariff:
         on = net.bus.index[flags(net.bus, "in_service")]
         self._is_load = np.array([table == "load" for table in units.table], np.bool_)
         self._is_load &= units.in_service & np.isin(units.bus, on)
+        sgen, load, storage, gen = (np.array(units.table, str) == name for name in ("sgen", "load", "storage", "gen"))
+        # A row for each of the `_MOVES`: which units count in it when they inject more, and which when less.
+        self._counts = np.array([[load, 0 * load], [sgen, load], [gen, gen], [storage, storage]]) * units.controllable
         self._other_demand_mw = _other_demand_mw(net) * flags(net.bus, "in_service")
 
     def rates(self, capability: Capability, injection: Complexes, network: Network, supplied: bool = True) -> Rates:
@@ -73,11 +82,17 @@ class Tariff:
         live = (network.unit_node >= 0) & supplied
         moved = np.where(live, injection - capability.baseline, 0)
         redispatch = self._gen_costs.at(capability).cost(moved.real) if self._gen_costs else 0.0
+        more_and_less = np.maximum([moved.real, -moved.real], 0)
+        shed, raised, by_gens, by_storages = np.einsum("mdu,du->m", self._counts, more_and_less).tolist()
         return Rates(
             curtailed_mw=float(self._units.curtailed_mw(capability, injection)[live].sum()),
             reactive_mvar=float(np.abs(moved.imag).sum()),
             cost_per_h=float(self.prices.cost(moved).sum()) + redispatch,
             unserved_mw=self.demand_mw(capability, ~live, (network.bus_node < 0) | (not supplied)),
+            shed_mw=shed,
+            raised_mw=raised,
+            redispatch_mw=by_gens,
+            storage_mw=by_storages,
         )
 
     def costs(self, capability: Capability, moved: Complexes) -> Floats:

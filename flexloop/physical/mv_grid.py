@@ -3,15 +3,18 @@
 import cmath
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from flexloop.agents.dso.correction import metered
 from flexloop.arrays import Complexes, Floats
+from flexloop.grid.sensitivities import losses_mw
+from flexloop.grid.tables import Net, occupied
 from flexloop.grid.units import Capability
 from flexloop.physical.equipment import Commands, Equipment, Pair, connection_point
-from flexloop.physical.meter import Meter, Rates, Tariff
+from flexloop.physical.lasting import Lasting, over_time
+from flexloop.physical.meter import UNKNOWN_MOVES, Meter, Rates, Tariff
 from flexloop.physical.unit_states import UnitStates
 from flexloop.regions.mv_grid import MvGrid, Taps
 from flexloop.regions.mv_solver import MvSolver, Point
@@ -21,6 +24,31 @@ CURVE_STEP_PU = 0.02  # the draw is a parabola through three voltages this far a
 Coefficients = tuple[float, float, float]
 Parabolas = tuple[Coefficients, Coefficients]  # of P and of Q
 
+_SAME_MVA = 1e-9
+
+
+class _State(NamedTuple):
+    solver: MvSolver
+    x: Floats
+    vm_pu: float
+    is_supplied: bool
+    unserved_mw: float
+
+
+class _Curve:
+    """The draw with the units held. It is solved again only far from the voltage at its centre."""
+
+    def __init__(self, solver: MvSolver, x: Floats) -> None:
+        self.solver, self._x = solver, x
+        self._known: tuple[float, Parabolas] | None = None
+
+    def around(self, vm_pu: float) -> Parabolas:
+        if not (self._known and abs(vm_pu - self._known[0]) < CURVE_STEP_PU / 4):
+            self._known = vm_pu, _parabolas(self.solver, self._x, vm_pu)[0]
+        shift = vm_pu - self._known[0]
+        p_mw, q_mvar = ((a + shift * (b + shift * c), b + 2 * shift * c, c) for a, b, c in self._known[1])
+        return p_mw, q_mvar
+
 
 class SimulatedMvGrid:
     """`devices` names what is real equipment. If that is the connection point, it stands for the whole grid.
@@ -29,7 +57,15 @@ class SimulatedMvGrid:
     """
 
     def __init__(
-        self, name: str, grid: MvGrid, units: UnitStates, tariff: Tariff, devices: Sequence[str], *, is_model: bool
+        self,
+        name: str,
+        net: Net,
+        grid: MvGrid,
+        units: UnitStates,
+        tariff: Tariff,
+        devices: Sequence[str],
+        *,
+        is_model: bool,
     ) -> None:
         self._is_model = is_model
         self.units, self.equipment, self.meter = units, Equipment(grid.units, devices), Meter()
@@ -42,7 +78,11 @@ class SimulatedMvGrid:
         self._solver: tuple[Taps, MvSolver] | None = None
         self._told: Complexes
         self._injection: Complexes
-        self._uncontrolled: tuple[MvSolver, float, Parabolas] | None = None  # with the voltage at its centre
+        self._baseline: _Curve | None = None
+        self._autonomous: tuple[Taps, Complexes]  # without the TSO's orders
+        self._autonomous_curve: _Curve | None = None
+        self._needed = occupied(net) & (grid.solver(grid.initial_taps, units.capability).grid.network.bus_node >= 0)
+        self.states = Lasting(self._judge)
 
     @property
     def is_one_device(self) -> bool:
@@ -56,6 +96,10 @@ class SimulatedMvGrid:
         if hold:
             self.units.hold(self._told)
         self._follow()
+
+    def take_as_autonomous(self, chosen: tuple[Taps, Complexes] | None) -> None:
+        """The taps and injections that the DSO would choose without orders; None is those that it has chosen."""
+        self._autonomous, self._autonomous_curve = chosen or (self._taps, self._told), None
 
     def _own_solver(self, operators: MvSolver) -> MvSolver:
         """The operator's serves, unless its model is wrong or it holds some units to less than they can do."""
@@ -98,7 +142,11 @@ class SimulatedMvGrid:
         network = self._actual[0].grid.network
         rates = self._tariff.rates(self.units.reference, self._injection, network, self.is_supplied)
         self.meter.enter(time_ms, self._behind_connection(rates))
-        self.units.run(time_ms, self._injection, (network.unit_node >= 0) & self.is_supplied)
+        self.units.run(time_ms, self._injection, (network.unit_node >= 0) & self.is_supplied, self._autonomous[1])
+        self.note_state(time_ms)
+
+    def note_state(self, time_ms: int) -> None:
+        self.states.enter(time_ms, _State(*self._actual, self.vm_pu, self.is_supplied, self.meter.rates.unserved_mw))
 
     def _behind_connection(self, rates: Rates) -> Rates:
         """Behind a measured connection point nothing is known; export that is missing counts as curtailed."""
@@ -118,14 +166,22 @@ class SimulatedMvGrid:
             return ((draw.real, 0.0, 0.0), (draw.imag, 0.0, 0.0)), True
         return _parabolas(*self._actual, self.vm_pu)
 
-    def uncontrolled_draw(self) -> Parabolas:
-        """No setpoint changes it, so it is solved again only after a change of the grid, or far from its voltage."""
-        solver, known = self._asked[0], self._uncontrolled
-        if not (known and known[0] is solver and abs(self.vm_pu - known[1]) < CURVE_STEP_PU / 4):
-            known = self._uncontrolled = solver, self.vm_pu, _parabolas(solver, solver.baseline, self.vm_pu)[0]
-        shift = self.vm_pu - known[1]
-        p_mw, q_mvar = ((a + shift * (b + shift * c), b + 2 * shift * c, c) for a, b, c in known[2])
-        return p_mw, q_mvar
+    def baseline_draw(self) -> Parabolas:
+        """No setpoint changes it."""
+        solver = self._asked[0]
+        if not (self._baseline and self._baseline.solver is solver):
+            self._baseline = _Curve(solver, solver.baseline)
+        return self._baseline.around(self.vm_pu)
+
+    def autonomous_draw(self) -> Parabolas | None:
+        """Without the TSO's orders; None if that is the baseline."""
+        taps, injection = self._autonomous
+        if taps == self._taps and np.abs(injection - self.units.reference.baseline).max(initial=0) < _SAME_MVA:
+            return None
+        if not self._autonomous_curve:
+            solver = self._grid.solver(taps, self.units.uncontrolled)
+            self._autonomous_curve = _Curve(solver, solver.variables(injection))
+        return self._autonomous_curve.around(self.vm_pu)
 
     def commands(self, state: int, offset: complex) -> Commands | None:
         """What the devices are to do in a settled state. A connection point is asked for `offset` more."""
@@ -142,7 +198,7 @@ class SimulatedMvGrid:
 
     def reading(self) -> dict[str, Any]:
         """What a meter at the connection point shows, by the columns of the run's `dsos` table."""
-        return self._at_terminal(self._actual[0].solve(self._actual[1], self.vm_pu))
+        return self._at_terminal(self._actual[0].solve(self._actual[1], self.vm_pu).draw)
 
     def busbar_vm_pu(self) -> list[float]:
         """What each tap changer's relay measures; NaN without a voltage."""
@@ -151,30 +207,40 @@ class SimulatedMvGrid:
         vm_pu = solver.grid.network.bus_vm_pu(voltage)[[changer.busbar for changer in self._grid.tap_changers]]
         return vm_pu.tolist() if self.is_supplied and point.solved else [np.nan] * len(vm_pu)
 
-    def _at_terminal(self, point: Point) -> dict[str, Any]:
+    def _at_terminal(self, modelled: complex) -> dict[str, Any]:
         if not self.is_supplied:
             return {"p_mw": 0.0, "q_mvar": 0.0}
         if (draw := self.equipment.measured(self._connection)) is None:
-            draw = point.draw
+            draw = modelled
         return {} if cmath.isnan(draw) else {"p_mw": draw.real, "q_mvar": draw.imag, "vm_pu": self.vm_pu}
 
-    def report(self) -> dict[str, Any]:
-        """The present state, as columns of the run's `dsos` table."""
-        point, voltage = self._actual[0].solve_with_voltages(self._actual[1], self.vm_pu)
-        row, solver = self._at_terminal(point) | {"curtailed_mw": self.meter.rates.curtailed_mw}, self._asked[0]
+    def close(self, end_ms: int) -> dict[str, Any]:
+        """The interval, as columns of the run's `dsos` table."""
+        extremes = ["mv_min_vm_pu"], ["mv_max_vm_pu", "mv_max_loading_percent"]
+        row, solver = over_time(self.states.take(end_ms), ("violated", "unsupplied"), *extremes), self._asked[0]
+        row |= self._at_terminal(row.pop("draw")) | {"curtailed_mw": self.meter.rates.curtailed_mw}
+        row |= self.meter.take(end_ms)
         if self.is_supplied and (baseline := solver.solve(solver.baseline, self.vm_pu)).solved:
             row |= {"baseline_p_mw": baseline.draw.real, "baseline_q_mvar": baseline.draw.imag}
-        return row if self.is_one_device else row | self._inside(point, voltage)
+        if self.is_one_device:
+            return row | UNKNOWN_MOVES
+        taps = self._grid.tap_positions(self._taps)
+        return row | {"trafo": list(taps), "tap_pos": list(taps.values())} | self.units.departures(self._injection)
 
-    def _inside(self, point: Point, voltage: Complexes) -> dict[str, Any]:
-        network, taps = self._actual[0].grid.network, self._grid.tap_positions(self._taps)
-        row = {"violated": self.is_supplied and point.excess > 1, "trafo": list(taps), "tap_pos": list(taps.values())}
-        row |= self.units.departures(self._injection)
-        if self.is_supplied and point.solved:
+    def _judge(self, state: _State) -> dict[str, Any]:
+        network, (point, voltage) = state.solver.grid.network, state.solver.solve_with_voltages(state.x, state.vm_pu)
+        cut_off = not state.is_supplied or state.unserved_mw > 0 or bool((network.bus_node[self._needed] < 0).any())
+        row: dict[str, Any] = {"draw": point.draw, "unsupplied": cut_off}
+        if self.is_one_device:
+            return row
+        if not state.is_supplied:
+            return row | {"violated": False, "losses_mw": 0.0}
+        if point.solved:
             if len(vm_pu := np.abs(voltage[network.monitored.nodes])):
                 row |= {"mv_min_vm_pu": float(vm_pu.min()), "mv_max_vm_pu": float(vm_pu.max())}
-            row |= {"mv_max_loading_percent": float(np.abs(network.end_loading @ voltage).max(initial=0))}
-        return row
+            row["mv_max_loading_percent"] = float(np.abs(network.end_loading @ voltage).max(initial=0))
+            row["losses_mw"] = losses_mw(network, voltage)
+        return row | {"violated": point.excess > 1}
 
 
 def _parabolas(solver: MvSolver, x: Floats, vm_pu: float) -> tuple[Parabolas, bool]:

@@ -33,7 +33,8 @@ class UnitStates:
         self.storages = storages = self.intertemporal.storages
         self.e_mwh, self._charging_mw = storages.initial_e_mwh, np.zeros(len(storages.unit))
         self.start_e_mwh = self.e_mwh  # at the interval's start
-        self._own_e_mwh = self._next_own_e_mwh = self.e_mwh  # had they never been moved: then, and at its end
+        # The same three, had the TSO never given an order.
+        self._own_e_mwh, self._own_charging_mw, self._own_start_e_mwh = self.e_mwh, self._charging_mw, self.e_mwh
         # Of the ramped units, their departure from the baseline and that baseline: last interval, and now.
         self._ramped_from: Floats | None = None
         self._ramped_to: Floats | None = None
@@ -56,20 +57,31 @@ class UnitStates:
         """A storage's power is limited for the whole interval, so that no event within it can overfill or drain one."""
         self._step, self._scheduled = step, self._schedule.at(step)
         self.run(step * self._clock.interval_ms)
-        self.start_e_mwh, self._ramped_from = self.e_mwh, self._ramped_to
-        if self._since_ms is not None:  # an interval has run
-            self._own_e_mwh = self._next_own_e_mwh
+        self.start_e_mwh, self._own_start_e_mwh, self._ramped_from = self.e_mwh, self._own_e_mwh, self._ramped_to
         self._update()
 
-    def run(self, time_ms: int, injection: Complexes | None = None, live: Bools | None = None) -> None:
-        """Brings the energies up to now. From then on the `live` units run at `injection`, or else all as before."""
-        if len(self.e_mwh) and self._since_ms is not None:
-            self.e_mwh = self.storages.after(self.e_mwh, self._charging_mw, (time_ms - self._since_ms) / 3.6e6)
-            self._since_ms = time_ms
+    def run(
+        self,
+        time_ms: int,
+        injection: Complexes | None = None,
+        live: Bools | None = None,
+        uncontrolled: Complexes | None = None,
+    ) -> None:
+        """Brings the energies up to now. From then on the `live` units run at `injection`, or else all as before.
+
+        Without control they would run at `uncontrolled`, which by default is their baseline in that world.
+        """
+        if len(self.e_mwh) and self._since_ms is not None and time_ms > self._since_ms:
+            hours, self._since_ms = (time_ms - self._since_ms) / 3.6e6, time_ms
+            self.e_mwh = self.storages.after(self.e_mwh, self._charging_mw, hours)
+            self._own_e_mwh = self.storages.after(self._own_e_mwh, self._own_charging_mw, hours)
         if injection is None or live is None or not len(self.intertemporal.unit):
             return
         self._since_ms = time_ms
-        self._charging_mw = self.storages.charging_mw(self._free, injection) * live[self.storages.unit]
+        self._charging_mw, self._own_charging_mw = (
+            self.storages.charging_mw(self._free, one) * live[self.storages.unit]
+            for one in (injection, self.uncontrolled.baseline if uncontrolled is None else uncontrolled)
+        )
         if len(ramped := self.intertemporal.ramped):
             baseline_mw = self.reference.baseline.real[ramped]
             self._ramped_to = np.array([(injection.real[ramped] - baseline_mw) * live[ramped], baseline_mw])
@@ -114,7 +126,7 @@ class UnitStates:
         later = (self.expected(lead) for lead in range(1, self._clock.in_view(self._step)))
         first, present = forecast[:2] if forecast else (self._free, self.capability)
         free = [first, *(self.units.capability(power, self.capped) for power in later)]
-        return self.intertemporal.trajectory(present, free, self.start_e_mwh, self._own_e_mwh)
+        return self.intertemporal.trajectory(present, free, self.start_e_mwh, self._own_start_e_mwh)
 
     def override(self, values: Mapping[str, float]) -> bool:
         """Replaces profiles, by names such as "sgen.3.p_mw", until further notice. Says whether anything changed."""
@@ -161,8 +173,14 @@ class UnitStates:
         power, self.capped = self._disturbed(self._scheduled)
         self._free, self._forecast = self.units.capability(power, self.capped), None
         self.reference, self.capability = self._within_time(self._free)
-        if len(self.e_mwh) and self._clock.horizon > 1:
-            self._next_own_e_mwh = self.intertemporal.left_alone(self._free, self._own_e_mwh)[1]
+        self.uncontrolled = self.reference
+        if (self._own_start_e_mwh != self.start_e_mwh).any():
+            self.uncontrolled = self.storages.limited(self._free, self._own_start_e_mwh, self.intertemporal.hours)
+
+    @property
+    def is_left_alone(self) -> bool:
+        """Whether no order stands, and none has left a trace in a storage's energy or on a ramp."""
+        return self.uncontrolled is self.capability and bool(np.isnan(self.held).all())
 
     def _within_time(self, free: Capability) -> tuple[Capability, Capability]:
         """Within the energy limits, and within the ramp limits too."""
@@ -192,8 +210,7 @@ class UnitStates:
             for row, kept in zip(self.held, np.isfinite(self.held), strict=True)
         ]
         state = {"held": held, "overrides": dict(self._overrides), "e_mwh": self.e_mwh.tolist()}
-        if self._clock.horizon > 1:
-            state["own_e_mwh"] = self._next_own_e_mwh.tolist()
+        state["own_e_mwh"] = self._own_e_mwh.tolist()
         return state if self._ramped_to is None else state | {"ramped": self._ramped_to.tolist()}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -216,4 +233,6 @@ class UnitStates:
             "switched_on": list(self.switched.values()),
             "storage": self._storage_names,
             "soc_percent": list(self.soc_percent().values()),
+            "shifted_load": self._names[self.storages.unit[self.storages.is_load]].tolist(),
+            "shifted_mwh": (self.e_mwh - self.storages.initial_e_mwh)[self.storages.is_load].tolist(),
         }

@@ -26,6 +26,7 @@ class _Transformer:
     step: complex
     in_admittance: Ints  # where its block stands in the data of the network's matrices
     in_loading: Ints
+    link: Ints
     percent_per_pu: Floats  # of each winding's current
 
     def ratio(self, position: float) -> complex:
@@ -50,15 +51,17 @@ class Retapper:
     def at(self, positions: Mapping[int, float]) -> Network | None:
         """None if one of the taps is of another kind, which is left to the converter. Start values stay the net's."""
         base = self._network
-        admittance, loading = base.admittance.copy(), base.end_loading.copy()
+        admittance, loading, stamp = base.admittance.copy(), base.end_loading.copy(), base.links.stamp.copy()
         for index, trafo in self._transformers.items():
             # pandapower does not turn the phase of a ratio whose real part has become negative.
             if trafo is None or min(trafo.ratio(positions[index]).real, trafo.ratio(trafo.position).real) <= 0:
                 return None
             before = base.end_loading.data[trafo.in_loading]
-            loading.data[trafo.in_loading] = after = before * trafo.block_factors(positions[index])
+            factors = trafo.block_factors(positions[index])
+            loading.data[trafo.in_loading] = after = before * factors
+            stamp[trafo.link] *= factors.ravel()
             admittance.data[trafo.in_admittance] += (after - before) / trafo.percent_per_pu[:, None]
-        return replace(base, admittance=admittance, end_loading=loading)
+        return replace(base, admittance=admittance, end_loading=loading, links=replace(base.links, stamp=stamp))
 
 
 def _transformer(net: Net, network: Network, index: int) -> _Transformer | None:
@@ -74,10 +77,8 @@ def _transformer(net: Net, network: Network, index: int) -> _Transformer | None:
     if not is_plain or has_table or np.isnan(step + number("tap_neutral") + number("tap_pos")):
         return None
     buses = [network.bus_position[row.hv_bus], network.bus_position[row.lv_bus]]
-    nodes, ends = (
-        network.bus_node[buses],
-        np.flatnonzero(network.end_branch == network.branches.index(f"trafo.{index}")),
-    )
+    branch = network.branches.index(f"trafo.{index}")
+    nodes, ends = network.bus_node[buses], np.flatnonzero(network.end_branch == branch)
     in_loading, in_admittance = _find(network.end_loading, ends, nodes), _find(network.admittance, nodes, nodes)
     # An open switch gives the transformer a node of its own, and one without a rating has no currents here.
     if len(in_loading) != 4 or len(in_admittance) != 4 or nodes[0] == nodes[1]:
@@ -90,6 +91,7 @@ def _transformer(net: Net, network: Network, index: int) -> _Transformer | None:
         step=complex(step),
         in_admittance=in_admittance.reshape(2, 2),
         in_loading=in_loading.reshape(2, 2),
+        link=np.flatnonzero(network.links.branch == branch),
         percent_per_pu=100 * np.array([number("vn_hv_kv"), number("vn_lv_kv")]) / rated_pu,
     )
 

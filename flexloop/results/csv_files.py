@@ -78,6 +78,7 @@ class _Shapes:
             "units": (["grid", "dsos"], lambda table: _owned(table, ["unit", "unit_p_mw", "unit_q_mvar"])),
             "switching": (["grid", "dsos"], lambda table: _owned(table, ["switched", "switched_on"])),
             "storages": (["grid", "dsos"], lambda table: _owned(table, ["storage", "soc_percent"])),
+            "shifts": (["grid", "dsos"], lambda table: _owned(table, ["shifted_load", "shifted_mwh"])),
             "controls": (["grid"], lambda table: _entries(table, [], ["control", "control_value"])),
             "outages": (["grid"], lambda table: _entries(table, [], _OUTAGES)),
             "outages_left_out": (["grid"], lambda table: _entries(table, [], ["outages_left_out"])),
@@ -101,7 +102,7 @@ class _Shapes:
         which = np.tile(np.arange(len(labels)), len(table))
         steps = np.repeat(table["step"].to_numpy(), len(labels))
         columns = {"step": steps, title: labels.take(which), "name": self._names[key].take(which)}
-        for name in (column, f"{column}_uncontrolled"):
+        for name in (column + case + when for when in ("", "_worst") for case in ("", "_uncontrolled")):
             lists = table[name].combine_chunks()
             columns[name] = pc.list_flatten(lists.fill_null(pa.scalar([None] * len(labels), lists.type)))
         return pa.table(columns)

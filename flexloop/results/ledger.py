@@ -1,6 +1,7 @@
 """Turns the simulators' records into each interval's rows."""
 
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import pandas as pd
@@ -10,12 +11,13 @@ from flexloop.results.settlement import settle
 
 Row = dict[str, Any]
 Tables = dict[str, list[Row]]
+_Spans = Sequence[Sequence[int]]  # each from a time to a time
 
 _COSTS = ("regions_ms", "grid_ms", "timeouts", "frames_dropped")
 
 
 class Ledger:
-    """The grid keeps its last state between events, so time in violation is an exact sum."""
+    """The grid keeps its last state between events, so each time is an exact sum."""
 
     def __init__(self, start: pd.Timestamp, interval_ms: int, violated_since_ms: int | None = None) -> None:
         self._start, self._interval_ms = start, interval_ms
@@ -24,13 +26,15 @@ class Ledger:
     def close(self, step: int, records: Tables) -> Tables:
         (grid,), (controller,) = records["grid"], records["controller"]
         dsos = sorted(records.get("dsos", ()), key=lambda row: row["dso"])
+        begin_ms, end_ms = step * self._interval_ms, (step + 1) * self._interval_ms
         costs = Counter(dict.fromkeys(_COSTS, 0))
         for counts in (*records.get("costs", ()), {key: controller.get(key, 0) for key in _COSTS}):
             costs.update(counts)
-        row = {"linearisations": 0} | grid | controller | dict(costs) | self._violations(step, records["states"])
-        row |= {key: sum(one[key] for one in (grid, *dsos)) for key in ("curtailed_mw", *ACCOUNTS)}
+        row = {"linearisations": 0} | grid | controller | dict(costs) | _times(grid, dsos)
+        row |= {key: _total(one[key] for one in (grid, *dsos)) for key in ("curtailed_mw", "losses_mwh", *ACCOUNTS)}
         row |= {
-            "time": self._start + pd.Timedelta(milliseconds=step * self._interval_ms),
+            "time": self._start + pd.Timedelta(milliseconds=begin_ms),
+            "time_to_clear_s": self._time_to_clear_s(grid["spans"]["violated"], begin_ms, end_ms),
             "dsos_violated": sum(bool(state.get("violated")) for state in dsos),
         }
         # The plan's verdict stands only if the grid agrees with it.
@@ -38,14 +42,14 @@ class Ledger:
             row["status"] = "not cleared"
         elif row.get("insecure") and row.get("status") in ("idle", "cleared"):
             row["status"] = "not secured"
-        settlement = settle(grid, dsos, controller.get("marginal"))
-        if "marginal" in controller:
-            row["marginal_payment"] = sum(one["marginal_payment"] for one in settlement)
+        settlement = settle(grid, dsos, controller.get("prices"), end_ms)
+        if "prices" in controller:
+            row["marginal_payment"] = _total(one["marginal_payment"] for one in settlement)
         contents = records.get("contents", ())
         tables = {
             "steps": [row],
             "grid": [grid],
-            "dsos": dsos,
+            "dsos": [one | {"violation_s": _seconds(one["spans"].get("violated"))} for one in dsos],
             "settlement": settlement,
             "messages": records.get("messages", []),
             "regions": [_region(one) for one in contents if one["kind"] == "region"],
@@ -53,19 +57,46 @@ class Ledger:
         }
         return {name: [one | {"step": step} for one in rows] for name, rows in tables.items() if rows}
 
-    def _violations(self, step: int, states: list[Row]) -> Row:
-        """Of several states at one instant, the last is the one that lasts."""
-        begin_ms, total_ms, cleared_ms = step * self._interval_ms, 0, []
-        for time_ms, violated in {state["time_ms"]: state["violated"] for state in states}.items():
-            if violated and self.violated_since_ms is None:
-                self.violated_since_ms = time_ms
-            elif not violated and self.violated_since_ms is not None:
-                total_ms += time_ms - max(self.violated_since_ms, begin_ms)
-                cleared_ms.append(time_ms - self.violated_since_ms)
-                self.violated_since_ms = None
-        if self.violated_since_ms is not None:
-            total_ms += begin_ms + self._interval_ms - max(self.violated_since_ms, begin_ms)
-        return {"violation_s": total_ms / 1000, "time_to_clear_s": max(cleared_ms) / 1000 if cleared_ms else None}
+    def _time_to_clear_s(self, spans: _Spans, begin_ms: int, end_ms: int) -> float | None:
+        """Of the longest violation that has ended, which may have begun in an earlier interval."""
+        earlier = [] if self.violated_since_ms is None else [(self.violated_since_ms, begin_ms)]
+        whole = _merged([*earlier, *spans])
+        self.violated_since_ms = whole.pop()[0] if whole and whole[-1][1] == end_ms else None
+        return max(((end - begin) / 1000 for begin, end in whole), default=None)
+
+
+def _times(grid: Row, dsos: Sequence[Row]) -> Row:
+    hv, mv = grid["spans"], [one["spans"].get("violated") for one in dsos]
+    return {
+        "violation_s": _seconds(hv["violated"]),
+        "violation_s_uncontrolled": _seconds(hv["violated_uncontrolled"]),
+        "insecure_s": _seconds(hv.get("insecure")),
+        "insecure_s_uncontrolled": _seconds(hv.get("insecure_uncontrolled")),
+        "mv_violation_s": _seconds(*mv),
+        "breach_s": _seconds(hv["violated"], hv.get("insecure", []), *mv),
+        "unsupplied_s": _seconds(*(one["spans"]["unsupplied"] for one in (grid, *dsos))),
+    }
+
+
+def _seconds(*parts: _Spans | None) -> float | None:
+    """For which any span lasted. Where a part is not known, that is a lower bound, and 0 would be a guess."""
+    total_ms = sum(end - begin for begin, end in _merged(span for part in parts for span in part or ()))
+    return total_ms / 1000 if total_ms or None not in parts else None
+
+
+def _merged(spans: Iterable[Sequence[int]]) -> list[list[int]]:
+    merged: list[list[int]] = []
+    for begin, end in sorted(map(tuple, spans)):
+        if merged and begin <= merged[-1][1]:
+            merged[-1][1] = max(merged[-1][1], end)
+        else:
+            merged.append([begin, end])
+    return merged
+
+
+def _total(values: Iterable[float | None]) -> float | None:
+    parts = list(values)
+    return None if None in parts else sum(filter(None, parts), 0.0)
 
 
 def _region(message: Row) -> Row:

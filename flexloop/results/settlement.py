@@ -1,23 +1,40 @@
 """An interval's settlement: the parties' metered deliveries, at their own prices and at the marginal ones."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 TSO = "TSO"
 _ROUNDING = 1e-9
+_MARGINAL = "marginal_per_mwh", "marginal_per_mvarh", "marginal_payment"
 
 Row = dict[str, Any]
+# From each time on: the prices of P and Q by party where they are not 0, or None if they are not known.
+Prices = Sequence[tuple[int, Mapping[str, Sequence[float]] | None]]
 
 
-def settle(grid: Row, dsos: Sequence[Row], marginal: Mapping[str, Sequence[float]] | None) -> list[Row]:
-    """`marginal` has the prices of P and Q by party, where they are not 0. Without it, payments are unknown."""
-    rows = [row | {"kind": "dso"} for dso in dsos for row in dso["deliveries"]]
-    rows += [row | {"kind": "plant"} for row in grid["deliveries"]]
-    if marginal is not None:
-        for row in rows:
-            p, q = row["marginal_per_mwh"], row["marginal_per_mvarh"] = marginal.get(row["party"], (0.0, 0.0))
-            row["marginal_payment"] = p * row["delivered_mwh"] + q * row["delivered_mvarh"]
-    own = grid["cost"] - sum(row["cost"] for row in grid["deliveries"])
+def settle(grid: Row, dsos: Sequence[Row], prices: Prices | None, end_ms: int) -> list[Row]:
+    """Without `prices`, the marginal payments are unknown."""
+    rows = []
+    for kind, deliveries in (*(("dso", dso["deliveries"]) for dso in dsos), ("plant", grid["deliveries"])):
+        marginal = _marginal(deliveries, prices, end_ms) if prices and deliveries["rows"] else None
+        rows += [row | {"kind": kind} | (marginal[k] if marginal else {}) for k, row in enumerate(deliveries["rows"])]
+    own = grid["cost"] - sum(row["cost"] for row in grid["deliveries"]["rows"])
     if own > _ROUNDING * max(grid["cost"], 1.0):
-        rows.append({"party": TSO, "kind": "tso", "cost": own, "marginal_payment": None if marginal is None else own})
+        rows.append({"party": TSO, "kind": "tso", "cost": own, "marginal_payment": own if prices else None})
     return rows
+
+
+def _marginal(deliveries: Row, prices: Prices, end_ms: int) -> list[Row]:
+    """Each party's mean prices, and its payment: each delivery at the price of its own time."""
+    parties, edges = [row["party"] for row in deliveries["rows"]], [*(time_ms for time_ms, _ in prices), end_ms]
+    price = np.array([[(np.nan, np.nan) if one is None else one.get(k, (0, 0)) for k in parties] for _, one in prices])
+    changes = np.clip([*deliveries["time_ms"], end_ms], np.c_[edges[:-1]], np.c_[edges[1:]])
+    hours = np.diff(changes) / 3.6e6  # by price and by delivery
+    energy = np.einsum("td,dap->tpa", hours, deliveries["powers"])
+    payment = np.where(np.isnan(price) & (np.abs(energy) < _ROUNDING), 0, price * energy).sum(axis=(0, 2))
+    mean = np.einsum("t,tpa->ap", np.diff(edges) / (end_ms - edges[0]), price)
+    figures = zip(*mean.tolist(), payment.tolist(), strict=True)
+    return [{k: None if math.isnan(x) else x for k, x in zip(_MARGINAL, one, strict=True)} for one in figures]

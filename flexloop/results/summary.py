@@ -1,64 +1,130 @@
-"""A run's figures, from its table of steps."""
+"""A run's figures, from its table of steps. None is a figure that is not known."""
 
+import threading
+from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from flexloop.arrays import Floats
+from flexloop.grid.tables import numbers
 from flexloop.results.tables import FORMAT
+from flexloop.results.verdict import judge
+
+Summary = dict[str, Any]
 
 STAGES = ("regions_ms", "decision_ms", "grid_ms", "wall_ms", "lateness_ms")
-_NOT_SUMS = (
-    "format",
-    "complete",
-    "steps_planned",
-    "max_time_to_clear_s",
-    "mean_iterations",
-    "max_iterations",
-    "timings",
+_TIMES = (
+    *("violation_s", "mv_violation_s", "insecure_s", "breach_s", "unsupplied_s"),
+    *("violation_s_uncontrolled", "insecure_s_uncontrolled"),
 )
+_SUMS = (
+    *("shed_mwh", "raised_mwh", "redispatch_mwh", "storage_mwh", "reactive_mvarh", "losses_mwh", "unserved_mwh"),
+    "marginal_payment",
+)
+_LOWER_BOUNDS = (*_TIMES, "steps_insecure", "steps_insecure_uncontrolled")
+_EXTREMES = {"max_time_to_clear_s": max, "max_iterations": max, "outages_tried": min, "outages_left_out": max}
+_MAX_WAITING = 200  # rows
 
 
-def summarise(steps: pd.DataFrame, planned: int, interval_s: float) -> dict[str, Any]:
-    return {
+def summarise(steps: pd.DataFrame, planned: int, interval_s: float) -> Summary:
+    def column(name: str, otherwise: float | Floats = np.nan) -> Floats:
+        return numbers(steps, name, otherwise)
+
+    def count(name: str) -> int:
+        return int((column(name) > 0).sum())
+
+    times = {name: column(name) for name in _TIMES}
+    # Earlier releases kept the time of HV violations alone, and the first one only each interval's final power.
+    times["breach_s"] = column("breach_s", np.where(times["violation_s"] > 0, times["violation_s"], np.nan))
+    curtailed = column("curtailed_mwh", column("curtailed_mw") * interval_s / 3600)
+    summary: Summary = {
         "format": FORMAT,
         "complete": len(steps) == planned,
         "steps": len(steps),
         "steps_planned": planned,
-        "steps_violated": int(steps.violated.sum()),
-        "steps_violated_uncontrolled": int(steps.violated_uncontrolled.sum()),
-        "steps_not_converged": int(steps.converged.eq(False).sum()),
-        "steps_mv_violated": int((steps.dsos_violated > 0).sum()),
-        "steps_time_limit": int((steps.status == "time limit").sum()),
-        "steps_insecure": None if len(steps) and steps.insecure.isna().all() else int(steps.insecure.eq(True).sum()),
-        "violation_s": float(steps.violation_s.sum()),
-        "max_time_to_clear_s": _number(steps.time_to_clear_s.max()),
-        # The first release kept only each interval's final power, and neither of the next two.
-        "curtailed_mwh": float(steps.curtailed_mwh.fillna(steps.curtailed_mw * interval_s / 3600).sum()),
-        "reactive_mvarh": _number(steps.reactive_mvarh.sum(skipna=False)),
-        "unserved_mwh": _number(steps.unserved_mwh.sum(skipna=False)),
-        "tap_moves": int(steps.tap_moves.sum()),
-        "shunt_moves": int(steps.shunt_moves.sum()),
-        "cost": float(steps.cost.sum()),
-        "marginal_payment": _number(steps.marginal_payment.sum(skipna=False)),
-        "mean_iterations": _number(steps.iterations.mean()),
-        "max_iterations": int(steps.iterations.max()) if len(steps) else 0,
-        "deadline_misses": int(steps.deadline_missed.eq(True).sum()),
-        "timeouts": int(steps.timeouts.sum()),
-        "frames_dropped": int(steps.frames_dropped.sum()),
-        "timings": {stage: _spread(steps[stage]) for stage in STAGES if steps[stage].notna().any()},
+        "steps_violated": count("violated"),
+        "steps_violated_uncontrolled": count("violated_uncontrolled"),
+        "steps_unknown": int(np.isnan(column("violated")).sum()),
+        "steps_not_converged": int((column("converged") == 0).sum()),
+        "steps_mv_violated": count("dsos_violated"),
+        "steps_time_limit": int((steps.status == "time limit").sum()) if "status" in steps else 0,
+        "steps_insecure": _whole(_at_least(column("insecure"))),
+        "steps_insecure_uncontrolled": _whole(_at_least(column("insecure_uncontrolled"))),
+        "outages_tried": _whole(np.fmin.reduce(column("outages_tried_worst", column("outages_tried")), initial=np.nan)),
+        "outages_left_out": _whole(np.fmax.reduce(column("outages_left_out_worst"), initial=np.nan)),
+        **{name: _at_least(values) for name, values in times.items()},
+        "max_time_to_clear_s": _number(np.fmax.reduce(column("time_to_clear_s"), initial=np.nan)),
+        "curtailed_mwh": float(np.nansum(curtailed)),
+        **{name: _number(column(name).sum()) for name in _SUMS},
+        **{name: int(column(name, 0).sum()) for name in ("tap_moves", "shunt_moves")},
+        "cost": float(column("cost", 0).sum()),
+        "mean_iterations": float(column("iterations", 0).mean()) if len(steps) else None,
+        "max_iterations": int(column("iterations", 0).max(initial=0)),
+        "deadline_misses": count("deadline_missed"),
+        **{name: int(column(name, 0).sum()) for name in ("timeouts", "frames_dropped")},
+        "timings": {stage: _spread(ms) for stage in STAGES if np.isfinite(ms := column(stage)).any()},
     }
+    return summary | {"verdict": judge(summary).word}
 
 
-def so_far(earlier: dict[str, Any], latest: dict[str, Any]) -> dict[str, Any]:
-    """The summary of a run under way, kept up without reading it again. What is not a sum waits for the end."""
-    pairs = {key: (earlier[key], latest[key]) for key in latest if key not in _NOT_SUMS}
-    sums = {key: None if None in pair else sum(pair) for key, pair in pairs.items()}
-    return latest | dict.fromkeys(_NOT_SUMS[3:]) | sums | {"complete": False, "timings": {}}
+def so_far(earlier: Summary, latest: Summary) -> Summary:
+    """The summary of a run under way, kept up without reading it again. Means and timings wait for the end."""
+    summary: Summary = latest | {"complete": False, "mean_iterations": None, "timings": {}}
+    for key in latest.keys() - {"format", "complete", "steps_planned", "mean_iterations", "timings", "verdict"}:
+        known = [one[key] for one in (earlier, latest) if one[key] is not None]
+        if key in _EXTREMES:
+            summary[key] = _EXTREMES[key](known, default=None)
+        else:
+            summary[key] = sum(known) if len(known) == 2 or (key in _LOWER_BOUNDS and any(known)) else None
+    return summary | {"verdict": judge(summary).word}
 
 
-def _spread(values: pd.Series) -> dict[str, float]:
-    return {"p50": float(values.quantile(0.5)), "p99": float(values.quantile(0.99)), "max": float(values.max())}
+class Tally:
+    """The summary so far, for those who watch a run. Rows are summed only when it is asked for, or many wait."""
+
+    def __init__(self, earlier: Summary, interval_s: float) -> None:
+        self._summary, self._interval_s, self._waiting = earlier, interval_s, list[Mapping[str, Any]]()
+        self._lock = threading.RLock()  # a terminal is drawn on a thread of its own
+
+    def add(self, row: Mapping[str, Any]) -> None:
+        with self._lock:
+            self._waiting.append(row)
+            if len(self._waiting) >= _MAX_WAITING:
+                self.summary()
+
+    def summary(self) -> Summary:
+        with self._lock:
+            if self._waiting:
+                planned = self._summary["steps_planned"]
+                summary = so_far(self._summary, summarise(pd.DataFrame(self._waiting), planned, self._interval_s))
+                self._summary, self._waiting = summary | {"complete": summary["steps"] == planned}, []
+            return self._summary
+
+
+def worst(rows: pd.DataFrame, figure: str) -> Floats:
+    """Each interval's worst value. Earlier releases kept only the last one."""
+    return numbers(rows, f"{figure}_worst", numbers(rows, figure))
+
+
+def extreme(rows: pd.DataFrame, figure: str) -> float:
+    """The worst value of all these intervals; NaN if there is none."""
+    return float((np.fmin if "_min_" in figure else np.fmax).reduce(worst(rows, figure), initial=np.nan))
+
+
+def _at_least(values: Floats) -> float | None:
+    """What is known of a sum of times or counts. Where a part is not known, 0 would be a guess."""
+    return float(np.nansum(values)) or _number(values.sum())
+
+
+def _spread(values: Floats) -> dict[str, float]:
+    return dict(zip(("p50", "p99", "max"), np.nanquantile(values, [0.5, 0.99, 1]).tolist(), strict=True))
 
 
 def _number(value: float) -> float | None:
-    return None if pd.isna(value) else float(value)
+    return None if np.isnan(value) else float(value)
+
+
+def _whole(value: float | None) -> int | None:
+    return None if value is None or np.isnan(value) else int(value)

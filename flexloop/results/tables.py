@@ -19,6 +19,10 @@ _DEPARTURES = [
     ("storage", pa.list_(_TEXT)),
     ("soc_percent", pa.list_(_FLOAT)),
 ]
+_MV_FIGURES = ("mv_min_vm_pu", "mv_max_vm_pu", "mv_max_loading_percent")
+_CASES = ("", "_uncontrolled")
+_SHIFTS = [("shifted_load", pa.list_(_TEXT)), ("shifted_mwh", pa.list_(_FLOAT))]
+_ENERGIES = _columns(_FLOAT, "shed_mwh", "raised_mwh", "redispatch_mwh", "storage_mwh", "losses_mwh")
 _ACCOUNTS = _columns(_FLOAT, "curtailed_mwh", "reactive_mvarh", "unserved_mwh")
 
 # `steps` also has `time`, whose type depends on the profiles' clock.
@@ -41,6 +45,13 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         ("outage_max_loading_percent", _FLOAT),
         *_columns(_INT, "outages_tried", "outages_insecure"),
         ("marginal_payment", _FLOAT),
+        *_columns(_FLOAT, "mv_violation_s", "insecure_s", "breach_s", "unsupplied_s"),
+        *_columns(_FLOAT, "violation_s_uncontrolled", "insecure_s_uncontrolled"),
+        ("insecure_uncontrolled", _BOOL),
+        *_ENERGIES,
+        *_columns(_FLOAT, *(f"{name}{case}_worst" for case in _CASES for name in _HV_FIGURES)),
+        ("outage_max_loading_percent_worst", _FLOAT),
+        *_columns(_INT, "outages_tried_worst", "outages_left_out_worst", "unsupplied_buses_worst"),
     ],
     "grid": [
         *_columns(pa.list_(pa.float32()), "vm_pu", "loading_percent"),
@@ -54,18 +65,24 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_columns(pa.list_(_TEXT), "outages_left_out", "outage", "outage_element"),
         ("outage_value", pa.list_(_FLOAT)),
         ("outage_insecure", pa.list_(_BOOL)),
+        *_ENERGIES,
+        *_SHIFTS,
+        *((f"{name}{case}_worst", pa.list_(pa.float32())) for name in ("vm_pu", "loading_percent") for case in _CASES),
     ],
     "dsos": [
         ("dso", _TEXT),
         *_columns(_BOOL, "has_region", "violated"),
         *_columns(_FLOAT, "p_mw", "q_mvar", "vm_pu", "baseline_p_mw", "baseline_q_mvar"),
         *_columns(_FLOAT, "setpoint_p_mw", "setpoint_q_mvar", "curtailed_mw"),
-        *_columns(_FLOAT, "mv_min_vm_pu", "mv_max_vm_pu", "mv_max_loading_percent"),
+        *_columns(_FLOAT, *_MV_FIGURES),
         ("trafo", pa.list_(_INT)),
         ("tap_pos", pa.list_(_FLOAT)),
         *_DEPARTURES,
         *_ACCOUNTS,
         ("cost", _FLOAT),
+        *_ENERGIES,
+        *_SHIFTS,
+        *_columns(_FLOAT, "violation_s", *(f"{name}_worst" for name in _MV_FIGURES)),
     ],
     "settlement": [
         *_columns(_TEXT, "party", "kind"),

@@ -1,25 +1,19 @@
 """Cutting a run into time chunks, and joining their folders into an ordinary run folder."""
 
-import itertools
-import json
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
 import pyarrow.parquet as pq
 
 from flexloop.agents.clock import Clock, milliseconds
-from flexloop.results.folder import MANIFEST, PARTS, Run, finished_parts
+from flexloop.results.folder import MANIFEST, PARTS, finished_parts
 from flexloop.results.tables import COLUMNS
-from flexloop.results.writer import PARQUET, Recording, Writer, write_json
+from flexloop.results.writer import PARQUET, Recording, Writer
 from flexloop.scenarios.schema import Scenario
-
-SEAMS = "seams.json"
-_COMPARED = ["curtailed_mw", "hv_max_vm_pu", "hv_max_loading_percent"]
-_TAPS = "dsos_with_other_taps"
+from flexloop.sweep.seams import write_seams
 
 
 class Chunk(NamedTuple):
@@ -59,27 +53,5 @@ def join(folders: Mapping[Chunk, Path], target: Path, recording: Recording) -> N
             if files := [str(file) for one in finished_parts(folder) or [folder] if (file := one / name).exists()]:
                 rows = pq.read_table(files, partitioning=None, filters=[("step", ">=", chunk.steps.start)])
                 pq.write_table(rows, part / name, **PARQUET)
-    seams = [
-        {"step": chunk.steps.start} | _jump(Run(before), Run(after), chunk)
-        for (_, before), (chunk, after) in itertools.pairwise(folders.items())
-    ]
-    write_json(target / SEAMS, seams)
+    write_seams({chunk.steps.start: folder for chunk, folder in folders.items()}, target)
     Writer(target, recording).finish()
-
-
-def seam_figures(folder: Path) -> dict[str, Any]:
-    """Of a joined run: the number of seams, and each figure's largest jump at one."""
-    seams = json.loads((folder / SEAMS).read_text(encoding="utf-8"))
-    jumps = {name: [seam[name] for seam in seams if seam[name] is not None] for name in (*_COMPARED, _TAPS)}
-    return {"seams": len(seams)} | {f"seam_{name}": max(found, default=None) for name, found in jumps.items()}
-
-
-def _jump(before: Run, after: Run, chunk: Chunk) -> dict[str, float | None]:
-    """How far apart two chunks ended the last interval of the lead-in, which both have run."""
-    if not chunk.lead_in:
-        return dict.fromkeys((*_COMPARED, _TAPS))
-    step = [chunk.steps.start - 1]
-    first, second = (run.table("steps", step, _COMPARED).iloc[0] for run in (before, after))
-    taps = zip(*(run.table("dsos", step, ["tap_pos"]).tap_pos for run in (before, after)), strict=True)
-    jump = {name: None if np.isnan(gap) else float(gap) for name, gap in (first - second).abs().items()}
-    return jump | {_TAPS: sum(not np.array_equal(*pair) for pair in taps)}

@@ -17,7 +17,8 @@ from flexloop.results.folder import SUMMARY, Run
 from flexloop.results.tables import COLUMNS
 from flexloop.results.writer import write_json
 from flexloop.sweep.cases import SweepCase
-from flexloop.sweep.chunks import Chunk, join, seam_figures
+from flexloop.sweep.chunks import Chunk, join
+from flexloop.sweep.seams import seam_figures
 
 FORMAT = 1
 MANIFEST, TABLE, REPORT = "sweep.json", "sweep.parquet", "report.html"

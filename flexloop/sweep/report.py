@@ -8,14 +8,12 @@ from urllib.parse import quote
 import pandas as pd
 
 from flexloop.results.report.page import label, render, write_page
+from flexloop.results.verdict import SPENT, TIMES, worth_showing
 from flexloop.sweep.table import DONE, FAILED, PENDING
 
 _ALWAYS = {
-    "violation_s": "Time in violation (s)",
     "steps_violated": "Intervals violated",
     "max_time_to_clear_s": "Longest time to clear (s)",
-    "curtailed_mwh": "Curtailed energy (MWh)",
-    "cost": "Cost",
     "mean_iterations": "Mean iterations",
     "decision_ms_p50": "Controller, median (ms)",
     "wall_ms_p50": "Whole interval, median (ms)",
@@ -24,14 +22,12 @@ _UNLESS_ZERO = {
     "steps_insecure": "Intervals insecure",
     "tap_moves": "Tap moves",
     "shunt_moves": "Shunt moves",
-    "reactive_mvarh": "Reactive energy (Mvarh)",
-    "unserved_mwh": "Load not served (MWh)",
-    "steps_mv_violated": "Intervals with an MV violation",
+    "steps_mv_violated": "Intervals violated in MV",
     "steps_not_converged": "Intervals without a power flow",
     "steps_time_limit": "Intervals at the time limit",
     "deadline_misses": "Deadlines missed",
-    "seam_curtailed_mw": "Largest jump at a seam, curtailment (MW)",
 }
+_SEAMS = {"seam_curtailed_mw": "Jump at a seam, curtailment (MW)", "seam_stored_mwh": "Jump at a seam, stored (MWh)"}
 _MAX_LEGEND = 12
 _DASHES = ("solid", "dash")  # the page has six colours
 
@@ -74,7 +70,8 @@ The same command runs these again.</p>
 
 
 def write_sweep_report(path: Path, title: str, table: pd.DataFrame, varied: Sequence[str]) -> None:
-    shown = {name: heading for name, heading in _ALWAYS.items() if name in table and table[name].notna().any()}
+    known = {name: heading for name, heading in (headings_of(table) | _ALWAYS).items() if name in table}
+    shown = {name: heading for name, heading in known.items() if table[name].notna().any()}
     shown |= {name: heading for name, heading in _UNLESS_ZERO.items() if name in table and table[name].any()}
     axes = [key for key in varied if table[key].nunique() > 1]
     figures: dict[str, dict[str, Any]] = {}
@@ -85,7 +82,7 @@ def write_sweep_report(path: Path, title: str, table: pd.DataFrame, varied: Sequ
         figures |= {f"{name}-{k}": _chart(table, key, name, others) for name in shown}
     rows = [
         {
-            "cells": [cell(row[name]) for name in (*varied, *shown)],
+            "cells": [cell(row[name]) for name in (*varied, "verdict", *shown)],
             "status": row["status"],
             "error": row["error"],
             "link": row["folder"] and run_link(path.parent, row["folder"]),
@@ -94,8 +91,16 @@ def write_sweep_report(path: Path, title: str, table: pd.DataFrame, varied: Sequ
     ]
     states = {"done": DONE, "failed": FAILED, "pending": PENDING}
     counts = {state: int((table.status == state).sum()) for state in states.values()}
-    context = {"rows": rows, "headings": [*varied, *shown.values()], "sections": sections, "counts": counts}
+    context = {"rows": rows, "headings": [*varied, "Verdict", *shown.values()], "sections": sections, "counts": counts}
     write_page(path, f"Sweep of {title}", render(_BODY, title=title, varied=varied, **context, **states), figures)
+
+
+def headings_of(table: pd.DataFrame) -> dict[str, str]:
+    """Of the figures by which these runs are to be judged: the times, what was spent, and the jumps at seams."""
+    done = table[table.complete].astype(object)
+    figures = worth_showing((*TIMES, *SPENT), *done.where(done.notna(), None).to_dict("records"))
+    seams = {name: heading for name, heading in _SEAMS.items() if name in table and table[name].notna().any()}
+    return {one.key: one.heading for one in figures} | seams
 
 
 def cell(value: Any) -> str:

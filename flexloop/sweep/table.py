@@ -8,11 +8,10 @@ from typing import Any
 import pandas as pd
 
 from flexloop.results.summary import summarise
-from flexloop.results.tables import schema
 from flexloop.sweep.combinations import as_text
 
 DONE, FAILED, PENDING = "done", "failed", "pending"
-_TEXTS = ("status", "error", "folder")
+_TEXTS = ("status", "error", "folder", "verdict")
 
 
 def tabulate(values: Sequence[Mapping[str, Any]], results: Sequence[Mapping[str, Any]]) -> pd.DataFrame:
@@ -31,7 +30,7 @@ def tabulate(values: Sequence[Mapping[str, Any]], results: Sequence[Mapping[str,
 @cache
 def _figures() -> list[str]:
     """Those of an empty run, so that the columns are there before any run has finished."""
-    return list(_flat(summarise(schema("steps", None).empty_table().to_pandas(), 1, 1.0)))
+    return list(_flat(summarise(pd.DataFrame(), 1, 1.0)))
 
 
 def _flat(result: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """What the live page shows, in named parts, of which only the changed ones are sent."""
 
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,21 +14,21 @@ from flexloop.results.ledger import Row
 from flexloop.results.report.grid_map import rounded
 from flexloop.results.report.hv_grid import HvGrid
 from flexloop.results.report.regions import point, slices
+from flexloop.results.summary import Tally
+from flexloop.results.verdict import SPENT, TIMES, judge, worth_showing
 from flexloop.watch.feed import Arrived, Closed, Event, Sent
 from flexloop.watch.links import LinkStates
 
 _MAX_STATES, _MAX_INTERVALS, _MAX_NOTES = 600, 120, 50
 _MAX_NAMED = 3  # elements in one note
-# By the summary's keys, the columns of `steps` that they add up.
-_TOTALS = {name: name for name in ("curtailed_mwh", "cost", "violation_s", "timeouts", "frames_dropped")}
-_TOTALS |= {"deadline_misses": "deadline_missed"}
+_TOTALS = ("steps", "timeouts", "frames_dropped", "deadline_misses")
 _LAST = ("curtailed_mw", "status", "silent", "violated", "dsos_violated", "insecure")
 
 
 class Board:
-    """`summary` is that of the intervals which a resumed run holds already."""
+    """`tally` begins with the intervals that a resumed run holds already."""
 
-    def __init__(self, grid: HvGrid, dsos: Sequence[str], summary: Mapping[str, Any]) -> None:
+    def __init__(self, grid: HvGrid, dsos: Sequence[str], tally: Tally) -> None:
         self._grid, self._dsos, self._links = grid, dsos, LinkStates()
         self._buses = [str(bus) for bus in grid.position]
         self._is_watched = np.isfinite(grid.high[: grid.size])
@@ -39,7 +39,7 @@ class Board:
         self._states: deque[tuple[Any, ...]] = deque(maxlen=_MAX_STATES)
         self._intervals: deque[tuple[Any, ...]] = deque(maxlen=_MAX_INTERVALS)
         self._notes: deque[tuple[int, str, str]] = deque(maxlen=_MAX_NOTES)
-        self._totals = {key: summary[key] or 0 for key in (*_TOTALS, "steps")}
+        self._tally = tally
         self._last: Row = {}
         self._violated_since_ms: int | None = None
         self._parts: dict[str, Callable[[], Any]] = {
@@ -48,7 +48,7 @@ class Board:
             "dsos": lambda: [self._dso(name) for name in dsos],
             "plants": self._plants,
             "links": self._links.rows,
-            "intervals": lambda: {"recent": list(self._intervals), "last": self._last, "totals": self._totals},
+            "intervals": self._intervals_part,
             "notes": lambda: list(self._notes),
         }
         self._changed = set(self._parts)
@@ -136,10 +136,19 @@ class Board:
     def _close(self, time_ms: int, row: Row) -> None:
         self._intervals.append((row["step"], round(row["wall_ms"], 1), row["deadline_missed"]))
         self._last = {key: row.get(key) for key in _LAST}
-        self._totals["steps"] += 1
-        for key, column in _TOTALS.items():
-            self._totals[key] += row.get(column) or 0
+        self._tally.add(row)
         self._changed.add("intervals")
+
+    def _intervals_part(self) -> dict[str, Any]:
+        summary = self._tally.summary()
+        figures = worth_showing((*TIMES, *SPENT), summary)
+        return {
+            "recent": list(self._intervals),
+            "last": self._last,
+            "totals": {key: summary[key] for key in _TOTALS},
+            "verdict": judge(summary)._asdict() if summary["steps"] else None,
+            "figures": [(one.key, one.title, one.text(summary)) for one in figures],
+        }
 
     def _grid_part(self) -> dict[str, Any] | None:
         if not self._measurement:

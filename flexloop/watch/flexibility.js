@@ -1,7 +1,7 @@
 "use strict";
 // A card for each DSO, with its region from above, and the setpoints of the HV plants.
 (() => {
-  const { view, byId, number, duration, element, write, fill, tile } = live;
+  const { view, byId, number, element, write, fill } = live;
   const PER_PAGE = 30;
   const WIDTH = 200, HEIGHT = 124, LEFT = 26, BOTTOM = 14, PAD = 7;
   const ORDERS = {
@@ -91,11 +91,5 @@
     fill("plants", [...plants.rows].sort((a, b) => moved(b) - moved(a)).map(({ name, setpoint, measured, available }) => [
       name, number(available?.[0], 2), ...[0, 1].flatMap((c) => [setpoint[c] === null ? "open" : number(setpoint[c], 2), number(measured?.[c], 2)]),
     ]));
-  });
-
-  view(["intervals"], ({ intervals: { totals } }) => {
-    const { curtailed_mwh: mwh, cost, violation_s } = totals;
-    tile("curtailed", mwh >= 5e-5 && mwh < 0.1 ? number(1000 * mwh, 1, "kWh") : number(mwh, 2, "MWh"), `cost ${number(cost, 2)}`);
-    tile("violation", duration(violation_s), `in ${live.count(totals.steps, "interval")}`);
   });
 })();

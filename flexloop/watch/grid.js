@@ -1,5 +1,5 @@
 "use strict";
-// The HV grid as measured: the headline, the charts, the map, and what is nearest to its limit.
+// The HV grid as measured: the headline, the charts, the map, and what is nearest to its limit. And the verdict so far.
 (() => {
   const { map, interval_ms, is_noisy } = page.data;
   const { colours } = page;
@@ -37,6 +37,14 @@
     else if (broken.length) write("headline", `${count(broken.length, "HV limit")} ${broken.length > 1 ? "are" : "is"} violated`, "bad");
     else write("headline", `The HV grid is within its limits${is_noisy ? ", as measured" : ""}`, "good");
     write("answer", sentences.filter(Boolean).join(" ") || "\u00a0");
+  });
+
+  view(["intervals"], ({ intervals: { verdict, figures } }) => {
+    if (!verdict) return;
+    write("verdict", verdict.headline, verdict.tone);
+    write("remarks", verdict.remarks.join(" "), "muted");
+    live.byId("figures").replaceChildren(...figures.map(([key, title, text]) =>
+      Object.assign(element("div", "tile", element("span", "muted", title), element("b", "", text)), { id: key.replace(/_[a-z]+$/, "") })));
   });
 
   view(["grid"], ({ grid }) => {

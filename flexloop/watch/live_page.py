@@ -13,11 +13,13 @@ import pandas as pd
 
 from flexloop.agents.clock import milliseconds
 from flexloop.errors import InputError
+from flexloop.results import wording
 from flexloop.results.folder import Run, manifest_of
-from flexloop.results.report import heading, wording
+from flexloop.results.report import heading
 from flexloop.results.report.grid_map import map_layout
 from flexloop.results.report.hv_grid import HvGrid
 from flexloop.results.report.page import as_json, asset, page_pieces, render
+from flexloop.results.summary import Tally
 from flexloop.watch.board import Board
 from flexloop.watch.feed import Feed
 from flexloop.watch.server import HOST, Server
@@ -49,7 +51,10 @@ class LivePage:
         """`start` is the time of step 0, `steps` are those still to be run, and `behind_s` is the pacer's."""
         grid, dsos, scenario = HvGrid(run), list(manifest_of(run)["terminals"]), run.scenario
         interval_ms, speed = milliseconds(scenario["time"]["interval_s"]), (scenario["realtime"] or {}).get("speed")
-        feed, board = Feed(steps, interval_ms, speed, behind_s), Board(grid, dsos, run.summary)
+        feed, board = (
+            Feed(steps, interval_ms, speed, behind_s),
+            Board(grid, dsos, Tally(run.summary, interval_ms / 1000)),
+        )
         first = start + pd.Timedelta(milliseconds=steps.start * interval_ms)
         data = {
             "token": self._token,

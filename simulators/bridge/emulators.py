@@ -15,7 +15,8 @@ from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.physical.distribution import DistributionSystem
-from flexloop.physical.hv_flow import Curves, HvFlow
+from flexloop.physical.hv_flow import HvFlow
+from flexloop.physical.hv_model import Curves
 from flexloop.physical.hv_readings import measured
 from flexloop.simulators.bridge import samples
 from flexloop.simulators.bridge.envelopes import Answer, Request
@@ -167,8 +168,8 @@ class EmulatedGrid(_Agent):
             flow.switch(switched)
         flow.steer(flow.controls.setting(given.controls, flow.controls.initial))
         injection = np.array([complex(*given.units.get(name, (0, 0))) for name in units.names]) * units.sign
-        draws = np.array([[complex(*given.dsos.get(name, (0, 0))), 0, 0] for name in self._dsos], np.complex128)
-        state = flow.solve(injection, Curves(np.ones(len(draws)), draws.reshape(-1, 3)))
+        draws = np.array([complex(*given.dsos.get(name, (0, 0))) for name in self._dsos], np.complex128)
+        state = flow.solve(injection, Curves.constant(draws))
         return Measurement(
             time_ms=given.time_ms,
             sequence=given.sequence,

@@ -72,7 +72,7 @@ class TsoModel:
         self._bus_names = [str(bus) for bus in self.topology.network.buses.tolist()]
 
     def _switch(self, switched: dict[str, bool]) -> None:
-        self.topology = Topology(self._net, switched, self.controls, self._security)
+        self.topology = Topology(self._net, switched, self.controls, self._security, self._terminals.values())
         network, self._limits = self.topology.network, Limits.of(self.topology)
         self.node = {name: int(network.bus_node[network.bus_position[bus]]) for name, bus in self._terminals.items()}
 

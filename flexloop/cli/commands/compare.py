@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
 from flexloop.cli.clusters import Scheduler, Wait, WorkerCount, cluster_of
 from flexloop.cli.options import Assignments, ScenarioName, overrides
@@ -95,13 +93,16 @@ def _listed(option: str, text: str, parse: Callable[[str], _Item], example: str)
 
 
 def _show(table: "pd.DataFrame") -> None:
-    from flexloop.compare.spread import over_seeds, with_range
+    from flexloop.cli.tables import show_tables
+    from flexloop.compare.spread import columns_of, over_seeds, with_range
 
-    headings = "Data", "Delay, s", "Controller", "In violation, s", "Cost", "Seeds"
-    shown = Table(box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
-    for heading in headings:
-        shown.add_column(heading, overflow="fold")
-    for _, row in over_seeds(table).iterrows():
-        figures = with_range(row, "violation_s"), with_range(row, "cost")
-        shown.add_row(row.data, f"{row.delay_s:g}", row.controller, *figures, f"{row.done}/{row.seeds}")
-    Console(markup=False, highlight=False).print(shown)
+    means = over_seeds(table)
+    rows = [row for _, row in means.iterrows()]
+    keys = {
+        "Data": means.data.tolist(),
+        "Delay, s": [f"{one:g}" for one in means.delay_s],
+        "Controller": means.controller.tolist(),
+    }
+    figures = {heading: [with_range(row, name) for row in rows] for name, heading in columns_of(table).items()}
+    seeds = [f"{row.done}/{row.seeds}" for row in rows]
+    show_tables(keys, {"Seeds": seeds} | figures | {"Verdict": means.verdict.fillna("").tolist()})

@@ -31,6 +31,7 @@ def run(
     scenario, watched = _scenario_and_port([word for word in (scenario, port) if word is not None], watch)
 
     from flexloop.cli.display import show_summary, watching
+    from flexloop.results.folder import MANIFEST, Run
     from flexloop.scenarios.controller_file import ControllerFile
     from flexloop.scenarios.runner import choose, execute, live_page
     from flexloop.scenarios.stored import study_to_resume
@@ -44,8 +45,9 @@ def run(
             study = study_to_resume(settings, folder) if resume else prepare(settings)
         for note in study.inputs.notes:
             console.print(f"note: {note}", soft_wrap=True)
+        earlier = Run(folder).summary if resume and (folder / MANIFEST).exists() else None
         try:
-            with _terminate_as_interrupt(), watching(console, study) as show:
+            with _terminate_as_interrupt(), watching(console, study, earlier) as show:
                 result = execute(
                     study, folder, resume=resume, overwrite=overwrite, watch=show, controller=user, page=page
                 )

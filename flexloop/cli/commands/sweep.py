@@ -4,9 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
 from flexloop.cli.clusters import Scheduler, Wait, WorkerCount, cluster_of
 from flexloop.cli.options import Assignments, ControllerName, ScenarioName, overrides
@@ -14,15 +12,6 @@ from flexloop.errors import InputError, RunError
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_SHOWN = {
-    "steps_violated": "Intervals violated",
-    "violation_s": "In violation, s",
-    "max_time_to_clear_s": "Longest to clear, s",
-    "curtailed_mwh": "Curtailed, MWh",
-    "cost": "Cost",
-    "seam_curtailed_mw": "Jump at a seam, MW",
-}
 
 
 def sweep(
@@ -77,16 +66,10 @@ def sweep(
 
 
 def _show(table: "pd.DataFrame", varied: list[str]) -> None:
-    from flexloop.sweep.report import cell
+    from flexloop.cli.tables import show_tables
+    from flexloop.sweep.report import cell, headings_of
 
-    headings = (
-        {key: key.replace(".", ".\n") for key in varied}
-        | {"status": "Status"}
-        | {k: v for k, v in _SHOWN.items() if k in table}
-    )
-    shown = Table(box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
-    for heading in headings.values():
-        shown.add_column(heading, overflow="fold")
-    for row in table[list(headings)].itertuples(index=False):
-        shown.add_row(*map(cell, row))
-    Console(markup=False, highlight=False).print(shown)
+    keys = {key.replace(".", ".\n"): table[key].map(cell).tolist() for key in varied}
+    headings = {"status": "Status", "verdict": "Verdict", "max_time_to_clear_s": "Longest to clear (s)"}
+    headings |= {"steps_violated": "Intervals violated"} | headings_of(table)
+    show_tables(keys, {heading: table[name].map(cell).tolist() for name, heading in headings.items()})

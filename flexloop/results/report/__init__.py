@@ -9,8 +9,10 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
+from flexloop.results import wording
 from flexloop.results.folder import Run, manifest_of
-from flexloop.results.report import charts, latency, wording
+from flexloop.results.report import charts, latency
+from flexloop.results.report.answer import episodes, is_controlled, tiles, verdict
 from flexloop.results.report.dsos import Contributions
 from flexloop.results.report.grid_map import grid_map
 from flexloop.results.report.hv_grid import HvGrid, critical, stress
@@ -20,7 +22,6 @@ from flexloop.results.report.security import Outages
 from flexloop.results.report.settlement import Settlement
 from flexloop.results.report.storage import StatesOfCharge
 from flexloop.results.report.timeline import Timeline
-from flexloop.results.report.verdict import episodes, is_controlled, tiles, verdict
 
 __all__: list[str] = []
 

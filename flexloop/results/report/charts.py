@@ -10,6 +10,7 @@ from flexloop.grid.tables import flags, numbers
 from flexloop.results.report.hv_grid import HvGrid
 from flexloop.results.report.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 from flexloop.results.report.timeline import Timeline
+from flexloop.results.summary import worst
 
 Chart = dict[str, Any]
 
@@ -31,7 +32,7 @@ def line_charts(
     """By the id of their element. A chart without any values is left out."""
 
     def line(name: str, colour: str, column: str | Floats, decimals: int = 3, **style: Any) -> Chart:
-        values = numbers(timeline.steps, column) if isinstance(column, str) else column
+        values = worst(timeline.steps, column) if isinstance(column, str) else column
         thinned = timeline.lowest(values) if style.get("lowest") else timeline.highest(values)
         return {"name": name, "colour": colour, "y": thinned.round(decimals), **style}
 
@@ -104,14 +105,24 @@ def violation_strips(timeline: Timeline, controlled: bool, mv_known: bool) -> li
     steps = timeline.steps
     violated = flags(steps, "violated")
     cleared = ~violated & (numbers(steps, "violation_s") > 0)
+    insecure, mv_violated = flags(steps, "insecure"), numbers(steps, "dsos_violated") > 0
+    secured, mv_cleared = (
+        ~insecure & (numbers(steps, "insecure_s") > 0),
+        ~mv_violated & (numbers(steps, "mv_violation_s") > 0),
+    )
+    uncontrolled = flags(steps, "violated_uncontrolled") | (numbers(steps, "violation_s_uncontrolled") > 0)
+    unsupplied = numbers(steps, "unsupplied_s") > 0
     unsolved = ~flags(steps, "converged", default=True)
     compared = controlled and steps.violated_uncontrolled.notna().any()
     strips = [
-        ("HV, without control", ORANGE, flags(steps, "violated_uncontrolled"), compared),
+        ("HV, without control", ORANGE, uncontrolled, compared),
         ("HV, with control" if controlled else "HV grid", RED, violated, steps.violated.notna().any()),
         ("HV, cleared in the interval", BLUE, cleared, cleared.any()),
-        ("HV, after an outage", RED, flags(steps, "insecure"), steps.insecure.notna().any()),
-        ("MV grids", RED, numbers(steps, "dsos_violated") > 0, mv_known),
+        ("HV, after an outage", RED, insecure, steps.insecure.notna().any()),
+        ("HV, secured in the interval", BLUE, secured, secured.any()),
+        ("MV grids", RED, mv_violated, mv_known),
+        ("MV, cleared in the interval", BLUE, mv_cleared, mv_cleared.any()),
+        ("No supply in a part", PURPLE, unsupplied, unsupplied.any()),
         ("No power flow", PURPLE, unsolved, unsolved.any()),
     ]
     return [{"name": name, "colour": c, "spans": timeline.spans(marked)} for name, c, marked, shown in strips if shown]

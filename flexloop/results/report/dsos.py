@@ -10,12 +10,14 @@ from flexloop.grid.tables import flags, numbers
 from flexloop.results.batches import batches
 from flexloop.results.folder import Run, manifest_of
 from flexloop.results.report.timeline import Timeline
+from flexloop.results.summary import worst
 
 _BUCKETS = 400  # no narrower than a pixel
 _MAX_ROWS = 30
 _COLUMNS = (
     *("dso", "has_region", "violated", "p_mw", "q_mvar", "baseline_q_mvar", "setpoint_p_mw", "setpoint_q_mvar"),
     *("curtailed_mw", "mv_min_vm_pu", "mv_max_vm_pu", "mv_max_loading_percent", "curtailed_mwh", "reactive_mvarh"),
+    *("violation_s", "mv_min_vm_pu_worst", "mv_max_vm_pu_worst", "mv_max_loading_percent_worst"),
 )
 _EXTREMES = {"min_vm_pu": np.fmin, "max_vm_pu": np.fmax, "loading_percent": np.fmax, "miss_mva": np.fmax}
 _SUMS = ("curtailed_mwh", "q_mvarh", "dispatched", "violated", "no_region")
@@ -51,11 +53,11 @@ class Contributions:
             "curtailed_mwh": numbers(rows, "curtailed_mwh", curtailed * hours),
             "q_mvarh": numbers(rows, "reactive_mvarh", np.abs(shift) * hours),
             "dispatched": np.where(asked | rows.curtailed_mw.notna(), asked, np.nan),
-            "violated": numbers(rows, "violated"),
+            "violated": np.fmax(numbers(rows, "violated"), np.sign(numbers(rows, "violation_s"))),
             "no_region": np.where(rows.has_region.notna(), ~flags(rows, "has_region"), np.nan),
-            "min_vm_pu": numbers(rows, "mv_min_vm_pu"),
-            "max_vm_pu": numbers(rows, "mv_max_vm_pu"),
-            "loading_percent": numbers(rows, "mv_max_loading_percent"),
+            "min_vm_pu": worst(rows, "mv_min_vm_pu"),
+            "max_vm_pu": worst(rows, "mv_max_vm_pu"),
+            "loading_percent": worst(rows, "mv_max_loading_percent"),
             "miss_mva": np.where(np.isnan(off_p) & np.isnan(off_q), np.nan, miss),
         }
         for column, extreme in _EXTREMES.items():

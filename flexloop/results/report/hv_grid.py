@@ -94,10 +94,11 @@ class Stress:
 def stress(run: Run, grid: HvGrid) -> Stress:
     shape = len(CASES), len(grid.elements)
     lowest, highest, violated = np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape)
-    for table in batches(run, "grid", STATE_COLUMNS):
+    for table in batches(run, "grid", [*STATE_COLUMNS, *(f"{column}_worst" for column in STATE_COLUMNS)]):
         held = np.isin(table["step"], run.steps.step)  # a run that is still going may have come further
         for k, case in enumerate(CASES):
-            values = grid.values(table, case)[held]
+            last, values = (grid.values(table, case + when)[held] for when in ("", "_worst"))
+            values = np.where(np.isnan(values), last, values)
             lowest[k] = np.fmin(lowest[k], np.fmin.reduce(values, initial=np.nan))
             highest[k] = np.fmax(highest[k], np.fmax.reduce(values, initial=np.nan))
             violated[k] += grid.broken(values).sum(axis=0)

@@ -11,7 +11,7 @@ from flexloop.results.batches import batches
 from flexloop.results.folder import Run
 from flexloop.results.report.page import BLUE, PURPLE
 from flexloop.results.report.timeline import Timeline
-from flexloop.results.report.wording import count
+from flexloop.results.wording import count
 
 _BUCKETS = 400  # no narrower than a pixel
 _MAX_ROWS = 12  # of a carpet

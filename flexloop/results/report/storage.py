@@ -14,7 +14,7 @@ from flexloop.results.elements import read_elements
 from flexloop.results.folder import Run
 from flexloop.results.report.page import BLUE, COLOURS, GREEN
 from flexloop.results.report.timeline import Timeline
-from flexloop.results.report.wording import amount
+from flexloop.results.wording import amount
 
 _BUCKETS = 400  # no narrower than a pixel
 _MAX_ROWS = 30

@@ -8,7 +8,7 @@ import pandas as pd
 
 from flexloop.arrays import Bools, Floats, Ints
 from flexloop.grid.tables import flags, numbers
-from flexloop.results.report.wording import zone
+from flexloop.results.wording import zone
 
 _DAY_MS = 86_400_000
 

@@ -1,0 +1,105 @@
+"""The HV grid's equations in one switching state, with the DSOs' voltage-dependent draws."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from flexloop.arrays import Bools, Complexes, Floats
+from flexloop.grid.controls import Controls
+from flexloop.grid.network import Network
+from flexloop.grid.outages import Security
+from flexloop.grid.powerflow import Flow
+from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net
+from flexloop.grid.topology import Topology
+from flexloop.grid.units import BOUNDS, Units
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Each DSO's draw as a parabola in its terminal voltage."""
+
+    centre_pu: Floats
+    coefficients: Complexes  # a row per DSO
+
+    @classmethod
+    def constant(cls, draw: Complexes) -> "Curves":
+        return cls(np.ones(len(draw)), np.outer(draw, [1, 0, 0]))
+
+    def at(self, vm_pu: Floats) -> Complexes:
+        offset = vm_pu - self.centre_pu
+        draw = self.coefficients[:, 0] + offset * (self.coefficients[:, 1] + offset * self.coefficients[:, 2])
+        return np.where(np.isnan(vm_pu), 0, draw)
+
+    def expanded(self) -> Complexes:
+        """The coefficients of 1, V and V², a row for each."""
+        (level, slope, bend), centre = self.coefficients.T, self.centre_pu
+        return np.array([level - centre * (slope - centre * bend), slope - 2 * centre * bend, bend], np.complex128)
+
+
+@dataclass(frozen=True)
+class HvState:
+    """NaN marks what has no supply."""
+
+    vm_pu: Floats
+    loading_percent: Floats
+    terminal_vm_pu: Floats
+    draw: Complexes
+
+
+class HvModel:
+    """It has no memory, so a state can be worked on after the grid has moved on."""
+
+    def __init__(
+        self,
+        net: Net,
+        switched: Mapping[str, bool],
+        terminals: Mapping[str, int],
+        controls: Controls,
+        security: Security | None,
+    ) -> None:
+        self.topology = Topology(net, switched, controls, security, terminals.values())
+        self.network = network = self.topology.network
+        self.terminal = net.bus.index.get_indexer(list(terminals.values()))
+        self.nodes = network.bus_node[self.terminal]
+        # Of a table with a row for each power of V, and a column for the DSOs without supply and then for each node.
+        self._cells = np.add.outer(np.arange(3) * (network.size + 1), self.nodes + 1).ravel()
+        self._q_range, self._dead = _enforced_q_range(net), _dead_branches(net, network)
+
+    def solve(self, setting: Floats, injection: Complexes, curves: Curves, start: Complexes | None) -> Flow | None:
+        """`injection` is that of the units. The parabolas are part of the equations."""
+        if self._q_range is not None:
+            injection = injection.real + 1j * np.clip(injection.imag, *self._q_range)
+        total = self.network.gather(self.network.unit_node, injection) + self.network.fixed_injection
+        return self.topology.power_flow(setting).solve(total, start, self.by_node(curves))
+
+    def by_node(self, curves: Curves) -> Complexes:
+        """What the DSOs inject: a row for each power of V."""
+        dsos = np.zeros((3, self.network.size + 1), np.complex128)
+        np.subtract.at(dsos.ravel(), self._cells, curves.expanded().ravel())
+        return dsos[:, 1:]
+
+    def state(self, flow: Flow, curves: Curves) -> HvState:
+        vm_pu, loading = flow.network.bus_vm_pu(flow.voltage), flow.network.loading_percent(flow.voltage)
+        loading[self._dead] = np.nan
+        return HvState(vm_pu, loading, vm_pu[self.terminal], curves.at(vm_pu[self.terminal]))
+
+
+def _enforced_q_range(net: Net) -> Floats | None:
+    """The least and the most Q that each unit injects. pandapower enforces the sgens' bounds along with the gens'."""
+    if not net.user_pf_options.get("enforce_q_lims"):
+        return None
+    units = Units.of(net)
+    bounds = units.bounds[:, [BOUNDS.index("min_q_mvar"), BOUNDS.index("max_q_mvar")]]
+    return np.where(np.isfinite(bounds) & units.is_sgen[:, None], bounds, [-np.inf, np.inf]).T
+
+
+def _dead_branches(net: Net, network: Network) -> Bools:
+    """Those that carry no current and end at a bus without supply. As in pandapower, they have no loading."""
+    unsupplied = network.buses[network.bus_node < 0]
+    ends = [
+        np.isin([net[t][end].to_numpy() for end in BRANCH_BUSES[t]], unsupplied).any(axis=0) for t in RATED_BRANCHES
+    ]
+    dead = np.concatenate(ends)
+    dead[network.end_branch] = False
+    return np.asarray(dead)

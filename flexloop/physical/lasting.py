@@ -1,0 +1,56 @@
+"""A grid is judged over time. It keeps its state between events, so each interval is a few states that last."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
+
+Row = dict[str, Any]
+_State = TypeVar("_State")
+
+
+class Spell(NamedTuple):
+    begin_ms: int
+    end_ms: int
+    figures: Row
+
+    @property
+    def hours(self) -> float:
+        return (self.end_ms - self.begin_ms) / 3.6e6
+
+
+class Lasting(Generic[_State]):
+    """Of several states at one instant only the last one lasts, and the others are never judged."""
+
+    def __init__(self, judge: Callable[[_State], Row]) -> None:
+        self._judge, self._spells = judge, list[Spell]()
+        self._present: tuple[int, _State] | None = None
+
+    def enter(self, time_ms: int, state: _State) -> None:
+        self._end(time_ms)
+        self._present = time_ms, state
+
+    def take(self, end_ms: int) -> list[Spell]:
+        self._end(end_ms)
+        spells = self._spells
+        self.clear()
+        return spells
+
+    def clear(self) -> None:
+        self._spells, self._present = [], None
+
+    def _end(self, time_ms: int) -> None:
+        if self._present and self._present[0] < time_ms:
+            self._spells.append(Spell(self._present[0], time_ms, self._judge(self._present[1])))
+
+
+def over_time(spells: Sequence[Spell], flags: Iterable[str], lowest: Iterable[str], highest: Iterable[str]) -> Row:
+    """The final state's figures, the `spans` in which each flag held, the worst of other figures, and the losses."""
+    final, known = spells[-1].figures, all(one.figures.get("losses_mw") is not None for one in spells)
+    row = final | {
+        "spans": {flag: [one[:2] for one in spells if one.figures.get(flag)] for flag in flags if flag in final},
+        "losses_mwh": sum(one.hours * one.figures["losses_mw"] for one in spells) if known else None,
+    }
+    for names, worst in ((lowest, min), (highest, max)):
+        for name in names:
+            values = [value for one in spells if (value := one.figures.get(name)) is not None]
+            row[f"{name}_worst"] = worst(values, default=None)
+    return row

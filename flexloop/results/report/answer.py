@@ -1,0 +1,134 @@
+"""The report's answer: was the grid kept within limits, at what cost, and where not."""
+
+from typing import Any
+
+import numpy as np
+
+from flexloop.grid.tables import flags, numbers
+from flexloop.results.folder import Run, manifest_of
+from flexloop.results.report.timeline import Timeline, stretches
+from flexloop.results.summary import extreme, worst
+from flexloop.results.verdict import SPENT, TIMES, Verdict, effort, judge, judges_security, worth_showing
+from flexloop.results.wording import NONE, amount, count, duration, number
+
+_MAX_EPISODES = 200
+
+
+def verdict(run: Run, unseen_dsos: int) -> Verdict:
+    """A DSO is unseen if it recorded nothing of its own grid, as one simulated by an outside program."""
+    found = judge(run.summary)
+    remarks = [*found.remarks, *_comparison(run), *_caveats(run)]
+    if unseen_dsos:
+        remarks.append(f"The MV limits and curtailment of {count(unseen_dsos, 'DSO')} were not recorded.")
+    return found._replace(remarks=remarks)
+
+
+def is_controlled(run: Run) -> bool:
+    given = manifest_of(run).get("controller") or run.scenario.get("external", {}).get("controller")
+    return bool(given or run.scenario["controller"]["method"] != "none")
+
+
+def _comparison(run: Run) -> list[str]:
+    summary, total = run.summary, count(len(run.steps), "interval")
+    if not is_controlled(run):
+        return ["The controller was off."]
+    sentences = []
+    for steps, seconds, broken, kept in (
+        ("steps_violated", "violation_s", "break an HV limit", "No HV limit is broken without control."),
+        ("steps_insecure", "insecure_s", "are not N-1 secure", "No outage that was tried breaks one either."),
+    ):
+        if ended := summary[f"{steps}_uncontrolled"]:
+            sentences.append(f"Without control, {ended:,} of {total} {broken}.")
+        elif time_s := summary[f"{seconds}_uncontrolled"]:
+            sentences.append(f"Without control, the states of {duration(time_s)} {broken}.")
+        elif time_s == 0 and not summary["violation_s_uncontrolled"]:
+            sentences.append(kept)
+    return [*sentences, effort(summary)]
+
+
+def _caveats(run: Run) -> list[str]:
+    steps, summary = run.steps, run.summary
+    intervals = {
+        "Load was without supply in {}.": (numbers(steps, "unserved_mwh") > 0).sum(),
+        "The power flow had no solution in {}; that counts as violated.": steps.converged.eq(False).sum(),
+        "The flexibility on offer was not enough in {}.": steps.status.eq("not clearable").sum(),
+        "The flexibility on offer was not enough to secure every outage in {}.": steps.status.eq("not securable").sum(),
+        "The optimisation reached its time limit in {}.": summary["steps_time_limit"],
+        "The optimisation failed in {}.": steps.status.eq("failed").sum(),
+        "A DSO or the HV plants did not answer setpoints at the end of {}.": steps.silent.dropna().map(len).gt(0).sum(),
+        "The controller lacked a DSO's region in {}.": (numbers(steps, "dsos_inflexible") > 0).sum(),
+        "The real-time deadline was missed in {}.": summary["deadline_misses"],
+    }
+    sentences = [text.format(count(n, "interval")) for text, n in intervals.items() if n]
+    if unsupplied := np.nan_to_num(worst(steps, "unsupplied_buses")).max():
+        sentences.append(f"Up to {count(unsupplied, 'HV bus', 'HV buses')} had no supply.")
+    if summary["timeouts"]:
+        sentences.append(f"Hardware timed out {count(summary['timeouts'], 'time')}.")
+    return sentences
+
+
+def tiles(run: Run) -> list[tuple[str, str, str]]:
+    """Each is a title, a figure and a line under it."""
+    steps, summary, controlled = run.steps, run.summary, is_controlled(run)
+
+    def compared(title: str, column: str, decimals: int, unit: str) -> tuple[str, str, str]:
+        actual, without = (extreme(steps, column + case) for case in ("", "_uncontrolled"))
+        beside = f"{number(without, decimals, unit)} without control" if controlled and without == without else ""
+        return title, number(actual, decimals, unit), beside
+
+    def counted(title: str, column: str) -> tuple[str, str, str]:
+        ended = f"{summary[f'steps_{column}'] or 0:,} of {len(steps):,}" if steps[column].notna().any() else NONE
+        compares = controlled and steps[f"{column}_uncontrolled"].notna().all()
+        return title, ended, f"{summary[f'steps_{column}_uncontrolled']:,} without control" if compares else ""
+
+    longest, after_outage = summary["max_time_to_clear_s"], extreme(steps, "outage_max_loading_percent")
+    beside = {
+        "violation_s": f"at most {duration(longest)} to clear" if longest and controlled else "",
+        "insecure_s": f"{number(after_outage, 1, '%')} after the worst outage",
+        "curtailed_mwh": f"{amount(steps.curtailed_mw.max(), 'MW')} at most",
+        "cost": "at the scenario's prices",
+    } | dict.fromkeys(("losses_mwh", "unserved_mwh"), "HV and MV")
+    times, spent = (
+        [(one.title, one.text(summary), beside.get(one.key, "")) for one in worth_showing(figures, summary)]
+        for figures in (TIMES, SPENT)
+    )
+    return [
+        counted("Intervals violated" + (" in HV" if summary["steps_mv_violated"] else ""), "violated"),
+        *([counted("Intervals insecure", "insecure")] if judges_security(summary) else []),
+        *times,
+        compared("Highest voltage", "hv_max_vm_pu", 3, "pu"),
+        compared("Lowest voltage", "hv_min_vm_pu", 3, "pu"),
+        compared("Highest loading", "hv_max_loading_percent", 1, "%"),
+        *spent,
+        *(
+            (title, number(summary[key]), "steps by the TSO")
+            for title, key in (("Tap moves", "tap_moves"), ("Shunt moves", "shunt_moves"))
+            if summary[key]
+        ),
+    ]
+
+
+def episodes(timeline: Timeline) -> tuple[list[dict[str, Any]], int]:
+    """The longest stretches of intervals with a violation, in their order, and how many there are in all."""
+    steps = timeline.steps
+    hv = flags(steps, "violated") | (numbers(steps, "violation_s") > 0)
+    mv = (numbers(steps, "dsos_violated") > 0) | (numbers(steps, "mv_violation_s") > 0)
+    kinds = {"HV": hv & ~mv, "MV": mv & ~hv, "HV and MV": hv & mv}
+    found = sorted((start, end, kind) for kind, marked in kinds.items() for start, end in stretches(marked))
+    longest = np.argsort([start - end for start, end, _ in found], kind="stable")[:_MAX_EPISODES]
+    rows = []
+    for start, end, kind in (found[k] for k in sorted(longest)):
+        part = steps.iloc[start:end]
+        rows.append(
+            {
+                "time": timeline.stamp(timeline.step[start]),
+                "step": timeline.step[start],
+                "intervals": len(part),
+                "grids": kind,
+                "min_vm_pu": extreme(part, "hv_min_vm_pu"),
+                "max_vm_pu": extreme(part, "hv_max_vm_pu"),
+                "loading_percent": extreme(part, "hv_max_loading_percent"),
+                "status": ", ".join(part.status.mask(part.converged.eq(False), "no power flow").dropna().unique()),
+            }
+        )
+    return rows, len(found)
