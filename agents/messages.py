@@ -256,7 +256,7 @@ class Exchange(_Message):
     """The same for the baseline; null if that is the draw itself."""
     uncontrolled_q_mvar: tuple[_Power, _Power, _Power] | None = None
     autonomous_p_mw: Annotated[tuple[_Power, _Power, _Power] | None, _UNLESS_EMPTY] = None
-    """The same had the TSO never given an order; null if that is the baseline."""
+    """The baseline had no order ever moved a storage or a tap; null if that makes no difference."""
     autonomous_q_mvar: Annotated[tuple[_Power, _Power, _Power] | None, _UNLESS_EMPTY] = None
     band_pu: _Voltage = ANY_VOLTAGE_PU
     """If the voltage ends further than this from vm_pu, the DSO wants to act again. By default it never does."""

@@ -213,7 +213,8 @@ def the_sums_are_those_of_the_whole_grid(case):
 
 
 def without_control_is_as_without_a_controller(case):
-    seen, alone = case.whole.steps, case.run(case.keys | {"controller.method": "none"}).steps
+    """And with MV limits so wide that no DSO acts for itself."""
+    seen, alone = case.whole.steps, case.run(case.keys | WIDE_MV | {"controller.method": "none"}).steps
     loading = alone.hv_max_loading_percent.tolist()
     assert seen.hv_max_loading_percent_uncontrolled.tolist() == pytest.approx(loading, rel=0.01, abs=0.1)
     assert seen.hv_max_vm_pu_uncontrolled.tolist() == pytest.approx(alone.hv_max_vm_pu.tolist(), abs=0.001)

@@ -107,6 +107,7 @@ class Folders:
         def edit(manifest, tables):
             own = tables["dsos"].dso == "bus2"
             tables["dsos"] = pd.concat([tables["dsos"][own], tables["dsos"].loc[~own, ["step", "dso"]]])
+            tables["steps"] = tables["steps"].drop(columns=["mv_violation_s", "breach_s", "losses_mwh"])
 
         return self._edited(edit)
 
@@ -128,7 +129,7 @@ class Folders:
                 tables[name] = pd.DataFrame({"step": every}).merge(tables[name], how="cross")
             steps = tables["steps"]
             steps["time"] = pd.date_range("2016", periods=YEAR, freq="15min", tz="Europe/Berlin")
-            steps.loc[PEAK_STEP, "hv_max_vm_pu"], steps.loc[DIP_STEP, "hv_min_vm_pu"] = 1.234, 0.876
+            steps.loc[PEAK_STEP, "hv_max_vm_pu_worst"], steps.loc[DIP_STEP, "hv_min_vm_pu_worst"] = 1.234, 0.876
             steps["violated"] = steps.step.isin(VIOLATED_STEPS)
             tables["dsos"].loc[2 * PEAK_STEP, "curtailed_mw"] = 4.0
 

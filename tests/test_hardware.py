@@ -50,7 +50,11 @@ def test_faithful_devices_change_nothing_and_get_only_what_is_dispatched(windy_s
     plant, der, dso = hardware(element="sgen.0"), hardware(element="sgen.4"), hardware(dso="bus3")
     with scripted(plant, FAITHFUL) as to_plant, scripted(der, FAITHFUL) as to_der, scripted(dso, FAITHFUL) as to_dso:
         run = run_with(windy_scenario, tmp_path, plant, der, dso)
-    pd.testing.assert_frame_equal(*(one.steps.filter(regex="(?<!_ms)$") for one in (run, windy_run)))
+    unseen = ["mv_violation_s", "breach_s", "shed_mwh", "raised_mwh", "redispatch_mwh", "storage_mwh", "losses_mwh"]
+    assert run.steps[unseen].isna().all(axis=None)  # behind the DSO that is one device
+    pd.testing.assert_frame_equal(
+        *(one.steps.filter(regex="(?<!_ms)$").drop(columns=unseen) for one in (run, windy_run))
+    )
     # A frame as each interval begins, one for each dispatch, and the safe one.
     last_of_step = np.cumsum(1 + run.steps.iterations) - 1
     assert [len(setpoints(heard)) for heard in (to_plant, to_der, to_dso)] == [last_of_step.iloc[-1] + 2] * 3

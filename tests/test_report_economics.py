@@ -1,5 +1,6 @@
 """The report's settlement, cost functions and states of charge, and their CSV files."""
 
+import re
 import shutil
 
 import numpy as np
@@ -103,7 +104,8 @@ def test_marginal_prices_and_what_is_not_known(windy_run, tmp_path):
 def test_a_folder_of_the_first_release_has_none_of_it(name, tmp_path):
     run = flexloop.Run(shutil.copytree(FORMAT_1 / name, tmp_path / name))
     page = Page(write_report(run))
-    assert ("Settlement" in page.text, "Storage" in page.text) == (False, False)
+    assert not re.search("<h2.*?>(Settlement|Storage)", page.body)
+    assert "Storage use unknown" in page.text
     assert [page.frames(dso)[0]["flat"] for dso in ("bus2", "bus3")] == [[100, 0.1], [50, 0.1]]
     files = {path.stem: pd.read_csv(path) for path in write_csv(run, tmp_path / "csv")}
     assert (len(files["steps"]), len(files["settlement"]), len(files["costs"])) == (len(run.steps), 0, 0)

@@ -17,6 +17,7 @@ from flexloop.results.summary import Tally, summarise
 from flexloop.results.verdict import judge
 from tests.chain import add_battery, chain, run, switch
 from tests.grids import CABLE, solve, write_scenario
+from tests.test_dso_taps import Asks
 from tests.test_horizon import series
 from tests.test_report import Page
 
@@ -155,23 +156,20 @@ def test_without_control_a_storage_has_its_own_state_of_charge(tmp_path, bus):
     assert result.summary["storage_mwh"] > 3
 
 
-@pytest.mark.parametrize("mode", ["baseline", "offered", "relay"])
-def test_without_control_a_dso_still_keeps_its_own_limits(tmp_path, mode):
-    net, keys = chain(rating_ka=0.11), {"time.steps": 2, "dsos.taps.mode": mode}
-    net.line.loc[4, "max_i_ka"] = 0.12
-    alone = run(tmp_path, net=net, **keys, **{"controller.method": "none"}).steps
-    assert alone.curtailed_mw.min() > 4
-    steps = run(tmp_path, net=net, **keys).steps
-    assert steps.hv_max_loading_percent_uncontrolled.tolist() == pytest.approx(alone.hv_max_loading_percent, abs=0.3)
+@pytest.mark.parametrize("mode", ["offered", "relay"])
+def test_without_control_no_tap_has_answered_an_order(tmp_path, mode):
+    keys = {"time.steps": 2, "dsos.taps.mode": mode}
+    alone = run(tmp_path, net=chain(dsos=1), **keys, **{"controller.method": "none"})
+    result = run(tmp_path, net=chain(dsos=1), controller=Asks(lambda offer: (None, 5.5)), **keys)
+    assert result.table("dsos").tap_pos.iloc[-1] != alone.table("dsos").tap_pos.iloc[-1]
+    assert result.steps.hv_max_vm_pu_uncontrolled[1] == pytest.approx(alone.steps.hv_max_vm_pu[1], abs=2e-6)
 
 
 def test_marginal_payment_is_at_the_price_of_its_time(tmp_path):
     """All is curtailed in the 890 s in which the price is 100."""
     result = run(tmp_path, events=[switch(0), switch(890, on=True)])
     assert result.summary["marginal_payment"] == pytest.approx(result.summary["cost"], rel=0.02)
-    assert result.table("settlement").set_index("party").marginal_per_mwh["sgen.0"] == pytest.approx(
-        100 * 890 / 900, 0.02
-    )
+    assert result.table("settlement").set_index("party").marginal_per_mwh["sgen.0"] == pytest.approx(100, 0.02)
 
 
 def test_marginal_price_without_duals_is_unknown(tmp_path, monkeypatch):

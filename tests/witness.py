@@ -73,6 +73,7 @@ class Witness:
                 _rates(net, free) | {"marginal_payment": _payment(net, free, replay.parts, prices)}
             ).items():
                 total[key] += seconds / 3600 * rate
+        total["marginal_payment"] += run.table("settlement").query("kind == 'tso'").cost.sum()  # at no one's price
         return total
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from flexloop.agents.clock import Clock
 from flexloop.agents.dso.correction import CorrectedMvGrid
 from flexloop.agents.dso.fleet import Fleet
-from flexloop.agents.dso.offered_taps import OfferedTaps
+from flexloop.agents.dso.offered_taps import Attempt, OfferedTaps
 from flexloop.agents.dso.offers import offer_of, shifted
 from flexloop.agents.dso.outlook import MultiPeriodOffer
 from flexloop.agents.dso.relay import Relays
@@ -97,6 +97,12 @@ class DsoOperator:
             if _asks(self.setpoint):
                 self.taps = taps
 
+    def taps_without_orders(self, capability: Capability) -> Taps:
+        """Where they would stand at the present voltage, with the units at this baseline."""
+        if self.relays:  # they have answered the Q that was asked for
+            return self._model.settle(self.taps, capability, self.vm_pu)[0]
+        return self._offered.centre if self._offered else self.taps
+
     def step_relays(self, time_ms: int) -> bool:
         """Says whether a tap has moved."""
         before, self.taps = self.taps, self.relays.act(time_ms, self.taps) if self.relays else self.taps
@@ -150,27 +156,16 @@ class DsoOperator:
         return True
 
     def _keep(self, standing: Complexes, vm_pu: float) -> Point:
-        """Where the units are to go without a setpoint to track."""
-        self.taps, self.solver, point = _nearest(self.taps, self.solver, self._offered, standing, vm_pu)
-        return point
+        """Where the units are to go without a setpoint to track: as near to `standing` as the limits allow."""
+        if not self._offered:
+            return self.solver.restore_feasibility(self.solver.variables(standing), vm_pu)
 
-    @property
-    def has_order(self) -> bool:
-        return _asks(self.setpoint)
+        def attempt(solver: MvSolver, _: Sequence[Boundary]) -> tuple[Point, float]:
+            point = solver.restore_feasibility(solver.variables(standing), vm_pu)
+            moved_mvar = float(np.abs((solver.injection(point.x) - standing).imag).sum())
+            return point, solver.moved_mw(point.x, solver.variables(standing)) + _MW_PER_OWN_MVAR * moved_mvar
 
-    def without_orders(self, capability: Capability) -> tuple[Taps, Complexes]:
-        """Its taps and its units' injections at the present voltage, had the TSO never given an order."""
-        taps = self._offered.centre if self._offered else self.taps
-        if self.relays:  # they have answered the Q that was asked for
-            taps = self._model.settle(taps, capability, self.vm_pu)[0]
-        for choice in [self.fleet.intertemporal.pinned(capability), capability] if self.fleet else [capability]:
-            is_at_hand = choice is self.solver.capability and taps == self.taps
-            solver = self.solver if is_at_hand else self._model.solver(taps, choice)
-            offered = self._offered and OfferedTaps(self._model, taps, choice)
-            chosen, solver, point = _nearest(taps, solver, offered, capability.baseline, self.vm_pu)
-            if point.feasible:
-                break
-        return chosen, solver.injection(point.x)
+        return self._choose_taps(self._offered, attempt)
 
     def _track(self, vm_pu: float) -> Point:
         """Where the units are to go to meet the setpoint."""
@@ -191,7 +186,10 @@ class DsoOperator:
             point = deliver(solver, boundaries, p_mw, q_mvar, vm_pu)
             return point, solver.given_up_mw(point, p_mw, q_mvar)
 
-        self.taps, self.solver, point = self._offered.choose(self.taps, attempt)
+        return self._choose_taps(self._offered, attempt)
+
+    def _choose_taps(self, offered: OfferedTaps, attempt: Attempt) -> Point:
+        self.taps, self.solver, point = offered.choose(self.taps, attempt)
         return point
 
     def band_pu(self, point: Point, widest_pu: float, *, starting: bool) -> float:
@@ -274,21 +272,6 @@ class DsoOperator:
         self.taps, self.vm_pu, self._offers = tuple(state["taps"]), state["vm_pu"], state["offers"]
         if self.relays:
             self.relays.restore(state["relays"])
-
-
-def _nearest(
-    taps: Taps, solver: MvSolver, offered: OfferedTaps | None, standing: Complexes, vm_pu: float
-) -> tuple[Taps, MvSolver, Point]:
-    """As near to `standing` as the limits allow, with the help of taps on offer."""
-    if not offered:
-        return taps, solver, solver.restore_feasibility(solver.variables(standing), vm_pu)
-
-    def attempt(solver: MvSolver, _: Sequence[Boundary]) -> tuple[Point, float]:
-        point = solver.restore_feasibility(solver.variables(standing), vm_pu)
-        moved_mvar = float(np.abs((solver.injection(point.x) - standing).imag).sum())
-        return point, solver.moved_mw(point.x, solver.variables(standing)) + _MW_PER_OWN_MVAR * moved_mvar
-
-    return offered.choose(taps, attempt)
 
 
 def _asks(setpoint: Setpoint | None) -> bool:

@@ -68,7 +68,6 @@ class DistributionSystem:
         self._next_ms = 0
         self._starting = True  # until the first voltage has settled
         self._disturbed = self._must_act = self._remeasured = False
-        self._knows_autonomous = False  # since the last change that no order made
 
     def receive(self, message: Setpoint | Terminal, time_ms: int) -> None:
         """While the grids are settling the DSO acts on its terminal voltage; after that it takes it as measured."""
@@ -107,7 +106,6 @@ class DistributionSystem:
             return None
         operator, vm_pu = self.operator, self.operator.vm_pu
         changed = self._advance(time_ms)
-        self._knows_autonomous &= not changed
         if operator.take_order(time_ms):
             changed = True
             vm_pu = (operator.setpoint and operator.setpoint.vm_pu) or vm_pu
@@ -123,7 +121,6 @@ class DistributionSystem:
             self.grid.equipment.expect_change()
         if changed or self._must_act:
             self._act(vm_pu)
-            self._imagine_no_orders()
         elif self._remeasured:
             self._point = operator.solver.solve(self._point.x, self.grid.vm_pu)
         else:
@@ -132,14 +129,6 @@ class DistributionSystem:
         exchange = self._exchange(time_ms)
         self._account(time_ms)
         return exchange
-
-    def _imagine_no_orders(self) -> None:
-        """For the world without control. What the orders do to the voltage is no reason to work it out again."""
-        if self._units.is_left_alone and not self.operator.has_order:
-            self.grid.take_as_autonomous(None)
-        elif not self._knows_autonomous or self._starting:
-            self.grid.take_as_autonomous(self.operator.without_orders(self._units.uncontrolled))
-        self._knows_autonomous = True
 
     def _account(self, time_ms: int) -> None:
         self.grid.account(time_ms)
@@ -184,7 +173,8 @@ class DistributionSystem:
         if grid.equipment.names and solved and not operator.is_tracking:
             operator.learn_offset(complex(p_mw[0], q_mvar[0]) - self._point.draw, is_one_device=grid.is_one_device)
         uncontrolled_p_mw, uncontrolled_q_mvar = grid.baseline_draw()
-        autonomous_p_mw, autonomous_q_mvar = grid.autonomous_draw() or (None, None)
+        taps = operator.taps_without_orders(self._units.uncontrolled)
+        autonomous_p_mw, autonomous_q_mvar = grid.autonomous_draw(taps) or (None, None)
         self._draws = complex(p_mw[0], q_mvar[0]), complex(uncontrolled_p_mw[0], uncontrolled_q_mvar[0])
         self._exchanges += 1
         if operator.owes_offer and self._units.forecast:

@@ -77,11 +77,10 @@ class HvJudge:
         """Of each bus the voltage nearest to a limit, or furthest beyond, and of each branch the highest loading."""
         if not (solved := [one.figures for one in spells if f"vm_pu{case}" in one.figures]):
             return []
-        vm_pu, loading = ([one[name + case] for one in solved] for name in ("vm_pu", "loading_percent"))
+        vm_pu, loading = (np.array([one[name + case] for one in solved]) for name in ("vm_pu", "loading_percent"))
         lowest, highest, network = np.fmin.reduce(vm_pu), np.fmax.reduce(vm_pu), self._network
-        is_low = network.bus_min_vm_pu - lowest > highest - network.bus_max_vm_pu
-        worst: Floats = np.where(is_low, lowest, highest)
-        return [("vm_pu", worst), ("loading_percent", np.fmax.reduce(loading))]
+        is_low: Bools = network.bus_min_vm_pu - lowest > highest - network.bus_max_vm_pu
+        return [("vm_pu", np.where(is_low, lowest, highest)), ("loading_percent", np.fmax.reduce(loading))]
 
 
 def _figures(network: Network, state: HvState | None, case: str) -> Row:

@@ -79,8 +79,7 @@ class SimulatedMvGrid:
         self._told: Complexes
         self._injection: Complexes
         self._baseline: _Curve | None = None
-        self._autonomous: tuple[Taps, Complexes]  # without the TSO's orders
-        self._autonomous_curve: _Curve | None = None
+        self._autonomous: tuple[Taps, Capability, _Curve] | None = None
         self._needed = occupied(net) & (grid.solver(grid.initial_taps, units.capability).grid.network.bus_node >= 0)
         self.states = Lasting(self._judge)
 
@@ -96,10 +95,6 @@ class SimulatedMvGrid:
         if hold:
             self.units.hold(self._told)
         self._follow()
-
-    def take_as_autonomous(self, chosen: tuple[Taps, Complexes] | None) -> None:
-        """The taps and injections that the DSO would choose without orders; None is those that it has chosen."""
-        self._autonomous, self._autonomous_curve = chosen or (self._taps, self._told), None
 
     def _own_solver(self, operators: MvSolver) -> MvSolver:
         """The operator's serves, unless its model is wrong or it holds some units to less than they can do."""
@@ -142,7 +137,7 @@ class SimulatedMvGrid:
         network = self._actual[0].grid.network
         rates = self._tariff.rates(self.units.reference, self._injection, network, self.is_supplied)
         self.meter.enter(time_ms, self._behind_connection(rates))
-        self.units.run(time_ms, self._injection, (network.unit_node >= 0) & self.is_supplied, self._autonomous[1])
+        self.units.run(time_ms, self._injection, (network.unit_node >= 0) & self.is_supplied)
         self.note_state(time_ms)
 
     def note_state(self, time_ms: int) -> None:
@@ -173,15 +168,18 @@ class SimulatedMvGrid:
             self._baseline = _Curve(solver, solver.baseline)
         return self._baseline.around(self.vm_pu)
 
-    def autonomous_draw(self) -> Parabolas | None:
-        """Without the TSO's orders; None if that is the baseline."""
-        taps, injection = self._autonomous
-        if taps == self._taps and np.abs(injection - self.units.reference.baseline).max(initial=0) < _SAME_MVA:
+    def autonomous_draw(self, taps: Taps) -> Parabolas | None:
+        """At these taps, and at the baseline of units that were never moved; None if that is `baseline_draw`."""
+        capability, known = self.units.uncontrolled, self._autonomous
+        if (
+            taps == self._taps
+            and np.abs(capability.baseline - self.units.reference.baseline).max(initial=0) < _SAME_MVA
+        ):
             return None
-        if not self._autonomous_curve:
-            solver = self._grid.solver(taps, self.units.uncontrolled)
-            self._autonomous_curve = _Curve(solver, solver.variables(injection))
-        return self._autonomous_curve.around(self.vm_pu)
+        if not (known and known[0] == taps and known[1] is capability):
+            solver = self._grid.solver(taps, capability)
+            known = self._autonomous = taps, capability, _Curve(solver, solver.baseline)
+        return known[2].around(self.vm_pu)
 
     def commands(self, state: int, offset: complex) -> Commands | None:
         """What the devices are to do in a settled state. A connection point is asked for `offset` more."""

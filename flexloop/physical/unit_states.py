@@ -33,7 +33,7 @@ class UnitStates:
         self.storages = storages = self.intertemporal.storages
         self.e_mwh, self._charging_mw = storages.initial_e_mwh, np.zeros(len(storages.unit))
         self.start_e_mwh = self.e_mwh  # at the interval's start
-        # The same three, had the TSO never given an order.
+        # The same three, had the storages never been moved.
         self._own_e_mwh, self._own_charging_mw, self._own_start_e_mwh = self.e_mwh, self._charging_mw, self.e_mwh
         # Of the ramped units, their departure from the baseline and that baseline: last interval, and now.
         self._ramped_from: Floats | None = None
@@ -60,17 +60,8 @@ class UnitStates:
         self.start_e_mwh, self._own_start_e_mwh, self._ramped_from = self.e_mwh, self._own_e_mwh, self._ramped_to
         self._update()
 
-    def run(
-        self,
-        time_ms: int,
-        injection: Complexes | None = None,
-        live: Bools | None = None,
-        uncontrolled: Complexes | None = None,
-    ) -> None:
-        """Brings the energies up to now. From then on the `live` units run at `injection`, or else all as before.
-
-        Without control they would run at `uncontrolled`, which by default is their baseline in that world.
-        """
+    def run(self, time_ms: int, injection: Complexes | None = None, live: Bools | None = None) -> None:
+        """Brings the energies up to now. From then on the `live` units run at `injection`, or else all as before."""
         if len(self.e_mwh) and self._since_ms is not None and time_ms > self._since_ms:
             hours, self._since_ms = (time_ms - self._since_ms) / 3.6e6, time_ms
             self.e_mwh = self.storages.after(self.e_mwh, self._charging_mw, hours)
@@ -80,7 +71,7 @@ class UnitStates:
         self._since_ms = time_ms
         self._charging_mw, self._own_charging_mw = (
             self.storages.charging_mw(self._free, one) * live[self.storages.unit]
-            for one in (injection, self.uncontrolled.baseline if uncontrolled is None else uncontrolled)
+            for one in (injection, self.uncontrolled.baseline)
         )
         if len(ramped := self.intertemporal.ramped):
             baseline_mw = self.reference.baseline.real[ramped]
@@ -176,11 +167,6 @@ class UnitStates:
         self.uncontrolled = self.reference
         if (self._own_start_e_mwh != self.start_e_mwh).any():
             self.uncontrolled = self.storages.limited(self._free, self._own_start_e_mwh, self.intertemporal.hours)
-
-    @property
-    def is_left_alone(self) -> bool:
-        """Whether no order stands, and none has left a trace in a storage's energy or on a ramp."""
-        return self.uncontrolled is self.capability and bool(np.isnan(self.held).all())
 
     def _within_time(self, free: Capability) -> tuple[Capability, Capability]:
         """Within the energy limits, and within the ramp limits too."""

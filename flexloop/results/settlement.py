@@ -8,6 +8,7 @@ import numpy as np
 
 TSO = "TSO"
 _ROUNDING = 1e-9
+_NOTHING_MWH = 1e-6
 _MARGINAL = "marginal_per_mwh", "marginal_per_mvarh", "marginal_payment"
 
 Row = dict[str, Any]
@@ -28,13 +29,15 @@ def settle(grid: Row, dsos: Sequence[Row], prices: Prices | None, end_ms: int) -
 
 
 def _marginal(deliveries: Row, prices: Prices, end_ms: int) -> list[Row]:
-    """Each party's mean prices, and its payment: each delivery at the price of its own time."""
+    """Each delivery is paid the price of its own time. The prices are means over the deliveries, or else the last."""
     parties, edges = [row["party"] for row in deliveries["rows"]], [*(time_ms for time_ms, _ in prices), end_ms]
     price = np.array([[(np.nan, np.nan) if one is None else one.get(k, (0, 0)) for k in parties] for _, one in prices])
     changes = np.clip([*deliveries["time_ms"], end_ms], np.c_[edges[:-1]], np.c_[edges[1:]])
     hours = np.diff(changes) / 3.6e6  # by price and by delivery
     energy = np.einsum("td,dap->tpa", hours, deliveries["powers"])
-    payment = np.where(np.isnan(price) & (np.abs(energy) < _ROUNDING), 0, price * energy).sum(axis=(0, 2))
-    mean = np.einsum("t,tpa->ap", np.diff(edges) / (end_ms - edges[0]), price)
-    figures = zip(*mean.tolist(), payment.tolist(), strict=True)
+    weight = np.where(np.abs(energy) < _NOTHING_MWH, 0, np.abs(energy))
+    payment = np.where(np.isnan(price) & (weight == 0), 0, price * energy).sum(axis=(0, 2))
+    weight[-1] += ~weight.any(axis=0)
+    mean = np.where(weight > 0, price * weight, 0).sum(axis=0) / weight.sum(axis=0)
+    figures = zip(*mean.T.tolist(), payment.tolist(), strict=True)
     return [{k: None if math.isnan(x) else x for k, x in zip(_MARGINAL, one, strict=True)} for one in figures]
