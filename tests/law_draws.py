@@ -203,9 +203,10 @@ def the_sums_are_those_of_the_whole_grid(case):
     ]
     for element, (off_s, on_s) in zip(("line.0", f"trafo.{len(net.trafo) - 1}"), moments[1:], strict=True):
         events += [switch(off_s, element=element), switch(on_s, True, element)] * (chance.random() < 0.5)
+    keys = case.keys | {"events": events, "time.steps": 2, "links": {"delay_s": 20}}
     with pytest.MonkeyPatch.context() as patch:
         witness = Witness(patch)
-        run = case.run(case.keys | {"events": events, "time.steps": 2, "links": {"delay_s": 20}})
+        run = case.run(keys)
     for key, (least, most) in witness.sums(run, meshed.weather(case.seed)).items():
         # A DSO's delivery is metered at the voltage on which it has acted.
         slack = 0.005 * (abs(most) + run.summary["cost"]) if key == "marginal_payment" else 1e-4 * most + 1e-6

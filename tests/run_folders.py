@@ -129,7 +129,8 @@ class Folders:
                 tables[name] = pd.DataFrame({"step": every}).merge(tables[name], how="cross")
             steps = tables["steps"]
             steps["time"] = pd.date_range("2016", periods=YEAR, freq="15min", tz="Europe/Berlin")
-            steps.loc[PEAK_STEP, "hv_max_vm_pu_worst"], steps.loc[DIP_STEP, "hv_min_vm_pu_worst"] = 1.234, 0.876
+            steps.loc[PEAK_STEP, ["hv_max_vm_pu", "hv_max_vm_pu_worst"]] = 1.234
+            steps.loc[DIP_STEP, ["hv_min_vm_pu", "hv_min_vm_pu_worst"]] = 0.876
             steps["violated"] = steps.step.isin(VIOLATED_STEPS)
             tables["dsos"].loc[2 * PEAK_STEP, "curtailed_mw"] = 4.0
 

@@ -169,7 +169,8 @@ def test_marginal_payment_is_at_the_price_of_its_time(tmp_path):
     """All is curtailed in the 890 s in which the price is 100."""
     result = run(tmp_path, events=[switch(0), switch(890, on=True)])
     assert result.summary["marginal_payment"] == pytest.approx(result.summary["cost"], rel=0.02)
-    assert result.table("settlement").set_index("party").marginal_per_mwh["sgen.0"] == pytest.approx(100, 0.02)
+    paid = result.table("settlement").query("delivered_mwh > 0.01")
+    assert paid.marginal_per_mwh.tolist() == pytest.approx([100] * max(len(paid), 1), rel=0.02)
 
 
 def test_marginal_price_without_duals_is_unknown(tmp_path, monkeypatch):

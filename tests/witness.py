@@ -64,6 +64,8 @@ class Witness:
                     free.load.loc[int(event["element"].partition(".")[2]), "p_mw"] += event["step_p_mw"]
                 else:
                     _put(net, {(event["element"], "in_service"): event["in_service"]})
+            if "max_p_mw" in free.load:  # a baseline stays within its unit's bounds
+                free.load["p_mw"] = free.load.p_mw.clip(upper=free.load.max_p_mw.where(free.load.controllable))
             _put(net, self.cells[begin_ms])
             solve(net)
             for key, flags in _verdicts(net, replay.parts, scenario["security"]).items():
