@@ -68,10 +68,12 @@ def test_only_a_relay_answers_the_q_that_the_tso_asks_for(tmp_path, mode, moves)
 def test_taps_on_offer_widen_the_region_and_all_of_it_is_delivered(tmp_path):
     def corner(offer):
         points = offer.slices[len(offer.slices) // 2].boundary
-        angle = offer.time_ms / 900_000 * np.pi / 4
+        if not (step := offer.time_ms // 900_000):  # the middle of a side; corners need the outermost positions
+            return min(points, key=lambda point: point[0] + abs(point[1]))
+        angle = step * np.pi / 4
         return max(points, key=lambda point: point[0] * np.cos(angle) + 3 * point[1] * np.sin(angle))
 
-    net, toml = mv_grid(der_mw=4.0), "[time]\nsteps = 8\n[dsos]\nvm_pu = [0.98, 1.0, 1.02]\n"
+    net, toml = mv_grid(der_mw=4.0), "[time]\nsteps = 9\n[dsos]\nvm_pu = [0.98, 1.0, 1.02]\n"
     controller = Asks(corner)
     offered = run(tmp_path, toml + "taps.mode = 'offered'", net, controller=controller)
     assert len(set(taps_of(offered))) > 2

@@ -17,7 +17,7 @@ from flexloop.results.summary import Tally, summarise
 from flexloop.results.verdict import judge
 from tests.chain import add_battery, chain, run, switch
 from tests.grids import CABLE, solve, write_scenario
-from tests.test_dso_taps import Asks
+from tests.test_dso_taps import Asks, taps_of
 from tests.test_horizon import series
 from tests.test_report import Page
 
@@ -158,11 +158,13 @@ def test_without_control_a_storage_has_its_own_state_of_charge(tmp_path, bus):
 
 @pytest.mark.parametrize("mode", ["offered", "relay"])
 def test_without_control_no_tap_has_answered_an_order(tmp_path, mode):
-    keys = {"time.steps": 2, "dsos.taps.mode": mode}
-    alone = run(tmp_path, net=chain(dsos=1), **keys, **{"controller.method": "none"})
-    result = run(tmp_path, net=chain(dsos=1), controller=Asks(lambda offer: (None, 5.5)), **keys)
-    assert result.table("dsos").tap_pos.iloc[-1] != alone.table("dsos").tap_pos.iloc[-1]
-    assert result.steps.hv_max_vm_pu_uncontrolled[1] == pytest.approx(alone.steps.hv_max_vm_pu[1], abs=2e-6)
+    net, keys = chain(dsos=1), {"time.steps": 2, "dsos.taps.mode": mode}
+    net.bus.loc[3:, ["min_vm_pu", "max_vm_pu"]] = 0.97, 1.03
+    alone = run(tmp_path, net=net, **keys, **{"controller.method": "none"})
+    taps, max_vm_pu = taps_of(alone), alone.steps.hv_max_vm_pu
+    result = run(tmp_path, net=net, controller=Asks(lambda offer: (None, -9.0)), **keys)
+    assert taps_of(result)[1] != taps[1]
+    assert result.steps.hv_max_vm_pu_uncontrolled[1] == pytest.approx(max_vm_pu[1], abs=2e-6)
 
 
 def test_marginal_payment_is_at_the_price_of_its_time(tmp_path):
