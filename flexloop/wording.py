@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+WARNING = "Warning: "  # a note that begins so puts the results in doubt, and goes into the report's head
 _LISTED = 5
 
 

@@ -20,6 +20,7 @@ from pandapower.pypower.makeYbus import branch_vectors, makeYbus
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.errors import InputError
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
+from flexloop.grid.remote_control import RemoteControl
 from flexloop.grid.tables import RATED_BRANCHES, Net, flags, numbers
 from flexloop.grid.units import GEN_IS_UNIT, INJECTION_SIGN, unit_tables
 from flexloop.wording import some
@@ -80,6 +81,7 @@ class Network:
     links: Links
     stored_voltage: Complexes  # per node, from the net's `res_bus`; NaN where that has none
     stored_injection: Complexes  # per node, of all elements at the net's own powers
+    remote: RemoteControl | None
 
     @classmethod
     def of(cls, net: Net) -> "Network":
@@ -130,6 +132,7 @@ class Network:
             links=_links(net, case),
             stored_voltage=_stored_voltage(given, bus_node, count),
             stored_injection=generation + fixed_injection + _unit_injection(given, unit_node, count),
+            remote=RemoteControl.of(net, dict(zip(net.bus.index.tolist(), bus_node.tolist(), strict=True)), count),
         )
 
     @property

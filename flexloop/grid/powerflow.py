@@ -15,10 +15,12 @@ import numpy as np
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.block_lu import Factors, Pattern, SingularError, compiled
 from flexloop.grid.network import Network
+from flexloop.grid.remote_control import Regulation
 from flexloop.grid.start import flat_start
 
 TOLERANCE_MVA = 1e-6
 MAX_ITERATIONS = 20
+_SETTLED_PU = 1e-8
 COLLAPSED_PU = 0.5  # Newton's method also finds solutions below this, in which no grid operates
 
 
@@ -65,18 +67,29 @@ class PowerFlow:
 
         The three rows of `dependent` are further injections per node, to be multiplied by 1, |v| and |v|².
         """
-        schedule = self._schedule(injection, dependent)
-        flow = self._solve(injection, schedule.copy(), start) if start is not None else None
-        return flow or self._solve(injection, schedule, self._flat_start)
+        schedule, setpoint_pu = self._schedule(injection, dependent), np.abs(self.network.held_voltage)
+        flow = self._solve(injection, schedule, setpoint_pu, start) if start is not None else None
+        flow = flow or self._solve(injection, schedule, setpoint_pu, self._flat_start)
+        # Each round is a plain power flow, so pandapower gives the same state for the same setpoints.
+        for _ in range(MAX_ITERATIONS):
+            if not (flow and flow.regulation):
+                break
+            setpoint_pu = flow.regulation.next_setpoints(flow.setpoint_pu, flow.holds_voltage)
+            if np.abs(setpoint_pu - flow.setpoint_pu).max() < _SETTLED_PU:
+                break
+            if not (nearer := self._solve(injection, schedule, setpoint_pu, flow.voltage)):
+                break
+            flow = nearer
+        return flow
 
     def after_each(
         self, outages: Sequence[Outage], before: "Flow", dependent: Complexes | None = None
     ) -> "list[Flow | None]":
-        """The state after each outage, at the injections of the state before."""
+        """The state after each outage, at the injections and the gens' terminal setpoints of the state before."""
         injection, schedule = before.injection, self._schedule(before.injection, dependent)
         return [
-            self._solve(injection, schedule.copy(), before.voltage, outage)
-            or self._solve(injection, schedule.copy(), self._flat_start, outage)
+            self._solve(injection, schedule, before.setpoint_pu, before.voltage, outage)
+            or self._solve(injection, schedule, before.setpoint_pu, self._flat_start, outage)
             for outage in outages
         ]
 
@@ -92,20 +105,26 @@ class PowerFlow:
         return self._pattern.slots(*self.network.links.cells)
 
     def _solve(
-        self, injection: Complexes, schedule: Complexes, start: Complexes, outage: Outage | None = None
+        self,
+        injection: Complexes,
+        schedule: Complexes,
+        setpoint_pu: Floats,
+        start: Complexes,
+        outage: Outage | None = None,
     ) -> "Flow | None":
         """Like pandapower, turns generators that leave their Q range into PQ nodes until none does."""
-        network, pv = self.network, self.network.pv
+        network, pv, schedule = self.network, self.network.pv, schedule.copy()
         voltage, free, admittance = np.array(start, np.complex128), self._free.copy(), self._admittance
         if outage:
             admittance, free[outage.idle_nodes] = admittance.copy(), 0
             np.subtract.at(admittance, self._link_slots[outage.links], outage.share * network.links.stamp[outage.links])
-        if len(pv):
-            voltage[pv] *= np.abs(network.held_voltage[pv] / voltage[pv])
+        if len(pv) or network.remote:
+            held = self._free.imag == 0
+            voltage[held] *= setpoint_pu[held] / np.abs(voltage[held])
         while solved := self._newton(admittance, schedule, free, voltage):
             jacobian, mismatch = solved
             if not (self._has_q_limits and self._fix_q_at_limits(mismatch[pv].imag, schedule, free)):
-                return Flow(network, voltage, injection, outage, self._pattern, jacobian, free)
+                return Flow(network, voltage, injection, setpoint_pu, outage, self._pattern, jacobian, free)
         return None
 
     def _fix_q_at_limits(self, q: Floats, schedule: Complexes, free: Complexes) -> bool:
@@ -142,6 +161,7 @@ class Flow:
     network: Network
     voltage: Complexes
     injection: Complexes
+    setpoint_pu: Floats  # per node; counts at slack and PV nodes
     outage: Outage | None
     _pattern: Pattern
     _jacobian: Complexes
@@ -156,9 +176,29 @@ class Flow:
         """How much of a change of each node's injection enters its equations."""
         return _scale(voltage_factor(self.network, np.abs(self.voltage)), self._free)
 
+    @cached_property
+    def regulation(self) -> Regulation | None:
+        """Of the gens that regulate another bus. It is too slow to count in the state right after an outage."""
+        if self.outage or not (control := self.network.remote):
+            return None
+        held = (control.members & self.holds_voltage) * self.voltage / np.abs(self.voltage)
+        moves = held - self._change(_scale(self.power_change(held), self._free))
+        return Regulation(control, self.voltage, moves)
+
+    def remote_setpoints(self) -> dict[str, float]:
+        """The `vm_pu` of the gens that regulate another bus."""
+        gens = self.network.remote.gens if self.network.remote else {}
+        return {name: self.setpoint_pu.item(node) for name, node in gens.items()}
+
+    def _change(self, power: Complexes) -> Complexes:
+        return np.asarray(1j * self.voltage * self._factors.solve(power).conj())
+
+    def _regulated(self, change: Complexes) -> Complexes:
+        return self.regulation.held(change) if self.regulation else change
+
     def response(self, change: Complexes) -> Complexes:
         """The first-order change of the node voltages for a change of the injections: J⁻¹ [Δp; Δq]."""
-        return 1j * self.voltage * self._factors.solve(_scale(change, self._effect)).conj()
+        return self._regulated(self._change(_scale(change, self._effect)))
 
     @property
     def holds_voltage(self) -> Bools:
@@ -193,13 +233,14 @@ class Flow:
 
     def balancing(self, surplus: Complexes) -> Complexes:
         """For each row of powers that the nodes feed in beyond their schedules, the change of voltages that ends it."""
-        return -1j * self.voltage * self._factors.solve(_scale(surplus, self._free)).conj()
+        return self._regulated(-self._change(_scale(surplus, self._free)))
 
     def gradients(self, weights: Complexes) -> Complexes:
         """For each row w of `weights`, the derivatives ∂/∂p + j ∂/∂q of Re(w · v) by every node's injection.
 
         A voltage magnitude is such a form, with w = conj(v) / |v| at its node. So is a current along a given phase.
         """
+        weights = self.regulation.weights(weights) if self.regulation else weights
         return _scale(self._factors.solve(weights * (1j * self.voltage), transposed=True), self._effect)
 
 

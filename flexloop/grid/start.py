@@ -2,7 +2,7 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 from scipy.sparse.linalg import spsolve
 
 from flexloop.arrays import Complexes, Floats, Ints
@@ -61,11 +61,14 @@ def _potential(links: Links, drop: Floats, fixed: Ints, given: Floats) -> Floats
 
 
 def _stored(network: Network) -> Complexes | None:
-    """Completed at the nodes that are no buses, and turned to today's slack."""
+    """Completed at the nodes that have none, and each island turned to today's slack."""
     voltage, slack = network.stored_voltage.copy(), network.slack
-    if np.isnan(voltage[network.bus_node[network.bus_node >= 0]]).any():
+    if np.isnan(voltage[slack]).any():
         return None
-    voltage *= np.exp(1j * np.angle(network.held_voltage[slack[0]] / voltage[slack[0]]))
+    island = connected_components(network.admittance != 0, directed=False)[1]
+    turn = np.zeros(network.size)
+    turn[island[slack[::-1]]] = np.angle(network.held_voltage[slack] / voltage[slack])[::-1]
+    voltage *= np.exp(1j * turn[island])
     voltage[slack] = network.held_voltage[slack]
     voltage[network.pv] = np.abs(network.held_voltage[network.pv]) * np.exp(1j * np.angle(voltage[network.pv]))
     if len(inner := np.flatnonzero(np.isnan(voltage))):

@@ -31,12 +31,9 @@ class ControlStates:
     def take(self) -> dict[str, Any]:
         """Columns of the run's tables. The counts begin anew."""
         controls, moves, self._moves = self.controls, self._moves, np.zeros(len(self._moves))
-        moved = controls.values(self.actual, controls.initial)
         return {
             "tap_moves": round(moves[controls.of_kind("taps")].sum()),
             "shunt_moves": round(moves[controls.of_kind("shunts")].sum()),
-            "control": list(moved),
-            "control_value": list(moved.values()),
         }
 
     def save(self) -> dict[str, Any]:

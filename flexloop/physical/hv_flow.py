@@ -68,7 +68,12 @@ class HvFlow:
             self._check_due |= bool((moved & self.controls.stepped).any())
 
     def _take_setting(self) -> None:
-        self._pandapower.switch(self.switched, self.controls.values(self.setting, self.controls.initial))
+        self._pandapower.switch(self.switched, self.moved(self.setting))
+
+    def moved(self, setting: Floats) -> dict[str, float]:
+        """The taps, steps and voltage setpoints that are not as the net has them, in the last state."""
+        remote = self.solved.remote_setpoints() if self.solved and self.network.remote else {}
+        return remote | self.controls.values(setting, self.controls.initial)
 
     def restart(self, step: int = 0) -> None:
         """Begins an interval. Forgets the last solution, so that the next one does not depend on what came before."""
@@ -79,6 +84,8 @@ class HvFlow:
     def solve(self, injection: Complexes, curves: Curves) -> HvState | None:
         """A settled state, or None if neither solver finds one. Raises RunError if pandapower contradicts it."""
         state = self.estimate(injection, curves)
+        if self.network.remote:
+            self._take_setting()
         if state is None or self._by_pandapower:
             return self._solve_by_pandapower(injection, curves, state.terminal_vm_pu if state else curves.centre_pu)
         if self._check_due:

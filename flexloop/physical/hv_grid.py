@@ -293,7 +293,9 @@ class HvGrid:
     def close(self, end_ms: int) -> dict[str, Any]:
         """The interval's row of the run's `grid` table, and the HV grid's part of `steps`."""
         self._units.run(end_ms)
+        moved = self._flow.moved(self._controls.actual if self._controls else self._flow.setting)
         return {
+            **({"control": list(moved), "control_value": list(moved.values())} if moved or self._controls else {}),
             **self._judge.close(end_ms),
             "curtailed_mw": self._meter.rates.curtailed_mw,
             **self._units.departures(self._seen.injection),

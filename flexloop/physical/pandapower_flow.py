@@ -52,7 +52,8 @@ class PandapowerFlow:
             yield results
         # From there some grids do not converge, or only to a solution on the lower branch of the PV curve.
         if results is None or np.nanmin(results.vm_pu) < np.abs(voltage).min():
-            near = {"init_vm_pu": np.abs(voltage), "init_va_degree": np.angle(voltage, deg=True)}
+            # As arrays, they fail with any trafo3w or xward.
+            near = {"init_vm_pu": np.abs(voltage).tolist(), "init_va_degree": np.angle(voltage, deg=True).tolist()}
             if results := self._run(tolerance_mva=tolerance, **near):
                 yield results
 

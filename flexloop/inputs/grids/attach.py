@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 
 from flexloop.errors import InputError
+from flexloop.grid.remote_control import REGULATED_BUS
 from flexloop.grid.split import DSO_COLUMN, IS_MV
 from flexloop.grid.tables import BRANCH_BUSES, ELEMENTS, Net, copied, flags, numbers
 from flexloop.grid.units import INJECTION_SIGN
@@ -124,7 +125,7 @@ def _shifted(one: Attachment, offset: int) -> dict[str, pd.DataFrame]:
     tables = {table: one.net[table].copy() for table in (*ELEMENTS, *_CHARACTERISTICS) if len(one.net.get(table, ()))}
     tables["bus"] = tables["bus"].drop(index=list(one.terminals)).assign(**{DSO_COLUMN: one.name})
     for table, rows in tables.items():
-        for column in rows.columns.intersection(BRANCH_BUSES.get(table, ("bus",))):
+        for column in rows.columns.intersection(BRANCH_BUSES.get(table, ("bus", REGULATED_BUS))):
             rows[column] = moved(rows[column])
         for column in rows.columns.intersection(["id_characteristic_table", "id_characteristic"]):
             rows[column] = rows[column].astype("Int64") + offset

@@ -12,7 +12,7 @@ from flexloop.grid.split import IS_MV, is_mv
 from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, numbers
 from flexloop.grid.units import settle_controllable
 from flexloop.inputs.grids.attach import Attachment, attach, attachment, index_stride
-from flexloop.inputs.grids.converted import compare_with_source
+from flexloop.inputs.grids.converted import solve_as_given
 from flexloop.inputs.grids.dc_lines import replace_dc_lines
 from flexloop.inputs.grids.files import built_in_grid, read_grid
 from flexloop.inputs.grids.mv_gens import make_gens_flexible
@@ -82,7 +82,7 @@ def _load(source: NetSource, key: str) -> Net:
         raise InputError(*(f"{source.file or source.pandapower}: {problem}" for problem in found))
     tidy(net)
     apply_options(net)
-    remark(net, *compare_with_source(net))
+    remark(net, *solve_as_given(net))
     settle_controllable(net)  # file by file, as each has its own habits
     return net
 

@@ -1,0 +1,76 @@
+"""Operational limits: the permanent ratings of branches, and the voltage limits of buses."""
+
+import math
+
+import numpy as np
+
+from flexloop.inputs.grids.cgmes.buses import voltage_level
+from flexloop.inputs.grids.cgmes.draft import Draft
+from flexloop.inputs.grids.cgmes.model import CimObject, Model
+
+_FLOW_LIMITS = "CurrentLimit", "ApparentPowerLimit", "ActivePowerLimit"
+_PLAUSIBLE_PU = {"min_vm_pu": (0.5, 1.2), "max_vm_pu": (0.8, 1.5)}
+
+
+def ratings_ka(draft: Draft, terminals: list[CimObject]) -> list[float]:
+    """The lowest permanent limit at each of a branch's ends, or NaN. A power counts at the nominal voltage."""
+    branch = terminals[0]["ConductingEquipment"]
+    # A limit on a whole transformer is for its first winding.
+    whole = [one for one in branch.having("OperationalLimitSet") if not one["Terminal"]]
+    found = [
+        (k, limit)
+        for k, terminal in enumerate(terminals)
+        for limits in terminal.having("OperationalLimitSet") + whole * (k == 0)
+        for limit in limits.having(*_FLOW_LIMITS)
+        if _value(limit) > 0
+    ]
+    permanent = [(k, limit) for k, limit in found if _is_permanent(limit["OperationalLimitType"])]
+    if found and not permanent:
+        draft.note(branch, "there is no permanent limit, so the lowest temporary one is the rating.")
+    ratings = [math.nan] * len(terminals)
+    for k, limit in permanent or found:
+        per_ka = 1000 if limit.kind == "CurrentLimit" else math.sqrt(3) * draft.kv(draft.bus_at[terminals[k]])
+        ratings[k], limit.is_used = float(np.fmin(ratings[k], _value(limit) / per_ka)), True
+    return ratings
+
+
+def add_voltage_limits(model: Model, draft: Draft) -> None:
+    """The tightest of a bus's own and of its voltage level's."""
+    for terminal, bus in draft.bus_at.items():
+        level = voltage_level(terminal["ConnectivityNode"] or terminal["TopologicalNode"])
+        _tighten(draft, bus, "min_vm_pu", level.number("lowVoltageLimit"))
+        _tighten(draft, bus, "max_vm_pu", level.number("highVoltageLimit"))
+    for limit in model.of("VoltageLimit"):
+        limits, kind = limit["OperationalLimitSet"], limit["OperationalLimitType"]
+        column = {"low": "min_vm_pu", "high": "max_vm_pu"}.get(
+            (_kind(kind) or kind.text("direction")).removesuffix("Voltage")
+        )
+        terminal = limits["Terminal"] or limits["Equipment"].first("Terminal")
+        if column and terminal in draft.bus_at:
+            limit.is_used = _tighten(draft, draft.bus_at[terminal], column, _value(limit))
+    for index, bus in enumerate(draft.rows["bus"]):
+        if bus.get("min_vm_pu", 0) >= bus.get("max_vm_pu", math.inf):
+            del bus["min_vm_pu"], bus["max_vm_pu"]
+            draft.note(f"bus {index}", "the voltage limits leave no range, and are not used.")
+
+
+def _tighten(draft: Draft, bus: int, column: str, kv: float) -> bool:
+    """Exporters write 0 or a huge number for no limit."""
+    (lowest, highest), vm_pu, row = _PLAUSIBLE_PU[column], kv / draft.kv(bus), draft.rows["bus"][bus]
+    if is_limit := lowest < vm_pu < highest:
+        row[column] = (max if column == "min_vm_pu" else min)(vm_pu, row.get(column, vm_pu))
+    return is_limit
+
+
+def _value(limit: CimObject) -> float:
+    return limit.number("value", limit.number("normalValue"))
+
+
+def _kind(limit_type: CimObject) -> str:
+    return limit_type.text("kind") or limit_type.text("limitType")
+
+
+def _is_permanent(limit_type: CimObject) -> bool:
+    if kind := _kind(limit_type):
+        return kind == "patl"
+    return limit_type.flag("isInfiniteDuration", not limit_type.number("acceptableDuration", 0))
