@@ -10,8 +10,9 @@ from pydantic import Field
 from flexloop.arrays import Floats
 from flexloop.grid.controls import Controls
 from flexloop.grid.gens import GenCosts
+from flexloop.grid.opf_costs import LEAST_SHARE, marginal_costs
 from flexloop.grid.prices import UnitPrices
-from flexloop.grid.tables import Net, numbers
+from flexloop.grid.tables import Net, flags, numbers
 from flexloop.grid.units import INJECTION_SIGN, Units
 from flexloop.inputs.grids.flexibility import chosen
 from flexloop.inputs.text import folded
@@ -58,7 +59,7 @@ class Prices(Settings):
     plant: dict[str, Price] = Field(default_factory=dict)
     """By element of the HV grid, such as "sgen.3"."""
     poly_cost: bool = False
-    """Takes the prices of sgens, loads and storages from the net's `poly_cost`. They go before a DSO's."""
+    """Prices sgens, loads and storages by the net's `poly_cost` and `pwl_cost`. That goes before a DSO's price."""
     type: dict[str, UnitPrice] = Field(default_factory=dict)
     """By the units' `type`, such as "PV". It goes before `poly_cost`."""
     element: dict[str, UnitPrice] = Field(default_factory=dict)
@@ -129,12 +130,24 @@ def _layered(layers: Iterable[Prices | Price | None]) -> tuple[float | None, flo
 
 
 def _from_poly_cost(net: Net) -> Iterator[tuple[str, UnitPrice]]:
-    """The size of the marginal cost at the net's own power: pandapower's users give renewables a negative one."""
-    costs = net.get("poly_cost", pd.DataFrame(columns=["et", "element"]))
-    for table in INJECTION_SIGN:
-        own = costs[(costs.et == table) & costs.element.isin(net[table].index)].drop_duplicates("element")
-        rows = net[table].loc[own.element]
-        p = numbers(own, "cp1_eur_per_mw", 0.0) + 2 * numbers(own, "cp2_eur_per_mw2", 0.0) * numbers(rows, "p_mw", 0.0)
-        sizes = np.fmin(np.abs([p, numbers(own, "cq1_eur_per_mvar", 0.0)]), _MAX_PRICE)
-        for index, (per_mwh, per_mvarh) in zip(rows.index, sizes.T.tolist(), strict=True):
-            yield f"{table}.{index}", UnitPrice(p_per_mwh=per_mwh or None, q_per_mvarh=per_mvarh or None)
+    """As in an optimal power flow, a move costs what it adds to the units' own costs, and lowering saves them.
+
+    What is lowered has to be made up, at the `replacement` price. That is 0 unless generation costs something. Then it
+    lies above the dearest sgen's cost, so that this is lowered first, and yet nothing is lowered for gain.
+    """
+    slopes, q_costs = {}, {}
+    for table, sign in INJECTION_SIGN.items():
+        costs = marginal_costs(net, table)
+        bend = 2 * costs.square.to_numpy() * numbers(net[table], "p_mw", 0.0)
+        # By the injection, of a lower one and of a higher one.
+        slopes[table] = sign * (np.nan_to_num(costs[["below", "above"]].to_numpy().T) + bend)[:: int(sign)]
+        q_costs[table] = costs.q.abs()[costs.any(axis=1) | costs.below.notna()]
+    movable = flags(net.sgen, "in_service") & flags(net.sgen, "controllable", default=True)
+    if replacement := (1 + LEAST_SHARE) * slopes["sgen"][0, movable].max(initial=0):
+        replacement = np.fmax.reduce(marginal_costs(net, "ext_grid").above.to_numpy(), initial=replacement)
+    for table, (below, above) in slopes.items():
+        prices = np.maximum([replacement - below, above], LEAST_SHARE * np.abs([below, above]))
+        lowered, raised = np.fmin(prices, _MAX_PRICE)[:: int(INJECTION_SIGN[table])].tolist()
+        for k, q in zip(net[table].index.get_indexer(q_costs[table].index), q_costs[table].fillna(0), strict=True):
+            own = {"raise_per_mwh": raised[k], "lower_per_mwh": lowered[k], "q_per_mvarh": min(q, _MAX_PRICE)}
+            yield f"{table}.{net[table].index[k]}", UnitPrice(**{key: price or None for key, price in own.items()})

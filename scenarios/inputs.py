@@ -69,8 +69,8 @@ def load_inputs(scenario: Scenario) -> Inputs:
             start, steps = _span_without_profiles(scenario.time)
     if net is not None:
         mark_profiled_gens(net, profiles.targets if profiles else ())
-        if (costs := net.pop(ATTACHED_COSTS, [])) and scenario.prices.poly_cost:
-            net["poly_cost"] = pd.concat([rows for rows in (net.poly_cost, *costs) if len(rows)], ignore_index=True)
+        for table, rows in net.pop(ATTACHED_COSTS, []) * scenario.prices.poly_cost:
+            net[table] = pd.concat([one for one in (net[table], rows) if len(one)], ignore_index=True)
         if "gens" in scenario.controller.controls:
             mark_controlled_gens(net)
         with problems.collect():

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
+from flexloop import compiling
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event
 from flexloop.errors import InputError
@@ -98,6 +99,7 @@ def prepare(scenario: Scenario) -> Study:
             *inputs.notes,
             *operation_notes(scenario, inputs.parts.tso, inputs.parts.terminals.values()),
             *horizon_notes(scenario, inputs.net),
+            *compiling.notes,
         ),
     )
     time = scenario.time.model_copy(update={"start": inputs.start.to_pydatetime(), "steps": inputs.steps})

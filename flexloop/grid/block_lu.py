@@ -7,7 +7,7 @@ A = (D + L) D⁻¹ (D + U), with D⁻¹ stored in place of the diagonal.
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeVar, cast
+from typing import TypeVar
 
 import numba
 import numpy as np
@@ -15,6 +15,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from flexloop.arrays import Complexes, Ints
+from flexloop.compiling import cached
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -28,7 +29,7 @@ class SingularError(ArithmeticError):
 def compiled(function: _Function) -> _Function:
     """Cached on disk. Such a function allocates nothing, and calls none from another file, as the cache is by file."""
     options = {"_nrt": False, "no_cfunc_wrapper": True, "error_model": "numpy", "fastmath": {"contract"}}
-    return cast(_Function, numba.njit(cache=True, **options)(function))
+    return cached(function, **options)
 
 
 class Pattern:

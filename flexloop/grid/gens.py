@@ -1,17 +1,16 @@
-"""The redispatch of gens: which take part, and what their `poly_cost` makes a move cost."""
+"""The redispatch of gens: which take part, and what their cost curves make a move cost."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from flexloop.arrays import Floats, Ints
+from flexloop.grid.opf_costs import LEAST_SHARE, marginal_costs
 from flexloop.grid.tables import Net, flags, numbers
 from flexloop.grid.units import GEN_IS_CONTROLLED, GEN_IS_UNIT, Capability, Units
 
 _LINEAR, _SQUARE = "cp1_eur_per_mw", "cp2_eur_per_mw2"
-_LEAST_SHARE = 0.01  # of the market price: what a MWh of redispatch costs at least, so that none is made for gain
 _INSIDE_MW = 1e-3
 
 
@@ -22,10 +21,9 @@ def mark_controlled_gens(net: Net) -> None:
         return
     gen[GEN_IS_CONTROLLED] = flags(gen, "controllable", default=True) & flags(gen, "in_service") & ~flags(gen, "slack")
     gen[GEN_IS_UNIT] = flags(gen, GEN_IS_UNIT) | gen[GEN_IS_CONTROLLED]
-    costs = net.get("poly_cost", pd.DataFrame()).reindex(columns=["et", "element", _LINEAR, _SQUARE])
     for table in ("gen", "ext_grid"):
-        own = costs[costs.et == table].drop_duplicates("element").set_index("element").reindex(net[table].index)
-        net[table][_LINEAR], net[table][_SQUARE] = numbers(own, _LINEAR), np.maximum(numbers(own, _SQUARE, 0.0), 0)
+        costs = marginal_costs(net, table)
+        net[table][_LINEAR], net[table][_SQUARE] = (costs.below + costs.above) / 2, np.maximum(costs.square, 0)
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,7 @@ class Redispatch:
 
 @dataclass(frozen=True)
 class GenCosts:
-    """Of the controlled gens that have a `poly_cost` and no price of their own."""
+    """Of the controlled gens that have a cost curve and no price of their own."""
 
     unit: Ints
     linear: Floats
@@ -83,6 +81,6 @@ class GenCosts:
         p_mw, low, high = (one.real[self.unit] for one in (capability.baseline, capability.low, capability.high))
         marginal, inside = self.linear + 2 * self.square * p_mw, (p_mw > low + _INSIDE_MW) & (p_mw < high - _INSIDE_MW)
         market = np.median(marginal[inside] if inside.any() else marginal)
-        least = _LEAST_SHARE * (abs(market) or 1.0)
+        least = LEAST_SHARE * (abs(market) or 1.0)
         rise, fall = np.maximum(marginal - market, least), np.maximum(market - marginal, least)
         return Redispatch(self.unit, rise, fall, self.square, self.slack_square)

@@ -28,12 +28,14 @@ class RemoteControl:
     target_pu: Floats
 
     @classmethod
-    def of(cls, net: Net, node_of: Mapping[int, int], size: int) -> "RemoteControl | None":
+    def of(cls, net: Net, node_of: Mapping[float, int], size: int) -> "RemoteControl | None":
         """A node holds its own voltage if any source at it does, as a gen does that the TSO controls."""
         if REGULATED_BUS not in net.gen:
             return None
         gens = net.gen[flags(net.gen, "in_service")]
-        own, far = (np.array([node_of.get(k, -1) for k in gens[end]], np.int64) for end in ("bus", REGULATED_BUS))
+        own, far = (
+            np.array([node_of.get(k, -1) for k in numbers(gens, end)], np.int64) for end in ("bus", REGULATED_BUS)
+        )
         target_pu = numbers(gens, REGULATED_VM_PU)
         local = [*own[(far < 0) | np.isnan(target_pu) | flags(gens, GEN_IS_CONTROLLED)], -1]
         local += [node_of[bus] for bus in net.ext_grid.bus[flags(net.ext_grid, "in_service")]]

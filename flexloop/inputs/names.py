@@ -16,7 +16,7 @@ from flexloop.wording import some
 Unit = tuple[str, int]
 ORIGIN, ORIGIN_INDEX = "mv_grid", "mv_grid_index"  # columns that say where an attached element came from
 ATTACHED = "_attached"  # entry of a joined net: the distance between the attached grids' indices, and their names
-ATTACHED_COSTS = "_attached_costs"  # likewise: their poly_cost tables, which only `prices.poly_cost` asks for
+ATTACHED_COSTS = "_attached_costs"  # likewise: their cost tables, which only `prices.poly_cost` asks for
 FROM_GEN = "from_gen"  # column of the sgen table: the index of the gen that an sgen stands for
 _INDEX = " "  # sets an index apart from a name, which never begins with a space
 UNIT_PATTERN = r"(?:(?P<grid>[^.]+?) ?\. ?)??(?P<table>sgen|load|storage|gen) ?[._ -] ?(?P<label>.+?)"
@@ -36,7 +36,7 @@ class Names:
         return self.find(match["table"], match["label"], match["grid"] or "")
 
     def find(self, table: str, label: str, grid: str = "") -> Unit:
-        """For a gen that `grid.mv_gens` has made flexible, this is the sgen that stands for it."""
+        """For a gen that holds no voltage, as with `grid.mv_gens`, this is the sgen that stands for it."""
         unit = table, self._index(table, label, grid, name_first=False)
         return self._stand_ins.get(unit, unit)
 
@@ -50,7 +50,7 @@ class Names:
         """Of a row of that very table."""
         if (table, index := self._index(table, label, grid, name_first)) in self._stand_ins:
             sgen = self._stand_ins[table, index][1]
-            raise InputError(f"grid.mv_gens has made an sgen of gen {label}. Name it sgen.{sgen} here.")
+            raise InputError(f"gen {label} holds no voltage, and so has become an sgen. Name it sgen.{sgen} here.")
         return index
 
     def _index(self, table: str, label: str, grid: str, name_first: bool) -> int:

@@ -10,6 +10,7 @@ import pandapower as pp
 import pandas as pd
 
 from flexloop.errors import InputError
+from flexloop.grid.opf_costs import COST_TABLES
 from flexloop.grid.remote_control import REGULATED_BUS
 from flexloop.grid.split import DSO_COLUMN, IS_MV
 from flexloop.grid.tables import BRANCH_BUSES, ELEMENTS, Net, copied, flags, numbers
@@ -72,8 +73,12 @@ def attach(hv: Net, attachments: Sequence[Attachment], stride: int) -> Net:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FutureWarning)  # on the type of empty columns, which `tidy` settles
                 net[table] = pd.concat(frames, ignore_index=table in _CHARACTERISTICS)
-    costs = [(one.net.get("poly_cost", ()), k * stride) for k, one in enumerate(attachments, 1)]
-    net[ATTACHED_COSTS] = [rows.assign(element=rows.element + offset) for rows, offset in costs if len(rows)]
+    net[ATTACHED_COSTS] = [
+        (table, rows.assign(element=rows.element + k * stride))
+        for k, one in enumerate(attachments, 1)
+        for table in COST_TABLES
+        if len(rows := one.net.get(table, ()))
+    ]
     return net
 
 

@@ -18,11 +18,10 @@ from flexloop.arrays import Bools, Floats, Ints
 from flexloop.errors import InputError
 from flexloop.grid.limits import PADDING
 from flexloop.grid.tables import Net
-from flexloop.inputs.grids.converted import store_voltages
+from flexloop.inputs.grids.converted import UNRATED_MVA, store_voltages
 from flexloop.inputs.grids.remarks import remark
 from flexloop.wording import some
 
-_UNRATED_MVA = 99999.0  # pandapower's stand-in for a rating of 0
 _UNSTATED_KV = 110.0
 _LEAST_X_PER_R = 1e-6  # pandapower divides by a branch's reactance
 _NEEDED = {
@@ -66,7 +65,7 @@ def to_net(case: BusBranchModel, f_hz: float = 50) -> Net:
             net[table]["in_service"] = case.branch[made.element_type == table, BR_STATUS] > 0
     notes += _add_charging(net, case, charging, made.element.to_numpy())
     store_voltages(net, case.bus[:, VM], case.bus[:, VA])
-    if ((case.branch[:, RATE_A] > 0) & (case.branch[:, RATE_A] != _UNRATED_MVA)).any():
+    if ((case.branch[:, RATE_A] > 0) & (case.branch[:, RATE_A] != UNRATED_MVA)).any():
         notes.append("A branch's rating in MVA counts as the current that carries it at 1 pu.")
     remark(net, *notes)
     return net
@@ -162,7 +161,7 @@ def _mend_transformers(case: BusBranchModel) -> Floats:
     # At a ratio of exactly 1 the converter makes an `impedance`, which holds charging but has no loading.
     between = from_kv != to_kv
     branch[between & (branch[:, TAP] == 1) & ((branch[:, BR_B] == 0) | (branch[:, RATE_A] > 0)), TAP] += 1e-12
-    branch[between & (branch[:, RATE_A] == 0), RATE_A] = _UNRATED_MVA
+    branch[between & (branch[:, RATE_A] == 0), RATE_A] = UNRATED_MVA
     charging = np.where((branch[:, TAP] != 1) | (branch[:, SHIFT] != 0), branch[:, BR_B], 0.0)
     branch[:, BR_B] -= charging
     return charging

@@ -14,6 +14,7 @@ from flexloop.grid.remote_control import REGULATED_BUS
 from flexloop.grid.tables import Net, numbers, occupied
 from flexloop.wording import WARNING, some
 
+UNRATED_MVA = 99999.0  # pandapower's stand-in for no rating
 # pandapower does not save an entry whose name begins with an underscore.
 _SOLVED, _Q_LIMITS_IN_DOUBT = "_solved", "_q_limits_in_doubt"
 _AGREEMENT_PU, _DOUBTFUL_PU = 0.001, 0.01
@@ -72,9 +73,9 @@ def _differences(net: Net, vm_pu: Floats) -> Iterator[str]:
         yield f"The converted grid gives the voltages stored in the file, within {_AGREEMENT_PU:g} pu."
     else:
         yield (
-            f"{WARNING if off.max() > _DOUBTFUL_PU else ''}The converted grid's voltages differ from those stored in the "
-            f"file by up to {off.max():.3f} pu, at bus {net.bus.index[off.argmax()]}. Either those are no solution, or "
-            "the source models something differently."
+            f"{WARNING if off.max() > _DOUBTFUL_PU else ''}The converted grid's voltages differ from those stored in "
+            f"the file by up to {off.max():.3f} pu, at bus {net.bus.index[off.argmax()]}. Either those are no "
+            "solution, or the source models something differently."
         )
 
 

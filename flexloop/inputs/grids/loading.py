@@ -10,14 +10,12 @@ from flexloop.grid.limits import PADDING, fill_limits
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.split import IS_MV, is_mv
 from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, numbers
-from flexloop.grid.units import settle_controllable
 from flexloop.inputs.grids.attach import Attachment, attach, attachment, index_stride
-from flexloop.inputs.grids.converted import solve_as_given
-from flexloop.inputs.grids.dc_lines import replace_dc_lines
 from flexloop.inputs.grids.files import built_in_grid, read_grid
 from flexloop.inputs.grids.mv_gens import make_gens_flexible
-from flexloop.inputs.grids.options import apply_options, reconcile
-from flexloop.inputs.grids.remarks import remark, remarks, take_remarks
+from flexloop.inputs.grids.options import reconcile
+from flexloop.inputs.grids.prepare import take_over
+from flexloop.inputs.grids.remarks import remarks
 from flexloop.inputs.grids.settings import GridSettings, NetSource, TransformerSettings
 from flexloop.inputs.grids.simbench_grids import load_simbench
 from flexloop.inputs.grids.switch_ratings import derate_by_switches
@@ -25,7 +23,7 @@ from flexloop.inputs.grids.validation import faults, tidy
 from flexloop.inputs.names import Names
 from flexloop.inputs.problems import Problems
 from flexloop.inputs.text import folded
-from flexloop.wording import some
+from flexloop.wording import WARNING, some
 
 
 def load_grid(grid: GridSettings) -> tuple[Net, Profiles | None, list[str]]:
@@ -33,18 +31,19 @@ def load_grid(grid: GridSettings) -> tuple[Net, Profiles | None, list[str]]:
     problems, profiles, notes = Problems(), None, []
     with problems.collect():
         if grid.simbench is None:
-            net = _load(grid, "grid")
-            notes += take_remarks(net)
+            net, notes = _load(grid, "grid")
         else:
             net, profiles = load_simbench(grid.simbench)
-            settle_controllable(net)
+            notes = take_over(net, f"{grid.simbench}: ")
     loaded: dict[str, Net] = {}
     for k, entry in enumerate(grid.mv):
         if (source := _source(entry)) not in loaded:
             loaded[source] = None
             with problems.collect():
-                loaded[source] = _load(entry, f"grid.mv[{k}]")
-                notes += [f"grid.mv[{k}]: {note}" for note in take_remarks(loaded[source])]
+                loaded[source], own = _load(entry, f"grid.mv[{k}]")
+                notes += [
+                    f"{note} (grid.mv[{k}])" if note.startswith(WARNING) else f"grid.mv[{k}]: {note}" for note in own
+                ]
     problems.stop()
     if grid.mv:
         attachments = _attachments(grid, net, [loaded[_source(entry)] for entry in grid.mv])
@@ -70,21 +69,14 @@ def _source(source: NetSource) -> str:
     return source.model_dump_json(include=set(NetSource.model_fields))
 
 
-def _load(source: NetSource, key: str) -> Net:
+def _load(source: NetSource, key: str) -> tuple[Net, list[str]]:
     try:
         net = read_grid(source.file) if source.file else built_in_grid(str(source.pandapower), source.arguments)
     except InputError as error:
         raise InputError(
             *(f"{key}.{'file' if source.file else 'pandapower'}: {one}" for one in error.problems)
         ) from None
-    remark(net, *replace_dc_lines(net))
-    if found := faults(net):
-        raise InputError(*(f"{source.file or source.pandapower}: {problem}" for problem in found))
-    tidy(net)
-    apply_options(net)
-    remark(net, *solve_as_given(net))
-    settle_controllable(net)  # file by file, as each has its own habits
-    return net
+    return net, take_over(net, f"{source.file or source.pandapower}: ")
 
 
 def _attachments(grid: GridSettings, hv: Net, nets: list[Net]) -> list[Attachment]:

@@ -8,10 +8,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from pandapower.pypower.idx_bus import BASE_KV, BS, BUS_TYPE, GS, NONE, PD, PQ, PV, QD, REF, VM
 from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, QG, QMAX, QMIN, VG
 
 from flexloop.errors import InputError
+from flexloop.grid.remote_control import REGULATED_BUS, REGULATED_VM_PU
 from flexloop.grid.tables import Net
 from flexloop.inputs.grids.bus_branch import BusBranchModel, to_net
 from flexloop.inputs.grids.converted import mark_solved
@@ -34,11 +36,16 @@ def read_psse(path: Path) -> Net:
         if any(line["in_service"] for line in data["hvdc"]):
             raise InputError("flexloop does not model PSS/E's DC lines. Block them, and put loads at their ends.")
         case = _Builder(data).case()
-        notes += [*_add_loads(case, data), *_hold_own_buses(case, data["generators"])]
+        notes += _add_loads(case, data)
+        targets = _take_remote_targets(case, data["generators"])
         _pool_q_limits(case)
         net = to_net(case, data["base_frequency"])
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    if targets:
+        net.gen[[REGULATED_BUS, REGULATED_VM_PU]] = pd.DataFrame(targets).T.reindex(net.gen.bus).to_numpy()
+    if slacks := [bus + 1 for bus in net.ext_grid.bus if bus in targets]:
+        notes.append(f"Bus {some(slacks)}: a slack that regulates another bus holds its own, at the file's voltage.")
     net.user_pf_options["enforce_q_lims"] = True
     remark(net, *notes, "Taps and switched shunts stay as the file has them, and generators keep to their Q limits.")
     mark_solved(net)
@@ -151,14 +158,16 @@ def _add_loads(case: BusBranchModel, data: _Record) -> Iterator[str]:
         yield f"Bus {some(by_current)}: loads of constant current draw what they do at the file's voltage."
 
 
-def _hold_own_buses(case: BusBranchModel, generators: list[_Record]) -> Iterator[str]:
-    remote = np.array([gen.get("regulated_bus") not in (None, gen["bus"]) for gen in generators], np.bool_)
-    if (remote := remote & (case.gen[:, GEN_STATUS] > 0)).any():
-        case.gen[remote, VG] = case.bus[case.rows(case.gen[remote, GEN_BUS]), VM]
-        yield (
-            f"Bus {some(case.gen[remote, GEN_BUS].astype(int))}: generators that regulate another bus hold their "
-            "own, at the file's voltage."
-        )
+def _take_remote_targets(case: BusBranchModel, generators: list[_Record]) -> dict[int, tuple[int, float]]:
+    """By bus index: the bus that its generators regulate, and its target. They start from the file's voltage."""
+    targets = {}
+    for row, gen in zip(case.gen, generators, strict=True):
+        far = gen.get("regulated_bus") or gen["bus"]
+        own, other = case.rows(np.array([gen["bus"], far], float))
+        # PSS/E lets them hold their own bus if the other is a slack, or out of service.
+        if row[GEN_STATUS] > 0 and other not in (own, -1) and case.bus[other, BUS_TYPE] in (PQ, PV):
+            targets[gen["bus"] - 1], row[VG] = (far - 1, row[VG]), case.bus[own, VM]
+    return targets
 
 
 def _pool_q_limits(case: BusBranchModel) -> None:

@@ -1,5 +1,6 @@
 """UCTE-DEF files, through pandapower's converter."""
 
+import math
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,7 +9,7 @@ import pandas as pd
 
 from flexloop.errors import InputError
 from flexloop.grid.tables import Net
-from flexloop.inputs.grids.converted import admit_own_power
+from flexloop.inputs.grids.converted import UNRATED_MVA, admit_own_power
 from flexloop.inputs.grids.remarks import remark
 from flexloop.inputs.text import read_text
 
@@ -68,6 +69,10 @@ def _mend_branches(blocks: dict[str, pd.DataFrame]) -> Iterator[str]:
     """Keeps the converter from making `impedance` elements, which lose ratings and ratios, and misread charging."""
     lines, trafos = blocks["L"], blocks["T"]
     lines["status"] = lines.status.replace(_REAL_FOR_EQUIVALENT)
+    # A current limit is optional, and so is a transformer's power.
+    mva_per_a = math.sqrt(3) * trafos.voltage1 / 1000
+    trafos["s"] = trafos.s.where(trafos.s > 0, (trafos.i * mva_per_a).where(trafos.i > 0, UNRATED_MVA))
+    trafos["i"], lines["i"] = trafos.i.where(trafos.i > 0, trafos.s / mva_per_a), lines.i.where(lines.i > 0)
     trafos.loc[(trafos.b == 0) & (trafos.g == 0), "b"] = _NEXT_TO_NO_US
     if (capacitors := lines.x < 0).any():
         lines.loc[capacitors, "b"] = 0.0

@@ -8,6 +8,7 @@ import pandas as pd
 
 from flexloop.arrays import Bools, Floats
 from flexloop.grid.network import unmodelled
+from flexloop.grid.remote_control import REGULATED_BUS, REGULATED_VM_PU
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, ELEMENTS, RATED_BRANCHES, SWITCHED, Net, flags, numbers
 from flexloop.grid.units import BOUNDS, INJECTION_SIGN
 
@@ -55,6 +56,7 @@ _OPTIONAL: dict[str, dict[str, _Demand]] = {
     "trafo": dict.fromkeys(("tap_pos", "tap_min", "tap_max", "tap_neutral", "tap_step_percent"), _NUMBER)
     | {"max_loading_percent": _NOT_NEGATIVE, "tap_setpoint_pu": _VOLTAGE},
     "trafo3w": {"max_loading_percent": _NOT_NEGATIVE},
+    "gen": {REGULATED_VM_PU: _VOLTAGE},
     **dict.fromkeys(INJECTION_SIGN, _UNIT | {"controllable": _FLAG, "min_p_share": _SHARE}),
 }
 _ORDERED = {
@@ -80,6 +82,8 @@ def tidy(net: Net) -> None:
     """Gives a faultless net's columns the types that pandapower computes with, which edits and merges lose."""
     for table in ELEMENTS:
         rows = net[table]
+        if table not in (*BRANCH_BUSES, "switch") and not flags(rows, "in_service").all():
+            _neutralise(rows, table)
         for column in (*_REQUIRED.get(table, ()), *_OPTIONAL.get(table, ())):
             if column in rows and column != "controllable" and rows[column].dtype == object:
                 rows[column] = numbers(rows, column)
@@ -89,6 +93,26 @@ def tidy(net: Net) -> None:
         for column in ("in_service", "closed", "slack", "tap_dependency_table", "step_dependency_table"):
             if column in rows and rows[column].dtype != bool:
                 rows[column] = flags(rows, column)
+
+
+def _neutralise(rows: pd.DataFrame, table: str) -> None:
+    """Replaces the unfit values of what is out of service, which would spoil pandapower's sums all the same.
+
+    A branch keeps them: they do no harm, and are checked if an event puts it in service.
+    """
+    off = ~flags(rows, "in_service")
+    for column, (_, holds) in _REQUIRED.get(table, {}).items():
+        if (wrong := off & ~holds(values := numbers(rows, column))).any():
+            rows[column] = np.where(wrong, 0.0 if holds(np.zeros(1))[0] else 1.0, values)
+    unfit = [(name, ~holds(numbers(rows, name))) for name, (_, holds) in _OPTIONAL.get(table, {}).items()]
+    unfit += [
+        (name, numbers(rows, low) > numbers(rows, high))
+        for low, high in _ORDERED.get(table, ())
+        for name in (low, high)
+    ]
+    for column, wrong in unfit:
+        if column in rows and (wrong := off & wrong & rows[column].notna().to_numpy()).any():
+            rows[column] = np.where(wrong, np.nan, numbers(rows, column))
 
 
 def _bus_columns(table: str) -> tuple[str, ...]:
@@ -127,13 +151,16 @@ def _references(net: Net) -> Iterator[str]:
         for column in _bus_columns(table):
             dangling = ~np.isin(numbers(net[table], column), net.bus.index)
             yield from _report(net, table, dangling, column, "but the grid has no such bus")
+    if REGULATED_BUS in net.gen:
+        given = flags(net.gen, "in_service") & net.gen[REGULATED_BUS].notna().to_numpy()
+        dangling = given & ~np.isin(numbers(net.gen, REGULATED_BUS), net.bus.index)
+        yield from _report(net, "gen", dangling, REGULATED_BUS, "but the grid has no such bus")
 
 
 def _values(net: Net) -> Iterator[str]:
     for table in (table for table in ELEMENTS if len(net[table])):
         rows, state = net[table], "closed" if table == "switch" else "in_service"
-        # An empty power spoils pandapower's sums even where the element is off; a branch that is off does no harm.
-        counts = flags(rows, state) | (table not in BRANCH_BUSES)
+        counts = flags(rows, state) | (table == "switch")
         yield from _report(net, table, ~_FLAG[1](numbers(rows, state)), state, f"and must be {_FLAG[0]}")
         for column, (demand, holds) in _REQUIRED.get(table, {}).items():
             yield from _report(net, table, counts & ~holds(numbers(rows, column)), column, f"and must be {demand}")

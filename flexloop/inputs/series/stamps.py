@@ -26,6 +26,7 @@ _STAMP = re.compile(r"(.*?\d\.?)(?:(?:t|,? +|_| - | at )(\d{1,2}:\d\d.*|\d{1,2}\
 _COMPACT = re.compile(r"((?:19|2[012])\d{6})[:_ ]?(\d\d):?(\d\d(?:\d\d)?)?")
 _TO = re.compile(r" (?:-|to|bis) | ?\u2013 ?|(?<=[\dz])/(?=\d{4}-)|(?<=:\d\d)-(?=\d{1,4}[-./]\d)")
 _JOINED = re.compile(r"(\d\d?:\d\d(?::\d\d)?)-(\d\d?:\d\d(?::\d\d)?)(?= ?\(|$)")
+_HOURS = re.compile(r"(?<![^ ])([01]\d|2[0-3]) ?[-\u2013] ?([01]\d|2[0-4])$")
 _LONGEST = 120
 _DAY_S = 86400
 
@@ -44,7 +45,7 @@ def is_date(cell: Any) -> bool:
 
 
 def is_clock(cell: Any) -> bool:
-    return isinstance(cell, str) and ":" in cell and not np.isnan(seconds_of_day(_split_range(cell)[0]))
+    return isinstance(cell, str) and ":" in (start := _split_range(cell)[0]) and not np.isnan(seconds_of_day(start))
 
 
 def seconds_of_day(cell: str) -> float:
@@ -74,7 +75,7 @@ def range_ends(stamps: pd.Series) -> pd.Series | None:
 def _split_range(cell: str) -> tuple[str, str]:
     """The start and the end, which is empty if it is no range. A zone after the end holds for both."""
     text = " ".join(cell[: 2 * _LONGEST].lower().split()).lstrip("'")[:_LONGEST]
-    for match in _TO.finditer(text):
+    for match in _TO.finditer(text := _HOURS.sub(r"\1:00 - \2:00", text)):
         start, end = text[: match.start()], text[match.end() :]
         if ":" in start:
             zone = re.search(r" ?\([^()]*\)$| (?![ap]m$|uhr$)[a-z]{3,4}$", end)

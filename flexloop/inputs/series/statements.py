@@ -31,11 +31,14 @@ def stated_order(sheet: Sheet, when: TimeColumns) -> DateOrder | None:
     return next((order for order, pattern in _ORDERS.items() if re.search(pattern, header)), None)
 
 
-def hints_at_ends(sheet: Sheet, when: TimeColumns) -> bool:
-    """Enedis, which calls its times so, writes the ends."""
-    return words(time_headers(sheet, when)) == "horodate" or any(
-        re.search(_END_IN_TITLE, " ".join(row).lower()) for row in sheet.title
-    )
+def hints_at_ends(sheet: Sheet) -> bool:
+    return any(re.search(_END_IN_TITLE, " ".join(row).lower()) for row in sheet.title)
+
+
+def is_weather(sheet: Sheet, when: TimeColumns) -> bool:
+    """As PVGIS and DWD write it: in UTC, with stamps that begin or end a period, depending on the variable."""
+    first = str(sheet.columns[when.stamp[0]].iloc[0]).strip()
+    return bool(re.fullmatch(r"\d{8}:\d{4}", first)) or words(time_headers(sheet, when)) == "mess datum"
 
 
 def stated_zone(sheet: Sheet, when: TimeColumns, shown: pd.DatetimeIndex) -> tzinfo | None:
@@ -43,7 +46,7 @@ def stated_zone(sheet: Sheet, when: TimeColumns, shown: pd.DatetimeIndex) -> tzi
     cells = " ".join(str(sheet.columns[k].iloc[0]).strip() for k in when.telling)
     if zone := region_in(cells) or zone_in(re.sub(r"(?<=[a-z])(?=UTC|GMT)", " ", header), shown):
         return zone
-    if re.fullmatch(r"\d{8}:\d{4}", cells) or words(header) == "mess datum":  # PVGIS and DWD
+    if is_weather(sheet, when):
         return fixed_zone(0)
     return None if "local" in words(header) else next(filter(None, _zones_in_title(sheet, shown)), None)
 

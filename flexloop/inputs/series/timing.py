@@ -24,7 +24,7 @@ from flexloop.inputs.series.time_columns import HOUR, START, TimeColumns, says, 
 from flexloop.inputs.series.timeline import GAP, Timeline
 
 _DAY, _HOUR = pd.Timedelta("1D"), pd.Timedelta("1h")
-_LATE = "it begins one row after midnight. If its times are the ends of the periods, set profiles.stamps."
+_DOUBT = "its times are taken as the starts of its periods. If they are the ends, set profiles.stamps."
 _MOST_YEARS, _WIDEST_GAP_YEARS = 150, 50  # so that times and their differences fit in nanoseconds
 _INCLUSIVE_S = 60  # by which an end such as 00:14 or 00:14:59 falls short of the next start
 
@@ -171,8 +171,9 @@ class _Reader:
         shown = shown + pd.to_timedelta(closing.astype(int), "D")
         if stated_s is not None or not self._are_ends(shown, closed=bool(closing.any())):
             moments = self._on_clock(shown, offsets)
-            doubtful = _begins_late(shown) and stated_s is None and not self._dialect.stamps
-            return replace(moments, stated_s=stated_s, notes=moments.notes + [_LATE] * doubtful)
+            odd = _begins_late(shown) or statements.is_weather(self._sheet, self._when)
+            notes = moments.notes + [_DOUBT] * (odd and stated_s is None and not self._dialect.stamps)
+            return replace(moments, stated_s=stated_s, notes=notes)
         # Where the clocks change, an end is written on the new clock or still on the old one.
         readings, refusals = [], []
         for back in (pd.Timedelta(0), step)[: 1 + (step <= _HOUR)]:
@@ -216,12 +217,7 @@ class _Reader:
         if says_end(self._header) or says(self._header, START):
             return says_end(self._header)
         late_hours = late and self._when.count is not None  # hours that are counted from 1
-        if (
-            closed
-            or late_hours
-            or statements.hints_at_ends(self._sheet, self._when)
-            or (late and last == last.normalize())
-        ):
+        if closed or late_hours or statements.hints_at_ends(self._sheet) or (late and last == last.normalize()):
             raise InputError(
                 f"{self._sheet.source}: its times, from {first} to {last}, seem to be the ends of the rows' periods. "
                 'Set profiles.stamps to "end" if they are, or else to "start".'

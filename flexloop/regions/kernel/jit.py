@@ -9,6 +9,8 @@ import numba
 import numpy as np
 from numba.extending import register_jitable
 
+from flexloop.compiling import cached
+
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
 # The kernel allocates nothing, so reference counting (_nrt) can go: on tuples of arrays it costs more than the
@@ -47,4 +49,4 @@ def shared(function: _Function) -> _Function:
 
 def entry_point(function: _Function) -> _Function:
     """For what Python calls: cached on disk, and free of the GIL so that DSOs can work on threads."""
-    return cast(_Function, numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+    return cached(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)

@@ -22,6 +22,7 @@ from flexloop.results.report.security import Outages
 from flexloop.results.report.settlement import Settlement
 from flexloop.results.report.storage import StatesOfCharge
 from flexloop.results.report.timeline import Timeline
+from flexloop.wording import WARNING
 
 __all__: list[str] = []
 
@@ -38,6 +39,7 @@ def write_report(run: Run) -> Path:
         "settings": list(_settings(run.scenario))[:_MAX_ROWS],
         "tolerances": (VOLTAGE_TOLERANCE_PU, LOADING_TOLERANCE_PERCENT),
         "say": wording,
+        "warning": WARNING,
     }
     texts, data = _findings(run) if len(run.steps) else ({}, None)
     body = render(asset("run.html"), **context, **texts, data=data)

@@ -4,9 +4,10 @@ import math
 
 import numpy as np
 
-from flexloop.inputs.grids.cgmes.draft import BASE_MVA, JUMPER_PU, UNRATED_MVA, Draft
+from flexloop.inputs.grids.cgmes.draft import BASE_MVA, JUMPER_PU, Draft
 from flexloop.inputs.grids.cgmes.limits import ratings_ka
 from flexloop.inputs.grids.cgmes.model import CimObject, Model
+from flexloop.inputs.grids.converted import UNRATED_MVA
 
 _SWITCHES = {"Breaker": "CB", "Disconnector": "DS", "LoadBreakSwitch": "LBS", "Switch": "LS"}
 _RARE_SWITCHES = "DisconnectingCircuitBreaker", "Fuse", "GroundDisconnector", "Jumper", "Recloser", "Sectionaliser"

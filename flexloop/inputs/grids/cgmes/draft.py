@@ -16,7 +16,6 @@ from flexloop.wording import some
 
 Row = dict[str, Any]
 BASE_MVA = 100.0
-UNRATED_MVA = 99999.0
 JUMPER_PU = 1e-5  # the reactance of a branch that has none
 _DEFAULTS = {"in_service": True, "scaling": 1.0, "parallel": 1, "df": 1.0, "z_ohm": 0.0} | {
     f"const_{kind}_{power}_percent": 0.0 for kind in "zi" for power in "pq"

@@ -25,7 +25,7 @@ def leftovers(model: Model) -> Iterator[str]:
         listed = ", ".join(f"{len(mw):,} {kind} ({sum(mw):,.1f} MW)" for kind, mw in sorted(equipment.items()))
         yield f"{WARNING * any(map(any, equipment.values()))}This equipment of the CGMES model is left out: {listed}."
     if limits:
-        yield f"These limits are not used, as they are temporary or not of a line, transformer or bus: {_listed(limits)}."
+        yield f"Limits that are temporary, or not of a line, transformer or bus, are not used: {_listed(limits)}."
     if controls:
         yield f"These controls are not used, and their equipment stays as the model has it: {_listed(controls)}."
 

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexloop.errors import InputError
-from flexloop.inputs.grids.cgmes.draft import BASE_MVA, JUMPER_PU, UNRATED_MVA, Draft, Row
+from flexloop.inputs.grids.cgmes.draft import BASE_MVA, JUMPER_PU, Draft, Row
 from flexloop.inputs.grids.cgmes.limits import ratings_ka
 from flexloop.inputs.grids.cgmes.model import CimObject, Model
 from flexloop.inputs.grids.cgmes.taps import KINDS, Step, TapChanger
+from flexloop.inputs.grids.converted import UNRATED_MVA
 
 _SIDES = {2: ("hv", "lv"), 3: ("hv", "mv", "lv")}
 _TABLE = "trafo_characteristic_table"
