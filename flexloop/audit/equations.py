@@ -128,7 +128,7 @@ def placement(node: Ints, size: int) -> sp.csr_array:
 
 def _without_units(net: Net, wards: list[int]) -> Net:
     bare = copy.copy(net)
-    bare["_pd2ppc_lookups"] = {}
+    bare["_pd2ppc_lookups"] = dict.fromkeys(("ext_grid", "gen"))
     bare["load"] = net.load.assign(p_mw=0.0, q_mvar=0.0)  # they still give their buses' voltage dependence
     bare["ward"] = net.ward.drop(wards)
     for table in ("sgen", "storage"):

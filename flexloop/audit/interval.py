@@ -1,18 +1,17 @@
 """One recorded interval, solved again as a whole grid by pandapower."""
 
-import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandapower as pp
 
 from flexloop.arrays import Bools, Floats, Ints
 from flexloop.audit.equations import Equations
+from flexloop.grid.runpp import solve_net
 from flexloop.grid.tables import Net, flags
 from flexloop.grid.units import Capability, unit_tables
 from flexloop.results.replay import FinalState, Replay
 
-COLLAPSED_PU, IMPLAUSIBLE_PU = 0.5, 2.0  # Newton's method also finds solutions in which no grid operates
+IMPLAUSIBLE_PU = 2.0  # Newton's method also finds solutions in which no grid operates
 _WARD_ROUNDS = 4
 
 
@@ -76,10 +75,4 @@ def solve(net: Net, wards: list[int]) -> tuple[bool, Equations]:
 
 
 def run_pandapower(net: Net) -> bool:
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a diverging iteration warns of singular matrices and overflows
-            pp.runpp(net, init="dc", max_iteration=30, numba=False, lightsim2grid=False)
-    except pp.LoadflowNotConverged:
-        return False
-    return bool(net.res_bus.vm_pu.min() > COLLAPSED_PU and net.res_bus.vm_pu.max() < IMPLAUSIBLE_PU)
+    return solve_net(net, max_iteration=30) and bool(net.res_bus.vm_pu.max() < IMPLAUSIBLE_PU)

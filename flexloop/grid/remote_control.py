@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import pinv
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.tables import Net, flags, numbers
@@ -55,8 +56,7 @@ class Regulation:
     def __init__(self, control: RemoteControl, voltage: Complexes, moves: Complexes) -> None:
         self._control, self._voltage, self._moves = control, voltage, moves
         self._along = np.exp(-1j * np.angle(voltage[control.regulated]))
-        gain = self._seen(moves)
-        self._inverse = np.linalg.pinv(gain, _LEAST_GAIN / max(np.linalg.norm(gain, 2), _LEAST_GAIN))
+        self._inverse = pinv(self._seen(moves), atol=_LEAST_GAIN)
 
     def _seen(self, change: Complexes) -> Floats:
         return np.asarray((change[..., self._control.regulated] * self._along).real)

@@ -79,8 +79,8 @@ class HvJudge:
             return []
         vm_pu, loading = (np.array([one[name + case] for one in solved]) for name in ("vm_pu", "loading_percent"))
         lowest, highest, network = np.fmin.reduce(vm_pu), np.fmax.reduce(vm_pu), self._network
-        is_low: Bools = network.bus_min_vm_pu - lowest > highest - network.bus_max_vm_pu
-        return [("vm_pu", np.where(is_low, lowest, highest)), ("loading_percent", np.fmax.reduce(loading))]
+        is_low = network.bus_min_vm_pu - lowest > highest - network.bus_max_vm_pu
+        return [("vm_pu", np.asarray(np.where(is_low, lowest, highest))), ("loading_percent", np.fmax.reduce(loading))]
 
 
 def _figures(network: Network, state: HvState | None, case: str) -> Row:

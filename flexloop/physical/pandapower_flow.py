@@ -1,6 +1,5 @@
 """pandapower's power flow of the HV grid, with each DSO as an sgen."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -9,7 +8,8 @@ import pandapower as pp
 
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.controls import with_controls
-from flexloop.grid.powerflow import COLLAPSED_PU, MAX_ITERATIONS, TOLERANCE_MVA
+from flexloop.grid.powerflow import TOLERANCE_MVA
+from flexloop.grid.runpp import runpp, solve_net, start_at
 from flexloop.grid.tables import RATED_BRANCHES, Net, copied, with_switching
 from flexloop.grid.units import Units
 
@@ -38,9 +38,9 @@ class PandapowerFlow:
         self._net, self._recyclable = with_controls(with_switching(self._given, in_service), controls), False
 
     def solve(self, injection: Complexes, dsos: Complexes) -> Results | None:
-        """From the DC power flow's angles, whatever was solved before."""
+        """Whatever was solved before plays no part."""
         self._write(injection, dsos)
-        return self._run(init="dc")
+        return self._results(solve_net(self._net))
 
     def opinions(self, injection: Complexes, dsos: Complexes, voltage: Complexes) -> Iterator[Results]:
         """Solutions with which to compare one that has these bus voltages, the quickest to get first."""
@@ -51,29 +51,22 @@ class PandapowerFlow:
         if results := self._run(init="dc", tolerance_mva=tolerance):
             yield results
         # From there some grids do not converge, or only to a solution on the lower branch of the PV curve.
-        if results is None or np.nanmin(results.vm_pu) < np.abs(voltage).min():
-            # As arrays, they fail with any trafo3w or xward.
-            near = {"init_vm_pu": np.abs(voltage).tolist(), "init_va_degree": np.angle(voltage, deg=True).tolist()}
-            if results := self._run(tolerance_mva=tolerance, **near):
-                yield results
+        is_doubtful = results is None or np.nanmin(results.vm_pu) < np.abs(voltage).min()
+        if is_doubtful and (results := self._run(tolerance_mva=tolerance, **start_at(voltage))):
+            yield results
 
     def _write(self, injection: Complexes, dsos: Complexes) -> None:
         self._units.write(self._net, np.append(injection, dsos)[self._order])
 
     def _run(self, **options: Any) -> Results | None:
+        return self._results(runpp(self._net, **options))
+
+    def _results(self, solved: bool) -> Results | None:
         net, self._recyclable = self._net, False
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # a diverging iteration warns of singular matrices and overflows
-                # pandapower's numba code takes 6 s to compile in every process. Its own solver is the one to judge.
-                pp.runpp(net, max_iteration=MAX_ITERATIONS, numba=False, lightsim2grid=False, **options)
-        except pp.LoadflowNotConverged:
-            return None
-        vm_pu = net.res_bus.vm_pu.to_numpy(float, copy=True)
-        if np.nanmin(vm_pu) <= COLLAPSED_PU:
+        if not solved:
             return None
         # Recycling would keep the gens' P, and the Q limits that they once reached. With only slacks nothing is kept.
         gens_change = "gen" in self._units.table or net.user_pf_options.get("enforce_q_lims")
         self._recyclable = not gens_change and "V" in net._ppc["internal"]
         loading = [net[f"res_{table}"].loading_percent.to_numpy(float) for table in RATED_BRANCHES]
-        return Results(vm_pu, np.concatenate(loading))
+        return Results(net.res_bus.vm_pu.to_numpy(float, copy=True), np.concatenate(loading))

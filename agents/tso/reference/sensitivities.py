@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,7 +56,12 @@ class Sensitivities:
             table, _, index = name.partition(".")
             net[table].loc[net[table].index == int(index), "in_service"] = on
         pp.create_sgens(net, list(injection), np.real([*injection.values()]), np.imag([*injection.values()]))
-        pp.runpp(net, calculate_voltage_angles=True, init="dc", numba=False, lightsim2grid=False)
+        stored_pu = net.res_bus.vm_pu.reindex(net.bus.index).fillna(1.0).tolist()
+        solve = partial(pp.runpp, net, calculate_voltage_angles=True, numba=False, lightsim2grid=False)
+        try:
+            solve(init="dc")
+        except pp.LoadflowNotConverged:  # as where a ratio lies across a small impedance
+            solve(init_vm_pu=stored_pu, init_va_degree="dc")
         bus, branch, base_mva = (net._ppc[name] for name in ("bus", "branch", "baseMVA"))
         kind, self._node = bus[:, idx_bus.BUS_TYPE], net._pd2ppc_lookups["bus"]
         self._vm_pu = np.where(kind == idx_bus.NONE, 1.0, bus[:, idx_bus.VM])

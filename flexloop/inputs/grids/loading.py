@@ -28,7 +28,7 @@ from flexloop.wording import WARNING, some
 
 def load_grid(grid: GridSettings) -> tuple[Net, Profiles | None, list[str]]:
     """The whole net, the profiles that came with it, and notes."""
-    problems, profiles, notes = Problems(), None, []
+    problems, profiles, notes = Problems(), None, list[str]()
     with problems.collect():
         if grid.simbench is None:
             net, notes = _load(grid, "grid")

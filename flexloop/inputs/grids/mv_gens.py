@@ -4,6 +4,7 @@ import numpy as np
 import pandapower as pp
 
 from flexloop.arrays import Floats
+from flexloop.grid.runpp import solve_net
 from flexloop.grid.split import dso_buses
 from flexloop.grid.tables import Net, copied, flags, numbers
 from flexloop.inputs.grids.quiet import quiet
@@ -40,7 +41,7 @@ def _solved_q(net: Net) -> Floats | None:
     net = copied(net)
     try:
         with quiet():
-            pp.runpp(net, init="dc", max_iteration=30, numba=False, lightsim2grid=False)
+            solved = solve_net(net, max_iteration=30)
     except Exception:  # pandapower raises all sorts; what is wrong with the grid is reported where it is converted
         return None
-    return numbers(net.res_gen, "q_mvar", 0.0)
+    return numbers(net.res_gen, "q_mvar", 0.0) if solved else None

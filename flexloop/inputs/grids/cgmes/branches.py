@@ -7,11 +7,9 @@ import numpy as np
 from flexloop.inputs.grids.cgmes.draft import BASE_MVA, JUMPER_PU, Draft
 from flexloop.inputs.grids.cgmes.limits import ratings_ka
 from flexloop.inputs.grids.cgmes.model import CimObject, Model
-from flexloop.inputs.grids.converted import UNRATED_MVA
 
 _SWITCHES = {"Breaker": "CB", "Disconnector": "DS", "LoadBreakSwitch": "LBS", "Switch": "LS"}
 _RARE_SWITCHES = "DisconnectingCircuitBreaker", "Fuse", "GroundDisconnector", "Jumper", "Recloser", "Sectionaliser"
-_SAME_LEVEL = 0.15
 _F_HZ = 50  # it only turns a susceptance into a capacitance and back
 
 
@@ -40,7 +38,7 @@ def _add_line(draft: Draft, line: CimObject) -> None:
     z, y = _impedance(draft, line, start), complex(line.number("gch", 0), line.number("bch", 0))
     sizes = {"length_km": km, "r_ohm_per_km": z.real / km, "x_ohm_per_km": z.imag / km}
     sizes |= {"g_us_per_km": 1e6 * y.real / km, "c_nf_per_km": 1e9 * y.imag / km / (2 * math.pi * _F_HZ)}
-    rating = float(np.fmin(*ratings_ka(draft, terminals)))
+    rating = float(np.fmin.reduce(ratings_ka(draft, terminals)))
     index = draft.add("line", line, from_bus=start, to_bus=end, max_i_ka=rating, in_service=line.is_on, **sizes)
     connected = [draft.bus_at[one] for one in terminals if one.flag("connected", True)]
     if line.in_service and len(connected) == 1 and y:
@@ -52,23 +50,5 @@ def _impedance(draft: Draft, branch: CimObject, bus: int) -> complex:
     return complex(branch.number("r", 0), branch.number("x") or JUMPER_PU * draft.kv(bus) ** 2 / BASE_MVA)
 
 
-def _ends(draft: Draft, branch: CimObject) -> tuple[int, int]:
-    """Neighbours may call one level 380 kV and 400 kV. pandapower's branches cannot join those, so a 1:1 trafo does."""
-    start, end = (draft.bus_at[terminal] for terminal in branch.terminals(2))
-    kv, other_kv = draft.kv(start), draft.kv(end)
-    if kv == other_kv or not math.isclose(kv, other_kv, rel_tol=_SAME_LEVEL):
-        return start, end
-    name = f"end of {branch.name}"
-    like = {key: draft.rows["bus"][end].get(key) for key in ("geo", "zone")}
-    inner = draft.add("bus", None, name=name, vn_kv=kv, type="n", min_vm_pu=0.5, max_vm_pu=1.5, **like)
-    high, low = (inner, end) if kv > other_kv else (end, inner)
-    sizes = {
-        "vn_hv_kv": kv,
-        "vn_lv_kv": kv,
-        "sn_mva": UNRATED_MVA,
-        "vk_percent": 100 * JUMPER_PU * UNRATED_MVA / BASE_MVA,
-    }
-    sizes |= dict.fromkeys(("vkr_percent", "pfe_kw", "i0_percent", "shift_degree"), 0.0)
-    draft.add("trafo", None, name=name, hv_bus=high, lv_bus=low, **sizes)
-    draft.note(branch, "the ends have different base voltages, so a 1:1 trafo is added at the second.")
-    return start, inner
+def _ends(draft: Draft, branch: CimObject) -> list[int]:
+    return [draft.bus_at[terminal] for terminal in branch.terminals(2)]

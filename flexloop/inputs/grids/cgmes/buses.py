@@ -4,10 +4,15 @@ import json
 import math
 from collections import Counter
 
+from networkx.utils import UnionFind
+
 from flexloop.errors import InputError
 from flexloop.inputs.grids.cgmes.draft import Draft
 from flexloop.inputs.grids.cgmes.model import IDLE, TOGETHER, CimObject, Model
 from flexloop.wording import some
+
+OWN_KV = "nominal_kv"  # column of the bus table, where the model's base voltage is not `vn_kv`
+_SAME_LEVEL = 0.15
 
 
 def add_buses(model: Model, draft: Draft) -> None:
@@ -34,6 +39,7 @@ def add_buses(model: Model, draft: Draft) -> None:
     for terminal, node in at.items():
         draft.bus_at[terminal] = bus_of[node] if node else draft.add("bus", None, **_bus(terminal, {}))
     _level(model, draft)
+    _share_base_voltages(draft, {bus for node, bus in bus_of.items() if is_boundary(node)})
 
 
 def is_boundary(node: CimObject) -> bool:
@@ -82,6 +88,22 @@ def _level(model: Model, draft: Draft) -> None:
     for index, bus in enumerate(buses):
         if bus and index not in reached:
             bus |= {"in_service": False, "vn_kv": bus["vn_kv"] if bus["vn_kv"] > 0 else highest}
+
+
+def _share_base_voltages(draft: Draft, boundary: set[int]) -> None:
+    """Neighbours may call one level 380 kV and 400 kV. pandapower would take a line between them for a transformer."""
+    joined = UnionFind()
+    for terminal, bus in draft.bus_at.items():
+        if (equipment := terminal["ConductingEquipment"]).kind != "PowerTransformer":
+            ends = (draft.bus_at.get(other, bus) for other in equipment.having("Terminal"))
+            joined.union(*(end for end in ends if math.isclose(draft.kv(end), draft.kv(bus), rel_tol=_SAME_LEVEL)))
+    for buses in joined.to_sets():
+        ((kv, _),) = Counter(map(draft.kv, sorted(buses - boundary or buses))).most_common(1)
+        for bus in (bus for bus in sorted(buses) if draft.kv(bus) != kv):
+            if bus not in boundary:
+                draft.rows["bus"][bus][OWN_KV] = own = draft.kv(bus)
+                draft.note(f"bus {bus}", f"per-unit values refer to the neighbours' {kv:g} kV, and not to {own:g} kV.")
+            draft.rows["bus"][bus]["vn_kv"] = kv
 
 
 def _places(model: Model) -> dict[CimObject, str]:

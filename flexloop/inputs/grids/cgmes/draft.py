@@ -81,7 +81,7 @@ class Draft:
 
 def _frame(rows: list[Row], empty: pd.DataFrame) -> pd.DataFrame:
     """With all of pandapower's columns."""
-    defaults = {name: False for name, kind in empty.dtypes.items() if kind == np.bool_ and name != "controllable"}
+    defaults: Row = {name: False for name, kind in empty.dtypes.items() if kind == np.bool_}
     defaults |= {name: value for name, value in _DEFAULTS.items() if name in empty}
     frame = pd.DataFrame([defaults | row for row in rows if row], [k for k, row in enumerate(rows) if row])
     absent = {name: None if kind == np.object_ else np.nan for name, kind in empty.dtypes.items() if name not in frame}

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from flexloop.inputs.grids.cgmes.buses import voltage_level
+from flexloop.grid.limits import MAX_VM_PU, MIN_VM_PU
+from flexloop.inputs.grids.cgmes.buses import OWN_KV, voltage_level
 from flexloop.inputs.grids.cgmes.draft import Draft
 from flexloop.inputs.grids.cgmes.model import CimObject, Model
 
@@ -48,10 +49,13 @@ def add_voltage_limits(model: Model, draft: Draft) -> None:
         terminal = limits["Terminal"] or limits["Equipment"].first("Terminal")
         if column and terminal in draft.bus_at:
             limit.is_used = _tighten(draft, draft.bus_at[terminal], column, _value(limit))
-    for index, bus in enumerate(draft.rows["bus"]):
-        if bus.get("min_vm_pu", 0) >= bus.get("max_vm_pu", math.inf):
-            del bus["min_vm_pu"], bus["max_vm_pu"]
-            draft.note(f"bus {index}", "the voltage limits leave no range, and are not used.")
+    for bus, row in enumerate(draft.rows["bus"]):
+        if row.get("min_vm_pu", 0) >= row.get("max_vm_pu", math.inf):
+            del row["min_vm_pu"], row["max_vm_pu"]
+            draft.note(f"bus {bus}", "the voltage limits leave no range, and are not used.")
+        if OWN_KV in row:  # the default limits keep their meaning in kV
+            row.setdefault("min_vm_pu", MIN_VM_PU * row[OWN_KV] / row["vn_kv"])
+            row.setdefault("max_vm_pu", MAX_VM_PU * row[OWN_KV] / row["vn_kv"])
 
 
 def _tighten(draft: Draft, bus: int, column: str, kv: float) -> bool:

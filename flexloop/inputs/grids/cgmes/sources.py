@@ -116,7 +116,9 @@ class Sources:
         draft, row = self._draft, self._row(grid) | {"min_p_mw": grid.number("minP"), "max_p_mw": grid.number("maxP")}
         is_enabled = grid.flag("controlEnabled") and grid["RegulatingControl"].flag("enabled")
         if is_enabled and self._is_slack(grid):
-            self._add_slack(grid, self._target(grid).get(REGULATED_VM_PU), draft.rows["bus"][row["bus"]]["sv_degree"])
+            self._add_slack(
+                grid, self._target(grid).get(REGULATED_VM_PU), draft.rows["bus"][int(row["bus"])]["sv_degree"]
+            )
         else:
             target = self._target(grid)
             self._add(grid, row | {"controllable": bool(target)}, target, was_gen=is_enabled)

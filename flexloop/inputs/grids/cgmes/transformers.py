@@ -89,7 +89,7 @@ class _Transformer:
             for one, mva in zip(windings, limit_mva, strict=True):
                 one.mva = next(size for size in (mva, one.mva, UNRATED_MVA) if size > 0)
             return {f"sn_{one.side}_mva": one.mva for one in windings}
-        limit = float(np.fmin(*limit_mva))
+        limit = float(np.fmin.reduce(limit_mva))
         rated = windings[0].mva = next(
             size for size in (windings[0].mva, windings[1].mva, limit, UNRATED_MVA) if size > 0
         )
