@@ -14,7 +14,7 @@ from flexloop.inputs.grids.files import read_grid
 from flexloop.inputs.grids.prepare import prepared
 from tests.grids import fresh
 
-_CONVERTERS = ("pypower.from_ppc", "ucte.ucte_converter", "cim.cim2pp.build_pp_net")
+_CONVERTERS = ("pypower.from_ppc", "ucte.ucte_converter")
 _empty_network = fresh(pp.create_empty_network)
 
 

@@ -1,7 +1,6 @@
-"""CGMES, UCTE, PSS/E and old workbooks, against power flows that do not pass through flexloop's converters."""
+"""UCTE, PSS/E and old workbooks, against power flows that do not pass through flexloop's converters."""
 
 import sys
-import zipfile
 
 import numpy as np
 import pandapower as pp
@@ -16,10 +15,6 @@ from flexloop.inputs.grids.prepare import prepared
 from flexloop.inputs.grids.settings import GridSettings
 from tests.bus_branch import (
     _quick_converters,  # noqa: F401
-    branch,
-    bus,
-    equations,
-    gen,
     read,
     uncontrolled,
 )
@@ -68,114 +63,15 @@ def test_ucte(slack, tmp_path):
     assert ("names no slack" in notes) == (slack == "2")
 
 
-# 110 kV and 20 kV. In per unit of 100 MVA, the line has 0.02 + 0.1j and b = 0.0121, and the transformer 0.01 + 0.3j.
-CGMES_CASE = {
-    "bus": [bus(1, 3), bus(2), bus(3, 1, 20, 6, kv=20)],
-    "gen": [gen(1, vm=112.2 / 110)],
-    "branch": [branch(1, 2, 0.02, 0.1, 0.0121), branch(2, 3, 0.01, 0.3, tap=0.97)],
-}
-
-
-def cgmes_profiles(version):
-    """Each profile's objects, as (class, id, properties). A value that begins with # refers to another object."""
-    voltage = equations(CGMES_CASE)
-    line = {"r": 2.42, "x": 12.1, "bch": 1e-4, "gch": 0, "length": 30, "BaseVoltage": "#110"}
-    winding = {"PowerTransformer": "#T", "ratedS": 40, "b": 0, "g": 0, "phaseAngleClock": 0}
-    steps = {"lowStep": -9, "highStep": 9, "neutralStep": 0, "normalStep": 0, "stepVoltageIncrement": 1.5}
-    ends = [("X", 1, 0), ("L", 1, 0), ("L", 2, 1), ("off", 1, 0), ("off", 2, 1), ("T", 1, 1), ("T", 2, 2), ("D", 1, 2)]
-    eq = [
-        *(("BaseVoltage", kv, {"nominalVoltage": kv}) for kv in (110, 20)),
-        ("GeographicalRegion", "G", {}),
-        ("SubGeographicalRegion", "R", {"Region": "#G"}),
-        ("Substation", "S", {"Region": "#R"}),
-        *(("VoltageLevel", f"V{kv}", {"BaseVoltage": f"#{kv}", "Substation": "#S"}) for kv in (110, 20)),
-        ("ExternalNetworkInjection", "X", {"RegulatingControl": "#C", "EquipmentContainer": "#V110"}),
-        ("RegulatingControl", "C", {"Terminal": "#X1", "mode": "RegulatingControlModeKind.voltage"}),
-        *(("ACLineSegment", name, line) for name in ("L", "off")),
-        ("PowerTransformer", "T", {"EquipmentContainer": "#S"}),
-        (
-            "PowerTransformerEnd",
-            "E1",
-            winding | {"endNumber": 1, "Terminal": "#T1", "ratedU": 110, "r": 1.21, "x": 36.3},
-        ),
-        ("PowerTransformerEnd", "E2", winding | {"endNumber": 2, "Terminal": "#T2", "ratedU": 20, "r": 0, "x": 0}),
-        ("RatioTapChanger", "tap", steps | {"TransformerEnd": "#E1"}),
-        ("EnergyConsumer", "D", {"EquipmentContainer": "#V20"}),
-        *(("Terminal", f"{of}{k}", {"ConductingEquipment": f"#{of}", "sequenceNumber": k}) for of, k, _ in ends),
-    ]
-    ssh = [
-        ("ExternalNetworkInjection", "X", {"p": 0, "q": 0, "referencePriority": 1, "controlEnabled": "true"}),
-        ("RegulatingControl", "C", {"enabled": "true", "targetValue": 112.2}),
-        ("RatioTapChanger", "tap", {"step": -2, "controlEnabled": "false"}),
-        ("EnergyConsumer", "D", {"p": 20, "q": 6}),
-        *(("Terminal", f"{of}{k}", {"connected": str(of != "off" or version == 3).lower()}) for of, k, _ in ends),
-        *[("Equipment", "off", {"inService": "false"})] * (version == 3),
-    ]
-    levels = list(enumerate((110, 110, 20)))
-    tp = [
-        ("TopologicalNode", f"N{k}", {"BaseVoltage": f"#{kv}", "ConnectivityNodeContainer": f"#V{kv}"})
-        for k, kv in levels
-    ]
-    tp += [("Terminal", f"{of}{k}", {"TopologicalNode": f"#N{node}"}) for of, k, node in ends]
-    sv = [
-        (
-            "SvVoltage",
-            f"U{k}",
-            {"TopologicalNode": f"#N{k}", "v": abs(voltage[k]) * kv, "angle": np.angle(voltage[k], deg=True)},
-        )
-        for k, kv in levels
-    ]
-    return {"EquipmentCore": eq, "SteadyStateHypothesis": ssh, "Topology": tp, "StateVariables": sv}
-
-
-def write_cgmes(path, profiles, version=2):
-    cim = "http://iec.ch/TC57/CIM100#" if version == 3 else "http://iec.ch/TC57/2013/CIM-schema-cim16#"
-    spaces = f'xmlns:cim="{cim}" xmlns:md="http://iec.ch/TC57/61970-552/ModelDescription/1#" '
-    spaces += 'xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#"'
-
-    def field(kind, name, value):
-        target = f"#_{value[1:]}" if str(value)[0] == "#" else cim + value if name == "mode" else None
-        return (
-            f'<cim:{kind}.{name} rdf:resource="{target}"/>'
-            if target
-            else f"<cim:{kind}.{name}>{value}</cim:{kind}.{name}>"
-        )
-
-    with zipfile.ZipFile(path, "w") as archive:
-        for profile, objects in profiles.items():
-            text = f'<rdf:RDF {spaces}><md:FullModel rdf:about="urn:uuid:{profile}">'
-            text += f"<md:Model.profile>http://entsoe.eu/CIM/{profile.strip()}/3/1</md:Model.profile></md:FullModel>"
-            for kind, name, values in objects:
-                fields = "".join(field(kind, *pair) for pair in values.items())
-                text += f'<cim:{kind} rdf:about="#_{name}">{fields}</cim:{kind}>'
-            archive.writestr(f"model/{profile}.xml", text + "</rdf:RDF>")
-    return path
-
-
-@pytest.mark.parametrize("version", [2, 3])
-def test_cgmes(version, tmp_path):
-    path = write_cgmes(tmp_path / "model.zip", cgmes_profiles(version), version)
-    _, vm_pu, notes = loaded(path if version == 2 else tmp_path)
-    np.testing.assert_allclose(vm_pu, np.abs(equations(CGMES_CASE)), atol=1e-6)
-    assert "gives the voltages stored in the file" in notes
-
-
-def test_incomplete_or_doubled_cgmes_models_are_refused(tmp_path):
-    whole = cgmes_profiles(2)
-    ssh = whole.pop("SteadyStateHypothesis")
-    for profiles, message in (
-        (whole, "has no SSH profile"),
-        (
-            whole | {"SteadyStateHypothesis": ssh, "SteadyStateHypothesis ": ssh},
-            "SSH profile of a model more than once",
-        ),
-        (
-            whole | {"SteadyStateHypothesis": ssh, "Topology": whole["Topology"][1:]},
-            "nodes that the files lack.*boundary",
-        ),
-    ):
-        with pytest.raises(InputError, match=message):
-            read_grid(write_cgmes(tmp_path / "model.zip", profiles))
+@pytest.mark.parametrize("limit", ["", "     0"])
+def test_ucte_transformer_without_a_current_limit_has_its_rated_power(limit, tmp_path):
+    lines = UCT.split("\n")
+    first = lines.index("##T") + 1
+    lines[first] = lines[first][:70] + limit
+    (tmp_path / "a.uct").write_text("\n".join(lines), encoding="utf-8")
+    net, vm_pu, _ = loaded(tmp_path / "a.uct")
+    np.testing.assert_allclose(vm_pu, UCT_VM_PU, atol=1e-6)
+    assert net.trafo.df[0] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("parameters_in_rows", [False, True])

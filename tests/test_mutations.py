@@ -1,4 +1,4 @@
-"""Valid inputs with random damage: the outcome is a result or a clear refusal, and comes soon.
+"""Valid inputs with random damage: the outcome is a run or a clear refusal, and comes soon.
 
 FLEXLOOP_DRAWS multiplies the number of draws, for a longer search. A failure names its seed and keeps its file.
 """
@@ -19,11 +19,17 @@ import pytest
 from flexloop import InputError
 from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.vetting import in_mva, region_fault
+from flexloop.grid.tables import ELEMENTS, copied
+from flexloop.results.report import write_report
 from flexloop.scenarios.loading import load_scenario
+from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
 from flexloop.simulators.bridge import envelopes, samples
+from tests.cgmes import Cgmes, case
+from tests.chain import add_battery, chain
 from tests.grids import mv_grid
 from tests.profile_files import named_grid, read_set, whole
+from tests.test_grid_formats import RAW, UCT
 from tests.test_profile_exports import FORMS, LOAD, rows
 
 DRAWS = float(os.environ.get("FLEXLOOP_DRAWS", "1"))
@@ -166,17 +172,32 @@ def folder(tmp_path_factory):
     return folder
 
 
+def run_what_passes(scenario, folder):
+    """What `flexloop check` lets through has to run, so from there on a refusal is a fault too."""
+    study = prepare(scenario)
+    try:
+        run = execute(study, folder / "run", overwrite=True, steps=range(1))
+    except InputError as error:
+        raise RuntimeError(str(error)) from error
+    assert len(run.steps) == 1
+    assert write_report(run).exists()
+
+
+def grid_scenario(path):
+    return load_scenario("simbench-day", {"grid": {"file": path}, "time": {}})
+
+
 def test_scenario_files(folder):
     def attempt(draw, seed):
         (folder / f"{seed}.toml").write_text(mutated(SCENARIO, draw), encoding="utf-8")
-        prepare(load_scenario(folder / f"{seed}.toml")).manifest()
+        run_what_passes(load_scenario(folder / f"{seed}.toml"), folder)
 
     survive(16, attempt)
 
 
-@pytest.mark.parametrize("kind", [".json", ".m"])
+@pytest.mark.parametrize("kind", [".json", ".m", ".raw", ".uct"])
 def test_grid_files(kind, folder):
-    text = CASE if kind == ".m" else (folder / "grid.json").read_text()
+    text = {".m": CASE, ".raw": RAW, ".uct": UCT}.get(kind) or (folder / "grid.json").read_text()
     # Most of a small net's file is empty tables and standard types, so the filled tables get most of the damage.
     parts = [match.span() for match in re.finditer(r'\\"index\\":\[\d.*', text)] + [(0, len(text))]
 
@@ -184,7 +205,46 @@ def test_grid_files(kind, folder):
         first, last = draw.choice(parts)
         path = folder / f"{seed}{kind}"
         path.write_text(text[:first] + mutated(text[first:last], draw) + text[last:], encoding="utf-8")
-        prepare(load_scenario("simbench-day", {"grid.file": path, "time": {}})).manifest()
+        run_what_passes(grid_scenario(path), folder)
+
+    survive(8, attempt)
+
+
+def test_values_of_a_net(folder):
+    """Damage to a file's text seldom gets as far as the run."""
+    sound = add_battery(chain(dsos=1, rating_ka=0.12), 5)
+    pp.create_gen(sound, 1, 5.0, 1.02, min_q_mvar=-9, max_q_mvar=9)
+    pp.create_shunt(sound, 2, 3.0)
+    pp.create_transformer3w(sound, 1, pp.create_bus(sound, 20), pp.create_bus(sound, 10), "63/25/38 MVA 110/20/10 kV")
+    cells = [
+        (t, k, name) for t in ELEMENTS for k in sound[t].index for name in sound[t].select_dtypes(["number", bool])
+    ]
+
+    def attempt(draw, seed):
+        net = copied(sound)
+        for table, index, column in draw.sample(cells, draw.choice([1, 2, 4])):
+            net[table][column] = net[table][column].astype(float)
+            net[table].loc[index, column] = float(draw.choice([*NUMBERS, "nan", "inf"]))
+        pp.to_json(net, str(folder / f"values-{seed}.json"))
+        run_what_passes(grid_scenario(folder / f"values-{seed}.json"), folder)
+
+    survive(8, attempt)
+
+
+def test_cgmes_models(folder):
+    def attempt(draw, _):
+        model = Cgmes(draw.choice([2, 3]))
+        model.machine("wind", "town", 30)
+        model.machine("hydro", "south", 9)
+        model.regulate("hydro", draw.choice(["hydro.1", "D.1"]), draw.choice([20, 112]))
+        model.tap("PhaseTapChangerSymmetrical", "shifter", "T.end2", 1, voltageStepIncrement=1, xMin=1, xMax=2)
+        model.limit("L.1", 90)
+        model.store(case())
+        for _, values in draw.sample(list(model.objects.values()), draw.choice([1, 3, 6])):
+            key = draw.choice(list(values))
+            others = [f"#{name}" for name in model.objects] if str(values[key])[0] == "#" else NUMBERS
+            values[key] = draw.choice(draw.choice([others, others, ["x", "NaN", "false"]]))
+        run_what_passes(grid_scenario(model.write(folder)), folder)
 
     survive(8, attempt)
 

@@ -50,6 +50,8 @@ FORMS = {
     "ISO interval": case(f"# Observation period;{LOAD}", "{t:%FT%T}.0/{e:%FT%T}.0;{v}"),
     "range of clocks": case(f"Datum;Uhrzeit;{LOAD}", DAY + ";{t:%H:%M}-{e:%H:%M};{v}"),
     "range of clocks like offsets": case(f"Zeit;{LOAD}", T + "-{e:%H:%M};{v}", step="h", count=2),
+    "range of hours": case(f"Date;Hours;{LOAD}", "{t:%d-%m-%Y;%H} - {e:%H};{v},0", step="h", count=24),
+    "range of hours after the date": case(f"time;{LOAD}", "{t:%F %H}-{e:%H};{v}", step="h"),
     "range with AM and PM": case(f"time,{LOAD}", "{t:%m/%d/%Y %I:%M %p} to {e:%I:%M %p},{v}", step="2h"),
     "from and to": case(f"Datum von;Datum bis;{LOAD}", f"{T};{E};{{v}}", keys={"stamps": "end"}, **SPRING),
     "to and from": case(f"End,Start,{LOAD}", f"{E},{T},{{v}}"),

@@ -9,6 +9,8 @@ import simbench
 import flexloop
 from flexloop.grid.profiles import Schedule
 from flexloop.grid.units import Units, mark_profiled_gens
+from flexloop.inputs.grids.loading import load_grid
+from flexloop.inputs.grids.settings import GridSettings
 from flexloop.inputs.grids.simbench_grids import load_simbench
 from flexloop.results.export import whole_grid
 from tests.grids import fresh, solve, worst_excess
@@ -94,6 +96,20 @@ def test_power_plants_follow_their_profiles(tmp_path, monkeypatch):
     mark_profiled_gens(net, profiles.targets)
     power = Schedule(Units.of(net), profiles, pd.Timestamp("2016-07-25 12:30"), 900).at(0)
     assert power[-1] == pytest.approx(50 * 19822 / 35135)
+
+
+def test_dc_lines_and_the_complete_sets_equivalents(tmp_path, monkeypatch):
+    """The grids that have them take long to read, so a small grid gets them."""
+    raw = simbench.get_simbench_net(SMALL)
+    loads, station, ends = len(load_simbench(SMALL)[0].load), raw.trafo.hv_bus.iloc[0], raw.line.iloc[0]
+    raw.ext_grid["subnet"], raw.profiles["load"][["hv_all_pload", "hv_all_qload"]] = "EHV1", 1.0
+    pp.create_ext_grid(raw, raw.trafo.lv_bus.iloc[-1], subnet="MV3.201_HV2_eq")
+    pp.create_load(raw, station, 500.0, profile="hv_all")
+    pp.create_dcline(raw, ends.from_bus, ends.to_bus, 5.0, 0, 0, 1.02, 1.02)
+    monkeypatch.setenv("FLEXLOOP_CACHE", str(tmp_path))
+    monkeypatch.setattr(simbench, "get_simbench_net", lambda code: raw)
+    net = load_grid(GridSettings(simbench=SMALL))[0]
+    assert (set(net.ext_grid.subnet), len(net.load), net.gen.p_mw.tolist()) == ({"EHV1"}, loads, [-5, 5])
 
 
 def test_the_order_of_simbenchs_columns_does_not_reach_the_net(tmp_path, monkeypatch):

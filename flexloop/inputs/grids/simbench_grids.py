@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import itertools
 import os
 import warnings
 from importlib.metadata import version
@@ -17,9 +18,7 @@ from flexloop.grid.tables import ELEMENTS, Net, numbers
 from flexloop.grid.units import INJECTION_SIGN
 from flexloop.inputs.serialisation import empty_net, read_net, read_profiles, write_net, write_profiles
 
-# Part of the cache's key. Raising it keeps runs from being resumed whose grid was cached with unsorted columns.
-_REVISION = 1
-_EQUIVALENTS = "mv_(?:rural|semiurb|urban|comm)"
+_REVISION = 2  # part of the cache's key
 _USES = (
     ("load", "p_mw", "load", "_pload"),
     ("load", "q_mvar", "load", "_qload"),
@@ -34,9 +33,7 @@ def load_simbench(code: str) -> tuple[Net, Profiles]:
     folder = root / f"simbench-{version('simbench')}-pandapower-{version('pandapower')}-{_REVISION}"
     net_file, profiles_file = folder / f"{Path(code).name}.json", folder / f"{Path(code).name}.parquet"
     with contextlib.suppress(OSError, ValueError, KeyError, UserWarning):  # not cached yet, or damaged
-        net, profiles = read_net(net_file), read_profiles(profiles_file)
-        if net.gen.empty or any(name.startswith("gen.") for name in profiles.targets):  # 0.1.0 cached none for gens
-            return net, profiles
+        return read_net(net_file), read_profiles(profiles_file)
     net, profiles = _parse(code)
     with contextlib.suppress(OSError):  # a cache that cannot be written only costs time
         write_profiles(profiles, profiles_file)
@@ -59,12 +56,7 @@ def _parse(code: str) -> tuple[Net, Profiles]:
     # Without a type, pandapower ignores tap_pos.
     net.trafo["tap_changer_type"] = "Ratio"
     net.trafo["tap_setpoint_pu"] = numbers(net.trafo, "autoTapSetp")
-    # An MV grid that is there in detail is also there as a load, an sgen and a storage at its HV bus.
-    stations = net.trafo.hv_bus[net.trafo.vn_hv_kv == 110]
-    for table in INJECTION_SIGN:
-        rows = net[table]
-        if len(rows):
-            net[table] = rows[~(rows.bus.isin(stations) & rows.profile.str.match(_EQUIVALENTS, na=False))].copy()
+    _drop_equivalents(net)
     # Some scenarios rate their plants at cos φ = 0.93; the installed power is the same basis in all of them.
     net.sgen["sn_mva"] = net.sgen.p_mw.abs()
     for table in ("measurement", "substation", "loadcases"):
@@ -74,6 +66,22 @@ def _parse(code: str) -> tuple[Net, Profiles]:
         standard = [column for column in empty_net()[table].columns if column in net[table]]
         net[table] = net[table][[*standard, *sorted(set(net[table].columns) - set(standard))]].copy()
     return net, _profiles(net, net.pop("profiles"))
+
+
+def _drop_equivalents(net: Net) -> None:
+    """An MV grid that is there in detail is also there as a load, an sgen and a storage at its HV bus.
+
+    The complete data set has those of its HV and LV grids too, and for each grid an ext_grid in place of the one above.
+    """
+    stand_ins = net.ext_grid.subnet.str.endswith("_eq", na=False)
+    if is_complete := bool(stand_ins.any() and not stand_ins.all()):
+        net["ext_grid"] = net.ext_grid[~stand_ins].copy()
+    detailed = {"mv_(?:rural|semiurb|urban|comm)": net.trafo.hv_bus[net.trafo.vn_hv_kv == 110]}
+    if is_complete:
+        detailed |= {"hv_": net.bus.index, "lv_": net.trafo.hv_bus}
+    for table, (profile, buses) in itertools.product(INJECTION_SIGN, detailed.items()):
+        if len(rows := net[table]):
+            net[table] = rows[~(rows.bus.isin(buses) & rows.profile.str.match(profile, na=False))].copy()
 
 
 def _profiles(net: Net, tables: dict[str, pd.DataFrame]) -> Profiles:

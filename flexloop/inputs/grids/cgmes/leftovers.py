@@ -35,7 +35,7 @@ def _control(one: CimObject) -> str | None:
         is_active = one.flag("enabled") and any(user.flag("controlEnabled") and user.is_on for user in one.referrers)
         return f"{one.kind} of {one.text('mode') or 'no mode'}" if is_active else None
     if one.kind == "ControlArea":
-        return f"ControlArea ({one.number('netInterchange'):,.0f} MW)" if one.number("netInterchange", 0) else None
+        return one.kind if one.number("netInterchange", 0) else None
     return one.kind if one.kind.endswith("Schedule") or one.kind in KINDS else None
 
 

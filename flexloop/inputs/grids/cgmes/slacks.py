@@ -6,7 +6,7 @@ from collections import defaultdict
 from flexloop.grid.remote_control import REGULATED_BUS, REGULATED_VM_PU
 from flexloop.grid.tables import BRANCH_BUSES
 from flexloop.inputs.grids.cgmes.draft import Draft, Row
-from flexloop.inputs.grids.cgmes.sources import PRIORITY
+from flexloop.inputs.grids.cgmes.sources import CONVERTERS, PRIORITY
 
 
 def settle_setpoints(draft: Draft) -> None:
@@ -37,10 +37,13 @@ def choose_slacks(draft: Draft) -> None:
         if math.isinf(slack[PRIORITY]):
             draft.note(slack["name"], "the model names no slack for its island, so this largest generator is taken.")
     supplied |= gens.keys()
-    for row in sorted(draft.live("sgen"), key=lambda row: -abs(row["p_mw"])):
+    converters = [row for row in draft.live("ward") if row["origin_class"] in CONVERTERS]
+    for row in sorted(draft.live("sgen"), key=lambda row: -abs(row["p_mw"])) + converters:
         if island[row["bus"]] not in supplied and (vm_pu := draft.stored_pu(row["bus"], 0.0 if supplied else 1.0)):
             supplied.add(island[row["bus"]])
             draft.add("ext_grid", None, name="slack", bus=row["bus"], vm_pu=vm_pu, va_degree=0.0, slack_weight=1.0)
             draft.note(row["name"], "nothing in its island regulates a voltage, so a slack is added at its bus.")
+    for row in draft.live("ward"):  # another grid does not lose its supply because the line to it is open
+        row["in_service"] = island[row["bus"]] in supplied or row["origin_class"] != "EquivalentInjection"
     for row in draft.rows["gen"]:
         row.pop(PRIORITY, None)

@@ -12,6 +12,7 @@ from flexloop.inputs.grids.cgmes.model import CimObject, Model
 from flexloop.inputs.names import FROM_GEN
 
 PRIORITY = "reference_priority"  # column of the gen table
+CONVERTERS = "CsConverter", "VsConverter"
 _TYPES = {
     **dict.fromkeys(("WindGeneratingUnit", "PowerElectronicsWindUnit", "WP", "Wind"), "WP"),
     **dict.fromkeys(("SolarGeneratingUnit", "PhotoVoltaicUnit", "PV", "SolarPV"), "PV"),
@@ -181,7 +182,7 @@ class Sources:
 
     def _add_converters(self) -> None:
         """Each is a fixed power on its AC side. One that has none stated balances the others of its DC grid."""
-        converters, joined = self._model.of("CsConverter", "VsConverter"), UnionFind()
+        converters, joined = self._model.of(*CONVERTERS), UnionFind()
         for terminal in self._model.of("DCTerminal", "ACDCConverterDCTerminal"):
             joined.union(
                 terminal["DCConductingEquipment"], terminal["DCNode"] or terminal["DCTopologicalNode"] or terminal
