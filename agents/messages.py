@@ -10,7 +10,8 @@ from typing import Annotated, Any, Literal
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
 _Count = Annotated[int, Field(ge=0, lt=2**63)]
-_Power = Annotated[float, Field(ge=-1e6, le=1e6)]
+FULL_SCALE = 1e6  # of a power or a loading in a message
+_Power = Annotated[float, Field(ge=-FULL_SCALE, le=FULL_SCALE)]
 _Voltage = Annotated[float, Field(ge=0, le=3)]
 _Coefficient = Annotated[float, Field(ge=-1e9, le=1e9)]
 _Size = Annotated[float, Field(ge=0, le=1e9)]

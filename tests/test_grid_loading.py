@@ -7,6 +7,7 @@ import pytest
 
 import flexloop
 from flexloop import InputError
+from flexloop.audit.auditor import Auditor
 from flexloop.grid.network import Network
 from flexloop.grid.split import split
 from flexloop.grid.start import flat_start
@@ -21,6 +22,7 @@ from tests.bus_branch import (
     script,
     uncontrolled,
 )
+from tests.chain import chain, run
 from tests.grids import joint_grid, mv_grid, solve, write_scenario
 from tests.test_inputs import NO_REPORT, load
 
@@ -101,7 +103,7 @@ def test_a_tap_that_pandapower_makes_no_number_of_is_refused():
     buses = [0, *pp.create_buses(net, 2, [20, 10])]
     pp.create_transformer3w(net, *buses, "63/25/38 MVA 110/20/10 kV", tap_pos=2, tap_at_star_point=True, index=4)
     net.trafo3w[["tap_changer_type", "tap_step_degree", "tap_step_percent"]] = "Ideal", 2.0, np.nan
-    with pytest.raises(InputError, match="trafo3w 4: pandapower gets no number"):
+    with pytest.raises(InputError, match="trafo3w 4: pandapower gets no usable number"):
         flexloop.Dso(net)
 
 
@@ -171,3 +173,29 @@ def test_no_dso_and_no_flexibility_are_said_with_what_to_set(boundary_kv, sgens,
     net = joint_grid()
     net["sgen"] = net.sgen.iloc[sgens]
     assert note in " ".join(split(net, boundary_kv).notes)
+
+
+def test_values_of_what_is_out_of_service_are_nobodys_concern(tmp_path):
+    net = chain(rating_ka=0.12)
+    expected = run(tmp_path, net=net).summary
+    pp.create_gen(net, 2, np.nan, vm_pu=0.0, in_service=False)
+    pp.create_sgen(net, 5, np.nan, np.inf, sn_mva=-1, min_p_mw=5, max_p_mw=1, controllable=True, in_service=False)
+    net.sgen.loc[net.sgen.in_service, "controllable"] = True
+    pp.create_load(net, pp.create_bus(net, np.nan, in_service=False), np.nan, in_service=False)
+    pp.create_shunt(net, 1, np.nan, in_service=False)
+    summary = run(tmp_path, net=net).summary
+    assert (summary["verdict"], summary["cost"]) == ("within limits", pytest.approx(expected["cost"]))
+
+
+@pytest.mark.parametrize("keys", [{}, {"power_flow.solver": "pandapower"}])
+def test_grid_on_which_pandapower_needs_a_better_start(tmp_path, keys):
+    """One winding has next to no reactance, and the rated voltages are not those of the buses."""
+    net = chain(rating_ka=0.6)
+    net.ext_grid.loc[0, "bus"] = top = pp.create_bus(net, 380)
+    sizes = 400, 120, 30, 350, 350, 50, 21, 7, 9.99, 0, 0, 0, 0, 0
+    pp.create_transformer3w_from_parameters(net, top, 0, pp.create_bus(net, 30), *sizes)
+    with pytest.raises(pp.LoadflowNotConverged):
+        pp.runpp(net, init="dc", numba=False)
+    result = run(tmp_path, net=net, **keys)
+    assert result.steps.converged[0]
+    assert [one.disagreements for one in Auditor(result, optimum=False).outcomes([0])] == [[]]

@@ -194,6 +194,15 @@ def test_every_form_gives_its_times_and_values(name, tmp_path):
     np.testing.assert_allclose(columns(profiles)[LOAD], np.arange(len(times)) + 1)
 
 
+@pytest.mark.parametrize("name", ["DWD", "PVGIS"])
+def test_weather_files_say_that_their_stamps_may_be_ends(name, tmp_path):
+    text, times, keys = FORMS[name]
+    assert any("set profiles.stamps" in note for note in read_set(tmp_path, {"a.csv": text}, **keys).notes)
+    told = read_set(tmp_path, {"a.csv": text}, stamps="end", **keys)
+    assert told.reach(hour := pd.Timedelta("1h"))[0] == times[0] - hour
+    assert not any("stamps" in note for note in told.notes)
+
+
 def rows(header, *values, delimiter=",", step="15min"):
     times = pd.date_range("2026-03-13", periods=len(values), freq=step)
     return "\n".join([header, *(f"{time}{delimiter}{value}" for time, value in zip(times, values, strict=True))])

@@ -28,6 +28,7 @@ from flexloop.wording import some
 UNMODELLED_TABLES = ("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar")
 UNMODELLED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
 START_OPTIONS = ("init_vm_pu", "init_va_degree")
+_VAST = 1e30  # per unit; admittances made of such numbers overflow
 
 
 @dataclass(frozen=True)
@@ -232,13 +233,14 @@ def _refuse_gens_among_dependent_loads(net: Net, bus: Floats, nodes: Ints) -> No
 def _refuse_unsound_branches(net: Net, case: dict[str, Any]) -> None:
     """pandapower makes NaN of some taps without a word, such as an ideal one at a star point."""
     values = case["branch"][:, [idx_brch.BR_R, idx_brch.BR_X, idx_brch.BR_B, idx_brch.TAP, idx_brch.SHIFT]]
-    unsound = np.flatnonzero(case["internal"]["branch_is"])[~np.isfinite(values).all(axis=1)]
+    sound = ((np.abs(values) < _VAST) & ((np.abs(values) > 1 / _VAST) | (values == 0))).all(axis=1)
+    unsound = np.flatnonzero(case["internal"]["branch_is"])[~sound]
     for table, (first, last) in net._pd2ppc_lookups["branch"].items() if len(unsound) else ():
         if len(own := unsound[(first <= unsound) & (unsound < last)] - first):
             index = net[table].index[net._impedance_bb_switches] if table == "switch" else net[table].index
             raise InputError(
-                f"{table} {some(index[np.unique(own % len(index))])}: pandapower gets no number for its impedance or "
-                "ratio, and so cannot solve this grid. Check its data, above all those of a tap changer."
+                f"{table} {some(index[np.unique(own % len(index))])}: pandapower gets no usable number for its "
+                "impedance or ratio, and so cannot solve this grid. Check its data, above all those of a tap changer."
             )
 
 

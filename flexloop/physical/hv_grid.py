@@ -255,9 +255,13 @@ class HvGrid:
                 lapsed=one.lapsed,
                 baseline=one.baseline,
             )
-            for one, draw, vm in zip(exchanges, draws.tolist(), np.nan_to_num(vm_pu).tolist(), strict=True)
+            for one, draw, vm in zip(
+                exchanges, hv_readings.saturated(draws).tolist(), np.nan_to_num(vm_pu).tolist(), strict=True
+            )
         }
-        power, available = (one * units.sign + 0.0 for one in (seen.injection, self._available(seen.injection)))
+        power, available = (
+            hv_readings.saturated(one) * units.sign + 0.0 for one in (seen.injection, self._available(seen.injection))
+        )
         return Measurement(
             time_ms=time_ms,
             sequence=self._sent,

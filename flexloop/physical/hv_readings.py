@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from flexloop.agents.dso.tightening import spread_of
-from flexloop.agents.messages import Forecast, Outlook
+from flexloop.agents.messages import FULL_SCALE, Forecast, Outlook
 from flexloop.agents.virtual_storages import battery
-from flexloop.arrays import Floats
+from flexloop.arrays import Complexes, Floats
 from flexloop.grid.network import Network
 from flexloop.physical.equipment import pair
 from flexloop.physical.hv_model import HvState
@@ -24,12 +24,17 @@ def finite(names: Iterable[str], values: Floats) -> dict[str, float]:
     return {name: value for name, value in zip(names, values.tolist(), strict=True) if value == value}
 
 
+def saturated(power: Complexes) -> Complexes:
+    """As meters show it. Only a grid without a solution gets that far."""
+    return np.ascontiguousarray(power, np.complex128).view(np.float64).clip(-FULL_SCALE, FULL_SCALE).view(np.complex128)
+
+
 def measured(network: Network, state: HvState | None) -> dict[str, Any]:
     """The fields of a `Measurement` that a state alone gives."""
     return {
         "converged": state is not None,
         "vm_pu": finite(map(str, network.buses.tolist()), state.vm_pu) if state else {},
-        "loading_percent": finite(network.branches, state.loading_percent) if state else {},
+        "loading_percent": finite(network.branches, state.loading_percent.clip(max=FULL_SCALE)) if state else {},
     }
 
 

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexloop.agents.dso.correction import metered
+from flexloop.agents.messages import FULL_SCALE
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.sensitivities import losses_mw
 from flexloop.grid.tables import Net, occupied
 from flexloop.grid.units import Capability
 from flexloop.physical.equipment import Commands, Equipment, Pair, connection_point
+from flexloop.physical.hv_readings import saturated
 from flexloop.physical.lasting import Lasting, over_time
 from flexloop.physical.meter import UNKNOWN_MOVES, Meter, Rates, Tariff
 from flexloop.physical.unit_states import UnitStates
@@ -250,4 +252,6 @@ def _parabolas(solver: MvSolver, x: Floats, vm_pu: float) -> tuple[Parabolas, bo
     if cmath.isnan(below + above):
         below = above = at
     slope, bend = (above - below) / (2 * step), (above - 2 * at + below) / (2 * step**2)
+    if not max(abs(at), abs(slope), abs(bend)) < FULL_SCALE:  # as with a shunt in the wrong unit
+        at, slope, bend, solved = saturated(np.nan_to_num([at])).item(), 0j, 0j, False
     return ((at.real, slope.real, bend.real), (at.imag, slope.imag, bend.imag)), solved
