@@ -18,12 +18,21 @@ def solve_net(net: Net, **options: Any) -> bool:
     if runpp(net, init="dc", **options):
         return True
     network = Network.of(net)
-    return runpp(net, **start_at(flat_start(network)[network.bus_node]), **options)
+    return runpp_from(net, network, flat_start(network), **options)
 
 
-def start_at(voltage: Complexes) -> dict[str, list[float]]:
-    """By bus. As arrays, these options fail with any trafo3w or xward."""
-    return {"init_vm_pu": np.abs(voltage).tolist(), "init_va_degree": np.angle(voltage, deg=True).tolist()}
+def runpp_from(net: Net, network: Network, voltage: Complexes, **options: Any) -> bool:
+    """From the voltages of the network's nodes. Only as results does pandapower take those of star points too."""
+    at_bus, links = voltage[network.bus_node], network.links
+    owner, stars = links.branch - (len(network.branches) - len(net.trafo3w)), np.ones(len(net.trafo3w), np.complex128)
+    for k in np.unique(owner[(owner >= 0) & (links.branch >= 0)]):
+        stars[k] = voltage[np.bincount(np.append(links.start[owner == k], links.end[owner == k])).argmax()]
+    inner = {"trafo3w": stars, "xward": at_bus[net.bus.index.get_indexer(net.xward.bus)]}
+    for table, start in {"bus": at_bus, **inner}.items():
+        infix = "_internal" * (table != "bus")
+        values = {f"vm{infix}_pu": np.abs(start), f"va{infix}_degree": np.angle(start, deg=True)}
+        net[f"res_{table}"] = net[f"res_{table}"].iloc[:0].reindex(net[table].index).assign(**values)
+    return runpp(net, init="results", **options)
 
 
 def runpp(net: Net, max_iteration: int = MAX_ITERATIONS, **options: Any) -> bool:

@@ -134,10 +134,10 @@ class HvFlow:
         return np.asarray(-draw.real / factor.real - 1j * draw.imag / factor.imag)
 
     def _check(self, injection: Complexes, state: HvState) -> None:
-        assert self._voltage is not None
-        sgens, voltage = self._as_sgens(state.draw, state.terminal_vm_pu), self._voltage[self.network.bus_node]
+        assert self.solved
+        sgens = self._as_sgens(state.draw, state.terminal_vm_pu)
         difference: str | None = "flexloop finds a solution, and pandapower finds none"
-        for results in self._pandapower.opinions(injection, sgens, voltage):
+        for results in self._pandapower.opinions(injection, sgens, self.solved):
             if not (difference := _difference(self.network, state, results)):
                 return
         raise RunError(

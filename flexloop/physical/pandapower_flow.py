@@ -8,8 +8,8 @@ import pandapower as pp
 
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.controls import with_controls
-from flexloop.grid.powerflow import TOLERANCE_MVA
-from flexloop.grid.runpp import runpp, solve_net, start_at
+from flexloop.grid.powerflow import TOLERANCE_MVA, Flow
+from flexloop.grid.runpp import runpp, runpp_from, solve_net
 from flexloop.grid.tables import RATED_BRANCHES, Net, copied, with_switching
 from flexloop.grid.units import Units
 
@@ -42,8 +42,8 @@ class PandapowerFlow:
         self._write(injection, dsos)
         return self._results(solve_net(self._net))
 
-    def opinions(self, injection: Complexes, dsos: Complexes, voltage: Complexes) -> Iterator[Results]:
-        """Solutions with which to compare one that has these bus voltages, the quickest to get first."""
+    def opinions(self, injection: Complexes, dsos: Complexes, flow: Flow) -> Iterator[Results]:
+        """Solutions with which to compare flexloop's own, the quickest to get first."""
         self._write(injection, dsos)
         tolerance = TOLERANCE_MVA / self._net.sn_mva  # pandapower takes it as per unit
         if self._recyclable and (results := self._run(recycle={"bus_pq": True, "trafo": False, "gen": False})):
@@ -51,8 +51,10 @@ class PandapowerFlow:
         if results := self._run(init="dc", tolerance_mva=tolerance):
             yield results
         # From there some grids do not converge, or only to a solution on the lower branch of the PV curve.
-        is_doubtful = results is None or np.nanmin(results.vm_pu) < np.abs(voltage).min()
-        if is_doubtful and (results := self._run(tolerance_mva=tolerance, **start_at(voltage))):
+        is_doubtful = results is None or np.nanmin(results.vm_pu) < np.nanmin(flow.network.bus_vm_pu(flow.voltage))
+        if is_doubtful and (
+            results := self._results(runpp_from(self._net, flow.network, flow.voltage, tolerance_mva=tolerance))
+        ):
             yield results
 
     def _write(self, injection: Complexes, dsos: Complexes) -> None:
