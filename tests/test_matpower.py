@@ -118,7 +118,7 @@ def test_first_pv_bus_stands_in_for_a_dead_slack(tmp_path):
     np.testing.assert_allclose(
         uncontrolled(net)[0], equations(case | {"bus": [*HELD[:2], bus(3, 3, 60, 20)]}), atol=1e-6
     )
-    assert "so the slack is at bus index 2" in " ".join(take_remarks(net))
+    assert "so the slack is at bus index 2" in " ".join(take_remarks(read_grid(tmp_path / "c.m")))
 
 
 def test_a_case_that_needs_its_stored_voltages(tmp_path):

@@ -154,6 +154,6 @@ def test_sensitivities_match_finite_differences(build):
 
 def test_unmodelled_elements_are_refused_by_name():
     net = joint_grid()
-    pp.create_dcline(net, 0, 3, 10, 1, 0.5, 1.0, 1.0, index=7)
-    with pytest.raises(InputError, match="dcline 7"):
+    pp.create_svc(net, 1, 1.0, -10.0, 1.0, 145.0, index=7)
+    with pytest.raises(InputError, match="svc 7"):
         Network.of(prepared(net))

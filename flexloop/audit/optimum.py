@@ -14,10 +14,11 @@ import scipy.sparse as sp
 
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.audit.equations import Equations, placement
-from flexloop.audit.interval import COLLAPSED_PU, IMPLAUSIBLE_PU
+from flexloop.audit.interval import IMPLAUSIBLE_PU
 from flexloop.audit.nlp import Expression, Program, Solution, Solver
 from flexloop.audit.resources import NoOptimumError, Resources
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
+from flexloop.grid.powerflow import COLLAPSED_PU
 
 _AT_SETPOINT_PU, _AT_LIMIT_MVAR = 1e-6, 1e-3
 _MAX_REGIMES = 6
