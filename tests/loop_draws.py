@@ -128,10 +128,10 @@ def _listen(patch):
     powers, loadings = defaultdict(dict), {}
     run, send = UnitStates.run, Channel.send
 
-    def note_powers(self, time_ms, injection=None, live=None, uncontrolled=None):
+    def note_powers(self, time_ms, injection=None, live=None):
         for name, power in zip(self.units.names, injection * live, strict=True) if injection is not None else ():
             powers[name][time_ms / 1000] = power
-        run(self, time_ms, injection, live, uncontrolled)
+        run(self, time_ms, injection, live)
 
     def note_loading(self, message, time_ms, attempt=0):
         if (seen := fields(message))["kind"] == "measurement":
