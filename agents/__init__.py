@@ -2,9 +2,12 @@
 
 from flexloop.agents.messages import (
     Battery,
+    Cluster,
     Draw,
+    Equivalent,
     Exchange,
     Forecast,
+    Infeed,
     Injections,
     Measurement,
     Offer,
@@ -21,9 +24,12 @@ from flexloop.agents.messages import (
 
 __all__ = [
     "Battery",
+    "Cluster",
     "Draw",
+    "Equivalent",
     "Exchange",
     "Forecast",
+    "Infeed",
     "Injections",
     "Measurement",
     "Offer",

@@ -17,8 +17,11 @@ _Coefficient = Annotated[float, Field(ge=-1e9, le=1e9)]
 _Size = Annotated[float, Field(ge=0, le=1e9)]
 _Price = _Size
 _Cost = Annotated[float, Field(ge=-1e15, le=1e15)]
+_Index = Annotated[int, Field(ge=0, le=10_000_000)]
+_Angle = Annotated[float, Field(ge=-360, le=360)]
 # Left out while it is empty, so that a peer which does not know the field never meets it.
 _UNLESS_EMPTY = Field(exclude_if=operator.not_)
+_UNLESS_NONE = Field(exclude_if=lambda value: value is None)
 _Controls = Annotated[dict[str, _Power], _UNLESS_EMPTY]
 
 PLAUSIBLE_VM_PU = (0.5, 1.5)
@@ -58,6 +61,12 @@ class Draw(_Model):
     vm_pu: _Voltage
 
 
+class Infeed(Draw):
+    """One terminal of a DSO that has several. Without supply its voltage is 0."""
+
+    va_degree: _Angle
+
+
 class Outline(_Model):
     vm_pu: _Voltage
     boundary: list[tuple[_Power, _Power]]
@@ -92,6 +101,8 @@ class Battery(_Model):
     """By how much its move may fall and rise from each interval to the next. Empty without ramp limits."""
     relief: list[Annotated[float, Field(ge=0, le=10)]] = []
     """For each MW of its move: how much less the DSO has to curtail for its own limits. Empty if nothing."""
+    cluster: Annotated[_Index | None, _UNLESS_NONE] = None
+    """With several infeeds: the cluster at whose node it moves."""
 
 
 class Prospect(_Model):
@@ -117,6 +128,8 @@ class Outlook(_Model):
     """From a DSO."""
     units: dict[str, list[tuple[_Power, _Power]]] = {}
     """From the HV grid: (p_mw, q_mvar) of each unit if it is left alone."""
+    by_node: Annotated[dict[_Index, list[Prospect]], _UNLESS_EMPTY] = {}
+    """With several infeeds, in place of `prospects`: by node of the equivalent, and in addition to its `draws`."""
 
 
 class Spread(_Model):
@@ -134,6 +147,44 @@ class Spread(_Model):
     effect: tuple[_Power, _Power]
     """The MW and Mvar by which each MW of the error changes the unit's power, or the DSO's draw."""
     curtailable: bool = False
+    node: Annotated[_Index | None, _UNLESS_NONE] = None
+    """With several infeeds: the node of the equivalent whose draw it changes."""
+
+
+class Cluster(_Model):
+    """Units of a DSO with several infeeds that move together, one way from their baseline."""
+
+    node: _Index
+    size: tuple[_Power, _Power]
+    """How many MW and Mvar more its node can draw; negative for less. Any amount from 0 to that can be taken."""
+    price: tuple[_Price, _Price]
+    """Per MWh and per Mvarh that is taken."""
+    taken: tuple[_Power, _Power] = (0.0, 0.0)
+    """The amount at present."""
+
+
+class Equivalent(_Model):
+    """The grid of a DSO with several infeeds, as a network without names. Its first nodes are the terminals.
+
+    It is in per unit of 1 MVA. A matrix is a list of entries (row, column, real part, imaginary part).
+    """
+
+    buses: list[int]
+    """The HV bus of each terminal."""
+    admittance: list[tuple[_Index, _Index, _Cost, _Cost]]
+    draws: list[tuple[_Power, _Power]]
+    """(p_mw, q_mvar) at each node, with no cluster taken."""
+    voltages: list[tuple[_Voltage, _Angle]]
+    """(vm_pu, va_degree) of each node, in the state that it was made in. In an exchange the terminals are enough."""
+    current_share: list[tuple[_Power, _Power]] = []
+    """The shares of each node's P and Q that grow with its voltage. Empty if there are none."""
+    impedance_share: list[tuple[_Power, _Power]] = []
+    """Likewise with the voltage's square."""
+    monitored: list[tuple[_Index, _Index, _Cost, _Cost]] = []
+    """The magnitudes of this matrix times the voltages are voltages in pu, and after those loadings in percent."""
+    vm_limits_pu: list[tuple[_Size, _Size]] = []
+    max_loading_percent: list[_Size] = []
+    clusters: list[Cluster] = []
 
 
 class Forecast(_Model):
@@ -167,6 +218,12 @@ class Offer(_Message):
     """With it, the region and its costs are those with the batteries on their schedule."""
     spreads: Annotated[list[Spread], _UNLESS_EMPTY] = []
     """Where the region rests on forecasts: how wrong they may be."""
+    equivalent: Annotated[Equivalent | None, _UNLESS_EMPTY] = None
+    """With several infeeds, in place of a region. `baseline` is then the sum over the terminals."""
+    expected: Annotated["Offer | None", _UNLESS_EMPTY] = None
+    """Beside an equivalent, which rests on the truth: the offer by the forecasts, for the schedule."""
+    is_update: Annotated[bool, _UNLESS_EMPTY] = False
+    """The equivalent follows a setpoint or new voltages, and its grid has had no disturbance since the last one."""
 
 
 class Reading(Draw):
@@ -178,6 +235,8 @@ class Reading(Draw):
     """That setpoint's hold time has run out."""
     baseline: Annotated[Draw | None, _UNLESS_EMPTY] = None
     """Where its region rests on forecasts: the true baseline."""
+    infeeds: Annotated[list[Infeed], _UNLESS_EMPTY] = []
+    """Each terminal of a DSO that has several. The reading itself has their sum, and their mean voltage."""
 
 
 class Measurement(_Message):
@@ -220,7 +279,7 @@ class Measurement(_Message):
 
 
 class Setpoint(_Order):
-    """Controller to DSO. With no P, Q or batteries it releases the DSO."""
+    """Controller to DSO. With no P, Q, batteries or clusters it releases the DSO."""
 
     kind: Literal["setpoint"] = "setpoint"
     dso: str
@@ -231,6 +290,10 @@ class Setpoint(_Order):
     """The terminal voltage that the controller expects."""
     batteries_mw: Annotated[dict[str, _Power], _UNLESS_EMPTY] = {}
     """The move of each battery in its outlook, by name. `p_mw` includes them."""
+    clusters: Annotated[list[tuple[_Power, _Power]], _UNLESS_EMPTY] = []
+    """With several infeeds, in place of P and Q: the MW and Mvar to take of each cluster."""
+    offer: Annotated[_Count, _UNLESS_EMPTY] = 0
+    """The sequence of the offer that has those clusters."""
 
 
 class PlantSetpoints(_Order):
@@ -270,9 +333,13 @@ class Exchange(_Message):
     solved: bool = True
     """False if the MV grid has no steady state; the draw is then the sum of its units."""
     starting: bool = False
-    """The tap changers are still settling, before the first region."""
+    """The DSO needs a settled voltage before it can offer, and the measurement is to wait for its next exchange."""
     baseline: Annotated[Draw | None, _UNLESS_EMPTY] = None
     """Where its region rests on forecasts: the true baseline, for the measurement."""
+    equivalent: Annotated[Equivalent | None, _UNLESS_EMPTY] = None
+    """With several infeeds, in place of the parabolas. `band_pu` then holds for the terminals' voltage phasors."""
+    uncontrolled: Annotated[Equivalent | None, _UNLESS_EMPTY] = None
+    """The same had no order ever moved anything; null if that makes no difference."""
 
 
 class Terminal(_Message):
@@ -285,6 +352,8 @@ class Terminal(_Message):
     settled: bool
     """False while both grids are still being brought to agree; the DSO then answers with an exchange."""
     supplied: bool = True
+    infeeds: Annotated[list[Infeed], _UNLESS_EMPTY] = []
+    """Each terminal of a DSO that has several; empty if the HV grid has no steady state."""
 
 
 class Injections(_Message):

@@ -49,6 +49,8 @@ class DsoSettings(Settings):
     """How far a region reaches beyond the measured voltage, and beyond the HV limit if that is broken."""
     vm_pu: list[Annotated[float, Field(ge=0.5, le=1.5)]] | None = Field(default=None, min_length=1, max_length=100)
     """Fixed voltages for the slices, in place of `span_pu`."""
+    clusters: int = Field(default=16, ge=1, le=100)
+    """How many clusters a DSO with several infeeds offers for P, and how many for Q."""
     taps: TapControl = TapControl()
     """The tap changers."""
     threads: int | None = Field(default=None, ge=1, le=1024)

@@ -1,20 +1,32 @@
 """Well-formed messages that would still upset the power flow or the controller. A check gives the reason."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.optimize import linprog
 
-from flexloop.agents.messages import MAX_MVA, PLAUSIBLE_VM_PU, Exchange, Offer, is_voltage
+from flexloop.agents.equivalents import circuit_of
+from flexloop.agents.messages import MAX_MVA, PLAUSIBLE_VM_PU, Equivalent, Exchange, Offer, Outlook, is_voltage
 from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso.planning.bids import bid_of
 from flexloop.dispatch.resources import Bid, steepness
 
 _MAX_ROWS = _MAX_POINTS = 20_000
 _MAX_PLANES = 1000
+_MAX_NODES, _MAX_OFFERED_NODES = 100_000, 400  # an offer's matrices are dense
+_SINGULAR = "the admittance matrix of the inner nodes has no inverse"
 _MAX_SLOPE = 1e10  # per MVA; beyond what the highest price that a scenario takes can lead to
 _USUAL_PRICE = 1e3
 
 
-def exchange_fault(exchange: Exchange) -> str | None:
+def exchange_fault(exchange: Exchange, buses: Sequence[int] = ()) -> str | None:
+    """`buses` are the terminals of a DSO that has several."""
+    if buses or exchange.equivalent:
+        faults = (
+            _equivalent_fault(one, buses, _MAX_NODES)
+            for one in (exchange.equivalent, exchange.uncontrolled or exchange.equivalent)
+        )
+        return next(filter(None, faults), None)
     if not is_voltage(exchange.vm_pu):
         return f"vm_pu is {exchange.vm_pu}"
     parabolas = [exchange.p_mw, exchange.q_mvar, exchange.uncontrolled_p_mw, exchange.uncontrolled_q_mvar]
@@ -24,8 +36,56 @@ def exchange_fault(exchange: Exchange) -> str | None:
     return None
 
 
-def region_fault(offer: Offer, settings: ControllerSettings) -> str | None:
+def _equivalent_fault(equivalent: Equivalent | None, buses: Sequence[int], most_nodes: int) -> str | None:
+    if not (buses and equivalent):
+        return "a DSO has an equivalent if, and only if, it has several infeeds"
+    if equivalent.buses != list(buses):
+        return f"the equivalent's buses must be {list(buses)}"
+    size, limits = len(equivalent.draws), len(equivalent.vm_limits_pu) + len(equivalent.max_loading_percent)
+    if not len(buses) <= size <= most_nodes or limits > 10 * most_nodes or len(equivalent.clusters) > most_nodes:
+        return f"the equivalent needs a draw for each terminal, and may have {most_nodes:,} nodes"
+    if len(equivalent.voltages) not in (len(buses), size) or {
+        len(equivalent.current_share),
+        len(equivalent.impedance_share),
+    } - {0, size}:
+        return "the equivalent's lists differ in length"
+    for entries, rows in ((equivalent.admittance, size), (equivalent.monitored, limits)):
+        if any(row >= rows or column >= size for row, column, _, _ in entries):
+            return "an entry lies outside its matrix"
+    if any(one.node >= size for one in equivalent.clusters):
+        return "a cluster's node is not in the equivalent"
+    if np.abs([*equivalent.draws, *(one.size for one in equivalent.clusters)]).max() > 10 * MAX_MVA:
+        return "a draw or a cluster is beyond any grid's"
+    circuit = circuit_of(equivalent)
+    if not np.isin(circuit.part, circuit.part[: len(buses)]).all():
+        return "a node of the equivalent is connected to no terminal"
+    try:
+        return None if np.isfinite(circuit.no_load).all() else _SINGULAR
+    except RuntimeError:
+        return _SINGULAR
+
+
+def _clusters_fault(offer: Offer, buses: Sequence[int]) -> str | None:
+    if fault := _equivalent_fault(offer.equivalent, buses, _MAX_OFFERED_NODES):
+        return fault
+    assert offer.equivalent
+    voltages, clusters, outlook = offer.equivalent.voltages, offer.equivalent.clusters, offer.outlook or Outlook()
+    if len(voltages) != len(offer.equivalent.draws) or not all(voltages[one.node][0] for one in clusters):
+        return "an offer needs the voltage of each node, and that of a cluster cannot be 0"
+    if any(node >= len(voltages) for node in (*outlook.by_node, *(one.node or 0 for one in offer.spreads))):
+        return "the node of a prospect or a spread is not in the equivalent"
+    if expected := offer.expected:
+        is_sound = expected.dso == offer.dso and expected.sequence != offer.sequence and not expected.expected
+        return (
+            _clusters_fault(expected, buses) if is_sound else "`expected` must be a plain offer with its own sequence"
+        )
+    return None
+
+
+def region_fault(offer: Offer, settings: ControllerSettings, buses: Sequence[int] = ()) -> str | None:
     """No half-spaces at all is no fault: it says that the DSO has no region."""
+    if offer.equivalent or offer.expected or (buses and offer.halfspaces):
+        return _clusters_fault(offer, buses)
     if len(offer.halfspaces) > _MAX_ROWS or sum(len(one.boundary) for one in offer.slices) > _MAX_POINTS:
         return "the region is too large"
     voltages = [one.vm_pu for one in offer.slices]

@@ -1,15 +1,20 @@
 """What `security` and the controller's keys mean in a given grid, and where they do not fit it."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
+from flexloop.grid.circuits import ties_of, with_ties
 from flexloop.grid.controls import Controls, Kind
 from flexloop.grid.intertemporal import IntertemporalUnits
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Outages
+from flexloop.grid.split import Terminals, all_buses, with_several
 from flexloop.grid.tables import RATED_BRANCHES, Net
 from flexloop.grid.units import Units
+from flexloop.physical.hv_flow import not_with_circuits
+from flexloop.physical.hv_infeeds import NO_GRID_OUTSIDE
+from flexloop.physical.meshed_system import refusals
 from flexloop.scenarios.inputs import Inputs
 from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
@@ -33,7 +38,18 @@ def outage_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
             yield f"security.outages: {name!r} is no line or transformer of the HV grid.{suggestion(name, own)}"
 
 
-def operation_notes(scenario: Scenario, tso: Net, terminals: Collection[int]) -> Iterator[str]:
+def infeed_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
+    """What does not work with the DSOs that have several infeeds."""
+    several = with_several(inputs.parts.terminals)
+    if several and (problem := not_with_circuits(inputs.parts.tso, scenario.power_flow)):
+        yield problem
+    if several and scenario.external.grid:
+        yield NO_GRID_OUTSIDE
+    for name in (name for name in several if name not in scenario.external.dso):
+        yield from refusals(name, scenario.dsos, [device.name for device in scenario.hardware])
+
+
+def operation_notes(scenario: Scenario, tso: Net, terminals: Terminals) -> Iterator[str]:
     if (settings := scenario.controller).method in ("pro-rata", "feedback"):
         given = {"horizon": settings.horizon > 1, "controls": settings.controls, "risk": settings.risk}
         ignored = [f"controller.{key}" for key, value in given.items() if value] + ["security"] * bool(
@@ -48,7 +64,8 @@ def operation_notes(scenario: Scenario, tso: Net, terminals: Collection[int]) ->
         else:
             yield f'controller.controls: "{kind}" finds nothing to move in the HV grid. It needs {_NEEDS[kind]}.'
     if scenario.security:
-        outages = Outages(tso, Network.of(tso), terminals, scenario.security)
+        tied = with_ties(tso, ties_of(with_several(terminals)))
+        outages = Outages(tied, Network.of(tied), all_buses(terminals), scenario.security)
         yield f"security: the number of outages that are tried at the start is {len(outages.each)}."
         if outages.left_out:
             yield f"security: the loss of {some(outages.left_out)} would cut off load or generation, and is left out."

@@ -15,7 +15,8 @@ from flexloop.agents.tso.optimiser import Optimiser
 from flexloop.agents.tso.policy.policy import Policy, plant_names
 from flexloop.errors import RunError
 from flexloop.grid.controls import Controls
-from flexloop.physical.distribution import DistributionSystem
+from flexloop.physical.dso_system import DsoSystem
+from flexloop.physical.dso_systems import dso_system
 from flexloop.scenarios.peer_checks import connections, home_of, keys_of, rating_of
 from flexloop.scenarios.peer_settings import Connection, Hardware
 from flexloop.scenarios.study import Study
@@ -146,8 +147,8 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
         )
     net = parts.dsos[dso := name.removeprefix("dso.")]
 
-    def agent() -> DistributionSystem:
-        made = DistributionSystem(
+    def agent() -> DsoSystem:
+        made = dso_system(
             dso,
             net,
             study.profiles_of(net),

@@ -20,7 +20,7 @@ from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.inputs.grids.inaccuracy import with_wrong_impedances
 from flexloop.scenarios.inputs import Inputs, load_inputs
-from flexloop.scenarios.operation import horizon_notes, operation_notes, outage_problems
+from flexloop.scenarios.operation import horizon_notes, infeed_problems, operation_notes, outage_problems
 from flexloop.scenarios.peer_checks import peer_problems
 from flexloop.scenarios.peer_settings import Connection
 from flexloop.scenarios.schema import Scenario
@@ -91,13 +91,14 @@ def prepare(scenario: Scenario) -> Study:
         *_unknown_names(scenario, inputs),
         *peer_problems(scenario, inputs.parts),
         *outage_problems(scenario, inputs),
+        *infeed_problems(scenario, inputs),
     ]:
         raise InputError(*problems)
     inputs = replace(
         inputs,
         notes=(
             *inputs.notes,
-            *operation_notes(scenario, inputs.parts.tso, inputs.parts.terminals.values()),
+            *operation_notes(scenario, inputs.parts.tso, inputs.parts.terminals),
             *horizon_notes(scenario, inputs.net),
             *compiling.notes,
         ),

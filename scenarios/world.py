@@ -205,7 +205,9 @@ class _Builder:
         given: object = user
         if scenario.external.controller:
             plants, controls = Units.of(parts.tso).names, Controls.of(parts.tso, scenario.controller.controls)
-            given = ExternalController(dsos=parts.dsos, plants=plants, controls=controls, **self._outside("controller"))
+            given = ExternalController(
+                dsos=parts.terminals, plants=plants, controls=controls, **self._outside("controller")
+            )
         place = scenario.placement.controller if given is None else HERE
         simulator = await self._start(ControllerSimulator, "controller", place)
         settings = {"settings": scenario.controller, "prices": self._study.prices, "response": scenario.response}

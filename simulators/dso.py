@@ -9,7 +9,8 @@ from flexloop.agents.messages import Setpoint, Terminal
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, DsoSettings, Event, Response
 from flexloop.inputs.grids.inaccuracy import Errors
-from flexloop.physical.distribution import DistributionSystem
+from flexloop.physical.dso_system import DsoSystem
+from flexloop.physical.dso_systems import dso_system
 from flexloop.simulators.adapter import Adapter, Inputs, received_by_dso, values
 from flexloop.simulators.params import as_forecasts, as_net, as_profiles, as_settings
 
@@ -44,14 +45,14 @@ class DsoSimulator(Adapter):
 
     def __init__(self) -> None:
         super().__init__()
-        self._systems: dict[str, DistributionSystem] = {}
+        self._systems: dict[str, DsoSystem] = {}
         self._unread: set[str] = set()  # settled in this step
         self._pool: ThreadPoolExecutor | None = None
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         name, settings = params["name"], as_settings(DsoSettings, params.get("settings"))
         entity = self._entity(num, name)
-        self._systems[name] = DistributionSystem(
+        self._systems[name] = dso_system(
             name,
             as_net(params["net"]),
             as_profiles(params.get("profiles")),
@@ -82,9 +83,7 @@ class DsoSimulator(Adapter):
             self._record("costs", [{"regions_ms": 1000 * (wall.perf_counter() - started)}])
         return self._tick(min((system.next_ms() for system in self._systems.values()), default=None))
 
-    def _step_system(
-        self, system: DistributionSystem, messages: list[Setpoint | Terminal], inputs: Inputs, now: int
-    ) -> None:
+    def _step_system(self, system: DsoSystem, messages: list[Setpoint | Terminal], inputs: Inputs, now: int) -> None:
         name, settled = system.name, None
         for message in messages:
             system.receive(message, now)
@@ -103,7 +102,7 @@ class DsoSimulator(Adapter):
     def get_data(self, outputs: dict[str, list[str]]) -> Any:
         """A reading takes a power flow, so it is made only for someone who asks."""
         for name in [name for name in self._unread if not _READINGS.keys().isdisjoint(outputs.get(name, ()))]:
-            state = self._systems[name].grid.reading()
+            state = self._systems[name].reading()
             self._readings[name] = {attr: state.get(column) for attr, column in _READINGS.items()}
         self._unread.clear()
         return super().get_data(outputs)

@@ -14,6 +14,7 @@ from flexloop.arrays import Floats
 from flexloop.errors import InputError
 from flexloop.grid.forecasts import ForecastErrors, Forecasts
 from flexloop.grid.profiles import Profiles
+from flexloop.grid.split import Terminals
 from flexloop.grid.tables import Net
 from flexloop.inputs.grids.prepare import prepared
 from flexloop.inputs.serialisation import parse_net
@@ -91,9 +92,14 @@ def as_forecasts(params: dict[str, Any]) -> Forecasts | None:
     return Forecasts(errors, given) if errors.sgens or errors.loads or given else None
 
 
-def as_terminals(value: dict[str, int], net: Net) -> dict[str, int]:
+def as_terminals(value: dict[str, Any], net: Net) -> Terminals:
+    """Each DSO's bus, or a list of them in the order of its net's ext_grids."""
+    listed = {name: np.ravel(buses).tolist() for name, buses in value.items()}
     if unknown := [
-        f"DSO {name!r}: the HV grid has no bus {bus}." for name, bus in value.items() if bus not in net.bus.index
+        f"DSO {name!r}: the HV grid has no bus {bus}."
+        for name, buses in listed.items()
+        for bus in buses or [None]
+        if bus not in net.bus.index
     ]:
         raise InputError(*unknown)
-    return {name: int(bus) for name, bus in value.items()}
+    return {name: [*map(int, buses)] if buses[1:] else int(buses[0]) for name, buses in listed.items()}

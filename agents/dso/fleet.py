@@ -10,7 +10,7 @@ from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.grid.intertemporal import IntertemporalUnits
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.units import Capability
-from flexloop.regions.mv_grid import MvGrid
+from flexloop.regions.tapped_grid import TappedGrid
 
 _MAX_BATTERIES = 4  # unless more kinds of units need their own
 # Between classes of storages, in the hours that they last. Unlike ones together promise full power for too long.
@@ -18,7 +18,7 @@ _DURATION_FACTORS = 1.1, 1.3, 1.7, 3.0
 
 
 class Fleet:
-    def __init__(self, intertemporal: IntertemporalUnits, model: MvGrid, prices: UnitPrices) -> None:
+    def __init__(self, intertemporal: IntertemporalUnits, model: TappedGrid, prices: UnitPrices) -> None:
         self.intertemporal, self.prices = intertemporal, prices
         group = _groups(intertemporal, model, prices) if len(intertemporal.unit) else intertemporal.unit
         self.members: dict[str, Ints] = {str(k): np.flatnonzero(group == k) for k in np.unique(group).tolist()}
@@ -54,7 +54,7 @@ class Fleet:
         return np.where(p_mw != capability.baseline.real[intertemporal.unit], p_mw, np.nan)
 
 
-def _groups(intertemporal: IntertemporalUnits, model: MvGrid, prices: UnitPrices) -> Ints:
+def _groups(intertemporal: IntertemporalUnits, model: TappedGrid, prices: UnitPrices) -> Ints:
     """Keeps units apart by price, by feeder and by how long they last, as far as a few batteries allow."""
     storages, unit, units, stores = (
         intertemporal.storages,
@@ -67,19 +67,10 @@ def _groups(intertemporal: IntertemporalUnits, model: MvGrid, prices: UnitPrices
     hours = np.ones(len(unit))
     hours[:stores] = (storages.max_e_mwh - storages.min_e_mwh) / (power_mw + 1e-9) + 1e-9
     durations = [np.floor(np.log(hours) / np.log(factor)) for factor in _DURATION_FACTORS]
-    price, feeder = prices.rise[unit] + prices.fall[unit], _feeders(model)[unit]
+    price, feeder = prices.rise[unit] + prices.fall[unit], model.feeders()[unit]
     finest_first: list[list[Any]] = [[price, feeder, one] for one in durations] + [[price, one] for one in durations]
     for keys in (*finest_first, [price], [price > np.median(price)]):
         group: Ints = np.unique(np.column_stack([kind, *keys]), return_inverse=True, axis=0)[1].ravel()
         if group.max() < _MAX_BATTERIES:
             break
     return group
-
-
-def _feeders(model: MvGrid) -> Ints:
-    """A number for the feeder of each unit, as the net is switched."""
-    units = model.units
-    topology = model.solver(model.initial_taps, units.capability(units.power)).grid.topology
-    feeder = np.full(len(units.names), -1, np.int64)
-    feeder[topology.units] = np.searchsorted(topology.first_node, topology.unit_place, side="right")
-    return feeder

@@ -6,9 +6,10 @@ from dataclasses import replace
 import numpy as np
 
 from flexloop.grid.units import Capability
-from flexloop.regions.mv_grid import MvGrid, Taps
+from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import Boundary, MvSolver, Point
 from flexloop.regions.region import Region
+from flexloop.regions.tapped_grid import Taps
 from flexloop.regions.tracing import slice_voltages, trace_region
 from flexloop.regions.widening import widened
 

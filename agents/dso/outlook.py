@@ -10,8 +10,9 @@ from flexloop.agents.virtual_storages import battery
 from flexloop.arrays import Bools, Floats
 from flexloop.grid.intertemporal import BaselineTrajectory
 from flexloop.grid.units import Capability
-from flexloop.regions.mv_grid import MvGrid, Taps
+from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import ACCURACY_MVA, MvSolver
+from flexloop.regions.tapped_grid import Taps
 
 _MAX_STEPS = 4  # of a merit order; it shows no more of the units than that
 _TRIAL_MW = 0.01
@@ -125,14 +126,14 @@ class MultiPeriodOffer:
         return Prospect(
             p_mw=kept.draw.real,
             q_mvar=kept.draw.imag,
-            less=[] if total_mw > _TRIAL_MW else _steps(above, prices.rise),
-            more=_steps(below, prices.fall),
+            less=[] if total_mw > _TRIAL_MW else merit_order(above, prices.rise),
+            more=merit_order(below, prices.fall),
             q_reach_mvar=tuple(np.clip(q_reach_mvar[::-1], 0, MAX_MVA)),
             curtailed=(total_mw, float(curtailed @ prices.fall) / total_mw) if total_mw > _TRIAL_MW else (0.0, 0.0),
         )
 
 
-def _steps(reach_mw: Floats, price: Floats) -> list[tuple[float, float]]:
+def merit_order(reach_mw: Floats, price: Floats) -> list[tuple[float, float]]:
     """The merit order in a few steps, each at its mean price."""
     if not (able := reach_mw > 1e-9).any():
         return []

@@ -5,7 +5,7 @@ from typing import Any
 
 from flexloop.agents.clock import milliseconds
 from flexloop.grid.taps import TapChanger, TapControl
-from flexloop.regions.mv_grid import Taps
+from flexloop.regions.tapped_grid import Taps
 
 _Timer = tuple[int, int] | None  # the step that a relay is about to make, and when
 

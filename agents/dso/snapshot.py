@@ -1,15 +1,18 @@
 """One MV grid at one moment: its region, and the delivery of a setpoint."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from pydantic import ValidationError
 
-from flexloop.agents.messages import PLAUSIBLE_VM_PU, is_voltage
+from flexloop.agents.dso.meshed_snapshot import MeshedSnapshot
+from flexloop.agents.equivalents import as_one, draws_of, phasors_of
+from flexloop.agents.messages import PLAUSIBLE_VM_PU, Draw, Equivalent, Infeed, is_voltage
 from flexloop.agents.prices import Prices
+from flexloop.agents.settings import DsoSettings
 from flexloop.arrays import Complexes
 from flexloop.errors import InputError
 from flexloop.grid.prices import UnitPrices
@@ -17,8 +20,9 @@ from flexloop.grid.tables import Net
 from flexloop.grid.units import Q_PER_RATED, Units
 from flexloop.inputs.grids.prepare import prepared
 from flexloop.regions.delivery import deliver
+from flexloop.regions.meshed_grid import has_several_infeeds
 from flexloop.regions.mv_grid import MvGrid
-from flexloop.regions.mv_solver import Boundary
+from flexloop.regions.mv_solver import Boundary, MvSolver
 from flexloop.regions.region import Region
 from flexloop.regions.tracing import trace_region
 from flexloop.settings import explain
@@ -36,12 +40,14 @@ class Delivery:
     _net: Net = field(repr=False)
     _injection: Complexes = field(repr=False)
     cost: float | None = None  # per hour; None if the grid was given no prices
+    infeeds: tuple[Infeed, ...] = ()  # each terminal, if there are several; P and Q are then their sum
 
     def to_pandapower(self) -> Net:
         """A copy of the grid with the DERs' setpoints, and the terminal voltage at its ext_grid."""
         net = copy.deepcopy(self._net)
         Units.of(net).write(net, self._injection)
-        net.ext_grid["vm_pu"] = self.vm_pu
+        if not self.infeeds:
+            net.ext_grid["vm_pu"] = self.vm_pu
         return net
 
 
@@ -50,23 +56,44 @@ class Dso:
 
     P and Q are what the grid draws there, so export is negative. The net is copied, and its taps stay where they are.
     `prices` has the keys of a scenario's [prices] table, such as {"type": {"PV": {"p_per_mwh": 120}}}.
+    A grid with several ext_grids has `equivalent` and `take` in place of `region` and `deliver`.
     """
 
     def __init__(self, net: Net, *, q_per_rated: float = Q_PER_RATED, prices: Mapping[str, Any] | None = None) -> None:
         self._net = prepared(net, q_per_rated)
         self._prices = None if prices is None else _unit_prices(prices, self._net)
-        grid = MvGrid(self._net, prices=self._prices)
-        self._units = grid.units
-        self._solver = grid.solver(grid.initial_taps, grid.units.capability(grid.units.power))
-        self._vm_pu = float(np.abs(self._solver.grid.network.held_voltage[self._solver.grid.network.slack[0]]))
-        self._boundaries: list[Boundary] = []
+        self._units, self._boundaries = Units.of(self._net), list[Boundary]()
+        self._grid: MvSolver | MeshedSnapshot
+        if has_several_infeeds(self._net):
+            self._grid = MeshedSnapshot(self._net, self._prices or Prices().of_units(self._net, self._units))
+        else:
+            grid = MvGrid(self._net, prices=self._prices)
+            self._grid = grid.solver(grid.initial_taps, self._units.capability(self._units.power))
+
+    @property
+    def has_several_infeeds(self) -> bool:
+        return isinstance(self._grid, MeshedSnapshot)
+
+    @property
+    def _solver(self) -> MvSolver:
+        if isinstance(self._grid, MeshedSnapshot):
+            raise InputError("This grid has several ext_grids, and so no one region. Use equivalent() and take().")
+        return self._grid
+
+    @property
+    def _meshed(self) -> MeshedSnapshot:
+        if isinstance(self._grid, MvSolver):
+            raise InputError("This grid has one terminal, and so no clusters. Use region() and deliver().")
+        return self._grid
 
     def region(self, vm_pu: Iterable[float] | float = (0.94, 0.96, 0.98, 1.0, 1.02, 1.04, 1.06)) -> Region:
         """Traces a slice at each terminal voltage. The baseline is given at the ext_grid's own voltage."""
         voltages = [_voltage(value) for value in (vm_pu if isinstance(vm_pu, Iterable) else [vm_pu])]
         if not voltages:
             raise InputError("vm_pu: give at least one voltage.")
-        region, self._boundaries = trace_region(self._solver, voltages, self._vm_pu)
+        network = self._solver.grid.network
+        own_pu = float(np.abs(network.held_voltage[network.slack[0]]))
+        region, self._boundaries = trace_region(self._solver, voltages, own_pu)
         return region
 
     def deliver(self, p_mw: float, q_mvar: float, vm_pu: float) -> Delivery:
@@ -74,11 +101,26 @@ class Dso:
         if not np.isfinite([p_mw, q_mvar]).all():
             raise InputError(f"A setpoint needs finite numbers, not p_mw={p_mw} and q_mvar={q_mvar}.")
         point = deliver(self._solver, self._boundaries, float(p_mw), float(q_mvar), _voltage(vm_pu))
-        injection = self._solver.injection(point.x)
-        curtailed = float(self._units.curtailed_mw(self._solver.capability, injection).sum())
-        cost = float(self._prices.cost(injection - self._solver.capability.baseline).sum()) if self._prices else None
-        draw = point.draw
-        return Delivery(draw.real, draw.imag, point.vm_pu, curtailed, point.feasible, self._net, injection, cost)
+        draw = Draw.model_construct(p_mw=point.draw.real, q_mvar=point.draw.imag, vm_pu=point.vm_pu)  # it may be NaN
+        return self._delivery(draw, self._solver.injection(point.x), point.feasible)
+
+    def equivalent(self, clusters: int = DsoSettings().clusters) -> Equivalent:
+        """The offer at the ext_grids' voltages and angles, with so many clusters for P and so many for Q."""
+        try:
+            return self._meshed.equivalent(DsoSettings(clusters=clusters).clusters)
+        except ValidationError as error:
+            raise InputError(*explain(error, DsoSettings)) from None
+
+    def take(self, amounts: Sequence[tuple[float, float]]) -> Delivery:
+        """Shares out the MW and Mvar of each cluster of the last `equivalent`. The grid's own limits come first."""
+        injection, infeeds, holds = self._meshed.take(amounts)
+        return self._delivery(as_one(phasors_of(infeeds), draws_of(infeeds)), injection, holds, tuple(infeeds))
+
+    def _delivery(self, draw: Draw, injection: Complexes, holds: bool, infeeds: tuple[Infeed, ...] = ()) -> Delivery:
+        capability = self._grid.capability
+        curtailed = float(self._units.curtailed_mw(capability, injection).sum())
+        cost = float(self._prices.cost(injection - capability.baseline).sum()) if self._prices else None
+        return Delivery(draw.p_mw, draw.q_mvar, draw.vm_pu, curtailed, holds, self._net, injection, cost, infeeds)
 
 
 def _unit_prices(table: Mapping[str, Any], net: Net) -> UnitPrices:

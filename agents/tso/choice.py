@@ -1,6 +1,6 @@
 """Which controller a run gets."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings
@@ -9,6 +9,7 @@ from flexloop.agents.tso.policy.custom import CustomController, UserController
 from flexloop.agents.tso.reference.feedback import Feedback
 from flexloop.agents.tso.reference.pro_rata import ProRata
 from flexloop.grid.controls import Controls
+from flexloop.grid.split import Terminals
 from flexloop.grid.tables import Net
 
 REFERENCES: dict[str, Callable[[], UserController]] = {"pro-rata": ProRata, "feedback": Feedback}
@@ -16,7 +17,7 @@ REFERENCES: dict[str, Callable[[], UserController]] = {"pro-rata": ProRata, "fee
 
 def choose_controller(
     net: Net,
-    terminals: Mapping[str, int],
+    terminals: Terminals,
     settings: ControllerSettings,
     prices: Prices,
     given: Controller | UserController | None,

@@ -2,7 +2,7 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +17,7 @@ from flexloop.agents.tso.estimation.model import StateEstimate, TsoModel
 from flexloop.agents.tso.margins.chance import ChanceConstraint, samples_for
 from flexloop.agents.tso.margins.monte_carlo import ForecastSamples, sources_of
 from flexloop.agents.tso.margins.security import error_margin, fixed_margin
-from flexloop.agents.tso.planning import setpoints
+from flexloop.agents.tso.planning import clusters, setpoints
 from flexloop.agents.tso.planning.horizon import RollingHorizon
 from flexloop.agents.tso.planning.near import NearLastPlan
 from flexloop.agents.tso.planning.outlooks import Outlooks
@@ -34,6 +34,7 @@ from flexloop.dispatch.resources import Bid
 from flexloop.dispatch.slp import Slp
 from flexloop.grid.controls import Controls
 from flexloop.grid.outages import Security
+from flexloop.grid.split import Terminals
 from flexloop.grid.tables import Net
 from flexloop.inputs.grids.inaccuracy import Errors
 
@@ -62,7 +63,7 @@ class Optimiser(Controller):
     def __init__(
         self,
         net: Net,
-        terminals: Mapping[str, int],
+        terminals: Terminals,
         clock: Clock,
         settings: ControllerSettings,
         prices: Prices,
@@ -75,6 +76,7 @@ class Optimiser(Controller):
         self._model = TsoModel(net, terminals, controls, security, estimator)
         self._builder, self._solver = ProblemBuilder(net, self._model, settings, prices, self._hours), Model()
         self._last: Expectation | None = None
+        self._dsos = len(terminals)
         self._interval = _Interval(-1)
         self._lagging = False  # whether setpoints have been seen to take time
 
@@ -89,14 +91,18 @@ class Optimiser(Controller):
         if reason is Reason.NOT_FOLLOWED:
             self._learn(given)
         if given.is_schedule:
-            state = self._model.estimate((given := as_forecast(given)).measurement, self._step_of(given))
+            state = self._run_model(given := as_forecast(given))
         try:
             plan, storages_mw = self._plan(given, state)
         except SolverError as error:
             interval.notes["status"] = "time limit" if isinstance(error, SolverTimeoutError) else "failed"
             self._last, interval.prices[given.time_ms] = self._basis(given), None
             return Decision()
+        # Each order brings a new equivalent, and that another plan. This ends it.
+        stays = reason is not Reason.INTERVAL and given.settled and not clusters.is_worth_sending(plan, given)
         self._expect(given, state, plan)
+        if stays:
+            return Decision([])
         orders = setpoints.orders_for(plan, given, self._model.units, storages_mw, interval.stuck, firm=interval.firm)
         interval.dispatched |= bool(orders)
         needless = reason is Reason.NEWS and setpoints.change_nothing(orders, given.standing)
@@ -105,13 +111,14 @@ class Optimiser(Controller):
     def watch(self, given: ControllerInput) -> None:
         self._estimate(given)
 
-    def _step_of(self, given: ControllerInput) -> int:
-        return self._clock.step(given.measurement.time_ms)
+    def _run_model(self, given: ControllerInput) -> StateEstimate:
+        step = self._clock.step(given.measurement.time_ms)
+        return self._model.estimate(given.measurement, step, given.equivalents, clusters.followed(given))
 
     def _estimate(self, given: ControllerInput) -> StateEstimate:
         if (step := self._clock.step(given.time_ms)) != self._interval.step:
             self._interval = self._begin(step)
-        state, plan = self._model.estimate(given.measurement, self._step_of(given)), self._interval.plan
+        state, plan = self._run_model(given), self._interval.plan
         if plan and plan.problem.topology is not self._model.topology:
             self._interval.plan = None
         if given.settled:
@@ -131,18 +138,20 @@ class Optimiser(Controller):
         """Gives the storages' moves too, by owner and by name."""
         deadline, measurement = time.perf_counter() + self._settings.time_limit_s, given.measurement
         bids, stuck = self._bids(given), {*self._interval.stuck, *measurement.silent}
-        outlooks = Outlooks(self._builder, self._clock, measurement, given.offers, bids, stuck)
+        outlooks = Outlooks(self._builder, self._clock, state, given.offers, bids, stuck)
         p_limits_mw = measurement.p_limits_mw | {name: (p, p) for name, p in outlooks.scheduled_mw.items()}
         limits, under_way = state.limits(self._margin(state)), setpoints.controls_under_way(given)
-        problem = self._builder.problem(state, limits, bids, p_limits_mw, stuck, under_way)
-        self._interval.notes["dsos_inflexible"] = len(self._model.node) - len(problem.resources.bids)
+        problem = self._builder.problem(state, limits, bids, given.offers, p_limits_mw, stuck, under_way)
+        self._interval.notes["dsos_inflexible"] = (
+            self._dsos - len(problem.resources.bids) - len(problem.resources.clusters)
+        )
         planner, storages = self._planner(given, state), outlooks.virtual_storages(problem.resources)
         if storages:
             planner = RollingHorizon(planner, self._solver, outlooks.block(storages, problem.resources), outlooks.later)
         plan, moves_mw = planner(problem, deadline), defaultdict[str, dict[str, float]](dict)
         for one, move_mw in zip(storages, plan.storages_mw.tolist(), strict=False):
             if abs(move_mw) >= setpoints.MOVED_MVA:
-                moves_mw[one.owner][one.battery.name] = move_mw / one.gain
+                moves_mw[one.party][one.battery.name] = move_mw / one.gain
         return plan, moves_mw
 
     def _planner(self, given: ControllerInput, state: StateEstimate) -> Planner:
@@ -150,7 +159,7 @@ class Optimiser(Controller):
         ways, lasts = self._ways(given), not given.is_schedule or given.dispatches_left == 1
         planner: Planner = WithTaps(Slp(self._solver), self._solver, ways, max(PAYBACK_H / self._hours, 1), lasts)
         if self._lagging and self._last and self._last.moves:
-            planner = NearLastPlan(planner, self._last.moves)
+            planner = NearLastPlan(planner, self._last.moves | clusters.moves(state))
         if (risk := self._settings.risk) and Cause.INTERVAL in given.cause:
             samples = ForecastSamples(sources_of(given, self._model), samples_for(risk))
             least = fixed_margin(self._model.topology.network, self._settings)
@@ -205,7 +214,9 @@ class Optimiser(Controller):
         basis.vm_pu = np.fmax(flow.network.bus_vm_pu(flow.voltage), 0).tolist()
         basis.loading_percent = flow.network.loading_percent(flow.voltage).tolist()
         marginal = plan.marginal if plan.marginal_ahead is None else plan.marginal_ahead
-        basis.marginal = None if marginal is None else self._model.by_party(marginal)
+        basis.marginal = (
+            None if marginal is None else self._model.by_party(marginal) | clusters.mean_prices(plan, state, marginal)
+        )
         self._interval.prices[given.time_ms] = basis.marginal
         if own := plan.problem.controls:
             steps = plan.point.setting - own.present
@@ -240,8 +251,10 @@ class Optimiser(Controller):
 
     def save(self) -> dict[str, Any]:
         last = self._last and self._last.model_dump(mode="json")
-        return {"last": last, "lagging": self._lagging, "estimator": self._model.estimator.save()}
+        model = {"estimator": self._model.estimator.save(), "transit": self._model.transit.save()}
+        return {"last": last, "lagging": self._lagging} | model
 
     def restore(self, state: dict[str, Any]) -> None:
         self._last, self._lagging = state["last"] and Expectation.model_validate(state["last"]), state["lagging"]
         self._model.estimator.restore(state.get("estimator", {}))
+        self._model.transit.restore(state.get("transit", {}))

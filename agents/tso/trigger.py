@@ -26,7 +26,7 @@ MarginalPrices = dict[str, tuple[float, float]] | None
 
 class Reason(Enum):
     INTERVAL = auto()
-    NEWS = auto()  # a disturbance, regions, a contact lost or found, or a corrected model
+    NEWS = auto()  # a disturbance, offers, a contact lost or found, or a corrected model
     WORSE = auto()  # such news, and the grid is worse than planned
     NOT_FOLLOWED = auto()  # the grid is worse than planned, and nothing but a missed setpoint explains that
 
@@ -54,20 +54,20 @@ def why_plan(
     if last is None or Cause.INTERVAL in given.cause:
         return Reason.INTERVAL
     shows_orders = given.settled and given.measurement.sequence != last.measurement.sequence
-    if not (given.cause or shows_orders):
+    renewed = [offer for name, offer in given.offers.items() if offer.sequence != last.offers.get(name)]
+    refined = given.settled and any(offer.equivalent for offer in renewed)
+    if not (given.cause or shows_orders or refined):
         return None
     limits = state.limits(np.minimum(margin, plan.problem.limits.margin) if plan else margin)
     worst = _worst(state, limits)
     if given.dispatches_left == 1 and _worst(state, state.limits()).max() <= 1:  # the last one is kept for a violation
         return None
     misled, has_room = _corrections(plan, limits) if plan and shows_orders else (False, False)
-    if any(offer.sequence != last.offers.get(name) for name, offer in given.offers.items()):
-        expected = np.zeros(len(worst))  # new regions may do what the old ones could not
-    else:
-        expected = np.array(last.worst if len(last.worst) == len(worst) else np.inf)
-    if shows_orders and (worst > expected + GOOD_ENOUGH).any():
+    planned = last.worst if len(last.worst) == len(worst) else np.inf
+    expected = np.array(0.0 if renewed else planned)  # new offers may do what the old ones could not
+    if (shows_orders or refined) and (worst > expected + GOOD_ENOUGH).any():
         return Reason.WORSE if given.cause or misled else Reason.NOT_FOLLOWED
-    return Reason.NEWS if given.cause or misled or has_room else None
+    return Reason.NEWS if given.cause or misled or has_room or refined else None
 
 
 def _worst(state: StateEstimate, limits: Limits) -> Floats:
@@ -89,7 +89,12 @@ def only_noise_is_new(
 ) -> bool:
     """Whether an earlier interval's plan is to stay, which the meters' new errors would only shake."""
     now, then, baselines = given.measurement, last.measurement, baselines_mw(given.offers)
-    if not (last.shaping and given.settled and now.converged and state.point) or now.forecast or now.outlook:
+    if (
+        not (last.shaping and given.settled and now.converged and state.point)
+        or now.forecast
+        or now.outlook
+        or given.equivalents
+    ):
         return False
     if _circumstances(now) != _circumstances(then) or baselines.keys() != last.baselines_mw.keys():
         return False

@@ -102,10 +102,13 @@ class Auditor:
             interval = Interval.of(self._replay, state)
             findings = list(self._comparison.findings(interval, row))
             trial = None
-            if self._run.scenario.get("security") and interval.solved and row["converged"]:
+            # How an outage changes the transit through a grid outside the run is not on record.
+            is_known = all(len(wards) == 1 for wards in state.wards.values())
+            if self._run.scenario.get("security") and interval.solved and row["converged"] and is_known:
                 trial = HvOutages(self._replay, self._ownership, state, state.net).trial()
                 findings += outage_findings(trial, state.grid, row)
-            yield AuditedInterval(state.step, findings, self._gap(interval, trial, _unfit(row, findings)))
+            unfit = _unfit(row, findings) if is_known else "a DSO with several infeeds was outside the run"
+            yield AuditedInterval(state.step, findings, self._gap(interval, trial, unfit))
 
     def _gap(self, interval: Interval, trial: Trial | None, unfit: str | None) -> Gap | None:
         if self._optimum is None:

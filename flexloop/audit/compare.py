@@ -15,7 +15,7 @@ from flexloop.errors import InputError
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.tables import RATED_BRANCHES, numbers
 from flexloop.results.folder import manifest_of
-from flexloop.results.replay import Replay, Row
+from flexloop.results.replay import Replay, Row, at_terminals
 
 _NEAR = 0.2  # of a limit's tolerance: how closely voltages and loadings must agree
 
@@ -189,12 +189,15 @@ def outage_findings(trial: Trial, grid: Row, row: Row) -> Iterator[Finding]:
 
 
 def _terminal(interval: Interval, name: str, area: DsoArea, results: _Results) -> Iterator[Finding]:
-    net, row = interval.state.net, interval.state.dsos[name]
-    yield _finding(HV_VOLTAGE, f"vm_pu of {name}", row["vm_pu"], results.vm_pu[area.terminal])
-    if name not in interval.state.wards:
-        draw = area.draw(net)
-        for column, found in (("p_mw", draw.real), ("q_mvar", draw.imag)):
-            yield _finding(DRAW, f"{column} of {name}", row[column], found)
+    row, count = interval.state.dsos[name], len(area.terminals)
+    for k, terminal in enumerate(area.terminals):
+        subject = name + f" at bus {terminal.bus}" * (count > 1)
+        vm_pu = at_terminals(row, "vm_pu", count)[k] or np.nan
+        yield _finding(HV_VOLTAGE, f"vm_pu of {subject}", vm_pu, results.vm_pu[terminal.position])
+        if name not in interval.state.wards:
+            draw = terminal.draw(interval.state.net)
+            for column, found in (("p_mw", draw.real), ("q_mvar", draw.imag)):
+                yield _finding(DRAW, f"{column} of {subject}", at_terminals(row, column, count)[k], found)
 
 
 def _mv_grid(row: Row, area: DsoArea, results: _Results) -> Iterator[Finding]:

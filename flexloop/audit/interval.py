@@ -27,7 +27,7 @@ class Interval:
     @classmethod
     def of(cls, replay: Replay, state: FinalState) -> "Interval":
         net, units = state.net, replay.units
-        solved, case = solve(net, list(state.wards.values()))
+        solved, case = solve(net, [ward for wards in state.wards.values() for ward in wards])
         in_service = np.concatenate([flags(rows, "in_service") for rows in unit_tables(net).values()])
         node = np.where(in_service, case.bus_node[net.bus.index.get_indexer(units.bus)], -1)
         devices = [device["element"] for device in replay.run.scenario["hardware"] if device["element"]]

@@ -1,4 +1,7 @@
-"""An interval's outages, each solved by pandapower on the HV grid. The DSOs draw what they drew before."""
+"""An interval's outages, each solved by pandapower on the HV grid. The DSOs draw what they drew before.
+
+The grid of one with several infeeds is solved along, as an outage changes its transit.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -8,12 +11,13 @@ import pandapower as pp
 import pandas as pd
 from pandapower.topology import unsupplied_buses
 
-from flexloop.arrays import Floats
+from flexloop.arrays import Bools, Floats
 from flexloop.audit.equations import Equations
 from flexloop.audit.interval import run_pandapower, solve
 from flexloop.audit.ownership import Ownership
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.outages import Security
+from flexloop.grid.split import all_buses, with_one
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, RATED_BRANCHES, Net, copied, flags, numbers, with_switching
 from flexloop.results.replay import FinalState, Replay
 
@@ -42,16 +46,28 @@ class HvOutages:
 
     def __init__(self, replay: Replay, ownership: Ownership, state: FinalState, whole: Net) -> None:
         self.security = Security.model_validate(replay.run.scenario["security"])
-        self.net = net = copied(replay.parts.tso)
+        self.net, self._tso = copied(replay.solved_together), replay.parts.tso
+        net, alone = self.net, with_one(replay.parts.terminals)
         for table in (*BUS_ELEMENTS, *BRANCH_BUSES):
             net[table] = whole[table].loc[net[table].index].copy()
-        self.draws = {name: area.draw(whole) for name, area in ownership.dsos.items() if name not in state.wards}
+        self.draws = {name: ownership.dsos[name].terminals[0].draw(whole) for name in alone if name not in state.wards}
         outside = {name: _recorded(state.dsos[name]) for name in state.wards}
         self._wards = [
-            int(pp.create_ward(net, replay.parts.terminals[name], draw.real, draw.imag, 0.0, 0.0))
+            int(pp.create_ward(net, alone[name], draw.real, draw.imag, 0.0, 0.0))
             for name, draw in (self.draws | outside).items()
         ]
+        self._terminals = all_buses(replay.parts.terminals)
+        self._set_limits(ownership.tso.buses[replay.net.bus.index.get_indexer(net.bus.index)])
         self._has_dependent_loads = any(numbers(net.load, name, 0.0).any() for name in net.load if "const_" in name)
+
+    def _set_limits(self, is_tsos_bus: Bools) -> None:
+        """Those after an outage. A DSO's grid has none for its voltages, and never lower ones for its loadings."""
+        net, security = self.net, self.security
+        net.bus["min_vm_pu"] = np.where(is_tsos_bus, security.min_vm_pu or -np.inf, -np.inf)
+        net.bus["max_vm_pu"] = np.where(is_tsos_bus, security.max_vm_pu or np.inf, np.inf)
+        for table in RATED_BRANCHES:
+            rating = np.where(net[table].index.isin(self._tso[table].index), security.rating, max(security.rating, 1))
+            net[table]["max_loading_percent"] = rating * numbers(net[table], "max_loading_percent")
 
     def case(self, outage: str) -> Equations:
         return solve(self._without(outage), self._wards)[1]
@@ -68,17 +84,17 @@ class HvOutages:
         for table in (table for table in RATED_BRANCHES if len(self.net[table])):
             index = self.net[table].index
             live = (intact.end_row[table].reshape(-1, len(index)) >= 0).any(axis=0)
-            names = (f"{table}.{k}" for k in index[live])
+            names = (f"{table}.{k}" for k in index[live & index.isin(self._tso[table].index)])
             yield from (name for name in names if self.security.outages == "all" or name in self.security.outages)
 
     def trial(self) -> Trial:
-        net, security = self.net, self.security
+        net = self.net
         dead, loading, excess, collapsing, left_out = unsupplied_buses(net), {}, {}, [], []
-        limit = security.rating * np.concatenate([numbers(net[t], "max_loading_percent") for t in RATED_BRANCHES])
+        limit = np.concatenate([numbers(net[t], "max_loading_percent") for t in RATED_BRANCHES])
         intact = solve(copied(net), self._wards)[1]
         watched = (intact.bus_node >= 0) & ~np.isin(intact.bus_node, intact.slack)
         tables = (net[table] for table in BUS_ELEMENTS if table != "shunt")
-        needed = {bus for rows in tables for bus in rows.bus[flags(rows, "in_service")]} - dead
+        needed = {bus for rows in tables for bus in rows.bus[flags(rows, "in_service")]}.union(self._terminals) - dead
         for name in self._listed(intact):
             if needed & unsupplied_buses(after := self._without(name)):
                 left_out.append(name)
@@ -86,7 +102,7 @@ class HvOutages:
                 collapsing.append(name)
             else:
                 loading[name], vm_pu = _loading_percent(after), numbers(after.res_bus.loc[net.bus.index], "vm_pu")
-                beyond = np.fmax(vm_pu - (security.max_vm_pu or np.inf), (security.min_vm_pu or -np.inf) - vm_pu)
+                beyond = np.fmax(vm_pu - numbers(net.bus, "max_vm_pu"), numbers(net.bus, "min_vm_pu") - vm_pu)
                 by_bus = np.where(watched, beyond / VOLTAGE_TOLERANCE_PU, -np.inf)
                 excess[name] = np.append(by_bus, (loading[name] - limit) / LOADING_TOLERANCE_PERCENT)
         frames = (pd.DataFrame.from_dict(rows, orient="index") for rows in (loading, excess))

@@ -7,6 +7,7 @@ from pandapower.topology import unsupplied_buses
 
 from flexloop.arrays import Bools
 from flexloop.errors import InputError
+from flexloop.grid.split import buses_of
 from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, with_switching
 from flexloop.grid.units import Units
 from flexloop.results.folder import manifest_of
@@ -23,13 +24,19 @@ class Area:
 
 
 @dataclass(frozen=True)
-class DsoArea(Area):
-    terminal: int  # its position among the buses
+class Terminal:
+    bus: int
+    position: int  # among the buses
     feeds: list[tuple[str, str, list[int]]]  # the branch ends at the terminal, such as ("trafo", "hv", [3, 4])
 
     def draw(self, solved: Net) -> complex:
         ends = [(solved[f"res_{table}"].loc[rows], side) for table, side, rows in self.feeds]
         return complex(sum(one[f"p_{side}_mw"].sum() + 1j * one[f"q_{side}_mvar"].sum() for one, side in ends))
+
+
+@dataclass(frozen=True)
+class DsoArea(Area):
+    terminals: list[Terminal]
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,7 @@ class Ownership:
         parts, units = replay.parts, replay.units
         if parts.terminals != manifest_of(replay.run)["terminals"]:
             raise InputError(f"{replay.run.path}: its grid does not have the DSOs that run.json names.")
-        dsos = {name: _dso_area(replay, part, parts.terminals[name]) for name, part in parts.dsos.items()}
+        dsos = {name: _dso_area(replay, part, buses_of(parts.terminals[name])) for name, part in parts.dsos.items()}
         below = np.zeros(len(replay.net.bus), np.bool_)
         for area in dsos.values():
             below |= area.buses
@@ -60,15 +67,18 @@ def _branches_and_units(replay: Replay, part: Net) -> tuple[Bools, Bools]:
     return np.isin(branch_names(replay.net), branch_names(part)), np.isin(replay.units.names, Units.of(part).names)
 
 
-def _dso_area(replay: Replay, part: Net, terminal: int) -> DsoArea:
+def _dso_area(replay: Replay, part: Net, terminals: list[int]) -> DsoArea:
     # A part also lists others' buses that lie behind its open switches.
     closed = with_switching(part, dict.fromkeys(set(replay.closing) & set(branch_names(part)), True))
-    own = set(part.bus.index) - unsupplied_buses(closed) - {terminal}
-    feeds = [
+    own, buses = set(part.bus.index) - unsupplied_buses(closed) - set(terminals), replay.net.bus.index
+    found = [Terminal(bus, buses.get_loc(bus), _feeds(part, bus)) for bus in terminals]
+    return DsoArea(buses.isin(own), *_branches_and_units(replay, part), found)
+
+
+def _feeds(part: Net, terminal: int) -> list[tuple[str, str, list[int]]]:
+    return [
         (table, column.removesuffix("_bus"), indices)
         for table, columns in BRANCH_BUSES.items()
         for column in columns
         if (indices := part[table].index[part[table][column] == terminal].tolist())
     ]
-    buses = replay.net.bus.index
-    return DsoArea(buses.isin(own), *_branches_and_units(replay, part), buses.get_loc(terminal), feeds)

@@ -10,6 +10,7 @@ from flexloop.audit.outages import HvOutages, Trial
 from flexloop.audit.ownership import Ownership
 from flexloop.audit.resources import NoOptimumError, Resources
 from flexloop.grid.tables import copied
+from flexloop.grid.units import Units
 from flexloop.results.replay import Replay
 
 _REACHED, _BROKEN = -1.0, 0.1  # tolerances
@@ -52,22 +53,17 @@ class SecureOptimum:
         raise NoOptimumError("IPOPT's dispatch is not secure in pandapower")
 
     def _after(self, outages: HvOutages, name: str, interval: Interval, resources: Resources) -> AfterOutage:
-        case, security, replay = outages.case(name), outages.security, self._replay
-        case = replace(
-            case,
-            utilisation=case.utilisation / security.rating,
-            min_vm_pu=np.full(case.size, security.min_vm_pu or -np.inf),
-            max_vm_pu=np.full(case.size, security.max_vm_pu or np.inf),
-        )
-        buses, in_hv = outages.net.bus.index, self._ownership.tso.units & (resources.node >= 0)
-        node = np.where(in_hv, case.bus_node[buses.get_indexer(replay.units.bus)], -1)
+        case, units, buses = outages.case(name), self._replay.units, outages.net.bus.index
+        is_there = np.isin(units.names, Units.of(outages.net).names) & (resources.node >= 0)
+        node = np.where(is_there, case.bus_node[buses.get_indexer(units.bus)], -1)
         feeds = [
             Feed(
-                before=int(interval.case.bus_node[(area := self._ownership.dsos[dso]).terminal]),
-                after=int(case.bus_node[buses.get_loc(replay.parts.terminals[dso])]),
-                current=interval.case.current_into(interval.state.net, area.feeds),
+                before=int(interval.case.bus_node[terminal.position]),
+                after=int(case.bus_node[buses.get_loc(terminal.bus)]),
+                current=interval.case.current_into(interval.state.net, terminal.feeds),
                 recorded=draw,
             )
             for dso, draw in outages.draws.items()
+            for terminal in self._ownership.dsos[dso].terminals
         ]
         return AfterOutage(case, replace(resources, node=node), [feed for feed in feeds if feed.after >= 0])

@@ -10,6 +10,7 @@ from rich.console import Console
 from rich.table import Column, Table
 
 from flexloop.grid.profiles import Schedule
+from flexloop.grid.split import buses_of
 from flexloop.grid.tables import RATED_BRANCHES, Net, numbers
 from flexloop.grid.units import INJECTION_SIGN, Units
 from flexloop.inputs.series.series import Summary
@@ -28,10 +29,12 @@ def show_study(study: Study) -> None:
     headers = ("Operator", "At bus", "Buses", "Limits, pu", "Units", "P, MW", "Q, Mvar")
     columns = (Column(header, overflow="fold") for header in headers)
     table = Table(*columns, box=box.SIMPLE_HEAD, padding=0)
-    dso_buses = {name: net.bus.drop(index=parts.terminals[name]) for name, net in parts.dsos.items()}
+    dso_buses = {name: net.bus.drop(index=buses_of(parts.terminals[name])) for name, net in parts.dsos.items()}
     table.add_row("TSO", "", *_operator(study, parts.tso, parts.tso.bus))
     for name, net in parts.dsos.items():
-        table.add_row(name, str(parts.terminals[name]), *_operator(study, net, dso_buses[name]))
+        table.add_row(
+            name, ", ".join(map(str, buses_of(parts.terminals[name]))), *_operator(study, net, dso_buses[name])
+        )
     console.print(table)
     console.print("Units are the flexible ones; P and Q are what they can feed in at the start.\n", soft_wrap=True)
     for series in study.inputs.series:

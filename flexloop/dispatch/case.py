@@ -48,9 +48,9 @@ class Case:
         """Their unit phasors."""
         return np.asarray(np.exp(1j * np.angle(self.phasors)))
 
-    @cached_property
+    @property
     def is_voltage(self) -> Bools:
-        return np.arange(len(self.ceiling)) < len(self.flow.network.monitored.nodes)
+        return self.flow.network.monitored.is_voltage
 
     def vm_pu(self, nodes: Ints) -> Linear:
         voltage = self.flow.voltage[nodes]

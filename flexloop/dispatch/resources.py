@@ -11,8 +11,10 @@ from flexloop.grid.gens import Redispatch
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.prices import UnitPrices
+from flexloop.grid.units import Capability
 
 _BEARABLE_MVA = 0.1  # by so much a baseline may lie outside the polygon, and still be within the true region
+_CIRCLE_SIDES = 48  # of the polygon inside an apparent-power circle; it gives away 0.2 % at most
 
 
 @dataclass(frozen=True)
@@ -59,9 +61,28 @@ def steepness(planes: Floats) -> Floats:
     return np.asarray((np.abs(planes[:, :3]) * [1, 1, 0.1 * VOLTAGE_TOLERANCE_PU]).max(axis=1))
 
 
+def shapes_of(capability: Capability) -> dict[int, Floats]:
+    """The half-spaces of the units' power-factor triangles and apparent-power circles, by unit."""
+    shaped = np.flatnonzero(np.isfinite(capability.max_q_per_p) | np.isfinite(capability.max_s_mva)).tolist()
+    return {k: _shape(capability, k) for k in shaped}
+
+
+def _shape(capability: Capability, k: int) -> Floats:
+    halfspaces = []
+    if np.isfinite(slope := capability.max_q_per_p[k]):
+        slope *= 1 if capability.low[k].real + capability.high[k].real >= 0 else -1
+        halfspaces += [(-slope, 1, 0, 0), (-slope, -1, 0, 0)]
+    if np.isfinite(radius := capability.max_s_mva[k]):
+        half = np.pi / _CIRCLE_SIDES
+        halfspaces += [
+            (np.cos(a), np.sin(a), 0, radius * np.cos(half)) for a in half * np.arange(1, 2 * _CIRCLE_SIDES, 2)
+        ]
+    return np.array(halfspaces, np.float64)
+
+
 @dataclass(frozen=True)
 class Resources:
-    """DSOs, HV plants and compensators. Each costs its `prices` for its move, and its bid's cost if it has one."""
+    """DSOs, their clusters, and plants. Each costs its `prices` for its move, and its bid's cost if it has one."""
 
     node: Ints
     baseline: Complexes
@@ -71,8 +92,13 @@ class Resources:
     names: list[str] = field(default_factory=list)
     bids: dict[int, Bid] = field(default_factory=dict)  # by position
     shapes: dict[int, Floats] = field(default_factory=dict)  # the half-spaces of plants that are no rectangle
+    clusters: dict[str, Ints] = field(default_factory=dict)  # of each DSO with several infeeds; -1 without supply
     redispatch: Redispatch | None = None  # for the gens whose P costs that, and has no price
     least_unit: float = 0.0  # of `highest_price`, so that the intervals of one program count alike
+
+    @classmethod
+    def of_units(cls, node: Ints, capability: Capability, prices: UnitPrices) -> "Resources":
+        return cls(node, capability.baseline, capability.low, capability.high, prices, shapes=shapes_of(capability))
 
     @cached_property
     def halfspaces(self) -> dict[int, Floats]:

@@ -1,7 +1,8 @@
 """What the TSO's controls do to one topology: its admittances at any setting, and the sensitivities to a step."""
 
+import copy
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,7 +38,7 @@ class ControlSensitivities:
     """pandapower's converter gives a tap's admittances, once for each distance from the net's position."""
 
     def __init__(self, net: Net, power_flow: PowerFlow, controls: Controls) -> None:
-        self.controls, self._net, self._base, network = controls, net, power_flow, power_flow.network
+        self.controls, self._net, self.base, network = controls, net, power_flow, power_flow.network
         of_branch = np.array([*(controls.position.get(name, (-1, 0))[0] for name in network.branches), -1])
         self._links = np.flatnonzero(of_branch[network.links.branch] >= 0)
         loading = network.end_loading.tocoo()
@@ -52,11 +53,18 @@ class ControlSensitivities:
             self._shunts,
         )
         self._shifted = lru_cache(None)(self._all_shifted)
-        self._power_flow, self._slopes = lru_cache(8)(self._adjusted), lru_cache(8)(self._differences)
+        self.adjusted, self._slopes = lru_cache(8)(self._adjust), lru_cache(8)(self._differences)
+
+    def on(self, power_flow: PowerFlow) -> "ControlSensitivities":
+        """For the same network with other circuits attached."""
+        twin = copy.copy(self)
+        twin.base = power_flow
+        twin.adjusted = lru_cache(8)(partial(ControlSensitivities._adjust, twin))
+        return twin
 
     def _at_nodes(self, table: str, controls: Ints) -> tuple[Ints, Ints]:
         """Those of the controls that have supply, and their nodes."""
-        network, buses = self._base.network, self._net[table].bus
+        network, buses = self.base.network, self._net[table].bus
         nodes = network.bus_node[[network.bus_position[buses[self._indices(k)[0]]] for k in controls]]
         return controls[nodes >= 0], nodes[nodes >= 0]
 
@@ -69,10 +77,10 @@ class ControlSensitivities:
 
     def power_flow(self, setting: Floats) -> PowerFlow:
         """It depends on the setting alone, and not on the way there."""
-        return self._base if (setting == self.controls.initial).all() else self._power_flow(tuple(setting.tolist()))
+        return self.base if (setting == self.controls.initial).all() else self.adjusted(tuple(setting.tolist()))
 
-    def _adjusted(self, values: tuple[float, ...]) -> PowerFlow:
-        network, setting = self._base.network, np.array(values)
+    def _adjust(self, values: tuple[float, ...]) -> PowerFlow:
+        network, setting = self.base.network, np.array(values)
         links, now, given = network.links, self._admittances(setting), self._shifted(0)
         rows, columns = (np.append(part[self._links], self._shunt_node) for part in links.cells)
         change = np.append(now.stamp - given.stamp, now.shunt - given.shunt)
@@ -83,7 +91,7 @@ class ControlSensitivities:
         )
         admittance = network.admittance + sp.csr_array((change, (rows, columns)), shape=network.admittance.shape)
         changed = replace(links, stamp=stamp)
-        return self._base.on(
+        return self.base.on(
             replace(network, admittance=admittance, end_loading=loading, held_voltage=held, links=changed)
         )
 
@@ -97,7 +105,7 @@ class ControlSensitivities:
 
     def _all_shifted(self, distance: int) -> _Admittances:
         """With every stepped control so many steps from the net's position, or at its end."""
-        controls, network = self.controls, self._base.network
+        controls, network = self.controls, self.base.network
         setting = np.clip(controls.initial + distance * controls.stepped, *controls.bounds)
         if distance and len(self._links):
             network = Network.of(with_controls(self._net, controls.values(setting, controls.initial)))

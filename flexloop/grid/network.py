@@ -33,12 +33,28 @@ _VAST = 1e30  # per unit; admittances made of such numbers overflow
 
 @dataclass(frozen=True)
 class MonitoredLimits:
-    """All limits as `floor <= |matrix @ v| <= ceiling`, in tolerances: the voltages at `nodes`, then the currents."""
+    """All limits as `floor <= |matrix @ v| <= ceiling`, in tolerances.
+
+    The voltages at `nodes` come first, and then the currents. After these `own` ones come the foreign limits.
+    """
 
     matrix: sp.csr_array
     floor: Floats
     ceiling: Floats
     nodes: Ints
+    own: int
+    is_voltage: Bools
+
+
+@dataclass(frozen=True)
+class ForeignLimits:
+    """Those of the attached grids of DSOs, whose elements are not known."""
+
+    matrix: sp.csr_array
+    floor: Floats
+    ceiling: Floats
+    is_voltage: Bools
+    names: list[str]  # of the DSOs, as in "dso.NAME"
 
 
 @dataclass(frozen=True)
@@ -83,6 +99,7 @@ class Network:
     stored_voltage: Complexes  # per node, from the net's `res_bus`; NaN where that has none
     stored_injection: Complexes  # per node, of all elements at the net's own powers
     remote: RemoteControl | None
+    foreign: ForeignLimits | None = None
 
     @classmethod
     def of(cls, net: Net) -> "Network":
@@ -157,19 +174,21 @@ class Network:
         nodes = np.flatnonzero(np.isfinite(high))
         voltages = sp.eye_array(self.size, format="csr")[nodes] / VOLTAGE_TOLERANCE_PU
         max_loading = self.max_loading_percent[self.end_branch]
-        return MonitoredLimits(
-            matrix=sp.vstack([voltages, self.end_loading / LOADING_TOLERANCE_PERCENT], format="csr"),
-            floor=np.append(low[nodes] / VOLTAGE_TOLERANCE_PU, np.full(len(max_loading), -1e9)),
-            ceiling=np.append(high[nodes] / VOLTAGE_TOLERANCE_PU, max_loading / LOADING_TOLERANCE_PERCENT),
-            nodes=nodes,
-        )
+        rows = [voltages, self.end_loading / LOADING_TOLERANCE_PERCENT]
+        floor = np.append(low[nodes] / VOLTAGE_TOLERANCE_PU, np.full(len(max_loading), -1e9))
+        ceiling = np.append(high[nodes] / VOLTAGE_TOLERANCE_PU, max_loading / LOADING_TOLERANCE_PERCENT)
+        own, is_voltage = len(floor), np.arange(len(floor)) < len(nodes)
+        if more := self.foreign:
+            rows, is_voltage = [*rows, more.matrix], np.append(is_voltage, more.is_voltage)
+            floor, ceiling = np.append(floor, more.floor), np.append(ceiling, more.ceiling)
+        return MonitoredLimits(sp.vstack(rows, format="csr"), floor, ceiling, nodes, own, is_voltage)
 
     @cached_property
     def limit_names(self) -> list[str]:
-        """The bus or branch of each monitored quantity."""
+        """The bus, branch or DSO of each monitored quantity."""
         bus = dict(zip(self.bus_node[::-1].tolist(), self.buses[::-1].tolist(), strict=True))
         voltages = [f"bus.{bus[node]}" for node in self.monitored.nodes.tolist()]
-        return voltages + [self.branches[k] for k in self.end_branch.tolist()]
+        return voltages + [self.branches[k] for k in self.end_branch.tolist()] + getattr(self.foreign, "names", [])
 
     def bias(self, voltage: Complexes, vm_pu: Floats, loading_percent: Floats) -> Floats:
         """What measurements show beyond a solved state, for each monitored quantity. NaN is not measured."""
@@ -178,7 +197,9 @@ class Network:
         by_node[self.bus_node[seen]] = (vm_pu - self.bus_vm_pu(voltage))[seen] / VOLTAGE_TOLERANCE_PU
         by_branch = (loading_percent - self.loading_percent(voltage)) / LOADING_TOLERANCE_PERCENT
         by_branch[np.isnan(by_branch)] = 0
-        return np.append(by_node[self.monitored.nodes], by_branch[self.end_branch])
+        monitored = self.monitored
+        foreign = np.zeros(len(monitored.floor) - monitored.own)
+        return np.concatenate([by_node[monitored.nodes], by_branch[self.end_branch], foreign])
 
     def gather(self, nodes: Ints, injection: Complexes) -> Complexes:
         """Sums injections by node, leaving out those at node -1."""

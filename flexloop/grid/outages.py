@@ -1,5 +1,6 @@
 """N-1 security: the outages of one topology, and the grid's state after each."""
 
+import copy
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self
@@ -83,7 +84,14 @@ class Outages:
                 self.left_out.append(name)
             else:
                 self.each.append(_whole(network, name, links, cut_off))
+        self._security = security
         self.floor, self.ceiling = _limits(network, security)
+
+    def on(self, network: Network) -> "Outages":
+        """For the same network with other circuits attached."""
+        twin = copy.copy(self)
+        twin.floor, twin.ceiling = _limits(network, self._security)
+        return twin
 
     def screen(
         self,
@@ -122,8 +130,11 @@ def _cut_off(network: Network, lost: Ints) -> Ints:
 
 
 def _limits(network: Network, security: Security) -> tuple[Floats, Floats]:
+    """A DSO's grid has limits on its loadings alone, and never lower ones than before the outage."""
     monitored, voltages = network.monitored, slice(len(network.monitored.nodes))
     floor, ceiling = np.full(len(monitored.floor), -UNLIMITED), security.rating * monitored.ceiling
     floor[voltages] = security.min_vm_pu / VOLTAGE_TOLERANCE_PU if security.min_vm_pu else -UNLIMITED
     ceiling[voltages] = security.max_vm_pu / VOLTAGE_TOLERANCE_PU if security.max_vm_pu else UNLIMITED
+    by_dsos = np.where(monitored.is_voltage, UNLIMITED, max(security.rating, 1) * monitored.ceiling)
+    ceiling[monitored.own :] = by_dsos[monitored.own :]
     return floor, ceiling

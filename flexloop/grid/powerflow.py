@@ -38,14 +38,14 @@ class Outage:
 class PowerFlow:
     """Solves one network for changing injections. A result depends on the arguments alone."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, start: Complexes | None = None) -> None:
         self.network, self._pattern = network, Pattern(network.admittance)
         self._free = np.full(network.size, 1 + 1j)  # 1 for an unknown angle, and 1j for an unknown magnitude
         self._free[network.pv], self._free[network.slack] = 1, 0
         shares = network.current_share, network.impedance_share
         self._load_model = np.array([1 + 1j - sum(shares), *shares], np.complex128)
         self._has_q_limits = bool(np.isfinite(network.pv_q_range).any())
-        self._flat_start = flat_start(network)
+        self.start = flat_start(network) if start is None else start
 
     @cached_property
     def _admittance(self) -> Complexes:
@@ -60,6 +60,12 @@ class PowerFlow:
         vars(twin).pop("_admittance", None)
         return twin
 
+    def starting_at(self, start: Complexes) -> "PowerFlow":
+        """Without gens, the slacks hold the voltages that they start at."""
+        twin = copy.copy(self)
+        twin.start = start
+        return twin
+
     def solve(
         self, injection: Complexes, start: Complexes | None = None, dependent: Complexes | None = None
     ) -> "Flow | None":
@@ -69,7 +75,7 @@ class PowerFlow:
         """
         schedule, setpoint_pu = self._schedule(injection, dependent), np.abs(self.network.held_voltage)
         flow = self._solve(injection, schedule, setpoint_pu, start) if start is not None else None
-        flow = flow or self._solve(injection, schedule, setpoint_pu, self._flat_start)
+        flow = flow or self._solve(injection, schedule, setpoint_pu, self.start)
         # Each round is a plain power flow, so pandapower gives the same state for the same setpoints.
         for _ in range(MAX_ITERATIONS):
             if not (flow and flow.regulation):
@@ -89,7 +95,7 @@ class PowerFlow:
         injection, schedule = before.injection, self._schedule(before.injection, dependent)
         return [
             self._solve(injection, schedule, before.setpoint_pu, before.voltage, outage)
-            or self._solve(injection, schedule, before.setpoint_pu, self._flat_start, outage)
+            or self._solve(injection, schedule, before.setpoint_pu, self.start, outage)
             for outage in outages
         ]
 

@@ -37,7 +37,8 @@ def by_impedance(flow: Flow, quantities: Ints) -> Floats:
     rated = branch >= 0
     freed = sp.csr_array((power[rated].ravel(), (branch[rated].repeat(2), ends[rated].ravel())), (count, network.size))
     found = (freed.conj() @ by_injection(flow, quantities, np.arange(network.size)).T).real.T
-    currents = np.flatnonzero((end := quantities - len(network.monitored.nodes)) >= 0)
+    end = quantities - len(network.monitored.nodes)
+    currents = np.flatnonzero((end >= 0) & (quantities < network.monitored.own))
     found[currents, network.end_branch[end[currents]]] -= magnitudes(flow)[quantities[currents]]
     return np.asarray(found)
 

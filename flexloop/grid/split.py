@@ -3,7 +3,7 @@
 import copy
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -22,24 +22,45 @@ BOUNDARY_KV = 60.0
 DSO_COLUMN = "dso"  # of the bus table: names the DSO that an MV bus belongs to
 IS_MV = "is_mv"  # of the bus table: where it is given, it decides in place of the bus's voltage
 _NOTES_OF_A_KIND = 3
+_STAYS = ": it stays in the TSO's grid, inflexible."
 
-_Area = tuple[int, str]  # an HV bus, and the name that the net gives to a grid below it, if any
+_Area = tuple[tuple[int, ...], str]  # HV buses, and the name that the net gives to a grid below them, if any
+Terminals = Mapping[str, int | list[int]]  # by DSO: its HV bus, or all of them if it has several
+
+
+def buses_of(terminal: int | list[int]) -> list[int]:
+    return terminal if isinstance(terminal, list) else [terminal]
+
+
+def all_buses(terminals: Terminals) -> list[int]:
+    return [bus for terminal in terminals.values() for bus in buses_of(terminal)]
+
+
+def with_one(terminals: Terminals) -> dict[str, int]:
+    return {name: bus for name, bus in terminals.items() if not isinstance(bus, list)}
+
+
+def with_several(terminals: Terminals) -> dict[str, list[int]]:
+    return {name: buses for name, buses in terminals.items() if isinstance(buses, list)}
 
 
 @dataclass(frozen=True)
 class Split:
-    """All nets keep the joint net's index labels. A DSO's net has its transformers, and an ext_grid at its HV bus."""
+    """All nets keep the joint net's index labels. A DSO's net has its transformers, and an ext_grid at each HV bus."""
 
     tso: Net
     dsos: dict[str, Net]
-    terminals: dict[str, int]
+    terminals: dict[str, int | list[int]]
     notes: tuple[str, ...]
 
 
-def split(net: Net, boundary_kv: float = BOUNDARY_KV, closing: Iterable[str] = ()) -> Split:
+def split(
+    net: Net, boundary_kv: float = BOUNDARY_KV, closing: Iterable[str] = (), *, several_infeeds: bool = False
+) -> Split:
     """Gives the buses below `boundary_kv` to DSOs: one DSO for all that hangs on one HV bus, unless the net names more.
 
     `closing` names branches, like "line.3", that may be put in service later: the split must hold then, too.
+    With `several_infeeds`, all that hangs on the same several HV buses is a DSO as well.
     """
     net = copy.copy(net)
     net["sgen"] = net.sgen.copy()
@@ -47,7 +68,7 @@ def split(net: Net, boundary_kv: float = BOUNDARY_KV, closing: Iterable[str] = (
     closed = with_switching(net, dict.fromkeys(closing, True))
     graph, fused = _graphs(closed)
     mv = set(net.bus.index[is_mv(net, boundary_kv)].tolist())
-    areas, notes = _areas(net, mv, graph, fused)
+    areas, notes = _areas(net, mv, graph, fused, several_infeeds)
     names = _names(net, areas)
     owner = {bus: names[area] for area, buses in areas.items() for bus in buses}
     rows = _rows_by_owner(closed, owner)
@@ -57,13 +78,15 @@ def split(net: Net, boundary_kv: float = BOUNDARY_KV, closing: Iterable[str] = (
         for table in INJECTION_SIGN:
             tso[table]["controllable"] = flags(tso[table], "controllable") & ~tso[table].bus.isin(mv)
     dsos = {}
-    for (terminal, label), name in names.items():
-        dsos[name] = _select(net, blank, rows[name], areas[terminal, label])
-        _add_terminal(dsos[name], net, terminal, nx.node_connected_component(fused, terminal))
+    for area, name in names.items():
+        dsos[name] = _select(net, blank, rows[name], areas[area])
+        for terminal in area[0]:
+            _add_terminal(dsos[name], net, terminal, nx.node_connected_component(fused, terminal))
     notes += tap_notes(net, nx.connected_components(graph.subgraph(owner)))
     notes += [] if dsos else [_without_dsos(net, len(mv), boundary_kv)]
     notes += _without_flexibility(tso, dsos)
-    return Split(tso, dsos, {name: terminal for (terminal, _), name in names.items()}, tuple(notes))
+    terminals = {name: list(buses) if buses[1:] else buses[0] for (buses, _), name in names.items()}
+    return Split(tso, dsos, terminals, tuple(notes))
 
 
 def is_mv(net: Net, boundary_kv: float) -> Bools:
@@ -71,9 +94,9 @@ def is_mv(net: Net, boundary_kv: float) -> Bools:
     return numbers(net.bus, IS_MV, (numbers(net.bus, "vn_kv") < boundary_kv).astype(np.float64)) > 0
 
 
-def dso_buses(net: Net, boundary_kv: float) -> set[int]:
+def dso_buses(net: Net, boundary_kv: float, *, several_infeeds: bool = False) -> set[int]:
     """The buses that `split` would give to DSOs."""
-    areas = _areas(net, set(net.bus.index[is_mv(net, boundary_kv)].tolist()), *_graphs(net))[0]
+    areas = _areas(net, set(net.bus.index[is_mv(net, boundary_kv)].tolist()), *_graphs(net), several_infeeds)[0]
     return {bus for buses in areas.values() for bus in buses}
 
 
@@ -104,7 +127,9 @@ def _without_flexibility(tso: Net, dsos: dict[str, Net]) -> Iterator[str]:
         yield f"DSO {some(rigid)}: no flexibility, as no unit there takes part. {cure}"
 
 
-def _areas(net: Net, mv: set[int], graph: nx.Graph, fused: nx.Graph) -> tuple[dict[_Area, set[int]], list[str]]:
+def _areas(
+    net: Net, mv: set[int], graph: nx.Graph, fused: nx.Graph, several_infeeds: bool
+) -> tuple[dict[_Area, set[int]], list[str]]:
     """The buses of each DSO, and notes on what no DSO gets."""
     station = {bus: min(group) for group in nx.connected_components(fused) for bus in group}
     slacks = {*_in_service(net.ext_grid).bus, *_in_service(net.gen[flags(net.gen, "slack")]).bus}
@@ -114,11 +139,14 @@ def _areas(net: Net, mv: set[int], graph: nx.Graph, fused: nx.Graph) -> tuple[di
     areas: dict[_Area, set[int]] = defaultdict(set)
     notes = [f"bus {some(sorted(dead))}: without supply, and left out."] if (dead := set(graph) - supplied) else []
     kept: dict[str, list[tuple[int, str]]] = defaultdict(list)  # by the kind of obstacle
-    sources = _voltage_sources(net)
+    sources, tertiaries = _voltage_sources(net), _tertiaries(net, mv)
     for part in sorted(nx.connected_components(graph.subgraph(mv & supplied)), key=min):
         feeds = sorted({station[other] for bus in part for other in graph[bus] if other not in mv})
-        if not (obstacle := _obstacle(part, feeds, sources, present, fused)):
-            areas[feeds[0], next((labels[bus] for bus in sorted(part) if bus in labels), "")] |= part
+        obstacle = _obstacle(part, feeds, sources, present, fused)
+        if len(feeds) > 1 and (not several_infeeds or part & tertiaries):
+            obstacle = _several_feeds(feeds, bool(part & tertiaries))
+        if not obstacle:
+            areas[tuple(feeds), next((labels[bus] for bus in sorted(part) if bus in labels), "")] |= part
         elif len(mv) < len(net.bus):
             kept[re.sub(r"\(.*\)|\d", "", obstacle)].append((min(part), obstacle))
     for alike in kept.values():
@@ -126,6 +154,17 @@ def _areas(net: Net, mv: set[int], graph: nx.Graph, fused: nx.Graph) -> tuple[di
         if rest := alike[_NOTES_OF_A_KIND:]:
             notes.append(f"The same holds for the MV grids around bus {some(bus for bus, _ in rest)}.")
     return areas, notes
+
+
+def _tertiaries(net: Net, mv: set[int]) -> set[int]:
+    """The MV buses of transformers that also join two HV buses, and so are the TSO's."""
+    ends = net.trafo3w[list(BRANCH_BUSES["trafo3w"])].to_numpy().tolist()
+    return {bus for buses in ends if len(set(buses) - mv) == 2 for bus in buses if bus in mv}
+
+
+def _several_feeds(feeds: list[int], is_tertiary: bool) -> str:
+    cure = "" if is_tertiary else ' With grid.several_infeeds = "flexible" it is a DSO.'
+    return f"is fed from {len(feeds)} HV buses ({some(feeds)}){_STAYS}{cure}"
 
 
 def _voltage_sources(net: Net) -> dict[str, dict[int, str]]:
@@ -176,19 +215,16 @@ def _obstacle(
 ) -> str | None:
     """The end of a sentence on why an MV grid is no DSO's. `present` is the graph before any branch is closed."""
     firm, gens = ([at[bus] for bus in sorted(part) if bus in at] for at in (sources["firm"], sources["gens"]))
-    stays = ": it stays in the TSO's grid, inflexible."
     if not feeds:
-        return f"has no HV bus{stays}"
-    if len(feeds) > 1:
-        return f"is fed from {len(feeds)} HV buses ({some(feeds)}){stays}"
+        return f"has no HV bus{_STAYS}"
     if firm:
-        return f"has a voltage source of its own ({firm[0]}){stays}"
+        return f"has a voltage source of its own ({firm[0]}){_STAYS}"
     if any(other not in part for bus in part for other in fused[bus]):
-        return f"is joined to an HV bus by a switch{stays}"
+        return f"is joined to an HV bus by a switch{_STAYS}"
     if all(other in part for bus in part for other in present[bus]):
-        return f"is only switched on during the run{stays}"
+        return f"is only switched on during the run{_STAYS}"
     if gens:
-        return f'has a voltage source of its own ({gens[0]}){stays} With grid.mv_gens = "flexible" it is a DSO.'
+        return f'has a voltage source of its own ({gens[0]}){_STAYS} With grid.mv_gens = "flexible" it is a DSO.'
     return None
 
 
@@ -197,10 +233,14 @@ def _names(net: Net, areas: dict[_Area, set[int]]) -> dict[_Area, str]:
     subnets = net.trafo.reindex(columns=["subnet"]).subnet
     found = {area: next(iter(subnets[net.trafo.lv_bus.isin(areas[area])]), None) for area in areas if not area[1]}
     if len({name for name in found.values() if name and isinstance(name, str)}) < len(found):
-        found = {area: f"bus{area[0]}" for area in found}
+        found = {area: _by_buses(area) for area in found}
     names = {area: area[1] or str(found[area]) for area in areas}
     uses = Counter(names.values())
-    return {area: name if uses[name] == 1 else f"{name}-bus{area[0]}" for area, name in names.items()}
+    return {area: name if uses[name] == 1 else f"{name}-{_by_buses(area)}" for area, name in names.items()}
+
+
+def _by_buses(area: _Area) -> str:
+    return "bus" + "-".join(map(str, area[0]))
 
 
 def _rows_by_owner(net: Net, owner: dict[int, str]) -> dict[str | None, dict[str, list[int]]]:

@@ -134,21 +134,21 @@ def _by_table(ratios: dict[float, float], side: str, position: float, least: flo
 
 
 def tap_changers(net: Net, network: Network, control: TapControl) -> tuple[TapChanger, ...]:
-    """One for each area behind the HV terminal that is fed by transformers whose taps move its voltage one way."""
-    trafo, slack = net.trafo, network.slack[0]
+    """One for each HV terminal and area behind it that is fed by transformers whose taps move its voltage one way."""
+    trafo, slack = net.trafo, network.slack
     hv, lv = (net.bus.index.get_indexer(trafo[side]) for side in ("hv_bus", "lv_bus"))
-    turned = network.bus_node[lv] == slack  # its `lv_bus` is the HV terminal
+    turned = np.isin(network.bus_node[lv], slack)  # its `lv_bus` is the HV terminal
     terminal, busbar = np.where(turned, lv, hv), np.where(turned, hv, lv)
     middle = 0.5 * (numbers(net.bus, "min_vm_pu") + numbers(net.bus, "max_vm_pu"))[busbar]
     setpoint = np.broadcast_to(control.setpoint_pu or numbers(trafo, "tap_setpoint_pu", middle), len(trafo))
-    fed = flags(trafo, "in_service") & (network.bus_node[terminal] == slack) & (network.bus_node[busbar] >= 0)
+    fed = flags(trafo, "in_service") & np.isin(network.bus_node[terminal], slack) & (network.bus_node[busbar] >= 0)
     links = abs(network.admittance).tolil()
     links[slack, :] = links[:, slack] = 0
     area = connected_components(links.tocsr(), directed=False)[1][network.bus_node[busbar]]
-    groups: dict[int, dict[int, Tap]] = defaultdict(dict)
+    groups: dict[tuple[int, int], dict[int, Tap]] = defaultdict(dict)
     for k, tap in enumerate(taps(net)):
         if fed[k] and isinstance(tap, Tap):
-            groups[area[k]][k] = tap
+            groups[area[k], network.bus_node[terminal[k]]][k] = tap
     changers = []
     for _, group in sorted(groups.items()):
         first, lead = next(iter(group.items()))

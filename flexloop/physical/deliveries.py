@@ -39,5 +39,7 @@ def asked_by(setpoint: Setpoint | None, baseline: complex) -> complex:
     """With P left free, only what the batteries are to do is asked."""
     if setpoint is None:
         return 0j
+    if setpoint.clusters:
+        return complex(*np.sum(setpoint.clusters, axis=0))
     p_mw = sum(setpoint.batteries_mw.values()) if setpoint.p_mw is None else setpoint.p_mw - baseline.real
     return complex(p_mw, 0.0 if setpoint.q_mvar is None else setpoint.q_mvar - baseline.imag)

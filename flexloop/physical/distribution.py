@@ -1,4 +1,4 @@
-"""A DSO together with its simulated grid, as the rest of the loop sees it."""
+"""A DSO with one terminal, together with its simulated grid."""
 
 import cmath
 from collections.abc import Mapping, Sequence
@@ -10,12 +10,11 @@ from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.dso.operator import DsoOperator
 from flexloop.agents.messages import Draw, Exchange, Offer, Setpoint, Terminal
 from flexloop.agents.prices import Prices
-from flexloop.agents.settings import DsoSettings, Event, Response
-from flexloop.grid.forecasts import Forecasts
-from flexloop.grid.profiles import Profiles
+from flexloop.agents.settings import DsoSettings, Response
 from flexloop.grid.tables import Net
 from flexloop.inputs.grids.inaccuracy import Errors, with_wrong_impedances
-from flexloop.physical.deliveries import Deliveries, asked_by
+from flexloop.physical.deliveries import asked_by
+from flexloop.physical.dso_system import DsoSystem
 from flexloop.physical.equipment import Commands, Pair
 from flexloop.physical.meter import Tariff
 from flexloop.physical.mv_grid import CURVE_STEP_PU, SimulatedMvGrid
@@ -26,31 +25,22 @@ from flexloop.regions.mv_solver import Point
 _MAX_CORRECTIONS = 8  # of a wrong model, for one decision
 
 
-class DistributionSystem:
-    """The net must have its limits and flexibility filled in. `devices` names what is real equipment.
-
-    With `forecasts` the regions rest on those, and shrink for a `risk`.
-    """
-
+class DistributionSystem(DsoSystem):
     def __init__(
         self,
         name: str,
         net: Net,
-        profiles: Profiles | None,
+        states: UnitStates,
         clock: Clock,
         settings: DsoSettings,
         response: Response,
         prices: Prices,
-        events: Sequence[Event] = (),
-        devices: Sequence[str] = (),
-        *,
-        errors: Errors | None = None,
-        forecasts: Forecasts | None = None,
-        risk: float | None = None,
+        devices: Sequence[str],
+        errors: Errors | None,
+        risk: float | None,
     ) -> None:
-        self.name, self._clock = name, clock
-        self._units = UnitStates(net, profiles, clock, events, forecasts)
-        units = self._units.units
+        super().__init__(name, states, clock)
+        units = states.units
         own = prices.of_units(net, units, name)
         self._true = self._model = MvGrid(net, settings.taps, own)
         if errors and errors.dso_impedance:
@@ -60,17 +50,12 @@ class DistributionSystem:
         self.grid = SimulatedMvGrid(name, net, self._true, self._units, tariff, devices, is_model=is_model)
         fleet = Fleet(self._units.intertemporal, self._model, own) if clock.horizon > 1 else None
         self.operator = DsoOperator(name, net, self._model, clock, settings, response, fleet, risk)
-        self._deliveries = Deliveries([name])
+        self.meter = self.grid.meter
         self._draws = 0j, 0j  # as it is, and at the baseline
         self._baseline: Draw | None = None  # the true one, beside a region on forecasts
         self._point: Point  # on which the operator last acted
-        self._step, self._exchanges = -1, 0
-        self._next_ms = 0
-        self._starting = True  # until the first voltage has settled
-        self._disturbed = self._must_act = self._remeasured = False
 
     def receive(self, message: Setpoint | Terminal, time_ms: int) -> None:
-        """While the grids are settling the DSO acts on its terminal voltage; after that it takes it as measured."""
         operator, grid = self.operator, self.grid
         if isinstance(message, Setpoint):
             operator.orders.put(message, time_ms)
@@ -93,15 +78,10 @@ class DistributionSystem:
             operator.relays.measure(time_ms, operator.taps, grid.busbar_vm_pu())
             self._next_ms = time_ms
 
-    def override(self, values: Mapping[str, float]) -> None:
-        self._disturbed |= self._units.override(values)
-
     def measure(self, powers: Mapping[str, Pair]) -> None:
-        """What devices have measured changes the draw, but not what the DSO asks of its DERs."""
         self._remeasured |= self.grid.measure(powers)
 
     def step(self, time_ms: int) -> Exchange | None:
-        """Brings the grid up to now, and tells its draw if that may have changed."""
         if not self.is_due(time_ms):
             return None
         operator, vm_pu = self.operator, self.operator.vm_pu
@@ -111,12 +91,8 @@ class DistributionSystem:
             vm_pu = (operator.setpoint and operator.setpoint.vm_pu) or vm_pu
             if not operator.is_tracking:
                 self._units.release()
-            if operator.fleet and operator.setpoint:
-                units, moves_mw = self._units, operator.setpoint.batteries_mw
-                held_mw = operator.fleet.setpoints_mw(moves_mw, units.capability, units.start_e_mwh)
-                units.held[0, units.intertemporal.unit] = held_mw
-        times = self._units.next_event_ms, operator.orders.next_ms, operator.relays.next_ms if operator.relays else None
-        self._next_ms = min(time for time in (self._clock.next_start_ms(time_ms), *times) if time is not None)
+            self._move_batteries(operator.fleet, operator.setpoint)
+        self._wake_for(time_ms, operator.orders.next_ms, operator.relays.next_ms if operator.relays else None)
         if changed:
             self.grid.equipment.expect_change()
         if changed or self._must_act:
@@ -138,15 +114,10 @@ class DistributionSystem:
 
     def _advance(self, time_ms: int) -> bool:
         """Lets events and profiles take their course, and says whether they changed anything."""
-        disturbed, self._disturbed = self._units.happen(time_ms) or self._disturbed, False
-        disturbed |= self.operator.step_relays(time_ms)
+        disturbed = self._happen(time_ms) | self.operator.step_relays(time_ms)
         self._true.switch(self._units.switched)
         self._model.switch(self._units.switched)
-        if (step := self._clock.step(time_ms)) != self._step:
-            self._step = step
-            self._units.advance(step)
-            self.grid.meter.take(time_ms)
-            self._deliveries.take(time_ms)
+        if self._begins_interval(time_ms):
             self.grid.states.clear()
             self.operator.begin_interval(self._units.capability, afresh=self._starting)
             return True
@@ -199,16 +170,8 @@ class DistributionSystem:
             baseline=self._baseline,
         )
 
-    def is_due(self, time_ms: int) -> bool:
-        return time_ms >= self._next_ms or self._disturbed or self._must_act or self._remeasured
-
-    def next_ms(self) -> int:
-        """After a step: when the grid next changes by itself."""
-        return self._next_ms
-
     @property
     def owes_offer(self) -> bool:
-        """In every interval, and after every disturbance."""
         return self.operator.owes_offer and not self._starting
 
     def offer(self, time_ms: int) -> Offer:
@@ -216,11 +179,12 @@ class DistributionSystem:
         return self.operator.offer(time_ms, self._units.capability, forecast, self._units.trajectory(forecast))
 
     def commands(self, state: int) -> Commands | None:
-        """What the devices are to do in a settled state; None if the grid has none."""
         return self.grid.commands(state, self.operator.where_ordered(self.operator.offset, 0j))
 
+    def reading(self) -> dict[str, Any]:
+        return self.grid.reading()
+
     def close(self, end_ms: int) -> dict[str, Any]:
-        """The interval's row of the run's `dsos` table."""
         self._units.run(end_ms)
         setpoint = self.operator.setpoint
         row = {"dso": self.name, "has_region": self.operator.has_region, "deliveries": self._deliveries.take(end_ms)}

@@ -6,16 +6,28 @@ from typing import Any
 import numpy as np
 
 from flexloop.agents.clock import Clock
-from flexloop.agents.messages import ANY_VOLTAGE_PU, Exchange, Message, Offer, Setpoint, Terminal, parse_message
+from flexloop.agents.equivalents import circuit_of, injection_of, pairs, phasors_of, voltage_of
+from flexloop.agents.messages import (
+    ANY_VOLTAGE_PU,
+    Equivalent,
+    Exchange,
+    Message,
+    Offer,
+    Setpoint,
+    Terminal,
+    parse_message,
+)
 from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.vetting import exchange_fault, in_mva, region_fault
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.physical.deliveries import Deliveries, asked_by
+from flexloop.physical.infeeds import at_infeeds, offered_at_infeeds
 from flexloop.physical.lasting import Lasting, over_time
 from flexloop.physical.meter import UNKNOWN_MOVES, Meter, Rates, Tariff
 from flexloop.physical.unit_states import UnitStates
+from flexloop.regions.meshed_grid import terminal_buses
 
 MAX_REVISIONS = 3  # changes of draw in answer to settled voltages, for one cause
 
@@ -38,6 +50,8 @@ class ExternalDsoProxy:
         self._units, self._meter = UnitStates(net, profiles, clock), Meter()
         self._tariff = Tariff(net, self._units.units, UnitPrices.flat(price, len(self._units.units.names)))
         self._deliveries = Deliveries([name])
+        self._buses = buses if len(buses := terminal_buses(net)) > 1 else []  # its terminals, if it has several
+        self._offer: Offer | None = None
         self._supply = Lasting[Terminal](lambda terminal: {"unsupplied": not terminal.supplied})
         self._exchange: Exchange | None = None  # the peer's last
         self._terminal: Terminal | None = None
@@ -45,7 +59,7 @@ class ExternalDsoProxy:
         self._starting, self._has_region = True, False
         self._step, self._silent_ms, self._wakes, self._revisions = -1, -1, 0, 0
         self._wake_ms: int | None = None
-        self._owes_exchange = self._has_cause = False
+        self._owes_exchange = self._has_cause = self._is_settled = self._holds_back = False
 
     def question(self, now: int, messages: Sequence[Message]) -> list[Message] | None:
         """What the peer is to be told; None if it need not be asked."""
@@ -62,7 +76,9 @@ class ExternalDsoProxy:
             self._wake_ms, self._wakes = None, self._wakes + 1
         self._has_cause = ordered or new_interval or woken
         self._revisions *= not self._has_cause
-        self._owes_exchange = new_interval or bool(terminal and (self._starting or not terminal.settled))
+        self._is_settled = bool(terminal and terminal.settled)
+        owes_answer = self._starting or self._holds_back or not self._is_settled
+        self._owes_exchange = new_interval or bool(terminal and owes_answer)
         if terminal and terminal.settled:
             self._terminal, self._starting = terminal, False
         elif not self._exchange or self._exchange.band_pu >= ANY_VOLTAGE_PU:
@@ -90,10 +106,16 @@ class ExternalDsoProxy:
         if self._terminal:
             self._account(now)
             self._supply.enter(now, self._terminal)
-        if not (exchange or self._owes_exchange):
+        if not (exchange or self._owes_exchange or (offer and offer.equivalent and self._has_cause)):
             return None, offer
+        # With several infeeds it may hold the measurement back for its offer, but only until a voltage has settled.
+        self._holds_back = bool(
+            self._buses and exchange and exchange.starting and (self._has_cause or not self._is_settled)
+        )
         band_pu = exchange.band_pu if exchange else ANY_VOLTAGE_PU
-        return self._held().model_copy(update={"time_ms": now, "starting": self._starting, "band_pu": band_pu}), offer
+        return self._held().model_copy(
+            update={"time_ms": now, "starting": self._starting or self._holds_back, "band_pu": band_pu}
+        ), offer
 
     def _sift(self, answer: Sequence[Message], now: int, refuse: Refuse) -> tuple[Exchange | None, Offer | None]:
         exchange = offer = None
@@ -103,17 +125,18 @@ class ExternalDsoProxy:
             elif message.dso != self.name:
                 refuse(message, f"it speaks for {message.dso}")
             elif isinstance(message, Exchange):
-                if fault := exchange_fault(message):
+                if fault := exchange_fault(message, self._buses):
                     refuse(message, fault)
                 else:
                     exchange = message
             else:
                 offer = message
-        if offer and (fault := region_fault(offer, self._settings)):
+        if offer and (fault := region_fault(offer, self._settings, self._buses)):
             refuse(offer, fault)
             offer = None
         elif offer:
             offer, self._has_region = in_mva(offer).model_copy(update={"time_ms": now}), bool(offer.halfspaces)
+            self._offer = offer
         return exchange, offer
 
     def _held(self) -> Exchange:
@@ -121,9 +144,14 @@ class ExternalDsoProxy:
         if self._exchange:
             return self._exchange
         draw = -self._units.standing()[self._units.units.in_service].sum()
-        return Exchange(
+        held = Exchange(
             time_ms=0, sequence=0, dso=self.name, vm_pu=1.0, p_mw=(draw.real, 0, 0), q_mvar=(draw.imag, 0, 0)
         )
+        if count := len(self._buses):
+            shared = pairs(np.full(count, draw / count))
+            equivalent = Equivalent(buses=self._buses, admittance=[], draws=shared, voltages=[(1, 0)] * count)
+            return held.model_copy(update={"equivalent": equivalent})
+        return held
 
     def next_ms(self, now: int) -> int:
         start = self._clock.next_start_ms(now)
@@ -137,6 +165,7 @@ class ExternalDsoProxy:
             row |= {"setpoint_p_mw": self._setpoint.p_mw, "setpoint_q_mvar": self._setpoint.q_mvar}
         row["deliveries"] = self._deliveries.take(end_ms)
         row |= over_time(self._supply.take(end_ms), ["unsupplied"], [], []) | self._draws()
+        row |= offered_at_infeeds(row, self._offer, self._setpoint) if self._buses else {}
         return row | {"curtailed_mw": self._meter.rates.curtailed_mw} | self._meter.take(end_ms) | UNKNOWN_MOVES
 
     def _account(self, now: int) -> None:
@@ -155,9 +184,11 @@ class ExternalDsoProxy:
         cost_per_h = self._price.real * moved_mw + self._price.imag * abs(q_mvar)
         return Rates(max(p_mw, 0.0) if stated_mw is None else stated_mw, abs(q_mvar), cost_per_h)
 
-    def _draws(self) -> dict[str, float]:
+    def _draws(self) -> dict[str, Any]:
         held, terminal = self._held(), self._terminal
         assert terminal
+        if held.equivalent:
+            return _at_infeeds(held.equivalent, held.uncontrolled or held.equivalent, terminal)
         powers = ((terminal.vm_pu or held.vm_pu) - held.vm_pu) ** np.arange(3) * terminal.supplied
         parabolas = {
             "p_mw": held.p_mw,
@@ -182,8 +213,21 @@ class ExternalDsoProxy:
         self._wake_ms, self._starting = state["wake_ms"], False
 
 
+def _at_infeeds(equivalent: Equivalent, uncontrolled: Equivalent, terminal: Terminal) -> dict[str, Any]:
+    """Without a steady state, each terminal is taken to draw an equal share of what all nodes do."""
+    count, found = len(equivalent.buses), []
+    voltage = phasors_of(terminal.infeeds) if terminal.infeeds else voltage_of(equivalent)[:count]
+    for one in (equivalent, uncontrolled):
+        circuit, injection = circuit_of(one), injection_of(one)
+        draws = circuit.draws(circuit.solve(voltage, injection), injection) * (voltage != 0)
+        found.append(np.where(np.isnan(draws), -injection.sum() / count, draws))
+    return at_infeeds(voltage, *found)
+
+
 def _agree(one: Exchange, other: Exchange) -> bool:
     """Whether `one` draws at its own voltage what `other` said it would."""
+    if (new := one.equivalent) and (old := other.equivalent):
+        return (new.draws, new.admittance, one.applied) == (old.draws, old.admittance, other.applied)
     powers = (one.vm_pu - other.vm_pu) ** np.arange(3)
     change = complex(one.p_mw[0] - powers @ other.p_mw, one.q_mvar[0] - powers @ other.q_mvar)
     return abs(change) < _SAME_MVA and one.applied == other.applied

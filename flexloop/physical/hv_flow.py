@@ -6,15 +6,18 @@ from typing import Literal
 import numpy as np
 from pydantic import Field
 
-from flexloop.arrays import Complexes, Floats
-from flexloop.errors import RunError
+from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.errors import InputError, RunError
+from flexloop.grid.circuits import Circuit
 from flexloop.grid.controls import Controls
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Security
 from flexloop.grid.powerflow import Flow, voltage_factor
 from flexloop.grid.sensitivities import losses_mw
+from flexloop.grid.split import Terminals, all_buses, with_one, with_several
 from flexloop.grid.tables import Net, flags
+from flexloop.grid.topology import Topologies
 from flexloop.physical.hv_model import Curves, HvModel, HvState
 from flexloop.physical.pandapower_flow import PandapowerFlow, Results
 from flexloop.settings import Settings
@@ -37,23 +40,32 @@ class HvFlow:
     def __init__(
         self,
         net: Net,
-        terminals: Mapping[str, int],
+        terminals: Terminals,
         settings: PowerFlowSettings | None = None,
         controls: Controls | None = None,
         security: Security | None = None,
     ) -> None:
-        self._given, self._terminals, self._settings = net, terminals, settings or PowerFlowSettings()
-        self.controls, self._security = controls or Controls(), security
+        self._given, self._settings, self._several = net, settings or PowerFlowSettings(), with_several(terminals)
+        self.controls = controls or Controls()
         self.setting = self.controls.initial
         self._reported: HvModel | None = None
         self.solved: Flow | None = None  # the last state that flexloop's own power flow has found
-        self._pandapower = PandapowerFlow(net, list(terminals.values()))
+        self._pandapower = PandapowerFlow(net, [*with_one(terminals).values(), *all_buses(self._several)])
         self._step = 0
-        self.switch({})
+        self._take(HvModel(net, terminals, Topologies(net, terminals, self.controls, security), {}, {}))
+        if self._several and (problem := not_with_circuits(net, self._settings)):
+            raise InputError(problem)
 
     def switch(self, in_service: Mapping[str, bool]) -> None:
         """Puts branches in or out of service; all others are as the net has them."""
-        self._model = model = HvModel(self._given, in_service, self._terminals, self.controls, self._security)
+        self._take(self._model.under(in_service, self._model.circuits))
+
+    def attach(self, circuits: Mapping[str, Circuit]) -> None:
+        if circuits != self._model.circuits:
+            self._take(self._model.under(self.switched, circuits))
+
+    def _take(self, model: HvModel) -> None:
+        self._model = model
         self.switched, self.network, self.supplied = model.topology.switched, model.network, model.nodes >= 0
         self._take_setting()
         self._by_pandapower = self._settings.solver == "pandapower" or _needs_pandapower(self._given, self.network)
@@ -86,7 +98,9 @@ class HvFlow:
         state = self.estimate(injection, curves)
         if self.network.remote:
             self._take_setting()
-        if state is None or self._by_pandapower:
+        if state is None and self._several:
+            return None
+        if state is None or (self._by_pandapower and not self._several):
             return self._solve_by_pandapower(injection, curves, state.terminal_vm_pu if state else curves.centre_pu)
         if self._check_due:
             self._check(injection, state)
@@ -110,32 +124,39 @@ class HvFlow:
         if switched == self.switched:
             return self._model
         if not self._reported or self._reported.topology.switched != switched:
-            self._reported = HvModel(self._given, switched, self._terminals, self.controls, self._security)
+            self._reported = self._model.under(switched, self._model.circuits)
         return self._reported
 
     def _solve_by_pandapower(self, injection: Complexes, curves: Curves, vm_pu: Floats) -> HvState | None:
         """Repeats its power flow until the DSOs' draws fit their voltages. From an estimate, once is enough."""
-        vm_pu = np.where(self.supplied, vm_pu, np.nan)
+        vm_pu, nodes = np.where(self.supplied, vm_pu, np.nan), self._model.nodes
         for _ in range(_MAX_ROUNDS):
             draw = curves.at(vm_pu)
-            sgens = self._as_sgens(draw, vm_pu)
+            sgens = self._as_sgens(nodes, draw, vm_pu)
             if (results := self._pandapower.solve(injection, sgens)) is None:
                 return None
             vm_pu = results.vm_pu[self._model.terminal]
-            if np.abs(self._as_sgens(curves.at(vm_pu), vm_pu) - sgens).max(initial=0) < _AGREEMENT_MVA:
+            if np.abs(self._as_sgens(nodes, curves.at(vm_pu), vm_pu) - sgens).max(initial=0) < _AGREEMENT_MVA:
                 return HvState(*results, vm_pu, draw)
         return None
 
-    def _as_sgens(self, draw: Complexes, vm_pu: Floats) -> Complexes:
+    def _as_sgens(self, nodes: Ints, draw: Complexes, vm_pu: Floats) -> Complexes:
         """pandapower makes all units at a bus as voltage-dependent as its loads; a DSO's draw must not be."""
         vm = np.ones(self.network.size + 1)
-        vm[self._model.nodes] = np.nan_to_num(vm_pu, nan=1.0)
-        factor = voltage_factor(self.network, vm[:-1])[self._model.nodes]
+        vm[nodes] = np.nan_to_num(vm_pu, nan=1.0)
+        factor = voltage_factor(self.network, vm[:-1])[nodes]
         return np.asarray(-draw.real / factor.real - 1j * draw.imag / factor.imag)
 
     def _check(self, injection: Complexes, state: HvState) -> None:
+        """pandapower gets the draws at all terminals, and the voltage of one in each part that a DSO supplies."""
         assert self.solved
-        sgens = self._as_sgens(state.draw, state.terminal_vm_pu)
+        network, topology, buses = self.network, self._model.topology, all_buses(self._several)
+        terminals = network.bus_node[[network.bus_position[bus] for bus in buses]]
+        nodes, draw = np.append(self._model.nodes, terminals), [state.draw, *(one for _, one in state.infeeds.values())]
+        sgens = self._as_sgens(nodes, np.concatenate(draw), np.abs(self.solved.voltage[nodes]))
+        fed = {topology.islands[k]: (bus, k) for bus, k in zip(buses, terminals, strict=True) if k >= 0}
+        if sources := {bus: self.solved.voltage.item(k) for island, (bus, k) in fed.items() if island >= 0}:
+            self._pandapower.switch(self.switched, self.moved(self.setting), sources)
         difference: str | None = "flexloop finds a solution, and pandapower finds none"
         for results in self._pandapower.opinions(injection, sgens, self.solved):
             if not (difference := _difference(self.network, state, results)):
@@ -156,6 +177,18 @@ def _difference(network: Network, own: HvState, other: Results) -> str | None:
     if gap.max(initial=0) > _CHECKED_TO * LOADING_TOLERANCE_PERCENT:
         k = gap.argmax()
         return f"{network.branches[k]} is loaded to {ours[k]:.2f} %, and in pandapower to {theirs[k]:.2f} %"
+    return None
+
+
+def not_with_circuits(net: Net, settings: PowerFlowSettings) -> str | None:
+    """Why the HV grid cannot be solved together with the grid of a DSO that has several infeeds."""
+    if settings.solver == "pandapower":
+        return 'power_flow.solver = "pandapower" does not work with a DSO that has several infeeds. Leave it out.'
+    if _needs_pandapower(net, Network.of(net)):
+        return (
+            "The net's user_pf_options ask for what only pandapower's solver does, and that does not work with a DSO "
+            "that has several infeeds. Remove calculate_voltage_angles or enforce_q_lims there."
+        )
     return None
 
 

@@ -12,11 +12,14 @@ from flexloop.agents.orders import Orders
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event, Response
 from flexloop.arrays import Complexes, Floats
-from flexloop.errors import RunError
+from flexloop.errors import InputError, RunError
+from flexloop.grid.circuits import ties_of, with_ties
 from flexloop.grid.controls import Controls, Kind
 from flexloop.grid.forecasts import Forecasts
+from flexloop.grid.network import Network
 from flexloop.grid.outages import Security
 from flexloop.grid.profiles import Profiles
+from flexloop.grid.split import Terminals, with_one, with_several
 from flexloop.grid.tables import Net, occupied
 from flexloop.grid.units import Capability
 from flexloop.inputs.grids.inaccuracy import Errors
@@ -25,6 +28,7 @@ from flexloop.physical.deliveries import Deliveries
 from flexloop.physical.equipment import Commands, Equipment, Pair, pair
 from flexloop.physical.hv_controls import ControlStates
 from flexloop.physical.hv_flow import HvFlow, PowerFlowSettings
+from flexloop.physical.hv_infeeds import NO_GRID_OUTSIDE, Infeeds
 from flexloop.physical.hv_judge import HvJudge, Settled
 from flexloop.physical.hv_model import Curves
 from flexloop.physical.hv_sources import Measured, Observation, Solved
@@ -36,7 +40,7 @@ MAX_PASSES = 15  # in which the DSOs may answer a change of their voltage; the s
 
 
 class HvGrid:
-    """The net must have its limits and flexibility filled in. `terminals` gives each DSO's bus.
+    """The net must have its limits and flexibility filled in. `terminals` gives each DSO's buses.
 
     `devices` names the units that are real equipment. With `outside`, the settled states come from another simulator.
     """
@@ -44,7 +48,7 @@ class HvGrid:
     def __init__(
         self,
         net: Net,
-        terminals: Mapping[str, int],
+        terminals: Terminals,
         profiles: Profiles | None,
         clock: Clock,
         response: Response,
@@ -59,7 +63,7 @@ class HvGrid:
         errors: Errors | None = None,
         forecasts: Forecasts | None = None,
     ) -> None:
-        self._clock, self._names = clock, list(terminals)
+        self._clock, self._names, self._infeeds = clock, list(with_one(terminals)), Infeeds(with_several(terminals))
         self._units = UnitStates(net, profiles, clock, events, forecasts)
         self._noise = Noise(errors, terminals) if errors and errors.is_noisy else None
         units = self._units.units
@@ -71,9 +75,11 @@ class HvGrid:
         self._expected: tuple[Capability, dict[str, Any]] | None = None  # with the capability that it rests on
         self._flow = HvFlow(net, terminals, power_flow, own := Controls.of(net, controls), security)
         self._controls = ControlStates(own, prices.of_controls(own)) if own else None
-        given = self._flow.network
+        given = Network.of(with_ties(net, ties_of(self._infeeds.buses))) if self._infeeds.buses else self._flow.network
+        if outside and self._infeeds.buses:
+            raise InputError(NO_GRID_OUTSIDE)
         self._judge = HvJudge(given, own.initial, occupied(net) & (given.bus_node >= 0))
-        self.source = Measured(self._flow, units, dict(terminals)) if outside else Solved(self._flow)
+        self.source = Measured(self._flow, units, with_one(terminals)) if outside else Solved(self._flow)
         self._exchanges: dict[str, Exchange] = {}
         self._orders: Orders[PlantSetpoints] = Orders(clock, response)
         self._step, self._sent = -1, 0
@@ -88,6 +94,8 @@ class HvGrid:
             self._orders.put(message, time_ms)
         elif message.dso in self._names:
             self._exchanges[message.dso], self._changed = message, True
+        elif message.dso in self._infeeds.buses:
+            self._exchanges[message.dso], self._changed = self._infeeds.take(message), True
 
     def override(self, values: Mapping[str, float]) -> None:
         self._changed |= self._units.override(values)
@@ -101,10 +109,14 @@ class HvGrid:
         if not self._changed:
             return []
         self._changed, self._sent, curves = False, self._sent + 1, self._curves()
+        self._flow.attach(curves.circuits)
         if self._relaxation.passes < MAX_PASSES and (trial := self.source.trial(self._actual(), curves)):
             error = np.nan_to_num(trial.terminal_vm_pu - curves.centre_pu)
-            if (np.abs(error) > [self._exchanges[name].band_pu for name in self._names]).any():
-                return self._terminals(time_ms, curves.centre_pu + self._relaxation.step(error), settled=False)
+            drifts, beyond = self._infeeds.drifts(trial)
+            if beyond or (np.abs(error) > [self._exchanges[name].band_pu for name in self._names]).any():
+                share = self._relaxation.share(np.append(error, drifts.view(np.float64)))
+                terminals = self._terminals(time_ms, curves.centre_pu + share * error, settled=False)
+                return terminals + self._infeeds.terminals(time_ms, self._sent, trial, share)
         self._relaxation = _Relaxation()
         return None
 
@@ -120,9 +132,11 @@ class HvGrid:
         self._account(time_ms, seen.injection, (losses_mw := self._flow.losses_mw()) or 0.0)
         if self._controls and seen.is_fresh:
             self._meter.charge(self._controls.settle(seen.controls))
-        self._judge.states.enter(time_ms, self._settled(losses_mw))
+        self._judge.states.enter(time_ms, self._settled(curves, losses_mw))
         vm_pu = seen.state.terminal_vm_pu if seen.state else np.full(len(self._names), np.nan)
-        terminals = self._terminals(time_ms, vm_pu, settled=True)
+        terminals = self._terminals(time_ms, vm_pu, settled=True) + self._infeeds.terminals(
+            time_ms, self._sent, seen.state
+        )
         if any(one.starting for one in self._exchanges.values()):
             return terminals, None
         if self._equipment.names:
@@ -145,13 +159,14 @@ class HvGrid:
         asked = np.nan_to_num(baseline.real - p_held) + 1j * np.nan_to_num(baseline.imag - q_held)
         self._deliveries.enter(time_ms, asked[plants], -moved[plants], self._tariff.costs(reference, moved)[plants])
 
-    def _settled(self, losses_mw: float | None) -> Settled:
+    def _settled(self, curves: Curves, losses_mw: float | None) -> Settled:
         seen, flow = self._seen, self._flow
         model = flow.model(self._units.switched | seen.switched)
         return Settled(
             model=model,
             setting=self._controls.actual if self._controls else flow.setting,
             injection=seen.injection,
+            curves=curves,
             state=seen.state,
             near=flow.solved.voltage if flow.solved and model.network is flow.network else None,
             converged=seen.state is not None and all(one.solved for one in self._exchanges.values()),
@@ -187,7 +202,7 @@ class HvGrid:
         if self._controls:
             self._controls.order(plants.controls if plants else {})
             self._flow.steer(self._controls.ordered)
-        if missing := [name for name in self._names if name not in self._exchanges]:
+        if missing := [name for name in (*self._names, *self._infeeds.buses) if name not in self._exchanges]:
             raise RunError(f"The HV grid has a terminal for DSO {missing[0]!r}, but nothing is connected to it.")
 
     def next_ms(self, time_ms: int) -> int:
@@ -214,8 +229,8 @@ class HvGrid:
 
     def warm_up(self) -> None:
         """The first power flow loads and compiles what the others use."""
-        count = len(self._names)
-        self._flow.solve(self._units.standing(), Curves.constant(np.zeros(count, np.complex128)))
+        solve = self._flow.estimate if self._infeeds.buses else self._flow.solve
+        solve(self._units.standing(), Curves.constant(np.zeros(len(self._names), np.complex128)))
 
     def _hold(self, setpoints: Mapping[str, tuple[float | None, float | None]]) -> None:
         units, self._changed = self._units.units, True
@@ -232,7 +247,8 @@ class HvGrid:
         exchanges = [self._exchanges[name] for name in self._names]
         parabolas = [_without_control(one) if uncontrolled else (one.p_mw, one.q_mvar) for one in exchanges]
         p_and_q = np.array(parabolas).reshape(-1, 2, 3)
-        return Curves(np.array([one.vm_pu for one in exchanges]), p_and_q[:, 0] + 1j * p_and_q[:, 1])
+        centres_pu, circuits = np.array([one.vm_pu for one in exchanges]), self._infeeds.circuits(uncontrolled)
+        return Curves(centres_pu, p_and_q[:, 0] + 1j * p_and_q[:, 1], *circuits)
 
     def _terminals(self, time_ms: int, vm_pu: Floats, *, settled: bool) -> list[Terminal]:
         values = hv_readings.or_none(vm_pu)
@@ -269,7 +285,7 @@ class HvGrid:
             units=dict(zip(units.names, map(pair, power.tolist()), strict=True)),
             available={units.names[k]: pair(complex(available[k])) for k in np.flatnonzero(available != power)},
             capped=[units.names[k] for k in np.flatnonzero(self._units.capped & units.controllable)],
-            dsos=readings,
+            dsos=readings | self._infeeds.readings(state),
             out_of_service=sorted(branch for branch, on in switched.items() if not on),
             in_service=sorted(branch for branch, on in switched.items() if on),
             applied=self._orders.applied,
@@ -321,8 +337,9 @@ class _Relaxation:
         self.passes, self._factor = 0, 1.0
         self._last: Floats | None = None
 
-    def step(self, error: Floats) -> Floats:
+    def share(self, error: Floats) -> float:
+        """Of the error, by which the next trial is to move."""
         if self._last is not None and (change := error - self._last).any():
             self._factor = float(np.clip(-self._factor * (self._last @ change) / (change @ change), 0.05, 1.0))
         self._last, self.passes = error, self.passes + 1
-        return self._factor * error
+        return self._factor

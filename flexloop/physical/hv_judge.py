@@ -28,6 +28,7 @@ class Settled:
     model: HvModel
     setting: Floats
     injection: Complexes
+    curves: Curves
     state: HvState | None
     near: Complexes | None  # node voltages to start from
     converged: bool  # the DSOs' grids too
@@ -46,8 +47,9 @@ class HvJudge:
 
     def _judge(self, now: Settled) -> Row:
         model, network = now.model, now.model.network
-        flow = model.solve(self._setting, now.uncontrolled_injection, now.uncontrolled_curves, now.near)
-        uncontrolled, dead = model.state(flow, now.uncontrolled_curves) if flow else None, network.bus_node < 0
+        alone = model.under(model.topology.switched, now.uncontrolled_curves.circuits)
+        flow = alone.solve(self._setting, now.uncontrolled_injection, now.uncontrolled_curves, now.near)
+        uncontrolled, dead = alone.state(flow, now.uncontrolled_curves) if flow else None, network.bus_node < 0
         row = _figures(network, now.state, _CASES[0]) | _figures(network, uncontrolled, _CASES[1])
         row |= {
             "converged": now.converged,
@@ -57,8 +59,8 @@ class HvJudge:
             "losses_mw": now.losses_mw if now.state else None,
         }
         if model.topology.outages:
-            row |= self._security.figures(model, now.setting, now.injection, now.state, now.near)
-            row["insecure_uncontrolled"] = self._security.is_insecure(model, self._setting, flow, uncontrolled)
+            row |= self._security.figures(model, now.setting, now.injection, now.curves, now.state, now.near)
+            row["insecure_uncontrolled"] = self._security.is_insecure(alone, self._setting, flow, uncontrolled)
         return row
 
     def close(self, end_ms: int) -> Row:

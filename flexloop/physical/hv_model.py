@@ -1,30 +1,35 @@
 """The HV grid's equations in one switching state, with the DSOs' voltage-dependent draws."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats
-from flexloop.grid.controls import Controls
+from flexloop.grid.circuits import Circuit
 from flexloop.grid.network import Network
-from flexloop.grid.outages import Security
 from flexloop.grid.powerflow import Flow
+from flexloop.grid.split import Terminals, with_one
 from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net
-from flexloop.grid.topology import Topology
+from flexloop.grid.topology import Topologies
 from flexloop.grid.units import BOUNDS, Units
 
 
 @dataclass(frozen=True)
 class Curves:
-    """Each DSO's draw as a parabola in its terminal voltage."""
+    """Each DSO's draw as a parabola in its terminal voltage. One with several terminals is a circuit instead."""
 
     centre_pu: Floats
     coefficients: Complexes  # a row per DSO
+    circuits: Mapping[str, Circuit] = field(default_factory=dict)
+    injections: Mapping[str, Complexes] = field(default_factory=dict)  # at the circuits' nodes
 
     @classmethod
     def constant(cls, draw: Complexes) -> "Curves":
         return cls(np.ones(len(draw)), np.outer(draw, [1, 0, 0]))
+
+    def held_at(self, draw: Complexes) -> "Curves":
+        return replace(self.constant(draw), circuits=self.circuits, injections=self.injections)
 
     def at(self, vm_pu: Floats) -> Complexes:
         offset = vm_pu - self.centre_pu
@@ -45,6 +50,7 @@ class HvState:
     loading_percent: Floats
     terminal_vm_pu: Floats
     draw: Complexes
+    infeeds: Mapping[str, tuple[Complexes, Complexes]] = field(default_factory=dict)  # voltages, or 0, and draws
 
 
 class HvModel:
@@ -53,24 +59,35 @@ class HvModel:
     def __init__(
         self,
         net: Net,
+        terminals: Terminals,
+        topologies: Topologies,
         switched: Mapping[str, bool],
-        terminals: Mapping[str, int],
-        controls: Controls,
-        security: Security | None,
+        circuits: Mapping[str, Circuit],
     ) -> None:
-        self.topology = Topology(net, switched, controls, security, terminals.values())
+        self._given, self.circuits, self.topology = (
+            (net, terminals, topologies),
+            circuits,
+            topologies.of(switched, circuits),
+        )
         self.network = network = self.topology.network
-        self.terminal = net.bus.index.get_indexer(list(terminals.values()))
+        self.terminal = net.bus.index.get_indexer(list(with_one(terminals).values()))
         self.nodes = network.bus_node[self.terminal]
         # Of a table with a row for each power of V, and a column for the DSOs without supply and then for each node.
         self._cells = np.add.outer(np.arange(3) * (network.size + 1), self.nodes + 1).ravel()
         self._q_range, self._dead = _enforced_q_range(net), _dead_branches(net, network)
+
+    def under(self, switched: Mapping[str, bool], circuits: Mapping[str, Circuit]) -> "HvModel":
+        same = switched == self.topology.switched and circuits == self.circuits
+        return self if same else HvModel(*self._given, switched, circuits)
 
     def solve(self, setting: Floats, injection: Complexes, curves: Curves, start: Complexes | None) -> Flow | None:
         """`injection` is that of the units. The parabolas are part of the equations."""
         if self._q_range is not None:
             injection = injection.real + 1j * np.clip(injection.imag, *self._q_range)
         total = self.network.gather(self.network.unit_node, injection) + self.network.fixed_injection
+        for name, nodes in self.topology.nodes.items():
+            total += self.network.gather(nodes, curves.injections[name])
+        start = start if start is not None and len(start) == len(total) else None
         return self.topology.power_flow(setting).solve(total, start, self.by_node(curves))
 
     def by_node(self, curves: Curves) -> Complexes:
@@ -82,7 +99,12 @@ class HvModel:
     def state(self, flow: Flow, curves: Curves) -> HvState:
         vm_pu, loading = flow.network.bus_vm_pu(flow.voltage), flow.network.loading_percent(flow.voltage)
         loading[self._dead] = np.nan
-        return HvState(vm_pu, loading, vm_pu[self.terminal], curves.at(vm_pu[self.terminal]))
+        infeeds = {}
+        for name, nodes in self.topology.nodes.items():
+            voltage = np.where(nodes >= 0, flow.voltage[nodes], 0)
+            draws = self.circuits[name].draws(voltage, curves.injections[name] * (nodes >= 0))
+            infeeds[name] = voltage[: len(draws)], draws
+        return HvState(vm_pu, loading, vm_pu[self.terminal], curves.at(vm_pu[self.terminal]), infeeds)
 
 
 def _enforced_q_range(net: Net) -> Floats | None:

@@ -1,4 +1,7 @@
-"""Whether states of the HV grid are N-1 secure. After an outage, the DSOs go on drawing what they drew."""
+"""Whether states of the HV grid are N-1 secure.
+
+After an outage a DSO goes on drawing what it drew. If it has several infeeds, its units go on as they were.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -37,17 +40,23 @@ class SecurityJudge:
         self._excess = np.empty(0)  # after each outage, in the last state under control
 
     def figures(
-        self, model: HvModel, setting: Floats, injection: Complexes, state: HvState | None, near: Complexes | None
+        self,
+        model: HvModel,
+        setting: Floats,
+        injection: Complexes,
+        curves: Curves,
+        state: HvState | None,
+        near: Complexes | None,
     ) -> Row:
         """What the state shows beyond the model, as one from a grid outside may, is taken to stay after an outage."""
         outages = model.topology.outages
         assert outages
         row: Row = {"outages_tried": len(outages.each), "outages_left_out": outages.left_out}
-        if not (state and (before := model.solve(setting, injection, draws := Curves.constant(state.draw), near))):
+        if not (state and (before := model.solve(setting, injection, draws := curves.held_at(state.draw), near))):
             return row | {"insecure": True, "critical": []}
         network, bias = before.network, before.network.bias(before.voltage, state.vm_pu, state.loading_percent)
         screening = outages.screen(model.topology.power_flow(setting), before, bias, model.by_node(draws))
-        insecure, loading = screening.insecure, screening.magnitude[:, len(network.monitored.nodes) :]
+        insecure, loading = screening.insecure, screening.magnitude[:, ~network.monitored.is_voltage]
         self._excess = screening.excess.max(axis=1, initial=-UNLIMITED)
         if np.abs(bias).max(initial=0) < _SAME:
             self._known.append((before, bool(insecure.any())))
@@ -98,7 +107,7 @@ def _critical(network: Network, outages: Outages, screening: Screening) -> list[
     reached, broken = np.flatnonzero(excess.max(axis=0) > -1), np.flatnonzero(excess.max(axis=1) > 1)
     cells = [*zip(excess.argmax(axis=0)[reached], reached, strict=True)]
     for k, limit in (*cells, *zip(broken, excess.argmax(axis=1)[broken], strict=True)):
-        unit = VOLTAGE_TOLERANCE_PU if limit < len(network.monitored.nodes) else LOADING_TOLERANCE_PERCENT
+        unit = VOLTAGE_TOLERANCE_PU if network.monitored.is_voltage[limit] else LOADING_TOLERANCE_PERCENT
         value = float(screening.magnitude[k, limit] * unit)
         found.append(Pair(names[k], network.limit_names[limit], value, float(excess[k, limit])))
     return found

@@ -1,5 +1,6 @@
 """Where the HV grid's states come from: the power flow of its net, or a simulator outside."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -51,7 +52,7 @@ class Measured:
     simulator outside gets only injections that are meant.
     """
 
-    def __init__(self, flow: HvFlow, units: Units, terminals: dict[str, int]) -> None:
+    def __init__(self, flow: HvFlow, units: Units, terminals: Mapping[str, int]) -> None:
         self._flow, self._units, self._terminals = flow, units, terminals
         self._bias_pu = np.zeros(len(terminals))
         self._heard: Measurement | None = None

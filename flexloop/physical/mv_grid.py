@@ -10,6 +10,7 @@ import numpy as np
 from flexloop.agents.dso.correction import metered
 from flexloop.agents.messages import FULL_SCALE
 from flexloop.arrays import Complexes, Floats
+from flexloop.grid.network import Network
 from flexloop.grid.sensitivities import losses_mw
 from flexloop.grid.tables import Net, occupied
 from flexloop.grid.units import Capability
@@ -18,14 +19,16 @@ from flexloop.physical.hv_readings import saturated
 from flexloop.physical.lasting import Lasting, over_time
 from flexloop.physical.meter import UNKNOWN_MOVES, Meter, Rates, Tariff
 from flexloop.physical.unit_states import UnitStates
-from flexloop.regions.mv_grid import MvGrid, Taps
+from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import MvSolver, Point
+from flexloop.regions.tapped_grid import Taps
 
 CURVE_STEP_PU = 0.02  # the draw is a parabola through three voltages this far apart, and is trusted that far
 
 Coefficients = tuple[float, float, float]
 Parabolas = tuple[Coefficients, Coefficients]  # of P and of Q
 
+EXTREMES = ["mv_min_vm_pu"], ["mv_max_vm_pu", "mv_max_loading_percent"]  # the lowest, and the highest
 _SAME_MVA = 1e-9
 
 
@@ -216,8 +219,7 @@ class SimulatedMvGrid:
 
     def close(self, end_ms: int) -> dict[str, Any]:
         """The interval, as columns of the run's `dsos` table."""
-        extremes = ["mv_min_vm_pu"], ["mv_max_vm_pu", "mv_max_loading_percent"]
-        row, solver = over_time(self.states.take(end_ms), ("violated", "unsupplied"), *extremes), self._asked[0]
+        row, solver = over_time(self.states.take(end_ms), ("violated", "unsupplied"), *EXTREMES), self._asked[0]
         row |= self._at_terminal(row.pop("draw")) | {"curtailed_mw": self.meter.rates.curtailed_mw}
         row |= self.meter.take(end_ms)
         if self.is_supplied and (baseline := solver.solve(solver.baseline, self.vm_pu)).solved:
@@ -235,12 +237,15 @@ class SimulatedMvGrid:
             return row
         if not state.is_supplied:
             return row | {"violated": False, "losses_mw": 0.0}
-        if point.solved:
-            if len(vm_pu := np.abs(voltage[network.monitored.nodes])):
-                row |= {"mv_min_vm_pu": float(vm_pu.min()), "mv_max_vm_pu": float(vm_pu.max())}
-            row["mv_max_loading_percent"] = float(np.abs(network.end_loading @ voltage).max(initial=0))
-            row["losses_mw"] = losses_mw(network, voltage)
-        return row | {"violated": point.excess > 1}
+        return row | (figures(network, voltage) if point.solved else {}) | {"violated": point.excess > 1}
+
+
+def figures(network: Network, voltage: Complexes) -> dict[str, Any]:
+    loading_percent = float(np.abs(network.end_loading @ voltage).max(initial=0))
+    row = {"mv_max_loading_percent": loading_percent, "losses_mw": losses_mw(network, voltage)}
+    if len(vm_pu := np.abs(voltage[network.monitored.nodes])):
+        row |= {"mv_min_vm_pu": float(vm_pu.min()), "mv_max_vm_pu": float(vm_pu.max())}
+    return row
 
 
 def _parabolas(solver: MvSolver, x: Floats, vm_pu: float) -> tuple[Parabolas, bool]:

@@ -1,12 +1,11 @@
 """The errors of the HV grid's meters. They are put on the measurement alone, and the grid never feels them."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from flexloop.agents.messages import Draw, Measurement, Reading
 from flexloop.arrays import Floats
 from flexloop.grid.draws import Draws
+from flexloop.grid.split import Terminals, all_buses, buses_of
 from flexloop.inputs.grids.inaccuracy import Errors
 
 _LEAST_FACTOR = 0.1
@@ -14,15 +13,15 @@ _POWERS = ("loading_percent", "units", "dsos")
 
 
 class Noise:
-    """A meter keeps its error for an interval. `terminals` gives each DSO's bus."""
+    """A meter keeps its error for an interval. `terminals` gives each DSO's buses."""
 
-    def __init__(self, errors: Errors, terminals: Mapping[str, int]) -> None:
+    def __init__(self, errors: Errors, terminals: Terminals) -> None:
         self._errors, self._terminals = errors, terminals
         self._draws: dict[str, tuple[list[str], Draws]] = {}
 
     def on(self, true: Measurement, step: int) -> Measurement:
         """A unit's `units` and `available` share one error, so that a setpoint does not look like a disturbance."""
-        buses = [*true.vm_pu, *(str(bus) for bus in self._terminals.values())]
+        buses = [*true.vm_pu, *map(str, all_buses(self._terminals))]
         shift = dict(zip(buses, (self._errors.vm_pu * self._at(step, "voltage", buses)).tolist(), strict=True))
         branch, unit, dso = (self._factors(step, kind, [*getattr(true, kind)]) for kind in _POWERS)
         return true.model_copy(
@@ -32,7 +31,8 @@ class Noise:
                 "units": {name: (p * unit[name], q * unit[name]) for name, (p, q) in true.units.items()},
                 "available": {name: (p * unit[name], q * unit[name]) for name, (p, q) in true.available.items()},
                 "dsos": {
-                    name: _reading(one, dso[name], shift[str(self._terminals[name])]) for name, one in true.dsos.items()
+                    name: _reading(one, dso[name], [shift[str(bus)] for bus in buses_of(self._terminals[name])])
+                    for name, one in true.dsos.items()
                 },
             }
         )
@@ -47,8 +47,10 @@ class Noise:
         return self._draws[kind][1].at(step)
 
 
-def _reading(true: Reading, factor: float, shift_pu: float) -> Reading:
+def _reading(true: Reading, factor: float, shifts_pu: list[float]) -> Reading:
+    shift_pu, each = sum(shifts_pu) / len(shifts_pu), zip(true.infeeds, shifts_pu, strict=False)
     seen: dict[str, object] = dict(_draw(true, factor, shift_pu))
+    seen["infeeds"] = [one.model_copy(update=dict(_draw(one, factor, shift))) for one, shift in each]
     return true.model_copy(update=seen | {"baseline": true.baseline and _draw(true.baseline, factor, shift_pu)})
 
 

@@ -34,8 +34,18 @@ class PandapowerFlow:
         self._order = np.argsort([self._units.position[name] for name in names])
         self.switch({}, {})
 
-    def switch(self, in_service: Mapping[str, bool], controls: Mapping[str, float]) -> None:
+    def switch(
+        self,
+        in_service: Mapping[str, bool],
+        controls: Mapping[str, float],
+        sources: Mapping[int, complex] | None = None,
+    ) -> None:
+        """`sources` has the voltage of further slack buses."""
         self._net, self._recyclable = with_controls(with_switching(self._given, in_service), controls), False
+        if sources:
+            self._net["ext_grid"] = self._net.ext_grid.copy()
+            for bus, voltage in sources.items():
+                pp.create_ext_grid(self._net, bus, abs(voltage), np.angle(voltage, deg=True))
 
     def solve(self, injection: Complexes, dsos: Complexes) -> Results | None:
         """Whatever was solved before plays no part."""

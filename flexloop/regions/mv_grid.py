@@ -5,18 +5,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexloop.arrays import Complexes, Floats
+from flexloop.arrays import Floats, Ints
 from flexloop.errors import InputError
 from flexloop.grid.network import Network
 from flexloop.grid.prices import UnitPrices
-from flexloop.grid.tables import Net, with_switching
-from flexloop.grid.taps import TapControl, tap_changers
-from flexloop.grid.units import Capability, Units
+from flexloop.grid.tables import Net
+from flexloop.grid.taps import TapControl
+from flexloop.grid.units import Capability
 from flexloop.regions.circuit import Factorised
 from flexloop.regions.mv_solver import MvSolver
 from flexloop.regions.retapping import Retapper
-
-Taps = tuple[float, ...]  # the position of each tap changer
+from flexloop.regions.tapped_grid import TappedGrid, Taps
 
 _REMEMBERED_SWITCHINGS = 8
 
@@ -29,31 +28,21 @@ class _Switching:
     retapper: Retapper | None = None
 
 
-class MvGrid:
-    """The net must have its limits and flexibility filled in, and is not changed.
-
-    With `prices` its units move in the order of those, and its regions carry their cost.
-    """
+class MvGrid(TappedGrid):
+    """With `prices` its units move in the order of those, and its regions carry their cost."""
 
     def __init__(self, net: Net, control: TapControl | None = None, prices: UnitPrices | None = None) -> None:
-        self._net = net
-        self._prices = prices
-        self._switched: dict[str, bool] = {}
-        self.units = Units.of(net)
-        network = Network.of(net)
+        self._prices, network = prices, Network.of(net)
         if network.size < 2:
             raise InputError("A DSO's grid needs at least one bus that is connected to its ext_grid.")
         grid = Factorised.of(network)
-        self.tap_changers = tap_changers(net, network, control) if control and control.automatic else ()
-        self._initial = {int(k): float(net.trafo.tap_pos[k]) for changer in self.tap_changers for k in changer.trafos}
-        self.initial_taps: Taps = tuple(self._initial[changer.trafos[0]] for changer in self.tap_changers)
+        super().__init__(net, network, control)
         self._present = _Switching({self.initial_taps: grid})
         self._switchings: dict[frozenset[tuple[str, bool]], _Switching] = {frozenset(): self._present}
 
     def switch(self, in_service: Mapping[str, bool]) -> None:
-        """Puts branches in or out of service; all others are as the net has them."""
         if in_service != self._switched:
-            self._switched = dict(in_service)
+            super().switch(in_service)
             changes = frozenset(item for item in in_service.items() if item[1] != self._is_in_service(item[0]))
             self._present = self._switchings[changes] = self._switchings.pop(changes, _Switching())
             if len(self._switchings) > _REMEMBERED_SWITCHINGS:
@@ -63,18 +52,10 @@ class MvGrid:
         table, _, index = name.partition(".")
         return bool(self._net[table].in_service[int(index)])
 
-    def tap_positions(self, taps: Taps) -> dict[int, float]:
-        """By transformer index. Parallel transformers keep the difference that the net gave them."""
-        moves = zip(self.tap_changers, taps, self.initial_taps, strict=True)
-        return {k: self._initial[k] + (tap - first) for changer, tap, first in moves for k in changer.trafos.tolist()}
-
-    def net_at(self, taps: Taps) -> Net:
-        """A shallow copy of the net, with its own transformer table."""
-        net = with_switching(self._net, self._switched)
-        net["trafo"] = net.trafo.copy()
-        for index, position in self.tap_positions(taps).items():
-            net.trafo.at[index, "tap_pos"] = position
-        return net
+    def feeders(self) -> Ints:
+        topology, feeder = self._factorised(self.initial_taps).topology, np.full(len(self.units.names), -1, np.int64)
+        feeder[topology.units] = np.searchsorted(topology.first_node, topology.unit_place, side="right")
+        return feeder
 
     def solver(self, taps: Taps, capability: Capability) -> MvSolver:
         return MvSolver(self._factorised(taps), capability, self._prices)
@@ -128,10 +109,3 @@ class MvGrid:
             if moved in tried:
                 return taps, solver
             tried.add(taps := moved)
-
-    def _step(self, taps: Taps, network: Network, voltage: Complexes) -> Taps:
-        moved = []
-        for changer, position in zip(self.tap_changers, taps, strict=True):
-            node = network.bus_node[changer.busbar]
-            moved.append(position + changer.step(position, float(abs(voltage[node])) if node >= 0 else np.nan))
-        return tuple(moved)

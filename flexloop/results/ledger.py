@@ -52,7 +52,7 @@ class Ledger:
             "dsos": [one | {"violation_s": _seconds(one["spans"].get("violated"))} for one in dsos],
             "settlement": settlement,
             "messages": records.get("messages", []),
-            "regions": [_region(one) for one in contents if one["kind"] == "region"],
+            "regions": [_region(one) for one in contents if one["kind"] == "region" and not one.get("equivalent")],
             "setpoints": [row for one in contents if one["kind"] != "region" for row in _setpoints(one)],
         }
         return {name: [one | {"step": step} for one in rows] for name, rows in tables.items() if rows}
@@ -112,6 +112,8 @@ def _setpoints(message: Row) -> list[Row]:
     head = {"sequence": message["sequence"], "sent_s": message["time_ms"] / 1000}
     if message["kind"] == "setpoint":
         head["batteries_mw"] = sum(batteries.values()) if (batteries := message.get("batteries_mw")) else None
+        if clusters := message.get("clusters"):
+            head["clusters_mw"], head["clusters_mvar"] = map(sum, zip(*clusters, strict=True))
         return [head | {"target": message["dso"]} | {key: message[key] for key in ("p_mw", "q_mvar", "vm_pu")}]
     rows = [head | {"target": name, "p_mw": p, "q_mvar": q} for name, (p, q) in message["setpoints"].items()]
     return rows + [head | {"target": name, "control_value": one} for name, one in message.get("controls", {}).items()]

@@ -1,8 +1,9 @@
-"""A region as JSON."""
+"""A region, or the equivalent of a grid with several infeeds, as JSON."""
 
 import json
 from pathlib import Path
 
+from flexloop.agents.messages import Equivalent
 from flexloop.files import replacing
 from flexloop.regions.region import Region
 
@@ -20,5 +21,13 @@ def write_region(region: Region, path: Path) -> None:
     }
     if len(region.costs):
         data["costs"] = region.costs.tolist()
+    _write(data, path)
+
+
+def write_equivalent(equivalent: Equivalent, path: Path) -> None:
+    _write({"format": FORMAT, "equivalent": equivalent.model_dump(mode="json")}, path)
+
+
+def _write(data: dict[str, object], path: Path) -> None:
     with replacing(path) as draft:
         draft.write_text(json.dumps(data, allow_nan=False) + "\n", encoding="utf-8")

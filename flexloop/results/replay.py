@@ -9,11 +9,11 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from flexloop.arrays import Complexes
+from flexloop.arrays import Complexes, Floats
 from flexloop.errors import InputError
 from flexloop.grid.controls import with_controls
 from flexloop.grid.profiles import Schedule
-from flexloop.grid.split import Split, split
+from flexloop.grid.split import Split, buses_of, split, with_several
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, Net, copied, with_switching
 from flexloop.grid.units import Units
 from flexloop.inputs.serialisation import read_net, read_profiles
@@ -33,7 +33,7 @@ class FinalState:
     dsos: dict[str, Row]
     net: Net
     injection: Complexes  # of the units
-    wards: dict[str, int]  # by DSO: the ward that draws in the place of a grid that the run did not simulate
+    wards: dict[str, list[int]]  # by DSO: those that draw in the place of a grid that the run did not simulate
 
 
 class Replay:
@@ -51,7 +51,14 @@ class Replay:
 
     @cached_property
     def parts(self) -> Split:
-        return split(self.net, self.run.scenario["grid"]["boundary_kv"], self.closing)
+        grid = self.run.scenario["grid"]
+        return split(self.net, grid["boundary_kv"], self.closing, several_infeeds=bool(grid.get("several_infeeds")))
+
+    @cached_property
+    def solved_together(self) -> Net:
+        """The TSO's net, with the grids that have several infeeds."""
+        several = with_several(self.parts.terminals)
+        return (split(self.net, self.run.scenario["grid"]["boundary_kv"], self.closing) if several else self.parts).tso
 
     def states(self, steps: Sequence[int]) -> Iterator[FinalState]:
         for first in range(0, len(steps), _BATCH):
@@ -81,15 +88,26 @@ class Replay:
         net = with_controls(net, dict(zip(*_lists(grid, "control", "control_value"), strict=True)))
         injection = power * self.units.sign
         self.units.write(net, injection)
-        wards = {row["dso"]: self._replace_by_ward(net, row) for row in dsos if row["unit"] is None}
+        wards = {row["dso"]: self._replace_by_wards(net, row) for row in dsos if row["unit"] is None}
         return FinalState(step, grid, {row["dso"]: row for row in dsos}, net, injection, wards)
 
-    def _replace_by_ward(self, net: Net, dso: Row) -> int:
+    def _replace_by_wards(self, net: Net, dso: Row) -> list[int]:
         own = self.parts.dsos[name := dso["dso"]]
         for table in {*BUS_ELEMENTS, *BRANCH_BUSES} - {"ext_grid"}:
             net[table].loc[own[table].index, "in_service"] = False
-        p_mw, q_mvar = np.nan_to_num(np.array([dso["p_mw"], dso["q_mvar"]], float))
-        return int(pp.create_ward(net, self.parts.terminals[name], p_mw, q_mvar, 0.0, 0.0, name=name))
+        buses = buses_of(self.parts.terminals[name])
+        each = zip(
+            buses,
+            np.nan_to_num(at_terminals(dso, "p_mw", len(buses))),
+            np.nan_to_num(at_terminals(dso, "q_mvar", len(buses))),
+            strict=True,
+        )
+        return [int(pp.create_ward(net, *ward, 0.0, 0.0, name=name)) for ward in each]
+
+
+def at_terminals(dso: Row, column: str, terminals: int) -> Floats:
+    """A column of a DSO's row, at each of its terminals; NaN where the run has no figure."""
+    return np.broadcast_to(np.array(dso[f"infeed_{column}" if terminals > 1 else column], float), terminals)
 
 
 def _lists(row: Row, *columns: str) -> list[Any]:

@@ -21,6 +21,7 @@ _DEPARTURES = [
 ]
 _MV_FIGURES = ("mv_min_vm_pu", "mv_max_vm_pu", "mv_max_loading_percent")
 _CASES = ("", "_uncontrolled")
+_INFEED_POWERS = [f"infeed_{kind}{name}" for name in ("p_mw", "q_mvar") for kind in ("", "baseline_", "min_", "max_")]
 _SHIFTS = [("shifted_load", pa.list_(_TEXT)), ("shifted_mwh", pa.list_(_FLOAT))]
 _ENERGIES = _columns(_FLOAT, "shed_mwh", "raised_mwh", "redispatch_mwh", "storage_mwh", "losses_mwh")
 _ACCOUNTS = _columns(_FLOAT, "curtailed_mwh", "reactive_mvarh", "unserved_mwh")
@@ -83,6 +84,8 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_ENERGIES,
         *_SHIFTS,
         *_columns(_FLOAT, "violation_s", *(f"{name}_worst" for name in _MV_FIGURES)),
+        *_columns(_FLOAT, "clusters_mw", "clusters_mvar"),
+        *_columns(pa.list_(_FLOAT), "infeed_vm_pu", *_INFEED_POWERS),
     ],
     "settlement": [
         *_columns(_TEXT, "party", "kind"),
@@ -101,6 +104,7 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         ("target", _TEXT),
         ("sequence", _INT),
         *_columns(_FLOAT, "sent_s", "p_mw", "q_mvar", "vm_pu", "control_value", "batteries_mw"),
+        *_columns(_FLOAT, "clusters_mw", "clusters_mvar"),
     ],
     "messages": [
         *_columns(_TEXT, "link", "kind", "dso"),

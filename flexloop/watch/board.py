@@ -7,9 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from flexloop.agents.equivalents import outline, pairs, reach
 from flexloop.agents.messages import Measurement, Offer, PlantSetpoints, Reading, Setpoint, parse_message
 from flexloop.agents.tso.policy.controller import Addressee, Order, addressee, releases
 from flexloop.arrays import Floats
+from flexloop.physical.deliveries import asked_by
+from flexloop.physical.equipment import pair
 from flexloop.results.ledger import Row
 from flexloop.results.report.grid_map import rounded
 from flexloop.results.report.hv_grid import HvGrid
@@ -161,10 +164,14 @@ class Board:
 
     def _region(self, name: str) -> dict[str, Any]:
         offer = self._offers[name]
+        outlines = [(one.vm_pu, one.boundary) for one in offer.slices]
+        if offer.equivalent and (baseline := offer.baseline):  # the sum over its terminals
+            corners = complex(baseline.p_mw, baseline.q_mvar) + outline(reach(offer.equivalent).sum(axis=0))
+            outlines = [(baseline.vm_pu, pairs(corners))]
         return {
-            "slices": slices((one.vm_pu, one.boundary) for one in offer.slices),
+            "slices": slices(outlines),
             "baseline": offer.baseline and point(offer.baseline.p_mw, offer.baseline.q_mvar, offer.baseline.vm_pu),
-            "empty": not offer.halfspaces,
+            "empty": not (offer.halfspaces or offer.equivalent),
         }
 
     def _dso(self, name: str) -> dict[str, Any]:
@@ -175,6 +182,7 @@ class Board:
             "baseline": true and point(true.p_mw, true.q_mvar, true.vm_pu),
             "setpoint": point(order.p_mw, order.q_mvar, order.vm_pu) if isinstance(order, Setpoint) else None,
             "batteries_mw": sum(order.batteries_mw.values()) if isinstance(order, Setpoint) else 0,
+            "clusters": pair(asked_by(order, 0j)) if isinstance(order, Setpoint) and order.clusters else None,
             "order": self._order_state(name, reading),
             "region_lost": self._links.of("regions", name).lost_in_a_row > 0,
         }

@@ -58,7 +58,7 @@
   function card(name, region, dso) {
     const [text, tone] = ORDERS[dso.order], { measured, setpoint } = dso;
     const powers = (point) => ["MW", "Mvar"].map((unit, c) => (point[c] === null ? `${"PQ"[c]} open` : number(point[c], 2, unit))).join(", ");
-    const asked = [setpoint && powers(setpoint), dso.batteries_mw && `batteries ${number(dso.batteries_mw, 2, "MW")}`].filter(Boolean);
+    const asked = [setpoint && powers(setpoint), dso.clusters && `${powers(dso.clusters)} from the baseline`, dso.batteries_mw && `batteries ${number(dso.batteries_mw, 2, "MW")}`].filter(Boolean);
     const fault = (dso.region_lost && "The last region was lost") || (region.empty && "No region: it cannot keep its limits");
     return element("div", "card",
       element("div", "", Object.assign(element("b", "", name), { title: name }), element("span", `badge ${tone}`, text)),

@@ -6,6 +6,7 @@ from typing import Any
 
 from flexloop.agents.tso.policy.controller import Controller, ControllerInput, Decision, Order, order_fault
 from flexloop.grid.controls import Controls
+from flexloop.grid.split import Terminals
 from flexloop.simulators.bridge.envelopes import Answer, Partner
 from flexloop.simulators.bridge.peer import answers
 from flexloop.simulators.pacer import Pace
@@ -15,10 +16,10 @@ class ExternalController(Controller):
     """Each request holds the whole picture, so the peer needs no memory and loses nothing by a restart."""
 
     def __init__(
-        self, partner: Partner, pace: Pace, dsos: Iterable[str], plants: Iterable[str], controls: Controls
+        self, partner: Partner, pace: Pace, dsos: Terminals, plants: Iterable[str], controls: Controls
     ) -> None:
         self._controls = controls
-        self._partner, self._pace, self._dsos, self._plants = partner, pace, set(dsos), set(plants)
+        self._partner, self._pace, self._dsos, self._plants = partner, pace, dsos, set(plants)
 
     async def decide(self, given: ControllerInput) -> Decision:
         peer = self._partner.peer

@@ -2,7 +2,7 @@
 
 import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -12,9 +12,10 @@ from flexloop.agents.messages import Injections, Measurement, Offer, Setpoint, T
 from flexloop.agents.tso.policy.controller import Controller, Decision
 from flexloop.agents.tso.policy.policy import Policy
 from flexloop.grid.controls import Controls
+from flexloop.grid.split import Terminals
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
-from flexloop.physical.distribution import DistributionSystem
+from flexloop.physical.dso_system import DsoSystem
 from flexloop.physical.hv_flow import HvFlow
 from flexloop.physical.hv_model import Curves
 from flexloop.physical.hv_readings import measured
@@ -127,7 +128,7 @@ class EmulatedController(_Agent):
 class EmulatedDso(_Agent):
     """flexloop's own DSO agent."""
 
-    def __init__(self, make: Callable[[], DistributionSystem]) -> None:
+    def __init__(self, make: Callable[[], DsoSystem]) -> None:
         self._make = make
         super().__init__()
 
@@ -143,7 +144,7 @@ class EmulatedDso(_Agent):
             if isinstance(message, Setpoint | Terminal):
                 dso.receive(message, now)
         if exchange := dso.step(now):
-            exchange = exchange.model_copy(update={"curtailed_mw": dso.grid.meter.rates.curtailed_mw})
+            exchange = exchange.model_copy(update={"curtailed_mw": dso.meter.rates.curtailed_mw})
         messages = [exchange, dso.offer(now) if dso.owes_offer else None]
         return {"messages": list(filter(None, messages)), "wake_ms": dso.next_ms()}
 
@@ -151,7 +152,7 @@ class EmulatedDso(_Agent):
 class EmulatedGrid(_Agent):
     """pandapower in the place of a real-time simulator."""
 
-    def __init__(self, net: Net, terminals: Mapping[str, int], controls: Controls | None = None) -> None:
+    def __init__(self, net: Net, terminals: Terminals, controls: Controls | None = None) -> None:
         self._flow, self._units, self._dsos = HvFlow(net, terminals, None, controls), Units.of(net), list(terminals)
         super().__init__()
 

@@ -34,6 +34,7 @@ class Observation(NamedTuple):
     node: Ints
     injection: Complexes
     free: Bools
+    foreign: Floats  # what the limits in the DSOs' grids show beyond the model, as their offers tell
 
 
 class _Lasting(NamedTuple):
@@ -75,6 +76,7 @@ class Estimator:
 
     def estimate(self, seen: Observation) -> ModelError:
         bias = seen.flow.network.bias(seen.flow.voltage, seen.vm_pu, seen.loading_percent)
+        bias[seen.flow.network.monitored.own :] = seen.foreign
         return ModelError(bias, 0 * bias, 0 * bias)
 
     def save(self) -> dict[str, Any]:
@@ -111,13 +113,16 @@ class KalmanFilter(Estimator):
         free, planned = self._injection_variances(seen) if known.any() else np.zeros((2, len(bias)))
         own = self._errors.power * magnitude
         own[: len(network.monitored.nodes)] = self._errors.vm_pu / VOLTAGE_TOLERANCE_PU
+        foreign = slice(count := network.monitored.own, None)
+        own[foreign] = free[foreign] = planned[foreign] = 0  # an offer tells of the true state
         passing, news = own**2 + free + planned, np.where(known, super().estimate(seen).bias - bias, 0.0)
         lasting = np.where(news**2 > _SURPRISE**2 * (lasting + passing), news**2, lasting)
         total, unknown = np.where(known, np.maximum(lasting + passing, 1e-30), np.inf), lasting + free
         mean, left, unexplained = bias + lasting / total * news, lasting * (1 - lasting / total), 1 - unknown / total
         if known.any():
-            found = {"bias": mean.tolist(), "variance": left.tolist(), "magnitude": magnitude.tolist()}
-            self._latest = _Belief(step=seen.step, switched=seen.switched, **found)
+            found = {"bias": mean, "variance": left, "magnitude": magnitude}
+            kept = {name: values[:count].tolist() for name, values in found.items()}
+            self._latest = _Belief(step=seen.step, switched=seen.switched, **kept)
         part = _Lasting(seen.flow, mean, left, lasting * unexplained) if self._impedance else None
         deviation = np.sqrt(np.maximum(unknown * unexplained, 0))
         return ModelError(bias + unknown / total * news, deviation, np.sqrt(planned), self._impedance, part)
@@ -127,14 +132,17 @@ class KalmanFilter(Estimator):
         unseen = np.zeros(len(magnitude))
         if self._impedance:
             unseen = self._impedance**2 * (by_impedance(seen.flow, np.arange(len(magnitude))) ** 2).sum(axis=1)
-        if (earlier := self._earlier) is None or earlier.switched != seen.switched:
-            return np.zeros(len(magnitude)), unseen
+        bias, own = np.zeros(len(magnitude)), seen.flow.network.monitored.own
+        if (earlier := self._earlier) is None or earlier.switched != seen.switched or len(earlier.bias) != own:
+            return bias, unseen
+        magnitude = magnitude[:own]  # the foreign limits are others in each offer
         move, currents = (magnitude - earlier.magnitude) ** 2, slice(len(seen.flow.network.monitored.nodes), None)
         # A quantity may stay the same while the flows that it depends on do not.
         changed = move / np.maximum(magnitude**2, 1) + move[currents].sum() / max((magnitude[currents] ** 2).sum(), 1)
         changed += _DRIFT_PER_H**2 * (seen.step - earlier.step) * self._interval_h
-        bias = np.array(earlier.bias)
-        return bias, earlier.variance + np.maximum(unseen, bias**2) * np.minimum(changed, 1)
+        bias[:own] = earlier.bias
+        unseen[:own] = earlier.variance + np.maximum(unseen, bias**2)[:own] * np.minimum(changed, 1)
+        return bias, unseen
 
     def _injection_variances(self, seen: Observation) -> Floats:
         """Of each quantity in the model: a row for the errors of the free injections, and one for the others'."""
@@ -155,4 +163,5 @@ class KalmanFilter(Estimator):
 def _is_measured(seen: Observation) -> Bools:
     network = seen.flow.network
     voltages = np.isin(network.monitored.nodes, network.bus_node[np.isfinite(seen.vm_pu)])
-    return np.append(voltages, np.isfinite(seen.loading_percent)[network.end_branch])
+    currents = np.isfinite(seen.loading_percent)[network.end_branch]
+    return np.concatenate([voltages, currents, np.full(len(seen.foreign), voltages.any() or currents.any())])

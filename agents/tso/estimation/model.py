@@ -7,14 +7,16 @@ from itertools import chain, repeat
 
 import numpy as np
 
-from flexloop.agents.messages import Measurement
+from flexloop.agents.messages import Measurement, Offer
 from flexloop.agents.tso.estimation.kalman import SIGMAS, Estimator, ModelError, Observation
+from flexloop.agents.tso.estimation.transit import Attached, Transit
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.limits import Limits, OperatingPoint
 from flexloop.grid.controls import Controls
 from flexloop.grid.outages import Security
+from flexloop.grid.split import Terminals, with_one, with_several
 from flexloop.grid.tables import Net
-from flexloop.grid.topology import Topology
+from flexloop.grid.topology import Topologies, Topology
 from flexloop.grid.units import Units
 
 _CURTAILED_MW = 0.2
@@ -31,6 +33,7 @@ class StateEstimate:
     point: OperatingPoint | None  # None if the model has no solution
     error: ModelError
     rated: Limits
+    attached: Mapping[str, Attached]  # the DSOs with several infeeds
 
     @cached_property
     def by_case(self) -> Floats:
@@ -56,31 +59,39 @@ class StateEstimate:
 
 
 class TsoModel:
-    """`node` has each DSO's, in the topology of the last measurement."""
+    """`node` has that of each DSO with one terminal, in the topology of the last measurement."""
 
     def __init__(
         self,
         net: Net,
-        terminals: Mapping[str, int],
+        terminals: Terminals,
         controls: Controls,
         security: Security | None,
         estimator: Estimator,
     ) -> None:
         self.units, self.controls, self.estimator = Units.of(net), controls, estimator
-        self._net, self._terminals, self._security = net, dict(terminals), security
-        self._switch({})
+        self._terminals, self.transit = with_one(terminals), Transit(with_several(terminals))
+        self._topologies = Topologies(net, terminals, controls, security)
+        self._take(self._topologies.of({}))
         self._bus_names = [str(bus) for bus in self.topology.network.buses.tolist()]
 
-    def _switch(self, switched: dict[str, bool]) -> None:
-        self.topology = Topology(self._net, switched, self.controls, self._security, self._terminals.values())
-        network, self._limits = self.topology.network, Limits.of(self.topology)
+    def _take(self, topology: Topology) -> None:
+        self.topology, network, self._limits = topology, topology.network, Limits.of(topology)
         self.node = {name: int(network.bus_node[network.bus_position[bus]]) for name, bus in self._terminals.items()}
 
-    def estimate(self, measurement: Measurement, step: int) -> StateEstimate:
+    def estimate(
+        self,
+        measurement: Measurement,
+        step: int,
+        offers: Mapping[str, Offer] | None = None,
+        ordered: Mapping[str, list[tuple[float, float]]] | None = None,
+    ) -> StateEstimate:
+        """`offers` has the last of each DSO, however old. Those in `ordered` have taken these amounts of it since."""
         told = dict.fromkeys(measurement.in_service, True) | dict.fromkeys(measurement.out_of_service, False)
         switched = {name: on for name, on in told.items() if name in self.topology.network.branches}
-        if switched != self.topology.switched:
-            self._switch(switched)
+        if (topology := self._topologies.of(switched, self.transit.circuits(offers or {}))) is not self.topology:
+            self._take(topology)
+        attached = self.transit.attached(topology, offers or {}, ordered or {})
         network, units = self.topology.network, self.units
         power = _powers(measurement.units, units, units.power)
         available = _powers(measurement.available, units, power)
@@ -91,15 +102,16 @@ class TsoModel:
         seen = _in_order(measurement.vm_pu, self._bus_names), _in_order(measurement.loading_percent, network.branches)
         setting, point = self.controls.setting(measurement.controls, self.controls.initial), None
         error = ModelError(nothing := np.zeros(len(network.monitored.floor)), nothing, nothing)
-        if flow := self.topology.power_flow(setting).solve(total):
+        total, flow = self.transit.solve(topology.power_flow(setting), total, attached, measurement)
+        if flow:
             # A DSO's region tells its baseline, unless that is a forecast.
             free = [bool(one.baseline and one.p_mw < one.baseline.p_mw + _CURTAILED_MW) for one in readings.values()]
-            is_free = np.append(available.real == power.real, free).astype(np.bool_)
-            point = OperatingPoint(self.topology, setting, flow)
-            error = self.estimator.estimate(
-                Observation(step, switched, flow, seen[0], seen[1], node, injection, is_free)
-            )
-        return StateEstimate(measurement, seen, power, available, total, setting, point, error, self._limits)
+            infeeds, draws = self.transit.terminals(topology, measurement)
+            is_free = np.concatenate([available.real == power.real, free, np.ones(len(draws))]).astype(np.bool_)
+            metered = np.append(node, infeeds), np.append(injection, -draws), is_free
+            point, foreign = OperatingPoint(topology, setting, flow), self.transit.bias(flow, attached, measurement)
+            error = self.estimator.estimate(Observation(step, switched, flow, seen[0], seen[1], *metered, foreign))
+        return StateEstimate(measurement, seen, power, available, total, setting, point, error, self._limits, attached)
 
     def among(self, names: Collection[str]) -> Bools:
         """Which units are named."""

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from flexloop.agents.messages import Spread
 from flexloop.agents.tso.estimation.kalman import ModelError
 from flexloop.agents.tso.estimation.model import TsoModel
+from flexloop.agents.tso.planning.clusters import cluster_name
 from flexloop.agents.tso.planning.setpoints import held
 from flexloop.agents.tso.policy.controller import ControllerInput
 from flexloop.arrays import Bools, Complexes, Floats, Ints
@@ -53,7 +54,14 @@ def sources_of(given: ControllerInput, model: TsoModel) -> Iterator[Source]:
     if not (given.is_schedule and (forecast := given.measurement.forecast)):
         return
     for name, offer in given.offers.items():
-        yield Source(name, model.node[name], -1.0, offer.spreads[:_MAX_SPREADS])
+        spreads = offer.spreads[:_MAX_SPREADS]
+        if name in model.node:
+            yield Source(name, model.node[name], -1.0, spreads)
+        elif offer.equivalent:
+            capping = {one.node: cluster_name(name, k) for k, one in enumerate(offer.equivalent.clusters)}
+            for node in dict.fromkeys(one.node for one in spreads if one.node is not None):
+                own = [one for one in spreads if one.node == node]
+                yield Source(capping.get(node, f"{name} {node}"), model.topology.nodes[name][node], -1.0, own)
     for name, spread in forecast.spreads.items():
         if (k := model.units.position.get(name)) is not None:
             yield Source(name, model.topology.network.unit_node[k], model.units.sign[k], [spread])
@@ -199,6 +207,7 @@ class MonteCarlo:
             -replace(self._plan.problem.limits, margin=0.0).beyond(point),
             np.arange(point.magnitude.shape[1]),
         )
+        slack[..., point.flow.network.monitored.own :] = np.inf  # a DSO sees to its own limits
         gradient = by_injection(point.flow, every, errors.node)
         _, deviation = self._model_error.at(point.flow, every)
         reach = _FAR * np.hypot(errors.deviation((gradient[:, errors.source] * errors.effect.conj()).real), deviation)

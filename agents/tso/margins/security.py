@@ -15,6 +15,7 @@ GOOD_ENOUGH = 0.3  # tolerances by which the grid may be worse than planned befo
 def fixed_margin(network: Network, settings: ControllerSettings) -> Floats:
     margin = np.full(len(network.monitored.floor), settings.margin_percent / LOADING_TOLERANCE_PERCENT)
     margin[: len(network.monitored.nodes)] = settings.margin_pu / VOLTAGE_TOLERANCE_PU
+    margin[network.monitored.own :] = 0  # a DSO sees to its own limits
     return margin
 
 

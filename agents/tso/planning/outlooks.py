@@ -7,7 +7,11 @@ from typing import TypeVar
 import numpy as np
 
 from flexloop.agents.clock import Clock
-from flexloop.agents.messages import Battery, Measurement, Offer, Outlook, Prospect
+from flexloop.agents.equivalents import injection_of
+from flexloop.agents.messages import Battery, Offer, Outlook, Prospect
+from flexloop.agents.tso.estimation.model import StateEstimate
+from flexloop.agents.tso.estimation.transit import Attached
+from flexloop.agents.tso.planning.clusters import box_of, cluster_name
 from flexloop.agents.tso.planning.problems import ProblemBuilder
 from flexloop.arrays import Complexes, Floats
 from flexloop.dispatch.horizon import Storages
@@ -24,7 +28,8 @@ _Entry = TypeVar("_Entry")
 
 @dataclass(frozen=True)
 class VirtualStorage:
-    owner: str  # a DSO, or the HV unit that it is
+    party: str  # a DSO, or the HV unit that it is
+    owner: str  # the resource that it moves: that party, or one of its clusters
     battery: Battery
     age: int  # of its outlook, in intervals
 
@@ -40,12 +45,13 @@ class Outlooks:
         self,
         builder: ProblemBuilder,
         clock: Clock,
-        measurement: Measurement,
+        state: StateEstimate,
         offers: Mapping[str, Offer],
         bids: Mapping[str, Bid],
         stuck: Collection[str],
     ) -> None:
-        self._builder, self._measurement, self._bids, self._stuck = builder, measurement, bids, stuck
+        self._builder, self._state, self._bids, self._stuck = builder, state, bids, stuck
+        self._measurement = measurement = state.measurement
         self._hours, looks_ahead = clock.interval_ms / 3.6e6, builder.settings.horizon > 1
         self._hv = measurement.outlook if looks_ahead and measurement.outlook else Outlook()
         now, known = clock.step(measurement.time_ms), builder.model.units.position
@@ -61,9 +67,12 @@ class Outlooks:
         }
 
     def virtual_storages(self, resources: Resources) -> list[VirtualStorage]:
-        found = [VirtualStorage(one.name, one, 0) for one in self._hv.batteries]
+        found = [VirtualStorage(one.name, one.name, one, 0) for one in self._hv.batteries]
         for name, (outlook, age) in self._dsos.items():
-            found += [VirtualStorage(name, one, age) for one in outlook.batteries[:_MAX_STORAGES]]
+            found += [
+                VirtualStorage(name, name if one.cluster is None else cluster_name(name, one.cluster), one, age)
+                for one in outlook.batteries[:_MAX_STORAGES]
+            ]
         return [one for one in found if one.owner in resources.names]
 
     def block(self, storages: Sequence[VirtualStorage], resources: Resources) -> Storages:
@@ -127,12 +136,28 @@ class Outlooks:
             prospect = self._prospect(name, t)
             background[model.node[name]] -= complex(prospect.p_mw, prospect.q_mvar)
             boxes += [(model.node[name], *box) for box in self._boxes(name, prospect)]
+        for name, own in self._state.attached.items():
+            injection, more = self._below(name, own, t)
+            background, boxes = background + network.gather(own.nodes, injection), boxes + more
         node, low, high, price = np.array(boxes, np.complex128).reshape(-1, 4).T
         plants = self._builder.resources({}, np.flatnonzero(movable), capability)
         resources, _ = plants.with_boxes(
             node.real.astype(int), low, high, UnitPrices(price.real, price.real, price.imag)
         )
         return replace(present, background=background, resources=resources).starting_at(resources.baseline)
+
+    def _below(self, dso: str, own: Attached, t: int) -> tuple[Complexes, list[tuple[int, complex, complex, complex]]]:
+        """What an equivalent's nodes inject, and their boxes. One without prospects is taken to stay as it is."""
+        outlook, age = self._dsos.get(dso, (Outlook(), 0))
+        injection, clusters = injection_of(own.equivalent), own.equivalent.clusters
+        boxes = [] if outlook.by_node else [(one.node, *box_of(one)) for one in clusters]
+        q_price = min((one.price[1] for one in clusters if one.size[1]), default=0.0)
+        for node, prospects in outlook.by_node.items():
+            prospect = _at(prospects, t + age, Prospect(p_mw=0, q_mvar=0))
+            injection[node] -= complex(prospect.p_mw, prospect.q_mvar)
+            boxes += [(node, *box) for box in _steps(prospect, *prospect.q_reach_mvar, q_price)]
+        movable = dso not in self._stuck
+        return injection, [(own.nodes.item(box[0]), *box[1:]) for box in boxes if movable and own.nodes[box[0]] >= 0]
 
     def _prospect(self, dso: str, t: int) -> Prospect:
         """A DSO that gives none is taken to stay as it is."""
@@ -151,11 +176,15 @@ class Outlooks:
             return []
         now = (bid.high - bid.baseline).imag, (bid.baseline - bid.low).imag
         less_q, more_q = (max(min(pair), 0) for pair in zip(prospect.q_reach_mvar, now, strict=True))
-        return [
-            (-1j * more_q, 1j * less_q, 1j * bid.price.imag),
-            *((0j, size, price) for size, price in prospect.less),
-            *((-size, 0j, price) for size, price in prospect.more),
-        ]
+        return _steps(prospect, less_q, more_q, bid.price.imag)
+
+
+def _steps(prospect: Prospect, less_q: float, more_q: float, q_price: float) -> list[tuple[complex, complex, complex]]:
+    return [
+        (-1j * more_q, 1j * less_q, 1j * q_price),
+        *((0j, size, price) for size, price in prospect.less),
+        *((-size, 0j, price) for size, price in prospect.more),
+    ]
 
 
 def _at(values: Sequence[_Entry], t: int, otherwise: _Entry) -> _Entry:

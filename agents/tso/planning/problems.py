@@ -10,17 +10,17 @@ from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso.estimation.model import StateEstimate, TsoModel
 from flexloop.agents.tso.planning.bids import bid_of
-from flexloop.arrays import Floats, Ints
+from flexloop.agents.tso.planning.clusters import with_clusters
+from flexloop.arrays import Ints
 from flexloop.dispatch.limits import Limits
 from flexloop.dispatch.problem import OwnControls, Problem
-from flexloop.dispatch.resources import Bid, Resources, steepness
+from flexloop.dispatch.resources import Bid, Resources, shapes_of, steepness
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.storages import with_p_limits
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability
 
 PAYBACK_H = 1.0  # a control's move is paid once and saves for long, so it is weighed against so many hours
-_CIRCLE_SIDES = 48  # of the polygon inside an apparent-power circle; it gives away 0.2 % at most
 _TIE_BREAK = 0.01  # of a DSO's price for Q: where its cost function is level, this keeps it near the baseline
 _STEEPEST = 1e5  # times the highest known price; against a steeper plane, all other prices would round to nothing
 
@@ -35,7 +35,9 @@ class ProblemBuilder:
         self._steepest = _STEEPEST * float(max(known))
 
     def bid(self, offer: Offer, vm_pu: float) -> Bid | None:
-        if not (bid := bid_of(offer, self.settings, self._dso_prices[offer.dso], vm_pu)):
+        if offer.dso not in self._dso_prices or not (
+            bid := bid_of(offer, self.settings, self._dso_prices[offer.dso], vm_pu)
+        ):
             return None
         return replace(bid, costs=bid.costs / np.maximum(steepness(bid.costs) / self._steepest, 1)[:, None])
 
@@ -44,11 +46,12 @@ class ProblemBuilder:
         state: StateEstimate,
         limits: Limits,
         bids: Mapping[str, Bid],
+        flexible: Collection[str],
         p_limits_mw: Mapping[str, tuple[float, float]],
         stuck: Collection[str],
         under_way: Mapping[str, float],
     ) -> Problem:
-        """DSOs without a bid, and plants and controls that are stuck, stay as they were measured.
+        """DSOs that have no bid and are not `flexible`, and what is stuck, stay as they were measured.
 
         The other controls count as being where an order that is `under_way` puts them.
         """
@@ -67,16 +70,21 @@ class ProblemBuilder:
         resources = self.resources(bids, plants, capability)
         drawn = np.array([complex(readings[name].p_mw, readings[name].q_mvar) for name in bids], np.complex128)
         injection = np.append(-drawn, (state.power * units.sign)[plants])
+        for name, own in state.attached.items():
+            if name in flexible:
+                resources, injection = with_clusters(resources, injection, name, own)
         background = state.total - network.gather(resources.node, injection)
-        own = self._own_controls(state, stuck, under_way)
-        problem = Problem(model.topology, background, resources, limits, injection, state.point, own, self._loss_price)
-        return problem.starting_at(injection, own.present) if own and (own.present != state.setting).any() else problem
+        controls = self._own_controls(state, stuck, under_way)
+        problem = Problem(
+            model.topology, background, resources, limits, injection, state.point, controls, self._loss_price
+        )
+        moves = controls and (controls.present != state.setting).any()
+        return problem.starting_at(injection, controls.present) if controls and moves else problem
 
     def resources(self, bids: Mapping[str, Bid], plants: Ints, of_all: Capability) -> Resources:
         """The DSOs, and then the plants, which are positions among all units."""
         model, capability, own = self.model, of_all.take(plants), self._prices.take(plants)
         tie_break = [_TIE_BREAK * bid.price.imag for bid in bids.values()]
-        shaped = np.flatnonzero(np.isfinite(capability.max_q_per_p) | np.isfinite(capability.max_s_mva)).tolist()
         return Resources(
             node=np.append([model.node[name] for name in bids], model.topology.network.unit_node[plants]).astype(int),
             baseline=np.append([bid.baseline for bid in bids.values()], capability.baseline),
@@ -85,7 +93,7 @@ class ProblemBuilder:
             prices=UnitPrices(*(np.append(tie_break, one) for one in (own.rise, own.fall, own.q))),
             names=[*bids, *(model.units.names[k] for k in plants)],
             bids=dict(enumerate(bids.values())),
-            shapes={len(bids) + k: _capability_halfspaces(capability, k) for k in shaped},
+            shapes={len(bids) + k: rows for k, rows in shapes_of(capability).items()},
             redispatch=self._gen_costs.at(of_all).among(plants, len(bids)) if self._gen_costs else None,
         )
 
@@ -103,17 +111,3 @@ class ProblemBuilder:
             q_mvar = state.point.flow.gen_q_mvar()[sensitivities.gen_node]
             q_range = np.array([np.minimum(q_range[0], q_mvar), np.maximum(q_range[1], q_mvar)])
         return OwnControls(sensitivities, present, low, high, self._step_price, q_range)
-
-
-def _capability_halfspaces(capability: Capability, k: int) -> Floats:
-    """A plant's power-factor triangle and apparent-power circle."""
-    halfspaces = []
-    if np.isfinite(slope := capability.max_q_per_p[k]):
-        slope *= 1 if capability.low[k].real + capability.high[k].real >= 0 else -1
-        halfspaces += [(-slope, 1, 0, 0), (-slope, -1, 0, 0)]
-    if np.isfinite(radius := capability.max_s_mva[k]):
-        half = np.pi / _CIRCLE_SIDES
-        halfspaces += [
-            (np.cos(a), np.sin(a), 0, radius * np.cos(half)) for a in half * np.arange(1, 2 * _CIRCLE_SIDES, 2)
-        ]
-    return np.array(halfspaces, np.float64)

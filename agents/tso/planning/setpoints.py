@@ -4,7 +4,8 @@ from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from flexloop.agents.messages import Measurement, PlantSetpoints, Setpoint
+from flexloop.agents.equivalents import pairs
+from flexloop.agents.messages import Offer, PlantSetpoints, Setpoint
 from flexloop.agents.tso.policy.controller import Addressee, ControllerInput, Order, addressee, release, releases
 from flexloop.arrays import Bools
 from flexloop.dispatch.problem import Plan
@@ -73,15 +74,18 @@ def orders_for(
             p_mw, q_mvar = _where(-injection.item(k), has_p[k], has_q[k])
             vm_pu, moves = abs(plan.point.flow.voltage.item(resources.node[k])), dict(storages_mw.get(name, {}))
             dsos[name] = Setpoint(dso=name, p_mw=p_mw, q_mvar=q_mvar, vm_pu=vm_pu, batteries_mw=moves)
-        elif (p_is_set := has_p[k] or name in storages_mw) or has_q[k]:
+        elif name in units.position and ((p_is_set := has_p[k] or name in storages_mw) or has_q[k]):
             plants[name] = _where(injection.item(k) * units.sign.item(units.position[name]), p_is_set, has_q[k])
+    taken = np.append(-injection.real * (has_p | (resources.baseline.real != 0)) - 1j * injection.imag * has_q, 0)
+    for name, own in resources.clusters.items():
+        dsos[name] = _for_clusters(given.offers[name], pairs(taken[own] + 0), storages_mw.get(name, {}))
     if isinstance(last := given.standing.get(None), PlantSetpoints):
         # A stuck plant may only be part of the way there, and a release would undo that.
         plants |= {name: one for name, one in last.setpoints.items() if name in stuck}
     for name in measurement.available.keys() & measurement.silent:
         move = (power := complex(*measurement.units[name])) - complex(*measurement.available[name])
         plants[name] = _where(power, abs(move.real) >= MOVED_MVA, abs(move.imag) >= MOVED_MVA)
-    dsos |= {name: _as_measured(name, measurement) for name in measurement.silent if name in measurement.dsos}
+    dsos |= {name: _as_measured(name, given) for name in measurement.silent if name in measurement.dsos}
     orders: list[Order] = [PlantSetpoints(setpoints=plants, controls=_to_controls(plan, given)), *dsos.values()]
     return [order for order in orders if not _is_needless(order, given)]
 
@@ -104,9 +108,19 @@ def controls_under_way(given: ControllerInput) -> dict[str, float]:
     return last.controls if isinstance(last, PlantSetpoints) and None not in given.confirmed else {}
 
 
-def _as_measured(dso: str, measurement: Measurement) -> Setpoint:
+def _for_clusters(offer: Offer, taken: list[tuple[float, float]], batteries_mw: Mapping[str, float]) -> Setpoint:
+    if not (batteries_mw or np.any(taken)):
+        return Setpoint(dso=offer.dso)
+    return Setpoint(dso=offer.dso, clusters=taken, offer=offer.sequence, batteries_mw=dict(batteries_mw))
+
+
+def _as_measured(dso: str, given: ControllerInput) -> Setpoint:
     """For a silent DSO: an order that upsets nothing, whenever it gets through."""
-    if (reading := measurement.dsos[dso]).lapsed or not reading.applied:
+    if (reading := given.measurement.dsos[dso]).lapsed or not reading.applied:
+        return Setpoint(dso=dso)
+    if (offer := given.equivalents.get(dso)) and offer.equivalent:
+        return _for_clusters(offer, [one.taken for one in offer.equivalent.clusters], {})
+    if reading.infeeds:
         return Setpoint(dso=dso)
     return Setpoint(dso=dso, p_mw=reading.p_mw, q_mvar=reading.q_mvar)
 
@@ -134,10 +148,11 @@ def change_nothing(orders: Iterable[Order], standing: Mapping[Addressee, Order])
 def _powers(order: Order) -> dict[tuple[str, int], float]:
     """All that it sets, by target and by axis."""
     if isinstance(order, PlantSetpoints):
-        pairs: Mapping[str, _Pair] = order.setpoints
+        each: Mapping[str, _Pair] = order.setpoints
     else:
-        pairs = {"": (order.p_mw, order.q_mvar)} | {name: (mw, None) for name, mw in order.batteries_mw.items()}
-    return {(name, axis): one for name, pair in pairs.items() for axis, one in enumerate(pair) if one is not None}
+        each = {"": (order.p_mw, order.q_mvar)} | {name: (mw, None) for name, mw in order.batteries_mw.items()}
+        each |= {f"{order.offer} {k}": amount for k, amount in enumerate(order.clusters)}
+    return {(name, axis): one for name, pair in each.items() for axis, one in enumerate(pair) if one is not None}
 
 
 def _controls(order: Order) -> Mapping[str, float]:

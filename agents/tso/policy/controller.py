@@ -7,6 +7,7 @@ from typing import Any
 
 from flexloop.agents.messages import Measurement, Offer, PlantSetpoints, Setpoint, is_voltage
 from flexloop.grid.controls import Controls
+from flexloop.grid.split import Terminals
 
 Order = Setpoint | PlantSetpoints
 Addressee = str | None  # a DSO's name, or None for the HV plants
@@ -36,6 +37,7 @@ class ControllerInput:
     settled: bool  # no order is on its way, but to the silent
     dispatches_left: int
     is_schedule: bool = False  # an interval's first, in a run with forecasts
+    equivalents: Mapping[str, Offer] = field(default_factory=dict)  # the last offers that have one, however old
 
 
 @dataclass(frozen=True)
@@ -84,18 +86,25 @@ def releases(order: Order) -> bool:
     """Whether it leaves nothing standing that could lapse."""
     if isinstance(order, PlantSetpoints):
         return not order.setpoints
-    return order.p_mw is None and order.q_mvar is None and not order.batteries_mw
+    return order.p_mw is None and order.q_mvar is None and not order.batteries_mw and not order.clusters
 
 
 def release(to: Addressee) -> Order:
     return PlantSetpoints(setpoints={}) if to is None else Setpoint(dso=to)
 
 
-def order_fault(order: Order, dsos: Collection[str], plants: Collection[str], controls: Controls) -> str | None:
+def order_fault(order: Order, dsos: Terminals, plants: Collection[str], controls: Controls) -> str | None:
     """Why an order cannot be sent."""
     if isinstance(order, PlantSetpoints):
         unknown = (f"the HV grid has no {name}" for name in sorted(order.setpoints) if name not in plants)
         return next(unknown, None) or controls.fault(order.controls)
     if order.dso not in dsos:
         return f"there is no DSO {order.dso}"
+    if isinstance(dsos[order.dso], list):
+        if order.p_mw is not None or order.q_mvar is not None:
+            return f"DSO {order.dso} has several infeeds, and so takes `clusters` in place of p_mw and q_mvar"
+        if order.clusters and not order.offer:
+            return "`clusters` needs `offer`, the sequence of the offer that has them"
+    elif order.clusters:
+        return f"DSO {order.dso} has one terminal, and so no clusters"
     return None if order.vm_pu is None or is_voltage(order.vm_pu) else f"vm_pu is {order.vm_pu}"

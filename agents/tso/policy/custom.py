@@ -3,7 +3,7 @@
 import inspect
 import json
 import traceback
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -15,6 +15,7 @@ from flexloop.agents.prices import Prices
 from flexloop.agents.tso.policy.controller import Controller, ControllerInput, Decision, Order, order_fault
 from flexloop.errors import InputError, RunError
 from flexloop.grid.controls import Controls
+from flexloop.grid.split import Terminals, buses_of
 from flexloop.grid.tables import Net, copied
 from flexloop.grid.units import Units
 
@@ -45,10 +46,10 @@ class CustomController(Controller):
     """Whatever the user's object raises or wrongly returns ends the run under its name."""
 
     def __init__(
-        self, user: UserController, net: Net, terminals: Mapping[str, int], prices: Prices, controls: Controls
+        self, user: UserController, net: Net, terminals: Terminals, prices: Prices, controls: Controls
     ) -> None:
         self._user, self._name, self._controls = user, name_of(user), controls
-        self._dsos, self._plants = set(terminals), set(Units.of(net).names)
+        self._dsos, self._plants = terminals, set(Units.of(net).names)
         self._wanted = [name for name in _ON_REQUEST if _takes(user.decide, name)]
         if hasattr(user, "start"):
             self._call("start", _annotated(net, terminals, prices))
@@ -105,7 +106,7 @@ def described(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{place}"
 
 
-def _annotated(net: Net, terminals: Mapping[str, int], prices: Prices) -> Net:
+def _annotated(net: Net, terminals: Terminals, prices: Prices) -> Net:
     """A copy of the TSO's net with the prices in its unit tables, and a table `dso` of terminals and prices."""
     net, units = copied(net), Units.of(net)
     price, feeds = prices.of_units(net, units), units.sign > 0
@@ -119,6 +120,7 @@ def _annotated(net: Net, terminals: Mapping[str, int], prices: Prices) -> Net:
         own = [k for k, name in enumerate(units.table) if name == table]
         for column, values in columns.items():
             net[table].loc[units.index[own], column] = values[own]
-    rows = [(bus, prices.of_dso(name).real, prices.of_dso(name).imag) for name, bus in terminals.items()]
-    net["dso"] = pd.DataFrame(rows, list(terminals), ["bus", "p_per_mwh", "q_per_mvarh"])
+    listed = [(buses_of(terminal), prices.of_dso(name)) for name, terminal in terminals.items()]
+    rows = [(buses[0], price.real, price.imag, buses) for buses, price in listed]
+    net["dso"] = pd.DataFrame(rows, list(terminals), ["bus", "p_per_mwh", "q_per_mvarh", "buses"])
     return net

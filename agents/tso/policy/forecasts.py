@@ -14,7 +14,7 @@ _STRETCH = (0.1, 10.0)
 
 def as_forecast(given: ControllerInput) -> ControllerInput:
     """With a measurement that shows the forecasts, and no voltage or loading. The silent stay as they were measured."""
-    true, offers = given.measurement, given.offers
+    true, offers = given.measurement, {name: one.expected or one for name, one in given.offers.items()}
     assert true.forecast
     expected = {name: power for name, power in true.forecast.units.items() if name not in true.silent}
     measurement = true.model_copy(
@@ -29,7 +29,8 @@ def as_forecast(given: ControllerInput) -> ControllerInput:
             "dsos": {name: _expected(one, offers.get(name)) for name, one in true.dsos.items()},
         }
     )
-    return replace(given, measurement=measurement)
+    equivalents = {name: offers.get(name, one) for name, one in given.equivalents.items()}
+    return replace(given, measurement=measurement, offers=offers, equivalents=equivalents)
 
 
 def _beginning_with(outlook: Outlook, expected: Mapping[str, tuple[float, float]]) -> Outlook:
@@ -39,7 +40,7 @@ def _beginning_with(outlook: Outlook, expected: Mapping[str, tuple[float, float]
 
 def _expected(reading: Reading, offer: Offer | None) -> Reading:
     draw = offer and (offer.least_bad or offer.baseline)
-    return reading.model_copy(update={"p_mw": draw.p_mw, "q_mvar": draw.q_mvar}) if draw else reading
+    return reading.model_copy(update={"p_mw": draw.p_mw, "q_mvar": draw.q_mvar, "infeeds": []}) if draw else reading
 
 
 def with_baseline(offer: Offer, true: Draw) -> Offer:

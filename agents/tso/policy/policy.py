@@ -47,6 +47,7 @@ class Policy:
         self._book = OrderBook(self._dsos, clock.patience_ms(response.hold_s), milliseconds(response.delay_s))
         self._max_age_ms = clock.patience_ms(settings.max_region_age_s)
         self._offers: dict[str, Offer] = {}
+        self._early: dict[str, Offer] = {}  # equivalents that have come before the measurement of their state
         self._adjusted: dict[str, tuple[Offer, Draw, Offer]] = {}  # a forecast region, a baseline, and both in one
         self._measurement: Measurement | None = None
         self._agenda = _Agenda()
@@ -61,14 +62,25 @@ class Policy:
             if known is None or message.sequence > known.sequence:
                 self._measurement = self._with_silent(self._book.hear(message, time_ms))
                 self._announce(self._changes(known, self._measurement))
+                for name in list(self._early):
+                    self._take(self._early.pop(name), time_ms)
         elif message.dso in self._dsos:
-            if message.dso in self._offers and message.sequence <= self._offers[message.dso].sequence:
-                return
-            self._offers[message.dso] = message
-            # With an older measurement, the one that belongs to the region is still to come.
-            self._agenda.news |= known is not None and known.time_ms >= message.time_ms
-            if self._agenda.regions_since_ms is None:
-                self._agenda.regions_since_ms = time_ms
+            last = self._early.get(message.dso) or self._offers.get(message.dso)
+            if last is None or message.sequence > last.sequence:
+                self._early.pop(message.dso, None)
+                self._take(message, time_ms)
+
+    def _take(self, offer: Offer, time_ms: int) -> None:
+        """With an older measurement, the one that belongs to the offer is still to come. An equivalent waits for it."""
+        measured = self._measurement is not None and self._measurement.time_ms >= offer.time_ms
+        if offer.equivalent and not measured:
+            self._early[offer.dso] = offer
+            return
+        last, self._offers[offer.dso] = self._offers.get(offer.dso), offer
+        self._agenda.news |= measured
+        is_update = offer.is_update and last and self._clock.step(last.time_ms) == self._clock.step(offer.time_ms)
+        if self._agenda.regions_since_ms is None and not is_update:
+            self._agenda.regions_since_ms = time_ms
 
     def _with_silent(self, measurement: Measurement) -> Measurement:
         if not (silent := self._book.silent):
@@ -115,6 +127,7 @@ class Policy:
             settled=len(confirmed | silent) > len(self._dsos),
             dispatches_left=left,
             is_schedule=is_schedule,
+            equivalents={name: offer for name, offer in self._offers.items() if offer.equivalent},
         )
 
     def _dispatches_left(self, cause: Cause, time_ms: int) -> int:
@@ -160,7 +173,7 @@ class Policy:
         offers = given.offers.values()
         row["measurement_age_s"] = (now - given.measurement.time_ms) / 1000
         row["region_age_s"] = max(((now - offer.time_ms) / 1000 for offer in offers), default=None)
-        row["dsos_inflexible"] = len(self._dsos) - sum(bool(offer.halfspaces) for offer in offers)
+        row["dsos_inflexible"] = len(self._dsos) - sum(bool(offer.halfspaces or offer.equivalent) for offer in offers)
         row["iterations"] += bool(decision.orders) or given.is_schedule
         if given.is_schedule:  # the truth is news, with the measurement that shows the orders or else at once
             self._agenda.cause |= Cause.DISTURBANCE.value
@@ -214,6 +227,7 @@ class Policy:
         received = [*self._offers.values(), *filter(None, [self._measurement])]
         return {
             "received": received,
+            "early": list(self._early.values()),
             "book": self._book.save(),
             "agenda": self._agenda.model_dump(),
             "sequence": self._sequence,
@@ -226,6 +240,7 @@ class Policy:
                 self._offers[message.dso] = message
             elif isinstance(message, Measurement):
                 self._measurement = message
+        self._early = {offer.dso: offer for offer in map(Offer.model_validate, state.get("early", ()))}
         self._sequence, self._busy_until_ms = state["sequence"], state["busy_until_ms"]
         if "book" in state:
             self._book.restore(state["book"])

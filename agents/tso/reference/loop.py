@@ -3,20 +3,23 @@
 import contextlib
 from collections import defaultdict
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandapower as pp
 
 from flexloop.agents import Measurement, Offer, PlantSetpoints, Setpoint
+from flexloop.agents.tso.reference.infeeds import Linear, injections
 from flexloop.agents.tso.reference.noise import Noise
 from flexloop.agents.tso.reference.resources import SIGN, Held, Resource, as_ordered, dso, plant, setpoint
-from flexloop.agents.tso.reference.sensitivities import Array, Limits, Sensitivities
+from flexloop.agents.tso.reference.sensitivities import Array, Limits, Sensitivities, Transfer
 
 FREE: Held = None, None
 _PLANTS = ""  # as an addressee
 _ROOM_USED = 0.7  # of what is left to a limit. A wrong model or noise then seldom carries a step beyond it.
 _SMALL_MOVE = 0.002  # of a resource's width
+_LEAST_MVA = 0.01  # of a cluster's move
 _SMALL_RELIEF = 0.1  # tolerances
 
 
@@ -44,6 +47,8 @@ class ReferenceController:
         self._origin: Any = None  # the switching state and the injections at which the model was made
         self._held: dict[str, Held] = {}
         self._missed: dict[str, tuple[float, float]] = {}  # by how much each missed its setpoint when that took effect
+        self._transfers: dict[str, list[Transfer]] = {}  # through each DSO with several infeeds
+        self._ordered: dict[str, int] = {}  # the offer of which each of those was last told to take something
         self._waiting, self._noise = False, Noise()
         self._dispatches = 0  # in an interval
 
@@ -54,6 +59,7 @@ class ReferenceController:
         if settled and self._waiting:
             self._waiting = False
             self._note_misses(measurement)
+        meshed = self._meshed(offers)
         injection, is_first = self._injection(measurement), dispatches_left == self._dispatches
         switched = self._follow_topology(measurement, injection)
         if self._model is None or not (settled or switched or is_first):
@@ -62,17 +68,66 @@ class ReferenceController:
         if is_first or switched:
             self._noise.hear(now, same_model=not switched)
         violated = self._model.limits(now, [], [0], self._noise.margins).excess.max(initial=0) > 1
+        violated |= any(one.excess.max(initial=0) > 1 for one in meshed.values())
         # The second half of an interval's dispatches is kept for violations.
         spare = measurement.converged and (switched or dispatches_left > self._dispatches // 2)
-        if not (violated or spare) or not (resources := self._resources(measurement, offers, self._model.supplied)):
+        if not (violated or spare) or any(self._ordered.get(name) == offers[name].sequence for name in meshed):
+            return []  # in the second case, the offer that shows the last setpoint is still to come
+        own, supplied = self._resources(measurement, offers, self._model.supplied), self._model.supplied
+        meshed = {
+            name: one for name, one in meshed.items() if name not in measurement.silent and supplied & set(one.buses)
+        }
+        terminals, clusters = (
+            [x for one in meshed.values() for x in getattr(one, key)] for key in ("buses", "resources")
+        )
+        limits = self._model.limits(now, [*(one.bus for one in own), *terminals], self.ANGLES, self._noise.margins)
+        for first, one in zip(
+            accumulate((len(one.buses) for one in meshed.values()), initial=len(own)), meshed.values(), strict=False
+        ):
+            limits = one.moved_by(limits, slice(first, first + len(one.buses)))
+        movable = np.flatnonzero([one.width > 0 for one in clusters])
+        if not (resources := own + [clusters[k] for k in movable]):
             return []
-        limits = self._model.limits(now, [one.bus for one in resources], self.ANGLES, self._noise.margins)
+        limits = limits.of(np.append(np.arange(len(own)), len(own) + len(terminals) + movable))
         cautious = limits._replace(excess=np.maximum(limits.excess, _ROOM_USED * limits.excess))
         if (targets := self.plan(resources, cautious)) is None:
             return []
         after = limits.after(targets - [one.present for one in resources])
-        urgent = violated and settled and (limits.excess.clip(0) - after.clip(0)).sum() > _SMALL_RELIEF
-        return self._orders(resources, targets, settled=settled, urgent=bool(urgent)) if urgent or spare else []
+        urgent = bool(violated and settled and (limits.excess.clip(0) - after.clip(0)).sum() > _SMALL_RELIEF)
+        if not (urgent or spare):
+            return []
+        wanted = dict(zip((one.name for one in resources), targets.tolist(), strict=True))
+        orders = [
+            self._for_clusters(offers[name], one.resources, wanted, urgent=urgent) for name, one in meshed.items()
+        ]
+        return [*self._orders(own, targets[: len(own)], settled=settled, urgent=urgent), *filter(None, orders)]
+
+    def _meshed(self, offers: dict[str, Offer]) -> dict[str, Linear]:
+        """The DSOs with several infeeds. The model follows their impedances once those have changed by a tenth."""
+        found = {}
+        for name, offer in offers.items():
+            if offer.equivalent:
+                price = complex(self._dsos[name]["p_per_mwh"], self._dsos[name]["q_per_mvarh"])
+                found[name] = Linear(name, offer.equivalent, price)
+                new, old = found[name].transfers(), self._transfers.get(name, [])
+                if [one[:2] for one in new] != [one[:2] for one in old] or not np.allclose(new, old, 0.1, 0):
+                    self._transfers[name], self._origin = new, None
+        return found
+
+    def _for_clusters(
+        self, offer: Offer, clusters: list[Resource], wanted: dict[str, complex], *, urgent: bool
+    ) -> Setpoint | None:
+        taken = [complex(*(x or 0 for x in setpoint(one, wanted.get(one.name, 0j), is_dso=False))) for one in clusters]
+        moves = (
+            abs(new - one.present) > (_LEAST_MVA if urgent else _SMALL_MOVE * one.width + _LEAST_MVA)
+            for one, new in zip(clusters, taken, strict=True)
+        )
+        if not any(taken):
+            return Setpoint(dso=offer.dso) if self._ordered.pop(offer.dso, None) else None
+        if not any(moves):
+            return None
+        self._ordered[offer.dso] = offer.sequence
+        return Setpoint(dso=offer.dso, offer=offer.sequence, clusters=[(-one.real, -one.imag) for one in taken])
 
     def _note_misses(self, measurement: Measurement) -> None:
         seen = {name: -complex(one.p_mw, one.q_mvar) for name, one in measurement.dsos.items()}
@@ -91,7 +146,10 @@ class ReferenceController:
             power = complex(*measurement.units[name]) if name in measurement.units else own
             total[unit["bus"]] += SIGN[table] * power - (own if table == "gen" else 0)  # a gen stays in the net
         for name, reading in measurement.dsos.items():
-            if name in self._dsos:
+            if name in self._dsos and reading.infeeds:
+                for bus, power in injections(self._dsos[name]["buses"], reading.infeeds, self._transfers.get(name, [])):
+                    total[bus] += power
+            elif name in self._dsos:
                 total[self._dsos[name]["bus"]] -= complex(reading.p_mw, reading.q_mvar)
         return total
 
@@ -107,7 +165,8 @@ class ReferenceController:
         return True
 
     def _linearise(self, switched: dict[str, bool], injection: list[tuple[int, float, float]]) -> None:
-        self._model = Sensitivities(self.net, {bus: complex(p, q) for bus, p, q in injection}, switched)
+        transfers = [one for own in self._transfers.values() for one in own]
+        self._model = Sensitivities(self.net, {bus: complex(p, q) for bus, p, q in injection}, switched, transfers)
         self._origin = switched, injection
 
     def _resources(self, measurement: Measurement, offers: dict[str, Offer], supplied: set[int]) -> list[Resource]:
@@ -155,12 +214,18 @@ class ReferenceController:
 
     def save(self) -> dict[str, Any]:
         own = {"held": self._held, "missed": self._missed, "waiting": self._waiting, "dispatches": self._dispatches}
-        return own | {"origin": self._origin, "noise": self._noise.state}
+        return own | {
+            "origin": self._origin,
+            "noise": self._noise.state,
+            "transfers": self._transfers,
+            "ordered": self._ordered,
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         self._held = {name: (p, q) for name, (p, q) in state["held"].items()}
         self._missed, self._waiting, self._dispatches = state["missed"], state["waiting"], state["dispatches"]
         self._noise = Noise(state["noise"])
+        self._transfers, self._ordered = state.get("transfers", {}), state.get("ordered", {})
         if state["origin"]:
             self._linearise(*state["origin"])
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import ConvexHull
 
-from flexloop.agents import Draw, Measurement, Offer, Reading
+from flexloop.agents import Cluster, Draw, Measurement, Offer, Reading
 from flexloop.agents.tso.reference.sensitivities import Array
 
 SIGN = {"sgen": 1, "gen": 1, "load": -1, "storage": -1}  # from pandapower's powers to injections
@@ -51,6 +51,15 @@ def plant(name: str, unit: Mapping[str, Any], measurement: Measurement) -> Resou
     costs = _flat_costs(baseline, rise, fall, unit["q_per_mvarh"])
     region = _cut(box, np.reshape(rows, (-1, 3)))
     return Resource(name, unit["bus"], present, baseline, *region, costs, complex(fall, unit["q_per_mvarh"]))
+
+
+def box(name: str, bus: int, cluster: Cluster, usual: complex) -> Resource:
+    """`usual` has the DSO's prices, for an axis on which the cluster has no size."""
+    far, (p_price, q_price) = -complex(*cluster.size), cluster.price
+    price = complex(p_price if far.real and p_price else usual.real, q_price if far.imag else usual.imag)
+    region = _cut(np.array([0, far.real, far, 1j * far.imag]), np.empty((0, 3)))
+    costs = _flat_costs(0j, price.real, price.real, price.imag)
+    return Resource(name, bus, -complex(*cluster.taken), 0j, *region, costs, price)
 
 
 def dso(offer: Offer, reading: Reading, terms: Mapping[str, Any], held: Held) -> Resource:

@@ -1,7 +1,7 @@
 """The TSO's net as a linear model, and its limits as rows. An injection is P + jQ in MW and Mvar, by bus."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from scipy.sparse.linalg import splu
 from flexloop.agents import Measurement
 
 Array = NDArray[Any]
+Transfer = Sequence[Any]  # two buses that a DSO joins, and R and X in per unit of 1 MVA from each to the other
 TOLERANCE_PU, TOLERANCE_PERCENT = 0.001, 0.5  # a limit is violated when it is exceeded by more
 
 
@@ -41,6 +42,12 @@ class Limits(NamedTuple):
     gradient: Array  # per MW as the real part, and per Mvar as the imaginary part; a column for each bus asked for
     vm_pu: Array  # at those buses
     vm_gradient: Array
+    va_gradient: Array  # in radians
+
+    def of(self, chosen: Array) -> "Limits":
+        """For some of the buses."""
+        gradients = (one[np.ix_(chosen, chosen)] for one in (self.vm_gradient, self.va_gradient))
+        return Limits(self.excess, self.gradient[:, chosen], self.vm_pu[chosen], *gradients)
 
     def after(self, move: Array) -> Array:
         return np.asarray(self.excess + np.einsum("ij,j", self.gradient, move.conj()).real)
@@ -49,12 +56,20 @@ class Limits(NamedTuple):
 class Sensitivities:
     """Voltages, and currents as phasors against their own end's voltage. So they hold when a flow turns round."""
 
-    def __init__(self, net: Any, injection: Mapping[int, complex], switched: Mapping[str, bool]) -> None:
+    def __init__(
+        self,
+        net: Any,
+        injection: Mapping[int, complex],
+        switched: Mapping[str, bool],
+        transfers: Iterable[Transfer] = (),
+    ) -> None:
         """`net` has the fixed elements alone. Raises LoadflowNotConverged."""
         net = copy.deepcopy(net)
         for name, on in switched.items():
             table, _, index = name.partition(".")
             net[table].loc[net[table].index == int(index), "in_service"] = on
+        for one, other, r_pu, x_pu, back_r_pu, back_x_pu in transfers:
+            pp.create_impedance(net, one, other, r_pu, x_pu, 1.0, rtf_pu=back_r_pu, xtf_pu=back_x_pu)
         pp.create_sgens(net, list(injection), np.real([*injection.values()]), np.imag([*injection.values()]))
         stored_pu = net.res_bus.vm_pu.reindex(net.bus.index).fillna(1.0).tolist()
         solve = partial(pp.runpp, net, calculate_voltage_angles=True, numba=False, lightsim2grid=False)
@@ -108,7 +123,9 @@ class Sensitivities:
             excess.append((np.abs(now.phasor) * np.cos(angle) - ceiling) / TOLERANCE_PERCENT)
             along = np.exp(-1j * (np.angle(now.phasor) + angle))[:, None] * change
             gradient.append(_paired(along.real) / TOLERANCE_PERCENT)
-        return Limits(np.concatenate(excess), np.vstack(gradient), vm_pu[nodes], vm_gradient[nodes])
+        return Limits(
+            np.concatenate(excess), np.vstack(gradient), vm_pu[nodes], vm_gradient[nodes], _paired(states[nodes])
+        )
 
     def _solve(self, power: Array) -> Array:
         state = np.zeros(len(power))

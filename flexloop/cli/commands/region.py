@@ -1,14 +1,20 @@
 """flexloop region"""
 
 import tomllib
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from flexloop.errors import InputError
 
+if TYPE_CHECKING:
+    from flexloop.agents.dso.snapshot import Dso
+
 _MAX_PRICES_MB = 10
+_VOLTAGES = "0.94,0.96,0.98,1.0,1.02,1.04,1.06"
 
 
 def region(
@@ -17,7 +23,7 @@ def region(
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Draws it, on a page that opens offline.")
     ] = None,
-    vm: Annotated[str, typer.Option(help="The slices' voltages in pu.")] = "0.94,0.96,0.98,1.0,1.02,1.04,1.06",
+    vm: Annotated[str, typer.Option(help="The slices' voltages in pu.")] = _VOLTAGES,
     prices: Annotated[
         str | None,
         typer.Option(
@@ -26,7 +32,7 @@ def region(
         ),
     ] = None,
 ) -> None:
-    """Trace one MV grid's PQ(V) region."""
+    """Trace one MV grid's PQ(V) region, or make the offer of a grid with several ext_grids."""
     price_file = Path(prices) if prices and prices.lower().endswith(".toml") else None
     paths = [path.resolve() for path in (net, out, plot, price_file) if path]
     if len(set(paths)) < len(paths):
@@ -43,12 +49,14 @@ def region(
     except ValueError:
         raise InputError(f"--vm: expected voltages such as 0.96,1.0,1.04, not {vm!r}.") from None
     table = _price_table(price_file) if price_file else None if prices is None else _by_type(prices)
-    traced = Dso(read_grid(net), prices=table).region(voltages)
+    if (dso := Dso(read_grid(net), prices=table)).has_several_infeeds:
+        if vm != _VOLTAGES:
+            raise InputError("--vm does not work with a grid that has several ext_grids. Set their vm_pu in the net.")
+        _offer(dso, net.name, out, plot)
+        return
+    traced = dso.region(voltages)
     if out:
-        try:
-            write_region(traced, out)
-        except OSError as error:
-            raise InputError(f"--out: cannot write {out}: {error.strerror}.") from error
+        _write(partial(write_region, traced), out)
     if plot:
         write_region_page(traced, net.name, plot)
     for one in traced.slices:
@@ -62,6 +70,33 @@ def region(
             print(f"{one.vm_pu:.3f} pu: the grid cannot keep its limits")
     if point := traced.least_bad:
         print(f"No region exists. Least bad at {point.vm_pu:.3f} pu: {point.p_mw:.2f} MW, {point.q_mvar:.2f} Mvar")
+
+
+def _offer(dso: "Dso", name: str, out: Path | None, plot: Path | None) -> None:
+    from flexloop.results.region_file import write_equivalent
+    from flexloop.results.report.infeeds import terminal_outlines, write_equivalent_page
+
+    equivalent = dso.equivalent()
+    now = dso.take([one.taken for one in equivalent.clusters])
+    if out:
+        _write(partial(write_equivalent, equivalent), out)
+    if plot:
+        write_equivalent_page(equivalent, now.infeeds, name, plot)
+    print(f"{len(equivalent.buses)} terminals, and {len(equivalent.clusters)} clusters")
+    for bus, one, corners in zip(
+        equivalent.buses, now.infeeds, terminal_outlines(equivalent, now.infeeds), strict=True
+    ):
+        p, q = (f"{part.min():.2f} to {part.max():.2f}" for part in (corners.real, corners.imag))
+        print(f"bus {bus}: draws {one.p_mw:.2f} MW, {one.q_mvar:.2f} Mvar; its clusters reach P {p} MW, Q {q} Mvar")
+    if not now.within_limits:
+        print("The grid cannot keep its limits at these voltages and angles.")
+
+
+def _write(write: Callable[[Path], None], out: Path) -> None:
+    try:
+        write(out)
+    except OSError as error:
+        raise InputError(f"--out: cannot write {out}: {error.strerror}.") from error
 
 
 def _price_table(path: Path) -> Any:

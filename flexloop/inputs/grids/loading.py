@@ -57,7 +57,7 @@ def load_grid(grid: GridSettings) -> tuple[Net, Profiles | None, list[str]]:
             raise InputError(*(f"grid.mv, once attached: {problem}" for problem in found))
         tidy(net)
     if grid.mv_gens:
-        notes += make_gens_flexible(net, grid.boundary_kv)
+        notes += make_gens_flexible(net, grid.boundary_kv, several_infeeds=bool(grid.several_infeeds))
     _set_limits(net, grid)
     notes += [*derate_by_switches(net), *remarks(net), *fill_limits(net)]
     if crossed := list(_crossed_limits(net)):

@@ -12,11 +12,12 @@ from flexloop.inputs.names import FROM_GEN
 from flexloop.wording import some
 
 
-def make_gens_flexible(net: Net, boundary_kv: float) -> list[str]:
+def make_gens_flexible(net: Net, boundary_kv: float, *, several_infeeds: bool) -> list[str]:
     """Replaces by sgens those gens that alone keep an MV grid from being a DSO's. Their P stays as it is."""
     passive = copied(net)
     passive["gen"] = net.gen[flags(net.gen, "slack")]
-    chosen = flags(net.gen, "in_service") & net.gen.bus.isin(dso_buses(passive, boundary_kv)).to_numpy()
+    buses = dso_buses(passive, boundary_kv, several_infeeds=several_infeeds)
+    chosen = flags(net.gen, "in_service") & net.gen.bus.isin(buses).to_numpy()
     if not chosen.any():
         return ["grid.mv_gens has no effect: no gen lies in an MV grid that could be a DSO's."]
     gens, scaling = net.gen[chosen], numbers(net.gen, "scaling")[chosen]

@@ -116,6 +116,8 @@ class GridSettings(NetSource):
     """Buses of a lower voltage belong to DSOs."""
     mv_gens: Literal["flexible"] | None = None
     """With "flexible", an MV grid with gens is a DSO too, and they give Q within their limits."""
+    several_infeeds: Literal["flexible"] | None = None
+    """With "flexible", a grid that is fed from several HV buses is a DSO too."""
     mv: list[MvGridSettings] = Field(default_factory=list, max_length=MAX_ATTACHED)
     limits: LimitSettings = LimitSettings()
 

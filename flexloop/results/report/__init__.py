@@ -9,6 +9,7 @@ from pathlib import Path, PureWindowsPath
 from typing import Any
 
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
+from flexloop.grid.split import with_one
 from flexloop.results import wording
 from flexloop.results.folder import Run, manifest_of
 from flexloop.results.report import charts, latency
@@ -16,6 +17,7 @@ from flexloop.results.report.answer import episodes, is_controlled, tiles, verdi
 from flexloop.results.report.dsos import Contributions
 from flexloop.results.report.grid_map import grid_map
 from flexloop.results.report.hv_grid import HvGrid, critical, stress
+from flexloop.results.report.infeeds import infeed_charts
 from flexloop.results.report.page import asset, render, write_page
 from flexloop.results.report.regions import run_regions
 from flexloop.results.report.security import Outages
@@ -70,7 +72,10 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     outages = Outages(run, grid, timeline) if security else None
     storages, settlement = StatesOfCharge(run, interval_s), Settlement(run, timeline)
     lines = charts.line_charts(timeline, grid, dsos.curtailed_mw, controlled, security.get("rating", 1.0))
+    (infeeds, left_out), alone = infeed_charts(run, timeline), with_one(manifest_of(run)["terminals"])
     texts = {
+        "infeeds": {"charts": list(infeeds), "left_out": left_out} if infeeds else None,
+        "with_regions": len(alone),
         "settlement": settlement and settlement.tables(_MAX_ROWS),
         "storage_groups": len(storages),
         "outages": outages and {"rows": outages.rows(), "left_out": outages.left_out},
@@ -90,7 +95,7 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
         "controlled": controlled,
         "axis": timeline.axis(),
         "events": _events(run, timeline),
-        "lines": lines | settlement.charts() | ({"charge": storages.chart()} if storages else {}),
+        "lines": lines | infeeds | settlement.charts() | ({"charge": storages.chart()} if storages else {}),
         "strips": {
             "violations": charts.violation_strips(timeline, controlled, unseen < len(dsos.totals)),
             "binding": charts.binding_strips(timeline, limits),
@@ -101,7 +106,7 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
         "prices": settlement.carpets(),
         "links": latency.link_figures(run) if delayed else [],
         "map": grid_map(run, grid, found, timeline),
-        "regions": run_regions(run, timeline, dsos.totals.dso.tolist()),
+        "regions": run_regions(run, timeline, [name for name in dsos.totals.dso if name in alone]),
     }
     return texts, data
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flexloop.arrays import Floats, Ints
+from flexloop.grid.split import buses_of
 from flexloop.grid.tables import flags, numbers
 from flexloop.results.batches import batches
 from flexloop.results.folder import Run, manifest_of
@@ -18,6 +19,7 @@ _COLUMNS = (
     *("dso", "has_region", "violated", "p_mw", "q_mvar", "baseline_q_mvar", "setpoint_p_mw", "setpoint_q_mvar"),
     *("curtailed_mw", "mv_min_vm_pu", "mv_max_vm_pu", "mv_max_loading_percent", "curtailed_mwh", "reactive_mvarh"),
     *("violation_s", "mv_min_vm_pu_worst", "mv_max_vm_pu_worst", "mv_max_loading_percent_worst"),
+    "clusters_mw",
 )
 _EXTREMES = {"min_vm_pu": np.fmin, "max_vm_pu": np.fmax, "loading_percent": np.fmax, "miss_mva": np.fmax}
 _SUMS = ("curtailed_mwh", "q_mvarh", "dispatched", "violated", "no_region")
@@ -39,7 +41,8 @@ class Contributions:
             rows = table.to_pandas()
             # A run that is still going may have come further than its steps that were read.
             self._add(rows[rows.dso.isin(self._names) & rows.step.between(self._timeline.first, self._timeline.last)])
-        totals = pd.DataFrame(self._totals | {"dso": self._names, "bus": list(manifest_of(run)["terminals"].values())})
+        buses = [", ".join(map(str, buses_of(one))) for one in manifest_of(run)["terminals"].values()]
+        totals = pd.DataFrame(self._totals | {"dso": self._names, "bus": buses})
         order = totals[["violated", "curtailed_mwh", "q_mvarh"]].fillna(0).round(3)
         self.totals = totals.loc[order.sort_values(list(order), ascending=False).index]
 
@@ -47,7 +50,7 @@ class Contributions:
         dso, hours = self._names.get_indexer(rows.dso), self._timeline.interval_s / 3600
         curtailed, shift = numbers(rows, "curtailed_mw"), numbers(rows, "q_mvar") - numbers(rows, "baseline_q_mvar")
         off_p, off_q = (numbers(rows, column) - numbers(rows, f"setpoint_{column}") for column in ("p_mw", "q_mvar"))
-        asked = (rows.setpoint_p_mw.notna() | rows.setpoint_q_mvar.notna()).to_numpy()
+        asked = (rows.setpoint_p_mw.notna() | rows.setpoint_q_mvar.notna() | rows.clusters_mw.notna()).to_numpy()
         miss = np.hypot(np.nan_to_num(off_p), np.nan_to_num(off_q))
         values = {
             "curtailed_mwh": numbers(rows, "curtailed_mwh", curtailed * hours),

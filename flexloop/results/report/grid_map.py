@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from flexloop.arrays import Floats
+from flexloop.grid.split import buses_of
 from flexloop.grid.tables import numbers
 from flexloop.results.batches import batches
 from flexloop.results.folder import Run, manifest_of
@@ -45,7 +46,10 @@ def map_layout(run: Run, grid: HvGrid) -> dict[str, Any]:
         "ends": grid.ends,
         "ties": grid.ties,
         "slack": grid.slack,
-        "terminals": [(name, grid.position[bus]) for name, bus in manifest_of(run)["terminals"].items()],
+        "terminals": [
+            (name, *(grid.position[bus] for bus in buses_of(one)))
+            for name, one in manifest_of(run)["terminals"].items()
+        ],
         "low": grid.low,
         "high": grid.high,
         "tolerance": grid.tolerance,

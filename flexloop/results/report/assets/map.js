@@ -3,7 +3,7 @@
 function gridMap(map, cases) {
   const { colours } = page;
   const buses = map.points.length;
-  const dsosAt = new Map(map.terminals.map(([name, bus]) => [bus, name]));
+  const dsosAt = new Map(map.terminals.flatMap(([name, ...buses]) => buses.map((bus) => [bus, name])));
   const slack = new Set(map.slack);
   const NEAR_PU = 0.005;
   // Drawn in this order, so that the worse of two parallel lines shows.

@@ -1,0 +1,81 @@
+"""The clusters of DSOs with several infeeds, as resources. To the planners each is a box at a node, as a plant is."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from flexloop.agents.equivalents import complexes
+from flexloop.agents.messages import Cluster, Setpoint
+from flexloop.agents.tso.estimation.model import StateEstimate
+from flexloop.agents.tso.estimation.transit import Attached
+from flexloop.agents.tso.margins.security import GOOD_ENOUGH
+from flexloop.agents.tso.planning.setpoints import SHORT_MVA
+from flexloop.agents.tso.policy.controller import ControllerInput
+from flexloop.arrays import Complexes
+from flexloop.dispatch.problem import Plan
+from flexloop.dispatch.resources import Resources
+from flexloop.grid.prices import UnitPrices
+
+_WORTH_A_DISPATCH = 0.002  # the share of the cost that it has to save
+
+
+def cluster_name(dso: str, position: int) -> str:
+    return f"{dso} cluster {position}"
+
+
+def box_of(cluster: Cluster) -> tuple[complex, complex, complex]:
+    """The least and the most that it injects, and its price."""
+    p_mw, q_mvar = -cluster.size[0], -cluster.size[1]
+    return complex(min(p_mw, 0), min(q_mvar, 0)), complex(max(p_mw, 0), max(q_mvar, 0)), complex(*cluster.price)
+
+
+def with_clusters(resources: Resources, injection: Complexes, dso: str, own: Attached) -> tuple[Resources, Complexes]:
+    """With those that have supply, and with what they inject at present."""
+    live, place = np.flatnonzero(own.cluster_nodes >= 0), np.full(len(own.taken), -1)
+    low, high, price = np.array([box_of(one) for one in own.equivalent.clusters], np.complex128).reshape(-1, 3)[live].T
+    prices = UnitPrices(price.real, price.real, price.imag)
+    resources, place[live] = resources.with_boxes(own.cluster_nodes[live], low, high, prices)
+    names = [*resources.names, *(cluster_name(dso, k) for k in live.tolist())]
+    return replace(resources, names=names, clusters=resources.clusters | {dso: place}), np.append(
+        injection, -own.taken[live]
+    )
+
+
+def followed(given: ControllerInput) -> dict[str, list[tuple[float, float]]]:
+    """The amounts of the DSOs that are seen to follow a setpoint for their last offer."""
+    return {
+        name: order.clusters
+        for name, offer in given.equivalents.items()
+        if isinstance(order := given.standing.get(name), Setpoint) and name in given.confirmed
+        if offer.equivalent and order.offer == offer.sequence and len(order.clusters) == len(offer.equivalent.clusters)
+    }
+
+
+def moves(state: StateEstimate) -> dict[str, tuple[float, float]]:
+    """Where the clusters stand, as injections. Those of an earlier plan were other clusters."""
+    each = ((name, k, one) for name, own in state.attached.items() for k, one in enumerate(own.taken.tolist()))
+    return {cluster_name(name, k): (-one.real, -one.imag) for name, k, one in each}
+
+
+def mean_prices(plan: Plan, state: StateEstimate, by_node: Complexes) -> dict[str, tuple[float, float]]:
+    """Of each DSO's P and Q: the mean over what is taken of its clusters, or else over their sizes."""
+    found = {}
+    for name, place in plan.problem.resources.clusters.items():
+        own, live = state.attached[name], place >= 0
+        sizes = complexes([one.size for one in own.equivalent.clusters])[live]
+        weight = np.abs(plan.injection[place[live]].view(np.float64)) + 1e-9 * np.abs(sizes.view(np.float64)) + 1e-15
+        if live.any() and (price := by_node[own.cluster_nodes[live]]).any():
+            p, q = np.average(price.view(np.float64).reshape(-1, 2), 0, weight.reshape(-1, 2)).tolist()
+            found[name] = p, q
+    return found
+
+
+def is_worth_sending(plan: Plan, given: ControllerInput) -> bool:
+    """Whether a plan with clusters is better than the present state. One that follows a disturbance always goes out."""
+    problem = plan.problem
+    if not (problem.resources.clusters and problem.point) or given.cause:
+        return True
+    present = Plan(problem, problem.injection, problem.point, 0)
+    if (present.worst <= GOOD_ENOUGH).all():
+        return present.cost > (1 + _WORTH_A_DISPATCH) * plan.cost + SHORT_MVA * problem.resources.lowest_price.real
+    return bool(plan.penalty < (1 - 10 * _WORTH_A_DISPATCH) * present.penalty)

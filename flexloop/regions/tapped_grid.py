@@ -1,0 +1,51 @@
+"""What every DSO's grid has: units, a switching state, and tap changers."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from flexloop.arrays import Complexes, Ints
+from flexloop.grid.network import Network
+from flexloop.grid.tables import Net, with_switching
+from flexloop.grid.taps import TapControl, tap_changers
+from flexloop.grid.units import Units
+
+Taps = tuple[float, ...]  # the position of each tap changer
+
+
+class TappedGrid:
+    """`network` is the net's. That must have its limits and flexibility filled in, and is not changed."""
+
+    def __init__(self, net: Net, network: Network, control: TapControl | None) -> None:
+        self._net, self.units, self._switched = net, Units.of(net), dict[str, bool]()
+        self.tap_changers = tap_changers(net, network, control) if control and control.automatic else ()
+        self._initial = {int(k): float(net.trafo.tap_pos[k]) for changer in self.tap_changers for k in changer.trafos}
+        self.initial_taps: Taps = tuple(self._initial[changer.trafos[0]] for changer in self.tap_changers)
+
+    def switch(self, in_service: Mapping[str, bool]) -> None:
+        """Puts branches in or out of service; all others are as the net has them."""
+        self._switched = dict(in_service)
+
+    def feeders(self) -> Ints:
+        """A number for the feeder of each unit, as the net is switched."""
+        raise NotImplementedError
+
+    def tap_positions(self, taps: Taps) -> dict[int, float]:
+        """By transformer index. Parallel transformers keep the difference that the net gave them."""
+        moves = zip(self.tap_changers, taps, self.initial_taps, strict=True)
+        return {k: self._initial[k] + (tap - first) for changer, tap, first in moves for k in changer.trafos.tolist()}
+
+    def net_at(self, taps: Taps) -> Net:
+        """A shallow copy of the net, with its own transformer table."""
+        net = with_switching(self._net, self._switched)
+        net["trafo"] = net.trafo.copy()
+        for index, position in self.tap_positions(taps).items():
+            net.trafo.at[index, "tap_pos"] = position
+        return net
+
+    def _step(self, taps: Taps, network: Network, voltage: Complexes) -> Taps:
+        moved = []
+        for changer, position in zip(self.tap_changers, taps, strict=True):
+            node = network.bus_node[changer.busbar]
+            moved.append(position + changer.step(position, float(abs(voltage[node])) if node >= 0 else np.nan))
+        return tuple(moved)
