@@ -185,6 +185,8 @@ class Equivalent(_Model):
     vm_limits_pu: list[tuple[_Size, _Size]] = []
     max_loading_percent: list[_Size] = []
     clusters: list[Cluster] = []
+    number: _Count = 0
+    """By which a setpoint names it. In an offer it is above 0, and new each time."""
 
 
 class Forecast(_Model):
@@ -292,8 +294,8 @@ class Setpoint(_Order):
     """The move of each battery in its outlook, by name. `p_mw` includes them."""
     clusters: Annotated[list[tuple[_Power, _Power]], _UNLESS_EMPTY] = []
     """With several infeeds, in place of P and Q: the MW and Mvar to take of each cluster."""
-    offer: Annotated[_Count, _UNLESS_EMPTY] = 0
-    """The sequence of the offer that has those clusters."""
+    equivalent: Annotated[_Count, _UNLESS_EMPTY] = 0
+    """The number of the equivalent that has those clusters."""
 
 
 class PlantSetpoints(_Order):

@@ -74,11 +74,12 @@ def _clusters_fault(offer: Offer, buses: Sequence[int]) -> str | None:
         return "an offer needs the voltage of each node, and that of a cluster cannot be 0"
     if any(node >= len(voltages) for node in (*outlook.by_node, *(one.node or 0 for one in offer.spreads))):
         return "the node of a prospect or a spread is not in the equivalent"
+    numbers = [0, *(one.equivalent.number for one in (offer, offer.expected) if one and one.equivalent)]
+    if len(set(numbers)) < len(numbers):
+        return "each equivalent needs a number of its own, above 0"
     if expected := offer.expected:
-        is_sound = expected.dso == offer.dso and expected.sequence != offer.sequence and not expected.expected
-        return (
-            _clusters_fault(expected, buses) if is_sound else "`expected` must be a plain offer with its own sequence"
-        )
+        is_sound = expected.dso == offer.dso and not expected.expected and expected.equivalent
+        return _clusters_fault(expected, buses) if is_sound else "`expected` must be a plain offer of the same DSO"
     return None
 
 

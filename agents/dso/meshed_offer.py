@@ -66,7 +66,7 @@ class MeshedOffer:
         self._units, self._prices, self._count, self._fleet = units, prices, count, fleet
 
     def make(
-        self, now: Standing, ahead: BaselineTrajectory | None = None, errors: Uncertainty | None = None
+        self, number: int, now: Standing, ahead: BaselineTrajectory | None = None, errors: Uncertainty | None = None
     ) -> tuple[dict[str, Any], Key]:
         """The fields of the `Offer`, and its key."""
         reduction, capability, first = Reduction(now.grid, now.flow, now.bias), now.capability, len(now.grid.terminals)
@@ -86,7 +86,9 @@ class MeshedOffer:
         reach = np.concatenate([np.abs(own.size), [one for _, one in storages.values()], area_reach])
         circuit, voltage, injection = reduction.reduced(patterns, reach, 2 * first)
         injection[first : first + len(clusters)] += taken
-        equivalent = in_state(equivalent_of(circuit), voltage, injection).model_copy(update={"clusters": clusters})
+        equivalent = in_state(equivalent_of(circuit), voltage, injection).model_copy(
+            update={"clusters": clusters, "number": number}
+        )
         fields: dict[str, Any] = {"equivalent": equivalent, "halfspaces": [], "baseline": _baseline(now)}
         nodes = dict(enumerate(areas.T > 0, first + len(clusters)))
         if ahead and self._fleet:

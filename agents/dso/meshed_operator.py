@@ -109,7 +109,7 @@ class MeshedOperator:
         setpoint, units = self.setpoint, len(self._model.units.names)
         if not (setpoint and setpoint.clusters):
             return np.full((2, units), np.nan)
-        return key.held(setpoint.clusters, units) if (key := self._keys.get(setpoint.offer)) else None
+        return key.held(setpoint.clusters, units) if (key := self._keys.get(setpoint.equivalent)) else None
 
     def act(self, capability: Capability, standing: Complexes, meters: Meters | None) -> Complexes:
         """Where the units are to go. A wrong model is put right by the `meters`, until they agree with it."""
@@ -177,7 +177,9 @@ class MeshedOperator:
         fields: dict[str, Any] = {"baseline": None, "halfspaces": []}
         if flow := grid.solve(injection):
             now = Standing(grid, flow, self._bias, injection, capability)
-            fields, self._keys[self._offers] = self._maker.make(now, ahead, forecast.uncertainty if forecast else None)
+            fields, self._keys[self._offers] = self._maker.make(
+                self._offers, now, ahead, forecast and forecast.uncertainty
+            )
             self._keys = dict(list(self._keys.items())[-_KEPT_OFFERS:])
         return Offer(time_ms=time_ms, sequence=self._offers, dso=self.name, **fields)
 

@@ -39,15 +39,23 @@ class TapControl(Settings):
 
 @dataclass(frozen=True)
 class TapChanger:
-    """Transformers that feed one MV area, and move together to hold its busbar's voltage."""
+    """Transformers that feed one MV area, and move together to hold its busbar's voltage.
+
+    With several infeeds that is the mean of their busbars, as regulators that each hold their own would run apart.
+    """
 
     trafos: Ints
-    busbar: int  # its position among the buses
+    busbars: list[int]  # their positions among the buses; one for each terminal
     setpoint_pu: float
     dead_band_pu: float
     low: float
     high: float
     raising: int  # the change of position that raises the MV voltage
+
+    def measured(self, bus_vm_pu: Floats) -> float:
+        """NaN without a voltage."""
+        live = [vm_pu for vm_pu in bus_vm_pu[self.busbars].tolist() if vm_pu == vm_pu]
+        return sum(live) / len(live) if live else np.nan
 
     def step(self, position: float, vm_pu: float) -> int:
         """The change of position that a busbar voltage calls for, if the range allows it. NaN calls for none."""
@@ -134,7 +142,7 @@ def _by_table(ratios: dict[float, float], side: str, position: float, least: flo
 
 
 def tap_changers(net: Net, network: Network, control: TapControl) -> tuple[TapChanger, ...]:
-    """One for each HV terminal and area behind it that is fed by transformers whose taps move its voltage one way."""
+    """One for each area behind the HV terminals that is fed by transformers whose taps move its voltage one way."""
     trafo, slack = net.trafo, network.slack
     hv, lv = (net.bus.index.get_indexer(trafo[side]) for side in ("hv_bus", "lv_bus"))
     turned = np.isin(network.bus_node[lv], slack)  # its `lv_bus` is the HV terminal
@@ -145,18 +153,19 @@ def tap_changers(net: Net, network: Network, control: TapControl) -> tuple[TapCh
     links = abs(network.admittance).tolil()
     links[slack, :] = links[:, slack] = 0
     area = connected_components(links.tocsr(), directed=False)[1][network.bus_node[busbar]]
-    groups: dict[tuple[int, int], dict[int, Tap]] = defaultdict(dict)
+    groups: dict[int, dict[int, Tap]] = defaultdict(dict)
     for k, tap in enumerate(taps(net)):
         if fed[k] and isinstance(tap, Tap):
-            groups[area[k], network.bus_node[terminal[k]]][k] = tap
+            groups[area[k]][k] = tap
     changers = []
     for _, group in sorted(groups.items()):
-        first, lead = next(iter(group.items()))
+        lead = next(iter(group.values()))
         if len(ways := {_raising(tap, turned[k]) for k, tap in group.items()}) == 1:
+            leading = list({network.bus_node[terminal[k]]: k for k in reversed(group)}.values())
             changer = TapChanger(
                 trafos=trafo.index.to_numpy()[list(group)],
-                busbar=int(busbar[first]),
-                setpoint_pu=float(setpoint[first]),
+                busbars=busbar[leading].tolist(),
+                setpoint_pu=float(setpoint[leading].mean()),
                 dead_band_pu=control.dead_band_pu or _DEAD_BAND_STEPS * abs(lead.step_pu),
                 low=max(tap.low - tap.position + lead.position for tap in group.values()),
                 high=min(tap.high - tap.position + lead.position for tap in group.values()),

@@ -134,6 +134,7 @@ class MeshedSystem(DsoSystem):
         elif not self._remeasured:
             return None
         self._must_act = self._remeasured = False
+        self.meter.enter(time_ms, self._tariff.rates(units.reference, self._injection, self._grid().network))
         return self._exchange(time_ms)
 
     def _advance(self, time_ms: int) -> bool:
@@ -158,8 +159,8 @@ class MeshedSystem(DsoSystem):
         return magnitudes(flow) if (flow := self._grid().solve(injection)) else None
 
     def _busbar_vm_pu(self) -> list[float]:
-        busbars, flow = [one.busbar for one in self._true.tap_changers], self._grid().solve(self._injection)
-        return flow.network.bus_vm_pu(flow.voltage)[busbars].tolist() if flow else [np.nan] * len(busbars)
+        flow = (grid := self._grid()).solve(self._injection)
+        return self._true.busbar_vm_pu(grid.network, flow.voltage if flow else None)
 
     def _offer_holds(self) -> bool:
         if (then := self._offered) and (

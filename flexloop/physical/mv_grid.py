@@ -204,11 +204,9 @@ class SimulatedMvGrid:
         return self._at_terminal(self._actual[0].solve(self._actual[1], self.vm_pu).draw)
 
     def busbar_vm_pu(self) -> list[float]:
-        """What each tap changer's relay measures; NaN without a voltage."""
         solver, x = self._actual
         point, voltage = solver.solve_with_voltages(x, self.vm_pu)
-        vm_pu = solver.grid.network.bus_vm_pu(voltage)[[changer.busbar for changer in self._grid.tap_changers]]
-        return vm_pu.tolist() if self.is_supplied and point.solved else [np.nan] * len(vm_pu)
+        return self._grid.busbar_vm_pu(solver.grid.network, voltage if self.is_supplied and point.solved else None)
 
     def _at_terminal(self, modelled: complex) -> dict[str, Any]:
         if not self.is_supplied:

@@ -63,7 +63,7 @@ class MvGrid(TappedGrid):
     def no_load_vm_pu(self, taps: Taps) -> Floats:
         """Of each tap changer's busbar, with 1 pu at the terminal; 0 without supply."""
         grid = self._factorised(taps)
-        node = grid.network.bus_node[[changer.busbar for changer in self.tap_changers]]
+        node = grid.network.bus_node[[changer.busbars[0] for changer in self.tap_changers]]
         return np.where(node >= 0, np.abs(grid.circuit.no_load[grid.topology.place[node]]), 0.0)
 
     def factorise_taps(self) -> None:

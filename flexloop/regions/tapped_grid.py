@@ -44,8 +44,10 @@ class TappedGrid:
         return net
 
     def _step(self, taps: Taps, network: Network, voltage: Complexes) -> Taps:
-        moved = []
-        for changer, position in zip(self.tap_changers, taps, strict=True):
-            node = network.bus_node[changer.busbar]
-            moved.append(position + changer.step(position, float(abs(voltage[node])) if node >= 0 else np.nan))
-        return tuple(moved)
+        states = zip(self.tap_changers, taps, self.busbar_vm_pu(network, voltage), strict=True)
+        return tuple(position + changer.step(position, vm_pu) for changer, position, vm_pu in states)
+
+    def busbar_vm_pu(self, network: Network, voltage: Complexes | None) -> list[float]:
+        """What each tap changer's relay measures; NaN without a voltage."""
+        vm_pu = np.full(len(network.buses), np.nan) if voltage is None else network.bus_vm_pu(voltage)
+        return [changer.measured(vm_pu) for changer in self.tap_changers]

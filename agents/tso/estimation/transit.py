@@ -39,15 +39,15 @@ class Transit:
 
     def __init__(self, buses: Mapping[str, list[int]]) -> None:
         self.buses = buses
-        self._circuits: dict[str, tuple[int, Circuit]] = {}
-        self._biases: dict[str, tuple[int, list[float]]] = {}  # each with its offer's sequence
+        self._circuits: dict[str, tuple[Equivalent, Circuit]] = {}
+        self._biases: dict[str, tuple[list[int], list[float]]] = {}  # after the numbers of an offer and its equivalent
 
     def circuits(self, offers: Mapping[str, Offer]) -> dict[str, Circuit]:
         found = {}
         for name in (name for name in self.buses if name in offers):
             if equivalent := offers[name].equivalent:
-                if self._circuits.get(name, [None])[0] != offers[name].sequence:
-                    self._circuits[name] = offers[name].sequence, circuit_of(equivalent)
+                if self._circuits.get(name, [None])[0] is not equivalent:
+                    self._circuits[name] = equivalent, circuit_of(equivalent)
                 found[name] = self._circuits[name][1]
         return found
 
@@ -115,12 +115,12 @@ class Transit:
         first, magnitude, found = flow.network.monitored.own, magnitudes(flow), list[float]()
         for name, own in attached.items():
             count, offer = len(own.circuit.floor), own.offer
-            if self._biases.get(name, [None])[0] != offer.sequence:
+            if self._biases.get(name, [None])[0] != (numbers := [offer.sequence, own.equivalent.number]):
                 is_now = (
                     offer.time_ms == measurement.time_ms and name in measurement.dsos and measurement.dsos[name].infeeds
                 )
                 gap = np.abs(own.circuit.monitored @ voltage_of(own.equivalent)) - magnitude[first : first + count]
-                self._biases[name] = offer.sequence, (gap if is_now else 0 * gap).tolist()
+                self._biases[name] = numbers, (gap if is_now else 0 * gap).tolist()
             found, first = found + self._biases[name][1], first + count
         return np.array(found)
 
@@ -128,7 +128,7 @@ class Transit:
         return dict(self._biases)
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._biases = {name: (sequence, bias) for name, (sequence, bias) in state.items()}
+        self._biases = {name: (numbers, bias) for name, (numbers, bias) in state.items()}
 
 
 def _inflow(own: Attached, voltage: Complexes, driving: Complexes) -> Complexes:

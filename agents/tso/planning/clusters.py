@@ -47,7 +47,7 @@ def followed(given: ControllerInput) -> dict[str, list[tuple[float, float]]]:
         name: order.clusters
         for name, offer in given.equivalents.items()
         if isinstance(order := given.standing.get(name), Setpoint) and name in given.confirmed
-        if offer.equivalent and order.offer == offer.sequence and len(order.clusters) == len(offer.equivalent.clusters)
+        if (own := offer.equivalent) and order.equivalent == own.number and len(order.clusters) == len(own.clusters)
     }
 
 

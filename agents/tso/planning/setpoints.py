@@ -109,9 +109,9 @@ def controls_under_way(given: ControllerInput) -> dict[str, float]:
 
 
 def _for_clusters(offer: Offer, taken: list[tuple[float, float]], batteries_mw: Mapping[str, float]) -> Setpoint:
-    if not (batteries_mw or np.any(taken)):
+    if not (offer.equivalent and (batteries_mw or np.any(taken))):
         return Setpoint(dso=offer.dso)
-    return Setpoint(dso=offer.dso, clusters=taken, offer=offer.sequence, batteries_mw=dict(batteries_mw))
+    return Setpoint(dso=offer.dso, clusters=taken, equivalent=offer.equivalent.number, batteries_mw=dict(batteries_mw))
 
 
 def _as_measured(dso: str, given: ControllerInput) -> Setpoint:
@@ -151,7 +151,7 @@ def _powers(order: Order) -> dict[tuple[str, int], float]:
         each: Mapping[str, _Pair] = order.setpoints
     else:
         each = {"": (order.p_mw, order.q_mvar)} | {name: (mw, None) for name, mw in order.batteries_mw.items()}
-        each |= {f"{order.offer} {k}": amount for k, amount in enumerate(order.clusters)}
+        each |= {f"{order.equivalent} {k}": amount for k, amount in enumerate(order.clusters)}
     return {(name, axis): one for name, pair in each.items() for axis, one in enumerate(pair) if one is not None}
 
 

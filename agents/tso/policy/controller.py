@@ -103,8 +103,8 @@ def order_fault(order: Order, dsos: Terminals, plants: Collection[str], controls
     if isinstance(dsos[order.dso], list):
         if order.p_mw is not None or order.q_mvar is not None:
             return f"DSO {order.dso} has several infeeds, and so takes `clusters` in place of p_mw and q_mvar"
-        if order.clusters and not order.offer:
-            return "`clusters` needs `offer`, the sequence of the offer that has them"
+        if order.clusters and not order.equivalent:
+            return "`clusters` needs `equivalent`, the number of the one that has them"
     elif order.clusters:
         return f"DSO {order.dso} has one terminal, and so no clusters"
     return None if order.vm_pu is None or is_voltage(order.vm_pu) else f"vm_pu is {order.vm_pu}"

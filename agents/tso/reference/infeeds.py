@@ -14,6 +14,7 @@ class Linear:
 
     def __init__(self, name: str, equivalent: Equivalent, price: complex) -> None:
         self.buses, count, size = equivalent.buses, len(equivalent.buses), len(equivalent.draws)
+        self.name, self.number = name, equivalent.number
         voltage, admittance = _phasors(equivalent.voltages), _dense(equivalent.admittance, size, size)
         impedance = np.pad(np.linalg.inv(admittance[count:, count:]), (count, 0))
         no_load = np.eye(size, count) - impedance @ admittance[:, :count]

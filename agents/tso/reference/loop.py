@@ -48,7 +48,7 @@ class ReferenceController:
         self._held: dict[str, Held] = {}
         self._missed: dict[str, tuple[float, float]] = {}  # by how much each missed its setpoint when that took effect
         self._transfers: dict[str, list[Transfer]] = {}  # through each DSO with several infeeds
-        self._ordered: dict[str, int] = {}  # the offer of which each of those was last told to take something
+        self._ordered: dict[str, int] = {}  # the equivalent of which each of those was last told to take something
         self._waiting, self._noise = False, Noise()
         self._dispatches = 0  # in an interval
 
@@ -71,7 +71,7 @@ class ReferenceController:
         violated |= any(one.excess.max(initial=0) > 1 for one in meshed.values())
         # The second half of an interval's dispatches is kept for violations.
         spare = measurement.converged and (switched or dispatches_left > self._dispatches // 2)
-        if not (violated or spare) or any(self._ordered.get(name) == offers[name].sequence for name in meshed):
+        if not (violated or spare) or any(self._ordered.get(name) == one.number for name, one in meshed.items()):
             return []  # in the second case, the offer that shows the last setpoint is still to come
         own, supplied = self._resources(measurement, offers, self._model.supplied), self._model.supplied
         meshed = {
@@ -97,9 +97,7 @@ class ReferenceController:
         if not (urgent or spare):
             return []
         wanted = dict(zip((one.name for one in resources), targets.tolist(), strict=True))
-        orders = [
-            self._for_clusters(offers[name], one.resources, wanted, urgent=urgent) for name, one in meshed.items()
-        ]
+        orders = [self._for_clusters(one, wanted, urgent=urgent) for one in meshed.values()]
         return [*self._orders(own, targets[: len(own)], settled=settled, urgent=urgent), *filter(None, orders)]
 
     def _meshed(self, offers: dict[str, Offer]) -> dict[str, Linear]:
@@ -114,20 +112,19 @@ class ReferenceController:
                     self._transfers[name], self._origin = new, None
         return found
 
-    def _for_clusters(
-        self, offer: Offer, clusters: list[Resource], wanted: dict[str, complex], *, urgent: bool
-    ) -> Setpoint | None:
+    def _for_clusters(self, meshed: Linear, wanted: dict[str, complex], *, urgent: bool) -> Setpoint | None:
+        name, clusters = meshed.name, meshed.resources
         taken = [complex(*(x or 0 for x in setpoint(one, wanted.get(one.name, 0j), is_dso=False))) for one in clusters]
         moves = (
             abs(new - one.present) > (_LEAST_MVA if urgent else _SMALL_MOVE * one.width + _LEAST_MVA)
             for one, new in zip(clusters, taken, strict=True)
         )
         if not any(taken):
-            return Setpoint(dso=offer.dso) if self._ordered.pop(offer.dso, None) else None
+            return Setpoint(dso=name) if self._ordered.pop(name, None) else None
         if not any(moves):
             return None
-        self._ordered[offer.dso] = offer.sequence
-        return Setpoint(dso=offer.dso, offer=offer.sequence, clusters=[(-one.real, -one.imag) for one in taken])
+        self._ordered[name] = meshed.number
+        return Setpoint(dso=name, equivalent=meshed.number, clusters=[(-one.real, -one.imag) for one in taken])
 
     def _note_misses(self, measurement: Measurement) -> None:
         seen = {name: -complex(one.p_mw, one.q_mvar) for name, one in measurement.dsos.items()}
