@@ -57,7 +57,7 @@ class Draw:
     @cached_property
     def uncontrolled(self):
         """The steps without any control."""
-        keys = {key: value for key, value in self.certain.items() if key.startswith("dsos")} | WIDE_MV
+        keys = {key: value for key, value in self.certain.items() if key.startswith(("dsos", "grid"))} | WIDE_MV
         return self.run(keys | {"security.outages": "all", "controller.method": "none"}).steps
 
     def limits(self, share, above_pu):
@@ -122,7 +122,7 @@ def more_costs_no_more(case):
     _must_be_clearable(case)
     wider = [{LOADING: 1.05 * case.keys[LOADING]}, {VOLTAGE: case.keys[VOLTAGE] + 0.01}]
     offers = [meshed.SHEDDABLE, meshed.SHIFTABLE, meshed.STORAGES, meshed.TAPS, {"flexibility.q_per_rated": 0.45}]
-    offers += [{"dsos.taps.mode": "offered"}]
+    offers += [{"dsos.taps.mode": "offered"}] * (not meshed.is_bridged(case.seed))
     more = random.Random(f"more {case.seed}").choice(
         wider + [one for one in offers if not one.keys() & case.keys.keys()]
     )
@@ -186,7 +186,9 @@ def the_numbering_does_not_matter(case):
 def an_interval_is_near_the_optimum(case):
     run = case.perfect[1]
     ends = run.table("regions", [1]).groupby("dso").vm_pu.last().map(lambda levels: levels[[0, -1]])
-    if any(abs(ends[row.dso] - row.vm_pu).min() < 5e-4 for row in run.table("dsos", [1]).itertuples()):
+    if any(
+        abs(ends[row.dso] - row.vm_pu).min() < 5e-4 for row in run.table("dsos", [1]).itertuples() if row.dso in ends
+    ):
         raise NotApplicableError("a voltage has gone as far in one interval as its region reaches")
     (gap,) = (one.gap for one in Auditor(run, optimum=True).outcomes([1]))
     assert not gap.left_out, gap.left_out

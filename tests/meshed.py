@@ -7,6 +7,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.toolbox import reindex_buses, reindex_elements
 
+from tests.bridged import SEVERAL, add_bridge
 from tests.grids import OVERHEAD, add_mv_grid, fresh
 from tests.ring import TAP
 
@@ -16,6 +17,11 @@ SHEDDABLE = {"flexibility.loads.min_p_share": 0.6}
 SHIFTABLE = {"flexibility.type.Dairy": {"shift_mwh": 1.0, "min_p_share": 0.3}}
 STORAGES = {"flexibility.storages": {"p_per_rated": 1, "q_per_rated": 0}}
 TAPS = {"controller.controls": ["taps", "shunts"]}
+
+
+def is_bridged(seed):
+    """Whether the grid also has a DSO with several infeeds."""
+    return random.Random(f"infeeds {seed}").random() < 0.3
 
 
 @fresh
@@ -43,6 +49,12 @@ def meshed_grid(seed):
     for bus in storages:
         mw = chance.uniform(3, 8) if bus in ring else chance.uniform(0.5, 1.5)
         pp.create_storage(net, bus, 0.0, mw * chance.uniform(0.3, 2), sn_mva=mw, soc_percent=50.0, type="Battery")
+    if is_bridged(seed):
+        chance = random.Random(f"bridge {seed}")
+        inner = add_bridge(
+            net, chance.sample(ring, chance.choice([2, 2, 3])), chance.uniform(2, 5), chance.uniform(1, 3)
+        )
+        pp.create_storage(net, chance.choice(inner), 0.0, 1.5, sn_mva=1.0, soc_percent=50.0, type="Battery")
     net.load["sn_mva"] = 1.5 * net.load.p_mw
     net.sgen.loc[net.sgen.type != "WP", "type"] = "PV"
     return net
@@ -80,6 +92,8 @@ def capabilities(seed):
         (0.4, {"controller.horizon": chance.randint(2, STEPS)}),
     ]:
         keys |= more if chance.random() < share else {}
+    if is_bridged(seed):
+        keys |= SEVERAL | ({"dsos.taps.mode": "relay"} if "dsos.taps.mode" in keys else {})
     return keys
 
 

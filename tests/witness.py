@@ -11,6 +11,7 @@ from pandapower.topology import unsupplied_buses
 from flexloop.agents.tso.optimiser import Optimiser
 from flexloop.grid.tables import copied
 from flexloop.physical.hv_grid import HvGrid
+from flexloop.physical.meshed_system import MeshedSystem
 from flexloop.physical.mv_grid import SimulatedMvGrid
 from flexloop.physical.unit_states import UnitStates
 from flexloop.results.replay import Replay
@@ -32,7 +33,8 @@ class Witness:
             patch.setattr(owner, name, heard)
 
         listen(UnitStates, "run", self._units)
-        listen(SimulatedMvGrid, "account", self._taps)
+        listen(SimulatedMvGrid, "account", lambda own, time_ms: self._taps(own._grid, own._taps, time_ms))
+        listen(MeshedSystem, "_account", lambda own, time_ms: self._taps(own._true, own.operator.taps, time_ms))
         listen(HvGrid, "settle", self._controls)
         listen(Optimiser, "decide", lambda own, given: self.prices.update({given.time_ms: own._last.marginal}))
 
@@ -42,8 +44,8 @@ class Witness:
         for name, power in zip(states.units.names, injection * states.units.sign, strict=True):
             self.cells[time_ms] |= {(name, "p_mw"): power.real, (name, "q_mvar"): power.imag}
 
-    def _taps(self, grid, time_ms):
-        self.cells[time_ms] |= {(f"trafo.{k}", "tap_pos"): x for k, x in grid._grid.tap_positions(grid._taps).items()}
+    def _taps(self, grid, taps, time_ms):
+        self.cells[time_ms] |= {(f"trafo.{k}", "tap_pos"): x for k, x in grid.tap_positions(taps).items()}
 
     def _controls(self, grid, time_ms):
         for name, value in grid._flow.controls.values(grid._flow.setting).items():
@@ -68,7 +70,7 @@ class Witness:
                 free.load["p_mw"] = free.load.p_mw.clip(upper=free.load.max_p_mw.where(free.load.controllable))
             _put(net, self.cells[begin_ms])
             solve(net)
-            for key, flags in _verdicts(net, replay.parts, scenario["security"]).items():
+            for key, flags in _verdicts(net, replay, scenario["security"]).items():
                 total[key] += seconds * flags
             prices = self.prices[max(time_ms for time_ms in self.prices if time_ms <= begin_ms)]
             for key, rate in (
@@ -112,12 +114,12 @@ def _payment(net, free, parts, prices):
     paid = 0.0
     for party, (p_price, q_price) in prices.items():
         if dso := parts.dsos.get(party):
-            if not net.trafo.in_service[dso.trafo.index].all():
+            if not net.trafo.in_service[dso.trafo.index].any():
                 continue
             alone = copied(dso)
             for table, source in (("sgen", free), ("load", free), ("trafo", net)):
                 alone[table] = source[table].loc[dso[table].index]
-            alone.ext_grid["vm_pu"] = net.res_bus.vm_pu[parts.terminals[party]]
+            alone.ext_grid[["vm_pu", "va_degree"]] = net.res_bus.loc[alone.ext_grid.bus, ["vm_pu", "va_degree"]].values
             more = _draw(net, dso) - _draw(solve(alone), dso)
         else:
             table, index = party.split(".")
@@ -140,27 +142,31 @@ def _is_broken(net, part):
     return np.fmax(beyond, _overload(net, part)) > np.array([1.05, 0.95])
 
 
-def _verdicts(net, parts, security):
+def _verdicts(net, replay, security):
+    parts = replay.parts
     hv, mv = _is_broken(net, parts.tso), np.any([_is_broken(net, dso) for dso in parts.dsos.values()], axis=0)
     found = {"violation_s": hv, "mv_violation_s": mv, "unsupplied_s": np.full(2, net.res_bus.vm_pu.isna().any())}
     if security:
-        found["insecure_s"] = _worst_outage(net, parts, security["rating"]) > np.array([1.05, 0.95])
+        found["insecure_s"] = _worst_outage(net, replay, security["rating"]) > np.array([1.05, 0.95])
     return found | {"breach_s": hv | mv | found.get("insecure_s", False)}
 
 
-def _worst_outage(net, parts, rating):
-    hv = copied(parts.tso)
+def _worst_outage(net, replay, rating):
+    """The grid of a DSO with several infeeds is solved along."""
+    parts, hv = replay.parts, copied(replay.solved_together)
+    several = [dso for dso in parts.dsos.values() if len(dso.ext_grid) > 1]
     for table in ("line", "trafo", "sgen", "load", "storage", "shunt"):
         hv[table] = net[table].loc[hv[table].index].copy()
-    for name, dso in parts.dsos.items():
-        pp.create_load(hv, parts.terminals[name], (draw := _draw(net, dso)).real, draw.imag)
+    for dso in (dso for dso in parts.dsos.values() if len(dso.ext_grid) == 1):
+        pp.create_load(hv, dso.ext_grid.bus.item(), (draw := _draw(net, dso)).real, draw.imag)
     needed, worst = {*hv.load.bus, *hv.sgen.bus, *hv.storage.bus}, -np.inf
     for table in ("line", "trafo"):
-        for index in hv[table].index[hv[table].in_service]:
+        for index in hv[table].index[hv[table].in_service].intersection(parts.tso[table].index):
             hv[table].at[index, "in_service"] = False
             if not needed & unsupplied_buses(hv):
                 try:
-                    worst = max(worst, _overload(solve(hv), hv, rating))
+                    worst = max(worst, _overload(solve(hv), parts.tso, rating))
+                    worst = max([worst, *(_overload(hv, dso, max(rating, 1)) for dso in several)])
                 except pp.LoadflowNotConverged:
                     return np.inf
             hv[table].at[index, "in_service"] = True
