@@ -1,5 +1,7 @@
 """Grids with a DSO that is fed from several buses."""
 
+from itertools import pairwise
+
 import pandapower as pp
 
 import flexloop
@@ -15,7 +17,7 @@ def add_bridge(net, hv_buses, der_mw=4.0, length_km=2.5):
     for hv_bus, busbar in zip(hv_buses, busbars, strict=True):
         pp.create_transformer_from_parameters(net, hv_bus, busbar, 31.5, 110, 20, 0.3, 12, 18, 0.06, 150, **TAP)
         net.trafo.loc[net.trafo.index[-1], "tap_step_percent"] = 1.5
-    for start, end in zip(busbars[:-1], busbars[1:], strict=True):
+    for start, end in pairwise(busbars):
         buses = pp.create_buses(net, 4, 20, min_vm_pu=0.95, max_vm_pu=1.06).tolist()
         pp.create_lines(net, [start, *buses], [*buses, end], length_km, CABLE)
         pp.create_loads(net, buses, 0.6, 0.15)

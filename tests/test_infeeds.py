@@ -6,9 +6,9 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-import simbench
 
 import flexloop
+from benchmarks.infeeds import behind_ehv
 from flexloop.agents import Setpoint
 from flexloop.audit.auditor import Auditor
 from flexloop.results.replay import Replay
@@ -57,24 +57,9 @@ def bottleneck():
     return net
 
 
-def behind_ehv():
-    """SimBench's mixed HV grid in full wind. Each of its three infeeds hangs on a line, and the first is too weak."""
-    net = simbench.get_simbench_net("1-HV-mixed--1-no_sw")
-    del net["profiles"]
-    net.load["scaling"], infeeds = 0.3, net.ext_grid.bus.tolist()
-    net.ext_grid = net.ext_grid.iloc[:0]
-    pp.create_ext_grid(net, slack := pp.create_bus(net, 380), vm_pu=1.04)
-    for k, bus in enumerate(infeeds):
-        above = bus if net.bus.vn_kv[bus] == 380 else pp.create_bus(net, 380)
-        pp.create_line_from_parameters(net, slack, above, 50 + 30 * k, 0.03, 0.26, 6, 2.0 if k else 0.3)
-        if above != bus:
-            pp.create_transformer_from_parameters(net, above, bus, 800, 380, 220, 0.2, 16, 0, 0)
-    return net
-
-
 @pytest.fixture(scope="module")
 def plain(tmp_path_factory):
-    return run(tmp_path_factory.mktemp("plain"), **{"record.report": True})
+    return run(tmp_path_factory.mktemp("plain"))
 
 
 def test_the_parks_near_the_overload_give_way(plain):

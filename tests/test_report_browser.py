@@ -7,8 +7,9 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+from flexloop.grid.split import split
 from flexloop.results.report import write_report
-from tests import chromium, priced_run, run_folders
+from tests import bridged, chromium, priced_run, run_folders
 from tests.chromium import named, traces
 from tests.grids import mv_grid, read_json
 from tests.run_folders import FORMULA, MARKUP
@@ -167,3 +168,22 @@ def test_the_region_command_does_not_write_over_its_grid(cli, tmp_path):
     before = grid.read_text()
     assert cli("region", grid, "--plot", grid)[0] == 2
     assert grid.read_text() == before
+
+
+def test_each_infeed_shows_what_was_offered_and_taken(visit, tmp_path):
+    run = bridged.run(tmp_path, **{"record.report": True})
+    (row,) = run.table("dsos").itertuples()
+    with visit(run.path / "report.html") as page:
+        assert page.locator("#infeeds h3").all_inner_texts()[2:] == ["P of bus1-2 at bus 2", "Q of bus1-2 at bus 2"]
+        lines = [trace["y"][0] for trace in traces(page, "infeed-1-P") if trace.get("name")]
+        assert page.locator("#regions").count() == 0
+    columns = row.infeed_max_p_mw, row.infeed_min_p_mw, row.infeed_baseline_p_mw, row.infeed_p_mw
+    assert lines == pytest.approx([column[1] for column in columns], abs=1e-3)
+
+
+def test_the_page_of_an_offer_has_a_picture_for_each_terminal(visit, cli, tmp_path):
+    pp.to_json(split(bridged.bridged(), several_infeeds=True).dsos["bus1-2"], str(tmp_path / "net.json"))
+    assert cli("region", tmp_path / "net.json", "--plot", tmp_path / "offer.html")[0] == 0
+    with visit(tmp_path / "offer.html") as page:
+        widths = [np.ptp(traces(page, f"terminal-{k}")[0]["x"]) for k in range(2)]
+    assert sum(widths) == pytest.approx(16, rel=0.1)
