@@ -34,15 +34,12 @@ def behind_ehv():
 def clusters(folder):
     pp.to_json(behind_ehv(), str(folder / "grid.json"))
     (folder / "scenario.toml").write_text(GRID)
-    print("| Clusters | After one dispatch | In the end | Dispatches |\n|---|---|---|---|")
+    print("| Clusters | Cost over the optimum | Dispatches |\n|---|---|---|")
     for count in (1, 4, 8, 16, 32):
-        gaps = []
-        for cap in (1, None):
-            keys = {"dsos.clusters": count, "controller.max_iterations": cap}
-            run = flexloop.run(folder / "scenario.toml", folder / "run", overrides=keys, overwrite=True)
-            (gap,) = (one.gap for one in Auditor(run, optimum=True).outcomes([0]))
-            gaps.append(gap.left_out or f"{100 * (gap.run.cost_per_h / gap.optimum.cost_per_h - 1):.1f} %")
-        print(f"| {count} | {gaps[0]} | {gaps[1]} | {run.steps.iterations[0]} |", flush=True)
+        run = flexloop.run(folder / "scenario.toml", folder / str(count), overrides={"dsos.clusters": count})
+        (gap,) = (one.gap for one in Auditor(run, optimum=True).outcomes([0]))
+        found = gap.left_out or f"{100 * (gap.run.cost_per_h / gap.optimum.cost_per_h - 1):.1f} %"
+        print(f"| {count} | {found} | {run.steps.iterations[0]} |", flush=True)
 
 
 def day(folder):

@@ -73,8 +73,8 @@ def test_same_command_runs_only_what_failed(cli, home, monkeypatch):
 def test_page_shows_means_and_spread(home, visit):
     runs = pd.read_parquet(home / "out" / "compare.parquet").query("data == 'imperfect' and complete")
     with visit(home / "out" / "report.html") as page:
-        seeds, mean, _ = chromium.traces(page, "tradeoff-imperfect")
-        assert (seeds["x"], seeds["y"]) == (runs.cost.tolist(), runs.violation_s.tolist())
+        mean, legend = chromium.traces(page, "tradeoff-imperfect")
+        assert (mean["y"], legend["name"]) == ([pytest.approx(runs.breach_s.mean())], "delay 2 s")
         assert (mean["name"], mean["x"]) == ("pro-rata", [pytest.approx(runs.cost.mean())])
         assert mean["x"][0] + mean["error_x"]["array"][0] == pytest.approx(runs.cost.max())
         assert "2 of 8 rows failed" in page.inner_text(".notice")

@@ -73,8 +73,9 @@ def test_emulated_agents_give_the_results_of_those_inside(windy_scenario, windy_
     run = flexloop.run(windy_scenario, tmp_path, overrides={"external": external, "hardware": hardware})
     for column in ("violated", "violated_uncontrolled", "iterations", "timeouts", "frames_dropped"):
         assert run.steps[column].tolist() == windy_run.steps[column].tolist()
-    for column in ("curtailed_mw", "hv_max_vm_pu", "hv_max_loading_percent"):
-        assert run.steps[column].tolist() == pytest.approx(windy_run.steps[column].tolist(), abs=1e-3)
+    # Each of the two DSOs delivers to within 0.001 MVA, wherever its rounding takes it. The line is rated at 70 MVA.
+    for column, accuracy in (("curtailed_mw", 1e-3), ("hv_max_vm_pu", 1e-5), ("hv_max_loading_percent", 0.2 / 70)):
+        assert run.steps[column].tolist() == pytest.approx(windy_run.steps[column].tolist(), abs=accuracy)
     assert (tmp_path / "report.html").exists()
 
 

@@ -79,10 +79,11 @@ def test_the_report_draws_and_answers_its_controls(visit, windy_run):
         assert named(page, "region-3d", "Setpoint")["y"] == pytest.approx([state.setpoint_q_mvar], abs=1e-4)
         assert page.locator("#region-3d canvas").count() > 0
 
-        assert "flat price: 100 per MWh and 0.1 per Mvarh" in page.inner_text("#region-note")
+        assert "the DSO's cost function" in page.inner_text("#region-note")
         mesh = traces(page, "region-3d")[0]
-        moved = np.abs([np.array(mesh["x"]) - state.baseline_p_mw, np.array(mesh["y"]) - state.baseline_q_mvar])
-        assert mesh["intensity"] == pytest.approx([100, 0.1] @ moved, abs=0.02)
+        planes = np.vstack(windy_run.table("regions", [state.step]).set_index("dso").costs[state.dso])
+        costs = planes @ [mesh["x"], mesh["y"], mesh["z"], np.ones(len(mesh["x"]))]
+        assert mesh["intensity"] == pytest.approx(costs.max(axis=0, initial=0), abs=0.02)
         prices = windy_run.table("settlement").groupby("step").marginal_per_mwh.max()
         assert named(page, "price-p", "Marginal price")["y"][:6] == pytest.approx(prices, abs=1e-3)
         assert prices.max() > 50

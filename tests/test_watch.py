@@ -150,7 +150,7 @@ def test_the_page_follows_the_run_within_an_interval(page, start, clock, tmp_pat
     messages, final = run.table("messages"), solve(whole_grid(run, 1))
     assert page.inner_text("#missed b") == "1"
     assert page.inner_text("#lost").split()[2:] == [str(messages.lost.sum()), "of", str(len(messages)), "sent"]
-    assert page.inner_text("#curtailed b") == f"{run.summary['curtailed_mwh']:.2f} MWh"
+    assert page.inner_text("#curtailed b") == f"{run.summary['curtailed_mwh']:.2f}\N{NO-BREAK SPACE}MWh"
     assert named(page, "loading", "Highest")["y"][-1] == pytest.approx(final.res_line.loading_percent.max(), abs=0.05)
     assert named(page, "voltage", "Lowest")["y"][-1] == pytest.approx(final.res_bus.vm_pu[1:4].min(), abs=1e-4)
     assert MARKUP in page.inner_text("#branches")
