@@ -172,12 +172,13 @@ def test_the_region_command_does_not_write_over_its_grid(cli, tmp_path):
 
 
 def test_each_infeed_shows_what_was_offered_and_taken(visit, tmp_path):
-    run = bridged.run(tmp_path, **{"record.report": True})
+    run = bridged.run(tmp_path, bridged.with_transit(), **{"record.report": True})
     (row,) = run.table("dsos").itertuples()
     with visit(run.path / "report.html") as page:
         assert page.locator("#infeeds h3").all_inner_texts()[2:] == ["P of bus1-2 at bus 2", "Q of bus1-2 at bus 2"]
         lines = [trace["y"][0] for trace in traces(page, "infeed-1-P") if trace.get("name")]
         assert page.locator("#regions").count() == 0
+        assert "DSO bus1-2 was binding in 1" in page.inner_text("#limits")
     columns = row.infeed_max_p_mw, row.infeed_min_p_mw, row.infeed_baseline_p_mw, row.infeed_p_mw
     assert lines == pytest.approx([column[1] for column in columns], abs=1e-3)
 

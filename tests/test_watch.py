@@ -22,6 +22,7 @@ from flexloop.simulators import pacer
 from flexloop.watch import feed, server
 from flexloop.watch.live_page import LivePage
 from tests import chromium
+from tests.bridged import bridged
 from tests.chromium import named
 from tests.grids import joint_grid, solve, write_scenario
 from tests.run_folders import FORMULA, MARKUP, event
@@ -294,3 +295,15 @@ def test_the_command_takes_a_port_or_none_and_needs_no_pace(cli, windy_scenario,
     assert (status, error.splitlines()[0]) == (0, f"Live page: http://127.0.0.1:{port}/")
     assert flexloop.Run(tmp_path / "run").summary["complete"]
     assert not is_served(f"http://127.0.0.1:{port}/")
+
+
+def test_a_dso_with_several_infeeds_has_a_card(page, start, clock, tmp_path):
+    scenario = write_scenario(tmp_path, bridged(), "[time]\nstart = 2026-03-01T00:00:00\nsteps = 1")
+    scenario.write_text(scenario.read_text().replace("[grid]", '[grid]\nseveral_infeeds = "flexible"'))
+    url, future = start(scenario)
+    page.goto(url)
+    clock.s = 15
+    wait_for(page, ".card .badge", "in force")
+    assert (page.locator(".card polygon").count(), page.inner_text(".card .fault")) == (1, "")
+    text, clock.s = page.inner_text(".card"), 1000
+    assert f"Set: {future.result(60).table('dsos').clusters_mw[0]:.2f} MW" in " ".join(text.split())

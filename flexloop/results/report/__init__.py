@@ -17,7 +17,7 @@ from flexloop.results.report.answer import episodes, is_controlled, tiles, verdi
 from flexloop.results.report.dsos import Contributions
 from flexloop.results.report.grid_map import grid_map
 from flexloop.results.report.hv_grid import HvGrid, critical, stress
-from flexloop.results.report.infeeds import infeed_charts
+from flexloop.results.report.infeeds import binding_dsos, infeed_charts
 from flexloop.results.report.page import asset, render, write_page
 from flexloop.results.report.regions import run_regions
 from flexloop.results.report.security import Outages
@@ -75,6 +75,7 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     (infeeds, left_out), alone = infeed_charts(run, timeline), with_one(manifest_of(run)["terminals"])
     texts = {
         "infeeds": {"charts": list(infeeds), "left_out": left_out} if infeeds else None,
+        "binding_dsos": binding_dsos(run.steps),
         "with_regions": len(alone),
         "settlement": settlement and settlement.tables(_MAX_ROWS),
         "storage_groups": len(storages),

@@ -1,10 +1,12 @@
 """What the DSOs with several infeeds offered and delivered at each terminal."""
 
+from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from flexloop.agents.equivalents import draws_of, outline, reach, shares_taken
 from flexloop.agents.messages import Equivalent, Infeed
@@ -44,6 +46,12 @@ def infeed_charts(run: Run, timeline: Timeline) -> tuple[dict[str, dict[str, Any
         for (letter, unit), own in zip(_QUANTITIES.values(), np.split(values[place], 2), strict=True)
     }
     return charts, len(terminals) - len(shown)
+
+
+def binding_dsos(steps: pd.DataFrame) -> list[tuple[str, int]]:
+    """In how many intervals a limit in each one's grid was binding."""
+    names = (name for names in steps.binding.dropna() for name in names)
+    return Counter(name.removeprefix("dso.") for name in names if name.startswith("dso.")).most_common()
 
 
 def _lines(timeline: Timeline, values: Floats) -> list[dict[str, Any]]:
