@@ -45,6 +45,8 @@ def bid_of(offer: Offer, settings: ControllerSettings, price: complex, vm_pu: fl
     elif (reach_mw := high.real - baseline.real) > 0.1 * abs(high - low):  # enough to read a mean price from
         usual = float(cost_at(costs, high.real, baseline.imag, offer.baseline.vm_pu if offer.baseline else vm_pu))
         usual = usual / reach_mw or price.real
+    if settings.method == "milp-2d":  # its costs too, as their steep planes would tell how the edge moves with V
+        costs = np.column_stack([costs[:, :2], np.zeros(len(costs)), costs[:, 2:] @ (vm_pu, 1)])
     pieces = [corners * _AS_INJECTION[: corners.shape[1]] for corners in pieces]
     return Bid(
         -baseline, -high, -low, halfspaces * _AS_INJECTION, costs * _AS_INJECTION, complex(usual, price.imag), pieces
