@@ -45,12 +45,19 @@ def bid_of(offer: Offer, settings: ControllerSettings, price: complex, vm_pu: fl
     elif (reach_mw := high.real - baseline.real) > 0.1 * abs(high - low):  # enough to read a mean price from
         usual = float(cost_at(costs, high.real, baseline.imag, offer.baseline.vm_pu if offer.baseline else vm_pu))
         usual = usual / reach_mw or price.real
-    if settings.method == "milp-2d":  # its costs too, as their steep planes would tell how the edge moves with V
-        costs = np.column_stack([costs[:, :2], np.zeros(len(costs)), costs[:, 2:] @ (vm_pu, 1)])
+    if settings.method == "milp-2d":
+        costs = _with_edge_at(costs, vm_pu)
     pieces = [corners * _AS_INJECTION[: corners.shape[1]] for corners in pieces]
     return Bid(
         -baseline, -high, -low, halfspaces * _AS_INJECTION, costs * _AS_INJECTION, complex(usual, price.imag), pieces
     )
+
+
+def _with_edge_at(costs: Floats, vm_pu: float) -> Floats:
+    """The steepest planes are no price but the region's edge, and a 2D method is not to know how V moves that."""
+    slope = np.abs(costs[:, :2]).max(axis=1)
+    held = np.column_stack([costs[:, :2], np.zeros(len(costs)), costs[:, 2:] @ (vm_pu, 1)])
+    return np.where((slope > slope.max() / 2)[:, None], held, costs)
 
 
 def _outlines(offer: Offer) -> dict[float, Complexes]:
