@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from flexloop.agents.clock import Clock
+from flexloop.agents.dso.base import MAX_CORRECTIONS, Operator
 from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.dso.meshed_offer import Key, MeshedOffer, Standing
-from flexloop.agents.dso.relay import Relays
-from flexloop.agents.messages import Offer, Setpoint
-from flexloop.agents.orders import Orders
+from flexloop.agents.messages import Offer
 from flexloop.agents.settings import DsoSettings, Response
 from flexloop.arrays import Complexes, Floats
 from flexloop.dispatch.highs import Model, SolverError
-from flexloop.dispatch.limits import ACCURACY, Limits, OperatingPoint
+from flexloop.dispatch.limits import ACCURACY, GOOD_ENOUGH, Limits, OperatingPoint
 from flexloop.dispatch.problem import Problem
 from flexloop.dispatch.resources import Resources
 from flexloop.dispatch.slp import Slp
@@ -26,12 +25,11 @@ from flexloop.grid.sensitivities import magnitudes
 from flexloop.grid.units import Capability
 from flexloop.regions.meshed_grid import NO_CONTROLS, FedGrid, MeshedGrid
 
-# Tolerances by which an order may break a limit before the DSO steps in. Its own units may have little effect on a
-# transit, so to take out the last of an equivalent's error would cost much.
-_ALLOWANCE = 0.2
-_BAND = 0.1  # tolerances by which new terminal voltages may move a binding limit before the DSO acts again
+_BAND = 2 * ACCURACY  # tolerances by which new terminal voltages may move a binding limit before the DSO acts again
+# By so much an order may break a limit before the DSO steps in. Its own units may have little effect on a transit, so
+# to take out the last of an equivalent's error would cost much.
+_ALLOWANCE = GOOD_ENOUGH - _BAND
 _WIDEST_BAND_PU = 0.005
-_MAX_CORRECTIONS = 8  # of a wrong model, for one decision
 _KEPT_OFFERS = 16  # on which a setpoint may still arrive
 
 Meters = Callable[[Complexes], Floats | None]  # the monitored magnitudes in the true grid, for the units' injections
@@ -60,7 +58,7 @@ def within_limits(
     return capability.clip(injection), bool(plan.worst[0] <= 2 * ACCURACY)
 
 
-class MeshedOperator:
+class MeshedOperator(Operator):
     """It works on its own `model` of the grid, and on the terminal voltages that it was last told."""
 
     def __init__(
@@ -73,16 +71,11 @@ class MeshedOperator:
         response: Response,
         fleet: Fleet | None,
     ) -> None:
-        self.name, self._model, self._prices, self.fleet, self._solver = name, model, prices, fleet, Model()
-        self.orders: Orders[Setpoint] = Orders(clock, response)
-        self.setpoint: Setpoint | None = None
-        self.taps = model.initial_taps
+        super().__init__(name, model, clock, settings, response, fleet)
+        self._model, self._prices, self._solver = model, prices, Model()
         self.terminals = model.wiring(self.taps).idle_terminals
-        is_relay = model.tap_changers and settings.taps.mode == "relay"
-        self.relays = Relays(model.tap_changers, settings.taps) if is_relay else None
         self._maker = MeshedOffer(model.units, prices, settings.clusters, fleet)
         self._keys: dict[int, Key] = {}
-        self._offers = 0
         self._bias: Floats | float = 0.0
         self._expected: Offer | None = None
         self._is_update = self._is_ordered = False
@@ -98,11 +91,8 @@ class MeshedOperator:
         self.taps = self._model.settle(start, capability.baseline, self.terminals)
 
     def take_order(self, time_ms: int) -> bool:
-        """Adopts a setpoint that has become due, or drops one that has lapsed. Says whether it did either."""
-        if not ((setpoint := self.orders.take(time_ms)) or self.orders.lapse(time_ms)):
-            return False
-        self.setpoint, self._is_ordered = setpoint, True
-        return True
+        self._is_ordered |= (is_new := super().take_order(time_ms))
+        return is_new
 
     def ordered(self) -> Floats | None:
         """The units' P and Q by the setpoint, as `Key.held`. None if that is for an offer that has been forgotten."""
@@ -115,7 +105,7 @@ class MeshedOperator:
         """Where the units are to go. A wrong model is put right by the `meters`, until they agree with it."""
         grid, injection = self._model.fed(self.taps, self.terminals), standing
         self._bias = self._seen_beyond(grid, standing, meters)
-        for _ in range(_MAX_CORRECTIONS):
+        for _ in range(MAX_CORRECTIONS):
             for choice in self.fleet.choices(capability, standing) if self.fleet else [capability]:
                 injection, holds = within_limits(grid, choice, standing, self._prices, self._limits(grid), self._solver)
                 if holds:
@@ -161,9 +151,6 @@ class MeshedOperator:
         self._is_update = True
         return offer.model_copy(update=more)
 
-    def _scheduled(self, capability: Capability) -> Capability:
-        return self.fleet.scheduled(capability) if self.fleet else capability
-
     def _offer(
         self,
         time_ms: int,
@@ -184,20 +171,9 @@ class MeshedOperator:
         return Offer(time_ms=time_ms, sequence=self._offers, dso=self.name, **fields)
 
     def save(self) -> dict[str, Any]:
-        return {
-            "orders": self.orders.save(),
-            "setpoint": self.setpoint,
-            "taps": list(self.taps),
-            "terminals": self.terminals.view(np.float64).tolist(),
-            "offers": self._offers,
-            "keys": list(self._keys.items()),
-            "relays": self.relays and self.relays.save(),
-        }
+        return super().save() | {"terminals": self.terminals.view(np.float64).tolist(), "keys": [*self._keys.items()]}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.orders.restore(state["orders"])
-        self.setpoint = state["setpoint"] and Setpoint.model_validate(state["setpoint"])
-        self.taps, self.terminals = tuple(state["taps"]), np.array(state["terminals"]).view(np.complex128)
-        self._offers, self._keys = state["offers"], {number: Key.model_validate(key) for number, key in state["keys"]}
-        if self.relays:
-            self.relays.restore(state["relays"])
+        super().restore(state)
+        self.terminals = np.array(state["terminals"]).view(np.complex128)
+        self._keys = {number: Key.model_validate(key) for number, key in state["keys"]}

@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 
 from flexloop.agents.clock import Clock
+from flexloop.agents.dso.base import Operator
 from flexloop.agents.dso.correction import CorrectedMvGrid
 from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.dso.offered_taps import Attempt, OfferedTaps
 from flexloop.agents.dso.offers import offer_of, shifted
 from flexloop.agents.dso.outlook import MultiPeriodOffer
-from flexloop.agents.dso.relay import Relays
 from flexloop.agents.dso.tightening import RegionTightening
 from flexloop.agents.messages import Offer, Setpoint
-from flexloop.agents.orders import Orders
 from flexloop.agents.settings import DsoSettings, Response
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.forecasts import IntervalForecast
@@ -41,10 +40,10 @@ _NARROWEST_BAND_PU = 0.0002
 _MV_PER_HV = 1.3  # the most that an MV voltage moves with the HV voltage, tap ratio and constant-power loads included
 
 
-class DsoOperator:
+class DsoOperator(Operator):
     """`net` must have its limits and flexibility filled in, and `model` is made from it.
 
-    With a `fleet`, its intertemporal units move only as virtual storages. For a `risk` its regions have less Q.
+    For a `risk` its regions have less Q.
     """
 
     def __init__(
@@ -58,14 +57,12 @@ class DsoOperator:
         fleet: Fleet | None,
         risk: float | None,
     ) -> None:
-        self.name, self._model, self._settings, self.fleet, self._risk = name, model, settings, fleet, risk
-        self.orders: Orders[Setpoint] = Orders(clock, response)
+        super().__init__(name, model, clock, settings, response, fleet)
+        self._model, self._settings, self._risk = model, settings, risk
         terminal = net.ext_grid[net.ext_grid.in_service].iloc[0]
         self._hv_limits = float(net.bus.min_vm_pu[terminal.bus]), float(net.bus.max_vm_pu[terminal.bus])
         self.vm_pu = float(terminal.vm_pu)  # the last one measured
-        self.taps = model.initial_taps
         self.solver: MvSolver
-        self.setpoint: Setpoint | None = None
         self.is_tracking = False  # a setpoint is tracked in the interval in which it came; later the DERs just hold
         self.has_region, self.owes_offer = True, False
         self.offset = 0j  # what devices make the grid draw beyond the model
@@ -73,10 +70,7 @@ class DsoOperator:
         self._boundaries: list[Boundary] = []
         self._traced_units = np.empty(0, np.bool_)
         self._traced: Offer | None = None  # the model's region, until something changes
-        self._offers = 0
-        mode = settings.taps.mode if model.tap_changers else "baseline"
-        self.relays = Relays(model.tap_changers, settings.taps) if mode == "relay" else None
-        self._offers_taps = mode == "offered"
+        self._offers_taps = bool(model.tap_changers) and settings.taps.mode == "offered"
         self._offered: OfferedTaps | None = None
 
     def begin_interval(self, capability: Capability, *, afresh: bool) -> None:
@@ -104,11 +98,6 @@ class DsoOperator:
             return self._model.settle(self.taps, capability, self.vm_pu)[0]
         return self._offered.centre if self._offered else self.taps
 
-    def step_relays(self, time_ms: int) -> bool:
-        """Says whether a tap has moved."""
-        before, self.taps = self.taps, self.relays.act(time_ms, self.taps) if self.relays else self.taps
-        return self.taps != before
-
     def correct(self, point: Point, draw: complex, metered: Floats) -> bool:
         """Puts a wrong model right by what was measured at a point. Says whether to act again."""
         assert isinstance(self._model, CorrectedMvGrid)
@@ -130,9 +119,6 @@ class DsoOperator:
             self.solver = self._model.solver(self.taps, self._scheduled(capability))
         self._forget_region()
 
-    def _scheduled(self, capability: Capability) -> Capability:
-        return self.fleet.scheduled(capability) if self.fleet else capability
-
     def act(self, capability: Capability, standing: Complexes, vm_pu: float) -> Point:
         """Where the units are to go. The DSO's own limits go before any plan for its storages."""
         for choice in self.fleet.choices(capability, standing) if self.fleet else [capability]:
@@ -147,11 +133,9 @@ class DsoOperator:
         self._boundaries, self._traced, self.owes_offer = [], None, True
 
     def take_order(self, time_ms: int) -> bool:
-        """Adopts a setpoint that has become due, or drops one that has lapsed. Says whether it did either."""
-        if not ((setpoint := self.orders.take(time_ms)) or self.orders.lapse(time_ms)):
+        if not super().take_order(time_ms):
             return False
-        self.setpoint = setpoint
-        self.is_tracking = _asks(setpoint)
+        self.is_tracking = _asks(self.setpoint)
         if self._offered and not self.is_tracking:
             self.taps = self._offered.centre
         return True
@@ -256,23 +240,11 @@ class DsoOperator:
 
     def save(self) -> dict[str, Any]:
         """All that outlasts an interval. The kernel starts afresh in each, so that a resumed run is the same run."""
-        return {
-            "orders": self.orders.save(),
-            "offset": [self.offset.real, self.offset.imag],
-            "setpoint": self.setpoint,
-            "taps": list(self.taps),
-            "vm_pu": self.vm_pu,
-            "offers": self._offers,
-            "relays": self.relays and self.relays.save(),
-        }
+        return super().save() | {"offset": [self.offset.real, self.offset.imag], "vm_pu": self.vm_pu}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.orders.restore(state["orders"])
-        self.offset = complex(*state.get("offset", ()))
-        self.setpoint = state["setpoint"] and Setpoint.model_validate(state["setpoint"])
-        self.taps, self.vm_pu, self._offers = tuple(state["taps"]), state["vm_pu"], state["offers"]
-        if self.relays:
-            self.relays.restore(state["relays"])
+        super().restore(state)
+        self.offset, self.vm_pu = complex(*state.get("offset", ())), state["vm_pu"]
 
 
 def _asks(setpoint: Setpoint | None) -> bool:

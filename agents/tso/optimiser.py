@@ -93,15 +93,13 @@ class Optimiser(Controller):
         if given.is_schedule:
             state = self._run_model(given := as_forecast(given))
         try:
-            plan, storages_mw = self._plan(given, state)
+            plan, storages_mw = self._plan(given, state, reason)
         except SolverError as error:
             interval.notes["status"] = "time limit" if isinstance(error, SolverTimeoutError) else "failed"
             self._last, interval.prices[given.time_ms] = self._basis(given), None
             return Decision()
-        # Each order brings a new equivalent, and that another plan. This ends it.
-        stays = reason is not Reason.INTERVAL and given.settled and not clusters.is_worth_sending(plan, given)
         self._expect(given, state, plan)
-        if stays:
+        if plan.is_present:
             return Decision([])
         orders = setpoints.orders_for(plan, given, self._model.units, storages_mw, interval.stuck, firm=interval.firm)
         interval.dispatched |= bool(orders)
@@ -134,7 +132,9 @@ class Optimiser(Controller):
     def _margin(self, state: StateEstimate) -> Floats:
         return np.asarray(fixed_margin(self._model.topology.network, self._settings) + error_margin(state))
 
-    def _plan(self, given: ControllerInput, state: StateEstimate) -> tuple[Plan, dict[str, dict[str, float]]]:
+    def _plan(
+        self, given: ControllerInput, state: StateEstimate, reason: Reason
+    ) -> tuple[Plan, dict[str, dict[str, float]]]:
         """Gives the storages' moves too, by owner and by name."""
         deadline, measurement = time.perf_counter() + self._settings.time_limit_s, given.measurement
         bids, stuck = self._bids(given), {*self._interval.stuck, *measurement.silent}
@@ -148,6 +148,8 @@ class Optimiser(Controller):
         planner, storages = self._planner(given, state), outlooks.virtual_storages(problem.resources)
         if storages:
             planner = RollingHorizon(planner, self._solver, outlooks.block(storages, problem.resources), outlooks.later)
+        if reason is not Reason.INTERVAL and given.settled and not given.cause:
+            planner = clusters.UnlessAsGood(planner)
         plan, moves_mw = planner(problem, deadline), defaultdict[str, dict[str, float]](dict)
         for one, move_mw in zip(storages, plan.storages_mw.tolist(), strict=False):
             if abs(move_mw) >= setpoints.MOVED_MVA:

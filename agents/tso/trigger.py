@@ -10,11 +10,10 @@ from pydantic import BaseModel
 from flexloop.agents.messages import Measurement, Offer
 from flexloop.agents.tso.estimation.kalman import SIGMAS
 from flexloop.agents.tso.estimation.model import StateEstimate
-from flexloop.agents.tso.margins.security import GOOD_ENOUGH
 from flexloop.agents.tso.planning.setpoints import SHORT_MVA
 from flexloop.agents.tso.policy.controller import Cause, ControllerInput
 from flexloop.arrays import Floats
-from flexloop.dispatch.limits import Limits
+from flexloop.dispatch.limits import GOOD_ENOUGH, Limits
 from flexloop.dispatch.problem import BINDS, Plan
 
 _WORTH_RELEASING = 0.5  # tolerances by which a binding limit may turn out to have room

@@ -15,6 +15,7 @@ from flexloop.grid.sensitivities import magnitudes
 from flexloop.grid.topology import Topology
 
 ACCURACY, OUTAGE_ACCURACY = 0.05, 0.1  # to which a plan keeps a limit
+GOOD_ENOUGH = 0.3  # by which the grid may be worse than planned before the controller plans again
 
 
 @dataclass(frozen=True)

@@ -100,6 +100,7 @@ class Plan:
     caps_mw: dict[int, float] = field(default_factory=dict)  # by resource: a setpoint above its forecast
     storages_mw: Floats = field(default_factory=lambda: np.empty(0))  # the moves of the virtual storages
     marginal_ahead: Complexes | None = None  # with the storages free to move, where `marginal` takes them as given
+    is_present: bool = False  # it is the state as it was measured, and needs no orders
 
     @cached_property
     def excess(self) -> Floats:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from flexloop.agents.clock import Clock
+from flexloop.agents.dso.base import MAX_CORRECTIONS
 from flexloop.agents.dso.correction import CorrectedMvGrid
 from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.dso.operator import DsoOperator
@@ -21,8 +22,6 @@ from flexloop.physical.mv_grid import CURVE_STEP_PU, SimulatedMvGrid
 from flexloop.physical.unit_states import UnitStates
 from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import Point
-
-_MAX_CORRECTIONS = 8  # of a wrong model, for one decision
 
 
 class DistributionSystem(DsoSystem):
@@ -92,7 +91,7 @@ class DistributionSystem(DsoSystem):
             if not operator.is_tracking:
                 self._units.release()
             self._move_batteries(operator.fleet, operator.setpoint)
-        self._wake_for(time_ms, operator.orders.next_ms, operator.relays.next_ms if operator.relays else None)
+        self._wake_for(time_ms, *operator.due_ms)
         if changed:
             self.grid.equipment.expect_change()
         if changed or self._must_act:
@@ -128,7 +127,7 @@ class DistributionSystem(DsoSystem):
     def _act(self, vm_pu: float) -> None:
         """An operator whose model is wrong looks at its meters, and acts again until they agree with it."""
         operator, units = self.operator, self._units
-        for _ in range(_MAX_CORRECTIONS):
+        for _ in range(MAX_CORRECTIONS):
             self._point = operator.act(units.capability, units.standing(), vm_pu)
             self.grid.operate(operator.taps, operator.solver, self._point, hold=operator.is_tracking)
             if self._model is self._true or not (self._point.solved and (meters := self.grid.meters())):

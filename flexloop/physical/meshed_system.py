@@ -28,7 +28,7 @@ from flexloop.physical.dso_system import DsoSystem
 from flexloop.physical.equipment import Commands, Equipment, Pair, connection_point
 from flexloop.physical.infeeds import at_infeeds, offered_at_infeeds
 from flexloop.physical.lasting import Lasting, over_time
-from flexloop.physical.meter import Meter, Tariff
+from flexloop.physical.meter import Meter, Rates, Tariff
 from flexloop.physical.mv_grid import EXTREMES, figures
 from flexloop.physical.unit_states import UnitStates
 from flexloop.regions.meshed_grid import FedGrid, MeshedGrid
@@ -125,7 +125,7 @@ class MeshedSystem(DsoSystem):
             else:
                 units.held[:] = held
                 self._move_batteries(operator.fleet, operator.setpoint)
-        self._wake_for(time_ms, operator.orders.next_ms, operator.relays.next_ms if operator.relays else None)
+        self._wake_for(time_ms, *operator.due_ms)
         if changed:
             self._equipment.expect_change()
         if changed or self._must_act:
@@ -134,15 +134,12 @@ class MeshedSystem(DsoSystem):
         elif not self._remeasured:
             return None
         self._must_act = self._remeasured = False
-        self.meter.enter(time_ms, self._tariff.rates(units.reference, self._injection, self._grid().network))
+        self._read_meter(time_ms)  # an exchange that goes outside states the curtailment
         return self._exchange(time_ms)
 
     def _advance(self, time_ms: int) -> bool:
         """Lets events and profiles take their course, and says whether they changed anything."""
-        operator, disturbed = self.operator, self._happen(time_ms)
-        if operator.relays:
-            before, operator.taps = operator.taps, operator.relays.act(time_ms, operator.taps)
-            disturbed |= operator.taps != before
+        operator, disturbed = self.operator, self._happen(time_ms) | self.operator.step_relays(time_ms)
         self._true.switch(self._units.switched)
         self._model.switch(self._units.switched)
         if begins := self._begins_interval(time_ms):
@@ -194,9 +191,13 @@ class MeshedSystem(DsoSystem):
         total = wiring.network.fixed_injection + wiring.network.gather(wiring.network.unit_node, injection)
         return in_state(self._as_message(wiring.circuit), self.operator.terminals, total[wiring.order])
 
+    def _read_meter(self, time_ms: int) -> Rates:
+        self.meter.enter(time_ms, self._tariff.rates(self._units.reference, self._injection, self._grid().network))
+        return self.meter.rates
+
     def _account(self, time_ms: int) -> None:
         units, grid, injection = self._units, self._grid(), self._injection
-        self.meter.enter(time_ms, rates := self._tariff.rates(units.reference, injection, grid.network))
+        rates = self._read_meter(time_ms)
         units.run(time_ms, injection, grid.network.unit_node >= 0)
         self._states.enter(time_ms, _State(grid, injection, rates.unserved_mw))
         delivered = np.nan_to_num((_draws(grid, injection) - _draws(grid, units.reference.baseline)).sum())

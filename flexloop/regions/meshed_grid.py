@@ -1,6 +1,6 @@
 """The grid of a DSO with several infeeds. Its terminals' voltage phasors are given, and are 0 without supply."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -17,7 +17,7 @@ from flexloop.grid.topology import Topology
 from flexloop.regions.tapped_grid import TappedGrid, Taps
 
 NO_CONTROLS: Floats = np.empty(0)
-_REMEMBERED = 32  # switching states and tap positions
+_REMEMBERED = 32  # switching states, tap positions and solutions
 
 
 def terminal_buses(net: Net) -> list[int]:
@@ -76,6 +76,9 @@ class FedGrid:
 
     wiring: Wiring
     terminals: Complexes
+    _solved: dict[bytes, Flow | None] = field(
+        default_factory=dict
+    )  # operator, meters and judge ask for the same states
 
     @cached_property
     def topology(self) -> Topology:
@@ -89,8 +92,12 @@ class FedGrid:
 
     def solve(self, injection: Complexes) -> Flow | None:
         """`injection` is that of the units."""
-        total = self.network.fixed_injection + self.network.gather(self.network.unit_node, injection)
-        return self.topology.power_flow(NO_CONTROLS).solve(total)
+        if (key := injection.tobytes()) not in self._solved:
+            if len(self._solved) >= _REMEMBERED:
+                self._solved.clear()
+            total = self.network.fixed_injection + self.network.gather(self.network.unit_node, injection)
+            self._solved[key] = self.topology.power_flow(NO_CONTROLS).solve(total)
+        return self._solved[key]
 
     def draws(self, flow: Flow) -> Complexes:
         """At each terminal."""
@@ -102,12 +109,17 @@ class MeshedGrid(TappedGrid):
     def __init__(self, net: Net, control: TapControl | None = None) -> None:
         super().__init__(net, Network.of(net), control)
         self._wirings = lru_cache(_REMEMBERED)(lambda _, taps: Wiring(self.net_at(taps)))
+        self._fed: FedGrid | None = None
 
     def wiring(self, taps: Taps) -> Wiring:
         return self._wirings(frozenset(self._switched.items()), taps)
 
     def fed(self, taps: Taps, terminals: Complexes) -> FedGrid:
-        return FedGrid(self.wiring(taps), terminals)
+        last, wiring = self._fed, self.wiring(taps)
+        self._fed = (
+            last if last and last.wiring is wiring and last.terminals is terminals else FedGrid(wiring, terminals)
+        )
+        return self._fed
 
     def feeders(self) -> Ints:
         """The terminal that is nearest to each unit."""

@@ -1,5 +1,6 @@
 """What every DSO's grid has: units, a switching state, and tap changers."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 import numpy as np
@@ -13,7 +14,7 @@ from flexloop.grid.units import Units
 Taps = tuple[float, ...]  # the position of each tap changer
 
 
-class TappedGrid:
+class TappedGrid(ABC):
     """`network` is the net's. That must have its limits and flexibility filled in, and is not changed."""
 
     def __init__(self, net: Net, network: Network, control: TapControl | None) -> None:
@@ -26,9 +27,9 @@ class TappedGrid:
         """Puts branches in or out of service; all others are as the net has them."""
         self._switched = dict(in_service)
 
+    @abstractmethod
     def feeders(self) -> Ints:
         """A number for the feeder of each unit, as the net is switched."""
-        raise NotImplementedError
 
     def tap_positions(self, taps: Taps) -> dict[int, float]:
         """By transformer index. Parallel transformers keep the difference that the net gave them."""

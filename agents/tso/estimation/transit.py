@@ -12,8 +12,8 @@ from flexloop.grid.circuits import Circuit
 from flexloop.grid.powerflow import Flow, PowerFlow
 from flexloop.grid.sensitivities import magnitudes
 from flexloop.grid.topology import Topology
+from flexloop.regions.mv_solver import ACCURACY_MVA
 
-_MATCHED_MVA = 1e-3
 _ROUNDS = 4
 # By which an injection at the terminals must change their draws. What a part of the HV grid draws through a DSO alone
 # is its own balance, and no correction changes that.
@@ -98,10 +98,10 @@ class Transit:
             if not flow:
                 break
             miss = np.concatenate([_inflow(own, flow.voltage, flow.voltage) - draw for own, draw in metered]) - added
-            if np.abs(miss[live]).max(initial=0) < _MATCHED_MVA:
+            if np.abs(miss[live]).max(initial=0) < ACCURACY_MVA:
                 break
             step = _correction(flow, [own for own, _ in metered], node, live, miss)
-            if np.abs(step).max() < _MATCHED_MVA:
+            if np.abs(step).max() < ACCURACY_MVA:
                 break
             added[live] += step
             total = total + network.gather(node[live], step)

@@ -6,10 +6,9 @@ from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso.estimation.kalman import SIGMAS
 from flexloop.agents.tso.estimation.model import StateEstimate
 from flexloop.arrays import Floats
+from flexloop.dispatch.limits import GOOD_ENOUGH
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
-
-GOOD_ENOUGH = 0.3  # tolerances by which the grid may be worse than planned before the controller goes again
 
 
 def fixed_margin(network: Network, settings: ControllerSettings) -> Floats:

@@ -1,6 +1,6 @@
 """The clusters of DSOs with several infeeds, as resources. To the planners each is a box at a node, as a plant is."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,15 +8,15 @@ from flexloop.agents.equivalents import complexes
 from flexloop.agents.messages import Cluster, Setpoint
 from flexloop.agents.tso.estimation.model import StateEstimate
 from flexloop.agents.tso.estimation.transit import Attached
-from flexloop.agents.tso.margins.security import GOOD_ENOUGH
 from flexloop.agents.tso.planning.setpoints import SHORT_MVA
 from flexloop.agents.tso.policy.controller import ControllerInput
 from flexloop.arrays import Complexes
-from flexloop.dispatch.problem import Plan
+from flexloop.dispatch.limits import GOOD_ENOUGH
+from flexloop.dispatch.problem import Plan, Planner, Problem
 from flexloop.dispatch.resources import Resources
 from flexloop.grid.prices import UnitPrices
 
-_WORTH_A_DISPATCH = 0.002  # the share of the cost that it has to save
+_WORTH_A_DISPATCH = 0.002  # the share of cost and penalty that it has to save
 
 
 def cluster_name(dso: str, position: int) -> str:
@@ -70,12 +70,21 @@ def mean_prices(plan: Plan, state: StateEstimate, by_node: Complexes) -> dict[st
     return found
 
 
-def is_worth_sending(plan: Plan, given: ControllerInput) -> bool:
-    """Whether a plan with clusters is better than the present state. One that follows a disturbance always goes out."""
-    problem = plan.problem
-    if not (problem.resources.clusters and problem.point) or given.cause:
-        return True
-    present = Plan(problem, problem.injection, problem.point, 0)
-    if (present.worst <= GOOD_ENOUGH).all():
-        return present.cost > (1 + _WORTH_A_DISPATCH) * plan.cost + SHORT_MVA * problem.resources.lowest_price.real
-    return bool(plan.penalty < (1 - 10 * _WORTH_A_DISPATCH) * present.penalty)
+@dataclass(frozen=True)
+class UnlessAsGood:
+    """Gives the present state, with the plan's prices, if the plan is hardly better.
+
+    Each order for clusters brings a new equivalent, and that another plan. This ends it.
+    """
+
+    planner: Planner
+
+    def __call__(self, problem: Problem, deadline: float) -> Plan:
+        plan = self.planner(problem, deadline)
+        if not (problem.resources.clusters and problem.point):
+            return plan
+        present = replace(plan, injection=problem.injection, point=problem.point, is_present=True)
+        is_broken = (present.worst > GOOD_ENOUGH).any()
+        now, then = (one.cost + one.penalty * is_broken for one in (present, plan))
+        least = _WORTH_A_DISPATCH * then + SHORT_MVA * problem.resources.lowest_price.real
+        return plan if now - then > least else present
