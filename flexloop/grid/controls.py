@@ -22,7 +22,6 @@ Kind = Literal["taps", "shunts", "gens"]
 
 COLUMN = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step", "gen": "vm_pu"}
 GEN_STEP_PU = 0.01  # what counts as one move of a voltage setpoint, which can take any value
-_MOVED = 1e-3  # steps
 
 
 class Element(NamedTuple):
@@ -88,7 +87,7 @@ class Controls:
 
     def values(self, setting: Floats, unlike: Floats | None = None) -> dict[str, float]:
         """By element. With `unlike`, only those that differ from that setting."""
-        shown = np.ones(len(self), np.bool_) if unlike is None else self.moves(unlike, setting) > _MOVED
+        shown = np.ones(len(self), np.bool_) if unlike is None else setting != unlike
         return {name: setting.item(k) + offset for name, (k, offset) in self.position.items() if shown[k]}
 
     def setting(self, values: Mapping[str, float], otherwise: Floats) -> Floats:

@@ -15,6 +15,7 @@ from flexloop.regions.mv_solver import ACCURACY_MVA, MAX_MW_PER_MVAR
 
 SHORT_MVA = 0.05  # whoever misses a setpoint by more could not deliver it
 MOVED_MVA = ACCURACY_MVA
+_MOVED_STEPS = 1e-3
 _SAME_SETTING = 1e-4
 _ROUGH = 0.01  # of a region's size: about how closely its polygon and its cost function follow the truth
 _LEVEL = 1e-3  # of a bid's price
@@ -99,7 +100,7 @@ def _to_controls(plan: Plan, given: ControllerInput) -> dict[str, float]:
     if not (own := plan.problem.controls):
         return {}
     measured = own.controls.setting(given.measurement.controls, own.controls.initial)
-    moves = own.controls.values(plan.point.setting, measured) or controls_under_way(given)
+    moves = (own.controls.moves(measured, plan.point.setting) > _MOVED_STEPS).any() or controls_under_way(given)
     return own.controls.values(plan.point.setting) if moves else {}
 
 
