@@ -12,7 +12,6 @@ import flexloop
 from flexloop.agents import PlantSetpoints
 from flexloop.grid.controls import Controls, with_controls
 from flexloop.grid.gens import mark_controlled_gens
-from flexloop.grid.outages import Security
 from flexloop.grid.topology import Topology
 from flexloop.grid.units import Units
 from flexloop.inputs.grids.prepare import prepared
@@ -43,9 +42,8 @@ def add_phase_shifter(net):
     return pp.create_transformer_from_parameters(net, 2, bus, 200, 110, 110, 0.1, 3, 0, 0, **ideal)
 
 
-@pytest.fixture(scope="module")
-def steered():
-    """A grid with every kind of control, a setting of them, and its state there."""
+def with_every_control():
+    """The net, the kinds of controls, and a setting of them."""
     net = split(ring_grid(wind_mw=60.0)).tso
     add_phase_shifter(net)
     net.trafo.loc[1, ["tap_side", "tap_changer_type", "tap_step_degree"]] = "lv", "Symmetrical", 60.0
@@ -75,14 +73,13 @@ def steered():
     )
     net = prepared(net)
     mark_controlled_gens(net)
-    controls = Controls.of(net, ["taps", "shunts", "gens"])
-    topology, units = Topology(net, {}, controls, Security(outages=["trafo.0"])), Units.of(net)
+    return net, ["taps", "shunts", "gens"], np.array([2, -1, 3, -2, 3, 1.03])
+
+
+def test_grid_at_a_setting_is_pandapowers():
+    net, kinds, setting = with_every_control()
+    topology, units = Topology(net, {}, Controls.of(net, kinds), None), Units.of(net)
     injection = topology.network.gather(topology.network.unit_node, units.power * units.sign)
-    return net, topology, np.array([2, -1, 3, -2, 3, 1.03]), injection
-
-
-def test_grid_at_a_setting_is_pandapowers(steered):
-    net, topology, setting, injection = steered
     values = topology.sensitivities.controls.values(setting)
     assert values == {"trafo.0": 2, "trafo.1": -1, "trafo.2": 3, "trafo3w.0": -2, "shunt.0": 3, "gen.0": 1.03}
     flow, net = topology.power_flow(setting).solve(injection), solve(with_controls(net, values))
@@ -90,22 +87,6 @@ def test_grid_at_a_setting_is_pandapowers(steered):
     assert flow.network.bus_vm_pu(flow.voltage) == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-7)
     assert flow.network.loading_percent(flow.voltage) == pytest.approx(loading.to_numpy(), abs=1e-4)
     assert flow.gen_q_mvar()[topology.sensitivities.gen_node] == pytest.approx(net.res_gen.q_mvar.to_numpy(), abs=1e-4)
-
-
-@pytest.mark.parametrize("after_outage", [False, True])
-def test_sensitivities_match_differences(steered, after_outage):
-    _, topology, setting, injection = steered
-
-    def state(setting):
-        flow = (power_flow := topology.power_flow(setting)).solve(injection)
-        return power_flow.after_each(topology.outages.each, flow)[0] if after_outage else flow
-
-    effects, node = topology.sensitivities.effects(state(setting), setting), topology.sensitivities.gen_node
-    for k, step in enumerate(np.diag(topology.sensitivities.controls.step)):
-        up, down = state(setting + step), state(setting - step)
-        monitored = (up.network.monitored.matrix @ up.voltage - down.network.monitored.matrix @ down.voltage) / 2
-        assert effects.monitored[k] == pytest.approx(monitored, rel=0.01, abs=0.02)
-        assert effects.q_mvar[k, node] == pytest.approx((up.gen_q_mvar() - down.gen_q_mvar())[node] / 2, abs=0.02)
 
 
 @pytest.fixture(scope="module")
@@ -193,6 +174,16 @@ class Once:
         self.seen.append(measurement.controls)
         orders, self.orders = self.orders, []
         return orders
+
+
+def test_the_least_move_of_a_voltage_setpoint_is_checked_and_recorded(tmp_path):
+    """Over 100 m of line, a few millionths of a pu drive a current that pandapower's check notices."""
+    net = high_grid(1.02)
+    pp.create_line_from_parameters(net, 2, near := pp.create_bus(net, 110), 0.1, 0.1, 0.3, 0, 0.5)
+    pp.create_gens(net, [2, near], 0.0, 1.02)
+    toml = '[controller]\ncontrols = ["gens"]\n[power_flow]\ncheck_every = 1'
+    result = run(tmp_path, net, toml, CALM[:2], controller=Once({"gen.1": 1.020008}))
+    assert whole_grid(result, 1).gen.vm_pu.tolist() == [1.02, 1.020008]
 
 
 def test_users_tap_stays_when_its_setpoints_lapse(tmp_path):

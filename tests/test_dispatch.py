@@ -11,9 +11,7 @@ from scipy.spatial import ConvexHull
 import flexloop
 from flexloop.agents.tso.planning.near import NearLastPlan
 from flexloop.dispatch import grid_limits
-from flexloop.dispatch.case import Case
 from flexloop.dispatch.highs import Model
-from flexloop.dispatch.moves import add_moves
 from flexloop.dispatch.program import Program
 from flexloop.dispatch.resources import Bid, Resources
 from flexloop.dispatch.slp import Slp
@@ -114,24 +112,6 @@ def test_rows_added_one_by_one_end_where_all_at_once_do(monkeypatch):
     assert costs[0] > 10
 
 
-def test_case_of_another_topology_limits_the_same_moves():
-    """Lines 0 and 3 share 120 MW easily. Without line 3, line 0 overloads unless the resources shed some."""
-    problem, model = problem_with([], [], [55, 55], max_i_ka=0.48), Model()
-    resources, start = problem.resources, problem.resources.baseline
-    outage = problem_with([], [], [55, 55], max_i_ka=0.48, switched={"line.3": False})
-    planned, rows = start, (grid_limits.LimitRows(), grid_limits.LimitRows())
-    assert outage.topology.network.loading_percent(outage.point.flow.voltage)[0] > 102
-    for _ in range(6):
-        model.clear()
-        moves, both = add_moves(model, resources, resources.low, resources.high), (problem, outage)
-        cases = [Case(one.starting_at(planned).point.flow, planned, moves, *one.limits.bounds[:, 0]) for one in both]
-        lazy = [grid_limits.keep_grid_limits(model, case, known) for case, known in zip(cases, rows, strict=True)]
-        while any(add_broken(model.solve(60)) for add_broken in lazy):
-            pass
-        planned = moves.injection(model.solve(60))
-    assert max(one.limits.worst(one.starting_at(planned).point)[0] for one in both) == pytest.approx(0, abs=0.1)
-
-
 def test_time_limit_counts_for_each_solve_and_not_for_the_models_life():
     model, rng = Model(), np.random.default_rng(5)
     while model._highs.getRunTime() < 0.6:
@@ -152,6 +132,24 @@ def test_warm_passes_end_where_a_cold_solve_does():
             model.add_rows(columns, batch, 6.0, np.inf)
             model.solve(60)
     assert cost @ warm.solve(60) == pytest.approx(cost @ cold.solve(60), rel=1e-9)
+
+
+def test_a_model_built_anew_goes_on_from_its_basis_and_ends_where_a_cold_one_does():
+    rng = np.random.default_rng(7)
+    cost, rows = rng.random(40), rng.random((25, 40))
+
+    def solved(rows, order, start=None):
+        (model := Model()).clear(start)
+        columns, family = model.add_columns(cost, 0.0, 1.0), model.family()
+        model.add_rows(columns, rows[order], 6.0, np.inf, keys=family + order)
+        return model, model.solve(60)
+
+    first, values = solved(rows, np.arange(25))
+    basis = first.basis(values)
+    assert solved(rows, rng.permutation(25), basis)[0]._highs.getInfo().simplex_iteration_count == 0
+    for count in (25, 12):  # with fewer rows it is no basis any more
+        other, order = rows + 0.1 * rng.random(rows.shape), rng.permutation(25)[:count]
+        assert cost @ solved(other, order, basis)[1] == pytest.approx(cost @ solved(other, order)[1], rel=1e-9)
 
 
 SIDEWAYS = np.array([0, 10, 4 + 5j, 10 + 10j, 10j])

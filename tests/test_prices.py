@@ -15,7 +15,7 @@ from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso.planning.bids import bid_of
 from flexloop.agents.vetting import region_fault
 from flexloop.audit.auditor import Auditor
-from flexloop.dispatch.marginal import CAP
+from flexloop.dispatch.balance import CAP
 from flexloop.regions.envelope import MAX_PLANES, cost_at
 from flexloop.results.export import whole_grid
 from tests.chain import chain, run

@@ -1,34 +1,29 @@
-"""One state of the grid, linearised in the program's variables."""
+"""One state of the grid, linearised. The changes of its angles and voltages are variables of the program."""
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.controls import Steps
+from flexloop.dispatch.highs import Linear, Model
 from flexloop.dispatch.moves import Moves
 from flexloop.grid.control_sensitivities import Effects
+from flexloop.grid.controls import GEN_STEP_PU
 from flexloop.grid.powerflow import Flow
-from flexloop.grid.sensitivities import dense_rows, loss_weights
+from flexloop.grid.sensitivities import entries_of, loss_weights
 
-
-class Linear(NamedTuple):
-    """The expressions `coefficients @ x[columns] + constant`, one for each row."""
-
-    columns: Ints
-    coefficients: Floats
-    constant: Floats
-    gradient: Complexes  # ∂/∂p + j ∂/∂q by each node's injection
+UNIT = 1e-3  # of the variables, in radians and in shares of a voltage, so that HiGHS needs no scaling
 
 
 @dataclass(frozen=True)
 class Case:
     """The AC state `flow`, in which the resources inject `injection`, with the limits that hold in it.
 
-    The constraint families see the grid only through a case. Cases with the same `moves` are states of one interval.
-    A monitored quantity is a voltage or a current in `flow.network.monitored`, and counts in tolerances.
+    The constraint families see the grid only through a case. A monitored quantity is a voltage or a current in
+    `flow.network.monitored`, and counts in tolerances. `state` has the columns of δ and ln |v| for each node in turn,
+    and then those of the steps that the taps and shunts take.
     """
 
     flow: Flow
@@ -36,7 +31,8 @@ class Case:
     moves: Moves
     floor: Floats
     ceiling: Floats
-    steps: Steps | None = None
+    steps: Steps | None
+    state: Ints
 
     @cached_property
     def phasors(self) -> Complexes:
@@ -52,76 +48,9 @@ class Case:
     def is_voltage(self) -> Bools:
         return self.flow.network.monitored.is_voltage
 
-    def vm_pu(self, nodes: Ints) -> Linear:
-        voltage = self.flow.voltage[nodes]
-        weights = np.zeros((len(nodes), len(self.flow.voltage)), np.complex128)
-        weights[np.arange(len(nodes)), nodes] = np.abs(voltage) / voltage
-        linear = self._linearised(weights)
-        return self.with_steps(linear, (self.effects.voltage @ weights.T).real) if self.steps else linear
-
-    def gen_q_mvar(self, nodes: Ints) -> Linear:
-        """The Q of the gens at these nodes: that of v conj(Y v), less what other resources there inject."""
-        flow, (place, sign) = self.flow, self._places
-        v = flow.voltage
-        weights = 1j * v[nodes, None].conj() * dense_rows(flow.network.admittance, nodes)
-        weights[np.arange(len(nodes)), nodes] -= 1j * flow.current(v)[nodes].conj()
-        columns, coefficients, constant, gradient = self._linearised(weights)
-        gradient[np.arange(len(nodes)), nodes] -= 1j
-        constant += flow.gen_q_mvar()[nodes] - (weights @ v).real - self.to_baseline[2 * nodes + 1]
-        linear = Linear(columns, coefficients - sign * (place == 2 * nodes[:, None] + 1), constant, gradient)
-        return self.with_steps(linear, self.effects.q_mvar[:, nodes]) if self.steps else linear
-
-    def losses_mw(self) -> Linear:
-        weights = loss_weights(self.flow.network, self.flow.voltage)
-        linear = self._linearised(weights[None])
-        linear.constant[:] -= 0.5 * (weights * self.flow.voltage).real.sum()  # Re(w · v) is twice the losses
-        if not self.steps:
-            return linear
-        return self.with_steps(linear, ((self.effects.voltage @ weights).real + self.effects.losses_mw)[:, None])
-
-    def component(self, quantities: Ints, direction: Complexes) -> Linear:
-        """The part of each of these monitored quantities that lies along its unit phasor in `direction`."""
-        rows, turn = dense_rows(self.flow.network.monitored.matrix, quantities), direction.conj()
-        linear = self._linearised(rows * turn[:, None])
-        return self.with_steps(linear, (self.effects.monitored[:, quantities] * turn).real) if self.steps else linear
-
-    def predict(self, values: Floats) -> Complexes:
-        """The monitored quantities at a solution, to first order. A voltage keeps its phase."""
-        phasors = self.phasors + self.flow.network.monitored.matrix @ self.flow.response(self.change(values))
-        if self.steps:
-            phasors += self.by_steps(values)
-        return np.asarray(np.where(self.is_voltage, self.phase * (phasors * self.phase.conj()).real, phasors))
-
-    def change(self, values: Floats) -> Complexes:
-        """Of each node's injection, from this state to a solution."""
-        return self.flow.network.gather(self.moves.resources.node, self.moves.injection(values) - self.injection)
-
-    def by_steps(self, values: Floats) -> Complexes:
-        """What a solution's steps add to the monitored quantities."""
-        assert self.steps
-        return np.asarray(np.einsum("c,cq", self.steps.taken(values), self.effects.monitored[self.steps.free]))
-
-    def _linearised(self, weights: Complexes) -> Linear:
-        """Re(w · v) for each row w of `weights`."""
-        gradient = self.flow.gradients(weights)
-        # Not `@`, whose threads take longer to wake than these sums do.
-        constant = np.einsum("rn,n", weights, self.flow.voltage).real + np.einsum(
-            "rn,n", gradient.view(np.float64), self.to_baseline
-        )
-        return self.in_moves(gradient, constant)
-
-    def in_moves(self, gradient: Complexes, constant: Floats) -> Linear:
-        """From the derivatives ∂/∂p + j ∂/∂q by each node's injection, and the values at the baseline."""
-        place, sign = self._places
-        return Linear(self.moves.free, gradient.view(np.float64).take(place, axis=1) * sign, constant, gradient)
-
-    def with_steps(self, linear: Linear, per_step: Floats) -> Linear:
-        """`per_step` has a row for each control, and a column for each expression."""
-        assert self.steps
-        steps, slopes = self.steps, per_step[self.steps.free].T
-        columns = np.concatenate([linear.columns, steps.up, steps.down])
-        coefficients = np.hstack([linear.coefficients, slopes, -slopes])
-        return Linear(columns, coefficients, linear.constant + slopes @ steps.to_present, linear.gradient)
+    @property
+    def taken(self) -> Ints:
+        return self.state[2 * self.flow.network.size :]
 
     @cached_property
     def effects(self) -> Effects:
@@ -129,14 +58,91 @@ class Case:
         return self.steps.own.sensitivities.effects(self.flow, self.steps.at)
 
     @cached_property
-    def _places(self) -> tuple[Ints, Floats]:
-        """What each free column changes, in a list of every node's P and Q, and in which direction."""
-        moves = self.moves
-        node, effect = moves.resources.node[moves.resource], moves.effect
-        return 2 * node + (effect.imag != 0), effect.real + effect.imag
+    def fed_in(self) -> Linear:
+        """How much more P and Q each node in turn feeds into the grid, by the state."""
+        node, other, by_angle, by_magnitude = self.flow.jacobian()
+        column = self.state[np.append(2 * other, 2 * other + 1)]
+        node, slope = np.append(node, node), UNIT * np.append(by_angle, by_magnitude)
+        if self.steps:
+            control, at, power = self.effects.power
+            node, column, slope = np.append(node, at), np.append(column, self.taken[control]), np.append(slope, power)
+        rows, constant = both_axes(node), np.zeros(2 * self.flow.network.size)
+        return Linear(rows, column.repeat(2), slope.view(np.float64), constant)
 
     @cached_property
-    def to_baseline(self) -> Floats:
-        """The change of each node's P and Q, from this state to the baseline."""
-        resources = self.moves.resources
-        return self.flow.network.gather(resources.node, resources.baseline - self.injection).view(np.float64)
+    def mismatch(self) -> Linear:
+        """The same, less what the resources there inject more."""
+        moves, network, share = self.moves, self.flow.network, self.flow.voltage_dependence.view(np.float64)
+        place = 2 * moves.resources.node[moves.resource] + (moves.effect.imag != 0)
+        to_baseline = network.gather(moves.resources.node, moves.resources.baseline - self.injection).view(np.float64)
+        linear = self.fed_in.plus(place, moves.free, -(moves.effect.real + moves.effect.imag) * share[place])
+        return linear._replace(constant=-share * to_baseline)
+
+    def vm_pu(self, nodes: Ints) -> Linear:
+        vm_pu = np.abs(self.flow.voltage[nodes])
+        return Linear(np.arange(len(nodes)), self.state[2 * nodes + 1], UNIT * vm_pu, vm_pu)
+
+    def losses_mw(self) -> Linear:
+        terms = loss_weights(self.flow.network, self.flow.voltage) * self.flow.voltage
+        linear = self._sums(np.zeros(len(terms), np.int64), np.arange(len(terms)), terms, 1)
+        linear.constant[:] /= 2  # Re(w · v) is twice the losses
+        return linear.plus(0 * self.taken, self.taken, self.effects.losses_mw) if self.steps else linear
+
+    def component(self, quantities: Ints, direction: Complexes) -> Linear:
+        """The part of each of these monitored quantities that lies along its unit phasor in `direction`."""
+        (row, node, weight), turn = entries_of(self.flow.network.monitored.matrix, quantities), direction.conj()
+        linear = self._sums(row, node, weight * turn[row] * self.flow.voltage[node], len(quantities))
+        if not self.steps:
+            return linear
+        control, quantity, change = self.effects.monitored
+        row, entry = np.nonzero(quantities[:, None] == quantity)
+        return linear.plus(row, self.taken[control[entry]], (change[entry] * turn[row]).real)
+
+    def predict(self, values: Floats) -> Complexes:
+        """The monitored quantities at a solution, to first order. A voltage keeps its phase."""
+        phasors = self.phasors + self.flow.network.monitored.matrix @ (self.flow.voltage * self.relative(values))
+        if self.steps:
+            control, quantity, change = self.effects.monitored
+            np.add.at(phasors, quantity, change * values[self.taken[control]])
+        return np.asarray(np.where(self.is_voltage, self.phase * (phasors * self.phase.conj()).real, phasors))
+
+    def relative(self, values: Floats) -> Complexes:
+        """The change of each node's voltage phasor in a solution, over that phasor."""
+        return np.asarray(1j * UNIT * values[self.state[: 2 * self.flow.network.size]].view(np.complex128).conj())
+
+    def _sums(self, row: Ints, node: Ints, terms: Complexes, count: int) -> Linear:
+        """The real part of each row's terms, each of which is proportional to its node's voltage."""
+        columns, slopes = self.state[both_axes(node)], (1j * UNIT * terms).view(np.float64)
+        return Linear(row.repeat(2), columns, slopes, np.bincount(row, terms.real, count).astype(np.float64))
+
+
+def both_axes(nodes: Ints) -> Ints:
+    """Their places in a list that has two entries for each node in turn."""
+    return np.column_stack([2 * nodes, 2 * nodes + 1]).ravel()
+
+
+def add_state(model: Model, flow: Flow, steps: Steps | None) -> Ints:
+    """The columns of a case. What is held stays 0, unless a control or a regulator moves it."""
+    free = np.append(flow.unknown.view(np.float64) > 0, np.zeros(len(steps.at) if steps else 0, np.bool_))
+    if flow.regulation:
+        free[2 * flow.regulation.nodes + 1] = True
+    if steps:
+        place, per_step = _moved_by(steps, flow)
+        free[place] = True
+    bound = np.where(free, np.inf, 0.0)
+    state = model.add_columns(np.zeros(len(free)), -bound, bound, basic=free)
+    if steps:
+        moved = Linear(np.arange(len(place)), state[place], 1 / per_step, -steps.to_present)
+        model.add(moved, 0.0, 0.0, (np.column_stack([steps.up, steps.down]), [-1.0, 1.0]), basic=False)
+    return state
+
+
+def _moved_by(steps: Steps, flow: Flow) -> tuple[Ints, Floats]:
+    """For each free control, the variable of the state that it moves, and by how much in a step."""
+    sensitivities, count = steps.own.sensitivities, len(steps.at)
+    place, per_step = 2 * flow.network.size + np.arange(count), np.ones(count)
+    gens, nodes = (
+        one[flow.holds_voltage[sensitivities.gen_node]] for one in (sensitivities.gens, sensitivities.gen_node)
+    )
+    place[gens], per_step[gens] = 2 * nodes + 1, GEN_STEP_PU / UNIT / np.abs(flow.voltage[nodes])
+    return place[steps.free], per_step[steps.free]

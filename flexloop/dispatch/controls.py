@@ -46,8 +46,8 @@ class Steps:
         return solve()
 
     def _fix(self, model: Model, k: int, steps: int) -> None:
-        model.fix(self.up[k], max(steps, 0))
-        model.fix(self.down[k], max(-steps, 0))
+        both = np.maximum([steps, -steps], 0.0)
+        model.set_bounds(np.array([self.up[k], self.down[k]]), both, both)
 
     @property
     def to_present(self) -> Floats:

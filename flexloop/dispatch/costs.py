@@ -27,8 +27,6 @@ def price_losses(model: Model, case: Case, price: float) -> Ints:
     """l = l₀ + ∂l/∂x (x - x₀), at the cost price · l. Gives the column of l, if the losses have a price."""
     if not price:
         return np.empty(0, np.int32)
-    losses = model.add_columns(np.array([price / case.moves.resources.highest_price]), -np.inf, np.inf)
-    columns, coefficients, constant, gradient = case.losses_mw()
-    case.moves.nodal.note(model.rows, gradient)
-    model.add_rows(columns, coefficients, -constant, -constant, (losses[:, None], [-1.0]))
+    losses = model.add_columns(np.array([price / case.moves.resources.highest_price]), -np.inf, np.inf, basic=True)
+    model.add(case.losses_mw(), 0.0, 0.0, (losses[:, None], [-1.0]), basic=False)
     return losses

@@ -1,12 +1,10 @@
-"""What is particular to gens: the curve of their costs, and the Q with which they hold their voltage."""
+"""The curves of the gens' costs."""
 
 import numpy as np
 
 from flexloop.arrays import Floats, Ints
-from flexloop.dispatch.case import Case
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.moves import Moves
-from flexloop.dispatch.problem import LIMIT_PENALTY, Q_TOLERANCE_MVAR, OwnControls
 
 # The corners of a parabola's chords, as shares of a gen's range. Chords lie at most 0.8 % above it.
 _CORNERS = np.append(0.0, 1.2 ** np.arange(-34.0, 1.0))
@@ -36,15 +34,3 @@ def _add_chords(model: Model, bend: Floats, reach: Floats) -> Ints:
     corners = np.outer(reach, _CORNERS)
     slopes = bend[:, None] * (corners[:, 1:] + corners[:, :-1])
     return model.add_columns(slopes.ravel(), 0.0, np.diff(corners).ravel()).reshape(slopes.shape)
-
-
-def keep_gen_q(model: Model, case: Case, own: OwnControls | None) -> Ints:
-    """low - excess <= q <= high + excess for the Q of the controlled gens at each node. Gives the excess."""
-    if own is None or not len(own.sensitivities.gen_node):
-        return np.empty((0, 2), np.int32)
-    count, (low, high) = len(own.sensitivities.gen_node), own.q_range
-    excess = model.add_columns(np.full(2 * count, LIMIT_PENALTY / Q_TOLERANCE_MVAR), 0.0, np.inf).reshape(count, 2)
-    columns, coefficients, constant, gradient = case.gen_q_mvar(own.sensitivities.gen_node)
-    case.moves.nodal.note(model.rows, gradient)
-    model.add_rows(columns, coefficients, low - constant, high - constant, (excess, [1.0, -1.0]))
-    return excess

@@ -7,7 +7,7 @@ import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
-from flexloop.dispatch.highs import Model
+from flexloop.dispatch.highs import Linear, Model
 from flexloop.dispatch.outage_cases import OutageCases
 from flexloop.dispatch.problem import LIMIT_PENALTY
 
@@ -53,7 +53,8 @@ class CaseLimits:
 
     def __init__(self, model: Model, case: Case | OutageCases, rows: LimitRows, penalty: float) -> None:
         self._model, self._case, self._rows, self._penalty = model, case, rows, penalty
-        self._excess = np.full(len(case.ceiling), -1, np.int32)  # each quantity's column, once it has a row
+        self._excess = np.full(len(case.ceiling), -1)  # each quantity's column, once it has a row
+        self._families, self._added = (model.family(), model.family()), list[tuple[Ints, Linear]]()
         self._add_last(len(rows.quantity))
 
     def extend(self, phasors: Complexes, allowed: Floats | float, broken: float) -> bool:
@@ -63,13 +64,30 @@ class CaseLimits:
         """The excess that a solution pays for."""
         return np.where(self._excess < 0, 0, values[self._excess])
 
+    def by_rows(self, values: Floats) -> Floats:
+        """Each quantity's excess in a solution, as its rows have it; far below 0 if it has none."""
+        excess = np.full(len(self._excess), -np.inf)
+        for quantity, linear in self._added:
+            np.maximum.at(excess, quantity, linear.at(values))
+        return excess
+
     def _add_last(self, count: int) -> bool:
-        if count:
-            rows, excess, quantity = self._rows, self._excess, self._rows.quantity[-count:]
-            new = sorted(set(quantity[excess[quantity] < 0].tolist()))
-            excess[new] = self._model.add_columns(np.full(len(new), self._penalty), 0.0, np.inf)
-            _add_rows(self._model, self._case, excess[quantity], quantity, rows.direction[-count:], rows.side[-count:])
-        return count > 0
+        """A voltage is linearised along its present phase. A current keeps the tangent at which it was too large.
+
+        So a current near zero, whose magnitude has no useful gradient, is never linearised.
+        """
+        if not count:
+            return False
+        model, case, rows, excess = self._model, self._case, self._rows, self._excess
+        quantity, side = rows.quantity[last := np.arange(-count, 0) + len(rows.quantity)], rows.side[last]
+        new = np.unique(quantity[excess[quantity] < 0])
+        excess[new] = model.add_columns(np.full(len(new), self._penalty), 0.0, np.inf, self._families[0] + new)
+        direction = np.where(case.is_voltage[quantity], case.phase[quantity], rows.direction[last])
+        linear = case.component(quantity, np.where(side > 0, direction, -direction))
+        linear.constant[:] -= np.where(side > 0, case.ceiling[quantity], -case.floor[quantity])
+        model.add(linear, -np.inf, 0.0, (excess[quantity, None], [-1.0]), self._families[1] + last)
+        self._added.append((quantity, linear))
+        return True
 
 
 def keep_grid_limits(model: Model, case: Case, rows: LimitRows) -> Callable[[Floats], bool]:
@@ -77,17 +95,3 @@ def keep_grid_limits(model: Model, case: Case, rows: LimitRows) -> Callable[[Flo
     rows.extend(case, case.phasors, 0.0, -NEAR)
     limits = CaseLimits(model, case, rows, LIMIT_PENALTY)
     return lambda values: limits.extend(case.predict(values), limits.allowed(values), BROKEN)
-
-
-def _add_rows(
-    model: Model, case: Case | OutageCases, excess: Ints, quantity: Ints, direction: Complexes, side: Floats
-) -> None:
-    """A voltage is linearised along its present phase. A current keeps the tangent at which it was too large.
-
-    So a current near zero, whose magnitude has no useful gradient, is never linearised.
-    """
-    direction = np.where(case.is_voltage[quantity], case.phase[quantity], direction)
-    columns, coefficients, constant, gradient = case.component(quantity, side * direction)
-    case.moves.nodal.note(model.rows, gradient)
-    limit = np.where(side > 0, case.ceiling[quantity], -case.floor[quantity])
-    model.add_rows(columns, coefficients, -np.inf, limit - constant, own=(excess[:, None], [-1.0]))

@@ -6,7 +6,7 @@ import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
-from flexloop.dispatch.highs import Model
+from flexloop.dispatch.highs import Linear, Model
 from flexloop.dispatch.moves import Moves
 from flexloop.dispatch.resources import Resources
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
@@ -44,16 +44,14 @@ class HalfspaceRows:
 
 
 def link_voltages(model: Model, case: Case) -> Ints:
-    """v = v₀ + ∂v/∂x (x - x₀) at the bus of each region. Returns the columns of v, in tolerances from 1 pu."""
+    """The voltage that each region sees. Returns its columns, in tolerances from 1 pu."""
     resources = case.moves.resources
     count = len(resources.with_region)
-    vm = model.add_columns(np.zeros(count), -np.inf, np.inf)
+    vm = model.add_columns(np.zeros(count), -np.inf, np.inf, basic=True)
     off_range = model.add_columns(np.full(2 * count, _RANGE_PENALTY), 0.0, np.inf).reshape(2, count)
-    columns, coefficients, constant, gradient = case.vm_pu(resources.node[resources.with_region])
-    case.moves.nodal.note(model.rows, gradient / VOLTAGE_TOLERANCE_PU)
-    level = (1 - constant) / VOLTAGE_TOLERANCE_PU
-    own = np.column_stack([vm, *off_range]), [-1.0, 1.0, -1.0]
-    model.add_rows(columns, coefficients / VOLTAGE_TOLERANCE_PU, level, level, own)
+    row, column, slope, vm_pu = case.vm_pu(resources.node[resources.with_region])
+    linear = Linear(row, column, slope / VOLTAGE_TOLERANCE_PU, (vm_pu - 1) / VOLTAGE_TOLERANCE_PU)
+    model.add(linear, 0.0, 0.0, (np.column_stack([vm, *off_range]), [-1.0, 1.0, -1.0]), basic=False)
     return vm
 
 
@@ -62,21 +60,23 @@ def keep_in_halfspaces(model: Model, case: Case, vm: Ints, rows: HalfspaceRows) 
     moves, owners = case.moves, case.moves.resources.with_region
     outside = model.add_columns(np.full(len(owners), _HALFSPACE_PENALTY), 0.0, np.inf)
     columns = np.column_stack([*moves.rise[:, owners], *moves.fall[:, owners], vm, outside])
+    family = model.family()
 
     def add_broken(values: Floats) -> bool:
         vm_pu = 1 + values[vm] * VOLTAGE_TOLERANCE_PU
         new = rows.extend(moves.injection(values)[owners], vm_pu, -_BROKEN_MVA, _AT_ONCE)
         if len(new):
-            _add_rows(model, moves, columns, rows, new)
+            _add_rows(model, moves, columns, rows, new, family)
         return len(new) > 0
 
     rows.extend(case.injection[owners], np.abs(case.flow.voltage[moves.resources.node[owners]]), np.inf, _AT_FIRST)
-    _add_rows(model, moves, columns, rows, np.flatnonzero(rows.needed))
+    _add_rows(model, moves, columns, rows, np.flatnonzero(rows.needed), family)
     return add_broken
 
 
-def _add_rows(model: Model, moves: Moves, columns: Ints, rows: HalfspaceRows, chosen: Ints) -> None:
+def _add_rows(model: Model, moves: Moves, columns: Ints, rows: HalfspaceRows, chosen: Ints, family: int) -> None:
     region, (a_p, a_q, a_v, b) = rows.region[chosen], rows.table[:, chosen]
     baseline = moves.resources.baseline[moves.resources.with_region[region]]
     coefficients = np.array([a_p, a_q, -a_p, -a_q, a_v * VOLTAGE_TOLERANCE_PU, -np.hypot(a_p, a_q)]).T
-    model.add_rows(columns[region], coefficients, -np.inf, b - a_p * baseline.real - a_q * baseline.imag - a_v)
+    room = b - a_p * baseline.real - a_q * baseline.imag - a_v
+    model.add_rows(columns[region], coefficients, -np.inf, room, keys=family + chosen)

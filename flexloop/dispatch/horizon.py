@@ -91,7 +91,7 @@ def plan_ahead(
         if not (start := problem.solvable()):
             break
         problem = replace(problem, resources=(resources := replace(problem.resources, least_unit=unit)))
-        outages = Contingencies(problem, *start, only_near=t > 0)
+        outages = Contingencies(problem, *start, at_least=0) if t else Contingencies(problem, *start)
         outages.rows.at_once = _LATER_ROWS if t else outages.rows.at_once
         own = None if t else problem.controls and problem.controls.back_from(start[1].setting)
         intervals.append(Program(problem, model).add(*start, resources.low, resources.high, own, outages))
@@ -107,9 +107,7 @@ def plan_ahead(
     values = solve_adding_rows(model, lazy, deadline)
     if model.timed_out:
         raise SolverTimeoutError("The time ran out before the horizon was solved.")
-    now = intervals[0].base
-    marginal = now.moves.nodal.prices(model.row_duals, now.flow.network.size, now.moves.resources)
-    return [moves.injection(values) for moves, _ in planned], marginal
+    return [moves.injection(values) for moves, _ in planned], intervals[0].marginal(model)
 
 
 def _for_a_few_passes(add_broken: Callable[[Floats], bool]) -> Callable[[Floats], bool]:

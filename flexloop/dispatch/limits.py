@@ -3,7 +3,8 @@
 Both go by case: the grid as it is comes first, and then the grid after each outage. All figures count in tolerances.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -25,12 +26,19 @@ class OperatingPoint:
     topology: Topology
     setting: Floats
     flow: Flow
+    _solved: dict[int, Flow | None] = field(default_factory=dict)
+
+    def after(self, cases: Sequence[int]) -> list[Flow | None]:
+        """Some of the outages' `flows`, without solving the others."""
+        if (new := [case for case in cases if case not in self._solved]) and (outages := self.topology.outages):
+            flows = self.topology.power_flow(self.setting).after_each([outages.each[k - 1] for k in new], self.flow)
+            self._solved.update(zip(new, flows, strict=True))
+        return [self._solved[case] for case in cases]
 
     @cached_property
     def flows(self) -> list[Flow | None]:
         """By case; None where the grid collapses."""
-        outages = self.topology.outages.each if self.topology.outages else []
-        return [self.flow, *(self.topology.power_flow(self.setting).after_each(outages, self.flow) if outages else ())]
+        return [self.flow, *self.after(range(1, 1 + len(self.topology.outages.each) if self.topology.outages else 1))]
 
     @cached_property
     def collapsed(self) -> Bools:
@@ -39,8 +47,11 @@ class OperatingPoint:
     @cached_property
     def magnitude(self) -> Floats:
         """By case and monitored quantity."""
-        voltages = np.array([(flow or self.flow).voltage for flow in self.flows])
-        return np.asarray(np.abs(self.flow.network.monitored.matrix @ voltages.T).T)
+        return self.magnitude_in(self.flows)
+
+    def magnitude_in(self, flows: Sequence[Flow | None]) -> Floats:
+        voltages = np.array([(flow or self.flow).voltage for flow in flows])
+        return np.ascontiguousarray(np.abs(self.flow.network.monitored.matrix @ voltages.T).T)
 
 
 @dataclass(frozen=True)
@@ -83,7 +94,9 @@ class Limits:
 
     def excess(self, point: OperatingPoint) -> Floats:
         """By case and monitored quantity."""
-        return np.asarray(self.beyond(point).max(axis=0))
+        excess = np.maximum(self.bounds[0] - point.magnitude, point.magnitude - self.bounds[1])
+        excess[point.collapsed] = -UNLIMITED
+        return np.asarray(excess)
 
     def worst(self, point: OperatingPoint, allowed: Floats | float = 0.0) -> Floats:
         """By case: the greatest excess beyond what is allowed."""

@@ -1,12 +1,11 @@
 """The variables that every case of an interval shares, and their cost: how far each resource leaves its baseline."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.highs import Model
-from flexloop.dispatch.marginal import NodalRows
 from flexloop.dispatch.resources import Resources
 
 
@@ -23,7 +22,6 @@ class Moves:
     free: Ints
     resource: Ints
     effect: Complexes
-    nodal: NodalRows = field(default_factory=NodalRows)  # the rows that any case of the interval has added
 
     def injection(self, values: Floats) -> Complexes:
         injection = self.resources.baseline.astype(np.complex128)

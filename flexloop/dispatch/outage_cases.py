@@ -1,28 +1,44 @@
-"""The cases after all outages as one, since the rows of many cases are far cheaper together than case by case."""
+"""The states after outages, as expressions in the variables of the grid as it is. docs/dispatch.md derives them.
+
+All are handled as one, since the rows of many outages are far cheaper together than one by one.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
-from flexloop.dispatch.case import Case, Linear
+from flexloop.dispatch.case import UNIT, Case
+from flexloop.dispatch.highs import Linear
+from flexloop.grid.control_sensitivities import Effects
+from flexloop.grid.powerflow import Flow
 from flexloop.grid.sensitivities import dense_rows
+
+_NEGLIGIBLE = 1e-4  # of a row's largest entry
 
 
 class OutageCases:
-    """Serves where a `Case` does. Its monitored quantities are those of all cases, one case after another."""
+    """Serves where a `Case` does. Its monitored quantities are those of all outages, one after another.
 
-    def __init__(self, cases: Sequence[Case]) -> None:
-        self._cases, self._monitored = cases, cases[0].flow.network.monitored
-        self._voltage = np.array([case.flow.voltage for case in cases])
-        self.injection, self.moves = cases[0].injection, cases[0].moves
-        self.floor, self.ceiling = np.ravel([one.floor for one in cases]), np.ravel([one.ceiling for one in cases])
-        self.is_voltage: Bools = np.tile(cases[0].is_voltage, len(cases))
+    `states` has each outage's flow, with the injection of the resources in it.
+    """
+
+    def __init__(self, base: Case, states: Sequence[tuple[Complexes, Flow]], floor: Floats, ceiling: Floats) -> None:
+        self._base, self._flows, network = base, [flow for _, flow in states], base.flow.network
+        self._matrix, self._voltage = network.monitored.matrix, np.array([flow.voltage for flow in self._flows])
+        node = base.moves.resources.node
+        self._to_base = [
+            None if at is base.injection else network.gather(node, base.injection - at) for at, _ in states
+        ]
+        self.injection, self.floor, self.ceiling = base.injection, floor.ravel(), ceiling.ravel()
+        self.is_voltage: Bools = np.tile(base.is_voltage, len(states))
+        self._effects: dict[int, Effects] = {}
 
     @cached_property
     def phasors(self) -> Complexes:
-        return self._monitored_at(self._voltage)
+        return self._monitored_at(self._voltage).ravel()
 
     @cached_property
     def phase(self) -> Complexes:
@@ -32,33 +48,87 @@ class OutageCases:
         return phase
 
     def _monitored_at(self, voltage: Complexes) -> Complexes:
-        return np.asarray(self._monitored.matrix @ voltage.T).T.ravel()
+        return np.ascontiguousarray((self._matrix @ voltage.T).T)
+
+    def _effects_after(self, k: int) -> Effects:
+        steps = self._base.steps
+        assert steps
+        if k not in self._effects:
+            self._effects[k] = steps.own.sensitivities.effects(self._flows[k], steps.at)
+        return self._effects[k]
+
+    @cached_property
+    def _moves_taps(self) -> bool:
+        return bool((steps := self._base.steps) and steps.own.controls.stepped[steps.free].any())
+
+    @cached_property
+    def _moves_setpoints(self) -> bool:
+        return bool((self._base.steps and len(self._base.steps.own.sensitivities.gens)) or self._base.flow.regulation)
 
     def predict(self, values: Floats) -> Complexes:
-        first, shared = self._cases[0], self._cases[0].change(values)
-        changes = (shared if case.injection is first.injection else case.change(values) for case in self._cases)
-        response = [case.flow.response(change) for case, change in zip(self._cases, changes, strict=True)]
-        phasors = self._monitored_at(self._voltage + response)
-        if first.steps:
-            phasors += np.ravel([case.by_steps(values) for case in self._cases])
-        phase = self.phase[self.is_voltage]
+        base, network, voltage = self._base, self._base.flow.network, self._voltage.copy()
+        shared = network.gather(base.moves.resources.node, base.moves.injection(values) - base.injection)
+        setpoints, taken = base.relative(values).real * base.flow.holds_voltage, values[base.taken]
+        for k, (flow, to_base) in enumerate(zip(self._flows, self._to_base, strict=True)):
+            change = shared if to_base is None else shared + to_base
+            held = setpoints * flow.holds_voltage * flow.voltage if self._moves_setpoints else None
+            if self._moves_taps:
+                control, node, power = self._effects_after(k).power
+                change = change - network.gather(node, power * taken[control])
+            voltage[k] += (
+                flow.response(change) if held is None else held + flow.response(change - flow.power_change(held))
+            )
+        phasors = self._monitored_at(voltage)
+        for k in range(len(phasors) * self._moves_taps):
+            control, quantity, change = self._effects_after(k).monitored
+            np.add.at(phasors[k], quantity, change * taken[control])
+        phasors, phase = phasors.ravel(), self.phase[self.is_voltage]
         phasors[self.is_voltage] = phase * (phasors[self.is_voltage] * phase.conj()).real
         return phasors
 
     def component(self, quantities: Ints, direction: Complexes) -> Linear:
-        first, turn = self._cases[0], direction.conj()
-        which, quantity = np.divmod(quantities, len(first.ceiling))
-        weights = dense_rows(self._monitored.matrix, quantity) * turn[:, None]
-        gradient, to_baseline = np.empty_like(weights), np.empty((len(weights), 2 * weights.shape[1]))
-        per_step = np.empty((len(first.steps.at) if first.steps else 0, len(weights)))
+        """What the nodes inject more is what they feed in more before the outage. So most terms cancel."""
+        base, turn, size = self._base, direction.conj(), self._voltage.shape[1]
+        which, quantity = np.divmod(quantities, len(base.ceiling))
+        weights = dense_rows(self._matrix, quantity) * turn[:, None]
+        gradient, slopes = np.empty_like(weights), np.zeros((len(weights), len(base.state)))
+        constant = (self.phasors[quantities] * turn).real
         for k in set(which.tolist()):
-            case, own = self._cases[k], which == k
-            gradient[own] = case.flow.gradients(weights[own])
-            to_baseline[own] = (first if case.injection is first.injection else case).to_baseline
-            if first.steps:
-                per_step[:, own] = (case.effects.monitored[:, quantity[own]] * turn[own]).real
-        constant = (self.phasors[quantities] * turn).real + np.einsum(
-            "rn,rn->r", gradient.view(np.float64), to_baseline
-        )
-        linear = first.in_moves(gradient, constant)
-        return first.with_steps(linear, per_step) if first.steps else linear
+            flow, own = self._flows[k], np.flatnonzero(which == k)
+            gradient[own] = found = flow.gradients(weights[own])
+            if (to_base := self._to_base[k]) is not None:
+                constant[own] += found.view(np.float64) @ to_base.view(np.float64)
+            if self._moves_setpoints:
+                direct = (weights[own] - flow.power_weights(found)) * flow.voltage
+                slopes[own, 1 : 2 * size : 2] = UNIT * direct.real * (flow.holds_voltage & base.flow.holds_voltage)
+            if self._moves_taps:
+                slopes[own, 2 * size :] = self._by_steps(self._effects_after(k), found, quantity[own], turn[own])
+        share = base.flow.unknown.view(np.float64) / base.flow.voltage_dependence.view(np.float64)
+        slopes += (self._fed_in @ (gradient.view(np.float64) * share).T).T
+        row, place = _significant(slopes, size)
+        return Linear(row, base.state[place], slopes[row, place], constant)
+
+    @cached_property
+    def _fed_in(self) -> sp.csr_array:
+        """Transposed."""
+        (row, column, value, constant), state = self._base.fed_in, self._base.state
+        return sp.csr_array((value, (column - state[0], row)), (len(state), len(constant)))
+
+    def _by_steps(self, effects: Effects, gradient: Complexes, quantities: Ints, turn: Complexes) -> Floats:
+        slopes, (control, node, power) = np.zeros((len(self._base.taken), len(gradient))), effects.power
+        np.subtract.at(slopes, control, (gradient[:, node].conj() * power).real.T)
+        control, quantity, change = effects.monitored
+        row, entry = np.nonzero(quantities[:, None] == quantity)
+        np.add.at(slopes, (control[entry], row), (change[entry] * turn[row]).real)
+        return slopes.T
+
+
+def _significant(slopes: Floats, nodes: int) -> tuple[Ints, Ints]:
+    """Drops the small entries. All angles move much alike, so the largest takes theirs over, and so for magnitudes."""
+    size, rows = np.abs(slopes), np.arange(len(slopes))
+    kept = size > _NEGLIGIBLE * size[:, : 2 * nodes].max(axis=1, keepdims=True)
+    for axis in (0, 1):
+        own = slice(axis, 2 * nodes, 2)
+        slopes[rows, 2 * size[:, own].argmax(axis=1) + axis] += (slopes[:, own] * ~kept[:, own]).sum(axis=1)
+    row, place = np.nonzero(kept)
+    return row, place

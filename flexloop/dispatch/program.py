@@ -11,14 +11,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
-from flexloop.dispatch.case import Case
+from flexloop.dispatch.balance import keep_balance, marginal_prices
+from flexloop.dispatch.case import Case, add_state
 from flexloop.dispatch.cells import choose_pieces
 from flexloop.dispatch.controls import add_steps
 from flexloop.dispatch.costs import price_bids, price_losses
-from flexloop.dispatch.gens import keep_gen_q, price_redispatch
+from flexloop.dispatch.gens import price_redispatch
 from flexloop.dispatch.grid_limits import BROKEN, LimitRows, keep_grid_limits
 from flexloop.dispatch.halfspaces import HalfspaceRows, keep_in_halfspaces, link_voltages
-from flexloop.dispatch.highs import Model, SolverError
+from flexloop.dispatch.highs import Basis, Model, SolverError
 from flexloop.dispatch.limits import OperatingPoint
 from flexloop.dispatch.moves import add_moves, lift_move_limits
 from flexloop.dispatch.problem import Q_TOLERANCE_MVAR, OwnControls, Problem
@@ -46,19 +47,24 @@ class Interval:
     """One interval's part of a model."""
 
     base: Case
+    balance: Ints  # rows
     binaries: Ints
     beyond_q: Ints
     losses: Ints
     lazy: list[Callable[[Floats], bool]]
 
+    def marginal(self, model: Model) -> Complexes:
+        return marginal_prices(self.base, model.row_duals[self.balance])
+
 
 class Program:
-    """Solves a problem at one state after another, and remembers from each which rows it needed."""
+    """Solves a problem at one state after another, and remembers from each which rows it needed, and its basis."""
 
     def __init__(self, problem: Problem, model: Model) -> None:
         self._problem, self._model = problem, model
         self._halfspaces, self._limits = HalfspaceRows(problem.resources), LimitRows()
         self._last: tuple[Interval, Floats, bool] | None = None  # with its values, and whether moves were limited
+        self._basis: Basis | None = None
 
     def add(
         self,
@@ -75,16 +81,16 @@ class Program:
         price_redispatch(model, moves)
         steps = add_steps(model, own, point.setting, problem.resources.highest_price)
         floor, ceiling = problem.limits.bounds[:, 0]
-        base = Case(point.flow, injection, moves, floor, ceiling, steps)
+        base = Case(point.flow, injection, moves, floor, ceiling, steps, add_state(model, point.flow, steps))
+        balance, beyond_q = keep_balance(model, base, problem.controls)
         vm = link_voltages(model, base)
         price_bids(model, moves, vm)
         losses = price_losses(model, base, problem.loss_price)
         binaries = choose_pieces(model, moves, vm)
-        beyond_q = keep_gen_q(model, base, problem.controls)
         lazy = [keep_in_halfspaces(model, base, vm, self._halfspaces), keep_grid_limits(model, base, self._limits)]
         if contingencies:
             lazy.append(keep_secure(model, base, contingencies, problem.outage_penalty))
-        return Interval(base, binaries, beyond_q, losses, lazy)
+        return Interval(base, balance, binaries, beyond_q, losses, lazy)
 
     def solve(
         self,
@@ -99,10 +105,11 @@ class Program:
     ) -> Solution:
         """Taps and shunts are rounded to whole steps, unless the objective is above the `cutoff` even without."""
         model, resources, self._last = self._model, self._problem.resources, None
-        model.clear()
+        model.clear(self._basis)
         interval, unit = self.add(injection, point, low, high, own, contingencies), resources.highest_price
         base, binaries, lazy, steps = interval.base, interval.binaries, interval.lazy, interval.base.steps
         values = solve_adding_rows(model, lazy, deadline)
+        self._basis = model.basis(values)
         if steps and steps.own.controls.stepped[steps.free].any() and unit * model.objective <= cutoff:
             values = steps.make_whole(model, values, lambda: solve_adding_rows(model, lazy, deadline))
         if len(binaries):  # the relaxation has found most rows, at a fraction of the price
@@ -136,8 +143,7 @@ class Program:
                 solve_adding_rows(model, interval.lazy, deadline)
         except SolverError:
             return None
-        nodes = interval.base.flow.network.size
-        return None if model.timed_out else moves.nodal.prices(model.row_duals, nodes, moves.resources)
+        return None if model.timed_out else interval.marginal(model)
 
 
 def solve_adding_rows(model: Model, lazy: Sequence[Callable[[Floats], bool]], deadline: float) -> Floats:

@@ -1,6 +1,6 @@
 """The limits after outages, for a preventive SCOPF. Each outage is a case of its own, on the same moves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -13,42 +13,65 @@ from flexloop.dispatch.outage_cases import OutageCases
 from flexloop.dispatch.problem import Problem
 from flexloop.grid.powerflow import Flow
 
-_AT_ONCE = 64
+_AT_ONCE = 64  # rows
+_FEW = 100  # so many outages are watched in any case, as that costs less than a further linearisation
 
 
 class Contingencies:
-    """Follows the outages from one linearisation to the next. With `only_near`, those that begin far from every limit
-    are left out.
+    """The outages that are watched from one linearisation to the next: the worst for each limit that is near.
 
     An outage after which the grid collapses stays linearised where it last did not, or else at less exchange. If there
-    is no such state, no dispatch can help, and the outage is left out too.
+    is no such state, no dispatch can help, and the outage is left out.
     """
 
-    def __init__(self, problem: Problem, injection: Complexes, point: OperatingPoint, only_near: bool = False) -> None:
-        self._limits, self._states = problem.limits, dict[int, tuple[Complexes, Flow]]()  # by case
-        near = self._limits.worst(point) > -2 * NEAR if only_near else np.ones(len(point.flows), np.bool_)
-        for case in (1 + np.flatnonzero(near[1:])).tolist():
-            start = problem.solvable(case) if point.collapsed[case] else (injection, point)
-            if start and (flow := start[1].flows[case]):
-                self._states[case] = start[0], flow
+    def __init__(self, problem: Problem, injection: Complexes, point: OperatingPoint, at_least: int = _FEW) -> None:
+        self._problem, self._limits = problem, problem.limits
+        self._states, self._seen = dict[int, tuple[Complexes, Flow]](), set[int]()  # by case
         self.rows = LimitRows(at_once=_AT_ONCE)
         self.predicted = np.empty((0, 0))  # each monitored quantity's excess after each outage, by the last program
+        if point.topology.outages and len(excess := self._limits.excess(point)[1:]):
+            gravest = np.argsort(-excess.max(axis=1, initial=-np.inf), kind="stable")[:at_least]
+            self._watch([*gravest, *_worst(excess), *np.flatnonzero(point.collapsed[1:])], injection, point)
+
+    def _watch(self, outages: Iterable[int], injection: Complexes, point: OperatingPoint) -> bool:
+        count = len(self._states)
+        for case in sorted({int(k) + 1 for k in outages} - self._seen):
+            start = self._problem.solvable(case) if point.collapsed[case] else (injection, point)
+            if start and (flow := start[1].flows[case]):
+                self._states[case] = start[0], flow
+            self._seen.add(case)
+        return len(self._states) > count
 
     def __len__(self) -> int:
         return len(self._states)
 
     def cases(self, base: Case) -> OutageCases:
-        (floor, ceiling), states = self._limits.bounds, self._states.items()
-        return OutageCases([Case(flow, at, base.moves, floor[k], ceiling[k], base.steps) for k, (at, flow) in states])
+        return OutageCases(base, list(self._states.values()), *self._limits.bounds[:, list(self._states)])
 
     def follow(self, injection: Complexes, point: OperatingPoint) -> bool:
-        """Moves on to a new state. Says whether the last program was right about the outages."""
+        """Moves on to a new state. Says whether the last program was right about the outages that it had."""
         if not (cases := list(self._states)):
             return True
-        self._states |= {case: (injection, flow) for case in cases if (flow := point.flows[case])}
-        excess = self._limits.excess(point)[cases]
+        flows, (floor, ceiling) = point.after(cases), self._limits.bounds[:, cases]
+        self._states |= {case: (injection, flow) for case, flow in zip(cases, flows, strict=True) if flow}
+        excess = np.maximum(floor - (magnitude := point.magnitude_in(flows)), magnitude - ceiling)
         matters = (excess > OUTAGE_ACCURACY) | (self.predicted > -BROKEN)
-        return not (point.collapsed[cases].any() or (abs(excess - self.predicted)[matters] > OUTAGE_ACCURACY).any())
+        return all(flows) and not (abs(excess - self.predicted)[matters] > OUTAGE_ACCURACY).any()
+
+    def screen(self, injection: Complexes, point: OperatingPoint, *, is_final: bool) -> bool:
+        """Solves all outages, and says whether more have to be watched. In a final state, all that break a limit do."""
+        if len(self._seen) + 1 >= self._limits.rated.shape[1]:
+            return False
+        excess = self._limits.excess(point)[1:]
+        broken = set(np.flatnonzero(point.collapsed[1:] | (excess > OUTAGE_ACCURACY).any(axis=1)).tolist())
+        if not {k + 1 for k in broken} - self._seen:
+            return False
+        return self._watch([*_worst(excess), *(broken if is_final else ())], injection, point)
+
+
+def _worst(excess: Floats) -> list[int]:
+    """The worst outage of each limit that is near."""
+    return list(excess[:, excess.max(axis=0) > -NEAR].argmax(axis=0))
 
 
 def keep_secure(model: Model, base: Case, contingencies: Contingencies, penalty: float) -> Callable[[Floats], bool]:
@@ -65,4 +88,12 @@ def keep_secure(model: Model, base: Case, contingencies: Contingencies, penalty:
         return limits.extend(phasors, np.where(chosen, allowed, np.inf).ravel(), broken)
 
     extend(cases.phasors, np.zeros(shape), -NEAR)
-    return lambda values: extend(cases.predict(values), limits.allowed(values), BROKEN)
+
+    def add_broken(values: Floats) -> bool:
+        added = extend(cases.predict(values), limits.allowed(values), BROKEN)
+        if not added:  # the rows leave out small terms, and it is they that have shaped the solution
+            by_rows = limits.by_rows(values).reshape(shape)
+            contingencies.predicted = np.where(by_rows > -NEAR, by_rows, contingencies.predicted)
+        return added
+
+    return add_broken

@@ -10,9 +10,10 @@ from flexloop.dispatch.limits import ACCURACY, OUTAGE_ACCURACY, OperatingPoint
 from flexloop.dispatch.problem import OwnControls, Plan, Problem
 from flexloop.dispatch.program import Program, Solution
 from flexloop.dispatch.security import Contingencies
-from flexloop.grid.sensitivities import losses_mw
+from flexloop.grid.sensitivities import losses_mw, magnitudes
 
 MAX_LINEARISATIONS = 15
+_SCREENED = 1, 3  # linearisations after which all outages are solved, besides the last
 _SHRINK = 0.35
 _LENIENT = 0.01
 _COST_ACCURACY = 5e-4  # share of the cost by which the program may be wrong about the losses
@@ -43,30 +44,37 @@ class Slp:
 
     def _iterate(self, problem: Problem, injection: Complexes, point: OperatingPoint, deadline: float) -> Plan:
         program, outages = Program(problem, self.model), Contingencies(problem, injection, point)
-        trust, best = _TrustRegions(problem, point.setting), None
+        trust, plans = _TrustRegions(problem, point.setting), list[Plan]()
         for count in range(1, MAX_LINEARISATIONS + 1):
             try:
                 solution = program.solve(injection, point, *trust.around(injection, point.setting), outages, deadline)
             except SolverError as error:
-                if best is None:
+                if not plans:
                     raise
                 late = isinstance(error, SolverTimeoutError)
-                return replace(best, linearisations=count, cut_short="time limit" if late else None)
+                return replace(_best(plans), linearisations=count, cut_short="time limit" if late else None)
             move = solution.injection - injection, solution.setting - point.setting
             if (reached := problem.solve(solution.injection, solution.setting, point)) is None:
                 trust.halve(*move)
                 continue
             trust.record(*move)
-            plan = Plan(problem, injection := solution.injection, point := reached, count)
+            plans.append(plan := Plan(problem, injection := solution.injection, point := reached, count))
             holds = outages.follow(injection, point) and _was_right(solution, plan)
-            if holds or best is None or plan.cost + plan.penalty < best.cost + best.penalty:
-                best = plan
+            # The first moves are the large ones, which bring other outages near.
+            if (holds or count in _SCREENED) and outages.screen(injection, point, is_final=holds):
+                holds = False
+            plans = [plan] if holds else plans
             if holds or self.model.timed_out:
                 break
-        if best is None:
+        if not plans:
             raise SolverError("No dispatch was found for which the power flow converges.")
+        best = _best(plans)
         best = replace(best, linearisations=count, cut_short="time limit" if self.model.timed_out else None)
         return replace(best, marginal=program.marginal(deadline))
+
+
+def _best(plans: list[Plan]) -> Plan:
+    return min(plans, key=lambda plan: plan.cost + plan.penalty) if plans[1:] else plans[0]
 
 
 def _idle(problem: Problem) -> Plan | None:
@@ -86,8 +94,9 @@ def _idle(problem: Problem) -> Plan | None:
 def _was_right(solution: Solution, plan: Plan) -> bool:
     """Whether the program predicted the limits that matter, the voltages that regions saw, and the losses."""
     problem, flow = plan.problem, plan.point.flow
-    resources, error = problem.resources, np.abs(plan.point.magnitude[0] - solution.predicted)
-    matters = solution.binding | (plan.excess[0] > ACCURACY)
+    resources, magnitude, (floor, ceiling) = problem.resources, magnitudes(flow), problem.limits.bounds[:, 0]
+    error = np.abs(magnitude - solution.predicted)
+    matters = solution.binding | (np.maximum(floor - magnitude, magnitude - ceiling) > ACCURACY)
     has_region = np.zeros(flow.network.size, np.bool_)
     has_region[resources.node[resources.with_region]] = True
     at_regions = np.flatnonzero(has_region[flow.network.monitored.nodes])

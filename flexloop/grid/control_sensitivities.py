@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexloop.arrays import Complexes, Floats, Ints
-from flexloop.grid.controls import GEN_STEP_PU, Controls, with_controls
+from flexloop.grid.controls import Controls, with_controls
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow, PowerFlow
@@ -18,12 +18,14 @@ from flexloop.grid.tables import Net, flags, numbers
 
 @dataclass(frozen=True)
 class Effects:
-    """What one step up of each control changes, to first order. Each array has a row for each control."""
+    """What one step up of each tap or shunt changes at the present voltages, to first order.
 
-    voltage: Complexes  # by node
-    monitored: Complexes
-    q_mvar: Floats  # that each node injects
-    losses_mw: Floats  # at the present voltages
+    An entry is a control, a node or a monitored quantity, and the change there.
+    """
+
+    power: tuple[Ints, Ints, Complexes]  # that a node feeds into the grid
+    monitored: tuple[Ints, Ints, Complexes]
+    losses_mw: Floats  # by control
 
 
 class _Admittances(NamedTuple):
@@ -45,8 +47,8 @@ class ControlSensitivities:
         tapped = of_branch[network.end_branch[loading.row]] >= 0
         self._cells = loading.row[tapped], loading.col[tapped]
         self._shunts, self._shunt_node = self._at_nodes("shunt", np.flatnonzero(controls.of_kind("shunts")))
-        self._gens, self.gen_node = self._at_nodes("gen", np.flatnonzero(controls.of_kind("gens")))
-        self.gen_q_range = np.array([self._q_range(k) for k in self._gens]).reshape(-1, 2).T
+        self.gens, self.gen_node = self._at_nodes("gen", np.flatnonzero(controls.of_kind("gens")))
+        self.gen_q_range = np.array([self._q_range(k) for k in self.gens]).reshape(-1, 2).T
         self._owners = (
             of_branch[network.links.branch[self._links]],
             of_branch[network.end_branch[self._cells[0]]],
@@ -85,7 +87,7 @@ class ControlSensitivities:
         rows, columns = (np.append(part[self._links], self._shunt_node) for part in links.cells)
         change = np.append(now.stamp - given.stamp, now.shunt - given.shunt)
         stamp, held = links.stamp.copy(), network.held_voltage.copy()
-        stamp[self._links], held[self.gen_node] = now.stamp, setting[self._gens]
+        stamp[self._links], held[self.gen_node] = now.stamp, setting[self.gens]
         loading = network.end_loading + sp.csr_array(
             (now.loading - given.loading, self._cells), network.end_loading.shape
         )
@@ -120,21 +122,16 @@ class ControlSensitivities:
         return _Admittances(*(((high - low).T / (above - below)[owner]).T for high, low, owner in parts))
 
     def effects(self, flow: Flow, setting: Floats) -> Effects:
-        """A step changes the currents at the present voltages, or a held voltage. The other voltages make up for it."""
         network, v, slopes = flow.network, flow.voltage, self._slopes(tuple(setting.tolist()))
-        current, held = np.zeros((2, len(setting), network.size), np.complex128)
         rows, columns = (part[self._links] for part in network.links.cells)
-        stamp = slopes.stamp * flow.live_share[self._links, None]
-        np.add.at(current, (self._owners[0][:, None], rows), stamp * v[columns])
-        losses_mw = (v * current.conj()).real.sum(axis=1)
-        current[self._shunts, self._shunt_node] = slopes.shunt * v[self._shunt_node]
-        held[self._gens, self.gen_node] = (GEN_STEP_PU * v / np.abs(v) * flow.holds_voltage)[self.gen_node]
-        direct = v * current.conj()
-        voltage = held + flow.balancing(direct + flow.power_change(held))
-        monitored = (network.monitored.matrix @ voltage.T).T
-        own = self._owners[1], len(network.monitored.nodes) + self._cells[0]
-        np.add.at(monitored, own, slopes.loading * v[self._cells[1]] / LOADING_TOLERANCE_PERCENT)
-        return Effects(voltage, monitored, (direct + flow.power_change(voltage)).imag, losses_mw)
+        by_taps = (v[rows] * (slopes.stamp * flow.live_share[self._links, None] * v[columns]).conj()).ravel()
+        by_shunts, taps = np.abs(v[self._shunt_node]) ** 2 * slopes.shunt.conj(), self._owners[0].repeat(4)
+        quantities = len(network.monitored.nodes) + self._cells[0]
+        return Effects(
+            power=(np.append(taps, self._shunts), np.append(rows, self._shunt_node), np.append(by_taps, by_shunts)),
+            monitored=(self._owners[1], quantities, slopes.loading * v[self._cells[1]] / LOADING_TOLERANCE_PERCENT),
+            losses_mw=np.bincount(taps, by_taps.real, len(setting)).astype(np.float64),
+        )
 
 
 def _shunt_admittance(net: Net, index: int, step: float) -> complex:

@@ -6,9 +6,9 @@ slack or PV node holds stays in the Jacobian as a row and column of the identity
 
 import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -119,19 +119,33 @@ class PowerFlow:
         outage: Outage | None = None,
     ) -> "Flow | None":
         """Like pandapower, turns generators that leave their Q range into PQ nodes until none does."""
-        network, pv, schedule = self.network, self.network.pv, schedule.copy()
-        voltage, free, admittance = np.array(start, np.complex128), self._free.copy(), self._admittance
+        network, pv, admittance = self.network, self.network.pv, self._admittance_after(outage)
+        voltage, free = np.array(start, np.complex128), self._free.copy()
+        schedule = schedule.copy() if self._has_q_limits else schedule
         if outage:
-            admittance, free[outage.idle_nodes] = admittance.copy(), 0
-            np.subtract.at(admittance, self._link_slots[outage.links], outage.share * network.links.stamp[outage.links])
+            free[outage.idle_nodes] = 0
         if len(pv) or network.remote:
             held = self._free.imag == 0
             voltage[held] *= setpoint_pu[held] / np.abs(voltage[held])
-        while solved := self._newton(admittance, schedule, free, voltage):
-            jacobian, mismatch = solved
+        while (mismatch := self._newton(admittance, schedule, free, voltage)) is not None:
             if not (self._has_q_limits and self._fix_q_at_limits(mismatch[pv].imag, schedule, free)):
-                return Flow(network, voltage, injection, setpoint_pu, outage, self._pattern, jacobian, free)
+                factorise = partial(self._factors, outage, schedule, free, voltage)
+                return Flow(network, voltage, injection, setpoint_pu, outage, free, factorise)
         return None
+
+    def _admittance_after(self, outage: Outage | None) -> Complexes:
+        if not outage:
+            return self._admittance
+        admittance, lost = self._admittance.copy(), outage.share * self.network.links.stamp[outage.links]
+        np.subtract.at(admittance, self._link_slots[outage.links], lost)
+        return admittance
+
+    def _factors(self, outage: Outage | None, schedule: Complexes, free: Complexes, voltage: Complexes) -> Factors:
+        """Of the Jacobian at a solution. It is made again, as few of a thousand outages are asked for theirs."""
+        pattern, admittance = self._pattern, self._admittance_after(outage)
+        jacobian, mismatch = pattern.empty(), np.zeros(len(voltage), np.complex128)
+        _linearise(pattern.row, pattern.column, admittance, schedule, free, voltage, jacobian, mismatch)
+        return Factors(pattern, jacobian)
 
     def _fix_q_at_limits(self, q: Floats, schedule: Complexes, free: Complexes) -> bool:
         pv, within = self.network.pv, np.clip(q, *self.network.pv_q_range.T)
@@ -142,15 +156,15 @@ class PowerFlow:
 
     def _newton(
         self, admittance: Complexes, schedule: Complexes, free: Complexes, voltage: Complexes
-    ) -> tuple[Complexes, Complexes] | None:
-        """Moves `voltage` to the solution. Returns the Jacobian there, and what the slack and PV nodes make up."""
+    ) -> Complexes | None:
+        """Moves `voltage` to the solution. Returns what the slack and PV nodes make up there."""
         pattern = self._pattern
         jacobian = pattern.empty()
         for _ in range(MAX_ITERATIONS):
             mismatch = np.zeros(len(voltage), np.complex128)
             worst = _linearise(pattern.row, pattern.column, admittance, schedule, free, voltage, jacobian, mismatch)
             if worst < TOLERANCE_MVA:
-                return (jacobian, mismatch) if np.abs(voltage).min() > COLLAPSED_PU else None
+                return mismatch if np.abs(voltage).min() > COLLAPSED_PU else None
             if not worst < 1e12:
                 return None
             try:
@@ -169,18 +183,40 @@ class Flow:
     injection: Complexes
     setpoint_pu: Floats  # per node; counts at slack and PV nodes
     outage: Outage | None
-    _pattern: Pattern
-    _jacobian: Complexes
-    _free: Complexes
+    unknown: Complexes  # by node: 1 if its angle is, plus 1j if its magnitude is
+    _factorise: Callable[[], Factors]
 
     @cached_property
     def _factors(self) -> Factors:
-        return Factors(self._pattern, self._jacobian)
+        return self._factorise()
+
+    @cached_property
+    def voltage_dependence(self) -> Complexes:
+        """The factors on each node's P and Q."""
+        return voltage_factor(self.network, np.abs(self.voltage))
 
     @cached_property
     def _effect(self) -> Complexes:
         """How much of a change of each node's injection enters its equations."""
-        return _scale(voltage_factor(self.network, np.abs(self.voltage)), self._free)
+        return _scale(self.voltage_dependence, self.unknown)
+
+    def jacobian(self) -> tuple[Ints, Ints, Complexes, Complexes]:
+        """Entries for all nodes, held or not: how one's mismatch changes with another's δ and ln |v|. No outage."""
+        network, v, each = self.network, self.voltage, np.arange(len(self.voltage))
+        node, other, admittance = (
+            each.repeat(np.diff(network.admittance.indptr)),
+            network.admittance.indices,
+            network.admittance.data,
+        )
+        term, vm = v[node] * (admittance * v[other]).conj(), np.abs(v)
+        power = network.gather(node, term)
+        loads = _scale(self.injection, network.current_share * vm + 2 * network.impedance_share * vm**2)
+        return (
+            np.append(node, each),
+            np.append(other, each),
+            1j * np.append(-term, power),
+            np.append(term, power - loads),
+        )
 
     @cached_property
     def regulation(self) -> Regulation | None:
@@ -188,8 +224,8 @@ class Flow:
         if self.outage or not (control := self.network.remote):
             return None
         held = (control.members & self.holds_voltage) * self.voltage / np.abs(self.voltage)
-        moves = held - self._change(_scale(self.power_change(held), self._free))
-        return Regulation(control, self.voltage, moves)
+        moves = held - self._change(_scale(self.power_change(held), self.unknown))
+        return Regulation(control, self.voltage, moves, self.holds_voltage)
 
     def remote_setpoints(self) -> dict[str, float]:
         """The `vm_pu` of the gens that regulate another bus."""
@@ -209,7 +245,7 @@ class Flow:
     @property
     def holds_voltage(self) -> Bools:
         """By node: a slack, or a gen that is not at an enforced Q limit."""
-        return np.asarray(self._free.imag == 0)
+        return np.asarray(self.unknown.imag == 0)
 
     def current(self, voltage: Complexes) -> Complexes:
         """Y v in this state's grid, for a vector v or for each row v of a matrix."""
@@ -219,6 +255,10 @@ class Flow:
             lost = self.outage.share * links.stamp[self.outage.links].ravel()
             np.subtract.at(current.T, rows, (lost * voltage[..., columns]).T)
         return np.asarray(current)
+
+    @cached_property
+    def _current(self) -> Complexes:
+        return self.current(self.voltage)
 
     @property
     def live_share(self) -> Floats:
@@ -230,16 +270,22 @@ class Flow:
 
     def gen_q_mvar(self) -> Floats:
         """By node: the Q that it feeds into the grid beyond that of its units."""
-        scheduled = self.injection.imag * voltage_factor(self.network, np.abs(self.voltage)).imag
-        return np.asarray((self.voltage * self.current(self.voltage).conj()).imag - scheduled)
+        scheduled = self.injection.imag * self.voltage_dependence.imag
+        return np.asarray((self.voltage * self._current.conj()).imag - scheduled)
 
     def power_change(self, change: Complexes) -> Complexes:
         """The first-order change of what the nodes feed into the grid, for each row of changes of their voltages."""
-        return np.asarray(self.voltage * self.current(change).conj() + change * self.current(self.voltage).conj())
+        return np.asarray(self.voltage * self.current(change).conj() + change * self._current.conj())
 
-    def balancing(self, surplus: Complexes) -> Complexes:
-        """For each row of powers that the nodes feed in beyond their schedules, the change of voltages that ends it."""
-        return self._regulated(-self._change(_scale(surplus, self._free)))
+    def power_weights(self, gradient: Complexes) -> Complexes:
+        """The transpose of `power_change`: for rows of derivatives by the powers, the weights w of Re(w · dv)."""
+        pull, links = gradient * self.voltage.conj(), self.network.links
+        weights = pull @ self.network.admittance + (gradient * self._current).conj()
+        if self.outage:
+            rows, columns = (part[self.outage.links].ravel() for part in links.cells)
+            lost = self.outage.share * links.stamp[self.outage.links].ravel()
+            np.subtract.at(weights.T, columns, (lost * pull[..., rows]).T)
+        return np.asarray(weights)
 
     def gradients(self, weights: Complexes) -> Complexes:
         """For each row w of `weights`, the derivatives ∂/∂p + j ∂/∂q of Re(w · v) by every node's injection.

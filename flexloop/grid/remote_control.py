@@ -53,10 +53,11 @@ class RemoteControl:
 class Regulation:
     """Its first-order effect on a solved state. `moves` has, for each group, the voltages' change by its setpoints."""
 
-    def __init__(self, control: RemoteControl, voltage: Complexes, moves: Complexes) -> None:
+    def __init__(self, control: RemoteControl, voltage: Complexes, moves: Complexes, holding: Bools) -> None:
         self._control, self._voltage, self._moves = control, voltage, moves
         self._along = np.exp(-1j * np.angle(voltage[control.regulated]))
         self._inverse = pinv(self._seen(moves), atol=_LEAST_GAIN)
+        self._group, self.nodes = np.nonzero(control.members & holding)  # of the gens that take part
 
     def _seen(self, change: Complexes) -> Floats:
         return np.asarray((change[..., self._control.regulated] * self._along).real)
@@ -70,6 +71,13 @@ class Regulation:
         weights = np.array(weights, np.complex128)
         weights[..., self._control.regulated] -= (weights @ self._moves.T).real @ self._inverse.T * self._along
         return weights
+
+    def conditions(self) -> tuple[Ints, Floats]:
+        """The same as equations, one for each of the `nodes`: some nodes, and factors on the changes of their |v|."""
+        group, inverse = self._group, self._inverse[:, self._group].T
+        own, first = np.eye(len(group)), np.unique(group, return_index=True)[1]
+        own[:, first] -= inverse @ self._seen(self._moves)[group[first]].T
+        return np.append(self.nodes, self._control.regulated), np.hstack([own, inverse]).round(9)
 
     def next_setpoints(self, setpoint_pu: Floats, holding: Bools) -> Floats:
         """A Newton step towards the targets. A group that is wholly at a limit leaves it if its target lies inside."""

@@ -62,11 +62,15 @@ def _branch_ends(network: Network, voltage: Complexes) -> tuple[Ints, Complexes,
     return ends, stamp, np.einsum("lre,le->lr", stamp, voltage[ends])
 
 
-def dense_rows(matrix: sp.csr_array, rows: Ints) -> Complexes:
-    """`matrix[rows].toarray()`, which takes scipy longer than all else that a few rows need."""
+def entries_of(matrix: sp.csr_array, rows: Ints) -> tuple[Ints, Ints, Complexes]:
+    """Row, column and value in `matrix[rows]`, which takes scipy longer than all else that a few rows need."""
     first, lengths = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
     row = np.arange(len(rows)).repeat(lengths)
     entry = np.arange(len(row)) + (first + lengths - lengths.cumsum())[row]
-    dense = np.zeros((len(rows), matrix.shape[1]), np.complex128)
-    np.add.at(dense, (row, matrix.indices[entry]), matrix.data[entry])
+    return row, matrix.indices[entry], matrix.data[entry]
+
+
+def dense_rows(matrix: sp.csr_array, rows: Ints) -> Complexes:
+    dense, (row, column, value) = np.zeros((len(rows), matrix.shape[1]), np.complex128), entries_of(matrix, rows)
+    np.add.at(dense, (row, column), value)
     return dense

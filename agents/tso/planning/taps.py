@@ -72,7 +72,7 @@ class WithTaps:
             return None
         reach, cutoff = np.where(stepped, _AT_ONCE, np.inf), np.inf if plan.penalty else cutoff
         near = replace(own, low=np.maximum(own.low, setting - reach), high=np.minimum(own.high, setting + reach))
-        outages = Contingencies(problem, plan.injection, plan.point, only_near=True)
+        outages = Contingencies(problem, plan.injection, plan.point, at_least=0)
         chosen = Program(problem, self.model).solve(
             plan.injection, plan.point, resources.low, resources.high, near, outages, deadline, cutoff
         )
