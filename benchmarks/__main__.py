@@ -1,11 +1,11 @@
-"""python -m benchmarks [regions] [powerflow] [intervals] [security] [prices] [horizon] [bridge] [sweep]"""
+"""python -m benchmarks [regions] [powerflow] [intervals] [security] [prices] [horizon] [national] [bridge] [sweep]"""
 
 import os
 import platform
 import sys
 from importlib import import_module
 
-PARTS = ("regions", "powerflow", "intervals", "security", "prices", "horizon", "bridge", "sweep")
+PARTS = ("regions", "powerflow", "intervals", "security", "prices", "horizon", "national", "bridge", "sweep")
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(PARTS):
