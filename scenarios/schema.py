@@ -28,7 +28,7 @@ class TimeSettings(Settings):
     """On the profiles' clock. Default: their first row."""
     steps: int | None = Field(default=None, ge=1, le=MAX_STEPS)
     """How many intervals. Default: as many as the profiles cover, or 1 without profiles."""
-    interval_s: float = Field(default=900.0, ge=1, le=366 * 86400)
+    interval_s: float = Field(default=900.0, ge=0.1, le=366 * 86400)
     """Profiles are averaged over a longer interval than theirs, and interpolated for a shorter one."""
 
     @field_validator("interval_s")

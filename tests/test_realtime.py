@@ -1,12 +1,20 @@
 """Pacing. The arithmetic is tested on a clock of our own, since a test must not depend on the machine's speed."""
 
 import asyncio
+import errno
+import threading
 import time
 
+import pandas as pd
 import pytest
 
 import flexloop
+from flexloop.results import writer
+from flexloop.scenarios.loading import load_scenario
+from flexloop.scenarios.runner import execute
+from flexloop.scenarios.study import prepare
 from flexloop.simulators import pacer
+from tests import chain
 from tests.grids import joint_grid, write_scenario
 
 
@@ -68,3 +76,40 @@ def test_run_works_inside_a_running_event_loop(scenario, tmp_path):
         return flexloop.run(scenario, tmp_path / "run")
 
     assert asyncio.run(notebook_cell()).summary["complete"]
+
+
+def test_intervals_of_a_tenth_of_a_second(tmp_path, cli):
+    """A trip in the middle of one is cleared after the delays, and each has a time of its own."""
+    keys = {"time.interval_s": 0.1, "time.steps": 30, "links.delay_s": 0.12, "record.report": True}
+    run = chain.run(tmp_path, events=[{"at_s": 1.05, "element": "line.1", "in_service": False}], **keys)
+    assert run.summary["violation_s"] == pytest.approx(0.24)
+    assert run.steps.violated.to_numpy().nonzero()[0].tolist() == [10, 11]
+    assert set(run.steps.time.diff().dropna()) == {pd.Timedelta("100ms")}
+    assert run.steps.time[10].strftime("%H:%M:%S.000") in (run.path / "report.html").read_text()
+    assert cli("audit", run.path)[0] == 0
+    with pytest.raises(flexloop.InputError, match=r"time\.interval_s.*0\.1"):
+        chain.run(tmp_path, **{"time.interval_s": 0.05})
+
+
+def test_a_slow_disk_does_not_hold_the_intervals_up(scenario, tmp_path, monkeypatch):
+    free, seen = threading.Event(), []
+    monkeypatch.setattr(writer, "_sync", lambda _: seen.append(free.wait(60)))
+    monkeypatch.setattr(writer, "_MAX_BUFFERED", 3)
+    study = prepare(load_scenario(scenario))
+    run = execute(study, tmp_path / "run", watch=lambda row: row["step"] == 3 and free.set())
+    assert all(seen)
+    assert run.steps.step.tolist() == [0, 1, 2, 3]
+
+
+def test_a_part_that_cannot_be_written_ends_the_run_and_leaves_no_gap(scenario, tmp_path, monkeypatch):
+    faults = iter([OSError(errno.ENOSPC, "No space left on device")])
+
+    def sync(_):
+        if fault := next(faults, None):
+            raise fault
+
+    monkeypatch.setattr(writer, "_sync", sync)
+    monkeypatch.setattr(writer, "_MAX_BUFFERED", 2)
+    with pytest.raises(flexloop.RunError, match="No space left"):
+        flexloop.run(scenario, tmp_path / "run")
+    assert flexloop.run(out=tmp_path / "run", resume=True).steps.step.tolist() == [0, 1, 2, 3]

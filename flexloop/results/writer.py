@@ -11,6 +11,7 @@ import platform
 import shutil
 import time
 from collections import defaultdict
+from concurrent.futures import Future, ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, Literal
@@ -66,6 +67,8 @@ class Writer:
         self._last_part = finished_parts(folder)[-1:]
         self._summary = run.summary
         self._time = run.scenario["time"]
+        self._thread = ThreadPoolExecutor(1, "flexloop-writer")  # a disk can take longer than an interval in real time
+        self._writing: Future[None] | None = None
 
     def add(self, step: int, tables: Tables, checkpoint: dict[str, Any] | None = None) -> None:
         every = self._recording.regions_every
@@ -83,26 +86,41 @@ class Writer:
         self._steps.append(step)
         self._checkpoint = checkpoint
         if time.monotonic() - self._flushed >= self._recording.flush_s or len(self._steps) >= _MAX_BUFFERED:
-            self.flush()
+            self._hand_over()
+        if self._writing and (self._writing.done() or not self._recording.flush_s):
+            self._wait()
 
     def flush(self) -> None:
-        if not self._steps:
-            return
-        draft, part = self.folder / PARTS / ".draft", self.folder / PARTS / f"{self._steps[0]:09d}"
+        self._hand_over()
+        self._wait()
+
+    def _wait(self) -> None:
+        """Raises what the writing has met with. Later parts would leave a gap, so it does so again and again."""
+        if self._writing:
+            self._writing.result()
+            self._writing = None
+
+    def _hand_over(self) -> None:
+        self._wait()
+        if self._steps:
+            checkpoint = json.dumps(self._checkpoint, default=to_jsonable_python)
+            self._writing = self._thread.submit(self._write, self._steps[0], self._rows, checkpoint)
+            self._rows, self._steps, self._flushed = defaultdict(list), [], time.monotonic()
+
+    def _write(self, first_step: int, rows: dict[str, list[pa.Table]], checkpoint: str) -> None:
+        draft, part = self.folder / PARTS / ".draft", self.folder / PARTS / f"{first_step:09d}"
         shutil.rmtree(draft, ignore_errors=True)
         draft.mkdir()
         try:
-            for name, tables in self._rows.items():
+            for name, tables in rows.items():
                 pq.write_table(pa.concat_tables(tables), draft / f"{name}.parquet", **PARQUET)
-            (draft / CHECKPOINT).write_text(json.dumps(self._checkpoint, default=to_jsonable_python), encoding="utf-8")
+            (draft / CHECKPOINT).write_text(checkpoint, encoding="utf-8")
             for file in draft.iterdir():
                 _sync(file)
             move(draft, part)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
-        steps = pa.concat_tables(self._rows["steps"]).to_pandas()
-        self._rows.clear()
-        self._steps, self._flushed = [], time.monotonic()
+        steps = pa.concat_tables(rows["steps"]).to_pandas()
         earlier, self._last_part = self._last_part, [part]
         self._summary = so_far(self._summary, summarise(steps, self._time["steps"], self._time["interval_s"]))
         # On Windows, whoever looks at the progress holds these open. That must not end the run.
@@ -114,6 +132,7 @@ class Writer:
     def finish(self) -> Run:
         """Writes the summary, and joins the parts if the run is complete."""
         self.flush()
+        self._thread.shutdown()
         run = Run(self.folder)
         if run.summary["complete"]:
             self._join()

@@ -44,7 +44,8 @@ class Timeline:
         """The interval's start, on the profiles' clock."""
         time = self.steps.time.iloc[int(np.searchsorted(self.step, step))]
         to_minutes = self._interval_ms % 60_000 == 0 and not time.second
-        return str(time.strftime("%Y-%m-%d %H:%M %Z" if to_minutes else "%Y-%m-%d %H:%M:%S %Z").strip())
+        fraction = f".{time.microsecond // 1000:03d}" * bool(self._interval_ms % 1000)
+        return str(time.strftime("%Y-%m-%d %H:%M %Z" if to_minutes else f"%Y-%m-%d %H:%M:%S{fraction} %Z").strip())
 
     def axis(self) -> dict[str, Any]:
         """Charts keep the first interval's UTC offset, so that no hour is missing or drawn twice."""
