@@ -8,6 +8,7 @@ import pytest
 from pandapower.topology import unsupplied_buses
 
 import flexloop
+from flexloop.dispatch.security import Contingencies
 from flexloop.grid.controls import Controls
 from flexloop.grid.outages import Security
 from flexloop.grid.tables import RATED_BRANCHES, with_switching
@@ -183,3 +184,18 @@ def test_unset_keys_leave_no_trace(windy_run):
     assert decisive_settings(load_scenario("simbench-day")).keys() == {"time"}
     assert decisive_settings(load_scenario("secure-day")).keys() == {"time", "controller", "security"}
     assert (windy_run.summary["steps_insecure"], windy_run.summary["tap_moves"]) == (None, 0)
+
+
+def test_an_outage_that_the_dispatch_brings_near_comes_to_be_watched(secure, tmp_path, monkeypatch):
+    """The LP begins blind to all outages."""
+
+    def blind(self, problem, injection, point):
+        begin(self, problem, injection, point)
+        self._states.clear()
+        self._seen.clear()
+
+    begin = Contingencies.__init__
+    monkeypatch.setattr(Contingencies, "__init__", blind)
+    result = run(tmp_path, ring_grid(), ALL)
+    assert after_outages(whole_grid(result, 0)).loading_percent.max() == pytest.approx(100, abs=0.3)
+    assert result.summary["cost"] == pytest.approx(secure.steps.cost[1], rel=2e-3)
