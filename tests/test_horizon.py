@@ -1,5 +1,7 @@
 """Storages, shiftable loads and ramps, planned over the horizon."""
 
+from collections import defaultdict
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -232,11 +234,33 @@ def test_the_tso_sees_a_few_nameless_batteries_and_without_a_horizon_none(tmp_pa
     ids=["a released peer", "empty", "ragged and untrue"],
 )
 def test_the_grid_is_cleared_whatever_the_dsos_tell_of_the_future(tmp_path, monkeypatch, outlook):
-    monkeypatch.setattr(MultiPeriodOffer, "outlook", lambda self: outlook)
+    monkeypatch.setattr(MultiPeriodOffer, "outlook", lambda *_: (outlook, []))
     net = grid(HV)
     result = ahead(tmp_path, net, weather(net)[:6], 6)
     assert_cleared(result)
     assert powers(result, "storage.0", 0)[-1] > 5
+
+
+@pytest.mark.parametrize(
+    ("event", "leads"),
+    [
+        ({}, [0, 1, 4, 6]),
+        ({"element": "line.6", "in_service": False}, list(range(7))),
+        ({"element": "sgen.1", "step_p_mw": -1}, list(range(7))),
+    ],
+    ids=["nothing new", "a switching", "other powers"],
+)
+def test_a_dso_works_out_again_what_is_near_or_has_changed(tmp_path, monkeypatch, event, leads):
+    worked, period, net = defaultdict(list), MultiPeriodOffer._period, grid(BEHIND_A_DSO, rating_ka=1.0)
+
+    def noted(self, t, *more):
+        worked[len(self._fleet.intertemporal.unit)].append(t)
+        return period(self, t, *more)
+
+    monkeypatch.setattr(MultiPeriodOffer, "_period", noted)
+    assert_cleared(ahead(tmp_path, net, weather(net, 0.5), 7, events=[event | {"at_s": 900}] * bool(event)))
+    assert worked[5][: 7 + len(leads) + 1] == [*range(7), *leads, 0]
+    assert worked[1][:12] == [*range(7), 0, 1, 4, 6, 0]
 
 
 def test_units_that_last_longest_go_first():

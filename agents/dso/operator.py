@@ -15,7 +15,7 @@ from flexloop.agents.dso.correction import CorrectedMvGrid
 from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.dso.offered_taps import Attempt, OfferedTaps
 from flexloop.agents.dso.offers import offer_of, shifted
-from flexloop.agents.dso.outlook import MultiPeriodOffer
+from flexloop.agents.dso.outlook import MultiPeriodOffer, Period
 from flexloop.agents.dso.tightening import RegionTightening
 from flexloop.agents.messages import Offer, Setpoint
 from flexloop.agents.settings import DsoSettings, Response
@@ -34,7 +34,7 @@ from flexloop.regions.tracing import MAX_SPACING_PU, trace_region
 
 NOISE_MVA = 0.05  # a smaller change in what devices do of their own accord is not worth a new decision
 _MW_PER_OWN_MVAR = 0.1  # what it is worth to spare the DERs some Q by a tap step
-_CENTRED_SPACING_PU = 0.03  # of slices around the measured voltage, near which a dispatch mostly stays
+_CENTRED_SPACING_PU = 0.04  # of slices around the measured voltage, near which a dispatch mostly stays
 _TRACKING_BAND_PU = 0.002
 _NARROWEST_BAND_PU = 0.0002
 _MV_PER_HV = 1.3  # the most that an MV voltage moves with the HV voltage, tap ratio and constant-power loads included
@@ -58,7 +58,7 @@ class DsoOperator(Operator):
         risk: float | None,
     ) -> None:
         super().__init__(name, model, clock, settings, response, fleet)
-        self._model, self._settings, self._risk = model, settings, risk
+        self._model, self._clock, self._settings, self._risk = model, clock, settings, risk
         terminal = net.ext_grid[net.ext_grid.in_service].iloc[0]
         self._hv_limits = float(net.bus.min_vm_pu[terminal.bus]), float(net.bus.max_vm_pu[terminal.bus])
         self.vm_pu = float(terminal.vm_pu)  # the last one measured
@@ -72,6 +72,7 @@ class DsoOperator(Operator):
         self._traced: Offer | None = None  # the model's region, until something changes
         self._offers_taps = bool(model.tap_changers) and settings.taps.mode == "offered"
         self._offered: OfferedTaps | None = None
+        self._periods: dict[int, Period] = {}  # of the last outlook, by step
 
     def begin_interval(self, capability: Capability, *, afresh: bool) -> None:
         """Standing setpoints stay, and the tap changers react. `afresh` starts them from the net's own positions."""
@@ -204,7 +205,10 @@ class DsoOperator(Operator):
         self._offers, self.owes_offer = self._offers + 1, False
         head: dict[str, Any] = {"time_ms": time_ms, "sequence": self._offers}
         if self.fleet and ahead:
-            head["outlook"] = MultiPeriodOffer(self._model, self.fleet, ahead, self.taps, self.vm_pu).outlook()
+            maker = MultiPeriodOffer(self._model, self.fleet, ahead, self.taps, self.vm_pu)
+            step = self._clock.step(time_ms)
+            head["outlook"], periods = maker.outlook({k - step: one for k, one in self._periods.items()})
+            self._periods = dict(enumerate(periods, step))
         offer = shifted(self._traced, self.offset + self.model_error).model_copy(update=head)
         if not forecast:
             return offer
@@ -240,11 +244,13 @@ class DsoOperator(Operator):
 
     def save(self) -> dict[str, Any]:
         """All that outlasts an interval. The kernel starts afresh in each, so that a resumed run is the same run."""
-        return super().save() | {"offset": [self.offset.real, self.offset.imag], "vm_pu": self.vm_pu}
+        own = {"offset": [self.offset.real, self.offset.imag], "vm_pu": self.vm_pu, "periods": [*self._periods.items()]}
+        return super().save() | own
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
         self.offset, self.vm_pu = complex(*state.get("offset", ())), state["vm_pu"]
+        self._periods = {step: Period.model_validate(one) for step, one in state.get("periods", ())}
 
 
 def _asks(setpoint: Setpoint | None) -> bool:

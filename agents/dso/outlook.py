@@ -1,8 +1,10 @@
 """What a DSO tells of the intervals ahead: a rough region for each, and its batteries."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from pydantic import BaseModel
 
 from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.messages import MAX_MVA, Outlook, Prospect
@@ -18,6 +20,22 @@ _MAX_STEPS = 4  # of a merit order; it shows no more of the units than that
 _TRIAL_MW = 0.01
 _BISECTIONS = 4
 _RESERVE = 0.97  # of a move that the grid limits: the voltage, the Q and the units' shares will differ a little
+# A period is worked out when it comes into view, at these leads, and when its units' powers have changed by this share.
+_RENEWED, _SAME = (0, 1, 4), 0.002
+
+
+class Period(BaseModel):
+    """What the DSO has worked out for one interval ahead."""
+
+    basis: list[float]  # sums of the powers that it rests on
+    switched: dict[str, bool]
+    taps: Taps
+    prospect: Prospect
+    reliefs: list[float]  # by battery
+    bearable: tuple[float, float]  # the shares of the batteries' full moves, to less draw and to more
+
+    def holds(self, basis: list[float], switched: dict[str, bool]) -> bool:
+        return switched == self.switched and bool(np.abs(np.subtract(basis, self.basis)).sum() <= _SAME * sum(basis))
 
 
 @dataclass(frozen=True)
@@ -36,32 +54,46 @@ class MultiPeriodOffer:
     def __init__(self, model: MvGrid, fleet: Fleet, trajectory: BaselineTrajectory, taps: Taps, vm_pu: float) -> None:
         self._model, self._fleet, self._trajectory, self._taps, self._vm_pu = model, fleet, trajectory, taps, vm_pu
 
-    def outlook(self) -> Outlook:
-        fleet, trajectory, prospects = self._fleet, self._trajectory, []
-        batteries = {
-            name: battery(name, own, fleet.intertemporal, trajectory, fleet.prices)
-            for name, own in fleet.members.items()
-        }
-        gains, reliefs = {}, np.zeros((len(batteries), len(trajectory.capabilities)))
+    def outlook(self, known: Mapping[int, Period]) -> tuple[Outlook, list[Period]]:
+        """`known` has the periods of the last one, by their lead now."""
+        fleet, trajectory, periods = self._fleet, self._trajectory, list[Period]()
+        solver = self._model.solver(self._taps, trajectory.capabilities[0])
+        gains = {name: self._gain(solver, name) for name in fleet.members}
         for t, capability in enumerate(trajectory.capabilities):
-            if t:
-                self._taps, solver = self._model.settle(self._taps, capability, self._vm_pu)
+            p_mw, q_mvar = capability.baseline.real, capability.baseline.imag
+            sizes = p_mw.clip(0), p_mw.clip(max=0), q_mvar, trajectory.less_mw[t], trajectory.more_mw[t]
+            basis = [float(np.abs(one).sum()) for one in sizes]
+            if t in _RENEWED or t not in known or not known[t].holds(basis, self._model.switched):
+                self._taps, solver = (
+                    self._model.settle(self._taps, capability, self._vm_pu) if t else (self._taps, solver)
+                )
+                periods.append(self._period(t, solver, basis))
             else:
-                solver = self._model.solver(self._taps, capability)
-                gains = {name: self._gain(solver, name) for name in batteries}
-            kept = self._kept(solver)
-            prospects.append(self._prospect(capability, kept, solver.grid.network.unit_node >= 0))
-            if batteries:
-                reliefs[:, t] = [self._relief(t, name, kept) for name in batteries]
-                helpful = dict(zip(batteries, reliefs[:, t] > 0, strict=True))
-                less, more = (self._bearable(t, way, kept, helpful) for way in (-1, 1))
-                for name, one in batteries.items():
-                    one.less_mw[t], one.more_mw[t] = one.less_mw[t] * less * (not helpful[name]), one.more_mw[t] * more
-        found = [
-            one.model_copy(update={"gain": gains[name], "relief": relief.tolist() if relief.any() else []})
-            for (name, one), relief in zip(batteries.items(), reliefs, strict=True)
-        ]
-        return Outlook(batteries=found, prospects=prospects)
+                periods.append(known[t])
+                self._taps = known[t].taps
+        found, (less, more) = [], np.transpose([one.bearable for one in periods])
+        for name, relief in zip(fleet.members, np.transpose([one.reliefs for one in periods]), strict=True):
+            one = battery(name, fleet.members[name], fleet.intertemporal, trajectory, fleet.prices)
+            reach = {"less_mw": (less * (relief <= 0) * one.less_mw).tolist(), "more_mw": (more * one.more_mw).tolist()}
+            found.append(
+                one.model_copy(update=reach | {"gain": gains[name], "relief": relief.tolist() if relief.any() else []})
+            )
+        return Outlook(batteries=found, prospects=[one.prospect for one in periods]), periods
+
+    def _period(self, t: int, solver: MvSolver, basis: list[float]) -> Period:
+        kept, names = self._kept(solver), self._fleet.members
+        reliefs = [self._relief(t, name, kept) for name in names]
+        helpful = {name: relief > 0 for name, relief in zip(names, reliefs, strict=True)}
+        less, more = (self._bearable(t, way, kept, helpful) if names else 1.0 for way in (-1, 1))
+        prospect = self._prospect(solver.capability, kept, solver.grid.network.unit_node >= 0)
+        return Period(
+            basis=basis,
+            switched=self._model.switched,
+            taps=self._taps,
+            prospect=prospect,
+            reliefs=reliefs,
+            bearable=(less, more),
+        )
 
     def _kept(self, solver: MvSolver) -> _Kept:
         point = solver.restore_feasibility(solver.baseline, self._vm_pu)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
 from flexloop.dispatch.problem import Problem
 from flexloop.dispatch.program import Program, solve_adding_rows
@@ -72,14 +72,11 @@ class Period(NamedTuple):
         injection = np.append(problem.injection, np.zeros(len(reliefs) + len(own), np.complex128))
         return cls(replace(problem, resources=resources, injection=injection), reliefs, own)
 
-    def starting_at(self, injection: Complexes) -> "Period":
-        return self._replace(problem=self.problem.starting_at(injection))
-
 
 def plan_ahead(
     periods: Sequence[Period], storages: Storages, model: Model, deadline: float
-) -> tuple[list[Complexes], Complexes]:
-    """Each period's injections at the least cost of all together, and the first one's marginal prices.
+) -> tuple[Complexes, Complexes]:
+    """The first period's injections and marginal prices, at the least cost of all together.
 
     The program ends before a period for which no state of the grid is found.
     """
@@ -99,15 +96,14 @@ def plan_ahead(
         raise SolverError("The power flow does not converge.")
     more = np.array([moves.fall[0, period.storages] for moves, period in planned])
     less = np.array([moves.rise[0, period.storages] for moves, period in planned])
-    discharged = np.array([period.problem.injection.real[period.storages] > 0 for _, period in planned])
-    _price_what_is_owed(model, *_keep_energy(model, more, less, storages, discharged), storages, unit)
+    _price_what_is_owed(model, *_keep_energy(model, more, less, storages), storages, unit)
     _keep_ramps(model, more, less, storages)
     _keep_relief(model, np.array([moves.rise[0, period.reliefs] for moves, period in planned]), more, less, storages)
     lazy = [*intervals[0].lazy, *(_for_a_few_passes(add) for one in intervals[1:] for add in one.lazy)]
     values = solve_adding_rows(model, lazy, deadline)
     if model.timed_out:
         raise SolverTimeoutError("The time ran out before the horizon was solved.")
-    return [moves.injection(values) for moves, _ in planned], intervals[0].marginal(model)
+    return intervals[0].base.moves.injection(values), intervals[0].marginal(model)
 
 
 def _for_a_few_passes(add_broken: Callable[[Floats], bool]) -> Callable[[Floats], bool]:
@@ -115,22 +111,21 @@ def _for_a_few_passes(add_broken: Callable[[Floats], bool]) -> Callable[[Floats]
     return lambda values: next(passes, None) is not None and add_broken(values)
 
 
-def _keep_energy(model: Model, more: Ints, less: Ints, storages: Storages, discharged: Bools) -> tuple[Ints, Ints]:
+def _keep_energy(model: Model, more: Ints, less: Ints, storages: Storages) -> tuple[Ints, Ints]:
     """Follows each storage's energy beyond its schedule twice, from above and from below. Gives both at the end.
 
     The one from below has the true losses. The one from above is linear in the net move, so that nothing is gained by
-    charging and discharging at once, or in turns. Its slope is the true one where the last solution `discharged`.
+    charging and discharging at once, or in turns. It is true for charging, and overrates what discharging leaves.
     """
     own = storages.holds_energy
     efficiency, kept, hours = storages.efficiency[own], storages.kept[own], storages.hours
     more, less, count = more[:, own], less[:, own], len(more) * len(own)
-    slope = np.where(discharged[:, own], 1 / efficiency, efficiency)
     above = model.add_columns(np.zeros(count), -np.inf, storages.room_mwh[: len(more), own].ravel()).reshape(more.shape)
     below = model.add_columns(np.zeros(count), -storages.spare_mwh[: len(more), own].ravel(), np.inf).reshape(
         more.shape
     )
     start = model.add_columns(np.zeros(len(own)), 0.0, 0.0)
-    for energy, gained, lost in ((above, slope, slope), (below, efficiency, 1 / efficiency)):
+    for energy, gained, lost in ((above, efficiency, efficiency), (below, efficiency, 1 / efficiency)):
         columns = np.stack([energy, np.vstack([start, energy[:-1]]), more, less], axis=-1)
         factors = np.stack(np.broadcast_arrays(np.ones(more.shape), -kept, -hours * gained, hours * lost), axis=-1)
         model.add_rows(columns.reshape(-1, 4), factors.reshape(-1, 4), 0.0, 0.0)

@@ -184,6 +184,13 @@ class Network:
         return MonitoredLimits(sp.vstack(rows, format="csr"), floor, ceiling, nodes, own, is_voltage)
 
     @cached_property
+    def branch_admittance(self) -> sp.csr_array:
+        """The part of `admittance` that the lines and transformers make."""
+        rated = self.links.branch >= 0
+        rows, columns = (part[rated].ravel() for part in self.links.cells)
+        return sp.csr_array((self.links.stamp[rated].ravel(), (rows, columns)), (self.size, self.size))
+
+    @cached_property
     def limit_names(self) -> list[str]:
         """The bus, branch or DSO of each monitored quantity."""
         bus = dict(zip(self.bus_node[::-1].tolist(), self.buses[::-1].tolist(), strict=True))

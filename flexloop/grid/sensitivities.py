@@ -32,7 +32,8 @@ def by_impedance(flow: Flow, quantities: Ints) -> Floats:
     injection at each of its ends.
     """
     network, count = flow.network, len(flow.network.branches)
-    ends, _, current = _branch_ends(network, flow.voltage)
+    ends = np.column_stack([network.links.start, network.links.end])
+    current = np.einsum("lre,le->lr", network.links.stamp.reshape(-1, 2, 2), flow.voltage[ends])
     power, branch = flow.voltage[ends] * current.conj() * flow.live_share[:, None], network.links.branch
     rated = branch >= 0
     freed = sp.csr_array((power[rated].ravel(), (branch[rated].repeat(2), ends[rated].ravel())), (count, network.size))
@@ -45,21 +46,12 @@ def by_impedance(flow: Flow, quantities: Ints) -> Floats:
 
 def losses_mw(network: Network, voltage: Complexes) -> float:
     """In the lines and transformers."""
-    return 0.5 * float((loss_weights(network, voltage) * voltage).real.sum())
+    return float(np.vdot(voltage, network.branch_admittance @ voltage).real)
 
 
 def loss_weights(network: Network, voltage: Complexes) -> Complexes:
     """A small change dv of the voltages changes the losses by Re(w · dv). They are a quadratic form in v."""
-    ends, stamp, current = _branch_ends(network, voltage)
-    weights, rated = current.conj() + np.einsum("lr,lre->le", voltage[ends].conj(), stamp), network.links.branch >= 0
-    return network.gather(ends[rated].ravel(), weights[rated].ravel())
-
-
-def _branch_ends(network: Network, voltage: Complexes) -> tuple[Ints, Complexes, Complexes]:
-    """For each link: its two nodes, its admittance matrix, and the currents into its ends."""
-    links = network.links
-    ends, stamp = np.column_stack([links.start, links.end]), links.stamp.reshape(-1, 2, 2)
-    return ends, stamp, np.einsum("lre,le->lr", stamp, voltage[ends])
+    return np.asarray((network.branch_admittance @ voltage).conj() + voltage.conj() @ network.branch_admittance)
 
 
 def entries_of(matrix: sp.csr_array, rows: Ints) -> tuple[Ints, Ints, Complexes]:

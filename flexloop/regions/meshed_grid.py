@@ -112,7 +112,7 @@ class MeshedGrid(TappedGrid):
         self._fed: FedGrid | None = None
 
     def wiring(self, taps: Taps) -> Wiring:
-        return self._wirings(frozenset(self._switched.items()), taps)
+        return self._wirings(frozenset(self.switched.items()), taps)
 
     def fed(self, taps: Taps, terminals: Complexes) -> FedGrid:
         last, wiring = self._fed, self.wiring(taps)

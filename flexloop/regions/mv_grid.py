@@ -41,7 +41,7 @@ class MvGrid(TappedGrid):
         self._switchings: dict[frozenset[tuple[str, bool]], _Switching] = {frozenset(): self._present}
 
     def switch(self, in_service: Mapping[str, bool]) -> None:
-        if in_service != self._switched:
+        if in_service != self.switched:
             super().switch(in_service)
             changes = frozenset(item for item in in_service.items() if item[1] != self._is_in_service(item[0]))
             self._present = self._switchings[changes] = self._switchings.pop(changes, _Switching())

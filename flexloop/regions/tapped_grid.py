@@ -18,14 +18,14 @@ class TappedGrid(ABC):
     """`network` is the net's. That must have its limits and flexibility filled in, and is not changed."""
 
     def __init__(self, net: Net, network: Network, control: TapControl | None) -> None:
-        self._net, self.units, self._switched = net, Units.of(net), dict[str, bool]()
+        self._net, self.units, self.switched = net, Units.of(net), dict[str, bool]()
         self.tap_changers = tap_changers(net, network, control) if control and control.automatic else ()
         self._initial = {int(k): float(net.trafo.tap_pos[k]) for changer in self.tap_changers for k in changer.trafos}
         self.initial_taps: Taps = tuple(self._initial[changer.trafos[0]] for changer in self.tap_changers)
 
     def switch(self, in_service: Mapping[str, bool]) -> None:
         """Puts branches in or out of service; all others are as the net has them."""
-        self._switched = dict(in_service)
+        self.switched = dict(in_service)
 
     @abstractmethod
     def feeders(self) -> Ints:
@@ -38,7 +38,7 @@ class TappedGrid(ABC):
 
     def net_at(self, taps: Taps) -> Net:
         """A shallow copy of the net, with its own transformer table."""
-        net = with_switching(self._net, self._switched)
+        net = with_switching(self._net, self.switched)
         net["trafo"] = net.trafo.copy()
         for index, position in self.tap_positions(taps).items():
             net.trafo.at[index, "tap_pos"] = position
