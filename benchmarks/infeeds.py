@@ -1,6 +1,6 @@
 """How near DSOs with several infeeds come to the optimum. docs/infeeds.md has the figures.
 
-`python -m benchmarks.infeeds clusters` takes a minute, and `python -m benchmarks.infeeds day` a quarter of an hour.
+`python -m benchmarks.infeeds clusters` takes a minute, and `python -m benchmarks.infeeds day` five.
 """
 
 import sys

@@ -115,3 +115,15 @@ def test_a_position_does_not_depend_on_the_way_to_it():
         grid.switch({"line.5": False})
     state(roundabout, (-4.0,))
     np.testing.assert_equal(state(direct, (2.0,)), state(roundabout, (2.0,)))
+
+
+def test_a_tap_moves_alike_after_scipy_has_put_the_matrices_in_order():
+    net = prepared(tapped())
+    network = Network.of(net)
+    retapper = Retapper(net, network, [0, 1])
+    before = retapper.at({0: -3.0, 1: 7.0})
+    for matrix in (network.admittance, network.end_loading):
+        abs(matrix)  # sorts in place
+    after = retapper.at({0: -3.0, 1: 7.0})
+    assert np.array_equal(after.end_loading.toarray(), before.end_loading.toarray())
+    assert np.array_equal(after.admittance.toarray(), before.admittance.toarray())

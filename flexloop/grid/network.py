@@ -88,6 +88,7 @@ class Network:
     impedance_share: Complexes  # likewise, with the voltage's square
     buses: Ints
     bus_node: Ints  # -1 where a bus has no supply
+    bus_kv: Floats
     bus_min_vm_pu: Floats
     bus_max_vm_pu: Floats
     branches: tuple[str, ...]  # "line.3", "trafo.0"
@@ -128,8 +129,11 @@ class Network:
         bus_node = np.where(flags(net.bus, "in_service"), nodes(net.bus.index), -1)
         generation = np.bincount(gen_node, gen[:, idx_gen.PG], count).astype(np.float64)
         fixed_injection = -(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD])
+        admittance = sp.csr_array(admittance * base)
+        for matrix in (admittance, end_loading):  # or scipy would sort their entries in place, when it likes
+            matrix.sum_duplicates()
         return cls(
-            admittance=sp.csr_array(admittance * base),
+            admittance=admittance,
             slack=np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF),
             pv=pv,
             held_voltage=magnitude * np.exp(1j * np.radians(bus[:, idx_bus.VA])),
@@ -140,6 +144,7 @@ class Network:
             impedance_share=bus[:, idx_bus.CZD_P] + 1j * bus[:, idx_bus.CZD_Q],
             buses=net.bus.index.to_numpy(np.int64),
             bus_node=bus_node,
+            bus_kv=numbers(net.bus, "vn_kv"),
             bus_min_vm_pu=numbers(net.bus, "min_vm_pu"),
             bus_max_vm_pu=numbers(net.bus, "max_vm_pu"),
             branches=tuple(f"{table}.{index}" for table in RATED_BRANCHES for index in net[table].index),

@@ -223,10 +223,16 @@ class MvSolver:
 
     def probe(self, through: Complexes, normal: Complexes, vm_pu: Floats, start: Floats, accuracy: float) -> Floats:
         """How far short of each point the region ends, on the line along its normal. NaN where no end was found."""
-        objective = Objective(0.0, 0j, 0j, 0j, True, boundary.MARGIN, 0.0, accuracy, enough=-accuracy)
-        batch = entry.Batch.of(self.baseline, vm_pu, start, normal, through * normal.conj(), 1j * _FIRM)
-        self._optimise(objective, batch)
+        batch = self.push(through, normal, vm_pu, start, accuracy, -accuracy)
         return np.where(batch.excess <= ALLOWANCE, (batch.target - batch.draw * normal.conj()).real, np.nan)
+
+    def push(
+        self, through: Complexes, normal: Complexes, vm_pu: Floats, start: Floats, accuracy: float, enough: float
+    ) -> entry.Batch:
+        """Goes along each normal, on the line through its point, until the region ends or it is `enough` beyond."""
+        batch = entry.Batch.of(self.baseline, vm_pu, start, normal, through * normal.conj(), 1j * _FIRM)
+        self._optimise(Objective(0.0, 0j, 0j, 0j, True, boundary.MARGIN, 0.0, accuracy, enough=enough), batch)
+        return batch
 
     def outline(self, inside: Point) -> Boundary:
         """The slice through a point that keeps the limits."""

@@ -10,6 +10,7 @@ from flexloop.regions.costs import cost_planes
 from flexloop.regions.envelope import NO_PLANES
 from flexloop.regions.inner import inner_form
 from flexloop.regions.kernel import plane
+from flexloop.regions.lumping import traced
 from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
 from flexloop.regions.region import Region, Slice, TerminalState, nowhere
 
@@ -38,7 +39,7 @@ def trace_region(
         starts += _search_between(solver, starts)
     starts.sort(key=lambda start: start.vm_pu)
     starts += [end for pair in pairwise(starts) if (end := _towards_end(solver, *pair))]
-    boundaries = solver.boundaries([start for start in sorted(starts, key=lambda s: s.vm_pu) if start.feasible])
+    boundaries = traced(solver, [start for start in sorted(starts, key=lambda s: s.vm_pu) if start.feasible])
     baselines = [solver.solve(solver.baseline, one.vm_pu) for one in boundaries] if solver.prices else []
     boundaries = list(map(_with_baseline, boundaries, baselines)) or boundaries
     points = {boundary.vm_pu: boundary.points.view(np.float64).reshape(-1, 2).copy() for boundary in boundaries}

@@ -21,14 +21,14 @@ from flexloop.regions.kernel.workspace import Model, Objective, Workspace, evalu
 MAX_POINTS = 128
 MARGIN = 0.2  # tolerances that traced points aim to stay inside the limits, so that they can be delivered again
 _OVER = 0.02  # the excess with which a point that has not converged still counts
-_BULGE = 6e-3  # of the slice's size: what may be left out beyond a chord
+BULGE = 6e-3  # of the slice's size: what may be left out beyond a chord
 _AWAY_FROM_EXPORT = 1.5  # times as much on the other sides, where no curtailment hangs on it
 DENT = 7e-4  # of the slice's size: how far the boundary may cave in unseen
 _CORNER = 3e-4  # of the span: the accuracy of the first points, in whose shallow directions Q counts for little
 _LONG = 0.25  # of the size
 _ON_LINE = 100.0
 # The two shallow directions end at the corners of the edge without curtailment, where the TSO mostly works.
-_FIRST_DIRECTIONS = (1 + 1j, -1 + 0.15j, -1 - 0.15j, 1 - 1j)
+FIRST_DIRECTIONS = (1 + 1j, -1 + 0.15j, -1 - 0.15j, 1 - 1j)
 
 
 class Polygon(NamedTuple):
@@ -61,10 +61,10 @@ def trace(model: Model, feeders: Feeders, work: Workspace, polygon: Polygon, vm:
 
     `span` is a rough size in MVA.
     """
-    x, state, corners = work.iterate.x, work.state, plain(len(_FIRST_DIRECTIONS))
+    x, state, corners = work.iterate.x, work.state, plain(len(FIRST_DIRECTIONS))
     copy(x, polygon.x[corners])
     for k in range(corners):
-        normal = _FIRST_DIRECTIONS[k] * (1 / abs(_FIRST_DIRECTIONS[k]))
+        normal = FIRST_DIRECTIONS[k] * (1 / abs(FIRST_DIRECTIONS[k]))
         objective = _outward(vm, normal, 0j, 0.0, _CORNER * span, -np.inf)
         excess = evaluate(model, state, x, vm, flow_tolerance(objective))
         if optimise(model, feeders, work, objective, excess) > _OVER:
@@ -142,7 +142,7 @@ def _split_chord(
     """Stores a point as `new` between `a` and its follower, if the boundary leaves their chord."""
     x, state, b = work.iterate.x, work.state, polygon.following[a]
     chord, middle = polygon.point[b] - polygon.point[a], 0.5 * (polygon.point[a] + polygon.point[b])
-    length, bulge, dent = abs(chord), _BULGE * size, DENT * size
+    length, bulge, dent = abs(chord), BULGE * size, DENT * size
     if length <= 2 * bulge:
         return False
     normal = chord * (-1j / length)

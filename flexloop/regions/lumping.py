@@ -1,0 +1,150 @@
+"""Tracing an MV grid that has its LV grids: each is one unit behind an equivalent impedance.
+
+The units of an LV grid then move in fixed shares. Every point is brought within the limits of the full grid, and the
+two corners of the export side are pushed further there. Where either shows the equivalent to be poor, the full grid is
+traced.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
+from flexloop.grid.network import Network
+from flexloop.grid.units import Capability
+from flexloop.regions.circuit import Factorised
+from flexloop.regions.convex import along
+from flexloop.regions.envelope import size_of
+from flexloop.regions.kernel.boundary import BULGE, DENT, FIRST_DIRECTIONS
+from flexloop.regions.mv_solver import ALLOWANCE, Boundary, MvSolver, Point
+
+_LV_KV = 1.0
+_WORTH_LUMPING = 200  # units; fewer are traced as fast one by one
+
+
+def traced(solver: MvSolver, inside: Sequence[Point]) -> list[Boundary]:
+    """The slices through points that keep the limits."""
+    found: dict[float, Boundary | None] = {}
+    if len(solver.baseline) > 2 * _WORTH_LUMPING and (lumped := _Lumped.of(solver)):
+        starts = [one for one in lumped.solver.interior([point.vm_pu for point in inside]) if one.feasible]
+        found = {
+            one.vm_pu: _in_full(solver, one.vm_pu, one.points, lumped.spread(one.x))
+            for one in lumped.solver.boundaries(starts)
+        }
+    others = iter(solver.boundaries([point for point in inside if not found.get(point.vm_pu)]))
+    return [found.get(point.vm_pu) or next(others) for point in inside]
+
+
+def _in_full(solver: MvSolver, vm_pu: float, rough: Complexes, injections: Sequence[Complexes]) -> Boundary | None:
+    kept = [solver.restore_feasibility(solver.variables(one), vm_pu) for one in injections]
+    if not all(point.feasible for point in kept):
+        return None
+    points, x, size = np.array([one.draw for one in kept]), np.array([one.x for one in kept]), size_of(rough)
+    normal = np.array([one / abs(one) for one in FIRST_DIRECTIONS if one.real < 0])
+    outermost = along(points[:, None], normal).argmax(axis=0)
+    pushed = solver.push(points[outermost], normal, np.full(len(normal), vm_pu), x[outermost], DENT / 2 * size, np.inf)
+    gains = (pushed.excess <= ALLOWANCE) & (along(pushed.draw - points[outermost], normal) > 0)
+    points[outermost[gains]], x[outermost[gains]] = pushed.draw[gains], pushed.x[gains]
+    return Boundary(vm_pu, points, x) if np.abs(points - rough).max() <= BULGE * size else None
+
+
+class _Lumped:
+    """`grid` has the number of each node's LV grid, or -1. `root` has the LV busbars."""
+
+    @classmethod
+    def of(cls, solver: MvSolver) -> "_Lumped | None":
+        network, capability, topology = solver.grid.network, solver.capability, solver.grid.topology
+        zone, (one, other) = topology.partition.zone[topology.place], network.admittance.nonzero()
+        moves = (capability.high != capability.low) & (network.unit_node >= 0)
+        shaped = moves & np.isfinite(np.minimum(capability.max_q_per_p, capability.max_s_mva))
+        doors = np.unique(one[zone[one] != zone[other]])
+        simple = np.flatnonzero((np.bincount(zone[doors], minlength=zone.max() + 1) == 1) & (np.bincount(zone) > 2))
+        simple = np.intersect1d(simple, zone[network.bus_node[(network.bus_kv <= _LV_KV) & network.watched]])
+        simple = np.setdiff1d(simple, zone[np.append(network.unit_node[shaped], network.slack)])
+        root = doors[np.isin(zone[doors], simple)]
+        number = np.full(zone.max() + 1, -1)
+        number[zone[root]] = np.arange(len(root))
+        grid = number[zone]
+        members = moves & (grid[network.unit_node] >= 0)
+        return cls(solver, grid, root, members) if members.sum() - len(root) >= _WORTH_LUMPING else None
+
+    def __init__(self, full: MvSolver, grid: Ints, root: Ints, members: Bools) -> None:
+        self._own, self._members, self._count = full.capability.take(members), members, len(root)
+        self._baseline, self._grid_of = full.capability.baseline, grid[full.grid.network.unit_node[members]]
+        own, unlimited = self._own, np.full(len(root), np.inf)
+        self._sums = sums = Capability(
+            self._sum(own.baseline), self._sum(own.low), self._sum(own.high), unlimited, unlimited
+        )
+        each = zip(vars(full.capability).values(), vars(sums).values(), strict=True)
+        capability = Capability(*(np.append(units, lumps) for units, lumps in each))
+        self.solver = MvSolver(Factorised.of(self._network(full, grid, root)), capability)
+
+    def _sum(self, values: Complexes) -> Complexes:
+        total = np.zeros(self._count, np.complex128)
+        np.add.at(total, self._grid_of, values)
+        return total
+
+    def spread(self, x: Floats) -> list[Complexes]:
+        """The injections of all units. Each goes the same share of its way as its LV grid does."""
+        own, sums, found = self._own, self._sums, []
+        for one in x:
+            injection, lumps = np.split(self.solver.injection(one), [len(self._baseline)])
+            move = (lumps - sums.baseline).view(np.float64).reshape(-1, 2)
+            room, total = (
+                np.where(
+                    way > 0, *((end - kind.baseline).view(np.float64).reshape(-1, 2) for end in (kind.high, kind.low))
+                )
+                for kind, way in ((own, move[self._grid_of]), (sums, move))
+            )
+            share = np.divide(move, total, out=np.zeros_like(move), where=total != 0)
+            injection[self._members] = own.baseline + (share[self._grid_of] * room).view(np.complex128).ravel()
+            found.append(injection)
+        return found
+
+    def _network(self, full: MvSolver, grid: Ints, root: Ints) -> Network:
+        """Fixed power stands at the busbars. Each new node has the highest voltage in its LV grid at full output."""
+        network, own, topology, count = full.grid.network, self._own, full.grid.topology, len(root)
+        is_inner = grid >= 0
+        is_inner[root] = False
+        inner, kept, node = np.flatnonzero(is_inner), np.flatnonzero(~is_inner), network.unit_node
+        size, place = len(kept) + count, np.append(np.cumsum(~is_inner) - 1, -1)
+        place[inner], ends = place[root][grid[inner]], np.arange(len(kept), size)
+        merged = sp.csr_array((np.ones(network.size), (np.arange(network.size), place[:-1])), (network.size, size))
+        reach = np.abs(own.high - own.low) + 0j
+        currents = [
+            network.gather(node[self._members], reach / self._sum(reach)[self._grid_of]),
+            (network.fixed_injection + network.gather(node, self._baseline * ~self._members)).conj(),
+        ]
+        per_mva, rise = splu(network.admittance[inner][:, inner].tocsc()).solve(np.array(currents).T[inner]).T
+        highest = (per_mva * self._sums.high.conj()[grid[inner]] + rise).real
+        order = np.lexsort((highest, grid[inner]))
+        worst = order[np.searchsorted(grid[inner][order], np.arange(count), side="right") - 1]
+        limits = VOLTAGE_TOLERANCE_PU * np.array([topology.floor, topology.ceiling])[:, topology.place]
+        limits[:, inner] -= rise.real
+        low, high = np.append(limits[:, kept], limits[:, inner[worst]], axis=1)
+        np.maximum.at(low, place[inner], limits[0, inner])
+        np.minimum.at(high, place[inner], limits[1, inner])
+        impedance = np.where(per_mva[worst] != 0, per_mva[worst], 1 / network.admittance.diagonal()[root])
+        across = sp.csr_array((np.repeat([1, -1], count), (np.tile(np.arange(count), 2), np.append(place[root], ends))))
+        outside = abs(network.end_loading) @ is_inner == 0
+        return replace(
+            network,
+            admittance=sp.csr_array(
+                merged.T @ network.admittance @ merged + across.T @ sp.diags_array(1 / impedance) @ across
+            ),
+            slack=place[network.slack],
+            held_voltage=np.ones(size, np.complex128),
+            fixed_injection=network.fixed_injection @ merged,
+            current_share=np.append(network.current_share[kept], np.zeros(count)),
+            impedance_share=np.append(network.impedance_share[kept], np.zeros(count)),
+            bus_node=np.arange(size),
+            bus_min_vm_pu=low,
+            bus_max_vm_pu=high,
+            end_loading=sp.csr_array(network.end_loading[outside] @ merged).sorted_indices(),
+            end_branch=network.end_branch[outside],
+            unit_node=np.append(np.where(self._members, -1, place[node]), ends),
+        )
