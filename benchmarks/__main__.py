@@ -14,5 +14,5 @@ if __name__ == "__main__":
     print("| Measure | Ratio | Target | Detail |\n|---|---|---|---|")
     for part in sys.argv[1:] or PARTS:
         for label, ratio, target, detail in import_module(f"benchmarks.{part}").measure():
-            shown = f"{ratio:.{0 if ratio >= 100 else 1 if ratio >= 10 else 2}f}"
+            shown = f"{ratio:.{0 if ratio >= 100 else 1 if ratio >= 10 else 2 if ratio >= 0.1 else 3}f}"
             print(f"| {label} | {shown} | {f'{target:g}' if target == target else ''} | {detail} |", flush=True)

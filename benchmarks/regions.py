@@ -56,7 +56,7 @@ def with_lv_grids():
     fast, slow = own_time(alone), own_time(whole, repeats=3)
     detail = f"{slow:.2f} s for {len(whole.bus)} buses, against {1000 * fast:.1f} ms for {len(alone.bus)}"
     ratio = (slow / len(whole.bus)) / (fast / len(alone.bus))
-    return "An MV grid with its LV grids: times the time per bus, at most", ratio, 3, detail
+    return "An MV grid with its LV grids: times the time per bus, at most", ratio, 2, detail
 
 
 def measure():

@@ -10,7 +10,6 @@ import pandapower.networks as pn
 from pandapower.contingency import run_contingency
 
 import flexloop
-from benchmarks.intervals import NOON
 from flexloop.audit.interval import Interval
 from flexloop.audit.optimum import CentralOptimum
 from flexloop.audit.outages import HvOutages
@@ -24,6 +23,7 @@ from flexloop.results.export import whole_grid
 from flexloop.results.replay import Replay
 
 CONGESTED = {"time.start": "2016-07-25T11:00:00", "time.steps": 12, "record.report": False}
+NOON = 6  # 12:30
 TIGHTENED, TO_SHARE = 5, 0.8  # so many of case118's most loaded lines get this share of their current as a rating
 
 

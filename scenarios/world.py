@@ -75,7 +75,8 @@ async def simulate(
             try:
                 await peers.attend(run)
             finally:
-                gc.unfreeze()
+                if scenario.realtime:
+                    gc.unfreeze()
 
 
 def _loop_limit(scenario: Scenario) -> int:

@@ -252,9 +252,8 @@ class Optimiser(Controller):
         return interval.notes | {"prices": list(interval.prices.items())}
 
     def save(self) -> dict[str, Any]:
-        last = self._last and self._last.model_dump(mode="json")
         model = {"estimator": self._model.estimator.save(), "transit": self._model.transit.save()}
-        return {"last": last, "lagging": self._lagging} | model
+        return {"last": self._last, "lagging": self._lagging} | model
 
     def restore(self, state: dict[str, Any]) -> None:
         self._last, self._lagging = state["last"] and Expectation.model_validate(state["last"]), state["lagging"]

@@ -1,8 +1,10 @@
 """flexloop run"""
 
+import gc
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Annotated
 
@@ -37,6 +39,7 @@ def run(
     from flexloop.scenarios.stored import study_to_resume
     from flexloop.scenarios.study import prepare
 
+    _set_imports_aside()
     console = Console(stderr=True, markup=False, highlight=False)
     settings, folder = choose(scenario, out, overrides(assignments), resume=resume)
     user = None if controller is None else ControllerFile.read(controller).create()
@@ -55,6 +58,12 @@ def run(
             advice = f"{folder} holds the finished intervals; --resume continues from there."
             raise RunError(f"Interrupted. {advice}") from None
     show_summary(result)
+
+
+@cache
+def _set_imports_aside() -> None:
+    """Once in a process. Their objects last, and the collector would sweep them for a twentieth of a short run."""
+    gc.freeze()
 
 
 def _scenario_and_port(words: list[str], watch: bool) -> tuple[str | None, bool | int]:

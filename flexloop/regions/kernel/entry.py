@@ -8,7 +8,7 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.regions.kernel import boundary, powerflow, slp
 from flexloop.regions.kernel.boundary import Polygon
-from flexloop.regions.kernel.jit import SOURCE_DIGEST, entry_point, merged
+from flexloop.regions.kernel.jit import SOURCE_DIGEST, entry_point, long_entry_point, merged
 from flexloop.regions.kernel.powerflow import State
 from flexloop.regions.kernel.sensitivities import Feeders
 from flexloop.regions.kernel.vectors import copy
@@ -110,7 +110,7 @@ def _entry_points(
             draws[k] = powerflow.draw(model.circuit, state) if excess < UNSOLVED else complex(np.nan, np.nan)
         return excess
 
-    @entry_point
+    @long_entry_point
     def optimise(
         model: Model,
         feeders: Feeders,

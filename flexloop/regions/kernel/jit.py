@@ -48,5 +48,10 @@ def shared(function: _Function) -> _Function:
 
 
 def entry_point(function: _Function) -> _Function:
-    """For what Python calls: cached on disk, and free of the GIL so that DSOs can work on threads."""
+    """For what Python calls, cached on disk. It keeps the GIL, as handing that over takes longer than a short call."""
+    return cached(function, no_cfunc_wrapper=True, **_OPTIONS)
+
+
+def long_entry_point(function: _Function) -> _Function:
+    """Free of the GIL, so that DSOs can work on threads."""
     return cached(function, nogil=True, no_cfunc_wrapper=True, **_OPTIONS)
