@@ -16,9 +16,10 @@ import numpy as np
 import zmq
 
 from flexloop.simulators.bridge import samples
-from flexloop.simulators.bridge.devices import Device, Rating
-from flexloop.simulators.bridge.peer import Patience, Peer, answers, arrival, tend
+from flexloop.simulators.bridge.peer import Patience, Peer, arrival, tend
+from flexloop.simulators.bridge.sample_link import SampleLink
 from flexloop.simulators.bridge.wire import ANY_LOOPBACK_PORT, Wire
+from flexloop.simulators.elements.devices import Device, Rating
 
 TARGET = 3.0
 _BLOCKS, _TRIPS = 20, 500
@@ -64,7 +65,7 @@ async def _round_trips_us() -> tuple[list[float], list[float]]:
         wire = stack.enter_context(contextlib.closing(Wire(ANY_LOOPBACK_PORT)))
         wire.connect(stack.enter_context(_echo(wire.address)))
         peer = Peer("echo", wire, Patience(5.0, 30.0), samples.read_measured, max_bytes=samples.MAX_BYTES)
-        device = Device(peer, Rating(-10 - 10j, 10 + 10j), 0j)
+        device = Device(SampleLink(peer), Rating(-10 - 10j, 10 + 10j), 0j)
         stack.callback(asyncio.ensure_future(tend([peer])).cancel)
         await arrival(peer)
 
@@ -78,8 +79,7 @@ async def _round_trips_us() -> tuple[list[float], list[float]]:
             for _ in range(_TRIPS):
                 started = time.perf_counter()
                 device.ask(1.02, 5.123456789 - 0.987654321j)
-                await answers([peer])
-                device.collect()
+                await device.collect()
                 bridged.append(1e6 * (time.perf_counter() - started))
         if any((costs := peer.costs()).values()):
             raise RuntimeError(f"Not every frame was answered: {costs}")

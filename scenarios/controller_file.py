@@ -1,15 +1,13 @@
-"""A user's controller from the command line. No scenario file or run folder ever leads here."""
+"""A user's controller from the command line."""
 
-import contextlib
 import hashlib
-import sys
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import ModuleType
 from typing import Self, cast
 
 from flexloop.agents.tso.policy.custom import UserController, described, name_of
 from flexloop.errors import InputError
+from flexloop.scenarios.user_files import new_module, read_source
 from flexloop.settings import suggestion
 
 
@@ -26,10 +24,8 @@ class ControllerFile:
         path, _, name = reference.rpartition(":")
         if not path or not name.isidentifier():
             raise InputError(f"--controller: {reference!r} is not FILE.py:CLASS, such as cap.py:Cap.")
-        try:
-            return cls(str(Path(path).resolve()), name, Path(path).read_bytes())
-        except (OSError, ValueError) as error:
-            raise InputError(f"--controller: cannot read {path}: {getattr(error, 'strerror', error)}.") from None
+        source = read_source("--controller", path)
+        return cls(str(Path(path).resolve()), name, source)
 
     @property
     def digest(self) -> str:
@@ -37,11 +33,7 @@ class ControllerFile:
 
     def create(self) -> UserController:
         """Runs the file as a module, which may import its neighbours, and calls the class without arguments."""
-        module, path = ModuleType(f"flexloop_controller_{self.digest[:12]}"), Path(self.path)
-        module.__file__, sys.modules[module.__name__] = self.path, module
-        with contextlib.suppress(OSError):
-            if path.parent.is_dir() and str(path.parent) not in sys.path:
-                sys.path.append(str(path.parent))
+        module = new_module(f"flexloop_controller_{self.digest[:12]}", path := Path(self.path))
         try:
             exec(compile(self.source, self.path, "exec"), vars(module))
             made = getattr(module, self.name)() if hasattr(module, self.name) else None

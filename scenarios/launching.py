@@ -21,7 +21,7 @@ from flexloop.scenarios.placement import HERE, PROCESS, Placement, split_address
 from flexloop.simulators.adapter import Adapter
 from flexloop.simulators.params import as_json
 
-_CONNECT_S, _STOP_S = 10.0, 2.0
+_CONNECT_S, STOP_S = 10.0, 2.0
 # In a process group of its own, Ctrl-C reaches the run alone, which then ends that process in order.
 _APART: dict[str, Any] = {"start_new_session": True}
 if sys.platform == "win32":
@@ -87,7 +87,9 @@ class _Remote(BaseProxy):
             command = [sys.executable, "-P", "-c", "from flexloop.simulators.server import serve_parent as s; s()"]
             self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, **_APART)
             assert self._process.stdout
-            line = await self._guard(asyncio.to_thread(self._process.stdout.readline), self._placement.start_timeout_s)
+            line = await guarded(
+                self._who, asyncio.to_thread(self._process.stdout.readline), self._placement.start_timeout_s
+            )
             if not line.strip().isdigit():
                 raise RunError(f"{self._who} ended as it started.")
             address = "127.0.0.1", int(line)
@@ -105,21 +107,11 @@ class _Remote(BaseProxy):
     def _who(self) -> str:
         return f"Simulator {self._name!r} ({'in its own process' if self._place == PROCESS else f'at {self._place}'})"
 
-    async def _guard(self, answer: Awaitable[Any], seconds: float) -> Any:
-        try:
-            return await asyncio.wait_for(answer, seconds)
-        except TimeoutError:
-            raise RunError(f"{self._who} did not answer within {seconds:g} s.") from None
-        except RemoteException as error:
-            raise RunError(f"{self._who} raised {error.remote_type}: {error.remote_msg}") from error
-        except Exception as error:
-            raise RunError(f"{self._who} has died, or its connection was lost.") from error
-
     async def init(self, sid: str, **kwargs: Any) -> list[int]:
         assert self._proxy
         greeting = self._proxy.init(sid, role=self._role, flexloop=version("flexloop"), **kwargs)
         try:
-            return list(await self._guard(greeting, self._placement.start_timeout_s))
+            return list(await guarded(self._who, greeting, self._placement.start_timeout_s))
         except BaseException:  # mosaik stops only simulators that have started
             await self.stop()
             raise
@@ -137,28 +129,42 @@ class _Remote(BaseProxy):
         elif method == "step":
             request = method, to_jsonable_python(args), kwargs
         seconds = self._placement.start_timeout_s if method == "create" else self._placement.timeout_s
-        return await self._guard(self._ask(self._proxy, request), seconds)
-
-    @staticmethod
-    async def _ask(proxy: RemoteProxy, request: Any) -> Any:
-        """mosaik's channel leaves a request hanging if the connection has ended before it, or was reset."""
-        answer = asyncio.ensure_future(proxy.send(request))
-        listening: asyncio.Task[Any] = proxy._channel._receiver_task
-        try:
-            await asyncio.wait([answer, listening], return_when=asyncio.FIRST_COMPLETED)
-            if answer.done():
-                return answer.result()
-            raise ConnectionError from listening.exception()
-        finally:
-            answer.cancel()
+        return await guarded(self._who, answer_of(self._proxy, request), seconds)
 
     async def stop(self) -> None:
         if self._proxy:
             with contextlib.suppress(Exception):
-                await asyncio.wait_for(self._proxy.stop(), _STOP_S)
+                await asyncio.wait_for(self._proxy.stop(), STOP_S)
         if self._writer:
             self._writer.transport.abort()
         if self._process:
             self._process.kill()
             self._process.communicate()
         self._proxy = self._writer = self._process = None
+
+
+async def guarded(who: str, answer: Awaitable[Any], seconds: float) -> Any:
+    """The answer of a simulator in another process."""
+    try:
+        return await asyncio.wait_for(answer, seconds)
+    except TimeoutError:
+        raise RunError(f"{who} did not answer within {seconds:g} s.") from None
+    except RemoteException as error:
+        raise RunError(f"{who} raised {error.remote_type}: {error.remote_msg}") from error
+    except TypeError as error:
+        raise RunError(f"{who} cannot be sent its inputs: {error}.") from error
+    except Exception as error:
+        raise RunError(f"{who} has died, or its connection was lost.") from error
+
+
+async def answer_of(proxy: RemoteProxy, request: Any) -> Any:
+    """mosaik's channel leaves a request hanging if the connection has ended before it, or was reset."""
+    answer = asyncio.ensure_future(proxy.send(request))
+    listening: asyncio.Task[Any] = proxy._channel._receiver_task
+    try:
+        await asyncio.wait([answer, listening], return_when=asyncio.FIRST_COMPLETED)
+        if answer.done():
+            return answer.result()
+        raise ConnectionError from listening.exception()
+    finally:
+        answer.cancel()

@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from importlib.util import find_spec
 
 from flexloop.agents.messages import MAX_MVA
 from flexloop.errors import InputError
@@ -11,8 +12,9 @@ from flexloop.grid.tables import Net, flags, numbers
 from flexloop.scenarios.peer_settings import Connection, Hardware
 from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
-from flexloop.simulators.bridge.devices import Rating
 from flexloop.simulators.bridge.wire import Keys
+from flexloop.simulators.elements.devices import Rating
+from flexloop.simulators.modbus.settings import WRITTEN
 
 
 def connections(scenario: Scenario) -> dict[str, Connection]:
@@ -68,11 +70,24 @@ def peer_problems(scenario: Scenario, parts: Split) -> Iterator[str]:
     for address, count in Counter(address for one in peers for address in (one.publish, one.subscribe)).items():
         if address and count > 1:
             yield f"{address} is given {count} times. Each publish and each subscribe needs an address of its own."
+    on_modbus = [one for one in scenario.hardware if one.modbus]
+    if on_modbus and not find_spec("pymodbus"):
+        yield "hardware.modbus needs pymodbus. Install it with: pip install 'flexloop[modbus]'"
+    for place, count in Counter(one.modbus.place for one in on_modbus if one.modbus and not one.emulate).items():
+        if count > 1 and _overlap([one for one in on_modbus if one.modbus and one.modbus.place == place]):
+            yield f"hardware: {count} devices would write to the same registers at {place}."
     for name, connection in connections(scenario).items():
         try:
             keys_of(connection)
         except InputError as error:
             yield f"curve of {name}: {error}"
+
+
+def _overlap(devices: list[Hardware]) -> bool:
+    """One server may stand for several elements, each with its own registers."""
+    tables = [one.modbus for one in devices if one.modbus]
+    written = [k for one in tables for name, own in one.registers.items() if name in WRITTEN for k in own.addresses]
+    return sum(one.sunspec for one in tables) > 1 or len(set(written)) < len(written)
 
 
 def _device_problems(device: Hardware, scenario: Scenario, parts: Split) -> Iterator[str]:

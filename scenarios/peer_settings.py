@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from flexloop.inputs.paths import InputFile
 from flexloop.physical.equipment import connection_point
 from flexloop.settings import Settings
+from flexloop.simulators.modbus.settings import Modbus
 
 
 def _endpoint(given: int | str) -> str:
@@ -48,6 +49,10 @@ class Connection(Settings):
 
     @model_validator(mode="after")
     def _reachable(self) -> Self:
+        if getattr(self, "modbus", None):
+            if others := [key for key in ("publish", "subscribe", "curve") if getattr(self, key)]:
+                raise ValueError(f"{others[0]} is for ZeroMQ, and does not go with modbus")
+            return self
         if not self.emulate and (self.publish is None or self.subscribe is None):
             raise ValueError("give publish and subscribe, or emulate = true")
         if self.emulate and self.curve:
@@ -58,7 +63,7 @@ class Connection(Settings):
 
 
 class Hardware(Connection):
-    """A device that speaks VILLASnode's JSON samples. Give `element` or `dso`. Signs are the element's, or a draw's."""
+    """A device, on ZeroMQ or Modbus TCP. Give `element` or `dso`. Signs are the element's, or a draw's."""
 
     element: str | None = Field(default=None, pattern=r"^(sgen|load|storage)\.(0|[1-9][0-9]*)$")
     """A unit of the HV grid or of an MV grid, such as "sgen.12"."""
@@ -82,12 +87,21 @@ class Hardware(Connection):
     """The setpoint that goes out when the run ends, for whatever reason."""
     safe_q_mvar: _Power = 0.0
     """Likewise."""
+    scale: float = Field(default=1.0, ge=1e-6, le=1e9)
+    """MW in the grid for each MW of the device: 1000 lets 10 kW stand for 10 MW. Other keys are in the grid's MW."""
+    modbus: Modbus | None = None
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
         if (self.element is None) == (self.dso is None):
             raise ValueError("give exactly one of element and dso")
+        if self.modbus and self.match == "latest":
+            raise ValueError("match is for ZeroMQ; modbus.settle_s gives a device time to follow")
         return self
+
+    @property
+    def generates(self) -> bool:
+        return str(self.element).startswith("sgen.")
 
     @property
     def name(self) -> str:

@@ -6,6 +6,7 @@ import ipaddress
 import logging
 import threading
 from collections.abc import Callable, Coroutine
+from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
@@ -21,10 +22,11 @@ from flexloop.scenarios.peer_checks import connections, home_of, keys_of, rating
 from flexloop.scenarios.peer_settings import Connection, Hardware
 from flexloop.scenarios.study import Study
 from flexloop.simulators.bridge import emulators, samples
-from flexloop.simulators.bridge.devices import Device
 from flexloop.simulators.bridge.envelopes import Partner, read_answer
 from flexloop.simulators.bridge.peer import Patience, Peer, arrival, tend
+from flexloop.simulators.bridge.sample_link import SampleLink
 from flexloop.simulators.bridge.wire import ANY_LOOPBACK_PORT, Wire
+from flexloop.simulators.elements.devices import Device, Link
 
 _STOP_S = 2.0
 
@@ -38,17 +40,25 @@ class Peers:
         self._study = study
         self._wires, self._farewells = contextlib.ExitStack(), contextlib.ExitStack()
         self._failure: RunError | None = None
+        self._peers: list[Peer[Any]] = []  # those on ZeroMQ
+        self._arrivals: list[Callable[[], Coroutine[Any, Any, None]]] = []
 
     def open(self) -> None:
         for name, connection in connections(self._study.scenario).items():
-            wire = self._wire(name, connection)
             patience = Patience(connection.timeout_s, connection.start_timeout_s)
             if isinstance(connection, Hardware):
-                self.devices[name] = self._device(connection, wire, patience)
+                self.devices[name] = self._device(connection, patience)
                 self._farewells.callback(self.devices[name].end)
             else:
-                self.partners[name] = Partner(Peer(name, wire, patience, read_answer))
+                self.partners[name] = Partner(
+                    self._attended(Peer(name, self._wire(name, connection), patience, read_answer))
+                )
                 self._farewells.callback(self.partners[name].end)
+
+    def _attended(self, peer: Peer[Any]) -> Peer[Any]:
+        self._peers.append(peer)
+        self._arrivals.append(partial(arrival, peer))
+        return peer
 
     def close(self) -> None:
         """All are told before any socket is closed, since that can take a moment."""
@@ -57,15 +67,15 @@ class Peers:
 
     async def attend(self, run: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Waits for the peers to start, and looks after them during `run`."""
-        ends: list[Device | Partner] = [*self.devices.values(), *self.partners.values()]
-        if not (peers := [end.peer for end in ends]):
+        if not self._arrivals:
             return await run()
 
         async def wait_and_run() -> None:
-            await asyncio.gather(*map(arrival, peers))
+            await asyncio.gather(*(arrive() for arrive in self._arrivals))
             await run()
 
-        tasks = [asyncio.ensure_future(work) for work in (wait_and_run(), tend(peers), self._watch_emulators())]
+        beside = [self._watch_emulators(), *([tend(self._peers)] if self._peers else [])]
+        tasks = [asyncio.ensure_future(work) for work in (wait_and_run(), *beside)]
         try:
             done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             return done.pop().result()
@@ -92,32 +102,62 @@ class Peers:
             )
         return wire
 
-    def _device(self, settings: Hardware, wire: Wire, patience: Patience) -> Device:
-        home, latest = home_of(settings, self._study.inputs.parts), settings.match == "latest"
+    def _device(self, settings: Hardware, patience: Patience) -> Device:
+        home = home_of(settings, self._study.inputs.parts)
         assert home
-        peer = Peer(
-            settings.name, wire, patience, samples.read_measured, free_running=latest, max_bytes=samples.MAX_BYTES
-        )
-        return Device(peer, rating_of(settings, home[1]), complex(settings.safe_p_mw, settings.safe_q_mvar))
+        link = self._modbus(settings, patience) if settings.modbus else self._samples(settings, patience)
+        safe = complex(settings.safe_p_mw, settings.safe_q_mvar)
+        return Device(link, rating_of(settings, home[1]), safe, settings.scale)
+
+    def _samples(self, settings: Hardware, patience: Patience) -> Link:
+        name, latest = settings.name, settings.match == "latest"
+        wire = self._wire(name, settings)
+        peer = Peer(name, wire, patience, samples.read_measured, free_running=latest, max_bytes=samples.MAX_BYTES)
+        return SampleLink(self._attended(peer))
+
+    def _modbus(self, device: Hardware, patience: Patience) -> Link:
+        """An emulated one is on a free loopback port, whatever address the real one has."""
+        from flexloop.scenarios.modbus_devices import emulated  # these need an extra
+        from flexloop.simulators.modbus.emulator import serve
+        from flexloop.simulators.modbus.link import ModbusLink
+
+        settings = device.modbus
+        assert settings
+        if device.emulate:
+            port, here = Future[int](), settings.model_copy(update={"host": "127.0.0.1", "port": 0})
+            self._in_thread(device.name, partial(serve, emulated(device, self._study), here, on_start=port.set_result))
+            settings = here.model_copy(update={"port": port.result(patience.start_timeout_s + _STOP_S)})
+        link = ModbusLink(device.name, settings, patience, generates=device.generates)
+        self._wires.callback(link.close)
+        self._arrivals.append(link.arrival)
+        return link
 
     def _emulate(self, name: str, publish: str, subscribe: str) -> str:
-        """Starts the emulator in a thread, which no run can leave behind. Returns the address where it publishes."""
-        emulator, stop = emulator_of(self._study, name), threading.Event()
-        wire = Wire(publish)
+        """Returns the address where the emulator publishes."""
+        emulator, wire = emulator_of(self._study, name), Wire(publish)
 
-        def serve() -> None:
+        def serve(stop: threading.Event) -> None:
+            with contextlib.closing(wire):
+                wire.connect(subscribe)
+                emulators.serve(wire, emulator, stop)
+
+        self._in_thread(name, serve)
+        return wire.address
+
+    def _in_thread(self, name: str, serve: Callable[[threading.Event], None]) -> None:
+        """Runs an emulator, which no run can leave behind."""
+        stop = threading.Event()
+
+        def work() -> None:
             try:
-                with contextlib.closing(wire):
-                    wire.connect(subscribe)
-                    emulators.serve(wire, emulator, stop)
+                serve(stop)
             except Exception as error:
                 self._failure = RunError(f"The emulator of {name} raised {type(error).__name__}: {error}")
 
-        thread = threading.Thread(target=serve, name=f"flexloop-emulator-{name}", daemon=True)
+        thread = threading.Thread(target=work, name=f"flexloop-emulator-{name}", daemon=True)
         thread.start()
         self._wires.callback(thread.join, _STOP_S)
         self._wires.callback(stop.set)
-        return wire.address
 
 
 def is_local(address: str) -> bool:

@@ -17,6 +17,7 @@ from flexloop.results import writer
 from flexloop.results.folder import MANIFEST, Run, manifest_of
 from flexloop.results.ledger import Ledger, Row, Tables
 from flexloop.results.report import write_report
+from flexloop.scenarios.extension import Extend, Extension
 from flexloop.scenarios.loading import load_scenario, stored_scenario
 from flexloop.scenarios.placement import HERE
 from flexloop.scenarios.schema import Scenario
@@ -28,6 +29,8 @@ from flexloop.watch.live_page import DEFAULT_PORT, LivePage
 
 Location = str | os.PathLike[str]
 DEFAULT_SCENARIO = "simbench-day"
+_NOT_SAVED = "the state of other simulators is not saved"
+_EXTENDED = "Other mosaik simulators took part in this run, so its scenario alone does not repeat it."
 
 
 def run(
@@ -39,18 +42,24 @@ def run(
     overwrite: bool = False,
     controller: UserController | None = None,
     watch: bool | int = False,
+    simulators: Mapping[str, Any] | None = None,
+    extend: Extend | None = None,
 ) -> Run:
     """Runs a TOML file or a bundled scenario (by default "simbench-day") into `out`, or a new folder under `runs`.
 
     `overrides` sets scenario keys, as in {"time.steps": 4}. `resume` continues the run in `out`; without a scenario,
     by the one stored there. `controller` is an object with `decide(measurement, offers)`, in place of the built-in
-    one. `watch` serves a live page on loopback: True, or a port. Raises InputError before anything has run, or
-    RunError if the run breaks off.
+    one. `watch` serves a live page on loopback: True, or a port. `extend(world, entities)` starts other mosaik
+    simulators, from the sim_config `simulators`, and connects them to the grids' elements. Raises InputError before
+    anything has run, or RunError if the run breaks off.
     """
+    extension = None if extend is None and simulators is None else Extension(extend, simulators or {})  # type: ignore[arg-type]
     settings, folder = choose(scenario, out, overrides or {}, resume=resume)
     with live_page(watch) as page:
         study = study_to_resume(settings, folder) if resume else prepare(settings)
-        return execute(study, folder, resume=resume, overwrite=overwrite, controller=controller, page=page)
+        return execute(
+            study, folder, resume=resume, overwrite=overwrite, controller=controller, page=page, extension=extension
+        )
 
 
 def live_page(watch: bool | int) -> contextlib.AbstractContextManager[LivePage | None]:
@@ -86,6 +95,7 @@ def execute(
     watch: Callable[[Row], None] | None = None,
     controller: UserController | None = None,
     page: LivePage | None = None,
+    extension: Extension | None = None,
 ) -> Run:
     """Runs the study, or from a cold start only some `steps` of it. `watch` is given each interval's row."""
     wanted = steps or range(study.inputs.steps)
@@ -96,33 +106,51 @@ def execute(
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other.")
     if resume and (folder / MANIFEST).exists():
-        _refuse_changes(study, stored := Run(folder))
+        _refuse_extensions(extension, stored := Run(folder))
+        _refuse_changes(study, stored)
         _refuse_other_controller(user, stored)
         remaining = range(stored.steps.step.max() + 1 if len(stored.steps) else wanted.start, wanted.stop)
         checkpoint = writer.read_checkpoint(folder) if remaining else None
     else:
         writer.claim(folder, "overwrite" if overwrite else "refuse")
-        writer.create(folder, study.manifest() | {"controller": user}, study.inputs.net, study.inputs.profiles)
+        manifest: dict[str, Any] = study.manifest() | {"controller": user, "extended": bool(extension)}
+        manifest["notes"] += [_EXTENDED] * bool(extension)
+        writer.create(folder, manifest, study.inputs.net, study.inputs.profiles)
     sink = _Sink(study, remaining.start, checkpoint, writer.Writer(folder, study.scenario.record))
     feed = page.start(Run(folder), study.inputs.start, remaining, sink.pace.behind_s) if page else None
     sink.watchers = [one for one in (feed and feed.on_interval, watch) if one]
     try:
         if remaining:
             states, observer = checkpoint and checkpoint["simulators"], feed and feed.on_traffic
-            _run_async(simulate(study, remaining, states, sink.close_interval, sink.pace, controller, observer))
+            _run_async(
+                simulate(study, remaining, states, sink.close_interval, sink.pace, controller, observer, extension)
+            )
         if sink.next_step < wanted.stop:
             raise RunError(f"The simulation ended early, before step {sink.next_step}.")
     except BaseException as error:
         with contextlib.suppress(OSError):
             sink.writer.finish()
         if isinstance(error, RunError):
-            raise RunError(f"{error}\n{folder} holds the finished intervals; --resume continues from there.") from error
+            raise RunError(f"{error}\n{what_is_left(folder, extension)}") from error
         raise
     with writing_to(folder):
         result = sink.writer.finish()
         if study.scenario.record.report and steps is None:
             write_report(result)
     return result
+
+
+def what_is_left(folder: Path, extension: Extension | None) -> str:
+    """Of a run that has broken off."""
+    advice = f"it cannot be resumed, as {_NOT_SAVED}" if extension else "--resume continues from there"
+    return f"{folder} holds the finished intervals; {advice}."
+
+
+def _refuse_extensions(extension: Extension | None, stored: Run) -> None:
+    if manifest_of(stored).get("extended"):
+        raise InputError(f"--resume: {stored.path} cannot be resumed, as {_NOT_SAVED}. Run it again with --overwrite.")
+    if extension:
+        raise InputError(f"--resume: {stored.path} was begun without other simulators, so none can join it.")
 
 
 def require_room_for_controller(scenario: Scenario) -> None:

@@ -117,7 +117,7 @@ def decisive_settings(scenario: Scenario) -> dict[str, Any]:
     ignored |= {"errors": {"model_file"}, "forecast": {"profiles"}}
     settings = scenario.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
     # Which parts are outside counts, but not where they are or how long they are waited for.
-    incidental = {*Connection.model_fields, "safe_p_mw", "safe_q_mvar"}
+    incidental = {*Connection.model_fields, "safe_p_mw", "safe_q_mvar", "modbus"}
     settings["hardware"] = {
         one.name: one.model_dump(exclude=incidental, exclude_defaults=True) for one in scenario.hardware
     }

@@ -7,10 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 from mosaik.async_scenario import AsyncWorld
+from mosaik.exceptions import SimulationError
+from mosaik.scenario import ModelFactory
 
 from flexloop.agents.clock import milliseconds
 from flexloop.agents.settings import DISPATCHES_PER_CAUSE
 from flexloop.agents.tso.policy.custom import UserController
+from flexloop.errors import RunError
 from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
@@ -18,6 +21,8 @@ from flexloop.physical.equipment import connection_point
 from flexloop.physical.external_dso import MAX_REVISIONS
 from flexloop.physical.hv_grid import MAX_PASSES
 from flexloop.results.ledger import Tables
+from flexloop.scenarios.extension import ExtendedWorld, Extension
+from flexloop.scenarios.guests import Guest
 from flexloop.scenarios.launching import Launcher
 from flexloop.scenarios.peer_checks import home_of
 from flexloop.scenarios.peers import Peers
@@ -27,13 +32,14 @@ from flexloop.scenarios.study import Study
 from flexloop.simulators import ControllerSimulator, DsoSimulator, GridSimulator, LinkSimulator
 from flexloop.simulators.adapter import Adapter
 from flexloop.simulators.bridge.controller import ExternalController
-from flexloop.simulators.bridge.devices import MAX_ROUNDS, DevicesSimulator
 from flexloop.simulators.bridge.dsos import ExternalDsos
 from flexloop.simulators.bridge.grid import ExternalGrid
+from flexloop.simulators.elements.entities import Entities
+from flexloop.simulators.elements.gate import MAX_ROUNDS, ElementSimulator
 from flexloop.simulators.pacer import Pace
 from flexloop.simulators.params import Prepared
 from flexloop.simulators.recorder import RecorderSimulator
-from flexloop.simulators.wiring import connect_devices, connect_through
+from flexloop.simulators.wiring import connect_gate, connect_through
 
 _DSOS = "dsos"
 
@@ -48,24 +54,28 @@ async def simulate(
     pace: Pace,
     user: UserController | None,
     observer: object = None,
+    extension: Extension | None = None,
 ) -> None:
     """Runs the given intervals, from the simulators' saved states or else from a cold start."""
     scenario = study.scenario
     interval_ms = milliseconds(scenario.time.interval_s)
-    loop_limit = _loop_limit(scenario)
+    loop_limit = _loop_limit(scenario, has_gate=bool(scenario.hardware or extension))
     config: Any = {"start_timeout": scenario.placement.start_timeout_s + 10}  # the watchdog is to speak first
     async with AsyncWorld(None, config, time_resolution=0.001, cache=False, max_loop_iterations=loop_limit) as world:
 
         async def run() -> None:
             await pace.begin_interval(steps.start * interval_ms)
-            await world.run(until=len(steps) * interval_ms)
+            try:
+                await world.run(until=len(steps) * interval_ms)
+            except SimulationError as error:
+                raise RunError(f"mosaik ended the run: {error}") from error
             await pace.wait(steps.stop * interval_ms)
 
         # Inside the world, so that equipment is made safe before anything waits for a simulator to stop.
         with contextlib.closing(Peers(study)) as peers:
             peers.open()
             builder = _Builder(world, study, steps, peers, pace)
-            await builder.build(sink, user, observer)
+            await builder.build(sink, user, observer, extension)
             if states:
                 await builder.restore(states)
             # Sweeping the objects of the imports and the grids takes the collector long enough to miss a deadline.
@@ -79,11 +89,11 @@ async def simulate(
                     gc.unfreeze()
 
 
-def _loop_limit(scenario: Scenario) -> int:
+def _loop_limit(scenario: Scenario, *, has_gate: bool) -> int:
     """mosaik aborts a run whose loop reaches this, so it lies beyond what the agents allow themselves."""
     dispatches = scenario.controller.max_iterations or 2 * DISPATCHES_PER_CAUSE  # what one cause has left, and the next
     states = (dispatches + 8) * (1 + MAX_REVISIONS * len(scenario.external.dso))
-    return states * (MAX_ROUNDS + 2 if scenario.hardware else 1) * (MAX_PASSES + 3)
+    return states * (MAX_ROUNDS + 2 if has_gate else 1) * (MAX_PASSES + 3)
 
 
 class _Builder:
@@ -106,12 +116,17 @@ class _Builder:
         self._errors = {"errors": errors} if errors.mislead_controller or errors.dso_impedance else {}
         self._stateful: dict[str, Any] = {}
 
-    async def build(self, sink: Sink, user: UserController | None, observer: object) -> None:
+    async def build(
+        self, sink: Sink, user: UserController | None, observer: object, extension: Extension | None
+    ) -> None:
         world, scenario = self._world, self._study.scenario
-        with world.group():
-            dsos, grid, controller = await self._dsos(), await self._grid(), await self._controller(user)
-            dsos += await self._external_dsos()
-            gates = await self._gates()
+        extended = extension and ExtendedWorld(world, extension, self._guest)
+        with world.group() if extended else contextlib.nullcontext(), world.group():
+            own, grid, controller = await self._dsos(), await self._grid(), await self._controller(user)
+            dsos, loop_group = own + await self._external_dsos(), world.current_group
+            elements = await self._start(ElementSimulator, "devices") if extended or self._peers.devices else None
+            asked = {"devices": self._peers.devices, "pace": self._pace, "is_due": extended and extended.is_due}
+            gates = [await elements.Gate(**asked)] if elements else []
             watched = {} if observer is None else {"observer": observer}
             links = [
                 await (await self._start(LinkSimulator, name)).Link(settings=scenario.links, **watched)
@@ -119,13 +134,20 @@ class _Builder:
             ]
         connect_through(world, dsos, grid, gates[0] if gates else grid, controller, *links)
         for gate in gates:
-            owners: dict[str | None, Any] = {None: grid} | {dso.eid: dso for dso in dsos}
-            connect_devices(world, gate, grid, [owners[name] for name in self._devices])
+            connect_gate(world, gate, grid, [dso for dso in own if extended or dso.eid in self._devices])
         recorder = await (await self._start(RecorderSimulator, "recorder")).Recorder(
             close=lambda step: self._close(step, sink)
         )
         for entity in {entity.sid: entity for entity in (*dsos, grid, controller, *gates, *links)}.values():
             world.connect(entity, recorder, ("records", "inbox"))
+        if extended and elements:
+            unseen = {*scenario.external.dso, *(device.dso for device in scenario.hardware if device.dso)}
+            simulator, parts = ModelFactory(elements, extended.loop), self._study.inputs.parts
+            await extended.extend(Entities(simulator, parts, _gate=gates[0], _unseen=unseen), gates[0], loop_group)
+
+    def _guest(self, starter: Any, tick_ms: int) -> Guest:
+        until_ms = len(self._steps) * milliseconds(self._study.scenario.time.interval_s)
+        return Guest(starter, tick_ms, until_ms, self._pace, self._study.scenario.placement)
 
     async def _start(self, kind: type[Adapter], name: str, place: str = HERE) -> Any:
         launcher = Launcher(kind, place, self._study.scenario.placement)
@@ -176,13 +198,6 @@ class _Builder:
                     await simulator.Dso(name=name, price=study.scenario.prices.of_dso(name), **own, **outside)
                 )
         return entities
-
-    async def _gates(self) -> list[Any]:
-        """One for all devices, or none."""
-        if not self._peers.devices:
-            return []
-        simulator = await self._start(DevicesSimulator, "devices")
-        return [await simulator.Devices(devices=self._peers.devices, pace=self._pace)]
 
     def _outside(self, name: str) -> dict[str, Any]:
         return {"partner": self._peers.partners[name], "pace": self._pace}

@@ -11,6 +11,7 @@ from flexloop.agents.settings import ControllerSettings, DsoSettings, Event, Res
 from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.physical.dso_system import DsoSystem
 from flexloop.physical.dso_systems import dso_system
+from flexloop.physical.equipment import Request
 from flexloop.simulators.adapter import Adapter, Inputs, received_by_dso, values
 from flexloop.simulators.params import as_forecasts, as_net, as_profiles, as_settings
 
@@ -39,7 +40,7 @@ class DsoSimulator(Adapter):
         "forecasts",
         "risk",
     )
-    INPUTS = ("inbox", "overrides", "measured")
+    INPUTS = ("inbox", "overrides", "measured", "requests")
     OUTPUTS = ("offers", "exchanges", "commands")
     READINGS = tuple(_READINGS)
 
@@ -90,6 +91,8 @@ class DsoSimulator(Adapter):
             settled = message if isinstance(message, Terminal) and message.settled else settled
         for overrides in values(inputs, name, "overrides"):
             system.override(overrides)
+        for request in values(inputs, name, "requests"):
+            system.take_up(Request.model_validate(request))
         for powers in values(inputs, name, "measured"):
             system.measure(powers)
         if exchange := system.step(now):

@@ -9,6 +9,7 @@ from flexloop.agents.settings import ControllerSettings, Event, Response
 from flexloop.grid.gens import mark_controlled_gens
 from flexloop.grid.outages import Security
 from flexloop.inputs.grids.inaccuracy import Errors
+from flexloop.physical.equipment import Request
 from flexloop.physical.hv_flow import PowerFlowSettings
 from flexloop.physical.hv_grid import HvGrid
 from flexloop.physical.hv_sources import Measured
@@ -45,7 +46,7 @@ class GridSimulator(Adapter):
         "forecast",
         "forecasts",
     )
-    INPUTS = ("inbox", "overrides", "measured")
+    INPUTS = ("inbox", "overrides", "measured", "requests")
     OUTPUTS = ("terminals", "measurements", "commands")
     READINGS = ("Vm[pu]", "loading[%]")
 
@@ -98,6 +99,8 @@ class GridSimulator(Adapter):
                 self._grid.receive(message, now)
         for overrides in values(inputs, _EID, "overrides"):
             self._grid.override(overrides)
+        for request in values(inputs, _EID, "requests"):
+            self._grid.take_up(Request.model_validate(request))
         for powers in values(inputs, _EID, "measured"):
             self._grid.measure(powers)
 

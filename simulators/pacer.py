@@ -27,7 +27,8 @@ class Pace:
     def __init__(self, speed: float | None) -> None:
         self._speed = speed
         self._origin: float | None = None
-        self._began, self._waited = wall.perf_counter(), 0.0
+        self._began = self._woken = wall.perf_counter()
+        self._waited = 0.0
         self.lateness_ms: float | None = None
 
     def behind_s(self, time_ms: int) -> float:
@@ -39,10 +40,12 @@ class Pace:
         return wall.perf_counter() - self._origin - time_ms / 1000 / self._speed
 
     async def wait(self, time_ms: int) -> None:
+        """Several may wait at once, and that time counts once."""
         started = wall.perf_counter()
         while (early := -self.behind_s(time_ms)) > 0:
             await asyncio.sleep(early)
-        self._waited += wall.perf_counter() - started
+        started, self._woken = max(started, self._woken), wall.perf_counter()
+        self._waited += self._woken - started
 
     async def begin_interval(self, time_ms: int) -> None:
         await self.wait(time_ms)

@@ -2,21 +2,33 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable
+from operator import methodcaller
 from typing import Any
 
 from flexloop.physical.links import Packet, fields
+from flexloop.simulators.elements.entities import Entities, gate_of
+from flexloop.simulators.elements.ports import TSO
 
 Messages = list[Packet]
 
 
 def connect_loop(
-    world: Any, dsos: Iterable[Any], grid: Any, controller: Any, uplink: Any = None, downlink: Any = None
+    world: Any,
+    dsos: Iterable[Any],
+    grid: Any,
+    controller: Any,
+    uplink: Any = None,
+    downlink: Any = None,
+    entities: Entities | None = None,
 ) -> None:
-    """Connects entities whose simulators were all started in one `world.group()`. The links may be left out.
+    """Connects entities whose simulators were all started in one `world.group()`. The last three may be left out.
 
     Forward: DSOs → grid → controller. The ways back are weak, which makes each iteration a same-time step.
     """
-    connect_through(world, dsos, grid, grid, controller, uplink, downlink)
+    dsos, gate = list(dsos), None if entities is None else gate_of(entities)
+    connect_through(world, dsos, grid, gate or grid, controller, uplink, downlink)
+    if gate:
+        connect_gate(world, gate, grid, dsos)
 
 
 def connect_through(
@@ -43,12 +55,14 @@ def connect_through(
         world.connect(source, group[0], (attr, "inbox"), weak=True, transform=own)
 
 
-def connect_devices(world: Any, devices: Any, grid: Any, owners: Iterable[Any]) -> None:
-    """Puts the devices behind the grid, and between it and the `owners`: the grid and the DSOs that have any."""
-    world.connect(grid, devices, ("measurements", "inbox"))
-    for owner in owners:
-        world.connect(owner, devices, "commands")
-        world.connect(devices, owner, "measured", weak=True)
+def connect_gate(world: Any, gate: Any, grid: Any, dsos: Iterable[Any]) -> None:
+    """It stands before the grids, so that a profile from another simulator is there when an interval begins."""
+    world.connect(grid, gate, ("measurements", "inbox"), weak=True)
+    world.connect(gate, gate, ("asked", "tick"), weak=True)
+    for name, owner in [(TSO, grid), *((dso.eid, dso) for dso in dsos)]:
+        world.connect(owner, gate, "commands", weak=True)
+        world.connect(gate, owner, "measured")
+        world.connect(gate, owner, "requests", transform=methodcaller("get", name))
 
 
 def _addressed_to(dsos: Collection[str | None]) -> Callable[[Messages], Messages]:

@@ -12,9 +12,9 @@ from zmq.auth import load_certificate
 
 from flexloop import InputError, RunError
 from flexloop.simulators.bridge import samples
-from flexloop.simulators.bridge.devices import Rating
 from flexloop.simulators.bridge.peer import Patience, Peer, answers, arrival, tend
 from flexloop.simulators.bridge.wire import MAX_FRAME_BYTES, Keys, Wire
+from flexloop.simulators.elements.devices import Rating
 from tests.peers import addresses, device, scripted
 
 FAITHFUL = device(lambda vm, p, q: (p, q))

@@ -19,7 +19,7 @@ from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
 from flexloop.simulators import server
-from flexloop.simulators.bridge.devices import MAX_ROUNDS
+from flexloop.simulators.elements.gate import MAX_ROUNDS
 from flexloop.simulators.pacer import Pace
 from tests.grids import joint_grid, solve, write_scenario
 from tests.peers import addresses, device, example, scripted, setpoints

@@ -12,10 +12,11 @@ from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
 from flexloop.simulators.bridge import samples
-from flexloop.simulators.bridge.devices import Device, Rating
 from flexloop.simulators.bridge.numbering import SampleNumbering
-from flexloop.simulators.bridge.peer import Patience, Peer, answers, arrival, tend
+from flexloop.simulators.bridge.peer import Patience, Peer, arrival, tend
+from flexloop.simulators.bridge.sample_link import SampleLink
 from flexloop.simulators.bridge.wire import Wire
+from flexloop.simulators.elements.devices import Device, Rating
 from tests.peers import addresses, device, scripted
 from tests.villasnode import Hooks, first, villasnode
 
@@ -38,14 +39,13 @@ def drive(where, setpoints, match="sequence", timeout_s=20.0, start_timeout_s=20
     async def main(wire):
         patience = Patience(timeout_s, start_timeout_s)
         peer = Peer("sgen.0", wire, patience, samples.read_measured, free_running=match == "latest")
-        own, measured = Device(peer, Rating(-100 - 100j, 100 + 100j), complex(SAFE_MW)), []
+        own, measured = Device(SampleLink(peer), Rating(-100 - 100j, 100 + 100j), complex(SAFE_MW)), []
         tending = asyncio.ensure_future(tend([peer]))
         await arrival(peer)
         for p_mw in setpoints:
             own.ask(1.0, complex(p_mw))
             meanwhile(p_mw)
-            await answers([peer])
-            own.collect()
+            await own.collect()
             measured.append(own.measured)
             peer.patience = Patience(20, 0)
         tending.cancel()

@@ -30,8 +30,7 @@ class Interval:
         solved, case = solve(net, [ward for wards in state.wards.values() for ward in wards])
         in_service = np.concatenate([flags(rows, "in_service") for rows in unit_tables(net).values()])
         node = np.where(in_service, case.bus_node[net.bus.index.get_indexer(units.bus)], -1)
-        devices = [device["element"] for device in replay.run.scenario["hardware"] if device["element"]]
-        return cls(state, solved, case, _capability(replay, state.step), node, np.isin(units.names, devices))
+        return cls(state, solved, case, _capability(replay, state), node, np.isin(units.names, state.devices))
 
     def beyond_capability_mva(self) -> Floats:
         """How far each unit is outside its box, triangle or circle. A baseline outside the last two is allowed."""
@@ -44,15 +43,15 @@ class Interval:
         return np.asarray(np.max([*gaps, shape], axis=0, initial=0.0))
 
 
-def _capability(replay: Replay, step: int) -> Capability:
+def _capability(replay: Replay, state: FinalState) -> Capability:
     """At the interval's end: from the profiles, and the events up to then."""
     units, scenario = replay.units, replay.run.scenario
-    end_ms = (step + 1) * round(1000 * scenario["time"]["interval_s"])
+    end_ms = (state.step + 1) * round(1000 * scenario["time"]["interval_s"])
     added = np.zeros(len(units.names), np.complex128)
     for event in scenario["events"]:
         if event["in_service"] is None and round(1000 * event["at_s"]) < end_ms:
             added[units.position[event["element"]]] += complex(event["step_p_mw"] or 0, event["step_q_mvar"] or 0)
-    own = units.capability(replay.schedule.at(step) + added, replay.schedule.profiled | (added.real != 0))
+    own = units.capability(state.profile + added, state.profiled | (added.real != 0))
     stops = units.controllable & (np.array(units.table, str) == "storage")  # when it is full or empty
     low, high = own.low - stops * np.maximum(own.low.real, 0), own.high - stops * np.minimum(own.high.real, 0)
     return replace(own, low=low, high=high)

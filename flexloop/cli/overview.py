@@ -9,6 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
+from flexloop.errors import RunError
 from flexloop.grid.profiles import Schedule
 from flexloop.grid.split import buses_of
 from flexloop.grid.tables import RATED_BRANCHES, Net, numbers
@@ -22,7 +23,7 @@ from flexloop.wording import some
 _COUNTED = ("bus", "line", "trafo", "trafo3w", "ext_grid", "gen", *INJECTION_SIGN)
 
 
-def show_study(study: Study) -> None:
+def show_study(study: Study, *, connect: bool = False) -> None:
     console, parts = Console(markup=False, highlight=False, emoji=False), study.inputs.parts
     for label, text in _facts(study):
         console.print(f"{label + ':':<13}{text}", soft_wrap=True)
@@ -41,7 +42,26 @@ def show_study(study: Study) -> None:
         console.print(_series(series), soft_wrap=True)
     for note in study.inputs.notes:
         console.print(f"note: {note}", soft_wrap=True)
+    if connect:
+        _show_devices(console, [one for one in study.scenario.hardware if one.modbus and not one.emulate])
     console.print("No problems found.")
+
+
+def _show_devices(console: Console, devices: list[Hardware]) -> None:
+    if not devices:
+        console.print("There is no Modbus device to connect to.")
+        return
+    from flexloop.scenarios.modbus_devices import found_at  # it needs an extra
+
+    faults = []
+    for device in devices:
+        try:
+            for fact in found_at(device):
+                console.print(f"{device.name}: {fact}", soft_wrap=True)
+        except RunError as error:
+            faults.append(str(error))
+    if faults:
+        raise RunError("\n".join(faults))
 
 
 def _facts(study: Study) -> Iterator[tuple[str, str]]:
@@ -67,6 +87,8 @@ def _facts(study: Study) -> Iterator[tuple[str, str]]:
     yield "Controller", scenario.controller.method
     for name, peer in connections(scenario).items():
         where = "emulated" if peer.emulate else f"told at {peer.publish}, heard at {peer.subscribe}"
+        if isinstance(peer, Hardware) and peer.modbus:
+            where = "on Modbus, emulated" if peer.emulate else f"on Modbus at {peer.modbus.place}"
         safe = f"; safe at {peer.safe_p_mw:g} MW, {peer.safe_q_mvar:g} Mvar" if isinstance(peer, Hardware) else ""
         yield "Peer", f"{name}, {where}{safe}"
 

@@ -49,7 +49,7 @@ class DistributionSystem(DsoSystem):
         self.grid = SimulatedMvGrid(name, net, self._true, self._units, tariff, devices, is_model=is_model)
         fleet = Fleet(self._units.intertemporal, self._model, own) if clock.horizon > 1 else None
         self.operator = DsoOperator(name, net, self._model, clock, settings, response, fleet, risk)
-        self.meter = self.grid.meter
+        self.meter, self.equipment = self.grid.meter, self.grid.equipment
         self._draws = 0j, 0j  # as it is, and at the baseline
         self._baseline: Draw | None = None  # the true one, beside a region on forecasts
         self._point: Point  # on which the operator last acted

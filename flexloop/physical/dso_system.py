@@ -8,7 +8,7 @@ from flexloop.agents.clock import Clock
 from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.messages import Exchange, Offer, Setpoint, Terminal
 from flexloop.physical.deliveries import Deliveries
-from flexloop.physical.equipment import Commands, Pair
+from flexloop.physical.equipment import Commands, Equipment, Pair, Request
 from flexloop.physical.meter import Meter
 from flexloop.physical.unit_states import UnitStates
 
@@ -17,6 +17,7 @@ class DsoSystem(ABC):
     """A step is `receive` for each message, `step`, and then `offer` if it owes one."""
 
     meter: Meter
+    equipment: Equipment
 
     def __init__(self, name: str, units: UnitStates, clock: Clock) -> None:
         self.name, self._units, self._clock, self._deliveries = name, units, clock, Deliveries([name])
@@ -26,6 +27,10 @@ class DsoSystem(ABC):
 
     def override(self, values: Mapping[str, float]) -> None:
         self._disturbed |= self._units.override(values)
+
+    def take_up(self, request: Request) -> None:
+        self.override(request.overrides)
+        self._remeasured |= self.equipment.take_up(request)
 
     def is_due(self, time_ms: int) -> bool:
         return time_ms >= self._next_ms or self._disturbed or self._must_act or self._remeasured

@@ -10,6 +10,7 @@ from pydantic import BaseModel
 
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.units import Units
+from flexloop.physical.probes import Readings
 
 _FOLLOWS_MVA = 1e-3
 
@@ -28,10 +29,19 @@ class Command(BaseModel):
 
 
 class Commands(BaseModel):
-    """What one grid asks of its devices in a settled state. Trial states give none."""
+    """What one grid asks of its devices in a settled state, and what is read in it. Trial states give none."""
 
     state: int  # the sequence of that state's terminals and measurement
     devices: dict[str, Command]
+    readings: Readings = {}
+
+
+class Request(BaseModel):
+    """What other simulators newly want of one grid."""
+
+    overrides: dict[str, float] = {}  # in the place of profiles, by names such as "sgen.3.p_mw"
+    devices: list[str] = []  # units for which they answer
+    read: list[str] = []
 
 
 class Equipment:
@@ -47,6 +57,14 @@ class Equipment:
         self._setpoints: dict[str, complex] = {}
         self._measured: dict[str, complex] = {}
         self._faithful: set[str] = set()
+        self.read: list[str] = []  # the elements whose readings go with the commands
+
+    def take_up(self, request: Request) -> bool:
+        """Says whether there are new devices."""
+        self.read += request.read
+        self.names += request.devices
+        self._positions |= {name: self._units.position[name] for name in request.devices}
+        return bool(request.devices)
 
     def measure(self, powers: Mapping[str, Pair]) -> bool:
         """Takes what its own devices have measured, and says whether there were any."""
@@ -70,9 +88,10 @@ class Equipment:
             actual[self._positions[name]] = self._measured[name] * self._units.sign[self._positions[name]]
         return actual
 
-    def command_units(self, state: int, injection: Complexes, unit_vm_pu: Floats) -> Commands:
+    def command_units(self, state: int, injection: Complexes, unit_vm_pu: Floats, readings: Readings) -> Commands:
         power = injection * self._units.sign + 0.0
-        return self.command(state, {name: (unit_vm_pu[k], complex(power[k])) for name, k in self._positions.items()})
+        wanted = {name: (unit_vm_pu[k], complex(power[k])) for name, k in self._positions.items()}
+        return self.command(state, wanted).model_copy(update={"readings": readings})
 
     def command(self, state: int, wanted: Mapping[str, tuple[float, complex]]) -> Commands:
         """`wanted` has each device's voltage and setpoint."""

@@ -25,7 +25,7 @@ from flexloop.grid.units import Capability
 from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.physical import hv_readings
 from flexloop.physical.deliveries import Deliveries
-from flexloop.physical.equipment import Commands, Equipment, Pair, pair
+from flexloop.physical.equipment import Commands, Equipment, Pair, Request, pair
 from flexloop.physical.hv_controls import ControlStates
 from flexloop.physical.hv_flow import HvFlow, PowerFlowSettings
 from flexloop.physical.hv_infeeds import NO_GRID_OUTSIDE, Infeeds
@@ -34,6 +34,7 @@ from flexloop.physical.hv_model import Curves
 from flexloop.physical.hv_sources import Measured, Observation, Solved
 from flexloop.physical.meter import Meter, Tariff
 from flexloop.physical.noise import Noise
+from flexloop.physical.probes import probe
 from flexloop.physical.unit_states import UnitStates
 
 MAX_PASSES = 15  # in which the DSOs may answer a change of their voltage; the state after the last is still exact
@@ -98,7 +99,13 @@ class HvGrid:
             self._exchanges[message.dso], self._changed = self._infeeds.take(message), True
 
     def override(self, values: Mapping[str, float]) -> None:
-        self._changed |= self._units.override(values)
+        if self._units.override(values):
+            self._changed = True
+            self._equipment.expect_change()
+
+    def take_up(self, request: Request) -> None:
+        self.override(request.overrides)
+        self._changed |= self._equipment.take_up(request)
 
     def measure(self, powers: Mapping[str, Pair]) -> None:
         self._changed |= self._equipment.measure(powers)
@@ -127,7 +134,7 @@ class HvGrid:
 
     def settle(self, time_ms: int) -> tuple[list[Terminal], Measurement | None]:
         """Makes a new state the present one, and tells of it."""
-        curves, network = self._curves(), self._flow.network
+        curves = self._curves()
         seen = self._seen = self.source.observe(self._actual(), curves)
         self._account(time_ms, seen.injection, (losses_mw := self._flow.losses_mw()) or 0.0)
         if self._controls and seen.is_fresh:
@@ -139,15 +146,23 @@ class HvGrid:
         )
         if any(one.starting for one in self._exchanges.values()):
             return terminals, None
-        if self._equipment.names:
-            buses = [network.bus_position[bus] for bus in self._units.units.bus.tolist()]
-            unit_vm_pu = np.nan_to_num(seen.state.vm_pu[buses]) if seen.state else np.zeros(len(buses))
-            self._commands = self._equipment.command_units(self._sent, self._units.standing(), unit_vm_pu)
+        if self._equipment.names or self._equipment.read:
+            self._commands = self._commands_in(seen)
         measurement = self._measurement(time_ms, curves)
         if self._noise:
             measurement = self._noise.on(measurement, self._step)
         # Old voltages beside new injections would make the controller correct twice.
         return terminals, measurement if seen.is_fresh else None
+
+    def _commands_in(self, seen: Observation) -> Commands:
+        flow, state, units, told = self._flow.solved, seen.state, self._units.units, self._units.standing()
+        network = flow.network if flow else self._flow.network
+        buses = [network.bus_position[bus] for bus in units.bus.tolist()]
+        unit_vm_pu = np.nan_to_num(state.vm_pu[buses]) if state else np.zeros(len(buses))
+        voltage = flow.voltage if flow and state else None
+        shown = (state.vm_pu, state.loading_percent) if state else None
+        readings = probe(self._equipment.read, network, voltage, units, told, seen.injection, shown)
+        return self._equipment.command_units(self._sent, told, unit_vm_pu, readings)
 
     def _account(self, time_ms: int, injection: Complexes, losses_mw: float) -> None:
         network, reference, plants = self._flow.network, self._units.reference, self._plants

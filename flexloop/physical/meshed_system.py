@@ -30,6 +30,7 @@ from flexloop.physical.infeeds import at_infeeds, offered_at_infeeds
 from flexloop.physical.lasting import Lasting, over_time
 from flexloop.physical.meter import Meter, Rates, Tariff
 from flexloop.physical.mv_grid import EXTREMES, figures
+from flexloop.physical.probes import probe
 from flexloop.physical.unit_states import UnitStates
 from flexloop.regions.meshed_grid import FedGrid, MeshedGrid
 from flexloop.regions.mv_solver import ACCURACY_MVA
@@ -71,7 +72,7 @@ class MeshedSystem(DsoSystem):
             self._model = MeshedGrid(with_wrong_impedances(net, errors.dso_impedance, errors.seed), settings.taps)
         fleet = Fleet(units.intertemporal, self._model, own) if clock.horizon > 1 else None
         self.operator = MeshedOperator(name, self._model, own, clock, settings, response, fleet)
-        self.meter, self._tariff, self._equipment = (
+        self.meter, self._tariff, self.equipment = (
             Meter(),
             Tariff(net, units.units, own),
             Equipment(units.units, devices),
@@ -88,7 +89,7 @@ class MeshedSystem(DsoSystem):
 
     @property
     def _injection(self) -> Complexes:
-        return self._equipment.actual(self._told)
+        return self.equipment.actual(self._told)
 
     def receive(self, message: Setpoint | Terminal, time_ms: int) -> None:
         operator = self.operator
@@ -111,7 +112,7 @@ class MeshedSystem(DsoSystem):
                 self._next_ms = time_ms
 
     def measure(self, powers: Mapping[str, Pair]) -> None:
-        if self._equipment.measure(powers):
+        if self.equipment.measure(powers):
             self._remeasured, self._is_settled = True, False
 
     def step(self, time_ms: int) -> Exchange | None:
@@ -127,7 +128,7 @@ class MeshedSystem(DsoSystem):
                 self._move_batteries(operator.fleet, operator.setpoint)
         self._wake_for(time_ms, *operator.due_ms)
         if changed:
-            self._equipment.expect_change()
+            self.equipment.expect_change()
         if changed or self._must_act:
             meters = None if self._model is self._true else self._meters
             self._told, self._is_settled = operator.act(units.capability, units.standing(), meters), False
@@ -222,11 +223,13 @@ class MeshedSystem(DsoSystem):
         return self._offer
 
     def commands(self, state: int) -> Commands | None:
-        if not self._equipment.names:
+        if not (self.equipment.names or self.equipment.read):
             return None
         node, flow = (grid := self._grid()).network.unit_node, grid.solve(self._injection)
         vm_pu = np.abs(flow.voltage[node] if flow else grid.terminals.max())
-        return self._equipment.command_units(state, self._told, np.where(node >= 0, vm_pu, 0.0))
+        voltage, units = flow.voltage if flow else None, self._units.units
+        readings = probe(self.equipment.read, grid.network, voltage, units, self._told, self._injection)
+        return self.equipment.command_units(state, self._told, np.where(node >= 0, vm_pu, 0.0), readings)
 
     def reading(self) -> dict[str, Any]:
         grid = self._grid()
@@ -252,13 +255,13 @@ class MeshedSystem(DsoSystem):
         self._grid().solve(self._told)
 
     def save(self) -> dict[str, Any]:
-        own = {"site": self._units.save(), "equipment": self._equipment.save(), "exchanges": self._exchanges}
+        own = {"site": self._units.save(), "equipment": self.equipment.save(), "exchanges": self._exchanges}
         return self.operator.save() | own
 
     def restore(self, state: dict[str, Any]) -> None:
         self.operator.restore(state)
         self._units.restore(state["site"])
-        self._equipment.restore(state["equipment"])
+        self.equipment.restore(state["equipment"])
         self._exchanges, self._starting = state["exchanges"], False
 
 

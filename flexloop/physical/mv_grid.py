@@ -18,6 +18,7 @@ from flexloop.physical.equipment import Commands, Equipment, Pair, connection_po
 from flexloop.physical.hv_readings import saturated
 from flexloop.physical.lasting import Lasting, over_time
 from flexloop.physical.meter import UNKNOWN_MOVES, Meter, Rates, Tariff
+from flexloop.physical.probes import probe
 from flexloop.physical.unit_states import UnitStates
 from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import MvSolver, Point
@@ -188,16 +189,19 @@ class SimulatedMvGrid:
 
     def commands(self, state: int, offset: complex) -> Commands | None:
         """What the devices are to do in a settled state. A connection point is asked for `offset` more."""
-        if not self.equipment.names:
+        if not (self.equipment.names or self.equipment.read):
             return None
         if self.is_one_device:
             p_mw, q_mvar = _parabolas(*self._asked, self.vm_pu)[0]
             wanted = self.vm_pu * self.is_supplied, complex(p_mw[0], q_mvar[0]) + offset
             return self.equipment.command(state, {self._connection: wanted})
         solver, x = self._actual
-        node, (point, voltage) = solver.grid.network.unit_node, solver.solve_with_voltages(x, self.vm_pu)
-        vm_pu = np.abs(voltage)[node] if point.solved else self.vm_pu
-        return self.equipment.command_units(state, self._told, np.where((node >= 0) & self.is_supplied, vm_pu, 0.0))
+        network, (point, voltage) = solver.grid.network, solver.solve_with_voltages(x, self.vm_pu)
+        vm_pu = np.abs(voltage)[network.unit_node] if point.solved else self.vm_pu
+        vm_pu = np.where((network.unit_node >= 0) & self.is_supplied, vm_pu, 0.0)
+        seen = (voltage if point.solved else None) if self.is_supplied else np.zeros_like(voltage)
+        readings = probe(self.equipment.read, network, seen, self.units.units, self._told, self._injection)
+        return self.equipment.command_units(state, self._told, vm_pu, readings)
 
     def reading(self) -> dict[str, Any]:
         """What a meter at the connection point shows, by the columns of the run's `dsos` table."""

@@ -149,6 +149,10 @@ class UnitStates:
 
     def _disturbed(self, scheduled: Complexes) -> tuple[Complexes, Bools]:
         """The powers after overrides and steps, and the sgens that these or a profile cap."""
+        power, profiled = self._overridden(scheduled)
+        return power + self._steps, (profiled | (self._steps.real != 0)) & self.units.is_sgen
+
+    def _overridden(self, scheduled: Complexes) -> tuple[Complexes, Bools]:
         power, profiled = scheduled.copy(), self._schedule.profiled.copy()
         for name, value in self._overrides.items():
             unit, _, quantity = name.rpartition(".")
@@ -157,7 +161,7 @@ class UnitStates:
                 power.real[k], profiled[k] = value, True
             else:
                 power.imag[k] = value
-        return power + self._steps, (profiled | (self._steps.real != 0)) & self.units.is_sgen
+        return power, profiled
 
     def _update(self) -> None:
         """The accounts count from `reference`, whose baseline a unit on a ramp may not have reached yet."""
@@ -210,7 +214,7 @@ class UnitStates:
     def departures(self, injection: Complexes) -> dict[str, list[Any]]:
         """The units off their profiles, the switched branches and the states of charge: all it takes to rebuild it."""
         power = injection * self.units.sign + 0.0
-        moved = np.flatnonzero(np.abs(power - self._scheduled) > _MOVED_MVA)
+        moved = np.flatnonzero(np.abs(power - self._overridden(self._scheduled)[0]) > _MOVED_MVA)
         return {
             "unit": self._names[moved].tolist(),
             "unit_p_mw": power.real[moved].tolist(),

@@ -87,6 +87,7 @@ class _Shapes:
             "halfspaces": (["regions"], _halfspaces),
             "costs": (["regions"], _costs),
             "setpoints": (["setpoints"], _scalars),
+            "coupled": (["coupled"], _scalars),
             "messages": (["messages"], _scalars),
         }
 

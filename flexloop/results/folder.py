@@ -16,7 +16,7 @@ from flexloop.results.tables import COLUMNS, FORMAT, schema
 
 MANIFEST, SUMMARY, PARTS = "run.json", "summary.json", "parts"
 GRID, PROFILES = "inputs/grid.json", "inputs/profiles.parquet"
-_NEWER_TABLES = ("settlement",)  # than the first folders of this format
+_NEWER_TABLES = ("settlement", "coupled")  # than the first folders of this format
 
 
 class Run:
@@ -51,7 +51,7 @@ class Run:
         return summarise(self.steps, time["steps"], time["interval_s"])
 
     def table(self, name: str, steps: list[int] | None = None, columns: list[str] | None = None) -> pd.DataFrame:
-        """One of steps, grid, dsos, settlement, regions, setpoints and messages: whole, or some steps or columns."""
+        """One of steps, grid, dsos, settlement, regions, setpoints, coupled and messages, or a part of it."""
         if name not in COLUMNS:
             raise InputError(f"A run has no table {name!r}; it has {', '.join(COLUMNS)}.")
         wanted = schema(name, self._manifest["timezone"])

@@ -51,6 +51,7 @@ class Ledger:
             "grid": [grid],
             "dsos": [one | {"violation_s": _seconds(one["spans"].get("violated"))} for one in dsos],
             "settlement": settlement,
+            "coupled": records.get("coupled", []),
             "messages": records.get("messages", []),
             "regions": [_region(one) for one in contents if one["kind"] == "region" and not one.get("equivalent")],
             "setpoints": [row for one in contents if one["kind"] != "region" for row in _setpoints(one)],

@@ -9,7 +9,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
-from flexloop.arrays import Complexes, Floats
+from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.errors import InputError
 from flexloop.grid.controls import with_controls
 from flexloop.grid.profiles import Schedule
@@ -34,6 +34,9 @@ class FinalState:
     net: Net
     injection: Complexes  # of the units
     wards: dict[str, list[int]]  # by DSO: those that draw in the place of a grid that the run did not simulate
+    profile: Complexes  # the units' powers, from profiles and from other simulators
+    profiled: Bools  # those whose P is given so
+    devices: list[str]  # the units that equipment or another simulator stands for
 
 
 class Replay:
@@ -63,18 +66,19 @@ class Replay:
     def states(self, steps: Sequence[int]) -> Iterator[FinalState]:
         for first in range(0, len(steps), _BATCH):
             batch = list(steps[first : first + _BATCH])
-            grid, dsos = self.run.table("grid", batch), self.run.table("dsos", batch)
+            tables = [self.run.table(name, batch) for name in ("grid", "dsos", "coupled")]
             for step in batch:
                 try:
-                    (row,) = grid[grid.step == step].to_dict("records")
-                    state = self._state(step, row, dsos[dsos.step == step].to_dict("records"))
+                    (grid,), dsos, coupled = (one[one.step == step].to_dict("records") for one in tables)
+                    state = self._state(step, grid, dsos, coupled)
                 except (KeyError, TypeError, ValueError) as error:
                     raise InputError(f"{self.run.path}: the rows of step {step} are damaged ({error!r}).") from error
                 yield state
 
-    def _state(self, step: int, grid: Row, dsos: list[Row]) -> FinalState:
+    def _state(self, step: int, grid: Row, dsos: list[Row], coupled: list[Row]) -> FinalState:
         """The profiles' values, and over them setpoints, taps and switching."""
-        net, power = copied(self.net), self.schedule.at(step)
+        profile, profiled = self._profile(step, coupled)
+        net, power = copied(self.net), profile.copy()
         for row in (grid, *dsos):
             if row["unit"] is None:  # simulated outside
                 continue
@@ -89,7 +93,17 @@ class Replay:
         injection = power * self.units.sign
         self.units.write(net, injection)
         wards = {row["dso"]: self._replace_by_wards(net, row) for row in dsos if row["unit"] is None}
-        return FinalState(step, grid, {row["dso"]: row for row in dsos}, net, injection, wards)
+        devices = [device["element"] for device in self.run.scenario["hardware"] if device["element"]]
+        devices += [row["unit"] for row in coupled if row["answers"]]
+        by_name = {row["dso"]: row for row in dsos}
+        return FinalState(step, grid, by_name, net, injection, wards, profile, profiled, devices)
+
+    def _profile(self, step: int, coupled: list[Row]) -> tuple[Complexes, Bools]:
+        given = np.full((len(self.units.names), 2), np.nan)
+        for row in coupled:
+            given[self.units.position[row["unit"]]] = row["p_mw"], row["q_mvar"]
+        power = np.where(np.isnan(given), self.schedule.at(step).view(np.float64).reshape(-1, 2), given)
+        return power.view(np.complex128).ravel(), self.schedule.profiled | np.isfinite(given[:, 0])
 
     def _replace_by_wards(self, net: Net, dso: Row) -> list[int]:
         own = self.parts.dsos[name := dso["dso"]]

@@ -106,6 +106,7 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_columns(_FLOAT, "sent_s", "p_mw", "q_mvar", "vm_pu", "control_value", "batteries_mw"),
         *_columns(_FLOAT, "clusters_mw", "clusters_mvar"),
     ],
+    "coupled": [("unit", _TEXT), *_columns(_FLOAT, "p_mw", "q_mvar"), ("answers", _BOOL)],
     "messages": [
         *_columns(_TEXT, "link", "kind", "dso"),
         ("sequence", _INT),

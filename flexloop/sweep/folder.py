@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from flexloop.errors import InputError
 from flexloop.files import move
-from flexloop.results.folder import SUMMARY, Run
+from flexloop.results.folder import SUMMARY, Run, table_files
 from flexloop.results.tables import COLUMNS
 from flexloop.results.writer import write_json
 from flexloop.sweep.cases import SweepCase
@@ -81,8 +81,8 @@ class SweepFolder:
             summary: dict[str, Any] = json.loads((self.run(case) / SUMMARY).read_text(encoding="utf-8"))
             if case.chunks:
                 summary |= seam_figures(self.run(case))
-            for table in COLUMNS:
-                pq.read_metadata(self.run(case) / f"{table}.parquet")
+            for file in (file for table in COLUMNS for file in table_files(self.run(case), table)):
+                pq.read_metadata(file)
             return summary if summary["complete"] else None
         except _DAMAGE:
             return None

@@ -1,10 +1,20 @@
 """flexloop check"""
 
+from typing import Annotated
+
+import typer
+
 from flexloop.cli.options import Assignments, ScenarioName, overrides
 from flexloop.errors import InputError
 
 
-def check(scenario: ScenarioName, assignments: Assignments = None) -> None:
+def check(
+    scenario: ScenarioName,
+    assignments: Assignments = None,
+    connect: Annotated[
+        bool, typer.Option("--connect", help="Also reads the Modbus devices, and shows what it finds. Writes nothing.")
+    ] = False,
+) -> None:
     """Validate a scenario without running it, and show what was understood."""
     from flexloop.cli.overview import show_study
     from flexloop.scenarios.loading import salvage_scenario
@@ -17,4 +27,4 @@ def check(scenario: ScenarioName, assignments: Assignments = None) -> None:
         raise InputError(*problems, *error.problems) from None
     if problems or study is None:
         raise InputError(*problems)
-    show_study(study)
+    show_study(study, connect=connect)

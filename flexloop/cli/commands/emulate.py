@@ -45,6 +45,18 @@ def emulate(
         raise InputError(f"--secret-key is needed if {peer} has curve, and only then.")
     if not (share >= 0 and delay_s >= 0) or ((share, delay_s) != (1, 0) and not isinstance(own, Hardware)):
         raise InputError("--share and --delay-s take numbers, and are for devices.")
+    if isinstance(own, Hardware) and (modbus := own.modbus):
+        study = prepare(settings)  # which also says if the extra is missing
+
+        from flexloop.scenarios.modbus_devices import emulated
+        from flexloop.simulators.modbus import emulator as on_modbus
+
+        with contextlib.suppress(KeyboardInterrupt):
+            ready = f"Playing {peer} on {modbus.place}"
+            on_modbus.serve(
+                emulated(own, study, share), modbus, threading.Event(), lambda _: print(ready, flush=True), delay_s
+            )
+        return
     keys = Keys.load(secret_key, own.curve.secret_key_file.with_suffix(".key")) if own.curve and secret_key else None
     emulator = (
         EmulatedDevice(share, delay_s, free_running=own.match == "latest")

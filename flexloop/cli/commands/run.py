@@ -25,6 +25,9 @@ def run(
     resume: Annotated[bool, typer.Option("--resume", help="Continues the unfinished run in DIR.")] = False,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replaces the run that is in DIR.")] = False,
     controller: ControllerName = None,
+    extend: Annotated[
+        Path | None, typer.Option(metavar="FILE.py", help="Adds other mosaik simulators. This runs the file.")
+    ] = None,
     watch: Annotated[
         bool, typer.Option("--watch", help="Serves a live page on loopback, at PORT or 8750; 0 is any free port.")
     ] = False,
@@ -35,7 +38,8 @@ def run(
     from flexloop.cli.display import show_summary, watching
     from flexloop.results.folder import MANIFEST, Run
     from flexloop.scenarios.controller_file import ControllerFile
-    from flexloop.scenarios.runner import choose, execute, live_page
+    from flexloop.scenarios.extension import Extension
+    from flexloop.scenarios.runner import choose, execute, live_page, what_is_left
     from flexloop.scenarios.stored import study_to_resume
     from flexloop.scenarios.study import prepare
 
@@ -43,6 +47,7 @@ def run(
     console = Console(stderr=True, markup=False, highlight=False)
     settings, folder = choose(scenario, out, overrides(assignments), resume=resume)
     user = None if controller is None else ControllerFile.read(controller).create()
+    extension = Extension.read(extend) if extend else None
     with live_page(watched) as page:
         with console.status("Loading the grid"):
             study = study_to_resume(settings, folder) if resume else prepare(settings)
@@ -52,11 +57,17 @@ def run(
         try:
             with _terminate_as_interrupt(), watching(console, study, earlier) as show:
                 result = execute(
-                    study, folder, resume=resume, overwrite=overwrite, watch=show, controller=user, page=page
+                    study,
+                    folder,
+                    resume=resume,
+                    overwrite=overwrite,
+                    watch=show,
+                    controller=user,
+                    page=page,
+                    extension=extension,
                 )
         except KeyboardInterrupt:
-            advice = f"{folder} holds the finished intervals; --resume continues from there."
-            raise RunError(f"Interrupted. {advice}") from None
+            raise RunError(f"Interrupted. {what_is_left(folder, extension)}") from None
     show_summary(result)
 
 

@@ -1,0 +1,1 @@
+"""Where equipment and other simulators meet the grids' units, buses and branches."""

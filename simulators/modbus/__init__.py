@@ -1,0 +1,1 @@
+"""Devices that speak Modbus TCP. Only `client` and `emulator` need pymodbus."""
