@@ -93,7 +93,9 @@ def test_a_device_goes_away_and_comes_back_with_its_setpoint(windy_scenario, win
         run = watched(windy_scenario, tmp_path, overrides, {0: server.stop, 1: restart})
     assert (run.steps.timeouts > 0).tolist() == [False, True, False, False, False, False]
     assert park_mw(run)[1] == pytest.approx(5, abs=0.01)
-    assert park_mw(run)[2:] == pytest.approx(park_mw(windy_run)[2:], abs=0.3)
+    assert park_mw(run)[2] == pytest.approx(run.table("setpoints", [2]).set_index("target").p_mw["sgen.0"], abs=0.01)
+    # The park and a DSO cost alike there, so only their sum is the same.
+    assert run.steps.curtailed_mw[2:].tolist() == pytest.approx(windy_run.steps.curtailed_mw[2:].tolist(), abs=0.05)
     assert_cleared_and_audited(run)
 
 

@@ -1,6 +1,7 @@
 """The simulated HV grid, which the controller measures and moves."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from flexloop.agents.messages import Exchange, Injections, Measurement, PlantSet
 from flexloop.agents.orders import Orders
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event, Response
-from flexloop.arrays import Complexes, Floats
+from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.errors import InputError, RunError
 from flexloop.grid.circuits import ties_of, with_ties
 from flexloop.grid.controls import Controls, Kind
@@ -120,10 +121,12 @@ class HvGrid:
         if self._relaxation.passes < MAX_PASSES and (trial := self.source.trial(self._actual(), curves)):
             error = np.nan_to_num(trial.terminal_vm_pu - curves.centre_pu)
             drifts, beyond = self._infeeds.drifts(trial)
-            if beyond or (np.abs(error) > [self._exchanges[name].band_pu for name in self._names]).any():
-                share = self._relaxation.share(np.append(error, drifts.view(np.float64)))
-                terminals = self._terminals(time_ms, curves.centre_pu + share * error, settled=False)
-                return terminals + self._infeeds.terminals(time_ms, self._sent, trial, share)
+            outside = np.abs(error) > [self._exchanges[name].band_pu for name in self._names]
+            if beyond or outside.any():
+                asked = self._relaxation.asked = outside | self._relaxation.asked
+                share = self._relaxation.share(np.append(error * asked, drifts.view(np.float64)))
+                terminals = compress(self._terminals(time_ms, curves.centre_pu + share * error, settled=False), asked)
+                return [*terminals, *self._infeeds.terminals(time_ms, self._sent, trial, share)]
         self._relaxation = _Relaxation()
         return None
 
@@ -350,6 +353,7 @@ class _Relaxation:
 
     def __init__(self) -> None:
         self.passes, self._factor = 0, 1.0
+        self.asked: Bools | bool = False  # the DSOs that have left their band; the others' parabolas still hold
         self._last: Floats | None = None
 
     def share(self, error: Floats) -> float:
