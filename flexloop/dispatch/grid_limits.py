@@ -43,9 +43,12 @@ class LimitRows:
         (new,) = (excess > -NEAR).nonzero()
         count = max(self.at_once, len(case.injection) // 4, len(self.quantity))
         new = new[np.argsort(-excess[new], kind="stable")[:count]]
-        self.quantity, self.side = np.concatenate([self.quantity, new]), np.concatenate([self.side, side[new]])
-        self.direction = np.concatenate([self.direction, np.exp(1j * np.angle(phasors[new]))])
+        self.add(new, phasors[new], side[new])
         return len(new)
+
+    def add(self, quantity: Ints, phasors: Complexes, side: Floats) -> None:
+        self.quantity, self.side = np.concatenate([self.quantity, quantity]), np.concatenate([self.side, side])
+        self.direction = np.concatenate([self.direction, np.exp(1j * np.angle(phasors))])
 
 
 class CaseLimits:

@@ -90,6 +90,8 @@ def plan_ahead(
         problem = replace(problem, resources=(resources := replace(problem.resources, least_unit=unit)))
         outages = Contingencies(problem, *start, at_least=0) if t else Contingencies(problem, *start)
         outages.rows.at_once = _LATER_ROWS if t else outages.rows.at_once
+        if t and periods[0].problem.point:
+            outages.start_like(periods[0].problem, *start)
         own = None if t else problem.controls and problem.controls.back_from(start[1].setting)
         intervals.append(Program(problem, model).add(*start, resources.low, resources.high, own, outages))
     if not (planned := list(zip((one.base.moves for one in intervals), periods, strict=False))):

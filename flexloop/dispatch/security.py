@@ -10,7 +10,7 @@ from flexloop.dispatch.grid_limits import BROKEN, NEAR, CaseLimits, LimitRows
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.limits import OUTAGE_ACCURACY, OperatingPoint
 from flexloop.dispatch.outage_cases import OutageCases
-from flexloop.dispatch.problem import Problem
+from flexloop.dispatch.problem import BINDS, Problem
 from flexloop.grid.powerflow import Flow
 
 _AT_ONCE = 64  # rows
@@ -41,6 +41,23 @@ class Contingencies:
                 self._states[case] = start[0], flow
             self._seen.add(case)
         return len(self._states) > count
+
+    def start_like(self, other: Problem, injection: Complexes, point: OperatingPoint) -> None:
+        """Takes in the limits that bind at the other problem's start, as they would otherwise take passes to find."""
+        assert other.point
+        outage, quantity = np.nonzero(other.limits.excess(other.point)[1:] > -BINDS)
+        self._watch(outage, injection, point)
+        place, matrix = {case: k for k, case in enumerate(self._states)}, point.flow.network.monitored.matrix
+        phasors = np.zeros((len(place), matrix.shape[0]), np.complex128)
+        for case in place.keys() & set(outage + 1):
+            flow = other.point.flows[case]
+            assert flow
+            phasors[place[case]] = matrix @ flow.voltage
+        own = np.array([place.get(k + 1, -1) for k in outage.tolist()], np.int64)
+        own, quantity = own[own >= 0], quantity[own >= 0]
+        middle = self._limits.bounds[:, list(place)].mean(axis=0)[own, quantity]
+        phasors = phasors[own, quantity]
+        self.rows.add(own * matrix.shape[0] + quantity, phasors, np.where(np.abs(phasors) > middle, 1.0, -1.0))
 
     def __len__(self) -> int:
         return len(self._states)
