@@ -28,7 +28,7 @@ test-slow: kernel
 	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m slow $(ARGS)
 
 test-mosaik: install
-	$(BIN)/pytest --quiet -p no:cacheprovider -m mosaik $$(grep -l mark.mosaik tests/test_*.py)
+	$(BIN)/pytest --quiet -p no:cacheprovider -m mosaik $$(grep -rl mark.mosaik tests --include 'test_*.py')
 
 # mosaik 3.7 needs Python 3.12, so on 3.11 its tests need a second environment.
 %-on-3.12:
@@ -45,16 +45,16 @@ test-install: kernel
 
 # The long forms of the statistical tests.
 test-draws: kernel
-	$(BIN)/python -m tests.loop_draws 1000
+	$(BIN)/python -m tests.support.loop_draws 1000
 
 test-laws: kernel
-	$(BIN)/python -m tests.law_draws 500
+	$(BIN)/python -m tests.support.law_draws 500
 
 test-risk: kernel
 	$(BIN)/python -m benchmarks.risk $(ARGS)
 
 test-mutations: kernel
-	FLEXLOOP_DRAWS=20 $(BIN)/pytest --quiet tests/test_mutations.py
+	FLEXLOOP_DRAWS=20 $(BIN)/pytest --quiet tests/inputs/test_mutations.py
 
 # Each direct dependency at the lowest version that pyproject.toml allows, in an environment of its own.
 test-lowest: | $(BIN)/uv
@@ -65,7 +65,7 @@ test-lowest: | $(BIN)/uv
 # Compiles it once, where each test process would do so for itself.
 kernel: $(VENV)/.compiled
 $(VENV)/.compiled: $(VENV)/.installed-dev $(wildcard flexloop/regions/kernel/*.py) flexloop/grid/powerflow.py flexloop/grid/block_lu.py
-	$(BIN)/python -c 'import tempfile, pathlib, tests.chain; tests.chain.run(pathlib.Path((t := tempfile.TemporaryDirectory()).name))'
+	$(BIN)/python -c 'import tempfile, pathlib, tests.support.chain; tests.support.chain.run(pathlib.Path((t := tempfile.TemporaryDirectory()).name))'
 	@touch $@
 
 # mypy needs the package in its installed shape.

@@ -6,8 +6,8 @@ import pytest
 
 import flexloop
 from flexloop.cli import main
-from tests.grids import joint_grid, make_each_net_once, write_scenario
-from tests.processes import busy_scenario
+from tests.support.grids import joint_grid, make_each_net_once, write_scenario
+from tests.support.processes import busy_scenario
 
 # A shell starts background jobs with Ctrl-C ignored, and the processes that the tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -6,7 +6,7 @@ import pytest
 
 import flexloop
 from flexloop import files
-from tests.processes import assert_same_results
+from tests.support.processes import assert_same_results
 
 
 def refuse(monkeypatch, name, times):

@@ -11,9 +11,8 @@ import pytest
 import flexloop
 from flexloop.scenarios.reference import reference
 from flexloop.scenarios.schema import Scenario
-from tests.grids import mv_grid
-
-DOCS = Path(__file__).parents[1] / "docs"
+from tests.support.grids import mv_grid
+from tests.support.paths import DOCS
 
 
 def blocks(page):

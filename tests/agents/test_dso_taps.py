@@ -1,0 +1,92 @@
+"""The DSOs' tap changers as relays, and on offer."""
+
+import copy
+
+import numpy as np
+import pandapower as pp
+import pytest
+
+import flexloop
+from benchmarks.ipopt import Ipopt, with_opf_columns
+from flexloop.results.export import whole_grid
+from flexloop.scenarios.loading import load_scenario
+from flexloop.scenarios.study import prepare
+from tests.support.chain import chain, run
+from tests.support.controllers import Asks, taps_of
+from tests.support.grids import mv_grid, solve, worst_excess
+from tests.support.processes import assert_same_results, stop_after
+
+RELAY = '[time]\ninterval_s = 10\nsteps = 8\n[dsos.taps]\nmode = "relay"\ndelay_s = 25\nstep_delay_s = 12\n'
+
+
+def absorbing(from_s, to_s=1000):
+    """7 Mvar of load pull the busbar down by over two steps."""
+    return [{"at_s": at_s, "element": "load.1", "step_q_mvar": q} for at_s, q in ((from_s, 7.0), (to_s, -7.0))]
+
+
+def test_relay_steps_after_its_delay_until_the_measured_busbar_is_in_band(tmp_path):
+    result = run(tmp_path, RELAY, chain(dsos=1), events=absorbing(8))
+    first = taps_of(result)[0]
+    assert taps_of(result) == [first] * 3 + [first - 1, first - 2] + [first - 3] * 3  # at 33, 45 and 57 s
+    busbar = [solve(whole_grid(result, step)).res_bus.vm_pu[3] for step in (2, 4, 5)]
+    assert (np.abs(np.subtract(busbar, 1)) > 0.01125).tolist() == [True, True, False]
+    stop_after(prepare(load_scenario(tmp_path / "scenario.toml", {"events": absorbing(8)})), tmp_path / "broken", 1)
+    assert_same_results(flexloop.run(out=tmp_path / "broken", resume=True), result)
+
+
+def test_relay_sits_out_a_short_dip(tmp_path):
+    assert len(set(taps_of(run(tmp_path, RELAY, chain(dsos=1), events=absorbing(8, 30))))) == 1
+
+
+@pytest.mark.parametrize(("mode", "moves"), [("relay", True), ("baseline", False)])
+def test_only_a_relay_answers_the_q_that_the_tso_asks_for(tmp_path, mode, moves):
+    controller = Asks(lambda offer: (None, 5.5))
+    result = run(tmp_path, RELAY, chain(dsos=1), controller=controller, **{"dsos.taps.mode": mode})
+    assert (taps_of(result)[-1] < taps_of(result)[0]) == moves
+    assert result.table("dsos").q_mvar.iloc[-1] == pytest.approx(5.5, abs=0.01)
+
+
+def test_taps_on_offer_widen_the_region_and_all_of_it_is_delivered(tmp_path):
+    def corner(offer):
+        points = offer.slices[len(offer.slices) // 2].boundary
+        if not (step := offer.time_ms // 900_000):  # the middle of a side; corners need the outermost positions
+            return min(points, key=lambda point: point[0] + abs(point[1]))
+        angle = step * np.pi / 4
+        return max(points, key=lambda point: point[0] * np.cos(angle) + 3 * point[1] * np.sin(angle))
+
+    net, toml = mv_grid(der_mw=4.0), "[time]\nsteps = 9\n[dsos]\nvm_pu = [0.98, 1.0, 1.02]\n"
+    controller = Asks(corner)
+    offered = run(tmp_path, toml + "taps.mode = 'offered'", net, controller=controller)
+    assert len(set(taps_of(offered))) > 2
+    for step, asked in enumerate(controller.asked.values()):
+        solved = solve(whole_grid(offered, step))
+        assert solved.res_ext_grid.iloc[0].tolist() == pytest.approx(asked, abs=0.05)
+        assert np.less(worst_excess(solved), [1e-3, 0.5]).all()
+    q_mvar = np.array(list(controller.asked.values()))[:, 1]
+    fixed = flexloop.Dso(net).region(1.0).slices[0].boundary[:, 1]
+    assert np.ptp(q_mvar) > np.ptp(fixed) + 1
+
+
+def test_tso_curtails_less_with_the_taps_on_offer_and_such_a_run_resumes(tmp_path):
+    """The HV overvoltage needs more Q than the MV limits allow at the regulated position."""
+    net = chain(dsos=1, wind_mw=0.0)
+    net.ext_grid["vm_pu"], net.bus.loc[2, "max_vm_pu"] = 1.05, 1.0485
+    net.bus.loc[3:, ["min_vm_pu", "max_vm_pu"]] = 0.985, 1.015
+    pp.create_sgen(net, 2, 20.0, min_q_mvar=0.0, max_q_mvar=0.0)
+    net.sgen["controllable"] = True
+    net.line["max_loading_percent"] = net.trafo["max_loading_percent"] = 100.0
+    curtailed = {}
+    for mode in ("baseline", "offered"):
+        result = run(tmp_path, f"[time]\nsteps = 2\n[dsos.taps]\nmode = '{mode}'", net)
+        assert (result.summary["violation_s"], result.summary["steps_mv_violated"]) == (0, 0)
+        curtailed[mode] = result.summary["curtailed_mwh"]
+    optima = []
+    for step in (-1, 0, 1):
+        net.trafo["tap_pos"] = taps_of(result)[0] + step
+        peer = with_opf_columns(copy.deepcopy(net))
+        peer.sgen.loc[4, ["min_q_mvar", "max_q_mvar"]] = 0.0
+        optima.append(Ipopt(peer).least_curtailment() / 2)
+    assert curtailed["offered"] == pytest.approx(np.nanmin(optima), rel=0.1)
+    assert curtailed["offered"] < 0.9 * curtailed["baseline"]
+    stop_after(prepare(load_scenario(tmp_path / "scenario.toml")), tmp_path / "broken", 0)
+    assert_same_results(flexloop.run(out=tmp_path / "broken", resume=True), result)
