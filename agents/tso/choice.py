@@ -11,6 +11,7 @@ from flexloop.agents.tso.reference.pro_rata import ProRata
 from flexloop.grid.controls import Controls
 from flexloop.grid.split import Terminals
 from flexloop.grid.tables import Net
+from flexloop.inputs.grids.inaccuracy import Errors
 
 REFERENCES: dict[str, Callable[[], UserController]] = {"pro-rata": ProRata, "feedback": Feedback}
 
@@ -20,6 +21,7 @@ def choose_controller(
     terminals: Terminals,
     settings: ControllerSettings,
     prices: Prices,
+    errors: Errors,
     given: Controller | UserController | None,
     optimiser: Callable[[], Controller],
 ) -> Controller:
@@ -29,5 +31,5 @@ def choose_controller(
     if given is None and settings.method in REFERENCES:
         given = REFERENCES[settings.method]()
     if given is not None:
-        return CustomController(given, net, terminals, prices, Controls.of(net, settings.controls))
+        return CustomController(given, net, terminals, prices, Controls.of(net, settings.controls), errors)
     return Controller() if settings.method == "none" else optimiser()

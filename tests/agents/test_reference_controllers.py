@@ -13,7 +13,6 @@ import pytest
 import flexloop
 from flexloop.agents import Draw, Measurement, Offer, Reading
 from flexloop.agents.tso.reference.feedback import Feedback
-from flexloop.agents.tso.reference.noise import Noise
 from flexloop.agents.tso.reference.pro_rata import ProRata
 from flexloop.agents.tso.reference.sensitivities import Margins, Sensitivities
 from flexloop.results.export import whole_grid
@@ -193,12 +192,16 @@ def test_wrong_net_noise_and_forecasts_end_just_inside_the_limit(tmp_path, metho
     assert 97 < steps.hv_max_loading_percent[2:].mean() < 99.5
 
 
-def test_swings_of_the_wind_are_not_taken_for_noise():
-    controller, net = started(Feedback, spur(1.0, 80.0)), spur(1.0, 80.0)
-    for p_mw in (0, 140, 20, 135, 130):
-        net.sgen.loc[0, "p_mw"] = p_mw
-        controller.decide(measured(net), {})
-    assert Noise(controller.save()["noise"]).margins == pytest.approx((0, 0), abs=0.001)
+def test_a_users_controller_is_told_the_errors_as_the_lp_is(tmp_path):
+    told = []
+
+    class Curious(Feedback):
+        def start(self, net):
+            told.append(net.errors)
+            super().start(net)
+
+    run(tmp_path, "[errors]\nimpedance = 0.2\npower = 0.01", controller=Curious())
+    assert told == [{"impedance": 0.2, "vm_pu": 0, "power": 0.01}]
 
 
 @CLASSES

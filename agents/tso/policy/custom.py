@@ -18,12 +18,13 @@ from flexloop.grid.controls import Controls
 from flexloop.grid.split import Terminals, buses_of
 from flexloop.grid.tables import Net, copied
 from flexloop.grid.units import Units
+from flexloop.inputs.grids.inaccuracy import Errors
 
 _ON_REQUEST = ("dispatches_left", "settled")  # of the input, for a `decide` with parameters of these names
 
 
 class UserController(Protocol):
-    """It may also have `start(net)`, `save()` and `restore(state)`. docs/controllers.md describes them."""
+    """It may also have `start(net)`, `save()` and `restore(state)`. docs/how-to/own-controller.md describes them."""
 
     def decide(
         self, measurement: Measurement, offers: dict[str, Offer], /
@@ -46,13 +47,13 @@ class CustomController(Controller):
     """Whatever the user's object raises or wrongly returns ends the run under its name."""
 
     def __init__(
-        self, user: UserController, net: Net, terminals: Terminals, prices: Prices, controls: Controls
+        self, user: UserController, net: Net, terminals: Terminals, prices: Prices, controls: Controls, errors: Errors
     ) -> None:
         self._user, self._name, self._controls = user, name_of(user), controls
         self._dsos, self._plants = terminals, set(Units.of(net).names)
         self._wanted = [name for name in _ON_REQUEST if _takes(user.decide, name)]
         if hasattr(user, "start"):
-            self._call("start", _annotated(net, terminals, prices))
+            self._call("start", _annotated(net, terminals, prices, errors))
 
     def decide(self, given: ControllerInput) -> Decision:
         # A copy, since the policy compares the next measurement with this one.
@@ -106,8 +107,8 @@ def described(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}{place}"
 
 
-def _annotated(net: Net, terminals: Terminals, prices: Prices) -> Net:
-    """A copy of the TSO's net with the prices in its unit tables, and a table `dso` of terminals and prices."""
+def _annotated(net: Net, terminals: Terminals, prices: Prices, errors: Errors) -> Net:
+    """A copy of the TSO's net with the units' prices, a table `dso`, and the standard deviations of the `errors`."""
     net, units = copied(net), Units.of(net)
     price, feeds = prices.of_units(net, units), units.sign > 0
     columns = {
@@ -123,4 +124,5 @@ def _annotated(net: Net, terminals: Terminals, prices: Prices) -> Net:
     listed = [(buses_of(terminal), prices.of_dso(name)) for name, terminal in terminals.items()]
     rows = [(buses[0], price.real, price.imag, buses) for buses, price in listed]
     net["dso"] = pd.DataFrame(rows, list(terminals), ["bus", "p_per_mwh", "q_per_mvarh", "buses"])
+    net["errors"] = errors.model_dump(include={"impedance", "vm_pu", "power"})
     return net

@@ -11,9 +11,8 @@ import pandapower as pp
 
 from flexloop.agents import Measurement, Offer, PlantSetpoints, Setpoint
 from flexloop.agents.tso.reference.infeeds import Linear, injections
-from flexloop.agents.tso.reference.noise import Noise
 from flexloop.agents.tso.reference.resources import SIGN, Held, Resource, as_ordered, dso, plant, setpoint
-from flexloop.agents.tso.reference.sensitivities import Array, Limits, Sensitivities, Transfer
+from flexloop.agents.tso.reference.sensitivities import Array, Limits, Margins, Sensitivities, Transfer
 
 FREE: Held = None, None
 _PLANTS = ""  # as an addressee
@@ -49,7 +48,7 @@ class ReferenceController:
         self._missed: dict[str, tuple[float, float]] = {}  # by how much each missed its setpoint when that took effect
         self._transfers: dict[str, list[Transfer]] = {}  # through each DSO with several infeeds
         self._ordered: dict[str, int] = {}  # the equivalent of which each of those was last told to take something
-        self._waiting, self._noise = False, Noise()
+        self._waiting, self._margins = False, Margins.for_noise(**net.get("errors", {}))
         self._dispatches = 0  # in an interval
 
     def decide(
@@ -65,9 +64,7 @@ class ReferenceController:
         if self._model is None or not (settled or switched or is_first):
             return []
         now = self._model.estimate(measurement, injection)
-        if is_first or switched:
-            self._noise.hear(now, same_model=not switched)
-        violated = self._model.limits(now, [], [0], self._noise.margins).excess.max(initial=0) > 1
+        violated = self._model.limits(now, [], [0], self._margins).excess.max(initial=0) > 1
         violated |= any(one.excess.max(initial=0) > 1 for one in meshed.values())
         # The second half of an interval's dispatches is kept for violations.
         spare = measurement.converged and (switched or dispatches_left > self._dispatches // 2)
@@ -80,7 +77,7 @@ class ReferenceController:
         terminals, clusters = (
             [x for one in meshed.values() for x in getattr(one, key)] for key in ("buses", "resources")
         )
-        limits = self._model.limits(now, [*(one.bus for one in own), *terminals], self.ANGLES, self._noise.margins)
+        limits = self._model.limits(now, [*(one.bus for one in own), *terminals], self.ANGLES, self._margins)
         for first, one in zip(
             accumulate((len(one.buses) for one in meshed.values()), initial=len(own)), meshed.values(), strict=False
         ):
@@ -211,17 +208,11 @@ class ReferenceController:
 
     def save(self) -> dict[str, Any]:
         own = {"held": self._held, "missed": self._missed, "waiting": self._waiting, "dispatches": self._dispatches}
-        return own | {
-            "origin": self._origin,
-            "noise": self._noise.state,
-            "transfers": self._transfers,
-            "ordered": self._ordered,
-        }
+        return own | {"origin": self._origin, "transfers": self._transfers, "ordered": self._ordered}
 
     def restore(self, state: dict[str, Any]) -> None:
         self._held = {name: (p, q) for name, (p, q) in state["held"].items()}
         self._missed, self._waiting, self._dispatches = state["missed"], state["waiting"], state["dispatches"]
-        self._noise = Noise(state["noise"])
         self._transfers, self._ordered = state.get("transfers", {}), state.get("ordered", {})
         if state["origin"]:
             self._linearise(*state["origin"])

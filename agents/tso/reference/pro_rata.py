@@ -7,7 +7,6 @@ from flexloop.agents.tso.reference.resources import Resource, clipped
 from flexloop.agents.tso.reference.sensitivities import Array, Limits
 
 DEAD_BAND = 0.6  # of a bus's voltage band. Beyond it Q rises linearly, to all that there is at the limit.
-FEEDS = 0.2  # of the largest effect of a MW on a limit: whoever has less does not feed it
 _LOSSES = 0.03  # MW per Mvar. A DSO's Q moves its P by so much without any curtailment.
 _ROUNDS, _ITERATIONS = 4, 500
 _SETTLED = 0.01  # tolerances, and Mvar
@@ -17,13 +16,14 @@ class ProRata(ReferenceController):
     """Each plan begins at the baselines, so curtailment is released when the need ends."""
 
     ANGLES = (0, 180)  # the flow at the baselines may be the other way round
+    FEEDS = 0.2  # of the largest effect of a MW on a limit: whoever has less does not feed it
 
     def plan(self, resources: list[Resource], limits: Limits) -> Array:
         present = np.array([one.present for one in resources])
         p_mw, q_mvar = present.real, present.imag
         for _ in range(_ROUNDS):  # curtailment changes the voltages, and Q the currents
             q_mvar = self._on_curve(resources, limits, p_mw, q_mvar)
-            p_mw = _equal_shares(resources, limits, q_mvar)
+            p_mw = _equal_shares(resources, limits, q_mvar, self.FEEDS)
         return np.asarray(p_mw + 1j * q_mvar)
 
     def _on_curve(self, resources: list[Resource], limits: Limits, p_mw: Array, q_mvar: Array) -> Array:
@@ -53,7 +53,7 @@ def _q_range(resource: Resource, p_mw: float) -> tuple[float, float]:
     return (min(reach), max(reach)) if reach else (q_mvar, q_mvar)
 
 
-def _equal_shares(resources: list[Resource], limits: Limits, q_mvar: Array) -> Array:
+def _equal_shares(resources: list[Resource], limits: Limits, q_mvar: Array, feeds: float) -> Array:
     """For the worst limit, finds the least share that clears it; then for the next. The largest share counts."""
     present, baseline = np.array([(one.present, one.baseline.real) for one in resources]).T
     rise = np.array([max(one.corners.real.max() - one.baseline.real, 0) for one in resources])
@@ -65,7 +65,7 @@ def _equal_shares(resources: list[Resource], limits: Limits, q_mvar: Array) -> A
         effect = limits.gradient[worst].real
         # Generation before the limit is curtailed, and flexible load behind it is shed.
         room = np.where(effect > 0, fall, rise)
-        room[(room * moves < 0) | (np.abs(effect) < FEEDS * np.abs(effect).max())] = 0
+        room[(room * moves < 0) | (np.abs(effect) < feeds * np.abs(effect).max())] = 0
         if room.any():
             given = np.divide(moves, room, out=np.ones(len(room)), where=room != 0)
             shares = np.unique([0, *given, 1])

@@ -25,6 +25,11 @@ class Margins(NamedTuple):
     vm_pu: float = 0.0
     loading: float = 0.0  # as a share of the limit
 
+    @classmethod
+    def for_noise(cls, vm_pu: float = 0.0, power: float = 0.0, **_: float) -> "Margins":
+        """As the built-in controller does, it aims three standard deviations short of a violation."""
+        return cls(max(3 * vm_pu - TOLERANCE_PU, 0), max(3 * power - TOLERANCE_PERCENT / 100, 0))
+
 
 class Estimate(NamedTuple):
     """The model at the measured injections, and what was measured beyond it; NaN where nothing was."""
