@@ -1,4 +1,5 @@
 import gc
+import os
 import signal
 
 import pandas as pd
@@ -11,6 +12,7 @@ from tests.support.processes import busy_scenario
 
 # A shell starts background jobs with Ctrl-C ignored, and the processes that the tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+os.environ["MPLBACKEND"] = "agg"  # no window opens
 gc.set_threshold(50_000)  # the default spends a tenth of the time on sweeping the imports' objects
 
 

@@ -2,15 +2,19 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from flexloop.arrays import Floats
 from flexloop.errors import InputError
+from flexloop.regions import display
 from flexloop.regions.convex import Polytope, as_complex
 from flexloop.regions.envelope import NO_PLANES, cost_at
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class TerminalState(NamedTuple):
@@ -36,17 +40,26 @@ class Slice:
 class Region:
     """What an MV grid can draw at its HV terminal within its DER, voltage and current limits.
 
-    `halfspaces` is (a, b) with `a @ [p_mw, q_mvar, vm_pu] <= b`: the inner form, all of which can be delivered.
-    `baseline` is the draw with no curtailment, which may lie outside; it is None if it has no power flow solution.
-    `least_bad` is the point that breaks the grid's limits least, and is given only if the region is empty.
-    `costs` has the rows (c_p, c_q, c_v, c_0) behind `cost`; there are none without prices, or without a region.
+    `Dso.region` makes one. A notebook shows it as a table.
     """
 
     slices: tuple[Slice, ...]
+    """One for each voltage that was asked for."""
     halfspaces: tuple[Floats, Floats]
+    """(a, b) with `a @ [p_mw, q_mvar, vm_pu] <= b`: the inner form, all of which can be delivered."""
     baseline: TerminalState | None
+    """The draw with no curtailment, which may lie outside. None if it has no power flow solution."""
     least_bad: TerminalState | None = None
+    """The point that breaks the grid's limits least. It is given only if the region is empty."""
     costs: Floats = field(default_factory=NO_PLANES.copy)
+    """The rows (c_p, c_q, c_v, c_0) behind `cost`. There are none without prices, or without a region."""
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draws the slices and the baseline in the PQ plane, with matplotlib. It needs the extra `plot`."""
+        return display.plot(self, ax)
+
+    def _repr_html_(self) -> str:
+        return display.html(self)
 
     def cost(self, p_mw: ArrayLike, q_mvar: ArrayLike, vm_pu: ArrayLike) -> Floats:
         """Per hour, at points of the region: the largest c_p P + c_q Q + c_v V + c_0, and at least 0."""
@@ -56,6 +69,7 @@ class Region:
 
     @property
     def is_empty(self) -> bool:
+        """Whether the grid can keep its limits at none of the voltages."""
         return not any(len(one.boundary) for one in self.slices)
 
     @cached_property

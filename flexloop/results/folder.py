@@ -4,7 +4,7 @@ import json
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import pyarrow as pa
@@ -14,13 +14,16 @@ from flexloop.errors import InputError
 from flexloop.results.summary import summarise
 from flexloop.results.tables import COLUMNS, FORMAT, schema
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 MANIFEST, SUMMARY, PARTS = "run.json", "summary.json", "parts"
 GRID, PROFILES = "inputs/grid.json", "inputs/profiles.parquet"
 _NEWER_TABLES = ("settlement", "coupled")  # than the first folders of this format
 
 
 class Run:
-    """A run folder, finished or not. `summary` is a dict, and `steps` has a row per finished interval."""
+    """A run folder, finished or not. A notebook shows its verdict and its accounts."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
@@ -36,6 +39,17 @@ class Run:
     def __repr__(self) -> str:
         return f"Run({str(self.path)!r})"
 
+    def _repr_html_(self) -> str:
+        from flexloop.results import display  # which reads runs
+
+        return display.html(self)
+
+    def plot(self) -> "Figure":
+        """Draws each interval's worst HV voltages and loading, and its mean curtailment. It needs the extra `plot`."""
+        from flexloop.results import display
+
+        return display.plot(self)
+
     @property
     def scenario(self) -> dict[str, Any]:
         """The scenario with every default filled in."""
@@ -43,10 +57,12 @@ class Run:
 
     @cached_property
     def steps(self) -> pd.DataFrame:
+        """A row for each finished interval."""
         return self.table("steps")
 
     @cached_property
     def summary(self) -> dict[str, Any]:
+        """The verdict, and the sums over the finished intervals."""
         time = self.scenario["time"]
         return summarise(self.steps, time["steps"], time["interval_s"])
 
