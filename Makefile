@@ -12,7 +12,7 @@ MAKEFLAGS += --no-print-directory
 # Packages are installed without bytecode. If none were written either, every process would parse pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install kernel test test-all test-slow test-mosaik test-install test-lowest test-draws test-laws test-risk test-mutations lint bench paper
+.PHONY: run install kernel test test-all test-slow test-mosaik test-install test-lowest test-draws test-laws test-risk test-mutations lint docs reference bench figures paper
 
 run: $(VENV)/.installed
 	$(BIN)/flexloop run $(ARGS)
@@ -76,10 +76,21 @@ lint: install
 	@ln -s $(addprefix $(CURDIR)/,$(wildcard flexloop/*) agents scenarios simulators) build/typecheck/flexloop/
 	cd build/typecheck && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml --cache-dir ../../.mypy_cache -p flexloop
 
+# The notebooks are run, and any warning fails the build.
+docs: kernel $(VENV)/.installed-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --doctree-dir build/docs/doctrees docs build/docs/site
+	@rm -rf site && mv build/docs/site site
+
+# The generated pages, which the tests hold against the code.
+reference: $(VENV)/.installed
+	$(BIN)/python -m flexloop.scenarios.reference > docs/reference/scenario.md
+	$(BIN)/python -m flexloop.cli.reference > docs/reference/commands.md
+	$(BIN)/python -m flexloop.simulators.bridge.envelopes > docs/reference/messages.schema.json
+
 # lightsim2grid is installed for this alone, as pandapower then uses it unasked.
-bench: install
+bench figures: install
 	$(call install,lightsim2grid)
-	$(BIN)/python -m benchmarks $(ARGS)
+	$(BIN)/python -m $(if $(filter bench,$@),benchmarks,benchmarks.figures) $(ARGS)
 
 paper: install
 	$(BIN)/flexloop paper $(ARGS)
@@ -97,3 +108,7 @@ $(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/uv
 $(VENV)/.installed-dev: pyproject.toml constraints.txt | $(BIN)/uv
 	$(call install,--editable '.[$(EXTRAS)]')
 	@touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-docs: $(VENV)/.installed-dev
+	$(call install,--editable '.[docs]')
+	@touch $@

@@ -1,1 +1,1 @@
-"""flexloop against its peers, measured in one run. See docs/performance.md."""
+"""flexloop against its peers, measured in one run. See docs/explanation/performance.md."""

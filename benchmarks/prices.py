@@ -1,4 +1,4 @@
-"""Congested intervals of simbench-day with prices by type: their time against flat prices, their cost against IPOPT."""
+"""Congested intervals of simbench-day with prices by type: their time against flat prices."""
 
 import tempfile
 import time
@@ -9,12 +9,10 @@ import numpy as np
 
 from benchmarks.grids import congested_study
 from flexloop.agents.prices import Prices
-from flexloop.audit.auditor import Auditor
 from flexloop.scenarios.runner import execute
 
 BY_TYPE = {"Wind": 90, "Wind_MV": 60, "PV_MV": 120, "lv_RES": 300, "Biomass_MV": 200, "Hydro_MV": 150}
-REVERSED = {"Wind": 200, "Wind_MV": 300, "PV_MV": 150, "lv_RES": 60, "Biomass_MV": 90, "Hydro_MV": 120}
-STEPS, AUDITED, REPEATS = 12, [0, 6, 11], 3
+STEPS, REPEATS = 12, 3
 
 
 def variant(by_type, steps=STEPS):
@@ -34,14 +32,6 @@ def interval_times(by_type, folder):
     return 1000 * (cpu[1] - cpu[0]) / (STEPS - 1), run.steps.wall_ms[1:].median()
 
 
-def gap(label, by_type, folder):
-    run = execute(variant(by_type), folder, overwrite=True)
-    gaps = [one.gap for one in Auditor(run, optimum=True).outcomes(AUDITED)]
-    ours, best = sum(one.run.cost_per_h for one in gaps), sum(one.optimum.cost_per_h for one in gaps)
-    detail = f"{100 * (ours / best - 1):+.2f} %: {ours:.1f} against {best:.1f} an hour, over {len(gaps)} intervals"
-    return f"{label}: times IPOPT's cost, at most", ours / best, 1.02, detail
-
-
 def times(folder):
     interval_times({}, folder)  # loads the kernel
     flat, priced = np.median([[interval_times(one, folder) for one in ({}, BY_TYPE)] for _ in range(REPEATS)], axis=0)
@@ -53,4 +43,4 @@ def times(folder):
 def measure():
     with tempfile.TemporaryDirectory() as parent:
         folder = Path(parent, "run")
-        return [*times(folder), gap("Prices by type", BY_TYPE, folder), gap("In reversed order", REVERSED, folder)]
+        return list(times(folder))

@@ -28,6 +28,8 @@ from flexloop.results.replay import Replay
 RISKS = (0.2, 0.05, 0.01)
 LEVEL = 0.025  # a count that is less likely than this, to either side, is no sampling error
 DAY = 96
+GRIDS = "small", "simbench"
+HEAD = "Grid", "Margin", "Violated", "Where limits bind", "Curtailed MWh", "With a fixed margin as safe", "Risk kept"
 COMMON = {
     "controller.max_iterations": 1,
     "forecast.sgens": 0.08,
@@ -127,13 +129,11 @@ def compare(name, work, pool):
     fixed = [figures(paths) for paths in (plain, *pool.map(work, margins))]
     labels = ["none", *(f"{one['margin_percent']} %, {one['margin_pu']} pu" for one in margins)]
     for label, one in zip(labels, fixed, strict=True):
-        print(f"| {name} | {label} | {row(one)} | | |", flush=True)
-    sound = True
+        yield name, label, *row(one), "", ""
     for risk, one in zip(RISKS, found, strict=True):
-        other = as_safe_mwh(fixed, one["violated"])
-        sound &= (kept := keeps_its_word(one, risk))
-        print(f"| {name} | risk {100 * risk:g} % | {row(one)} | {other:,.0f} | {'yes' if kept else 'NO'} |", flush=True)
-    return sound
+        other, kept = as_safe_mwh(fixed, one["violated"]), keeps_its_word(one, risk)
+        bound = "over " * (one["violated"] < min(run["violated"] for run in fixed))
+        yield name, f"risk {100 * risk:g} %", *row(one), f"{bound}{other:,.0f}", "yes" if kept else "NO"
 
 
 def unique(margins):
@@ -141,7 +141,21 @@ def unique(margins):
 
 
 def row(one):
-    return f"{one['violated']} of {one['steps']} | {one['violated_binding']} of {one['binding']} | {one['mwh']:,.0f}"
+    return (
+        f"{one['violated']} of {one['steps']}",
+        f"{one['violated_binding']} of {one['binding']}",
+        f"{one['mwh']:,.0f}",
+    )
+
+
+def rows(out, grids=GRIDS, steps=1000, jobs=2):
+    with ProcessPoolExecutor(jobs, get_context("spawn")) as pool:
+        for name in grids:
+            (folder := out / name).mkdir(parents=True, exist_ok=True)
+            scenario = small_scenario(folder, steps) if name == "small" else "simbench-day"
+            days = [{"forecast.seed": seed} for seed in range(-(-steps // DAY))]
+            spans = [{"time.steps": steps}] if name == "small" else days
+            yield from compare(name, partial(run, scenario, folder, spans), pool)
 
 
 def main():
@@ -151,18 +165,14 @@ def main():
     parser.add_argument("--jobs", type=int, default=2, help="runs side by side")
     parser.add_argument("--out", type=Path, help="keeps the runs, and goes on with those that are there")
     given = parser.parse_args()
-    if set(given.grids) - {"small", "simbench"}:
+    if set(given.grids) - set(GRIDS):
         parser.error("the grids are small and simbench")
-    print("| Grid | Margin | Violated | Where limits bind | Curtailed MWh | With a fixed margin as safe | Risk kept |")
-    print("|---|---|---|---|---|---|---|")
+    print("|", " | ".join(HEAD), "|\n" + "|---" * len(HEAD) + "|")
     sound = True
-    with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(given.jobs, get_context("spawn")) as pool:
-        for name in given.grids or ("small", "simbench"):
-            (folder := (given.out or Path(scratch)) / name).mkdir(parents=True, exist_ok=True)
-            scenario = small_scenario(folder, given.steps) if name == "small" else "simbench-day"
-            days = [{"forecast.seed": seed} for seed in range(-(-given.steps // DAY))]
-            spans = [{"time.steps": given.steps}] if name == "small" else days
-            sound &= compare(name, partial(run, scenario, folder, spans), pool)
+    with tempfile.TemporaryDirectory() as scratch:
+        for cells in rows(given.out or Path(scratch), given.grids or GRIDS, given.steps, given.jobs):
+            print("|", " | ".join(cells), "|", flush=True)
+            sound &= cells[-1] != "NO"
     return not sound
 
 

@@ -1,4 +1,4 @@
-"""N-1 on simbench-day beside pandapower and IPOPT, and gens on case118 beside an optimal power flow."""
+"""N-1 on simbench-day beside pandapower and IPOPT."""
 
 import tempfile
 import time
@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pandapower as pp
-import pandapower.networks as pn
 from pandapower.contingency import run_contingency
 
 import flexloop
@@ -19,12 +18,10 @@ from flexloop.audit.secure_optimum import SecureOptimum
 from flexloop.grid.controls import Controls
 from flexloop.grid.topology import Topology
 from flexloop.grid.units import Units
-from flexloop.results.export import whole_grid
 from flexloop.results.replay import Replay
 
 CONGESTED = {"time.start": "2016-07-25T11:00:00", "time.steps": 12, "record.report": False}
 NOON = 6  # 12:30
-TIGHTENED, TO_SHARE = 5, 0.8  # so many of case118's most loaded lines get this share of their current as a rating
 
 
 def timed(work):
@@ -80,33 +77,6 @@ def against_peers(run, decision_ms):
     )
 
 
-def generation_cost(net):
-    costs = net.poly_cost
-    p_mw = np.array([net[f"res_{table}"].p_mw[k] for table, k in zip(costs.et, costs.element, strict=True)])
-    return (costs.cp0_eur + costs.cp1_eur_per_mw * p_mw + costs.cp2_eur_per_mw2 * p_mw**2).sum()
-
-
-def gens(folder):
-    """From the case's own schedule, which is not the cheapest."""
-    net = pn.case118()
-    pp.runpp(net, numba=False)
-    lines = net.res_line.i_ka.nlargest(TIGHTENED)
-    net.line.loc[lines.index, "max_i_ka"] = TO_SHARE * lines
-    pp.to_json(net, folder / "case118.json")
-    (scenario := folder / "gens.toml").write_text('[grid]\nfile = "case118.json"\n[controller]\ncontrols = ["gens"]\n')
-    run = flexloop.run(scenario, folder / "gens", overrides={"record.report": False})
-    pp.runpp(whole := whole_grid(run, 0), numba=False)
-    pp.runopp(net, numba=False)
-    cost, loading = generation_cost(whole), whole.res_line.loading_percent.max()
-    detail = f"{cost:.0f} against {net.res_cost:.0f} an hour; highest loading {loading:.1f} %"
-    return (
-        "Gens on case118: times the cost of pandapower's optimal power flow, at most",
-        cost / net.res_cost,
-        1.02,
-        detail,
-    )
-
-
 def measure():
     with tempfile.TemporaryDirectory() as name:
         folder, secure = Path(name), CONGESTED | {"security.outages": "all"}
@@ -117,5 +87,4 @@ def measure():
         for label, one in zip(("Secure interval", "Secure interval with taps"), others, strict=True):
             detail = f"{one.wall_ms:.0f} against {plain.wall_ms:.0f} ms; controller {one.decision_ms:.0f} ms"
             yield f"{label}: times a plain one's time, at most", one.wall_ms / plain.wall_ms, 3, detail
-        yield gens(folder)
         yield from against_peers(runs[1], others[0].decision_ms)

@@ -182,7 +182,7 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
         return emulators.EmulatedController(
             lambda: (
                 Policy(parts.terminals, plant_names(parts.tso, settings), clock, settings, scenario.response),
-                choose_controller(model, parts.terminals, settings, study.prices, None, optimiser),
+                choose_controller(model, parts.terminals, settings, study.prices, scenario.errors, None, optimiser),
             )
         )
     net = parts.dsos[dso := name.removeprefix("dso.")]

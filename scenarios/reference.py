@@ -1,4 +1,4 @@
-"""The scenario reference, made from the schema: `python -m flexloop.scenarios.reference > docs/scenario.md`."""
+"""The scenario reference, made from the schema."""
 
 import inspect
 import json
@@ -16,13 +16,13 @@ from flexloop.scenarios.schema import Scenario
 from flexloop.settings import table_in
 
 _INTRODUCTION = """\
-# Scenario reference
+# Scenario keys
 
 A scenario is a TOML file, and only `[grid]` is required. Paths count from the file. `flexloop init` writes one to
 edit, and `flexloop check` validates it. `--set KEY=VALUE` sets any key: `--set time.steps=4`,
 `--set 'flexibility.element."sgen.3".cos_phi=0.9'`, or `--set grid.mv.0.bus=5` for the first entry of a list.
 
-This page is made from the schema by `python -m flexloop.scenarios.reference > docs/scenario.md`.
+`make reference` generates this page from the code.
 """
 _WORDS = {bool: "boolean", int: "integer", float: "number", str: "text", Path: "path", datetime: "date and time"}
 _SIGNS = {"gt": ">", "ge": "≥", "lt": "<", "le": "≤"}

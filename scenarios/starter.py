@@ -12,7 +12,7 @@ from flexloop.errors import InputError
 # A line that begins with "# " is a remark, and one with "#" alone a setting that works once the "#" is gone.
 _TEMPLATE = """\
 # A flexloop scenario. Paths count from this file. Remove a leading # to use a setting.
-# `flexloop check` shows what is understood; docs/scenario.md lists every key.
+# `flexloop check` shows what is understood; docs/reference/scenario.md lists every key.
 
 [grid]
 file = {grid}  # pandapower JSON or Excel, or MATPOWER

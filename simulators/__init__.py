@@ -1,4 +1,4 @@
-"""flexloop's simulators, for use in any mosaik world. docs/mosaik.md shows how."""
+"""flexloop's simulators, for use in any mosaik world. docs/how-to/mosaik.md shows how."""
 
 from flexloop.grid.split import split
 from flexloop.simulators.controller import ControllerSimulator

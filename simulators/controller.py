@@ -42,7 +42,8 @@ class ControllerSimulator(Adapter):
         self._policy = Policy(terminals, plant_names(net, settings), self._clock, settings, response)
         errors = as_settings(Errors, params.get("errors"))
         optimiser = partial(Optimiser, net, terminals, self._clock, settings, prices, security, errors)
-        self._controller = choose_controller(net, terminals, settings, prices, params.get("controller"), optimiser)
+        given = params.get("controller")
+        self._controller = choose_controller(net, terminals, settings, prices, errors, given, optimiser)
         return entity
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:

@@ -1,18 +1,24 @@
-"""The tutorial runs as written, the reference is current, and `flexloop init` gives a scenario that works."""
+"""The tutorials run as written, the pages are current, and `flexloop init` gives a scenario that works."""
 
+import json
 import re
 import shlex
 import tomllib
 from pathlib import Path
+from types import SimpleNamespace
 
+import matplotlib.pyplot as plt
 import pandapower as pp
 import pytest
 
 import flexloop
-from flexloop.scenarios.reference import reference
+from flexloop.cli import reference as commands
+from flexloop.scenarios import reference as keys
 from flexloop.scenarios.schema import Scenario
 from tests.support.grids import mv_grid
-from tests.support.paths import DOCS
+from tests.support.paths import DOCS, ROOT
+
+PAGES = [*ROOT.glob("*.md"), *DOCS.rglob("*.md"), *DOCS.rglob("*.ipynb")]
 
 
 def blocks(page):
@@ -22,7 +28,7 @@ def blocks(page):
 def test_tutorial(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names, out = {}, ""
-    for language, text in blocks("tutorial.md"):
+    for language, text in blocks("tutorials/first-run.md"):
         if language == "python":
             exec(text, names)
         elif language == "sh":
@@ -36,15 +42,68 @@ def test_tutorial(cli, tmp_path, monkeypatch):
     assert flexloop.Run("runs/no-q").summary["curtailed_mwh"] > 1 > flexloop.Run("runs/first").summary["curtailed_mwh"]
 
 
-@pytest.mark.parametrize("page", ["grids.md", "profiles.md"])
+@pytest.fixture
+def notebook(monkeypatch, tmp_path):
+    """Runs a notebook's cells, and returns its variables."""
+    monkeypatch.setattr(plt, "show", lambda: (plt.gcf().canvas.draw(), plt.close("all")))
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+
+    def run(name):
+        cells = json.loads((DOCS / "tutorials" / name).read_text())["cells"]
+        exec("\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"), names := {})
+        return SimpleNamespace(**names)
+
+    return run
+
+
+def test_region_notebook(notebook):
+    ran = notebook("region.ipynb")
+    assert ran.check.res_ext_grid.iloc[0].tolist() == pytest.approx([ran.p_mw, ran.q_mvar], abs=0.01)
+    assert ran.check.res_bus.vm_pu.between(0.9399, 1.0601).all()
+
+
+def test_controller_notebook(notebook):
+    ran = notebook("controller.ipynb")
+    assert ran.lp.summary["steps_violated_uncontrolled"] > 0 == ran.lp.summary["steps_violated"]
+    assert ran.own.summary["steps_violated"] == 0
+    cost, seconds = ran.table.cost.unstack(), ran.table.violation_s.unstack()
+    assert (cost.HoldTheLine > cost.LP).all()
+    assert (seconds.diff().dropna() > 0).all(axis=None)
+
+
+@pytest.mark.parametrize("page", ["reference/grids.md", "reference/profiles.md"])
 def test_examples_fit_the_schema(page):
     examples = [tomllib.loads(text) for language, text in blocks(page) if language == "toml"]
     assert [Scenario.model_validate({"grid": {"file": "grid.json"}} | example) for example in examples]
 
 
-def test_reference_is_current():
-    cure = "Run: python -m flexloop.scenarios.reference > docs/scenario.md"
-    assert (DOCS / "scenario.md").read_text(encoding="utf-8") == reference(), cure
+@pytest.mark.parametrize(("page", "module"), [("scenario.md", keys), ("commands.md", commands)])
+def test_reference_is_current(page, module):
+    assert (DOCS / "reference" / page).read_text(encoding="utf-8") == module.reference(), "Run: make reference"
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+            file = page.parent / target if target else page
+            assert file.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
+                assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], page.name
+
+
+def test_every_page_is_in_the_index():
+    listed = set(re.findall(r"\]\(([^)#]*)", (DOCS / "index.md").read_text()))
+    assert {str(page.relative_to(DOCS)) for page in PAGES if page.parent.parent == DOCS} <= listed
+
+
+def test_no_figure_is_left_blank():
+    assert not [name for page in PAGES for name in re.findall(r"<!-- figure (\S+) -->\s*<!-- end", page.read_text())]
+
+
+def test_citation_names_this_version():
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
 
 
 def test_init_runs_at_once_and_overwrites_nothing(cli, tmp_path, monkeypatch):

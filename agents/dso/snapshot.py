@@ -37,10 +37,13 @@ class Delivery:
     vm_pu: float
     curtailed_mw: float
     within_limits: bool
+    """Whether the grid keeps its own limits there."""
     _net: Net = field(repr=False)
     _injection: Complexes = field(repr=False)
-    cost: float | None = None  # per hour; None if the grid was given no prices
-    infeeds: tuple[Infeed, ...] = ()  # each terminal, if there are several; P and Q are then their sum
+    cost: float | None = None
+    """Per hour. None if the grid was given no prices."""
+    infeeds: tuple[Infeed, ...] = ()
+    """Each terminal, if there are several. P and Q are then their sum."""
 
     def to_pandapower(self) -> Net:
         """A copy of the grid with the DERs' setpoints, and the terminal voltage at its ext_grid."""
@@ -56,7 +59,9 @@ class Dso:
 
     P and Q are what the grid draws there, so export is negative. The net is copied, and its taps stay where they are.
     `prices` has the keys of a scenario's [prices] table, such as {"type": {"PV": {"p_per_mwh": 120}}}.
+    It takes no `dso` and no `plant`. `q_per_rated` is the Q range of sgens that have no Q bounds.
     A grid with several ext_grids has `equivalent` and `take` in place of `region` and `deliver`.
+    One `Dso` serves one thread at a time.
     """
 
     def __init__(self, net: Net, *, q_per_rated: float = Q_PER_RATED, prices: Mapping[str, Any] | None = None) -> None:

@@ -1,4 +1,7 @@
-"""One linear program over several intervals, which virtual storages couple. docs/storage.md states its equations."""
+"""One linear program over several intervals, which virtual storages couple.
+
+docs/explanation/storage.md states its equations.
+"""
 
 import time
 from collections.abc import Callable, Sequence

@@ -1,4 +1,6 @@
-"""The states after outages, as expressions in the variables of the grid as it is. docs/dispatch.md derives them.
+"""The states after outages, as expressions in the variables of the grid as it is.
+
+docs/explanation/dispatch.md derives them.
 
 All are handled as one, since the rows of many outages are far cheaper together than one by one.
 """

@@ -1,4 +1,4 @@
-"""The linear program at one AC state (eq. 26 of the paper). docs/dispatch.md states its equations.
+"""The linear program at one AC state (eq. 26 of the paper). docs/explanation/dispatch.md states its equations.
 
 A family of constraints is a function of the model, blocks of variables and a case. A family with many rows adds only
 those that have been needed, and returns a function that adds the rows which a solution breaks, if there are any.

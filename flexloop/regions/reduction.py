@@ -1,4 +1,6 @@
-"""A solved grid with several infeeds, reduced to its terminals and a few nodes. docs/infeeds.md has the equations.
+"""A solved grid with several infeeds, reduced to its terminals and a few nodes.
+
+docs/explanation/infeeds.md has the equations.
 
 Each inner node of the equivalent feeds some of the grid's nodes in fixed shares, as in Dimo's REI equivalent.
 """

@@ -1,4 +1,4 @@
-"""The run folder's tables. docs/results.md describes every column."""
+"""The run folder's tables. docs/reference/results.md describes every column."""
 
 import pyarrow as pa
 

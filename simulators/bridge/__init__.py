@@ -1,1 +1,1 @@
-"""Equipment and programs outside the run, over ZeroMQ. docs/hardware.md describes the frames."""
+"""Equipment and programs outside the run, over ZeroMQ. docs/how-to/hardware.md describes the frames."""

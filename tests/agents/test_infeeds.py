@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import flexloop
-from benchmarks.infeeds import behind_ehv
+from benchmarks.figures.infeeds import behind_ehv
 from flexloop.agents import Setpoint
 from flexloop.audit.auditor import Auditor
 from flexloop.results.replay import Replay

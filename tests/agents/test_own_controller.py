@@ -49,7 +49,7 @@ class Counting:
 
 
 def test_documented_controller_clears_a_trip(cli, tmp_path):
-    assert CAP.read_text() in (DOCS / "controllers.md").read_text()
+    assert CAP.read_text() in (DOCS / "how-to/own-controller.md").read_text()
     assert len(CAP.read_text().splitlines()) <= 20
     scenario = write_scenario(tmp_path, chain(), TRIP + '[controller]\nmethod = "none"')
     assert cli("run", scenario, "--out", tmp_path / "run", "--controller", f"{CAP}:Cap")[0] == 0

@@ -127,13 +127,13 @@ def documented(page, heading):
 
 @pytest.mark.parametrize("table", COLUMNS)
 def test_every_column_is_documented(table):
-    assert documented("results.md", f"{table}.parquet") == set(schema(table, None).names)
+    assert documented("reference/results.md", f"{table}.parquet") == set(schema(table, None).names)
 
 
 @pytest.mark.parametrize("file", ["run.json", "summary.json"])
 def test_every_key_is_documented(windy_run, file):
-    assert documented("results.md", file) == set(read_json(windy_run.path / file))
+    assert documented("reference/results.md", file) == set(read_json(windy_run.path / file))
 
 
 def test_every_csv_file_is_documented(exported, windy_run):
-    assert documented("results.md", "CSV") == {f"{name}.csv" for name in exported(windy_run)}
+    assert documented("reference/results.md", "CSV") == {f"{name}.csv" for name in exported(windy_run)}

@@ -1,6 +1,5 @@
-"""What a release has stored must open in every later one, and what the docs promise must be there."""
+"""What a release has stored must open in every later one."""
 
-import re
 import shutil
 import tomllib
 
@@ -12,7 +11,7 @@ from flexloop.inputs.serialisation import read_profiles
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.schema import Scenario
 from tests.support.grids import joint_grid, read_json, solve, write_scenario
-from tests.support.paths import DOCS, FORMAT_1, ROOT
+from tests.support.paths import FORMAT_1, ROOT
 
 
 @pytest.mark.parametrize(("name", "steps"), [("finished", 3), ("unfinished", 2)])
@@ -46,23 +45,6 @@ def test_every_package_is_installed():
     ]
     found = {".".join(file.parent.relative_to(ROOT).parts) for file in files}
     assert set(listed) == {name if name.startswith("flexloop") else f"flexloop.{name}" for name in found}
-
-
-def test_documented_region_example_runs():
-    code = re.findall(r"```python\n(.*?)```", (DOCS / "python.md").read_text(), re.DOTALL)[1]
-    exec(code, names := {})
-    drawn = solve(names["net"]).res_ext_grid.iloc[0]
-    assert [drawn.p_mw, drawn.q_mvar] == pytest.approx([names["p_mw"], names["q_mvar"]], abs=0.01)
-
-
-def test_links_in_the_docs_lead_somewhere():
-    for page in (ROOT / "README.md", *(DOCS).glob("*.md")):
-        for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
-            file = page.parent / target if target else page
-            assert file.exists(), f"{page.name}: {target}"
-            if anchor:
-                headings = re.findall(r"^#+ (.*)", file.read_text(), re.MULTILINE)
-                assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings], page.name
 
 
 @pytest.mark.parametrize("has_files", [True, False])

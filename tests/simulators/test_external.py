@@ -19,7 +19,7 @@ from tests.support.processes import assert_same_results
 
 EMULATED = {"emulate": True, "timeout_s": 60}
 QUIET = {"record.report": False}
-SCHEMA = json.loads((DOCS / "messages.schema.json").read_text())
+SCHEMA = json.loads((DOCS / "reference/messages.schema.json").read_text())
 
 
 def conforms(frame, part):
@@ -49,20 +49,18 @@ def of_kind(request, kind):
 
 def test_schema_file_is_current():
     jsonschema.Draft202012Validator.check_schema(SCHEMA)
-    assert json.loads(schema()) == SCHEMA, "python -m flexloop.simulators.bridge.envelopes > docs/messages.schema.json"
+    assert json.loads(schema()) == SCHEMA, "Run: make reference"
 
 
 @pytest.mark.parametrize("name", ["device.py", "controller.py"])
-def test_docs_show_the_programs_that_are_tested(name):
+def test_example_programs_need_only_zmq(name):
     code = (EXAMPLES / name).read_text()
-    assert code in (DOCS / "hardware.md").read_text()
     assert re.findall(r"^(?:import|from) (\w+)", code, re.MULTILINE) == ["json", "sys", "zmq"]
 
 
 def test_frames_in_the_docs_follow_the_schema():
-    frames = [
-        json.loads(text) for text in re.findall(r"```json\n(\{.*?)```", (DOCS / "hardware.md").read_text(), re.DOTALL)
-    ]
+    pages = "".join((DOCS / "how-to" / name).read_text() for name in ("hardware.md", "external-agents.md"))
+    frames = [json.loads(text) for text in re.findall(r"```json\n(\{.*?)```", pages, re.DOTALL)]
     assert len(frames) >= 3
     assert all(conforms(frame, "Request" if "time_ms" in frame else "Answer") for frame in frames)
 

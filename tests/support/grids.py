@@ -1,12 +1,15 @@
 """Small grids for the tests, and pandapower's verdict on them."""
 
+import contextlib
 import functools
+import io
 import json
 import pickle
 from pathlib import Path
 
 import numpy as np
 import pandapower as pp
+import pandas as pd
 
 from flexloop.inputs import serialisation
 from flexloop.inputs.grids import files
@@ -32,6 +35,17 @@ def make_each_net_once(patch):
         text = text_of(pickle.dumps(net))
         return text if filename is None else Path(filename).write_text(text, encoding="utf-8")
 
+    read_json = pd.read_json
+    table_of = fresh(lambda text, **options: read_json(io.StringIO(text), **options))
+
+    def read_table(source, **options):
+        """Most of a net's tables are empty, and so are the same in all nets."""
+        if isinstance(source, io.StringIO) and source.getvalue().endswith('"data":[]}'):
+            with contextlib.suppress(TypeError):  # an option that cannot be hashed
+                return table_of(source.getvalue(), **options)
+        return read_json(source, **options)
+
+    patch.setattr(pd, "read_json", read_table)
     patch.setattr(pp, "create_empty_network", fresh(pp.create_empty_network))
     patch.setattr(pp.auxiliary, "NUMBA_INSTALLED", False)  # its example nets would compile a power flow
     patch.setattr(pp, "to_json", write)

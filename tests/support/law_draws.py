@@ -1,4 +1,6 @@
-"""Laws that hold on any grid with any capabilities, and need no known answer. docs/method.md has their exceptions.
+"""Laws that hold on any grid with any capabilities, and need no known answer.
+
+Their exceptions are in docs/explanation/validation.md.
 
 `python -m tests.support.law_draws 500` tries that many draws. With `1 7` it tries the one with seed 7.
 """

@@ -43,7 +43,7 @@ def compare(
     if picture and picture.suffix.lower() != ".png":
         raise InputError(f"--picture: {picture} does not end in .png.")
     if picture and not find_spec("matplotlib"):
-        raise InputError("--picture needs matplotlib, which is not installed: pip install 'flexloop[paper]'")
+        raise InputError("--picture needs matplotlib, which is not installed: pip install 'flexloop[plot]'")
     chosen_seeds, delays_s = _seeds(seeds), _listed("--delays", delays, float, "0,0.5,2")
     cluster = cluster_of(scheduler, workers, wait_s, or_here=True)
     from flexloop.compare.comparison import CSV, Comparison

@@ -11,7 +11,7 @@ from flexloop.errors import InputError
 
 
 def paper(
-    out: Annotated[Path, typer.Option(metavar="DIR")] = Path("runs/paper"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="For all that it writes.")] = Path("runs/paper"),
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replaces the results that are in DIR.")] = False,
 ) -> None:
     """Run the experiments of arXiv:2403.06635 on a look-alike of its grid, and write tables and figures."""

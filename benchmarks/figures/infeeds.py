@@ -1,0 +1,43 @@
+"""How near DSOs with several infeeds come to the optimum."""
+
+import pandapower as pp
+import simbench
+
+from benchmarks.figures.pages import table
+from benchmarks.figures.runs import above, against_optimum, run, violated
+
+GRID = '[grid]\nfile = "grid.json"\nboundary_kv = 150\nseveral_infeeds = "flexible"\n'
+
+
+def behind_ehv():
+    """SimBench's mixed HV grid in full wind. Each of its three infeeds hangs on a line, and the first is too weak."""
+    net = simbench.get_simbench_net("1-HV-mixed--1-no_sw")
+    del net["profiles"]
+    net.load["scaling"], infeeds = 0.3, net.ext_grid.bus.tolist()
+    net.ext_grid = net.ext_grid.iloc[:0]
+    pp.create_ext_grid(net, slack := pp.create_bus(net, 380), vm_pu=1.04)
+    for k, bus in enumerate(infeeds):
+        above = bus if net.bus.vn_kv[bus] == 380 else pp.create_bus(net, 380)
+        pp.create_line_from_parameters(net, slack, above, 50 + 30 * k, 0.03, 0.26, 6, 2.0 if k else 0.3)
+        if above != bus:
+            pp.create_transformer_from_parameters(net, above, bus, 800, 380, 220, 0.2, 16, 0, 0)
+    return net
+
+
+def clusters(folder):
+    pp.to_json(behind_ehv(), str(folder / "grid.json"))
+    (scenario := folder / "scenario.toml").write_text(GRID)
+    runs = {count: run(folder, scenario, {"dsos.clusters": count}) for count in (1, 4, 8, 16, 32)}
+    gaps = [above(*against_optimum(one, [0])[1]) for one in runs.values()]
+    return {"clusters": table(["Clusters", *runs], [("Cost above the optimum", *gaps)])}
+
+
+def transmission(folder):
+    """The DSOs' losses are priced too, as they are where their grids are the TSO's."""
+    rows = []
+    for name, boundary_kv in (("Two DSOs", 150), ("All in the TSO's hands", 60)):
+        one = run(folder, "transmission-day", {"grid.boundary_kv": boundary_kv})
+        cost = one.summary["cost"] + one.scenario["prices"]["losses_per_mwh"] * one.table("dsos").losses_mwh.sum()
+        energies = (f"{one.summary[key]:,.0f} MWh" for key in ("curtailed_mwh", "redispatch_mwh", "losses_mwh"))
+        rows.append((name, violated(one), *energies, f"{cost:,.0f}"))
+    return {"transmission": table(["Run", "Violated, in any grid", "Curtailed", "Redispatch", "Losses", "Cost"], rows)}

@@ -1,0 +1,52 @@
+"""Runs for figures that are no times, and their gap to the optimum."""
+
+import subprocess
+import tempfile
+from pathlib import Path
+
+import flexloop
+from benchmarks.figures.pages import ROOT
+from flexloop.audit.auditor import Auditor
+from flexloop.cli import main
+
+
+def measure(group, name_commit=False):
+    commit = subprocess.run(["git", "rev-parse", "--short", "HEAD"], cwd=ROOT, capture_output=True, text=True).stdout
+    with tempfile.TemporaryDirectory() as folder:
+        figures = group(Path(folder))
+    return figures | ({f"{group.__name__}-commit": commit.strip()} if name_commit else {})
+
+
+def run(folder, scenario, keys=None):
+    overrides = {"record.report": False, "dsos.threads": 1} | (keys or {})
+    return flexloop.run(scenario, tempfile.mkdtemp(dir=folder), overrides=overrides)
+
+
+def command(*words):
+    try:
+        main([str(word) for word in words])
+    except SystemExit as stop:
+        if stop.code:
+            raise RuntimeError(f"flexloop {words[0]} failed.") from stop
+
+
+def violated(run, case=""):
+    """Intervals that ended with an HV or MV limit violated, or insecure."""
+    steps = run.steps
+    broken = steps[f"violated{case}"] | steps[f"insecure{case}"].eq(True) | (steps.dsos_violated * (not case) > 0)
+    return f"{broken.sum():,} of {len(steps):,}"
+
+
+def against_optimum(run, steps):
+    """The curtailed MWh and the cost, each of the run and of the optimum."""
+    outcomes = list(Auditor(run, optimum=True).outcomes(list(steps)))
+    assert not any(one.disagreements or one.gap.left_out for one in outcomes)
+    hours = run.scenario["time"]["interval_s"] / 3600
+    return [
+        [hours * sum(getattr(getattr(one.gap, whose), figure) for one in outcomes) for whose in ("run", "optimum")]
+        for figure in ("curtailed_mw", "cost_per_h")
+    ]
+
+
+def above(ours, best):
+    return f"{100 * (ours / best - 1):.1f} %"

@@ -1,0 +1,27 @@
+"""Every bundled scenario runs for a few intervals in which its grid needs control."""
+
+import pytest
+
+import flexloop
+from flexloop.scenarios.loading import bundled_names
+from tests.support.paths import DOCS
+
+AT_NOON = {"time.start": "2016-07-25T12:00:00", "time.steps": 2}
+SPANS = {"paper": {}, "hardware": {"time.steps": 2}, "latency": {"time.steps": 12}, "comparison": {"time.steps": 5}}
+LARGE = "national-day", "transmission-day"  # SimBench takes a minute to build each
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE)) for name in bundled_names()]
+)
+def test_bundled_scenario_clears_its_grid(name, tmp_path):
+    run = flexloop.run(name, tmp_path, overrides=SPANS.get(name, AT_NOON) | {"record.report": False})
+    assert run.summary["complete"]
+    last = run.steps.iloc[-1]  # with delays, earlier ones end before their setpoints arrive
+    assert (last.violated_uncontrolled, last.violated, last.dsos_violated) == (True, False, 0)
+    assert not run.summary["steps_insecure"]
+
+
+def test_each_is_in_the_manual():
+    page = (DOCS / "reference" / "bundled.md").read_text()
+    assert [name for name in bundled_names() if f"`{name}`" not in page] == []
