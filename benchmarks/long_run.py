@@ -1,17 +1,13 @@
 """Time per interval and memory over a long run: python -m benchmarks.long_run [DAYS [KEY=VALUE]...]"""
 
-import resource
 import sys
 import tempfile
 from pathlib import Path
 
+from benchmarks.memory import peak_mb
 from flexloop.scenarios.loading import load_scenario, parse_assignment
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
-
-
-def peak_mb():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def main(days="10", *assignments):

@@ -1,12 +1,12 @@
 """Grids of national size: SimBench's EHV and HV grids, and its whole data set."""
 
-import resource
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from unittest import mock
 
 import numpy as np
 
+from benchmarks.memory import peak_mb
 from benchmarks.noon import in_t, steps_of
 from benchmarks.redispatch import optimum
 from flexloop.dispatch.slp import Slp
@@ -15,7 +15,7 @@ EHV = {"grid.simbench": "1-EHVHV-mixed-all-0-no_sw", "controller.controls": ["ge
 
 
 def with_peak_mb(scenario, count, keys):
-    return steps_of(scenario, count, **keys), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return steps_of(scenario, count, **keys), peak_mb()
 
 
 def alone(scenario, count, keys):

@@ -1,7 +1,6 @@
 """Times and memory. They need an idle machine."""
 
 import os
-import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -10,6 +9,7 @@ import flexloop
 from benchmarks import __main__ as bench
 from benchmarks.figures.pages import table
 from benchmarks.figures.runs import violated
+from benchmarks.memory import peak_mb
 from benchmarks.noon import FROM_NOON, t_ms
 from benchmarks.risk import small_scenario
 from flexloop.audit.auditor import Auditor
@@ -21,7 +21,7 @@ REAL_TIME_S = 600
 def _run(scenario, folder, keys):
     started = time.perf_counter()
     flexloop.run(scenario, folder, overrides=keys)
-    return time.perf_counter() - started, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return time.perf_counter() - started, peak_mb()
 
 
 def timed(scenario, folder, keys=None):

@@ -1,6 +1,5 @@
 """Small grids for the tests, and pandapower's verdict on them."""
 
-import contextlib
 import functools
 import io
 import json
@@ -35,15 +34,14 @@ def make_each_net_once(patch):
         text = text_of(pickle.dumps(net))
         return text if filename is None else Path(filename).write_text(text, encoding="utf-8")
 
-    read_json = pd.read_json
-    table_of = fresh(lambda text, **options: read_json(io.StringIO(text), **options))
+    parse = pd.read_json
+    table_of = functools.lru_cache(1000)(lambda text, options: parse(io.StringIO(text), **pickle.loads(options)))
 
     def read_table(source, **options):
-        """Most of a net's tables are empty, and so are the same in all nets."""
-        if isinstance(source, io.StringIO) and source.getvalue().endswith('"data":[]}'):
-            with contextlib.suppress(TypeError):  # an option that cannot be hashed
-                return table_of(source.getvalue(), **options)
-        return read_json(source, **options)
+        """Nets that differ still share most of their tables, such as the empty ones."""
+        if isinstance(source, io.StringIO) and len(text := source.getvalue()) < 20_000 and "dtype" in options:
+            return table_of(text, pickle.dumps(options)).copy()
+        return parse(source, **options)
 
     patch.setattr(pd, "read_json", read_table)
     patch.setattr(pp, "create_empty_network", fresh(pp.create_empty_network))
