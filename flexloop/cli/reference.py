@@ -19,7 +19,7 @@ violations is done. `flexloop COMMAND --help` prints the same as this page, whic
 
 def reference() -> str:
     command = typer.main.get_command(_app)
-    text = get_docs_for_click(obj=command, ctx=command.context_class(command), name="flexloop")
+    text = get_docs_for_click(obj=command, ctx=typer.Context(command), name="flexloop")
     text = re.sub(r"\* `--help`.*\n|\*\*(Usage|Arguments|Options)\*\*:\n\n", "", text[text.index("## ") :])
     return _INTRODUCTION + re.sub(r"\n{3,}", "\n\n", text).rstrip() + "\n"
 

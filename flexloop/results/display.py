@@ -19,8 +19,8 @@ _CASES = ("_uncontrolled", "Without control", "tab:orange"), ("", "With control"
 
 def plot(run: Run) -> "Figure":
     steps, grid, hours = run.steps, HvGrid(run), run.scenario["time"]["interval_s"] / 3600
-    figure: Figure
-    figure, (voltage, loading, curtailed) = pyplot().subplots(3, sharex=True, figsize=(7, 6), layout="constrained")
+    figure: Figure = pyplot().figure(figsize=(7, 6), layout="constrained")
+    voltage, loading, curtailed = figure.subplots(3, sharex=True)
     unit, per_hour = ("h", 1) if len(steps) * hours >= 1 else ("s", 3600)
     edges = per_hour * hours * ((steps.step.iloc[0] if len(steps) else 0) + np.arange(len(steps) + 1))
     for case, name, colour in _CASES:
