@@ -23,7 +23,8 @@ from flexloop.simulators.bridge.peer import Patience
 from flexloop.simulators.modbus import emulator
 from flexloop.simulators.modbus.link import ModbusLink
 from flexloop.simulators.modbus.settings import Modbus, Register
-from tests.support.modbus_servers import PLANT, Inverter, Server, free_port, plant, signed
+from tests.support.modbus_servers import PLANT, Inverter, Server, plant, signed
+from tests.support.peers import free_port
 from tests.support.processes import command, wait_for_steps
 
 PARK = {"element": "sgen.0", "timeout_s": 20, "max_p_mw": 80, "min_p_mw": 0}

@@ -1,7 +1,6 @@
 """Modbus devices that are not flexloop's own: pymodbus servers, and inverters from pysunspec2's model definitions."""
 
 import asyncio
-import socket
 import struct
 import threading
 import time
@@ -10,11 +9,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 from sunspec2.device import Model
 
-
-def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+from tests.support.peers import free_port
 
 
 class Server:

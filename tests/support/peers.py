@@ -1,7 +1,9 @@
 """Peers for the tests: written against the documented frames, with nothing of flexloop's in them."""
 
 import contextlib
+import itertools
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -11,22 +13,20 @@ import zmq
 
 from tests.support.paths import EXAMPLES
 
-_GIVEN_OUT = set()
+# Below those that the system gives to outgoing connections, which could take one before its test binds it.
+# Each process starts at another place.
+_PORTS = (12_000 + (os.getpid() * 997 + k) % 20_000 for k in itertools.count())
 
 
 def addresses():
     """Two free loopback ports, as a connection's keys."""
-    return {"publish": f"tcp://127.0.0.1:{_free_port()}", "subscribe": f"tcp://127.0.0.1:{_free_port()}"}
+    return {"publish": f"tcp://127.0.0.1:{free_port()}", "subscribe": f"tcp://127.0.0.1:{free_port()}"}
 
 
-def _free_port():
-    """The system may offer a port again that a test has been given, and has not bound yet."""
+def free_port():
     while True:
-        with socket.socket() as probe:
-            probe.bind(("127.0.0.1", 0))
-            port = probe.getsockname()[1]
-        if port not in _GIVEN_OUT:
-            _GIVEN_OUT.add(port)
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", port := next(_PORTS)))
             return port
 
 
