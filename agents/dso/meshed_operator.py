@@ -20,10 +20,12 @@ from flexloop.dispatch.resources import Resources
 from flexloop.dispatch.slp import Slp
 from flexloop.grid.forecasts import IntervalForecast
 from flexloop.grid.intertemporal import BaselineTrajectory
+from flexloop.grid.outages import UNLIMITED
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.sensitivities import magnitudes
 from flexloop.grid.units import Capability
 from flexloop.regions.meshed_grid import NO_CONTROLS, FedGrid, MeshedGrid
+from flexloop.regions.tapped_grid import Taps
 
 _BAND = 2 * ACCURACY  # tolerances by which new terminal voltages may move a binding limit before the DSO acts again
 # By so much an order may break a limit before the DSO steps in. Its own units may have little effect on a transit, so
@@ -37,11 +39,14 @@ Meters = Callable[[Complexes], Floats | None]  # the monitored magnitudes in the
 
 def within_limits(
     grid: FedGrid, capability: Capability, wanted: Complexes, prices: UnitPrices, limits: Limits, model: Model
-) -> tuple[Complexes, bool]:
-    """The injections that keep the limits at the least cost from the wanted ones, or break them least."""
+) -> tuple[Complexes, float]:
+    """The injections that keep the limits at the least cost from the wanted ones, or break them least.
+
+    With them comes their excess, which is over 0 if they break one.
+    """
     point = OperatingPoint(grid.topology, NO_CONTROLS, flow) if (flow := grid.solve(wanted)) else None
     if point and limits.hold(point):
-        return wanted, True
+        return wanted, 0.0
     network = grid.network
     own = np.flatnonzero((network.unit_node >= 0) & (capability.high != capability.low))
     resources = Resources.of_units(
@@ -52,10 +57,10 @@ def within_limits(
     try:
         plan = Slp(model)(Problem(grid.topology, background, resources, limits, resources.baseline, point), np.inf)
     except SolverError:
-        return wanted, False
+        return wanted, np.inf
     injection = wanted.copy()
     injection[own] = plan.injection
-    return capability.clip(injection), bool(plan.worst[0] <= 2 * ACCURACY)
+    return capability.clip(injection), float(plan.worst[0] - 2 * ACCURACY)
 
 
 class MeshedOperator(Operator):
@@ -86,9 +91,17 @@ class MeshedOperator(Operator):
     def notice_disturbance(self) -> None:
         self._is_update = False
 
-    def move_taps(self, capability: Capability, start: tuple[float, ...]) -> None:
-        """To where they regulate the baseline."""
-        self.taps = self._model.settle(start, capability.baseline, self.terminals)
+    def move_taps(self, capability: Capability, start: Taps) -> None:
+        """To where they regulate the baseline. Voltage limits go first; a transit is the TSO's to clear."""
+
+        def excess(taps: Taps) -> float:
+            grid = self._model.fed(taps, self.terminals)
+            limits = replace(Limits.of(grid.topology), margin=-UNLIMITED * ~grid.network.monitored.is_voltage)
+            return within_limits(grid, self._scheduled(capability), capability.baseline, self._prices, limits, Model())[
+                1
+            ]
+
+        self.taps = self._model.keeping_limits(self._model.settle(start, capability.baseline, self.terminals), excess)
 
     def take_order(self, time_ms: int) -> bool:
         self._is_ordered |= (is_new := super().take_order(time_ms))
@@ -107,8 +120,8 @@ class MeshedOperator(Operator):
         self._bias = self._seen_beyond(grid, standing, meters)
         for _ in range(MAX_CORRECTIONS):
             for choice in self.fleet.choices(capability, standing) if self.fleet else [capability]:
-                injection, holds = within_limits(grid, choice, standing, self._prices, self._limits(grid), self._solver)
-                if holds:
+                injection, over = within_limits(grid, choice, standing, self._prices, self._limits(grid), self._solver)
+                if over <= 0:
                     break
             before, self._bias = self._bias, self._seen_beyond(grid, injection, meters)
             if np.abs(self._bias - before).max(initial=0) < ACCURACY:

@@ -55,7 +55,7 @@ class MeshedSnapshot:
 
     def _kept(self, wanted: Complexes) -> tuple[Complexes, Flow, bool]:
         grid = self._grid
-        injection, holds = within_limits(grid, self.capability, wanted, self._prices, Limits.of(grid.topology), Model())
+        injection, over = within_limits(grid, self.capability, wanted, self._prices, Limits.of(grid.topology), Model())
         if not (flow := grid.solve(injection)):
             raise InputError("The grid has no power flow solution at the voltages and angles of its ext_grids.")
-        return injection, flow, holds
+        return injection, flow, over <= 0

@@ -69,10 +69,17 @@ class Links:
     branch: Ints  # the line or transformer that it belongs to, or -1
 
     @cached_property
+    def ends(self) -> Ints:
+        return np.column_stack([self.start, self.end])
+
+    @cached_property
     def cells(self) -> tuple[Ints, Ints]:
         """The rows and the columns of the stamps' entries."""
-        ends = np.column_stack([self.start, self.end])
-        return ends[:, [0, 0, 1, 1]], ends[:, [0, 1, 0, 1]]
+        return self.ends[:, [0, 0, 1, 1]], self.ends[:, [0, 1, 0, 1]]
+
+    def currents(self, voltage: Complexes) -> Complexes:
+        """Into each link at its `ends`, for the nodes' voltages."""
+        return np.asarray(np.einsum("lre,le->lr", self.stamp.reshape(-1, 2, 2), voltage[self.ends]))
 
 
 @dataclass(frozen=True)

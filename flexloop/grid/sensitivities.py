@@ -32,8 +32,7 @@ def by_impedance(flow: Flow, quantities: Ints) -> Floats:
     injection at each of its ends.
     """
     network, count = flow.network, len(flow.network.branches)
-    ends = np.column_stack([network.links.start, network.links.end])
-    current = np.einsum("lre,le->lr", network.links.stamp.reshape(-1, 2, 2), flow.voltage[ends])
+    ends, current = network.links.ends, network.links.currents(flow.voltage)
     power, branch = flow.voltage[ends] * current.conj() * flow.live_share[:, None], network.links.branch
     rated = branch >= 0
     freed = sp.csr_array((power[rated].ravel(), (branch[rated].repeat(2), ends[rated].ravel())), (count, network.size))

@@ -50,8 +50,7 @@ def _current_ka(network: Network, voltage: Complexes) -> Floats:
     """The larger of a line's two, and that of a transformer's HV side."""
     links, node_kv = network.links, np.zeros(network.size + 1)
     node_kv[network.bus_node] = network.bus_kv
-    ends = np.column_stack([links.start, links.end])
-    mva = np.abs(np.einsum("lij,lj->li", links.stamp.reshape(-1, 2, 2), voltage[ends]))
+    ends, mva = links.ends, np.abs(links.currents(voltage))
     ka = np.divide(mva, np.sqrt(3) * node_kv[ends], out=np.zeros_like(mva), where=node_kv[ends] > 0)
     is_line = np.array([*(name.startswith("line.") for name in network.branches), False])[links.branch]
     current = np.zeros(len(network.branches) + 1)

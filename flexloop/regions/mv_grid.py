@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from flexloop.grid.tables import Net
 from flexloop.grid.taps import TapControl
 from flexloop.grid.units import Capability
 from flexloop.regions.circuit import Factorised
-from flexloop.regions.mv_solver import MvSolver
+from flexloop.regions.mv_solver import ALLOWANCE, MvSolver
 from flexloop.regions.retapping import Retapper
 from flexloop.regions.tapped_grid import TappedGrid, Taps
 
@@ -92,20 +93,23 @@ class MvGrid(TappedGrid):
         return Factorised.of(network, base.topology) if network else None
 
     def settle(self, taps: Taps, capability: Capability, vm_pu: float) -> tuple[Taps, MvSolver]:
-        """Steps the tap changers until each busbar is within its dead band, or they can do no more.
+        """Steps the tap changers until each busbar is within its dead band, or they can do no more. Limits go first.
 
         The busbar's voltage is that of the baseline. A tap changer that answered the Q which the TSO has asked for
         would undo its effect, so that the next interval needs that Q for the DSO's own limits, or would hunt.
         """
-        tried = {taps}
-        while True:
-            solver = self.solver(taps, capability)
-            if not self.tap_changers:
-                return taps, solver
-            point, voltage = solver.solve_with_voltages(solver.baseline, vm_pu)
+        tried, solver = {taps}, cache(partial(self.solver, capability=capability))
+
+        def excess(taps: Taps) -> float:
+            point = solver(taps).restore_feasibility(solver(taps).baseline, vm_pu)
+            return point.excess - ALLOWANCE if point.solved else np.inf
+
+        while self.tap_changers:
+            point, voltage = solver(taps).solve_with_voltages(solver(taps).baseline, vm_pu)
             if not point.solved:
-                return taps, solver
-            moved = self._step(taps, solver.grid.network, voltage)
-            if moved in tried:
-                return taps, solver
+                break
+            if (moved := self._step(taps, solver(taps).grid.network, voltage)) in tried:
+                taps = taps if point.feasible else self.keeping_limits(taps, excess)
+                break
             tried.add(taps := moved)
+        return taps, solver(taps)

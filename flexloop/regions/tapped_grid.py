@@ -1,7 +1,8 @@
 """What every DSO's grid has: units, a switching state, and tap changers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache
 
 import numpy as np
 
@@ -22,6 +23,7 @@ class TappedGrid(ABC):
         self.tap_changers = tap_changers(net, network, control) if control and control.automatic else ()
         self._initial = {int(k): float(net.trafo.tap_pos[k]) for changer in self.tap_changers for k in changer.trafos}
         self.initial_taps: Taps = tuple(self._initial[changer.trafos[0]] for changer in self.tap_changers)
+        self._has_relays = bool(control and control.mode == "relay")
 
     def switch(self, in_service: Mapping[str, bool]) -> None:
         """Puts branches in or out of service; all others are as the net has them."""
@@ -47,6 +49,25 @@ class TappedGrid(ABC):
     def _step(self, taps: Taps, network: Network, voltage: Complexes) -> Taps:
         states = zip(self.tap_changers, taps, self.busbar_vm_pu(network, voltage), strict=True)
         return tuple(position + changer.step(position, vm_pu) for changer, position, vm_pu in states)
+
+    def keeping_limits(self, regulated: Taps, excess: Callable[[Taps], float]) -> Taps:
+        """Other positions only if the units cannot keep the grid's limits at these, and can there.
+
+        `excess` is the least that the units can bring about, and is over 0 where a limit stays broken. A relay knows
+        only its busbar.
+        """
+        taps, excess = regulated, cache(excess)
+        while self.tap_changers and not self._has_relays and excess(taps) > 0:
+            nearby = [
+                (*taps[:k], position, *taps[k + 1 :])
+                for k, changer in enumerate(self.tap_changers)
+                for position in (taps[k] - 1, taps[k] + 1)
+                if changer.low <= position <= changer.high
+            ]
+            if (best := min([taps, *nearby], key=excess)) == taps:
+                return regulated
+            taps = best
+        return taps
 
     def busbar_vm_pu(self, network: Network, voltage: Complexes | None) -> list[float]:
         """What each tap changer's relay measures; NaN without a voltage."""

@@ -11,6 +11,7 @@ from benchmarks.ipopt import Ipopt, with_opf_columns
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.study import prepare
+from tests.support import bridged
 from tests.support.chain import chain, run
 from tests.support.controllers import Asks, taps_of
 from tests.support.grids import mv_grid, solve, worst_excess
@@ -44,6 +45,20 @@ def test_only_a_relay_answers_the_q_that_the_tso_asks_for(tmp_path, mode, moves)
     result = run(tmp_path, RELAY, chain(dsos=1), controller=controller, **{"dsos.taps.mode": mode})
     assert (taps_of(result)[-1] < taps_of(result)[0]) == moves
     assert result.table("dsos").q_mvar.iloc[-1] == pytest.approx(5.5, abs=0.01)
+
+
+@pytest.mark.parametrize("infeeds", [1, 2])
+@pytest.mark.parametrize(("mode", "keeps"), [("baseline", True), ("relay", False)])
+def test_limits_that_no_der_can_keep_go_before_the_busbars_setpoint(tmp_path, infeeds, mode, keeps):
+    net = chain(dsos=1) if infeeds == 1 else bridged.bridged(rating_ka=1.0)
+    net["sgen"] = net.sgen[net.bus.vn_kv[net.sgen.bus].to_numpy() > 20]
+    net.bus.loc[net.bus.index[-1], "max_vm_pu"] = 1.0
+    keys = {"dsos.taps.mode": mode, "dsos.taps.setpoint_pu": 1.04, "time.steps": 2}
+    result = run(tmp_path, net=net, **keys, **bridged.SEVERAL)
+    for step in range(2):
+        vm_pu = solve(whole_grid(result, step)).res_bus.vm_pu.iloc[-1]
+        assert 1 - 0.015 < vm_pu < 1.001 if keeps else vm_pu > 1.001  # and no step further than it must
+    assert (result.summary["steps_mv_violated"] == 0) == keeps
 
 
 def test_taps_on_offer_widen_the_region_and_all_of_it_is_delivered(tmp_path):
