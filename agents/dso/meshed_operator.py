@@ -96,10 +96,11 @@ class MeshedOperator(Operator):
 
         def excess(taps: Taps) -> float:
             grid = self._model.fed(taps, self.terminals)
-            limits = replace(Limits.of(grid.topology), margin=-UNLIMITED * ~grid.network.monitored.is_voltage)
-            return within_limits(grid, self._scheduled(capability), capability.baseline, self._prices, limits, Model())[
-                1
-            ]
+            limits = replace(
+                Limits.of(grid.topology), margin=np.where(grid.network.monitored.is_voltage, 0, -UNLIMITED)
+            )
+            scheduled = self._scheduled(capability)
+            return within_limits(grid, scheduled, capability.baseline, self._prices, limits, Model())[1]
 
         self.taps = self._model.keeping_limits(self._model.settle(start, capability.baseline, self.terminals), excess)
 

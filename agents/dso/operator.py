@@ -219,7 +219,8 @@ class DsoOperator(Operator):
 
     def _trace(self, capability: Capability) -> Offer:
         low, high = self._hv_limits
-        span, vm = self._settings.span_pu, self.vm_pu
+        # Tracing meets ties, so noise in a voltage's last digits would give another outline.
+        span, vm = self._settings.span_pu, round(self.vm_pu, 6)
         voltages = self._settings.vm_pu or [min(vm, high) - span, max(vm, low) + span]
         same = capability is self.solver.capability
         if self._offered:

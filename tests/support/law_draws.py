@@ -175,7 +175,7 @@ def _same_cost(case, run):
 def the_currency_does_not_matter(case):
     factor = random.Random(f"currency {case.seed}").choice([0.003, 0.3, 7, 1500])
     cost = case.run(case.keys | meshed.prices(case.seed, factor)).summary["cost"] / factor
-    assert cost == _same_cost(case, case.whole)
+    assert cost == _same_cost(case, case.whole), (cost, case.whole.summary["cost"])
 
 
 def the_numbering_does_not_matter(case):
@@ -189,7 +189,7 @@ def the_numbering_does_not_matter(case):
     )
     if cost != _same_cost(case, run) and taps[0] != taps[1] and cost == pytest.approx(run.summary["cost"], rel=0.01):
         raise NotApplicableError("two settings of the taps were nearly alike, and the order of rounding chose one")
-    assert cost == _same_cost(case, run)
+    assert cost == _same_cost(case, run), (cost, run.summary["cost"])
 
 
 def an_interval_is_near_the_optimum(case):
