@@ -17,6 +17,8 @@ from flexloop.physical.unit_states import UnitStates
 from flexloop.results.replay import Replay
 from tests.support.grids import solve
 
+_APART = 100  # more than any index of these grids
+
 
 class Witness:
     def __init__(self, patch):
@@ -159,15 +161,31 @@ def _worst_outage(net, replay, rating):
         hv[table] = net[table].loc[hv[table].index].copy()
     for dso in (dso for dso in parts.dsos.values() if len(dso.ext_grid) == 1):
         pp.create_load(hv, dso.ext_grid.bus.item(), (draw := _draw(net, dso)).real, draw.imag)
-    needed, worst = {*hv.load.bus, *hv.sgen.bus, *hv.storage.bus}, -np.inf
+    needed, outages = {*hv.load.bus, *hv.sgen.bus, *hv.storage.bus}, []
     for table in ("line", "trafo"):
         for index in hv[table].index[hv[table].in_service].intersection(parts.tso[table].index):
             hv[table].at[index, "in_service"] = False
-            if not needed & unsupplied_buses(hv):
-                try:
-                    worst = max(worst, _overload(solve(hv), parts.tso, rating))
-                    worst = max([worst, *(_overload(hv, dso, max(rating, 1)) for dso in several)])
-                except pp.LoadflowNotConverged:
-                    return np.inf
+            outages += [(table, index)] * (not needed & unsupplied_buses(hv))
             hv[table].at[index, "in_service"] = True
-    return worst
+    if not outages:
+        return -np.inf
+    cases = _side_by_side(hv, len(outages))
+    for k, (table, index) in enumerate(outages):
+        cases[table].at[k * _APART + index, "in_service"] = False
+    try:
+        solve(cases)
+    except pp.LoadflowNotConverged:
+        return np.inf
+    worst = {name: cases[name].groupby(lambda index: index % _APART).max() for name in ("res_line", "res_trafo")}
+    return max([_overload(worst, parts.tso, rating), *(_overload(worst, dso, max(rating, 1)) for dso in several)])
+
+
+def _side_by_side(net, count):
+    """Copies as islands of one net, which pandapower solves in about the time of one."""
+    many = copied(net)
+    for table in ("bus", "ext_grid", "line", "trafo", "sgen", "load", "storage", "shunt"):
+        rows, shift = pd.concat([net[table]] * count), np.arange(count).repeat(len(net[table])) * _APART
+        many[table] = rows.set_axis(rows.index + shift).assign(
+            **{k: rows[k].values + shift for k in rows if "bus" in k}
+        )
+    return many
