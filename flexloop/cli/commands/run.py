@@ -14,6 +14,8 @@ from rich.console import Console
 from flexloop.cli.options import Assignments, ControllerName, overrides
 from flexloop.errors import InputError, RunError
 
+_freeze_once = cache(gc.freeze)  # a second time in one process would keep the first run's garbage
+
 
 def run(
     scenario: Annotated[
@@ -35,15 +37,15 @@ def run(
     """Run a scenario, and write its run folder."""
     scenario, watched = _scenario_and_port([word for word in (scenario, port) if word is not None], watch)
 
-    from flexloop.cli.display import show_summary, watching
-    from flexloop.results.folder import MANIFEST, Run
-    from flexloop.scenarios.controller_file import ControllerFile
-    from flexloop.scenarios.extension import Extension
-    from flexloop.scenarios.runner import choose, execute, live_page, what_is_left
-    from flexloop.scenarios.stored import study_to_resume
-    from flexloop.scenarios.study import prepare
+    with _importing():
+        from flexloop.cli.display import show_summary, watching
+        from flexloop.results.folder import MANIFEST, Run
+        from flexloop.scenarios.controller_file import ControllerFile
+        from flexloop.scenarios.extension import Extension
+        from flexloop.scenarios.runner import choose, execute, live_page, what_is_left
+        from flexloop.scenarios.stored import study_to_resume
+        from flexloop.scenarios.study import prepare
 
-    _set_imports_aside()
     console = Console(stderr=True, markup=False, highlight=False)
     settings, folder = choose(scenario, out, overrides(assignments), resume=resume)
     user = None if controller is None else ControllerFile.read(controller).create()
@@ -71,10 +73,15 @@ def run(
     show_summary(result)
 
 
-@cache
-def _set_imports_aside() -> None:
-    """Once in a process. Their objects last, and the collector would sweep them for a twentieth of a short run."""
-    gc.freeze()
+@contextmanager
+def _importing() -> Iterator[None]:
+    """The imports' objects last, and the collector would sweep them for a twentieth of a short run."""
+    gc.disable()
+    try:
+        yield
+        _freeze_once()
+    finally:
+        gc.enable()
 
 
 def _scenario_and_port(words: list[str], watch: bool) -> tuple[str | None, bool | int]:
