@@ -99,6 +99,11 @@ class PowerFlow:
             for outage in outages
         ]
 
+    def at(self, voltage: Complexes, like: "Flow") -> "Flow":
+        """The state with these voltages, for its sensitivities. Loads and gens follow the voltage as in the other."""
+        factorise = partial(self._factors, None, self._schedule(like.injection, None), like.unknown, voltage)
+        return Flow(self.network, voltage, like.injection, like.setpoint_pu, None, like.unknown, factorise)
+
     def _schedule(self, injection: Complexes, dependent: Complexes | None) -> Complexes:
         schedule = _scale(injection, self._load_model)
         schedule[0] += self.network.generation

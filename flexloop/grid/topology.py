@@ -4,13 +4,15 @@ import copy
 from collections.abc import Collection, Mapping
 from functools import cached_property, lru_cache
 
-from flexloop.arrays import Floats, Ints
+import numpy as np
+
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.grid.circuits import Circuit, Ties, attach, completed, islands, with_ties
 from flexloop.grid.control_sensitivities import ControlSensitivities
 from flexloop.grid.controls import Controls
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Outages, Security
-from flexloop.grid.powerflow import PowerFlow
+from flexloop.grid.powerflow import Flow, PowerFlow
 from flexloop.grid.split import Terminals, all_buses
 from flexloop.grid.tables import Net, with_switching
 
@@ -31,13 +33,20 @@ class Topology:
     ) -> None:
         self.switched, net = dict(switched), with_switching(net, switched)
         self.network = Network.of(net)  # with the controls as the net has them
-        self.base = PowerFlow(self.network)
+        self.base, self.own_nodes = PowerFlow(self.network), self.network.size
         self.sensitivities = ControlSensitivities(net, self.base, controls) if controls else None
         self.outages = Outages(net, self.network, terminals, security) if security else None
         self.nodes: dict[str, Ints] = {}
 
     def power_flow(self, setting: Floats) -> PowerFlow:
         return self.sensitivities.power_flow(setting) if self.sensitivities else self.base
+
+    def state(self, setting: Floats, own_voltage: Complexes, like: Flow) -> Flow:
+        """With these voltages at the own nodes. The attached circuits draw the currents of the other state."""
+        change = completed(
+            self.network, own_voltage - like.voltage[: self.own_nodes], np.zeros(self.own_nodes, np.bool_)
+        )
+        return self.power_flow(setting).at(like.voltage + change, like)
 
     def on(self, power_flow: PowerFlow) -> "Topology":
         """For a network that has the same nodes and branches, and may have more."""

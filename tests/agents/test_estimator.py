@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from pydantic_core import to_jsonable_python
 
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.outages import Security
 from flexloop.grid.tables import with_switching
 from flexloop.inputs.grids.inaccuracy import with_wrong_impedances
@@ -65,6 +66,22 @@ def test_a_reading_that_comes_again_in_its_interval_teaches_nothing(truth):
     first, again, later = (loading(model.estimate(reading, step)) for step in (0, 0, 1))
     assert again == first
     assert later[1] < first[1]
+
+
+@pytest.mark.parametrize("power", [(110, 60), (0, 30)], ids=["reactive power", "calm"])
+def test_what_was_learnt_in_one_state_is_as_sure_in_the_next_as_it_says(power):
+    """The second state has no readings. Its voltages hang on other impedances than those of the first."""
+    errors, deviations = [], []
+    for seed in range(20):
+        truth, model = with_wrong_impedances(hv_ring(), 0.05, seed), model_of(hv_ring(), impedance=0.05)
+        model.estimate(measured(truth), 0)
+        truth.sgen.loc[0, ["p_mw", "q_mvar"]] = power
+        state = model.estimate(measured(truth, vm_pu={}, loading_percent={}), 1)
+        bus = state.point.flow.network.limit_names.index("bus.3")
+        found, deviation = VOLTAGE_TOLERANCE_PU * (state.by_case[:, 0, bus] + [state.point.magnitude[0, bus], 0])
+        errors.append(found - truth.res_bus.vm_pu[3])
+        deviations.append(deviation)
+    assert np.linalg.norm(errors) == pytest.approx(np.linalg.norm(deviations), rel=0.35)
 
 
 def test_a_change_that_noise_cannot_explain_is_believed_at_once(truth):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support.law_draws import check
+from tests.support.law_draws import Draw, check, the_grid_is_cleared
 
 
 @pytest.mark.parametrize("seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 36))])
@@ -10,3 +10,7 @@ def test_laws_hold_on_a_meshed_grid_with_any_capabilities(seed):
     kept, _, broken = check(seed)
     assert not broken
     assert len(kept) >= 9
+
+
+def test_a_voltage_is_kept_after_taps_and_q_have_taken_a_wrong_model_far_from_where_it_was_measured(tmp_path):
+    the_grid_is_cleared(Draw(439, tmp_path))

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import BaseModel
 
+from flexloop.agents.equivalents import complexes, pairs
 from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.dispatch.limits import OperatingPoint
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.sensitivities import by_impedance, by_injection, magnitudes
@@ -27,14 +29,17 @@ class Observation(NamedTuple):
     """One measurement. A plan takes the `free` injections as they were measured, and sets the others itself."""
 
     step: int
-    switched: dict[str, bool]
-    flow: Flow  # the model at the measured injections
+    point: OperatingPoint  # the model at the measured injections
     vm_pu: Floats  # NaN where there is no reading
     loading_percent: Floats
     node: Ints
     injection: Complexes
     free: Bools
     foreign: Floats  # what the limits in the DSOs' grids show beyond the model, as their offers tell
+
+    @property
+    def flow(self) -> Flow:
+        return self.point.flow
 
 
 class _Lasting(NamedTuple):
@@ -55,20 +60,24 @@ class ModelError:
     lasting: _Lasting | None = None
 
     def at(self, flow: Flow, quantities: Ints) -> tuple[Floats, Floats]:
-        """The bias and its deviation in another state, such as that after an outage.
-
-        There the quantities depend on the impedances in another way. The change is regressed on the error that has been
-        seen, and the rest of it is unknown.
-        """
+        """The bias and its deviation in another state, such as that after an outage."""
         bias, variance = self.bias[quantities], self.deviation[quantities] ** 2
         if own := self.lasting:
-            seen, mean = self.impedance * by_impedance(own.flow, quantities), own.mean[quantities]
-            change = self.impedance * by_impedance(flow, quantities) - seen
-            prior = np.maximum((seen**2).sum(axis=1), (mean / SIGMAS) ** 2) + 1e-12
-            slope = (change * seen).sum(axis=1) / prior
-            bias, variance = bias + slope * mean, variance + (change**2).sum(axis=1) - slope**2 * prior
+            seen, there = (self.impedance * by_impedance(one, quantities) for one in (own.flow, flow))
+            slope, unexplained = _regression(seen, there, mean := own.mean[quantities])
+            bias, variance = bias + slope * mean, variance + unexplained
             variance += slope * (slope * own.variance[quantities] + 2 * own.covariance[quantities])
         return bias, np.sqrt(np.maximum(variance, 0))
+
+
+def _regression(seen: Floats, there: Floats, mean: Floats) -> tuple[Floats, Floats]:
+    """In another state, the quantities depend on the impedances in another way, and so their errors change.
+
+    Gives the slope of that change on the error that has been seen, and the variance of the rest of it.
+    """
+    change, prior = there - seen, np.maximum((seen**2).sum(axis=1), (mean / SIGMAS) ** 2) + 1e-12
+    slope = (change * seen).sum(axis=1) / prior
+    return slope, (change**2).sum(axis=1) - slope**2 * prior
 
 
 class Estimator:
@@ -93,7 +102,9 @@ class _Belief(BaseModel):
     switched: dict[str, bool]
     bias: list[float]
     variance: list[float]
-    magnitude: list[float]
+    # The model's state. 0.2.0 saved none, so its filter starts anew.
+    setting: list[float] = []
+    voltage: list[tuple[float, float]] = []  # at the own nodes
 
 
 class KalmanFilter(Estimator):
@@ -109,7 +120,7 @@ class KalmanFilter(Estimator):
         if self._latest and self._latest.step < seen.step:
             self._earlier = self._latest
         network, magnitude, known = seen.flow.network, magnitudes(seen.flow), _is_measured(seen)
-        bias, lasting = self._prior(seen, magnitude)
+        bias, lasting = self._prior(seen)
         free, planned = self._injection_variances(seen) if known.any() else np.zeros((2, len(bias)))
         own = self._errors.power * magnitude
         own[: len(network.monitored.nodes)] = self._errors.vm_pu / VOLTAGE_TOLERANCE_PU
@@ -120,29 +131,39 @@ class KalmanFilter(Estimator):
         total, unknown = np.where(known, np.maximum(lasting + passing, 1e-30), np.inf), lasting + free
         mean, left, unexplained = bias + lasting / total * news, lasting * (1 - lasting / total), 1 - unknown / total
         if known.any():
-            found = {"bias": mean, "variance": left, "magnitude": magnitude}
-            kept = {name: values[:count].tolist() for name, values in found.items()}
-            self._latest = _Belief(step=seen.step, switched=seen.switched, **kept)
+            self._latest = _Belief(
+                step=seen.step,
+                switched=seen.point.topology.switched,
+                bias=mean[:count].tolist(),
+                variance=left[:count].tolist(),
+                setting=seen.point.setting.tolist(),
+                voltage=pairs(seen.flow.voltage[: seen.point.topology.own_nodes]),
+            )
         part = _Lasting(seen.flow, mean, left, lasting * unexplained) if self._impedance else None
         deviation = np.sqrt(np.maximum(unknown * unexplained, 0))
         return ModelError(bias + unknown / total * news, deviation, np.sqrt(planned), self._impedance, part)
 
-    def _prior(self, seen: Observation, magnitude: Floats) -> tuple[Floats, Floats]:
+    def _prior(self, seen: Observation) -> tuple[Floats, Floats]:
         """The model's error in this state by the earlier intervals, and its variance."""
-        unseen = np.zeros(len(magnitude))
-        if self._impedance:
-            unseen = self._impedance**2 * (by_impedance(seen.flow, np.arange(len(magnitude))) ** 2).sum(axis=1)
-        bias, own = np.zeros(len(magnitude)), seen.flow.network.monitored.own
-        if (earlier := self._earlier) is None or earlier.switched != seen.switched or len(earlier.bias) != own:
-            return bias, unseen
-        magnitude = magnitude[:own]  # the foreign limits are others in each offer
-        move, currents = (magnitude - earlier.magnitude) ** 2, slice(len(seen.flow.network.monitored.nodes), None)
-        # A quantity may stay the same while the flows that it depends on do not.
-        changed = move / np.maximum(magnitude**2, 1) + move[currents].sum() / max((magnitude[currents] ** 2).sum(), 1)
-        changed += _DRIFT_PER_H**2 * (seen.step - earlier.step) * self._interval_h
-        bias[:own] = earlier.bias
-        unseen[:own] = earlier.variance + np.maximum(unseen, bias**2)[:own] * np.minimum(changed, 1)
-        return bias, unseen
+        topology, monitored, earlier = seen.point.topology, seen.flow.network.monitored, self._earlier
+        now = self._by_impedance(seen.flow, len(monitored.floor))
+        bias, variance, own = np.zeros(len(now)), (now**2).sum(axis=1), monitored.own
+        shape = earlier and (earlier.switched, len(earlier.bias), len(earlier.voltage))
+        if not earlier or shape != (topology.switched, own, topology.own_nodes):
+            return bias, variance
+        # The foreign limits are others in each offer.
+        then, mean = (
+            topology.state(np.array(earlier.setting), complexes(earlier.voltage), seen.flow),
+            np.array(earlier.bias),
+        )
+        slope, unexplained = _regression(self._by_impedance(then, own), now[:own], mean)
+        drift = _DRIFT_PER_H**2 * (seen.step - earlier.step) * self._interval_h * np.maximum(variance[:own], mean**2)
+        bias[:own], variance[:own] = (1 + slope) * mean, (1 + slope) ** 2 * earlier.variance + unexplained + drift
+        return bias, variance
+
+    def _by_impedance(self, flow: Flow, count: int) -> Floats:
+        """Of the first quantities: the effect of one standard deviation of each impedance."""
+        return self._impedance * by_impedance(flow, np.arange(count)) if self._impedance else np.zeros((count, 0))
 
     def _injection_variances(self, seen: Observation) -> Floats:
         """Of each quantity in the model: a row for the errors of the free injections, and one for the others'."""

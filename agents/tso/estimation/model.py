@@ -110,7 +110,7 @@ class TsoModel:
             is_free = np.concatenate([available.real == power.real, free, np.ones(len(draws))]).astype(np.bool_)
             metered = np.append(node, infeeds), np.append(injection, -draws), is_free
             point, foreign = OperatingPoint(topology, setting, flow), self.transit.bias(flow, attached, measurement)
-            error = self.estimator.estimate(Observation(step, switched, flow, seen[0], seen[1], *metered, foreign))
+            error = self.estimator.estimate(Observation(step, point, seen[0], seen[1], *metered, foreign))
         return StateEstimate(measurement, seen, power, available, total, setting, point, error, self._limits, attached)
 
     def among(self, names: Collection[str]) -> Bools:
