@@ -43,9 +43,8 @@ class Topology:
 
     def state(self, setting: Floats, own_voltage: Complexes, like: Flow) -> Flow:
         """With these voltages at the own nodes. The attached circuits draw the currents of the other state."""
-        change = completed(
-            self.network, own_voltage - like.voltage[: self.own_nodes], np.zeros(self.own_nodes, np.bool_)
-        )
+        own_change = own_voltage - like.voltage[: self.own_nodes]
+        change = completed(self.network, own_change, np.zeros(self.own_nodes, np.bool_))
         return self.power_flow(setting).at(like.voltage + change, like)
 
     def on(self, power_flow: PowerFlow) -> "Topology":

@@ -152,10 +152,8 @@ class KalmanFilter(Estimator):
         if not earlier or shape != (topology.switched, own, topology.own_nodes):
             return bias, variance
         # The foreign limits are others in each offer.
-        then, mean = (
-            topology.state(np.array(earlier.setting), complexes(earlier.voltage), seen.flow),
-            np.array(earlier.bias),
-        )
+        then = topology.state(np.array(earlier.setting), complexes(earlier.voltage), seen.flow)
+        mean = np.array(earlier.bias)
         slope, unexplained = _regression(self._by_impedance(then, own), now[:own], mean)
         drift = _DRIFT_PER_H**2 * (seen.step - earlier.step) * self._interval_h * np.maximum(variance[:own], mean**2)
         bias[:own], variance[:own] = (1 + slope) * mean, (1 + slope) ** 2 * earlier.variance + unexplained + drift
