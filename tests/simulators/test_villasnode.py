@@ -57,12 +57,13 @@ def drive(where, setpoints, match="sequence", timeout_s=20.0, start_timeout_s=20
         return asyncio.run(main(wire))
 
 
-def received(heard):
-    """Waits for the safe setpoint. Gives the setpoints' P since the last call, without repeats."""
+def received(node, heard):
+    """Waits for the safe setpoint and its answer. Gives the setpoints' P since the last call, without repeats."""
     deadline = time.monotonic() + 20
     while not (heard and heard[-1][0]["data"][1] == SAFE_MW and heard[-1][0]["sequence"]):
         assert time.monotonic() < deadline, heard
         time.sleep(0.01)
+    node.wait_for_answers()
     powers = [p_mw for p_mw, _ in itertools.groupby(frame[0]["data"][1] for frame in heard)]
     heard.clear()
     return powers
@@ -101,7 +102,7 @@ def test_each_run_gets_through(match, reply):
         node.wait_for_device()
         for setpoints in ([1, 2, 3, 4, 5], [6, 7], [], [8]):
             assert drive(node.run, setpoints, match) == (setpoints, {"timeouts": 0, "frames_dropped": 0})
-            assert received(heard) == [*setpoints, SAFE_MW]
+            assert received(node, heard) == [*setpoints, SAFE_MW]
 
 
 @pytest.mark.parametrize(("way", "count"), [("down", 1), ("up", 1), ("down", 3), ("up", 3)])
@@ -109,21 +110,20 @@ def test_first_frames_of_the_second_run_are_lost(way, count):
     with villasnode() as node, scripted(node.device, ECHO) as heard:
         node.wait_for_device()
         drive(node.run, range(20))
-        received(heard)
-        time.sleep(0.05)  # for the answer to the safe setpoint
+        received(node, heard)
         getattr(node, way).lose = first(count)
         assert drive(node.run, [30, 31], timeout_s=0.2) == ([30, 31], {"timeouts": 0, "frames_dropped": 0})
-        assert received(heard) == [30, 31, SAFE_MW]
+        assert received(node, heard) == [30, 31, SAFE_MW]
 
 
 def test_safe_setpoint_arrives_though_nothing_else_did():
     with villasnode() as node, scripted(node.device, ECHO) as heard:
         node.wait_for_device()
         drive(node.run, range(20))
-        received(heard)
+        received(node, heard)
         node.down.lose = lambda sample: sample["data"][1] != SAFE_MW
         assert drive(node.run, [30], timeout_s=0.05, start_timeout_s=0.5)[0] == [None]
-        assert received(heard) == [SAFE_MW]
+        assert received(node, heard) == [SAFE_MW]
 
 
 def test_late_answer_to_the_first_frame_is_not_taken_for_the_second():
@@ -144,7 +144,7 @@ def test_device_that_starts_behind_the_node_after_the_run():
         with scripted(node.device, ECHO) as heard:
             node.wait_for_device()
             drive(node.run, range(20))
-            received(heard)
+            received(node, heard)
 
         def start(p_mw):
             if p_mw == 30:
@@ -180,12 +180,12 @@ def test_whole_runs_and_a_resumed_one(windy_scenario, tmp_path):
         overrides = {"hardware": [own], "time.steps": 3, "controller.method": "none", "record.report": False}
         study = prepare(load_scenario(windy_scenario, overrides))
         runs = [execute(study, tmp_path / "whole")]
-        assert received(heard) == [5, 45, 70, SAFE_MW]
+        assert received(node, heard) == [5, 45, 70, SAFE_MW]
         with pytest.raises(flexloop.RunError, match="stop"):
             execute(study, tmp_path / "broken", watch=fail)
-        assert received(heard)[:2] == [5, 45]
+        assert received(node, heard)[:2] == [5, 45]
         runs.append(execute(study, tmp_path / "broken", resume=True))
-        assert received(heard) == [70, SAFE_MW]
+        assert received(node, heard) == [70, SAFE_MW]
     for run in runs:
         assert run.steps.curtailed_mw.tolist() == pytest.approx([0.02 * 5, 0.02 * 45, 0.02 * 70])
         assert (run.summary["timeouts"], run.summary["frames_dropped"]) == (0, 0)

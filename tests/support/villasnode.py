@@ -3,6 +3,7 @@
 import contextlib
 import json
 import threading
+import time
 
 import zmq
 
@@ -46,10 +47,18 @@ class Node:
             self.device = addresses()
         self.down, self.up = Hooks(), Hooks()
         self.device_listens, self.device_speaks = threading.Event(), threading.Event()
+        self.unanswered = 0  # frames passed to the device, less those that came from it
 
     def wait_for_device(self):
         assert self.device_listens.wait(20)
         assert self.device_speaks.wait(20)
+
+    def wait_for_answers(self):
+        """Of a device that answers each frame. One that is still on its way would reach the next run."""
+        deadline = time.monotonic() + 20
+        while self.unanswered:
+            assert time.monotonic() < deadline
+            time.sleep(0.005)
 
 
 @contextlib.contextmanager
@@ -64,17 +73,21 @@ def villasnode():
     for socket, address in ((from_run, node.run["publish"]), (from_device, node.device["subscribe"])):
         socket.subscribe(b"")
         socket.connect(address)
-    paths = {from_run: (node.down, to_device), from_device: (node.up, to_run)}
     signs = {to_device: node.device_listens, monitor: node.device_speaks}
 
     def serve():
         while not stop.is_set():
-            for socket, _ in zmq.zmq_poll([(one, zmq.POLLIN) for one in (*paths, *signs)], 10):
+            for socket, _ in zmq.zmq_poll([(one, zmq.POLLIN) for one in (from_run, from_device, *signs)], 10):
                 frame = socket.recv_multipart()[-1]
                 if socket in signs:
                     signs[socket].set()
-                elif sample := paths[socket][0].process(json.loads(frame)[0]):
-                    paths[socket][1].send_json([sample])
+                elif socket is from_device:
+                    if sample := node.up.process(json.loads(frame)[0]):
+                        to_run.send_json([sample])
+                    node.unanswered -= 1
+                elif sample := node.down.process(json.loads(frame)[0]):
+                    node.unanswered += 1
+                    to_device.send_json([sample])
 
     thread = threading.Thread(target=serve)
     thread.start()
