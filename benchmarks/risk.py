@@ -28,7 +28,7 @@ from flexloop.results.replay import Replay
 RISKS = (0.2, 0.05, 0.01)
 LEVEL = 0.025  # a count that is less likely than this, to either side, is no sampling error
 DAY = 96
-GRIDS = "small", "simbench"
+GRIDS = {"small": "Small", "simbench": "SimBench"}
 HEAD = "Grid", "Margin", "Violated", "Where limits bind", "Curtailed MWh", "With a fixed margin as safe", "Risk kept"
 COMMON = {
     "controller.max_iterations": 1,
@@ -127,13 +127,17 @@ def compare(name, work, pool):
     shares = np.array([one["violated"] / one["steps"] for one in found]) * [1, 1, 0.5]  # so that one is safer than all
     margins = unique(fixed_margin(plain, share) for share in shares)
     fixed = [figures(paths) for paths in (plain, *pool.map(work, margins))]
-    labels = ["none", *(f"{one['margin_percent']} %, {one['margin_pu']} pu" for one in margins)]
+    labels = ["None", *map(margin_label, margins)]
     for label, one in zip(labels, fixed, strict=True):
         yield name, label, *row(one), "", ""
     for risk, one in zip(RISKS, found, strict=True):
         other, kept = as_safe_mwh(fixed, one["violated"]), keeps_its_word(one, risk)
         bound = "over " * (one["violated"] < min(run["violated"] for run in fixed))
-        yield name, f"risk {100 * risk:g} %", *row(one), f"{bound}{other:,.0f}", "yes" if kept else "NO"
+        yield name, f"Risk {100 * risk:g} %", *row(one), f"{bound}{other:,.0f}", "yes" if kept else "NO"
+
+
+def margin_label(one):
+    return f"{one['margin_percent']} %" + (f", {one['margin_pu']} pu" if one["margin_pu"] else "")
 
 
 def unique(margins):
@@ -142,8 +146,8 @@ def unique(margins):
 
 def row(one):
     return (
-        f"{one['violated']} of {one['steps']}",
-        f"{one['violated_binding']} of {one['binding']}",
+        f"{one['violated']:,} of {one['steps']:,}",
+        f"{one['violated_binding']:,} of {one['binding']:,}",
         f"{one['mwh']:,.0f}",
     )
 
@@ -155,7 +159,7 @@ def rows(out, grids=GRIDS, steps=1000, jobs=2):
             scenario = small_scenario(folder, steps) if name == "small" else "simbench-day"
             days = [{"forecast.seed": seed} for seed in range(-(-steps // DAY))]
             spans = [{"time.steps": steps}] if name == "small" else days
-            yield from compare(name, partial(run, scenario, folder, spans), pool)
+            yield from compare(GRIDS[name], partial(run, scenario, folder, spans), pool)
 
 
 def main():
