@@ -1,11 +1,9 @@
 """Running a scenario into a run folder."""
 
-import asyncio
 import contextlib
 import os
 import sys
-from collections.abc import Callable, Coroutine, Iterator, Mapping
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -17,6 +15,7 @@ from flexloop.results import writer
 from flexloop.results.folder import MANIFEST, Run, manifest_of
 from flexloop.results.ledger import Ledger, Row, Tables
 from flexloop.results.report import write_report
+from flexloop.scenarios.endings import run_to_its_end
 from flexloop.scenarios.extension import Extend, Extension
 from flexloop.scenarios.loading import load_scenario, stored_scenario
 from flexloop.scenarios.placement import HERE
@@ -122,7 +121,7 @@ def execute(
     try:
         if remaining:
             states, observer = checkpoint and checkpoint["simulators"], feed and feed.on_traffic
-            _run_async(
+            run_to_its_end(
                 simulate(study, remaining, states, sink.close_interval, sink.pace, controller, observer, extension)
             )
         if sink.next_step < wanted.stop:
@@ -183,25 +182,6 @@ def _leaves(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
             yield from _leaves(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value
-
-
-def _run_async(work: Coroutine[Any, Any, None]) -> None:
-    """A notebook has an event loop running already, so there the world gets a thread and a loop of its own."""
-    try:
-        asyncio.get_running_loop()
-    except RuntimeError:
-        pass
-    else:
-        runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
-        loop = runner.get_loop()
-        task = loop.create_task(work)
-        with ThreadPoolExecutor(1) as thread:
-            try:
-                return thread.submit(loop.run_until_complete, task).result()
-            finally:
-                loop.call_soon_threadsafe(task.cancel)  # after an interrupt
-                thread.submit(runner.close)
-    return asyncio.run(work)
 
 
 class _Sink:

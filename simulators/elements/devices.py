@@ -53,7 +53,7 @@ class Device:
     def __init__(self, link: Link, rating: Rating, safe: complex, scale: float = 1.0) -> None:
         self.link, self._rating, self._safe, self._scale = link, rating, safe, scale
         self.measured: complex | None = None
-        self._vm_pu, self._setpoint, self._silent = 1.0, 0j, False
+        self._vm_pu, self._setpoint, self.silent = 1.0, 0j, False
 
     def ask(self, vm_pu: float, setpoint: complex) -> None:
         self._vm_pu, self._setpoint = vm_pu, self._rating.clamp(setpoint)
@@ -62,14 +62,14 @@ class Device:
     async def collect(self) -> None:
         """Takes the answer. Without one the last value holds."""
         answer = await self.link.answer()
-        self._silent = answer is None
+        self.silent = answer is None
         self.measured = self.measured if answer is None else answer * self._scale
 
     def has_news(self, command: Command) -> bool:
         """Whether a further question for the same state could change the answer."""
         if abs(self._rating.clamp(complex(*command.setpoint)) - self._setpoint) > _MOVED_MVA:
             return True
-        return self.link.answers_voltage and not self._silent and abs(command.vm_pu - self._vm_pu) > _MOVED_PU
+        return self.link.answers_voltage and not self.silent and abs(command.vm_pu - self._vm_pu) > _MOVED_PU
 
     def end(self) -> None:
         self.link.tell(self._vm_pu, self._safe / self._scale)

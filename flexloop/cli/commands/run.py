@@ -1,7 +1,6 @@
 """flexloop run"""
 
 import gc
-import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -57,7 +56,7 @@ def run(
             console.print(f"note: {note}", soft_wrap=True)
         earlier = Run(folder).summary if resume and (folder / MANIFEST).exists() else None
         try:
-            with _terminate_as_interrupt(), watching(console, study, earlier) as show:
+            with watching(console, study, earlier) as show:
                 result = execute(
                     study,
                     folder,
@@ -92,15 +91,3 @@ def _scenario_and_port(words: list[str], watch: bool) -> tuple[str | None, bool 
     if len(words) > 1:
         raise InputError(f"{words[1]!r} is one argument too many{', and no port for --watch' * watch}.")
     return next(iter(words), None), int(ports[0]) if ports else watch
-
-
-@contextmanager
-def _terminate_as_interrupt() -> Iterator[None]:
-    """A batch system's SIGTERM, and Ctrl-Break on Windows, get the same orderly end as Ctrl-C."""
-    endings = signal.SIGTERM, getattr(signal, "SIGBREAK", signal.SIGTERM)
-    before = {one: signal.signal(one, lambda *_: signal.raise_signal(signal.SIGINT)) for one in set(endings)}
-    try:
-        yield
-    finally:
-        for ending, handler in before.items():
-            signal.signal(ending, handler)
