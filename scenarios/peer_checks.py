@@ -10,6 +10,7 @@ from flexloop.errors import InputError
 from flexloop.grid.split import Split
 from flexloop.grid.tables import Net, flags, numbers
 from flexloop.scenarios.peer_settings import Connection, Hardware
+from flexloop.scenarios.placement import HERE, PROCESS
 from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
 from flexloop.simulators.bridge.wire import Keys
@@ -20,6 +21,26 @@ from flexloop.simulators.modbus.settings import WRITTEN
 def connections(scenario: Scenario) -> dict[str, Connection]:
     """All peers, by names such as "sgen.12", "dso.NAME", "controller" and "grid"."""
     return {device.name: device for device in scenario.hardware} | scenario.external.by_name
+
+
+def _by_key(scenario: Scenario) -> dict[str, Connection]:
+    """All peers, by their tables in the scenario."""
+    devices = {f"hardware[{k}]": device for k, device in enumerate(scenario.hardware)}
+    return devices | {f"external.{name}": one for name, one in scenario.external.by_name.items()}
+
+
+def exclusive_problems(scenario: Scenario) -> Iterator[str]:
+    """What serves one run at a time, so that a sweep or a comparison cannot use it."""
+    own_peer = "Use `flexloop run`, or emulate = true without addresses, which gives each run a peer of its own."
+    for table, connection in _by_key(scenario).items():
+        shared = connection.addresses
+        if isinstance(connection, Hardware) and connection.modbus and not connection.emulate:
+            shared = {"modbus": f"the device at {connection.modbus.place}"}
+        for key, what in shared.items():
+            yield f"{table}.{key}: runs side by side cannot share {what}. {own_peer}"
+    for key, place in scenario.placement.by_key.items():
+        if place not in (HERE, PROCESS):
+            yield f'placement.{key}: runs side by side cannot share {place}. Use `flexloop run`, or "{HERE}".'
 
 
 def keys_of(connection: Connection) -> Keys | None:

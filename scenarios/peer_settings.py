@@ -61,6 +61,12 @@ class Connection(Settings):
             raise ValueError("subscribe is the peer's own address, so its host cannot be *")
         return self
 
+    @property
+    def addresses(self) -> dict[str, str]:
+        """Those that are given, by their keys."""
+        given = {"publish": self.publish, "subscribe": self.subscribe}
+        return {key: str(address) for key, address in given.items() if address}
+
 
 class Hardware(Connection):
     """A device, on ZeroMQ or Modbus TCP. Give `element` or `dso`. Signs are the element's, or a draw's."""

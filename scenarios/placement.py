@@ -43,3 +43,9 @@ class Placement(Settings):
     """A simulator elsewhere that takes longer over a step ends the run. Keep it above controller.time_limit_s."""
     start_timeout_s: float = Field(default=300.0, gt=0, le=1e6)
     """The same for starting up, which can include compiling."""
+
+    @property
+    def by_key(self) -> dict[str, str]:
+        """Each place, under its key in this table."""
+        places = {"grid": self.grid, "controller": self.controller, "dsos": self.dsos}
+        return places | {f"dso.{name}": place for name, place in self.dso.items()}
