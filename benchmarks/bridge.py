@@ -65,7 +65,7 @@ async def _round_trips_us() -> tuple[list[float], list[float]]:
         wire = stack.enter_context(contextlib.closing(Wire(ANY_LOOPBACK_PORT)))
         wire.connect(stack.enter_context(_echo(wire.address)))
         peer = Peer("echo", wire, Patience(5.0, 30.0), samples.read_measured, max_bytes=samples.MAX_BYTES)
-        device = Device(SampleLink(peer), Rating(-10 - 10j, 10 + 10j), 0j)
+        device = Device(SampleLink(peer, 60.0, 0.2), Rating(-10 - 10j, 10 + 10j), 0j, 10.0)
         stack.callback(asyncio.ensure_future(tend([peer])).cancel)
         await arrival(peer)
 

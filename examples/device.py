@@ -21,7 +21,11 @@ def operate(vm_pu: float, p_set_mw: float, q_set_mvar: float) -> list[float]:
     return [0.98 * p_set_mw, q_set_mvar]
 
 
+valid_ms = None
 while True:
+    if not setpoints.poll(valid_ms):  # the run was killed, or the cable is cut
+        print("lapsed", *operate(1.0, 0.0, 0.0), flush=True)
     sample = json.loads(setpoints.recv())[-1]
+    valid_ms = round(1000 * sample["valid_s"]) if "valid_s" in sample else None
     print(sample["sequence"], *sample["data"], flush=True)
     measurements.send_json([{"sequence": sample["sequence"], "data": operate(*sample["data"])}])

@@ -1,9 +1,13 @@
 """What the peers' settings mean in a given grid, and where they do not fit it."""
 
+import ipaddress
 import math
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib.util import find_spec
+
+import numpy as np
 
 from flexloop.agents.messages import MAX_MVA
 from flexloop.errors import InputError
@@ -15,7 +19,9 @@ from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
 from flexloop.simulators.bridge.wire import Keys
 from flexloop.simulators.elements.devices import Rating
-from flexloop.simulators.modbus.settings import WRITTEN
+from flexloop.simulators.modbus.settings import WRITTEN, Modbus
+
+_CREDIBLE = 10  # times its size: no device has such a power
 
 
 def connections(scenario: Scenario) -> dict[str, Connection]:
@@ -58,22 +64,33 @@ def home_of(device: Hardware, parts: Split) -> tuple[str | None, Net] | None:
 
 
 def rating_of(device: Hardware, net: Net) -> Rating:
-    """`net` is the device's home."""
+    """`net` is the device's home. Without a rating there, the device's own bounds give one."""
+    bounds_mw = max(abs(device.min_p_mw or 0), abs(device.max_p_mw or 0))
+    rated = _nameplate_mva(device, net) or device.max_s_mva or bounds_mw
+    low = complex(_given(device.min_p_mw, -rated), _given(device.min_q_mvar, -rated))
+    high = complex(_given(device.max_p_mw, rated), _given(device.max_q_mvar, rated))
+    rating = Rating(low, high, device.max_s_mva or math.inf)
+    # Bounds may be far below what a device that ignores them really does.
+    sizes = [rated, rating.reach_mva, abs(_own(device, net, "p_mw")) if device.element else 0]
+    return replace(rating, credible_mva=min(_CREDIBLE * float(np.nanmax(sizes)) or MAX_MVA, MAX_MVA))
+
+
+def _given(bound: float | None, default: float) -> float:
+    return default if bound is None else bound
+
+
+def _nameplate_mva(device: Hardware, net: Net) -> float | None:
     if device.element:
-        table, index = _place(device)
-        rated = float(numbers(net[table].loc[[index]], "sn_mva")[0])
+        rated = _own(device, net, "sn_mva")
     else:
         feeding, feeding_3w = (rows[rows.hv_bus.isin(net.ext_grid.bus)] for rows in (net.trafo, net.trafo3w))
         rated = float((feeding.sn_mva * feeding.parallel).sum() + feeding_3w.sn_hv_mva.sum())
-    rated = rated if 0 < rated < MAX_MVA else MAX_MVA
-    low, high = (
-        complex(*(default if bound is None else bound for bound in bounds))
-        for default, bounds in (
-            (-rated, (device.min_p_mw, device.min_q_mvar)),
-            (rated, (device.max_p_mw, device.max_q_mvar)),
-        )
-    )
-    return Rating(low, high, device.max_s_mva or math.inf)
+    return rated if 0 < rated < MAX_MVA else None
+
+
+def _own(device: Hardware, net: Net, column: str) -> float:
+    table, index = _place(device)
+    return float(numbers(net[table].loc[[index]], column)[0])
 
 
 def _place(device: Hardware) -> tuple[str, int]:
@@ -92,8 +109,8 @@ def peer_problems(scenario: Scenario, parts: Split) -> Iterator[str]:
         if address and count > 1:
             yield f"{address} is given {count} times. Each publish and each subscribe needs an address of its own."
     on_modbus = [one for one in scenario.hardware if one.modbus]
-    if on_modbus and not find_spec("pymodbus"):
-        yield "hardware.modbus needs pymodbus. Install it with: pip install 'flexloop[modbus]'"
+    if on_modbus and not (find_spec("pymodbus") and find_spec("sunspec2")):
+        yield "hardware.modbus needs pymodbus and pysunspec2. Install them with: pip install 'flexloop[modbus]'"
     for place, count in Counter(one.modbus.place for one in on_modbus if one.modbus and not one.emulate).items():
         if count > 1 and _overlap([one for one in on_modbus if one.modbus and one.modbus.place == place]):
             yield f"hardware: {count} devices would write to the same registers at {place}."
@@ -102,6 +119,39 @@ def peer_problems(scenario: Scenario, parts: Split) -> Iterator[str]:
             keys_of(connection)
         except InputError as error:
             yield f"curve of {name}: {error}"
+    for table, connection in _by_key(scenario).items():
+        yield from (f"{table}.{problem}" for problem in exposure_problems(connection))
+    yield from _idle_placements(scenario, parts)
+
+
+def exposure_problems(connection: Connection) -> Iterator[str]:
+    if connection.curve and connection.unencrypted:
+        yield "unencrypted: curve encrypts this connection, so give only one of them."
+    if connection.curve or connection.unencrypted:
+        return
+    for key, address in connection.addresses.items():
+        host = address.removeprefix("tcp://").rpartition(":")[0].strip("[]")
+        if not (address.startswith("ipc://") or is_loopback(host)):
+            yield (
+                f"{key}: {address} is beyond loopback, where anyone can listen and answer. "
+                "Give curve (`flexloop keys` makes the keys), or set unencrypted = true."
+            )
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+def _idle_placements(scenario: Scenario, parts: Split) -> Iterator[str]:
+    placement, external = scenario.placement, scenario.external
+    for key, place in placement.by_key.items():
+        if place != HERE and key in external.by_name:
+            yield f"placement.{key}: [external.{key}] takes this simulator's place, so give only one of them."
+    if placement.dsos != HERE and not parts.dsos.keys() - placement.dso.keys() - external.dso.keys():
+        yield "placement.dsos: there is no DSO left for it to place."
 
 
 def _overlap(devices: list[Hardware]) -> bool:
@@ -128,6 +178,10 @@ def _device_problems(device: Hardware, scenario: Scenario, parts: Split) -> Iter
             yield f".element: {device.element} lies behind DSO {dso!r}, which is a device as a whole."
         if not flags(net[table].loc[[index]], "in_service")[0]:
             yield f".element: {device.element} is out of service."
+    yield from _idle_keys(device)
+    if not (_nameplate_mva(device, net) or device.max_s_mva or device.max_p_mw is not None):
+        yield f": the grid gives {device.name} no sn_mva, so nothing bounds its setpoints. Set max_p_mw or max_s_mva."
+        return
     rating, safe = rating_of(device, net), complex(device.safe_p_mw, device.safe_q_mvar)
     box = f"P from {rating.low.real:g} to {rating.high.real:g}, Q from {rating.low.imag:g} to {rating.high.imag:g}"
     if rating.low.real > rating.high.real or rating.low.imag > rating.high.imag:
@@ -135,3 +189,27 @@ def _device_problems(device: Hardware, scenario: Scenario, parts: Split) -> Iter
     elif rating.clamp(safe) != safe:
         circle = f", within {device.max_s_mva:g} MVA" if device.max_s_mva else ""
         yield f": safe_p_mw and safe_q_mvar must lie within the rating: {box}{circle}."
+
+
+def _idle_keys(device: Hardware) -> Iterator[str]:
+    """Those that would not have their effect. A default does not count as given, as in a stored scenario."""
+    modbus = device.modbus
+    if not modbus:
+        return
+    if device.valid_s != Hardware.model_fields["valid_s"].default:
+        yield ".valid_s: this is for ZeroMQ. A SunSpec inverter has modbus.revert_s."
+    if modbus.sunspec:
+        if modbus.settle_s > modbus.revert_s / 2:
+            yield ".modbus.settle_s: keep it within half of revert_s, or the setpoint lapses while the run waits."
+        return
+    if modbus.revert_s != Modbus.model_fields["revert_s"].default:
+        yield ".modbus.revert_s: plain registers have no reversion timer. This is for sunspec = true."
+    for key in ("min_q_mvar", "max_q_mvar", "safe_q_mvar"):
+        if getattr(device, key) and not modbus.q_set_mvar:
+            yield f".{key}: the device takes no setpoint for Q, as it has no register modbus.q_set_mvar."
+    for key, register in (("safe_p_mw", modbus.p_set_mw), ("safe_q_mvar", modbus.q_set_mvar)):
+        if register and not register.holds(getattr(device, key) / device.scale):
+            yield f".{key}: its register cannot hold this, as a {register.type} with a scale of {register.scale:g}."
+    for name, register in modbus.registers.items():
+        if register.word_order == "little" and len(register.addresses) == 1:
+            yield f".modbus.{name}.word_order: a {register.type} is one word, so it has no order."

@@ -45,6 +45,8 @@ class Connection(Settings):
     """Wall time to wait for the peer to start. Then the run begins without it, and it may still join."""
     emulate: bool = False
     """True: the run starts flexloop's emulator as the peer. Addresses that are left out are free loopback ports."""
+    unencrypted: bool = False
+    """True: allows addresses beyond loopback without `curve`. Whoever reaches them can listen and answer."""
     curve: Curve | None = None
 
     @model_validator(mode="after")
@@ -78,11 +80,15 @@ class Hardware(Connection):
     match: Literal["sequence", "latest"] = "sequence"
     """The answer repeats flexloop's sequence; or the device runs freely, and its latest sample counts."""
     timeout_s: float = Field(default=0.5, gt=0, le=1e6)
-    """Wall time to wait for each answer. Without one the last value holds."""
+    """Wall time to wait for each answer, on Modbus to each request. Without one the last value holds."""
+    end_timeout_s: float = Field(default=10.0, gt=0, le=3600)
+    """Wall time for which the safe setpoint is repeated, until the device acknowledges it."""
+    valid_s: float = Field(default=60.0, ge=0.1, le=1e6)
+    """On ZeroMQ: each frame says that its setpoint holds this long. The run renews it three times as often."""
     min_p_mw: _Power | None = None
     """Setpoints are clamped to this. Default: minus the `sn_mva` of the element, or of the DSO's transformers."""
     max_p_mw: _Power | None = None
-    """Likewise. Default: that `sn_mva`."""
+    """Likewise. Default: that `sn_mva`. Where there is none, this key or `max_s_mva` is required, and stands in."""
     min_q_mvar: _Power | None = None
     """Likewise."""
     max_q_mvar: _Power | None = None

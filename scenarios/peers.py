@@ -2,8 +2,6 @@
 
 import asyncio
 import contextlib
-import ipaddress
-import logging
 import threading
 from collections.abc import Callable, Coroutine
 from concurrent.futures import Future
@@ -18,6 +16,7 @@ from flexloop.errors import RunError
 from flexloop.grid.controls import Controls
 from flexloop.physical.dso_system import DsoSystem
 from flexloop.physical.dso_systems import dso_system
+from flexloop.scenarios.endings import uninterrupted
 from flexloop.scenarios.peer_checks import connections, home_of, keys_of, rating_of
 from flexloop.scenarios.peer_settings import Connection, Hardware
 from flexloop.scenarios.study import Study
@@ -26,9 +25,11 @@ from flexloop.simulators.bridge.envelopes import Partner, read_answer
 from flexloop.simulators.bridge.peer import Patience, Peer, arrival, tend
 from flexloop.simulators.bridge.sample_link import SampleLink
 from flexloop.simulators.bridge.wire import ANY_LOOPBACK_PORT, Wire
-from flexloop.simulators.elements.devices import Device, Link
+from flexloop.simulators.elements.devices import Device, Link, Rating
+from flexloop.simulators.elements.safety import make_safe
 
 _STOP_S = 2.0
+_AT_SETPOINT = 0.02  # of the rating: how near a free-running device has to come to its safe setpoint
 
 
 class Peers:
@@ -38,7 +39,8 @@ class Peers:
         self.devices: dict[str, Device] = {}
         self.partners: dict[str, Partner] = {}
         self._study = study
-        self._wires, self._farewells = contextlib.ExitStack(), contextlib.ExitStack()
+        self._wires = contextlib.ExitStack()
+        self._gateways: dict[tuple[str, int], Any] = {}  # the Modbus connections, by host and port
         self._failure: RunError | None = None
         self._peers: list[Peer[Any]] = []  # those on ZeroMQ
         self._arrivals: list[Callable[[], Coroutine[Any, Any, None]]] = []
@@ -48,12 +50,10 @@ class Peers:
             patience = Patience(connection.timeout_s, connection.start_timeout_s)
             if isinstance(connection, Hardware):
                 self.devices[name] = self._device(connection, patience)
-                self._farewells.callback(self.devices[name].end)
             else:
                 self.partners[name] = Partner(
                     self._attended(Peer(name, self._wire(name, connection), patience, read_answer))
                 )
-                self._farewells.callback(self.partners[name].end)
 
     def _attended(self, peer: Peer[Any]) -> Peer[Any]:
         self._peers.append(peer)
@@ -61,9 +61,14 @@ class Peers:
         return peer
 
     def close(self) -> None:
-        """All are told before any socket is closed, since that can take a moment."""
-        with self._wires:
-            self._farewells.close()
+        uninterrupted(self._close)
+
+    def _close(self) -> None:
+        """Equipment comes first. All are told before any socket is closed, since that can take a moment."""
+        with self._wires as closing:
+            for partner in self.partners.values():
+                closing.callback(partner.end)
+            make_safe(self.devices)
 
     async def attend(self, run: Callable[[], Coroutine[Any, Any, None]]) -> None:
         """Waits for the peers to start, and looks after them during `run`."""
@@ -96,28 +101,26 @@ class Peers:
             wire.connect(self._emulate(name, subscribe, wire.address) if connection.emulate else subscribe)
         except RunError as error:
             raise RunError(f"{name}: {error}") from error
-        if not connection.curve and not is_local(wire.address):
-            logging.getLogger("flexloop").warning(
-                "%s: without curve, whoever reaches %s can listen.", name, wire.address
-            )
         return wire
 
     def _device(self, settings: Hardware, patience: Patience) -> Device:
         home = home_of(settings, self._study.inputs.parts)
         assert home
-        link = self._modbus(settings, patience) if settings.modbus else self._samples(settings, patience)
+        rating = rating_of(settings, home[1])
+        link = self._modbus(settings, patience) if settings.modbus else self._samples(settings, patience, rating)
         safe = complex(settings.safe_p_mw, settings.safe_q_mvar)
-        return Device(link, rating_of(settings, home[1]), safe, settings.scale)
+        return Device(link, rating, safe, settings.end_timeout_s, settings.scale)
 
-    def _samples(self, settings: Hardware, patience: Patience) -> Link:
+    def _samples(self, settings: Hardware, patience: Patience, rating: Rating) -> Link:
         name, latest = settings.name, settings.match == "latest"
         wire = self._wire(name, settings)
         peer = Peer(name, wire, patience, samples.read_measured, free_running=latest, max_bytes=samples.MAX_BYTES)
-        return SampleLink(self._attended(peer))
+        return SampleLink(self._attended(peer), settings.valid_s, _AT_SETPOINT * rating.reach_mva / settings.scale)
 
     def _modbus(self, device: Hardware, patience: Patience) -> Link:
         """An emulated one is on a free loopback port, whatever address the real one has."""
         from flexloop.scenarios.modbus_devices import emulated  # these need an extra
+        from flexloop.simulators.modbus import client
         from flexloop.simulators.modbus.emulator import serve
         from flexloop.simulators.modbus.link import ModbusLink
 
@@ -127,7 +130,9 @@ class Peers:
             port, here = Future[int](), settings.model_copy(update={"host": "127.0.0.1", "port": 0})
             self._in_thread(device.name, partial(serve, emulated(device, self._study), here, on_start=port.set_result))
             settings = here.model_copy(update={"port": port.result(patience.start_timeout_s + _STOP_S)})
-        link = ModbusLink(device.name, settings, patience, generates=device.generates)
+        if (place := (settings.host, settings.port)) not in self._gateways:
+            self._gateways[place] = self._wires.enter_context(contextlib.closing(client.Connection(*place)))
+        link = ModbusLink(device.name, self._gateways[place], settings, patience, generates=device.generates)
         self._wires.callback(link.close)
         self._arrivals.append(link.arrival)
         return link
@@ -158,12 +163,6 @@ class Peers:
         thread.start()
         self._wires.callback(thread.join, _STOP_S)
         self._wires.callback(stop.set)
-
-
-def is_local(address: str) -> bool:
-    """Of an address as ZeroMQ reports it, with the host in figures."""
-    host = address.removeprefix("tcp://").rpartition(":")[0].strip("[]")
-    return address.startswith("ipc://") or ipaddress.ip_address(host).is_loopback
 
 
 def emulator_of(study: Study, name: str) -> emulators.Emulator:

@@ -11,6 +11,7 @@ from typing import Any, Generic, TypeVar
 import zmq
 from pydantic import ValidationError
 
+from flexloop.simulators.bridge.faults import Faults
 from flexloop.simulators.bridge.numbering import Numbering
 from flexloop.simulators.bridge.wire import MAX_FRAME_BYTES, Wire
 
@@ -21,6 +22,7 @@ _SLICE_MS = 2  # the longest that the event loop is held up
 _TEND_S = 0.02
 _JOINING_S = 0.1  # for our subscription to reach a peer that has just connected
 _STRAGGLERS_S = 1.0  # for unnumbered answers to a question's other frames, some of which may have been lost
+_INSIST_S = 1.0  # the longest between repeats of the last frame
 _MAX_BURST = 20_000  # frames at a time, so that a flood cannot hold the run
 
 _log = logging.getLogger("flexloop")
@@ -65,17 +67,18 @@ class Peer(Generic[Content]):
     ) -> None:
         self.name, self.wire, self.patience, self.free_running = name, wire, patience, free_running
         self._read, self._max_bytes = read, max_bytes
-        self.numbering = Numbering()
+        self.numbering, self.faults = Numbering(), Faults(name)
+        self.renew_s = math.inf  # after this time the last frame goes out again
         self.sequence = 0  # the highest so far
         self.waiting = False
         self._question: _Question | None = None
-        self._answer: Content | None = None
+        self.newest: Content | None = None  # the answer, until it is taken
+        self._heard_at = self._sent_at = 0.0
+        self._renewals = 0  # frames that went out after the answer, and have not been answered themselves
         self._deadline = self._grace_s = 0.0
         self._repeat_at = math.inf
         self._spare = (0, 0)  # a sequence, and how many more answers up to it we have caused ourselves
         self._stream = _Stream()
-        self._timeouts = self._dropped = 0
-        self._told: set[str] = set()
 
     def allow_start(self, seconds: float) -> None:
         """Gives the first answer that long, since a peer can be connected and still be starting."""
@@ -83,33 +86,37 @@ class Peer(Generic[Content]):
 
     def ask(self, write: Callable[[int], bytes]) -> None:
         """Sends the frame that `write` makes for a sequence. `answers` waits for the reply."""
-        self.listen()
-        self._question, self.waiting = _Question(write, first=self._question is None), True
-        self._send(self._question, self.numbering.question(self.sequence), wanted=1)
+        self._send(self._open(write), self.numbering.question(self.sequence), wanted=1)
         now, timeout_s = time.monotonic(), self.patience.timeout_s
+        if now - self._heard_at > timeout_s:  # what a free-running peer said long ago is not its present state
+            self.newest = None
         self._deadline = now + max(timeout_s, self._grace_s)
         if self._grace_s > timeout_s:
             self._repeat_at = now + timeout_s
 
     def tell(self, write: Callable[[int], bytes]) -> None:
-        """Sends a last frame, which needs no answer."""
-        for sequence in self.numbering.farewell(self.sequence):
-            self.wire.send(write(sequence))
+        """Sends a last frame. From now on `tend` repeats it often, and nothing is logged."""
+        self.faults.is_muted = True
+        self._send(self._open(write), self.numbering.farewell(self.sequence), wanted=1)
+        self.newest, self._repeat_at, self._grace_s = None, math.inf, 0.0
+        self.renew_s = min(self.patience.timeout_s, _INSIST_S)
+
+    def _open(self, write: Callable[[int], bytes]) -> _Question:
+        self.listen()
+        self._question, self.waiting = _Question(write, first=self._question is None), True
+        self._question.unanswered, self._renewals = self._renewals, 0
+        return self._question
 
     def take(self) -> Content | None:
         """The answer; None after a timeout."""
-        answer, self._answer = self._answer, None
+        answer, self.newest = self.newest, None
         return answer
 
     def drop(self, kind: str, detail: str = "") -> None:
-        self._dropped += 1
-        self._warn(kind, f"dropped {kind}{detail and f' ({detail[:200]})'}")
+        self.faults.count_dropped(kind, f"dropped {kind}{detail and f' ({detail[:200]})'}")
 
     def costs(self) -> dict[str, int]:
-        """The counts since the last call."""
-        counts = {"timeouts": self._timeouts, "frames_dropped": self._dropped}
-        self._timeouts = self._dropped = 0
-        return counts
+        return self.faults.costs()
 
     def listen(self, wait_ms: int = 0) -> None:
         """Reads what has come, and stops at the answer."""
@@ -126,9 +133,8 @@ class Peer(Generic[Content]):
         """Stops waiting if the time is up."""
         if self.waiting and time.monotonic() >= self._deadline:
             self.listen()
-            if self.waiting and self._answer is None:  # a free-running peer may have spoken before we asked
-                self._timeouts += 1
-                self._warn("timeout", f"no answer within {self.patience.timeout_s:g} s")
+            if self.waiting and self.newest is None:  # a free-running peer may have spoken just before we asked
+                self.faults.count_timeout(f"no answer within {self.patience.timeout_s:g} s")
             self.waiting, self._grace_s = False, 0.0
 
     def tend(self) -> None:
@@ -139,8 +145,11 @@ class Peer(Generic[Content]):
             self._repeat_at, self._stream = now + _JOINING_S, _Stream()
         for _ in range(self.wire.take_refused()):
             self.drop("an oversized frame")
-        if self._question and now >= self._repeat_at:
-            self._send(self._question, self.numbering.repeat(self.sequence), wanted=0)
+        if self._question and now >= min(self._repeat_at, self._sent_at + self.renew_s):
+            sequences = self.numbering.repeat(self.sequence)
+            self._send(self._question, sequences, wanted=0)
+            self._renewals = 0 if self.waiting or self.free_running else len(sequences)
+        if now >= self._repeat_at:
             self._repeat_at = now + self.patience.timeout_s if self._grace_s and self.waiting else math.inf
 
     def _send(self, question: _Question, sequences: list[int], *, wanted: int) -> None:
@@ -148,13 +157,9 @@ class Peer(Generic[Content]):
         for sequence in sequences:
             self.wire.send(question.frame(sequence))
         self.sequence = max(self.sequence, *sequences)
+        self._sent_at = time.monotonic()
         if len(sequences) > wanted:
             self._spare = self.sequence, self._spare[1] + len(sequences) - wanted
-
-    def _warn(self, kind: str, text: str) -> None:
-        if kind not in self._told:
-            self._told.add(kind)
-            _log.warning("%s: %s. Further ones are only counted.", self.name, text)
 
     def _sort(self, frame: bytes) -> None:
         if self._grace_s and self.waiting:  # whatever it says, it has started
@@ -177,7 +182,7 @@ class Peer(Generic[Content]):
 
     def _accept(self, sequence: int | None, content: Content) -> None:
         """Without a sequence, answers to this question's other frames would pass for the next one's: we await them."""
-        self._answer = content
+        self.newest, self._heard_at = content, time.monotonic()
         if not (self.waiting and self._question):
             return
         self.numbering.confirm()
@@ -190,6 +195,7 @@ class Peer(Generic[Content]):
             self._spare = 0, 0
 
     def _drop_old(self, sequence: int | None) -> None:
+        self._renewals = max(self._renewals - 1, 0)
         up_to, count = self._spare
         if count and (sequence or 0) <= up_to:
             self._spare = up_to, count - 1

@@ -29,11 +29,14 @@ _MEASURED: TypeAdapter[list[_Measured]] = TypeAdapter(Annotated[list[_Measured],
 _WANTED: TypeAdapter[list[_Wanted]] = TypeAdapter(Annotated[list[_Wanted], Field(min_length=1)])
 
 
-def write(sequence: int, data: Iterable[Any]) -> bytes:
-    """Each value is written as a float, since VILLASnode refuses 1 for 1.0."""
+def write(sequence: int, data: Iterable[Any], valid_s: float | None = None) -> bytes:
+    """Each value is written as a float, since VILLASnode refuses 1 for 1.0. It skips a key that it does not know."""
     seconds, nanoseconds = divmod(time.time_ns(), 10**9)
     values = ", ".join([repr(float(value)) for value in data])
-    return f'[{{"ts": {{"origin": [{seconds}, {nanoseconds}]}}, "sequence": {sequence}, "data": [{values}]}}]'.encode()
+    fields = f'"ts": {{"origin": [{seconds}, {nanoseconds}]}}, "sequence": {sequence}, "data": [{values}]'
+    if valid_s is not None:
+        fields += f', "valid_s": {float(valid_s)}'
+    return f"[{{{fields}}}]".encode()
 
 
 def read_measured(frame: bytes) -> list[tuple[int | None, complex]]:

@@ -1,1 +1,1 @@
-"""Devices that speak Modbus TCP. Only `client` and `emulator` need pymodbus."""
+"""Devices that speak Modbus TCP. All but `settings` need the extra `modbus`."""

@@ -2,31 +2,24 @@
 
 import asyncio
 import math
-import struct
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Protocol
 
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
+from sunspec2.device import Model
 
 from flexloop.errors import RunError
-from flexloop.simulators.modbus import sunspec_models as models
-from flexloop.simulators.modbus.settings import Modbus
-from flexloop.simulators.modbus.sunspec_models import Control, Point
+from flexloop.simulators.modbus import controls
+from flexloop.simulators.modbus.controls import Control
+from flexloop.simulators.modbus.models import Block
+from flexloop.simulators.modbus.settings import Modbus, as_bytes, as_words
 
 _INPUT_REGISTERS = 4  # the function code
-_U, _S = [0xFFFF], [0x8000]  # an unsigned and a signed word that are not implemented
-_BLANK = {
-    1: [0] * 64 + _U + _S,
-    103: _U * 4 + _S + _U * 6 + _S * 3 + _U + _S * 7 + [0, 0] + _S + _U + _S + _U + _S * 8 + _U * 14,
-    121: _U * 2 + _S + _U * 3 + _S * 4 + _U + _S * 4 + _U * 5 + _S * 10,
-    123: _U * 8 + _S + _U * 4 + _S * 3 + _U * 5 + _S * 3,
-    701: _U * 8 + _S * 5 + _U * 20 + _S * 11 + (_U * 18 + _S * 5) * 2 + _U * 21 + _S * 10 + [0] * 32,
-    702: _U * 43 + _S * 7,
-    704: _U * 22 + (_S + [0] + _S + [0] + _S * 2 + _U * 8) * 2 + _U + _S * 6 + _U * 8,
-}
+_FIRST, _MARKER, _END = 40000, b"SunS", b"\xff\xff\0\0"
+_MODELS = 1, 103, 121, 123, 701, 702, 704
 
 
 class Emulated(Protocol):
@@ -54,7 +47,7 @@ class EmulatedRegisters:
         words = list(self.words)
         for name, asked in (("p_mw", "p_set_mw"), ("q_mvar", "q_set_mvar")):
             if (own := self._registers.get(name)) and own.table == table and (given := self._registers.get(asked)):
-                value = self._share * given.value([self.words[k - self.first] for k in given.addresses])
+                value = self._share * (given.value([self.words[k - self.first] for k in given.addresses]) or 0.0)
                 words[own.address - self.first : own.addresses.stop - self.first] = own.words(value)
         return words
 
@@ -66,69 +59,72 @@ class EmulatedInverter:
     """
 
     def __init__(self, rated_w: float, share: float, *, generates: bool) -> None:
-        self._share, self._idle_w = share, rated_w * generates
-        self.first, self.words, self._start = models.BASES[0], list(models.MARKER), dict[int, int]()
-        for model, blank in _BLANK.items():
-            self._start[model] = len(self.words)
-            self.words += [model, len(blank), *blank]
-        self.words += [models.END, 0]
-        names = b"flexloop".ljust(32, b"\0") + b"Emulated inverter".ljust(32, b"\0")
-        self.words[self._start[1] + 2 : self._start[1] + 34] = struct.unpack(">32H", names)
+        self.first, self._share, self._blocks = _FIRST, share, dict[int, Block]()
+        address = _FIRST + len(_MARKER) // 2
+        for number in _MODELS:
+            model = Model(number, address)
+            model.model_len = model.len - 2
+            self._blocks[number] = Block(model)
+            address += model.len
+        self._blocks[1].model.set_dict({"Mn": "flexloop", "Md": "Emulated inverter"})
         exponent = math.ceil(math.log10(rated_w * max(share, 1) / 30_000))
-        self._meters = [pair for pair in models.MEASURED if pair[0].model in _BLANK]
-        for point in (
-            *(one for pair in self._meters for one in pair),
-            *(p for some in models.BASE.values() for p in some),
-        ):
-            if point.model in _BLANK:
-                self._implement(point, exponent, rated_w)
-        self._rated_w = self._get(models.BASE["% of W"][0])
+        self._powers = [(one.model, ("W", one.var)) for one in controls.METERS if one.model in _MODELS]
+        for number, names in self._powers:
+            for name in names:
+                self._implement(number, name, exponent)
+        for number, name in (*controls.MAX_W, *controls.MAX_INJECTED, *controls.MAX_ABSORBED):
+            if number in _MODELS:
+                self._implement(number, name, exponent, rated_w)
+        for control in controls.CONTROLS:
+            self._implement(control.model, control.point, -2 if control.percent_of else exponent)
+            for name in (control.enable, control.timer, *control.needs):
+                self._implement(control.model, name)
+        self._rated_w = self._get(*controls.MAX_W[0])
+        self._idle_w = self._rated_w * generates
         self._lapses: dict[Control, float] = {}
-        for control in (*models.P_LIMITS, *models.P_SETPOINTS, *models.Q_SETPOINTS):
-            self._implement(control.point, exponent if control.unit == "absolute" else -2, 0)
-            for offset in filter(None, [control.enable, control.enable_after, control.mode and control.mode[0]]):
-                self._implement(Point(control.point.model, offset), 0, 0)
-            self._implement(control.timer_point, 0, 0)
+        self._store()
 
-    def _implement(self, point: Point, exponent: int, value: float) -> None:
-        if point.factor:
-            self.words[self._start[point.model] + point.factor] = exponent % 0x10000
-        self.words[self._start[point.model] + point.offset] = 0
-        self._put(point, value)
+    def _implement(self, number: int, name: str, exponent: int = 0, value: float = 0.0) -> None:
+        points = self._blocks[number].model.points
+        if factor := points[name].sf:
+            points[factor].value = exponent
+        points[name].cvalue = value if factor else 0
 
-    def _span(self, point: Point) -> list[int]:
-        return [self.words[self._start[point.model] + k] for k in point.span]
+    def _get(self, number: int, name: str) -> float:
+        return self._blocks[number].value(name) or 0.0
 
-    def _get(self, point: Point) -> float:
-        return point.value(self._span(point)) or 0.0
-
-    def _put(self, point: Point, value: float) -> None:
-        if own := point.register(self._span(point), self._start[point.model]):
-            self.words[own.address : own.addresses.stop] = own.words(value)
+    def _store(self) -> None:
+        self.words = as_words(_MARKER + b"".join(block.model.get_mb() for block in self._blocks.values()) + _END)
 
     def written(self, addresses: range) -> None:
-        for control in (*models.P_LIMITS, *models.P_SETPOINTS, *models.Q_SETPOINTS):
-            first = self.first + self._start[control.point.model]
-            if any(first + offset in addresses for offset in (control.enable, control.point.offset, control.timer)):
-                self._lapses[control] = time.monotonic() + (self._get(control.timer_point) or math.inf)
+        for block in self._blocks.values():
+            block.model.set_mb(as_bytes(self.words[block.model.model_addr - self.first :][: block.model.len]))
+        for control in controls.CONTROLS:
+            model = self._blocks[control.model].model
+            names = control.enable, control.point, control.timer
+            if any(model.model_addr + model.points[name].offset in addresses for name in names):
+                self._lapses[control] = time.monotonic() + (self._get(control.model, control.timer) or math.inf)
 
-    def _asked(self, controls: list[Control]) -> list[float]:
-        """In W or var, by those that are enabled."""
+    def _asked(self, candidates: Iterable[Control]) -> list[float]:
+        """In W or var, by those that are enabled, in their own mode."""
         return [
-            self._get(one.point) * (1 if one.unit == "absolute" else self._rated_w / 100)
-            for one in controls
-            if self._get(Point(one.point.model, one.enable)) == 1
-            and (not one.mode or self._get(Point(one.point.model, one.mode[0])) == one.mode[1])
+            self._get(one.model, one.point) * (self._rated_w / 100 if one.percent_of else 1)
+            for one in candidates
+            if self._get(one.model, one.enable) == 1
+            and all(self._get(one.model, name) == code for name, code in one.needs.items() if name.endswith("Mod"))
         ]
 
     def read(self, table: str) -> list[int]:
         for control in [one for one, lapse in self._lapses.items() if lapse <= time.monotonic()]:
             del self._lapses[control]
-            self._put(Point(control.point.model, control.enable), 0)
-        p_w = min([*self._asked(models.P_SETPOINTS), self._idle_w][:1] + self._asked(models.P_LIMITS))
-        for pair in self._meters:
-            for point, value in zip(pair, (p_w, [*self._asked(models.Q_SETPOINTS), 0.0][0]), strict=True):
-                self._put(point, self._share * min(max(value, -self._rated_w), self._rated_w))
+            self._blocks[control.model].model.points[control.enable].value = 0
+        p_w = min([next(iter(self._asked(controls.P_SETPOINTS)), self._idle_w), *self._asked(controls.P_LIMITS)])
+        q_var = next(iter(self._asked(controls.Q_SETPOINTS)), 0.0)
+        for number, names in self._powers:
+            for name, asked in zip(names, (p_w, q_var), strict=True):
+                delivered = self._share * min(max(asked, -self._rated_w), self._rated_w)
+                self._blocks[number].model.points[name].cvalue = delivered
+        self._store()
         return self.words
 
 

@@ -1,49 +1,65 @@
 """The link to a device on Modbus TCP. A thread of its own talks to it, so that a slow one holds up no other."""
 
 import asyncio
+import contextlib
 import logging
 import math
 import queue
 import threading
 import time
+from collections.abc import Callable
 from concurrent.futures import Future
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 from flexloop.errors import RunError
+from flexloop.simulators.bridge.faults import Faults
 from flexloop.simulators.bridge.peer import Patience
-from flexloop.simulators.modbus.client import Client, RefusedError, UnreachableError
-from flexloop.simulators.modbus.drivers import Driver, UnsuitableError, driver_for
+from flexloop.simulators.modbus.client import Client, Connection, RefusedError, UnreachableError, UnsuitableError
+from flexloop.simulators.modbus.drivers import Driver, driver_for
+from flexloop.simulators.modbus.models import MovedError
 from flexloop.simulators.modbus.settings import Modbus
 
 _RETRY_S = 0.2
 _LOOK_S = 1.0  # between reads that find out whether a device has restarted, and so lost its setpoint
-_LAST_WORD_S = 5.0  # besides the timeouts, for the safe setpoint
+_LAST_TIMEOUT_S = 2.5  # for each request of the safe setpoint, so that a lost one leaves time for another
 
 _log = logging.getLogger("flexloop")
 
 
-class _Order(NamedTuple):
+@dataclass
+class _Outcome:
+    power: complex | None = None
+    faults: list[Exception] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class _Order:
     vm_pu: float
     setpoint: complex
-    answer: Future[complex | RefusedError] | None  # None for the last one
+    outcome: Future[_Outcome] = field(default_factory=Future)
 
 
 class ModbusLink:
     """`generates` says that the element is an sgen."""
 
-    def __init__(self, name: str, settings: Modbus, patience: Patience, *, generates: bool) -> None:
+    def __init__(
+        self, name: str, connection: Connection, settings: Modbus, patience: Patience, *, generates: bool
+    ) -> None:
         self._name, self._settings, self._patience, self._generates = name, settings, patience, generates
         self.sequence, self.answers_voltage = 0, settings.vm_pu is not None
-        self._client = Client(settings, patience.timeout_s)
+        self.faults = Faults(name)
+        self._client = Client(connection, settings.device_id, patience.timeout_s)
         self._driver: Driver | None = None
-        self._orders: queue.SimpleQueue[_Order] = queue.SimpleQueue()
+        self._orders: queue.SimpleQueue[_Order | None] = queue.SimpleQueue()  # None only wakes the thread
         self._found: Future[UnsuitableError | None] = Future()
-        self._answer: Future[complex | RefusedError] = Future()
-        self._deadline, self._timeouts, self._dropped, self._told = 0.0, 0, 0, set[str]()
-        self._held: _Order | None = None  # by the device
-        self._renew_at, self._is_safe = math.inf, False
-        self._thread = threading.Thread(target=self._work, name=f"flexloop-modbus-{name}", daemon=True)
-        self._thread.start()
+        self._asked: _Order | None = None
+        self._last: _Order | None = None
+        self._held: tuple[_Order, int] | None = None  # by the device, since the connection was opened that often
+        self._renew_at = math.inf
+        self._ending, self._closed = threading.Event(), threading.Event()
+        self._doubt: str | None = "it has not answered"
+        threading.Thread(target=self._work, name=f"flexloop-modbus-{name}", daemon=True).start()
 
     async def arrival(self) -> None:
         """The start-up wait."""
@@ -56,88 +72,114 @@ class ModbusLink:
             raise RunError(f"{self._name} at {place}: {error}.")
 
     def ask(self, vm_pu: float, setpoint: complex) -> None:
-        self.sequence, self._answer = self.sequence + 1, Future()
-        self._deadline = time.monotonic() + self._patience.timeout_s + self._settings.settle_s
-        self._orders.put(_Order(vm_pu, setpoint, self._answer))
+        self.sequence += 1
+        self._asked = _Order(vm_pu, setpoint)
+        self._orders.put(self._asked)
 
     async def answer(self) -> complex | None:
-        if not await _is_done(self._answer, self._deadline - time.monotonic()):
-            self._timeouts += 1
-            self._warn("timeout", f"no answer within {self._patience.timeout_s:g} s. Further ones are only counted")
-        elif isinstance(answer := self._answer.result(), RefusedError):
-            self._dropped += 1
-            self._warn("refusal", f"{answer}. Further ones are only counted")
-        else:
-            return answer
-        return None
+        """It needs no deadline, since each request has one."""
+        assert self._asked
+        await asyncio.wait([asyncio.wrap_future(self._asked.outcome)])
+        outcome = self._asked.outcome.result()
+        for warning in driver.warnings if (driver := self._driver) else ():
+            self.faults.warn_once(warning, warning)
+        for fault in outcome.faults:
+            if isinstance(fault, UnreachableError):
+                self.faults.count_timeout(str(fault))
+            else:  # its first word tells reading from writing, and one point from another
+                self.faults.count_dropped(str(fault).partition(" ")[0], str(fault))
+        return outcome.power
 
     def tell(self, vm_pu: float, setpoint: complex) -> None:
-        self._orders.put(_Order(vm_pu, setpoint, None))
+        self._last = _Order(vm_pu, setpoint)
+        self._ending.set()
+        self._orders.put(None)
+        if self._client.timeout_s > _LAST_TIMEOUT_S:
+            self._client.timeout_s = _LAST_TIMEOUT_S
+            self._client.connection.interrupt()
+
+    def doubt(self) -> str | None:
+        return self._doubt
 
     def close(self) -> None:
-        """After `tell`."""
-        self._thread.join(_LAST_WORD_S + 4 * self._patience.timeout_s)
-        if not self._is_safe and self.sequence:
-            _log.warning("%s: it did not take the safe setpoint, and may still hold its last one.", self._name)
+        self._closed.set()
+        self._ending.set()
+        self._orders.put(None)
 
     def costs(self) -> dict[str, int]:
-        counts = {"timeouts": self._timeouts, "frames_dropped": self._dropped}
-        self._timeouts = self._dropped = 0
-        return counts
-
-    def _warn(self, kind: str, text: str) -> None:
-        if kind not in self._told:
-            self._told.add(kind)
-            _log.warning("%s: %s.", self._name, text)
+        return self.faults.costs()
 
     def _work(self) -> None:
         """Only the newest order counts. It is written again until the device has it, and before it would revert."""
         order, pause_s = None, 0.0
-        while not (order and order.answer is None):
-            try:
+        while not self._ending.is_set():
+            with contextlib.suppress(queue.Empty):
                 order = self._orders.get(timeout=pause_s)
-                while not self._orders.empty():
-                    order = self._orders.get()
-            except queue.Empty:
-                pass
-            # The second try is on a new connection, since the device may have closed the old one long ago.
-            is_done = self._carry_out(order) or self._carry_out(order)
-            pause_s = min(_LOOK_S, self._settings.revert_s / 3) if is_done else _RETRY_S
-        self._is_safe = is_done
-        self._client.close()
+            if self._ending.is_set() or not self._orders.empty():
+                continue
+            outcome = self._carry_out(order)
+            if order and not order.outcome.done():
+                order.outcome.set_result(outcome)
+            is_silent = any(isinstance(fault, UnreachableError) for fault in outcome.faults)
+            # A silent device is tried less often, as each try holds up the others on its connection.
+            is_urgent = outcome.faults and not (is_silent and self._found.done())
+            pause_s = _RETRY_S if is_urgent else min(_LOOK_S, self._settings.revert_s / 3)
+        if self._last:
+            self._insist(self._last)
 
-    def _carry_out(self, order: _Order | None) -> bool:
-        asked = order.answer if order and order.answer and not order.answer.done() else None
+    def _carry_out(self, order: _Order | None) -> _Outcome:
+        """The device is read whether or not it has taken the setpoint."""
+        outcome = _Outcome()
+        is_asked = order is not None and not order.outcome.done()
+        driver = self._attempt(self._found_driver, outcome)
+        if not driver:
+            return outcome
+        is_held = self._held == (order, self._client.connection.times_opened) and time.monotonic() < self._renew_at
+        if order and not is_held:
+            self._attempt(lambda: self._write(driver, order), outcome)
+        if is_asked:
+            self._ending.wait(self._settings.settle_s)
+        if not self._ending.is_set() and (is_asked or not outcome.faults):
+            outcome.power = self._attempt(lambda: self._found_driver().read(), outcome)
+        return outcome
+
+    def _write(self, driver: Driver, order: _Order) -> None:
+        self._held = None
+        self._renew_at = time.monotonic() + self._settings.revert_s / 3 if self._settings.sunspec else math.inf
+        driver.write(order.vm_pu, order.setpoint, is_last=False)
+        self._held = order, self._client.connection.times_opened
+
+    def _insist(self, last: _Order) -> None:
+        """A device that this run has given no setpoint gets one try."""
+        while not self._closed.is_set():
+            outcome = _Outcome()
+            self._attempt(lambda: self._found_driver().write(last.vm_pu, last.setpoint, is_last=True), outcome)
+            if not (outcome.faults and self._asked):
+                self._doubt = None
+                return
+            self._doubt = str(outcome.faults[0])
+            self._closed.wait(_RETRY_S)
+
+    def _attempt(self, work: Callable[[], Any], outcome: _Outcome) -> Any:
+        """No fault ends the thread, which has yet to send the safe setpoint."""
         try:
-            driver = self._connected()
-            if order and (order is not self._held or time.monotonic() >= self._renew_at):
-                self._renew_at = time.monotonic() + self._settings.revert_s / 3 if self._settings.sunspec else math.inf
-                self._held = None
-                driver.write(order.vm_pu, order.setpoint, is_last=order.answer is None)
-                self._held = order
-            elif not asked:
-                driver.read()
-            if asked:
-                time.sleep(self._settings.settle_s if self._orders.empty() else 0)
-                asked.set_result(driver.read())
-        except UnreachableError:
-            self._driver = self._held = None  # what comes back may be another device
-        except RefusedError as error:
+            return work()
+        except Exception as error:
+            outcome.faults.append(error)
+            if isinstance(error, MovedError):
+                self._driver = None
+            if not isinstance(error, RefusedError):
+                self._held = None  # it may have restarted
             if isinstance(error, UnsuitableError) and not self._found.done():
                 self._found.set_result(error)
-            if asked:
-                asked.set_result(error)
-        else:
-            return True
-        return False
+            return None
 
-    def _connected(self) -> Driver:
-        self._driver = driver = self._driver or driver_for(self._client, self._settings, generates=self._generates)
-        for warning in driver.warnings:
-            self._warn(warning, warning)
+    def _found_driver(self) -> Driver:
+        if not self._driver:
+            self._driver = driver_for(self._client, self._settings, generates=self._generates)
         if not self._found.done():
             self._found.set_result(None)
-        return driver
+        return self._driver
 
 
 async def _is_done(future: Future[Any], seconds: float) -> bool:

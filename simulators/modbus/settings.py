@@ -1,9 +1,10 @@
 """The scenario's table for a device on Modbus TCP, and how numbers lie in its registers."""
 
+import math
 import struct
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -13,13 +14,21 @@ from flexloop.settings import Settings
 WRITTEN, READ = ("p_set_mw", "q_set_mvar", "vm_pu"), ("p_mw", "q_mvar")
 
 
+def as_bytes(words: Sequence[int]) -> bytes:
+    return struct.pack(f">{len(words)}H", *words)
+
+
+def as_words(data: bytes) -> list[int]:
+    return list(struct.unpack(f">{len(data) // 2}H", data))
+
+
 class Register(Settings):
     """Where a value lies. It is its register × `scale`."""
 
     address: int = Field(ge=0, le=0xFFFF)
     """Counted from 0, as on the wire. A manual's 40001 or 400001 is mostly 0."""
     type: Literal["int16", "uint16", "int32", "uint32", "float32", "float64"]
-    """A setpoint beyond the type's range is cut to it."""
+    """A setpoint is rounded towards 0, and cut to the type's range."""
     scale: float = 1.0
     """MW, Mvar or pu for a 1 in the register. A negative one turns the sign."""
     word_order: Literal["big", "little"] = "big"
@@ -39,15 +48,36 @@ class Register(Settings):
     def addresses(self) -> range:
         return range(self.address, self.address + np.dtype(self.type).itemsize // 2)
 
-    def words(self, value: float) -> list[int]:
-        kind, raw = np.dtype(self.type).newbyteorder(">"), value / self.scale
-        bounds = np.finfo(kind) if kind.kind == "f" else np.iinfo(kind)
-        raw = min(max(raw if kind.kind == "f" else round(raw), float(bounds.min)), float(bounds.max))
-        return self._ordered(struct.unpack(f">{len(self.addresses)}H", np.array([raw], kind).tobytes()))
+    def holds(self, value: float) -> bool:
+        low, high = self._range
+        return low <= value / self.scale <= high
 
-    def value(self, words: Sequence[int]) -> float:
-        data = struct.pack(f">{len(words)}H", *self._ordered(words))
-        return float(np.frombuffer(data, np.dtype(self.type).newbyteorder(">")).item()) * self.scale
+    def words(self, value: float) -> list[int]:
+        """Rounded towards 0, so that a value within a rating stays within it."""
+        low, high = self._range
+        raw = min(max(value / self.scale, low), high)
+        if self._dtype.kind != "f":
+            raw = math.trunc(round(raw, 6))  # the division may have fallen just short of a whole number
+        return self._ordered(as_words(np.array([raw], self._dtype).tobytes()))
+
+    def value(self, words: Sequence[int]) -> float | None:
+        """None if the words stand for "no value"."""
+        low, high = self._range
+        raw: float = np.frombuffer(as_bytes(self._ordered(words)), self._dtype).item()
+        return raw * self.scale if low <= raw <= high else None
+
+    @property
+    def _dtype(self) -> np.dtype[Any]:
+        return np.dtype(self.type).newbyteorder(">")
+
+    @property
+    def _range(self) -> tuple[float, float]:
+        """Devices say "no value" by a type's highest number, by a signed type's lowest, or by NaN."""
+        if self._dtype.kind == "f":
+            highest = math.nextafter(float(np.finfo(self._dtype).max), 0)
+        else:
+            highest = np.iinfo(self._dtype).max - 1
+        return 0 if self._dtype.kind == "u" else -highest, highest
 
     def _ordered(self, words: Sequence[int]) -> list[int]:
         return list(words if self.word_order == "big" else reversed(words))
@@ -67,7 +97,7 @@ class Modbus(Settings):
     revert_s: int = Field(default=60, ge=1, le=0xFFFE)
     """With `sunspec`: the inverter drops a setpoint after this time. The run renews it three times as often."""
     settle_s: float = Field(default=0.0, ge=0, le=3600)
-    """Wall time between writing a setpoint and reading the power. It comes on top of `timeout_s`."""
+    """Wall time between writing a setpoint and reading the power. It does not count against `timeout_s`."""
     p_set_mw: Register | None = None
     """The setpoint of P."""
     q_set_mvar: Register | None = None
@@ -77,7 +107,7 @@ class Modbus(Settings):
     p_mw: Register | None = None
     """The measured P."""
     q_mvar: Register | None = None
-    """The measured Q. Without it, Q is taken to follow its setpoint, or to be 0 if there is none."""
+    """The measured Q. Without it, Q is taken to be the last setpoint that the device took, or else 0."""
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import json
+import math
 import re
 import stat
 import time
@@ -175,6 +176,44 @@ def test_peer_that_returns_gets_the_standing_setpoint():
         assert peer.costs() == {"timeouts": 1, "frames_dropped": 0}
 
     talk(where, conversation)
+
+
+@pytest.mark.parametrize("is_numbered", [True, False])
+def test_setpoint_is_renewed_and_the_answers_to_that_are_not_taken_for_others(is_numbered):
+    def reply(frame):
+        time.sleep(0.03)
+        return FAITHFUL(frame) if is_numbered else [[{"data": frame[0]["data"][1:]}]]
+
+    async def conversation(peer, ask):
+        await arrival(peer)
+        assert await ask(1) == 1
+        peer.renew_s, count = 0.0, len(heard)
+        peer.tend()
+        peer.renew_s = math.inf
+        assert await ask(2) == 2
+        assert [frame[0]["data"][1] for frame in heard[count:]] == [1, 2]
+        assert not any(peer.costs().values())
+
+    with scripted(where := addresses(), reply) as heard:
+        talk(where, conversation)
+
+
+def test_what_a_free_running_device_said_long_ago_is_no_answer():
+    async def conversation(peer, ask):
+        await arrival(peer)
+        assert await ask(1) == 1
+        async with asyncio.timeout(20):
+            while peer.newest is None:
+                await asyncio.sleep(0.01)
+        peer.patience = Patience(0.02, 0)
+        await asyncio.sleep(0.05)
+        assert await ask(2) is None
+
+    def twice(frame):
+        return [[{"data": [1, 0]}]] * 2 if frame[0]["data"][1] == 1 else []
+
+    with scripted(where := addresses(), twice):
+        talk(where, conversation, free_running=True)
 
 
 def test_free_running_device_may_restart_its_numbering():

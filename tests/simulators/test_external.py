@@ -208,7 +208,7 @@ def test_dso_that_wavers_or_falls_silent_wedges_nothing(windy_scenario, tmp_path
     assert p_mw.bus3[0] == p_mw.bus3[1] in drawn
     assert p_mw.bus2.tolist() == pytest.approx([8 * 0.8 - 7 * 2 - 1, 8 * 0.8 - 7 * 2 - 2])  # its units, without losses
     assert run.steps.timeouts.tolist() == [1, 1]
-    assert run.steps.converged.all()
+    assert run.steps.converged.tolist() == [False, True]  # its draw never settles in the first
 
 
 def measuring(request):

@@ -19,7 +19,7 @@ from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
 from flexloop.simulators import server
-from flexloop.simulators.elements.gate import MAX_ROUNDS
+from flexloop.simulators.elements.gate import DEVICE_ROUNDS
 from flexloop.simulators.pacer import Pace
 from tests.support.grids import joint_grid, solve, write_scenario
 from tests.support.peers import addresses, device, example, scripted, setpoints
@@ -122,18 +122,26 @@ def test_device_that_never_comes_to_rest_is_asked_a_bounded_number_of_times(wind
 
     with scripted(own, device(erratic)) as heard:
         run = run_with(windy_scenario, tmp_path, own, **{"time.steps": 1, "controller.max_iterations": 2})
-    assert MAX_ROUNDS < len(setpoints(heard)) <= MAX_ROUNDS * (1 + 2) + 1
+    assert DEVICE_ROUNDS < len(setpoints(heard)) <= DEVICE_ROUNDS * (1 + 2) + 1
     assert assert_export_gives_the_record(run, 0).sgen.loc[0, ["p_mw", "q_mvar"]].tolist() == pytest.approx(
         measured[-2]
     )
 
 
-def test_absurd_power_leaves_no_steady_state_but_ends_nothing(windy_scenario, tmp_path):
-    plant, der = hardware(element="sgen.0"), hardware(element="sgen.4")
+def test_power_far_beyond_the_rating_is_dropped(windy_scenario, tmp_path):
+    own = hardware(element="sgen.4")
+    with scripted(own, device(lambda vm, p, q: (-9999 if p == 2 else p, q))):
+        run = run_with(windy_scenario, tmp_path, own, **{"time.steps": 2, "controller.method": "none"})
+    assert run.steps.frames_dropped.tolist() == [0, 1]
+    assert whole_grid(run, 1).sgen.p_mw[4] == 1
+
+
+def test_power_that_the_grid_cannot_take_leaves_no_steady_state_but_ends_nothing(windy_scenario, tmp_path):
+    plant, der = hardware(element="sgen.0", max_p_mw=9000), hardware(element="sgen.4", max_p_mw=9000)
     powers = iter([(0, 9000), (9000, 0)] * 2)
     with (
         scripted(plant, device(lambda vm, p, q: next(powers, (p, q)))),
-        scripted(der, device(lambda vm, p, q: (9000, -9000) if p == 2 else (p, q))),
+        scripted(der, device(lambda vm, p, q: (7000, -7000) if p == 2 else (p, q))),
     ):
         run = run_with(windy_scenario, tmp_path, plant, der, **{"time.steps": 5, "controller.method": "none"})
     assert run.steps.converged.tolist()[1::2] == [False, True]
@@ -172,11 +180,12 @@ def test_device_dies_and_comes_back(windy_scenario, tmp_path):
 
 
 def test_device_that_never_comes_is_left_to_the_model(windy_scenario, windy_run, tmp_path, caplog):
-    own = hardware(element="sgen.4", timeout_s=0.01, start_timeout_s=0.05)
+    own = hardware(element="sgen.4", timeout_s=0.01, start_timeout_s=0.05, end_timeout_s=0.05)
     run = run_with(windy_scenario, tmp_path, own, **{"time.steps": 3})
     assert run.steps.timeouts.tolist() == (1 + run.steps.iterations).tolist()
     assert run.steps.curtailed_mw.tolist() == pytest.approx(windy_run.steps.curtailed_mw[:3].tolist())
     assert "sgen.4: not there" in caplog.text
+    assert "sgen.4 did not acknowledge the safe setpoint within 0.05 s" in caplog.text
 
 
 def test_in_real_time_no_frame_leaves_before_its_time(tmp_path, monkeypatch):
@@ -196,6 +205,7 @@ def test_in_real_time_no_frame_leaves_before_its_time(tmp_path, monkeypatch):
 def test_ctrl_c_sends_the_safe_setpoint_while_an_answer_is_awaited(windy_scenario, tmp_path):
     own = addresses()
     keys = f'element = "sgen.0", publish = "{own["publish"]}", subscribe = "{own["subscribe"]}", timeout_s = 1000'
+    keys += ", end_timeout_s = 1"
     arguments = "run", windy_scenario, "--out", tmp_path, "--set", f"hardware=[{{{keys}, safe_p_mw = 1.5}}]"
     with scripted(own, lambda frame: []) as heard, command(*arguments) as process:
         while not heard:
@@ -232,7 +242,7 @@ def test_error_sends_the_safe_setpoint_and_the_run_resumes_elsewhere(windy_scena
     assert_same_results(*runs)
     assert heard[0][0]["sequence"] == 0 < 2 < heard[1][0]["sequence"]  # it restarts a gateway, and then counts on
     with pytest.raises(flexloop.InputError, match="Changed: hardware"):
-        execute(study_at(plant), tmp_path / "broken", resume=True)
+        flexloop.run(windy_scenario, tmp_path / "broken", overrides={"hardware": [plant], "time.steps": 3}, resume=True)
 
 
 def test_emulated_devices_need_no_addresses(windy_scenario, windy_run, tmp_path):

@@ -1,6 +1,5 @@
 """Devices on Modbus TCP, over loopback."""
 
-import asyncio
 import contextlib
 import json
 import queue
@@ -19,10 +18,9 @@ from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
-from flexloop.simulators.bridge.peer import Patience
 from flexloop.simulators.modbus import emulator
-from flexloop.simulators.modbus.link import ModbusLink
 from flexloop.simulators.modbus.settings import Modbus, Register
+from tests.support.inverters import eventually, linked, new_inverter, old_inverter
 from tests.support.modbus_servers import PLANT, Inverter, Server, plant, signed
 from tests.support.peers import free_port
 from tests.support.processes import command, wait_for_steps
@@ -44,11 +42,11 @@ def assert_cleared_and_audited(run):
     assert not any(one.disagreements for one in Auditor(run).outcomes([2]))
 
 
-def eventually(holds, seconds=20):
-    deadline = time.monotonic() + seconds
-    while not holds():
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
+def assert_curtails_as_the_model(run, model):
+    """The park and a DSO cost alike in step 2, so there only their sum is the same."""
+    setpoint_mw = run.table("setpoints", [2]).groupby("target").p_mw.last()["sgen.0"]
+    assert park_mw(run)[:3] == pytest.approx([5, 45, setpoint_mw], abs=0.02)
+    assert run.steps.curtailed_mw.tolist() == pytest.approx(model.steps.curtailed_mw.tolist(), abs=0.05)
 
 
 @pytest.mark.parametrize("order", ["big", "little"])
@@ -62,7 +60,8 @@ def test_registers_hold_numbers_as_pymodbus_has_them(kind, order):
 
 
 def test_a_setpoint_beyond_its_register_does_not_wrap_round():
-    assert Register(address=0, type="int16", scale=0.001).words(40.0) == [32767]
+    assert Register(address=0, type="int16", scale=0.001).words(40.0) == [32766]  # 32767 is "no value"
+    assert Register(address=0, type="int16").words(4.6) == [4]
     assert Register(address=0, type="uint16").words(-3.0) == [0]
 
 
@@ -107,15 +106,17 @@ def test_an_exception_is_counted_and_the_last_value_holds(windy_scenario, tmp_pa
         run = watched(windy_scenario, tmp_path, keys(server), after)
     assert (run.steps.frames_dropped > 0).tolist() == [False, True, False, False, False, False]
     assert park_mw(run)[1] == pytest.approx(5, abs=0.01)
-    assert caplog.text.count("exception 6, device busy") == 1
+    assert caplog.text.count("exception 6, device busy") == 2  # of writing, and of reading
     assert_cleared_and_audited(run)
 
 
 def test_a_device_that_is_never_there_is_left_to_the_model(windy_scenario, windy_run, tmp_path, caplog):
-    overrides = keys(plant(), PARK | {"timeout_s": 0.02, "start_timeout_s": 0}) | {"time.steps": 3}
+    overrides = keys(plant(), PARK | {"timeout_s": 0.02, "start_timeout_s": 0, "end_timeout_s": 0.1}) | {
+        "time.steps": 3
+    }
     run = flexloop.run(windy_scenario, tmp_path, overrides=overrides)
     assert park_mw(run) == pytest.approx(park_mw(windy_run)[:3])
-    assert "did not take the safe setpoint" in caplog.text
+    assert "sgen.0 did not acknowledge the safe setpoint within 0.1 s: no connection" in caplog.text
 
 
 def test_a_run_that_breaks_off_leaves_the_safe_setpoint_and_resumes(windy_scenario, tmp_path):
@@ -133,77 +134,35 @@ def test_a_run_that_breaks_off_leaves_the_safe_setpoint_and_resumes(windy_scenar
     assert_cleared_and_audited(run)
 
 
-@contextlib.contextmanager
-def linked(port, timeout_s=20, generates=True, **modbus):
-    """Gives a function from a setpoint to the answer, in kW and kvar."""
-    link = ModbusLink("sgen.0", Modbus(port=port, **modbus), Patience(timeout_s, 20), generates=generates)
-
-    def ask(setpoint):
-        link.ask(1.0, setpoint / 1000)
-        answer = asyncio.run(link.answer())
-        return answer and 1000 * answer
-
-    try:
-        asyncio.run(link.arrival())
-        yield ask
-    finally:
-        link.tell(1.0, 0j)
-        link.close()
-
-
 def test_a_late_answer_is_not_taken_for_the_next():
-    with plant() as server, linked(server.port, 1, **PLANT) as ask:
-        server.delay_s = 0.4  # in time for each register, but not for all four
-        assert ask(1000) is None
-        server.delay_s = 0
+    with plant() as server, linked(server.port, 0.5, **PLANT) as ask:
+        assert ask(1000) == pytest.approx(1000)
+        server.quirk = lambda function, address, written: time.sleep(0.7 * (address == 10))
+        assert ask(1500) is None
+        server.quirk = lambda *_: None
         assert ask(2000) == pytest.approx(2000)
 
 
-def test_a_float_that_is_not_a_number_is_no_answer():
-    def behave(words):
-        words[10:12] = 0x7FC0, 0
-
-    with Server([0] * 14, behave) as server, linked(server.port, **PLANT) as ask:
+@pytest.mark.parametrize(
+    ("kind", "words"),
+    [
+        ("int16", [0x8000]),
+        ("int16", [0x7FFF]),
+        ("uint16", [0xFFFF]),
+        ("int32", [0x8000, 0]),
+        ("int32", [0x7FFF, 0xFFFF]),
+        ("uint32", [0xFFFF, 0xFFFF]),
+        ("float32", [0x7FC0, 0]),
+        ("float32", [0xFF80, 0]),
+        ("float32", [0x7F7F, 0xFFFF]),
+        ("float32", [0x7000, 0]),
+        ("float64", [0x7FF8, 0, 0, 0]),
+    ],
+)
+def test_a_register_without_a_value_gives_no_power(kind, words):
+    registers = {"p_set_mw": PLANT["p_set_mw"], "p_mw": {"address": 1, "type": kind, "scale": 1e-9}}
+    with Server([0, *words], len) as server, linked(server.port, **registers) as ask:
         assert ask(1000) is None
-
-
-def old_inverter(first=40000, meter=103, **changed):
-    """10 kW with the 100 series. Its scale factors change with the value, and it takes Q in per cent of 6 kvar."""
-
-    def respond(models):
-        own, controls = models[meter], models[123]
-        p_w = 100 * (controls.WMaxLimPct.cvalue if controls.WMaxLim_Ena.value else 100)
-        q_var = 60 * controls.VArMaxPct.cvalue * (controls.VArPct_Ena.value == 1 and controls.VArPct_Mod.value == 2)
-        if meter == 113:
-            own.W.value, own.VAr.value = float(p_w), float(q_var)
-        else:
-            own.W_SF.value, own.VAr_SF.value = -1 if p_w < 3000 else 0, 0
-            own.W.value, own.VAr.value = round(p_w * 10**-own.W_SF.value), round(q_var)
-
-    controls = {"WMaxLimPct": 0, "WMaxLimPct_SF": -2, "WMaxLim_Ena": 0, "WMaxLimPct_RvrtTms": 0, "VArPct_RvrtTms": 0}
-    controls |= {"VArMaxPct": 0, "VArPct_SF": -1, "VArPct_Mod": 0, "VArPct_Ena": 0}
-    nameplate = {"WRtg": 100, "WRtg_SF": 2, "VArRtgQ1": 600, "VArRtg_SF": 1}
-    points = {1: {"Mn": "Acme", "Md": "Old"}, meter: {}, 120: nameplate, 121: {}, 123: controls | changed}
-    return Inverter(points, respond, first)
-
-
-def new_inverter(**changed):
-    """10 kW with the 700 series. Its setting of 8 kW goes before its rating."""
-
-    def respond(models):
-        own, controls = models[701], models[704]
-        p_w = controls.WSet.cvalue if controls.WSetEna.value and controls.WSetMod.value == 1 else 8000
-        own.W.value = round(min(p_w, 80 * controls.WMaxLimPct.cvalue if controls.WMaxLimPctEna.value else p_w))
-        own.Var.value = round(
-            10 * controls.VarSet.cvalue * (controls.VarSetEna.value and controls.VarSetMod.value == 4)
-        )
-
-    names = "WMaxLimPct", "WSet", "VarSet"
-    controls = {name + part: int(part == "EnaRvrt") for name in names for part in ("", "Ena", "EnaRvrt", "RvrtTms")}
-    controls |= {"WMaxLimPct_SF": -1, "WSet_SF": 1, "VarSet_SF": 0, "WSetMod": 0, "VarSetMod": 0}
-    capacity = {"WMaxRtg": 1000, "WMax": 800, "W_SF": 1}
-    points = {1: {"Mn": "Acme", "Md": "New"}, 701: {"W_SF": 0, "Var_SF": -1}, 702: capacity, 704: controls | changed}
-    return Inverter(points, respond)
 
 
 @pytest.mark.parametrize(
@@ -239,7 +198,7 @@ def test_points_that_are_not_implemented_are_done_without(caplog):
         assert ask(5) is None
     assert "no setpoint for Q" in caplog.text
     assert "no reversion timer for P" in caplog.text
-    assert "W of model 103 reads as not implemented" in caplog.text
+    assert "W of model 103 has no value" in caplog.text
 
 
 @pytest.mark.parametrize(
@@ -254,7 +213,9 @@ def test_points_that_are_not_implemented_are_done_without(caplog):
 def test_an_unsuitable_device_ends_the_run_before_anything_is_written(windy_scenario, tmp_path, make, element, message):
     with make() as server, pytest.raises(flexloop.RunError, match=f"{element} at 127.0.0.1:.*{message}"):
         flexloop.run(
-            windy_scenario, tmp_path, overrides=keys(server, {"element": element, "timeout_s": 20}, sunspec=True)
+            windy_scenario,
+            tmp_path,
+            overrides=keys(server, {"element": element, "timeout_s": 20, "max_p_mw": 70}, sunspec=True),
         )
     assert not server.writes
 
@@ -262,7 +223,7 @@ def test_an_unsuitable_device_ends_the_run_before_anything_is_written(windy_scen
 def test_a_bench_inverter_stands_for_a_wind_park(windy_scenario, windy_run, tmp_path):
     with old_inverter() as inverter:
         run = flexloop.run(windy_scenario, tmp_path, overrides=keys(inverter, BENCH, sunspec=True))
-    assert park_mw(run) == pytest.approx(park_mw(windy_run), abs=0.3)
+    assert_curtails_as_the_model(run, windy_run)
     assert_cleared_and_audited(run)
 
 
@@ -272,7 +233,7 @@ def test_the_run_emulates_a_device_wherever_the_real_one_is(windy_scenario, wind
     with plant() as real:
         run = flexloop.run(windy_scenario, tmp_path, overrides=keys(real, device, **modbus))
     assert not real.writes
-    assert park_mw(run) == pytest.approx(park_mw(windy_run), abs=0.3)
+    assert_curtails_as_the_model(run, windy_run)
     assert_cleared_and_audited(run)
 
 

@@ -17,6 +17,7 @@ from flexloop.simulators.bridge.peer import Patience, Peer, arrival, tend
 from flexloop.simulators.bridge.sample_link import SampleLink
 from flexloop.simulators.bridge.wire import Wire
 from flexloop.simulators.elements.devices import Device, Rating
+from flexloop.simulators.elements.safety import make_safe
 from tests.support.peers import addresses, device, scripted
 from tests.support.villasnode import Hooks, first, villasnode
 
@@ -39,7 +40,8 @@ def drive(where, setpoints, match="sequence", timeout_s=20.0, start_timeout_s=20
     async def main(wire):
         patience = Patience(timeout_s, start_timeout_s)
         peer = Peer("sgen.0", wire, patience, samples.read_measured, free_running=match == "latest")
-        own, measured = Device(SampleLink(peer), Rating(-100 - 100j, 100 + 100j), complex(SAFE_MW)), []
+        own = Device(SampleLink(peer, 60, 0.1), Rating(-100 - 100j, 100 + 100j), complex(SAFE_MW), 20)
+        measured = []
         tending = asyncio.ensure_future(tend([peer]))
         await arrival(peer)
         for p_mw in setpoints:
@@ -49,8 +51,10 @@ def drive(where, setpoints, match="sequence", timeout_s=20.0, start_timeout_s=20
             measured.append(own.measured)
             peer.patience = Patience(20, 0)
         tending.cancel()
-        own.end()
-        return measured, peer.costs()
+        costs = peer.costs()
+        make_safe({"sgen.0": own})
+        assert own.link.doubt() is None
+        return measured, costs
 
     with contextlib.closing(Wire(where["publish"])) as wire:
         wire.connect(where["subscribe"])
@@ -131,7 +135,7 @@ def test_late_answer_to_the_first_frame_is_not_taken_for_the_second():
 
     def reply(frame):
         withheld.extend(ECHO(frame))
-        return [withheld.pop(0) for _ in range(len(withheld))] if frame[0]["data"][1] == 2 else []
+        return [withheld.pop(0) for _ in range(len(withheld))] if frame[0]["data"][1] != 1 else []
 
     with villasnode() as node, scripted(node.device, reply):
         node.wait_for_device()

@@ -11,35 +11,48 @@ from sunspec2.device import Model
 
 from tests.support.peers import free_port
 
+SILENT = "silent"
+
 
 class Server:
-    """`behave(words)` runs before each read. `fault` is an exception code for all requests, or None."""
+    """`behave(words)` runs before each read. `fault` is an exception code for all requests, or None.
+
+    `quirk(function, address, written)` may give an exception code for one request, or SILENT. `behind` has further
+    devices at this port, as behind a gateway.
+    """
 
     def __init__(self, words, behave, first=0, device_id=1):
         self.words, self.behave, self.first, self.device_id = words, behave, first, device_id
         self.port, self.fault, self.delay_s, self.writes = free_port(), None, 0, []
+        self.quirk, self.after_write, self.behind = lambda *_: None, lambda: None, []
 
     async def _access(self, code, first, address, count, words, new):
         await asyncio.sleep(self.delay_s)
-        if self.fault:
-            return self.fault
+        fault = self.fault or self.quirk(code, address, new and list(new))
+        if fault == SILENT:
+            await asyncio.Event().wait()
+        if fault:
+            return fault
         if new is None:
             self.behave(self.words)
             words[: len(self.words)] = self.words
         else:
             self.words[address - first : address - first + len(new)] = new
             self.writes.append((address, list(new), time.monotonic()))
+            self.after_write()
         return None
 
-    async def _serve(self, ready):
+    def _device(self):
         data = SimData(self.first, values=list(self.words), datatype=DataType.REGISTERS)
-        server = ModbusTcpServer(
-            SimDevice(self.device_id, [data], action=self._access), address=("127.0.0.1", self.port)
-        )
-        await server.serve_forever(background=True)
+        return SimDevice(self.device_id, [data], action=self._access)
+
+    async def _serve(self, ready):
+        devices = [one._device() for one in (self, *self.behind)]
+        self.server = ModbusTcpServer(devices, address=("127.0.0.1", self.port))
+        await self.server.serve_forever(background=True)
         ready.set()
         await asyncio.to_thread(self._stop.wait)
-        await server.shutdown()
+        await self.server.shutdown()
 
     def start(self):
         ready, self._stop = threading.Event(), threading.Event()
@@ -100,6 +113,21 @@ class Inverter(Server):
             model.set_mb(data[:size])
             data = data[size:]
         return self.models
+
+    def address(self, number, name):
+        before = list(self.models.values())[: list(self.models).index(number)]
+        return self.first + 2 + sum(model.len for model in before) + self.models[number].points[name].offset
+
+    def word(self, number, name):
+        return signed(self.words[self.address(number, name) - self.first])
+
+    def put(self, number, **values):
+        for name, value in values.items():
+            self.words[self.address(number, name) - self.first] = value % 0x10000
+
+    def written(self, number, name):
+        """All that a point of one word was set to."""
+        return [signed(words[0]) for address, words, _ in self.writes if address == self.address(number, name)]
 
     def _behave(self, words):
         self._respond(self.parsed())

@@ -9,6 +9,8 @@ import zmq
 
 from tests.support.peers import addresses
 
+_KNOWN = {"ts", "sequence", "data", "flags"}  # a node skips other keys
+
 
 class Hooks:
     """What a node does by default to the samples that it reads. `lose` says which never reach it."""
@@ -29,7 +31,7 @@ class Hooks:
         if self._passed is not None and sequence <= self._passed:
             return None
         self._passed = sequence
-        return {"ts": {"origin": [0, 0]}} | sample
+        return {"ts": {"origin": [0, 0]}} | {key: sample[key] for key in sample.keys() & _KNOWN}
 
 
 def first(count):
