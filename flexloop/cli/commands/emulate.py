@@ -25,7 +25,7 @@ def emulate(
 ) -> None:
     """Play one of a scenario's devices or external agents, for any number of runs, until Ctrl-C."""
     from flexloop.scenarios.loading import load_scenario
-    from flexloop.scenarios.peer_checks import connections
+    from flexloop.scenarios.peer_checks import connections, exposure_problems, is_loopback
     from flexloop.scenarios.peer_settings import Hardware
     from flexloop.scenarios.peers import emulator_of
     from flexloop.scenarios.study import prepare
@@ -41,11 +41,17 @@ def emulate(
         )
     if own.emulate:
         raise InputError(f"{peer} has emulate = true, so the run plays it itself.")
+    if problems := [f"{peer}: {problem}" for problem in exposure_problems(own)]:
+        raise InputError(*problems)
     if bool(own.curve) != bool(secret_key):
         raise InputError(f"--secret-key is needed if {peer} has curve, and only then.")
     if not (share >= 0 and delay_s >= 0) or ((share, delay_s) != (1, 0) and not isinstance(own, Hardware)):
         raise InputError("--share and --delay-s take numbers, and are for devices.")
     if isinstance(own, Hardware) and (modbus := own.modbus):
+        if not (own.unencrypted or is_loopback(modbus.host)):
+            raise InputError(
+                f"{peer}: Modbus has no encryption, so listening at {modbus.host} needs unencrypted = true."
+            )
         study = prepare(settings)  # which also says if the extra is missing
 
         from flexloop.scenarios.modbus_devices import emulated
