@@ -56,7 +56,10 @@ class Regulation:
     def __init__(self, control: RemoteControl, voltage: Complexes, moves: Complexes, holding: Bools) -> None:
         self._control, self._voltage, self._moves = control, voltage, moves
         self._along = np.exp(-1j * np.angle(voltage[control.regulated]))
-        self._inverse = pinv(self._seen(moves), atol=_LEAST_GAIN)
+        # A target that its own group cannot reach, as at a Q limit, must not draw the other groups away from theirs.
+        gains = self._seen(moves)
+        reaches = np.abs(np.diag(gains)) > _LEAST_GAIN
+        self._inverse = pinv(gains * np.outer(reaches, reaches), atol=_LEAST_GAIN)
         self._group, self.nodes = np.nonzero(control.members & holding)  # of the gens that take part
 
     def _seen(self, change: Complexes) -> Floats:
