@@ -22,17 +22,36 @@ def solve_net(net: Net, **options: Any) -> bool:
 
 
 def runpp_from(net: Net, network: Network, voltage: Complexes, **options: Any) -> bool:
-    """From the voltages of the network's nodes. Only as results does pandapower take those of star points too."""
-    at_bus, links = voltage[network.bus_node], network.links
-    owner, stars = links.branch - (len(network.branches) - len(net.trafo3w)), np.ones(len(net.trafo3w), np.complex128)
-    for k in np.unique(owner[(owner >= 0) & (links.branch >= 0)]):
-        stars[k] = voltage[np.bincount(np.append(links.start[owner == k], links.end[owner == k])).argmax()]
-    inner = {"trafo3w": stars, "xward": at_bus[net.bus.index.get_indexer(net.xward.bus)]}
-    for table, start in {"bus": at_bus, **inner}.items():
-        infix = "_internal" * (table != "bus")
-        values = {f"vm{infix}_pu": np.abs(start), f"va{infix}_degree": np.angle(start, deg=True)}
-        net[f"res_{table}"] = net[f"res_{table}"].iloc[:0].reindex(net[table].index).assign(**values)
+    """From the voltages of the network's nodes. Only as results does pandapower take those of its inner nodes too."""
+    at_bus = voltage[network.bus_node]
+    starts = {"bus": {"": at_bus}, "xward": {"_internal": at_bus[net.bus.index.get_indexer(net.xward.bus)]}}
+    for table, columns in (starts | _at_branch_ends(net, network, voltage)).items():
+        results = net[f"res_{table}"].iloc[:0].reindex(net[table].index)
+        for infix, start in columns.items():
+            results[f"vm{infix}_pu"] = np.abs(start)
+            results[f"va{infix}_degree"] = np.angle(start, deg=True)
+        net[f"res_{table}"] = results
     return runpp(net, init="results", **options)
+
+
+def _at_branch_ends(net: Net, network: Network, voltage: Complexes) -> dict[str, dict[str, Complexes]]:
+    """The starts of the ends behind open switches, and of star points."""
+    links, count = network.links, len(network.branches)
+    rated, first_3w = links.branch >= 0, count - len(net.trafo3w)
+    ends = np.ones((count, 2), np.complex128)
+    ends[links.branch[rated]] = voltage[links.ends[rated]]
+    lines, trafos, _ = np.split(ends, [len(net.line), first_3w])
+    windings = {infix: np.ones(len(net.trafo3w), np.complex128) for infix in ("_internal", "_hv", "_mv", "_lv")}
+    for k in np.unique(links.branch[links.branch >= first_3w]):
+        own = links.ends[links.branch == k]  # from HV to the star point, and from there to MV and to LV
+        nodes = np.bincount(own.ravel()).argmax(), own[0, 0], own[max(len(own) - 2, 0), 1], own[-1, 1]
+        for start, node in zip(windings.values(), nodes, strict=True):
+            start[k - first_3w] = voltage[node]
+    return {
+        "line": {"_from": lines[:, 0], "_to": lines[:, 1]},
+        "trafo": {"_hv": trafos[:, 0], "_lv": trafos[:, 1]},
+        "trafo3w": windings,
+    }
 
 
 def runpp(net: Net, max_iteration: int = MAX_ITERATIONS, **options: Any) -> bool:

@@ -1,5 +1,6 @@
 """flexloop export"""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -32,7 +33,7 @@ def export(
 
     from flexloop.inputs.serialisation import write_net
     from flexloop.results.csv_files import write_csv
-    from flexloop.results.export import whole_grid
+    from flexloop.results.export import add_results, whole_grid
     from flexloop.results.folder import Run
 
     run = Run(folder)
@@ -40,6 +41,8 @@ def export(
         print(*write_csv(run, csv, table or (), step, overwrite=overwrite), sep="\n")
     if out is not None and step is not None:
         net = whole_grid(run, step)
+        if not add_results(net):
+            print(f"The power flow of step {step} has no solution, so the net holds no results.", file=sys.stderr)
         try:
             write_net(net, out)
         except OSError as error:
