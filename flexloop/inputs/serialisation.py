@@ -3,6 +3,8 @@
 import functools
 import json
 import os
+import re
+import sys
 from pathlib import Path
 
 import pandapower as pp
@@ -17,10 +19,12 @@ from flexloop.grid.tables import Net, copied
 # Importing pandapower sets this, by way of pandera. With it, pyarrow stores a local time as if it were UTC.
 os.environ.pop("PYARROW_IGNORE_TIMEZONE", None)
 
+_NEAR_A_DOUBLES_ENDS = re.compile(r"(?<=[\[,:-])\d(\.\d+)?e[+-]3\d\d(?=[\],}])")
+
 
 def write_net(net: Net, path: Path) -> None:
     with replacing(path) as draft:
-        draft.write_text(pp.to_json(net), encoding="utf-8")
+        draft.write_text(_within_range(pp.to_json(net)), encoding="utf-8")
 
 
 def read_net(path: Path) -> Net:
@@ -30,7 +34,17 @@ def read_net(path: Path) -> Net:
 def parse_net(text: str, **options: bool) -> Net:
     """pandapower's reader, which spends half of its time on a small net making an empty one to fill."""
     empty = copied(empty_net()) if text.count("pandapowerNet") == 1 else None  # nets within nets would share it
-    return pp.from_json_string(text, empty_dict_like_object=empty, **options)
+    return pp.from_json_string(_within_range(text), empty_dict_like_object=empty, **options)
+
+
+def _within_range(text: str) -> str:
+    """pandas rounds the largest double up, and then refuses it. Nor does it read what is below the least normal one."""
+
+    def readable(match: re.Match[str]) -> str:
+        size = float(match[0])
+        return "1e+308" if size > sys.float_info.max else "0.0" if size < sys.float_info.min else match[0]
+
+    return _NEAR_A_DOUBLES_ENDS.sub(readable, text)
 
 
 @functools.cache

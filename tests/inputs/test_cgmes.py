@@ -16,11 +16,19 @@ from flexloop.inputs.grids.settings import GridSettings
 from flexloop.inputs.names import Names
 from flexloop.results.export import whole_grid
 from tests.support.bus_branch import branch, bus, equations, gen, uncontrolled
-from tests.support.cgmes import Cgmes, case
+from tests.support.cgmes import LEVELS, Cgmes, case
 from tests.support.grids import solve
 from tests.support.pages import Page
 
 KA_110 = 100 / (math.sqrt(3) * 110)  # per unit of current
+# The buses' voltages by the Open Load Flow of pypowsybl 1.17.1.
+KV = {
+    "slack": [113.3622, 112.2, 20.6112],
+    "ranges": [112.2, 113.0, 20.7647, 10.6466, 10.4019],
+    "percents": [112.2, 113.0, 20.7647, 10.5731, 10.4755],
+    "limited": [112.2, 113.0, 20.9003, 10.6912, 10.5158],
+    "asymmetrical": [112.2, 110.9829, 19.0551],
+}
 
 
 @pytest.fixture(params=[2, 3], ids=["2.4.15", "3.0"])
@@ -40,6 +48,10 @@ def load(model, tmp_path):
 def assert_as(net, expected):
     voltage = equations(expected)
     np.testing.assert_allclose(uncontrolled(net)[0][: len(voltage)], voltage, atol=1e-6)
+
+
+def assert_kv(net, expected):
+    np.testing.assert_allclose(np.abs(uncontrolled(net)[0]) * net.bus.vn_kv, expected, atol=1e-3)
 
 
 def run(model, folder, **keys):
@@ -153,7 +165,9 @@ def test_shunts_stand_where_the_state_has_them(model, load):
 def test_compensator_holds_the_voltage_as_far_as_its_rating(model, load):
     model.at("StaticVarCompensator", "svc", "town", capacitiveRating=100, inductiveRating=-100, q=0)
     model.regulate("svc", "svc.1", 22)
-    assert_as(load()[0], case(mvar=6 - 4))
+    expected = case()
+    expected["bus"][2] = bus(3, 1, 20, 6, kv=20, bs=20**2 / 100)
+    assert_as(load()[0], expected)
 
 
 def test_dc_link_is_a_fixed_power_at_each_end(model, load):
@@ -230,6 +244,76 @@ def test_each_island_gets_a_slack(model, load):
     net, notes = load()
     assert abs(uncontrolled(net)[0][3]) == pytest.approx(1.02)
     assert "names no slack for its island" in notes
+
+
+def test_an_island_has_one_slack_and_other_injections_of_its_priority_keep_their_power(model, load):
+    model.at("ExternalNetworkInjection", "neighbour", "south", p=40, q=0, referencePriority=1)
+    model.regulate("neighbour", "neighbour.1", 110)
+    net, notes = load()
+    expected = case()
+    expected["bus"][1][1] = 2
+    expected["gen"].append(gen(2, -40, 1.0))
+    assert_as(net, expected)
+    assert "'neighbour': an earlier injection is its island's slack" in notes
+
+
+def test_slack_regulates_another_bus(model, load):
+    model.regulate("X", "L.2", 112.2)
+    net, _ = load()
+    assert_kv(net, KV["slack"])
+    assert solve(net).res_bus.vm_pu[1] == pytest.approx(1.02)
+
+
+def test_the_states_angle_reference_is_the_slack_where_no_priority_is_given(model, load):
+    model.objects["X"] = "SynchronousMachine", model.objects["X"][1]
+    model.set("X", referencePriority=0)
+    model.machine("G", "town", 5)
+    model.regulate("G", "G.1", 20.6)
+    model.add("TopologicalIsland", "island", AngleRefTopologicalNode="#north")
+    model.add("SvInjection", "mismatch", TopologicalNode="#north", pInjection=-15)
+    net, notes = load()
+    assert net.gen.slack.tolist() == [True, False]
+    assert "left out" not in notes
+
+
+def test_energy_source_with_a_voltage_keeps_its_power(model, load):
+    model.at("EnergySource", "farm", "town", voltageMagnitude=20, voltageAngle=0, activePower=-25, reactivePower=0)
+    assert_as(load()[0], case(20 - 25))
+
+
+def test_energy_source_with_a_voltage_is_the_infeed_of_a_feeder(model, load):
+    model.objects["X"] = "EnergySource", {"name": "X", "voltageMagnitude": 112.2}
+    assert_as(load()[0], case())
+
+
+def add_plant(model, name, node, mw, terminal, kv, q_max=30):
+    """A machine behind its own transformer."""
+    model.node(f"{name}.bus", 10)
+    model.transformer(f"{name}.trafo", (node, LEVELS[node], 0, 0), (f"{name}.bus", 10, 1 / 121, 40 / 121))
+    model.machine(name, f"{name}.bus", mw, "HydroGeneratingUnit", q_max)
+    model.regulate(name, terminal, kv)
+
+
+@pytest.mark.parametrize("shares", ["ranges", "percents"])
+def test_machines_that_regulate_one_bus_share_its_q(model, load, shares):
+    add_plant(model, "G", "south", 10, "L.2", 113, q_max=30)
+    add_plant(model, "H", "south", 5, "L.2", 113, q_max=10)
+    if shares == "percents":
+        model.set("G", qPercent=60)
+        model.set("H", qPercent=40)
+    assert_kv(load()[0], KV[shares])
+
+
+def test_machine_at_its_q_limit_does_not_draw_another_from_its_target(model, load):
+    add_plant(model, "G", "south", 10, "L.2", 113)
+    add_plant(model, "H", "town", 5, "T.2", 22, q_max=2)
+    assert_kv(load()[0], KV["limited"])
+
+
+def test_reactance_of_an_asymmetrical_shifter_grows_with_the_added_voltage(model, load):
+    values = {"voltageStepIncrement": 2, "windingConnectionAngle": 60, "xMin": 36.3, "xMax": 72.6}
+    model.tap("PhaseTapChangerAsymmetrical", "tap", "T.end1", 3, **values)
+    assert_kv(load()[0], KV["asymmetrical"])
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -15,15 +15,14 @@ from flexloop.inputs.grids.prepare import prepared
 from tests.support.grids import fresh
 from tests.support.paths import DATA
 
-_CONVERTERS = ("pypower.from_ppc", "ucte.ucte_converter")
 _empty_network = fresh(pp.create_empty_network)
 
 
 @pytest.fixture
 def _quick_converters(monkeypatch):
-    """Making an empty net takes them longer than converting a small case."""
-    for name in _CONVERTERS:
-        monkeypatch.setattr(import_module(f"pandapower.converter.{name}"), "create_empty_network", _empty_network)
+    """Making an empty net takes longer than converting a small case."""
+    converter = import_module("pandapower.converter.pypower.from_ppc")
+    monkeypatch.setattr(converter, "create_empty_network", _empty_network)
 
 
 def bus(number, kind=1, mw=0.0, mvar=0.0, kv=110, gs=0.0, bs=0.0, vm=1.0, va=0.0):

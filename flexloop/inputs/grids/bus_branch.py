@@ -18,7 +18,8 @@ from flexloop.arrays import Bools, Floats, Ints
 from flexloop.errors import InputError
 from flexloop.grid.limits import PADDING
 from flexloop.grid.tables import Net
-from flexloop.inputs.grids.converted import UNRATED_MVA, store_voltages
+from flexloop.inputs.grids.converted import store_voltages
+from flexloop.inputs.grids.no_limit import UNRATED_MVA, is_no_limit
 from flexloop.inputs.grids.remarks import remark
 from flexloop.wording import some
 
@@ -63,6 +64,8 @@ def to_net(case: BusBranchModel, f_hz: float = 50) -> Net:
     for table in ("impedance", "trafo"):  # the converter closes these; a trafo up to pandapower 3.5.5
         if len(net[table]):
             net[table]["in_service"] = case.branch[made.element_type == table, BR_STATUS] > 0
+    for table in ("line", "trafo"):  # the converter's 100 % would pass for a limit that the file gives
+        net[table]["max_loading_percent"] = np.nan
     notes += _add_charging(net, case, charging, made.element.to_numpy())
     store_voltages(net, case.bus[:, VM], case.bus[:, VA])
     if ((case.branch[:, RATE_A] > 0) & (case.branch[:, RATE_A] != UNRATED_MVA)).any():
@@ -128,11 +131,9 @@ def _mend_generators(case: BusBranchModel) -> None:
         leads[rows[0]] = True
     kind, running = case.bus[case.rows(gen[:, GEN_BUS]), BUS_TYPE], gen[:, GEN_STATUS] > 0
     is_sgen = ~leads | (kind == PQ)
-    gen[is_sgen & ~(np.isfinite(gen[:, MBASE]) & (gen[:, MBASE] >= 0)), MBASE] = np.nan
+    gen[is_sgen & (gen[:, MBASE] < 0), MBASE] = np.nan
     # An sgen outside its bounds would be moved into them, while MATPOWER's power flow takes it as it is.
     for power, low, high, counts in ((PG, PMIN, PMAX, kind != REF), (QG, QMIN, QMAX, kind == PQ)):
-        for bound in (low, high):
-            gen[is_sgen & np.isinf(gen[:, bound]), bound] = np.nan
         widen = is_sgen & ((running & counts) | (gen[:, low] > gen[:, high]))
         gen[widen, low] = np.minimum(gen[widen, low], gen[widen, power])
         gen[widen, high] = np.maximum(gen[widen, high], gen[widen, power])
@@ -141,7 +142,8 @@ def _mend_generators(case: BusBranchModel) -> None:
 def _mend_branches(case: BusBranchModel) -> None:
     branch = case.branch
     branch[branch[:, TAP] <= 0, TAP] = 1
-    branch[~((branch[:, RATE_A] > 0) & (branch[:, RATE_A] < np.inf)), RATE_A] = 0
+    # A rating becomes the base of a transformer's impedance, so a huge one cannot wait until the net is there.
+    branch[~(branch[:, RATE_A] > 0) | is_no_limit(branch[:, RATE_A]), RATE_A] = 0
     # pandapower would keep a line to an isolated bus charged from its other end.
     dangling = (np.array(case.at_ends(BUS_TYPE)) == NONE).any(axis=0) & (branch[:, BR_B] != 0)
     branch[:, BR_STATUS] = (branch[:, BR_STATUS] > 0) & ~dangling

@@ -12,9 +12,10 @@ from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow, PowerFlow
 from flexloop.grid.remote_control import REGULATED_BUS
 from flexloop.grid.tables import Net, numbers, occupied
+from flexloop.inputs.grids.regulators import settle_regulators
 from flexloop.wording import WARNING, some
 
-UNRATED_MVA = 99999.0  # pandapower's stand-in for no rating
+OWN_KV = "nominal_kv"  # column of the bus table, where the file's base voltage is not `vn_kv`
 # pandapower does not save an entry whose name begins with an underscore.
 _SOLVED, _Q_LIMITS_IN_DOUBT = "_solved", "_q_limits_in_doubt"
 _AGREEMENT_PU, _DOUBTFUL_PU = 0.001, 0.01
@@ -41,6 +42,7 @@ def solve_as_given(net: Net) -> Iterator[str]:
     is_solved, in_doubt = net.pop(_SOLVED, False), net.pop(_Q_LIMITS_IN_DOUBT, False)
     if not (is_solved or in_doubt or REGULATED_BUS in net.gen):
         return
+    settle_regulators(net, is_solved=is_solved)
     network = Network.of(net)
     flow, miss_pu = _solution(network, is_solved)
     if in_doubt and miss_pu > _AGREEMENT_PU:
@@ -84,6 +86,5 @@ def admit_own_power(sgen: pd.DataFrame) -> None:
     for power in ("p_mw", "q_mvar"):
         if (low := f"min_{power}") in sgen and (high := f"max_{power}") in sgen:
             ends = np.array([numbers(sgen, name) for name in (low, high)])
-            ends[np.isinf(ends)] = np.nan
             ends = np.where(ends[0] > ends[1], ends[::-1], ends)
             sgen[low], sgen[high] = np.minimum(ends[0], numbers(sgen, power)), np.maximum(ends[1], numbers(sgen, power))

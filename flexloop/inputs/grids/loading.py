@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-import pandas as pd
-
 from flexloop.errors import InputError
-from flexloop.grid.limits import PADDING, fill_limits
+from flexloop.grid.limits import fill_limits
 from flexloop.grid.profiles import Profiles
-from flexloop.grid.split import IS_MV, is_mv
-from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, numbers
+from flexloop.grid.split import IS_MV
+from flexloop.grid.tables import Net
 from flexloop.inputs.grids.attach import Attachment, attach, attachment, index_stride
 from flexloop.inputs.grids.files import built_in_grid, read_grid
+from flexloop.inputs.grids.idle_keys import refuse_idle_keys
+from flexloop.inputs.grids.level_limits import set_limits
 from flexloop.inputs.grids.mv_gens import make_gens_flexible
 from flexloop.inputs.grids.options import reconcile
 from flexloop.inputs.grids.prepare import take_over
@@ -56,10 +55,12 @@ def load_grid(grid: GridSettings) -> tuple[Net, Profiles | None, list[str]]:
         if found := faults(net):
             raise InputError(*(f"grid.mv, once attached: {problem}" for problem in found))
         tidy(net)
+    refuse_idle_keys(net, grid)
     if grid.mv_gens:
         notes += make_gens_flexible(net, grid.boundary_kv, several_infeeds=bool(grid.several_infeeds))
-    _set_limits(net, grid)
-    notes += [*derate_by_switches(net), *remarks(net), *fill_limits(net)]
+    notes += derate_by_switches(net)
+    set_limits(net, grid)
+    notes += [*remarks(net), *fill_limits(net)]
     if crossed := list(_crossed_limits(net)):
         raise InputError(*crossed)
     return net, profiles, notes
@@ -102,20 +103,6 @@ def _lower_boundary(hv: Net, grid: GridSettings, attachments: list[Attachment]) 
     if lowest < grid.boundary_kv:
         hv.bus[IS_MV] = 1.0 * (hv.bus.vn_kv < lowest)
         yield f"An MV grid is attached at {lowest:g} kV, so the HV net's buses are the TSO's down to that voltage."
-
-
-def _set_limits(net: Net, grid: GridSettings) -> None:
-    columns = [("bus", "min_vm_pu"), ("bus", "max_vm_pu"), *((t, "max_loading_percent") for t in RATED_BRANCHES)]
-    below = pd.Series(is_mv(net, grid.boundary_kv), net.bus.index)
-    for table, column in columns:
-        buses = [net.bus.index] if table == "bus" else [net[table][end] for end in BRANCH_BUSES[table]]
-        mv = np.any([below.loc[ends].to_numpy() for ends in buses], axis=0)
-        values = numbers(net[table], column, PADDING[column])
-        free = (values == PADDING[column]) | (not grid.limits.only_missing)
-        for level, within in ((grid.limits.hv, ~mv), (grid.limits.mv, mv)):
-            if (limit := getattr(level, column)) is not None:
-                values[free & within] = limit
-        net[table][column] = values
 
 
 def _crossed_limits(net: Net) -> Iterator[str]:

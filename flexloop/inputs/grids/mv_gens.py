@@ -4,6 +4,7 @@ import numpy as np
 import pandapower as pp
 
 from flexloop.arrays import Floats
+from flexloop.errors import InputError
 from flexloop.grid.runpp import solve_net
 from flexloop.grid.split import dso_buses
 from flexloop.grid.tables import Net, copied, flags, numbers
@@ -19,9 +20,9 @@ def make_gens_flexible(net: Net, boundary_kv: float, *, several_infeeds: bool) -
     buses = dso_buses(passive, boundary_kv, several_infeeds=several_infeeds)
     chosen = flags(net.gen, "in_service") & net.gen.bus.isin(buses).to_numpy()
     if not chosen.any():
-        return ["grid.mv_gens has no effect: no gen lies in an MV grid that could be a DSO's."]
+        raise InputError("grid.mv_gens: no gen lies in an MV grid that could be a DSO's. Leave the key out.")
     gens, scaling = net.gen[chosen], numbers(net.gen, "scaling")[chosen]
-    low, high = (np.where(np.isinf(q := numbers(gens, name)), np.nan, q) for name in ("min_q_mvar", "max_q_mvar"))
+    low, high = numbers(gens, "min_q_mvar"), numbers(gens, "max_q_mvar")
     solved = _solved_q(net)
     q_mvar = np.fmin(np.fmax(0.0 if solved is None else solved[chosen], low), high)
     sgens = pp.create_sgens(net, gens.bus.to_numpy(), numbers(gens, "p_mw"), sn_mva=numbers(gens, "sn_mva"))

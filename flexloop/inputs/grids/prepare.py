@@ -10,6 +10,7 @@ from flexloop.grid.tables import Net, copied
 from flexloop.grid.units import Q_PER_RATED, fill_flexibility, settle_controllable
 from flexloop.inputs.grids.converted import solve_as_given
 from flexloop.inputs.grids.dc_lines import replace_dc_lines
+from flexloop.inputs.grids.no_limit import lift_huge_limits
 from flexloop.inputs.grids.options import apply_options
 from flexloop.inputs.grids.remarks import take_remarks
 from flexloop.inputs.grids.switch_ratings import derate_by_switches
@@ -19,6 +20,7 @@ from flexloop.inputs.grids.validation import faults, tidy
 def take_over(net: Net, source: str = "") -> list[str]:
     """Checks a net and puts it into the form that flexloop works on. Returns the notes on it, its reader's too."""
     notes = take_remarks(net) + replace_dc_lines(net)
+    lift_huge_limits(net)
     if problems := faults(net):
         raise InputError(*(source + problem for problem in problems))
     tidy(net)

@@ -17,6 +17,7 @@ from flexloop.grid.remote_control import REGULATED_BUS, REGULATED_VM_PU
 from flexloop.grid.tables import Net
 from flexloop.inputs.grids.bus_branch import BusBranchModel, to_net
 from flexloop.inputs.grids.converted import mark_solved
+from flexloop.inputs.grids.no_limit import is_no_limit
 from flexloop.inputs.grids.remarks import remark
 from flexloop.inputs.text import read_text
 from flexloop.wording import some
@@ -173,6 +174,8 @@ def _take_remote_targets(case: BusBranchModel, generators: list[_Record]) -> dic
 def _pool_q_limits(case: BusBranchModel) -> None:
     """Of a bus's generators only the first will hold the voltage, so it gets the others' spare Q."""
     gen, first = case.gen, dict[float, int]()
+    unbounded = np.where(is_no_limit(gen[:, [QMIN, QMAX]]), [-np.inf, np.inf], gen[:, [QMIN, QMAX]])
+    gen[:, [QMIN, QMAX]] = unbounded  # or a sum would pass for a limit
     holding = (gen[:, GEN_STATUS] > 0) & (case.bus[case.rows(gen[:, GEN_BUS]), BUS_TYPE] == PV)
     for row in np.flatnonzero(holding):
         if (lead := first.setdefault(gen[row, GEN_BUS], int(row))) != row:

@@ -23,7 +23,7 @@ def take_remarks(net: Net) -> list[str]:
 def remarks(net: Net) -> Iterator[str]:
     yield from _three_winding_taps(net)
     if len(unrated := net.line.index[flags(net.line, "in_service") & np.isnan(numbers(net.line, "max_i_ka"))]):
-        yield f"line {some(unrated)}: max_i_ka is empty, so there is no loading limit."
+        yield f"line {some(unrated)}: max_i_ka is empty or stands for none, so there is no loading limit."
     if len(gens := net.gen.index[flags(net.gen, "in_service") & flags(net.gen, "controllable")]):
         yield f'gen {some(gens)}: P and voltage stay as they are, unless controller.controls has "gens".'
     if len(remote := net.gen.index[flags(net.gen, "in_service") & np.isfinite(numbers(net.gen, REGULATED_BUS))]):

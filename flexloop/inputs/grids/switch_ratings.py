@@ -10,7 +10,7 @@ from flexloop.wording import some
 def derate_by_switches(net: Net) -> list[str]:
     """Lowers `df` where a closed switch is weaker than its line or trafo, so that loading goes by the weakest part."""
     in_ka = numbers(net.switch, "in_ka")
-    if not (rated := flags(net.switch, "closed") & (in_ka > 0) & np.isfinite(in_ka)).any():
+    if not (rated := flags(net.switch, "closed") & (in_ka > 0)).any():
         return []
     switches, notes = net.switch[rated].assign(in_ka=in_ka[rated]), []
     for letter, table in (("l", "line"), ("t", "trafo")):

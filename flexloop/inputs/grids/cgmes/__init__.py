@@ -14,7 +14,7 @@ from flexloop.inputs.grids.cgmes.draft import Draft
 from flexloop.inputs.grids.cgmes.leftovers import leftovers
 from flexloop.inputs.grids.cgmes.limits import add_voltage_limits
 from flexloop.inputs.grids.cgmes.model import Model
-from flexloop.inputs.grids.cgmes.slacks import choose_slacks, settle_setpoints
+from flexloop.inputs.grids.cgmes.slacks import choose_slacks, settle_setpoints, take_up_mismatches
 from flexloop.inputs.grids.cgmes.sources import Sources
 from flexloop.inputs.grids.cgmes.transformers import add_transformers
 from flexloop.inputs.grids.converted import admit_own_power, mark_solved, try_q_limits
@@ -33,6 +33,7 @@ def read_cgmes(path: Path) -> Net:
         Sources(model, draft).add_all()
         settle_setpoints(draft)
         choose_slacks(draft)
+        take_up_mismatches(model, draft)
         net = draft.net()
         remark(net, *leftovers(model))
     except InputError as error:

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from flexloop.inputs.grids.cgmes.draft import BASE_MVA, JUMPER_PU, Draft
+from flexloop.inputs.grids.cgmes.draft import Draft
 from flexloop.inputs.grids.cgmes.limits import ratings_ka
 from flexloop.inputs.grids.cgmes.model import CimObject, Model
+from flexloop.inputs.grids.draft import BASE_MVA, F_HZ, JUMPER_PU
 
 _SWITCHES = {"Breaker": "CB", "Disconnector": "DS", "LoadBreakSwitch": "LBS", "Switch": "LS"}
 _RARE_SWITCHES = "DisconnectingCircuitBreaker", "Fuse", "GroundDisconnector", "Jumper", "Recloser", "Sectionaliser"
-_F_HZ = 50  # it only turns a susceptance into a capacitance and back
 
 
 def add_branches(model: Model, draft: Draft) -> None:
@@ -37,7 +37,7 @@ def _add_line(draft: Draft, line: CimObject) -> None:
     km = length if (length := line.number("length")) > 0 else 1.0
     z, y = _impedance(draft, line, start), complex(line.number("gch", 0), line.number("bch", 0))
     sizes = {"length_km": km, "r_ohm_per_km": z.real / km, "x_ohm_per_km": z.imag / km}
-    sizes |= {"g_us_per_km": 1e6 * y.real / km, "c_nf_per_km": 1e9 * y.imag / km / (2 * math.pi * _F_HZ)}
+    sizes |= {"g_us_per_km": 1e6 * y.real / km, "c_nf_per_km": 1e9 * y.imag / km / (2 * math.pi * F_HZ)}
     rating = float(np.fmin.reduce(ratings_ka(draft, terminals)))
     index = draft.add("line", line, from_bus=start, to_bus=end, max_i_ka=rating, in_service=line.is_on, **sizes)
     connected = [draft.bus_at[one] for one in terminals if one.flag("connected", True)]

@@ -9,9 +9,9 @@ from networkx.utils import UnionFind
 from flexloop.errors import InputError
 from flexloop.inputs.grids.cgmes.draft import Draft
 from flexloop.inputs.grids.cgmes.model import IDLE, TOGETHER, CimObject, Model
+from flexloop.inputs.grids.converted import OWN_KV
 from flexloop.wording import some
 
-OWN_KV = "nominal_kv"  # column of the bus table, where the model's base voltage is not `vn_kv`
 _SAME_LEVEL = 0.15
 
 
@@ -26,10 +26,10 @@ def add_buses(model: Model, draft: Draft) -> None:
     else:
         at = {one: one["ConnectivityNode"] or one["TopologicalNode"] for one in terminals}
         nodes = list(dict.fromkeys([*nodes, *filter(None, at.values())]))
-    bus_of, places = dict[CimObject, int](), _places(model)
+    bus_of, places = draft.bus_of, _places(model)
     for node in nodes:
         if node in bus_of:  # a topological node whose connectivity node has a bus
-            draft.add("bus", None)
+            draft.append("bus")
             continue
         bus_of[node] = draft.add("bus", node, **_bus(node, places))
         bus_of.setdefault(node["TopologicalNode"] or node, bus_of[node])
@@ -37,7 +37,7 @@ def add_buses(model: Model, draft: Draft) -> None:
     if loose := [one["ConductingEquipment"] for one in at if not at[one] and one.flag("connected", True)]:
         raise InputError(f"{some(list(dict.fromkeys(loose)))} end at nodes that the files lack. {TOGETHER}.")
     for terminal, node in at.items():
-        draft.bus_at[terminal] = bus_of[node] if node else draft.add("bus", None, **_bus(terminal, {}))
+        draft.bus_at[terminal] = bus_of[node] if node else draft.append("bus", **_bus(terminal, {}))
     _level(model, draft)
     _share_base_voltages(draft, {bus for node, bus in bus_of.items() if is_boundary(node)})
 

@@ -4,8 +4,9 @@ import itertools
 import math
 
 from flexloop.inputs.grids.cgmes.buses import is_boundary
-from flexloop.inputs.grids.cgmes.draft import Draft, Row
+from flexloop.inputs.grids.cgmes.draft import Draft
 from flexloop.inputs.grids.cgmes.model import CimObject, Model
+from flexloop.inputs.grids.draft import Row
 
 _TABLE = "shunt_characteristic_table"
 _DEPENDENCE = [f"{power}{kind}" for power in "pq" for kind in ("ConstantCurrent", "ConstantImpedance")]
@@ -68,7 +69,7 @@ def _add_shunt(draft: Draft, shunt: CimObject) -> None:
         table, step = len(draft.rows[_TABLE]), min(max(round(step), 0), len(points))
         sections = (complex(one.number("g", 0), -one.number("b", 0)) * kv**2 for one in points)
         for count, power in enumerate(itertools.accumulate(sections, initial=0j)):
-            draft.add(_TABLE, None, id_characteristic=table, step=count, p_mw=power.real, q_mvar=power.imag)
+            draft.append(_TABLE, id_characteristic=table, step=count, p_mw=power.real, q_mvar=power.imag)
         row |= {"step_dependency_table": True, "id_characteristic_table": table}
     most = max(len(points) or shunt.number("maximumSections", step), step)
     draft.add("shunt", shunt, p_mw=each.real, q_mvar=each.imag, vn_kv=kv, step=step, max_step=most, **row)

@@ -4,17 +4,20 @@ import math
 
 import numpy as np
 
-from flexloop.grid.limits import MAX_VM_PU, MIN_VM_PU
-from flexloop.inputs.grids.cgmes.buses import OWN_KV, voltage_level
+from flexloop.inputs.grids.cgmes.buses import voltage_level
 from flexloop.inputs.grids.cgmes.draft import Draft
 from flexloop.inputs.grids.cgmes.model import CimObject, Model
+from flexloop.inputs.grids.no_limit import is_no_limit
 
 _FLOW_LIMITS = "CurrentLimit", "ApparentPowerLimit", "ActivePowerLimit"
 _PLAUSIBLE_PU = {"min_vm_pu": (0.5, 1.2), "max_vm_pu": (0.8, 1.5)}
 
 
 def ratings_ka(draft: Draft, terminals: list[CimObject]) -> list[float]:
-    """The lowest permanent limit at each of a branch's ends, or NaN. A power counts at the nominal voltage."""
+    """The lowest permanent limit at each of a branch's ends: NaN without one, and infinite if it stands for none.
+
+    A power counts at the nominal voltage.
+    """
     branch = terminals[0]["ConductingEquipment"]
     # A limit on a whole transformer is for its first winding.
     whole = [one for one in branch.having("OperationalLimitSet") if not one["Terminal"]]
@@ -31,7 +34,9 @@ def ratings_ka(draft: Draft, terminals: list[CimObject]) -> list[float]:
     ratings = [math.nan] * len(terminals)
     for k, limit in permanent or found:
         per_ka = 1000 if limit.kind == "CurrentLimit" else math.sqrt(3) * draft.kv(draft.bus_at[terminals[k]])
-        ratings[k], limit.is_used = float(np.fmin(ratings[k], _value(limit) / per_ka)), True
+        ka = math.inf if is_no_limit(_value(limit)) else _value(limit) / per_ka
+        ratings[k] = float(np.fmin(ratings[k], ka))
+        limit.is_used = True
     return ratings
 
 
@@ -53,9 +58,6 @@ def add_voltage_limits(model: Model, draft: Draft) -> None:
         if row.get("min_vm_pu", 0) >= row.get("max_vm_pu", math.inf):
             del row["min_vm_pu"], row["max_vm_pu"]
             draft.note(f"bus {bus}", "the voltage limits leave no range, and are not used.")
-        if OWN_KV in row:  # the default limits keep their meaning in kV
-            row.setdefault("min_vm_pu", MIN_VM_PU * row[OWN_KV] / row["vn_kv"])
-            row.setdefault("max_vm_pu", MAX_VM_PU * row[OWN_KV] / row["vn_kv"])
 
 
 def _tighten(draft: Draft, bus: int, column: str, kv: float) -> bool:

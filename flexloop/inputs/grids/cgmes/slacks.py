@@ -5,8 +5,10 @@ from collections import defaultdict
 
 from flexloop.grid.remote_control import REGULATED_BUS, REGULATED_VM_PU
 from flexloop.grid.tables import BRANCH_BUSES
-from flexloop.inputs.grids.cgmes.draft import Draft, Row
+from flexloop.inputs.grids.cgmes.draft import Draft
+from flexloop.inputs.grids.cgmes.model import Model
 from flexloop.inputs.grids.cgmes.sources import CONVERTERS, PRIORITY
+from flexloop.inputs.grids.draft import Row
 
 
 def settle_setpoints(draft: Draft) -> None:
@@ -41,9 +43,17 @@ def choose_slacks(draft: Draft) -> None:
     for row in sorted(draft.live("sgen"), key=lambda row: -abs(row["p_mw"])) + converters:
         if island[row["bus"]] not in supplied and (vm_pu := draft.stored_pu(row["bus"], 0.0 if supplied else 1.0)):
             supplied.add(island[row["bus"]])
-            draft.add("ext_grid", None, name="slack", bus=row["bus"], vm_pu=vm_pu, va_degree=0.0, slack_weight=1.0)
+            draft.append("ext_grid", name="slack", bus=row["bus"], vm_pu=vm_pu, va_degree=0.0, slack_weight=1.0)
             draft.note(row["name"], "nothing in its island regulates a voltage, so a slack is added at its bus.")
     for row in draft.live("ward"):  # another grid does not lose its supply because the line to it is open
         row["in_service"] = island[row["bus"]] in supplied or row["origin_class"] != "EquivalentInjection"
     for row in draft.rows["gen"]:
         row.pop(PRIORITY, None)
+
+
+def take_up_mismatches(model: Model, draft: Draft) -> None:
+    """PowSyBl writes what the slack gives beyond its schedule as an SvInjection. There it is not lost."""
+    node, slacks = draft.connected(), draft.live("ext_grid") + [row for row in draft.live("gen") if row.get("slack")]
+    balanced = {node[row["bus"]] for row in slacks}
+    for injection in model.of("SvInjection"):
+        injection.is_used = node[draft.bus_of.get(injection["TopologicalNode"])] in balanced

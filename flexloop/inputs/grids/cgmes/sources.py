@@ -6,9 +6,12 @@ import numpy as np
 from networkx.utils import UnionFind
 
 from flexloop.grid.remote_control import REGULATED_BUS, REGULATED_VM_PU
+from flexloop.grid.tables import BRANCH_BUSES
 from flexloop.inputs.grids.cgmes.demand import add_load, add_ward, draw, is_replaced, place
-from flexloop.inputs.grids.cgmes.draft import Draft, Row
+from flexloop.inputs.grids.cgmes.draft import Draft
 from flexloop.inputs.grids.cgmes.model import CimObject, Model
+from flexloop.inputs.grids.draft import Row
+from flexloop.inputs.grids.regulators import IS_SUSCEPTANCE, Q_PERCENT
 from flexloop.inputs.names import FROM_GEN
 
 PRIORITY = "reference_priority"  # column of the gen table
@@ -22,6 +25,7 @@ _TYPES = {
 _INVERTER_UNITS = "PowerElectronicsWindUnit", "PhotoVoltaicUnit", "BatteryUnit"
 _MACHINES = "SynchronousMachine", "AsynchronousMachine"
 _TARGET_PU = 0.5, 1.5
+_FIRST_PRIORITY, _LAST_PRIORITY = 0, 1e9  # beyond those that a model gives
 
 
 class Sources:
@@ -30,6 +34,8 @@ class Sources:
     def __init__(self, model: Model, draft: Draft) -> None:
         self._model, self._draft = model, draft
         self._stand_ins: list[tuple[CimObject, Row]] = []
+        self._node, self._island = draft.connected(), draft.connected(*BRANCH_BUSES)
+        self._angle_references = {island["AngleRefTopologicalNode"] for island in model.of("TopologicalIsland")}
         candidates = filter(_has_voltage_control, model.of("ExternalNetworkInjection", "SynchronousMachine"))
         self._slacks_priority = min(
             filter(None, (one.number("referencePriority", 0) for one in candidates)), default=None
@@ -37,11 +43,15 @@ class Sources:
 
     def add_all(self) -> None:
         model, draft = self._model, self._draft
-        for grid in model.of("ExternalNetworkInjection"):
-            self._add_external_grid(grid)
+        grids, energy_sources = model.of("ExternalNetworkInjection"), model.of("EnergySource")
+        # That converter makes slacks of all these. They come last, as some will be gens or sgens.
+        references = [grid for grid in grids if _is_enabled(grid) and self._is_slack(grid)]
+        voltage_sources = [source for source in energy_sources if source.number("voltageMagnitude") > 0]
+        for grid in (grid for grid in grids if grid not in references):
+            self._add_external_grid(grid, was_gen=_is_enabled(grid))
         for machine in model.of("SynchronousMachine"):
             self._add(machine, self._machine(machine), was_gen=_has_voltage_control(machine))
-        for source in model.of("EnergySource"):
+        for source in (source for source in energy_sources if source not in voltage_sources):
             self._add_energy_source(source)
         self._add_converters()
         for inverter in model.of("PowerElectronicsConnection"):
@@ -57,6 +67,10 @@ class Sources:
             self._add_equivalent(injection)
         for source, row in self._stand_ins:
             draft.add("sgen", source, **row)
+        for grid in references:
+            self._add_reference(grid)
+        for source in voltage_sources:
+            self._add_voltage_source(source)
 
     def _row(self, source: CimObject, power: complex | None = None) -> Row:
         power = 0 - (draw(source) if power is None else power)
@@ -77,15 +91,22 @@ class Sources:
             del row["q_mvar"]
             if row["min_q_mvar"] == row["max_q_mvar"] == 0:  # what regulates has some Q, so these are unknown
                 row["min_q_mvar"] = row["max_q_mvar"] = math.nan
-            priority = source.number("referencePriority", 0) or math.inf
-            draft.add("gen", source, vm_pu=1.0, **{"controllable": True, PRIORITY: priority} | row | target)
+            about = {"controllable": True, PRIORITY: self._priority(source), Q_PERCENT: source.number("qPercent")}
+            draft.add("gen", source, vm_pu=1.0, **about | row | target)
             return
         if row.get("type") in ("WP", "PV"):  # the weather gives no more than they produce
             row["max_p_mw"] = math.nan
         if was_gen:
-            self._stand_ins.append((source, {"controllable": True, FROM_GEN: draft.add("gen", None)} | row))
+            self._stand_ins.append((source, {"controllable": True, FROM_GEN: draft.append("gen")} | row))
         else:
             draft.add("sgen", source, **{"controllable": True} | row)
+
+    def _priority(self, source: CimObject) -> float:
+        """Where the hypothesis names no slack, the state's angle reference does."""
+        terminal = source.first("Terminal")
+        node = terminal["TopologicalNode"] or terminal["ConnectivityNode"]["TopologicalNode"]
+        otherwise = _LAST_PRIORITY if node and node in self._angle_references else math.inf
+        return source.number("referencePriority", 0) or otherwise
 
     def _is_slack(self, source: CimObject) -> bool:
         return source.number("referencePriority") == self._slacks_priority
@@ -113,16 +134,34 @@ class Sources:
         row["sn_mva"] = machine.number("ratedS", unit.number("nominalP") / sharing)
         return row | {"type": _TYPES.get(unit.kind), "in_service": row["in_service"] and unit.in_service}
 
-    def _add_external_grid(self, grid: CimObject) -> None:
-        draft, row = self._draft, self._row(grid) | {"min_p_mw": grid.number("minP"), "max_p_mw": grid.number("maxP")}
-        is_enabled = grid.flag("controlEnabled") and grid["RegulatingControl"].flag("enabled")
-        if is_enabled and self._is_slack(grid):
-            self._add_slack(
-                grid, self._target(grid).get(REGULATED_VM_PU), draft.rows["bus"][int(row["bus"])]["sv_degree"]
-            )
+    def _add_external_grid(self, grid: CimObject, *, was_gen: bool = False) -> None:
+        target = self._target(grid)
+        bounds = {"min_p_mw": grid.number("minP"), "max_p_mw": grid.number("maxP"), "controllable": bool(target)}
+        self._add(grid, self._row(grid) | bounds, target, was_gen=was_gen)
+
+    def _add_reference(self, grid: CimObject) -> None:
+        """An island has one angle reference. If that regulates another bus it is a slack gen, as only gens can."""
+        bus, target = place(self._draft, grid)["bus"], self._target(grid)
+        slack_gens = [row for row in self._draft.live("gen") if row[PRIORITY] == _FIRST_PRIORITY]
+        if grid.is_on and self._reaches(bus, self._draft.live("ext_grid") + slack_gens):
+            self._draft.note(grid, "an earlier injection is its island's slack, so it keeps its P.")
+            self._add_external_grid(grid)
+        elif target and self._node[target[REGULATED_BUS]] != self._node[bus]:
+            self._add(grid, self._row(grid) | {"controllable": False, PRIORITY: _FIRST_PRIORITY}, target)
         else:
-            target = self._target(grid)
-            self._add(grid, row | {"controllable": bool(target)}, target, was_gen=is_enabled)
+            self._add_slack(grid, target.get(REGULATED_VM_PU), self._draft.rows["bus"][bus]["sv_degree"])
+
+    def _add_voltage_source(self, source: CimObject) -> None:
+        """It is the infeed of a feeder's model. Where anything else holds a voltage, it keeps its power."""
+        bus = place(self._draft, source)["bus"]
+        if self._reaches(bus, self._draft.live("ext_grid", "gen")):
+            self._add_energy_source(source)
+        else:
+            vm_pu = source.number("voltageMagnitude") / self._draft.kv(bus)
+            self._add_slack(source, vm_pu, math.degrees(source.number("voltageAngle", 0)))
+
+    def _reaches(self, bus: int, rows: list[Row]) -> bool:
+        return any(self._island[row["bus"]] == self._island[bus] for row in rows)
 
     def _add_slack(self, source: CimObject, vm_pu: float | None, va_degree: float) -> None:
         row = place(self._draft, source)
@@ -131,10 +170,7 @@ class Sources:
 
     def _add_energy_source(self, source: CimObject) -> None:
         row = self._row(source, draw(source, "activePower", "reactivePower"))
-        if (kv := source.number("voltageMagnitude")) > 0:
-            self._add_slack(source, kv / self._draft.kv(row["bus"]), math.degrees(source.number("voltageAngle", 0)))
-        else:
-            self._add(source, row | {"type": _TYPES.get(str(source["EnergySchedulingType"].name))})
+        self._add(source, row | {"type": _TYPES.get(str(source["EnergySchedulingType"].name))})
 
     def _add_inverter(self, inverter: CimObject) -> None:
         units = list(
@@ -163,7 +199,7 @@ class Sources:
             draft.kv(row["bus"]) ** 2 / (abs(compensator.number(f"{kind}Rating")) or math.nan)
             for kind in ("inductive", "capacitive")
         )
-        limits = {"min_q_mvar": -low, "max_q_mvar": high, "min_p_mw": 0.0, "max_p_mw": 0.0}
+        limits = {"min_q_mvar": -low, "max_q_mvar": high, "min_p_mw": 0.0, "max_p_mw": 0.0, IS_SUSCEPTANCE: True}
         if target := self._target(compensator):
             self._add(compensator, row | limits, target)
         else:
@@ -198,6 +234,10 @@ class Sources:
             else:
                 add_ward(self._draft, one, power, one.is_on)
             self._draft.note(f"{one} ({power.real:.0f} MW)", "the DC grid is not modelled, so this draw is fixed.")
+
+
+def _is_enabled(source: CimObject) -> bool:
+    return source.flag("controlEnabled") and source["RegulatingControl"].flag("enabled")
 
 
 def _has_voltage_control(source: CimObject) -> bool:

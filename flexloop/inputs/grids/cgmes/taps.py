@@ -62,5 +62,6 @@ class TapChanger:
 
     def _bend(self, position: float) -> float:
         """The reactance grows with this, by ENTSO-E's "Phase Shift Transformers Modelling"."""
-        angle = cmath.phase(self._ratio(position))
-        return (math.tan(angle) if self.given.kind.endswith("Asymmetrical") else math.sin(angle / 2)) ** 2
+        if self.given.kind.endswith("Asymmetrical"):  # its formula in the angles comes to the added voltage's square
+            return abs(self._ratio(position) - 1) ** 2
+        return math.sin(cmath.phase(self._ratio(position)) / 2) ** 2

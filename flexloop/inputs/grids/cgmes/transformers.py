@@ -2,20 +2,28 @@
 
 import cmath
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from flexloop.errors import InputError
-from flexloop.inputs.grids.cgmes.draft import BASE_MVA, JUMPER_PU, Draft, Row
+from flexloop.inputs.grids.cgmes.draft import Draft
 from flexloop.inputs.grids.cgmes.limits import ratings_ka
 from flexloop.inputs.grids.cgmes.model import CimObject, Model
 from flexloop.inputs.grids.cgmes.taps import KINDS, Step, TapChanger
-from flexloop.inputs.grids.converted import UNRATED_MVA
+from flexloop.inputs.grids.draft import Row
+from flexloop.inputs.grids.no_limit import UNRATED_MVA, is_no_limit
+from flexloop.inputs.grids.transformer_rows import (
+    add_charging,
+    add_tap_table,
+    no_load_losses,
+    rating,
+    short_circuit_voltage,
+    tap_setpoint,
+    with_reactance,
+)
 
 _SIDES = {2: ("hv", "lv"), 3: ("hv", "mv", "lv")}
-_TABLE = "trafo_characteristic_table"
 
 
 @dataclass
@@ -70,16 +78,16 @@ class _Transformer:
         row |= dict(
             zip(["shift_degree"] if len(shifts) == 1 else ["shift_mv_degree", "shift_lv_degree"], shifts, strict=True)
         )
-        g, b = self._magnetising.real, self._magnetising.imag
-        row |= {"pfe_kw": 1000 * g, "i0_percent": 100 * math.hypot(g, min(b, 0)) / mva}
+        row |= no_load_losses(self._magnetising, mva)
         row |= self._short_circuit_voltages(self._taps[0][1].position if self._taps else 0) | self._tap()
         opened = [one for one in windings if not one.terminal.flag("connected", True)]
         table, is_on = "trafo" + "3w" * (len(windings) == 3), self._given.in_service and len(windings) - len(opened) > 1
         index = draft.add(table, self._given, in_service=is_on, **row)
         if is_on and opened:
-            draft.add("switch", None, bus=draft.bus_at[opened[0].terminal], element=index, et="t3", closed=False)
-        if is_on and b > 0:  # pandapower's transformers can only absorb Q
-            draft.add_admittance(f"charging of {table} {index}", row["hv_bus"], 1j * b / windings[0].kv ** 2)
+            draft.append("switch", bus=draft.bus_at[opened[0].terminal], element=index, et="t3", closed=False)
+        if is_on:
+            closed = {draft.bus_at[one.terminal]: one.kv for one in windings if one not in opened}
+            add_charging(draft, f"{table} {index}", self._magnetising, closed)
 
     def _ratings(self) -> Row:
         """A permanent limit goes before ratedS. Two windings have one rating in pandapower, so the tighter holds."""
@@ -87,13 +95,12 @@ class _Transformer:
         limit_mva = [math.sqrt(3) * ka * one.kv * abs(one.ratio) for one, ka in zip(windings, limits, strict=True)]
         if len(windings) == 3:
             for one, mva in zip(windings, limit_mva, strict=True):
-                one.mva = next(size for size in (mva, one.mva, UNRATED_MVA) if size > 0)
+                one.mva = min(next(size for size in (mva, one.mva, UNRATED_MVA) if size > 0), UNRATED_MVA)
             return {f"sn_{one.side}_mva": one.mva for one in windings}
-        limit = float(np.fmin.reduce(limit_mva))
-        rated = windings[0].mva = next(
-            size for size in (windings[0].mva, windings[1].mva, limit, UNRATED_MVA) if size > 0
-        )
-        return {"sn_mva": rated, "df": limit / rated if limit > 0 else 1.0}
+        rated_mva = windings[0].mva if windings[0].mva > 0 else windings[1].mva
+        row = rating(rated_mva, float(np.fmin.reduce(limit_mva)))
+        windings[0].mva = row["sn_mva"]
+        return row
 
     def _short_circuit_voltages(self, position: float) -> Row:
         """With the first tap changer at a position."""
@@ -105,10 +112,10 @@ class _Transformer:
                 own = complex(own.real * step.r_factor, own.imag * step.x_factor)
             z.append(own)
         if len(windings) == 2:
-            return dict(_percent("", _with_reactance(sum(z)) * windings[0].mva))
-        z = [_with_reactance(own) for own in z]
+            return short_circuit_voltage(with_reactance(sum(z)) * windings[0].mva)
+        z = [with_reactance(own) for own in z]
         pairs = ((one.side, (z[k] + z[k - 2]) * min(one.mva, windings[k - 2].mva)) for k, one in enumerate(windings))
-        return {name: value for side, pair in pairs for name, value in _percent(f"_{side}", pair)}
+        return {name: value for side, pair in pairs for name, value in short_circuit_voltage(pair, f"_{side}").items()}
 
     def _tap(self) -> Row:
         if not self._taps:
@@ -121,33 +128,22 @@ class _Transformer:
         row |= self._setpoint(control)
         if tap.is_plain:
             return row | {"tap_changer_type": "Ratio", "tap_step_percent": tap.given.number("stepVoltageIncrement", 0)}
-        table = len(self._draft.rows[_TABLE])
-        for position in sorted({*range(math.ceil(tap.low), math.floor(tap.high) + 1), tap.position}):
-            ratio, voltages = tap.at(position).ratio, self._short_circuit_voltages(position)
-            turns = {"voltage_ratio": abs(ratio), "angle_deg": math.degrees(cmath.phase(ratio))}
-            self._draft.add(_TABLE, None, id_characteristic=table, step=position, **turns, **voltages)
-        return row | {"tap_changer_type": "Tabular", "tap_dependency_table": True, "id_characteristic_table": table}
+        positions = sorted({*range(math.ceil(tap.low), math.floor(tap.high) + 1), tap.position})
+        steps = {position: (tap.at(position).ratio, self._short_circuit_voltages(position)) for position in positions}
+        return row | add_tap_table(self._draft, steps)
 
     def _setpoint(self, control: CimObject) -> Row:
         """The voltage of the LV side, to which a DSO regulates."""
         draft, terminal = self._draft, control["Terminal"]
         if len(self._windings) == 2 and terminal and control.flag("enabled") and control.text("mode") == "voltage":
             kv = draft.kv(draft.bus_at[self._windings[1].terminal])
-            if draft.kv(draft.bus_at[terminal]) == kv and 0.8 <= (vm_pu := control.number("targetValue") / kv) <= 1.2:
+            if draft.kv(draft.bus_at[terminal]) == kv and (row := tap_setpoint(control.number("targetValue") / kv)):
                 control.is_used = True
-                return {"tap_setpoint_pu": vm_pu}
+                return row
         return {}
 
 
 def _winding(side: str, end: CimObject) -> _Winding:
     kv, z = end.number("ratedU"), complex(end.number("r", 0), end.number("x", 0))
-    return _Winding(side, end["Terminal"], kv, end.number("ratedS"), z / kv**2)
-
-
-def _with_reactance(z: complex) -> complex:
-    return complex(z.real, z.imag or JUMPER_PU / BASE_MVA)
-
-
-def _percent(side: str, z: complex) -> Iterator[tuple[str, float]]:
-    yield f"vk{side}_percent", 100 * math.copysign(abs(z), z.imag)
-    yield f"vkr{side}_percent", 100 * z.real
+    mva = math.nan if is_no_limit(end.number("ratedS")) else end.number("ratedS")
+    return _Winding(side, end["Terminal"], kv, mva, z / kv**2)
