@@ -24,6 +24,7 @@ _UNLESS_EMPTY = Field(exclude_if=operator.not_)
 _UNLESS_NONE = Field(exclude_if=lambda value: value is None)
 _Controls = Annotated[dict[str, _Power], _UNLESS_EMPTY]
 
+TSO = ""  # as a name among those of the DSOs
 PLAUSIBLE_VM_PU = (0.5, 1.5)
 MAX_MVA = 1e4  # beyond any one connection point; such a figure is in the wrong unit, or garbage
 ANY_VOLTAGE_PU = 3.0  # as a band: the DSO never acts on a trial voltage

@@ -39,7 +39,12 @@ class ControllerSettings(Settings):
     computing_s: Annotated[float, Field(ge=0, le=1e6)] | Literal["measured"] = 0.0
     """Simulated time that a decision takes: a fixed figure, or "measured", which makes a run unrepeatable."""
     max_region_age_s: float | None = Field(default=None, ge=0, le=1e9)
-    """A DSO whose last region is older counts as inflexible. Default: four intervals, and at least 60 s."""
+    """A DSO whose last region is older counts as inflexible. Default: four intervals, and at least 60 s, on top of
+    the longest time that its regions have been on their way."""
+
+    @property
+    def fixed_computing_s(self) -> float:
+        return 0.0 if self.computing_s == "measured" else self.computing_s
 
 
 class DsoSettings(Settings):
@@ -63,7 +68,8 @@ class Response(Settings):
     delay_s: float = Field(default=0.0, ge=0, le=1e6)
     """From a setpoint's arrival until it takes effect."""
     hold_s: float | None = Field(default=None, gt=0, le=1e9)
-    """How long a setpoint stands without a newer one. Default: four intervals, and at least 60 s."""
+    """How long a setpoint stands without a newer one. Default: four intervals, and at least 60 s, on top of twice
+    `controller.computing_s` and twice the largest `jitter_s`."""
 
 
 class Event(Settings):

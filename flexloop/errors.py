@@ -4,6 +4,8 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
+from flexloop.wording import printable
+
 
 class InputError(ValueError):
     """A grid, profile or scenario cannot be used. Raised before anything runs; `problems` lists the reasons."""
@@ -13,11 +15,14 @@ class InputError(ValueError):
         self.problems = problems
 
     def __str__(self) -> str:
-        return "\n".join(self.problems)
+        return printable("\n".join(self.problems))
 
 
 class RunError(RuntimeError):
     """A run broke off."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 @contextlib.contextmanager

@@ -29,6 +29,13 @@ def replacing(path: Path) -> Iterator[Path]:
     draft = path.with_name(f".{path.name}.{os.getpid()}.draft")
     try:
         yield draft
+        sync(draft)
         move(draft, path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def sync(file: Path) -> None:
+    """Until then a power cut can empty it, and a full disk need not have shown."""
+    with file.open("rb+") as handle:
+        os.fsync(handle.fileno())

@@ -102,6 +102,10 @@ class ExtendedWorld(mosaik.World):
         sim_id = sim_id or next(one for k in range(10**9) if (one := f"{name}-{k}") not in self._guests)
         factory = super().start(guest := self._host(made, milliseconds(tick_s)), sim_id, **sim_params)
         self._guests[sim_id] = guest
+        if guest.meta.get("type") != "event-based":
+            guest.set_initial_event(0)
+        elif guest.is_polled:
+            self._async_world.set_initial_event(sim_id, 0)
         return factory
 
     def connect(self, src: Any, dest: Any, *attr_pairs: Any, **options: Any) -> None:
@@ -118,7 +122,7 @@ class ExtendedWorld(mosaik.World):
         self.connect(src, dest, (src_attr, dest_attr or src_attr), **options)
 
     def set_initial_event(self, sid: str, time: int = 0) -> None:
-        self._async_world.set_initial_event(sid, time * self._guests[sid].tick_ms)
+        self._async_world.set_initial_event(sid, self._guests[sid].set_initial_event(time))
 
     def run(self, *args: Any, **kwargs: Any) -> None:
         raise ScenarioError("flexloop runs and shuts down the world itself, after extend has returned.")

@@ -1,11 +1,16 @@
 """Loading a scenario's grid and profiles."""
 
+import hashlib
+import json
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from flexloop.agents.prices import Prices
+from flexloop.agents.settings import ControllerSettings
 from flexloop.errors import InputError
 from flexloop.grid.gens import mark_controlled_gens
 from flexloop.grid.network import Network
@@ -15,7 +20,7 @@ from flexloop.grid.split import Split, split
 from flexloop.grid.tables import BRANCH_BUSES, Net, with_switching
 from flexloop.grid.units import Units, mark_profiled_gens
 from flexloop.inputs.grids.flexibility import set_flexibility
-from flexloop.inputs.grids.inaccuracy import read_model
+from flexloop.inputs.grids.inaccuracy import Errors, read_model
 from flexloop.inputs.grids.loading import load_grid
 from flexloop.inputs.grids.validation import faults
 from flexloop.inputs.names import ATTACHED_COSTS
@@ -24,6 +29,7 @@ from flexloop.inputs.series.clocks import storable, usual_step
 from flexloop.inputs.series.forecast_files import read_forecasts
 from flexloop.inputs.series.profile_files import read_profile_files
 from flexloop.inputs.series.series import Summary
+from flexloop.inputs.series.settings import ForecastSettings
 from flexloop.inputs.series.stamps import FIRST_YEAR, LAST_YEAR
 from flexloop.inputs.series.timing import RunClock
 from flexloop.scenarios.schema import MAX_STEPS, Scenario, TimeSettings
@@ -45,10 +51,39 @@ class Inputs:
     model: Net | None = None  # the TSO's net with the data of `errors.model_file`
     forecasts: Profiles | None = None  # the user's own
 
+    def digest(self, settings: dict[str, Any]) -> str:
+        """A fingerprint of the grid and the profiles, together with some settings."""
+        digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+        for net in (net for net in (self.net, self.model) if net is not None):
+            for name, table in sorted(net.items()):
+                if isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("res_", "_")):
+                    digest.update(f"{name}\n{table.to_csv()}".encode())
+        owners = {name: net.bus.index.tolist() for name, net in self.parts.dsos.items()}
+        digest.update(json.dumps([owners, self.net.user_pf_options], sort_keys=True, default=str).encode())
+        for profiles in filter(None, (self.profiles, self.forecasts)):
+            digest.update(json.dumps(profiles.targets, sort_keys=True).encode())
+            digest.update(profiles.times.as_unit("ns").asi8.tobytes() + profiles.factors.tobytes())
+        return digest.hexdigest()
+
+
+def input_keys(scenario: Scenario) -> Scenario:
+    """The scenario as `load_inputs` sees it. So those that agree in these keys can share their inputs."""
+    return Scenario(
+        grid=scenario.grid,
+        profiles=scenario.profiles,
+        time=scenario.time,
+        flexibility=scenario.flexibility,
+        prices=Prices(poly_cost=scenario.prices.poly_cost),
+        controller=ControllerSettings(controls=scenario.controller.controls),
+        errors=Errors(model_file=scenario.errors.model_file),
+        forecast=ForecastSettings(profiles=scenario.forecast.profiles),
+        events=[event.model_copy(update={"at_s": 0.0}) for event in scenario.events if event.in_service],
+    )
+
 
 def load_inputs(scenario: Scenario) -> Inputs:
     """Goes on after a problem as far as it can, so that the InputError has them all."""
-    problems = Problems()
+    scenario, problems = input_keys(scenario), Problems()
     net = profiles = None
     notes: list[str] = []
     series: tuple[Summary, ...] = ()
@@ -82,15 +117,21 @@ def load_inputs(scenario: Scenario) -> Inputs:
     problems.stop()
     parts = split(net, scenario.grid.boundary_kv, closing, several_infeeds=bool(scenario.grid.several_infeeds))
     notes += [*parts.notes, *_surprises(net, profiles, start, scenario.time.interval_s)]
-    model = forecasts = None
+    return with_beliefs(Inputs(net, parts, profiles, start, steps, tuple(notes), series), scenario)
+
+
+def with_beliefs(inputs: Inputs, scenario: Scenario) -> Inputs:
+    """Adds the controller's model and the user's forecasts, of which a run folder has no copy."""
+    problems = Problems()
     with problems.collect():
-        model = read_model(scenario.errors, parts.tso, net) if scenario.errors.model_file else None
+        if scenario.errors.model_file:
+            inputs = replace(inputs, model=read_model(scenario.errors, inputs.parts.tso, inputs.net))
     with problems.collect():
         if (files := scenario.forecast.profiles).file:
-            forecasts, found = read_forecasts(files, net, start, steps, scenario.time.interval_s)
-            notes += found
+            forecasts, notes = read_forecasts(files, inputs.net, inputs.start, inputs.steps, scenario.time.interval_s)
+            inputs = replace(inputs, forecasts=forecasts, notes=(*inputs.notes, *notes))
     problems.stop()
-    return Inputs(net, parts, profiles, start, steps, tuple(notes), series, model, forecasts)
+    return inputs
 
 
 def _from_files(

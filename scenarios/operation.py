@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from flexloop.grid.circuits import ties_of, with_ties
-from flexloop.grid.controls import Controls, Kind
-from flexloop.grid.intertemporal import IntertemporalUnits
+from flexloop.grid.controls import Controls
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Outages
 from flexloop.grid.split import Terminals, all_buses, with_several
+from flexloop.grid.storages import Storages
 from flexloop.grid.tables import RATED_BRANCHES, Net
 from flexloop.grid.units import Units
 from flexloop.physical.hv_flow import not_with_circuits
@@ -20,18 +20,18 @@ from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
 from flexloop.wording import some
 
-_NEEDS: dict[Kind, str] = {
-    "taps": "a transformer with tap_changer_type, tap_side, tap_neutral, a step, and a range from tap_min to tap_max",
-    "shunts": "a shunt in service with a max_step",
-    "gens": "a gen in service that is no slack, and whose `controllable` is not False",
-}
-
 
 def outage_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
-    if not scenario.security or scenario.security.outages == "all":
+    if not (security := scenario.security):
+        return
+    buses = inputs.parts.tso.bus
+    floor, ceiling = (getattr(security, end) or buses[end] for end in ("min_vm_pu", "max_vm_pu"))
+    if len(crossed := buses.index[np.broadcast_to(floor > ceiling, len(buses))]):
+        yield f"security: min_vm_pu is above max_vm_pu for bus {some(crossed)}, with the net's limits. Set both."
+    if security.outages == "all":
         return
     own, known = _branches(inputs.parts.tso), _branches(inputs.net)
-    for name in (name for name in scenario.security.outages if name not in own):
+    for name in (name for name in security.outages if name not in own):
         if name in known:
             yield f"security.outages: {name} belongs to a DSO's grid. Only the HV grid's branches can be listed."
         else:
@@ -50,19 +50,12 @@ def infeed_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
 
 
 def operation_notes(scenario: Scenario, tso: Net, terminals: Terminals) -> Iterator[str]:
-    if (settings := scenario.controller).method in ("pro-rata", "feedback"):
-        given = {"horizon": settings.horizon > 1, "controls": settings.controls, "risk": settings.risk}
-        ignored = [f"controller.{key}" for key, value in given.items() if value] + ["security"] * bool(
-            scenario.security
-        )
-        if ignored:
-            yield f'controller.method: "{settings.method}" takes no notice of {", ".join(ignored)}.'
+    if (method := scenario.controller.method) in ("pro-rata", "feedback") and scenario.security:
+        yield f'security: the outages are judged, but the method "{method}" does not plan for them.'
     controls = Controls.of(tso, scenario.controller.controls)
     for kind in dict.fromkeys(scenario.controller.controls):
         if names := [name for name, (k, _) in controls.position.items() if controls.kind[k] == kind]:
             yield f"controller.controls: the TSO moves {some(names)}."
-        else:
-            yield f'controller.controls: "{kind}" finds nothing to move in the HV grid. It needs {_NEEDS[kind]}.'
     if scenario.security:
         tied = with_ties(tso, ties_of(with_several(terminals)))
         outages = Outages(tied, Network.of(tied), all_buses(terminals), scenario.security)
@@ -73,13 +66,11 @@ def operation_notes(scenario: Scenario, tso: Net, terminals: Terminals) -> Itera
 
 def horizon_notes(scenario: Scenario, net: Net) -> Iterator[str]:
     units = Units.of(net)
-    storages, horizon = (timed := IntertemporalUnits(net, units, 1.0)).storages, scenario.controller.horizon
+    storages, horizon = Storages.of(net, units), scenario.controller.horizon
     names = np.array(units.names, object)[storages.unit]
     if horizon == 1:
         if storages.is_load.any():
             yield f"Without controller.horizon, nothing makes {some(names[storages.is_load])} catch up after a shift."
-    elif not len(timed.unit):
-        yield "controller.horizon finds nothing to plan: no controllable storage, shift_mwh or ramp limit."
     else:
         prices = scenario.prices.resolved(net).of_units(net, units)
         dearest = prices.fall[units.controllable & units.is_sgen].max(initial=0)

@@ -180,7 +180,14 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
         optimiser = partial(Optimiser, model, parts.terminals, clock, settings, *beliefs)
         return emulators.EmulatedController(
             lambda: (
-                Policy(parts.terminals, plant_names(parts.tso, settings), clock, settings, scenario.response),
+                Policy(
+                    parts.terminals,
+                    plant_names(parts.tso, settings),
+                    clock,
+                    settings,
+                    study.response,
+                    scenario.links.setpoint_transit_ms,
+                ),
                 choose_controller(model, parts.terminals, settings, study.prices, scenario.errors, None, optimiser),
             )
         )
@@ -193,7 +200,7 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
             study.profiles_of(net),
             clock,
             scenario.dsos,
-            scenario.response,
+            study.response,
             study.prices,
             study.events_of(net),
             errors=scenario.errors,

@@ -22,6 +22,9 @@ A scenario is a TOML file, and only `[grid]` is required. Paths count from the f
 edit, and `flexloop check` validates it. `--set KEY=VALUE` sets any key: `--set time.steps=4`,
 `--set 'flexibility.element."sgen.3".cos_phi=0.9'`, or `--set grid.mv.0.bus=5` for the first entry of a list.
 
+A key or an event that would have no effect is refused, and the message says why. Keys may stay if you switch off
+what they belong to, as by `controller.method = "none"`, `controllable = false` or `links.loss = 0`.
+
 `make reference` generates this page from the code.
 """
 _WORDS = {bool: "boolean", int: "integer", float: "number", str: "text", Path: "path", datetime: "date and time"}

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from datetime import datetime
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from flexloop.scenarios.loading import load_scenario, stored_scenario
 from flexloop.scenarios.placement import HERE
 from flexloop.scenarios.schema import Scenario
 from flexloop.scenarios.stored import study_to_resume
-from flexloop.scenarios.study import Study, decisive_settings, prepare
+from flexloop.scenarios.study import Study, prepare
 from flexloop.scenarios.world import simulate
 from flexloop.simulators.pacer import Pace
 from flexloop.watch.live_page import DEFAULT_PORT, LivePage
@@ -55,10 +55,16 @@ def run(
     extension = None if extend is None and simulators is None else Extension(extend, simulators or {})  # type: ignore[arg-type]
     settings, folder = choose(scenario, out, overrides or {}, resume=resume)
     with live_page(watch) as page:
-        study = study_to_resume(settings, folder) if resume else prepare(settings)
+        study = study_for(settings, folder, resume=resume, has_own_controller=controller is not None)
         return execute(
             study, folder, resume=resume, overwrite=overwrite, controller=controller, page=page, extension=extension
         )
+
+
+def study_for(scenario: Scenario, folder: Path, *, resume: bool, has_own_controller: bool) -> Study:
+    if resume and (folder / MANIFEST).exists():
+        return study_to_resume(scenario, Run(folder))
+    return prepare(scenario, has_own_controller=has_own_controller)
 
 
 def live_page(watch: bool | int) -> contextlib.AbstractContextManager[LivePage | None]:
@@ -89,6 +95,7 @@ def execute(
     folder: Path,
     *,
     steps: range | None = None,
+    checkpoint: dict[str, Any] | None = None,
     resume: bool = False,
     overwrite: bool = False,
     watch: Callable[[Row], None] | None = None,
@@ -96,9 +103,9 @@ def execute(
     page: LivePage | None = None,
     extension: Extension | None = None,
 ) -> Run:
-    """Runs the study, or from a cold start only some `steps` of it. `watch` is given each interval's row."""
+    """Runs the study, or only some `steps` of it, cold or from a `checkpoint`. `watch` is given each row."""
     wanted = steps or range(study.inputs.steps)
-    checkpoint, remaining = None, wanted
+    remaining = wanted
     user = None if controller is None else name_of(controller)
     if user:
         require_room_for_controller(study.scenario)
@@ -106,15 +113,15 @@ def execute(
         raise InputError("--resume and --overwrite exclude each other.")
     if resume and (folder / MANIFEST).exists():
         _refuse_extensions(extension, stored := Run(folder))
-        _refuse_changes(study, stored)
         _refuse_other_controller(user, stored)
         remaining = range(stored.steps.step.max() + 1 if len(stored.steps) else wanted.start, wanted.stop)
-        checkpoint = writer.read_checkpoint(folder) if remaining else None
+        checkpoint = writer.read_checkpoint(folder, study.inputs.parts) if remaining else None
     else:
         writer.claim(folder, "overwrite" if overwrite else "refuse")
         manifest: dict[str, Any] = study.manifest() | {"controller": user, "extended": bool(extension)}
         manifest["notes"] += [_EXTENDED] * bool(extension)
-        writer.create(folder, manifest, study.inputs.net, study.inputs.profiles)
+        writer.create(folder, manifest)
+    writer.complete_inputs(folder, study.inputs.net, study.inputs.profiles)
     sink = _Sink(study, remaining.start, checkpoint, writer.Writer(folder, study.scenario.record))
     feed = page.start(Run(folder), study.inputs.start, remaining, sink.pace.behind_s) if page else None
     sink.watchers = [one for one in (feed and feed.on_interval, watch) if one]
@@ -146,7 +153,7 @@ def what_is_left(folder: Path, extension: Extension | None) -> str:
 
 
 def _refuse_extensions(extension: Extension | None, stored: Run) -> None:
-    if manifest_of(stored).get("extended"):
+    if manifest_of(stored)["extended"]:
         raise InputError(f"--resume: {stored.path} cannot be resumed, as {_NOT_SAVED}. Run it again with --overwrite.")
     if extension:
         raise InputError(f"--resume: {stored.path} was begun without other simulators, so none can join it.")
@@ -160,28 +167,9 @@ def require_room_for_controller(scenario: Scenario) -> None:
 
 
 def _refuse_other_controller(user: str | None, stored: Run) -> None:
-    if (then := manifest_of(stored).get("controller")) != user:
+    if (then := manifest_of(stored)["controller"]) != user:
         cure = f"the controller {then}. Give it again, with --controller" if then else "no controller of your own"
         raise InputError(f"--resume: {stored.path} was begun with {cure}.")
-
-
-def _refuse_changes(study: Study, stored: Run) -> None:
-    if manifest_of(stored)["digest"] != study.digest():
-        then, now = (
-            dict(_leaves(manifest_of(stored)["decisive_settings"])),
-            dict(_leaves(decisive_settings(study.scenario))),
-        )
-        keys = sorted(key for key in then.keys() | now.keys() if then.get(key) != now.get(key))
-        changed = ", ".join(keys) or "the grid, its flexibility or the profiles"
-        raise InputError(f"--resume: {stored.path} was begun with other inputs. Changed: {changed}.")
-
-
-def _leaves(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for key, value in table.items():
-        if isinstance(value, dict):
-            yield from _leaves(value, f"{prefix}{key}.")
-        else:
-            yield prefix + key, value
 
 
 class _Sink:

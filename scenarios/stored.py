@@ -1,78 +1,100 @@
-"""The study of a run that is resumed."""
+"""The study of a run that is resumed. It goes on with its stored settings, whatever the defaults are by now."""
 
 import contextlib
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import datetime
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from flexloop.errors import InputError
 from flexloop.inputs.serialisation import read_profiles
-from flexloop.results.folder import MANIFEST, PROFILES, Run, manifest_of
+from flexloop.results.folder import PROFILES, Run, manifest_of
+from flexloop.results.migrations import REVISION
 from flexloop.results.replay import Replay
-from flexloop.scenarios.inputs import Inputs
+from flexloop.scenarios.inputs import Inputs, load_inputs, with_beliefs
+from flexloop.scenarios.loading import stored_scenario
 from flexloop.scenarios.schema import Scenario
-from flexloop.scenarios.study import Study, decisive_settings, prepare
+from flexloop.scenarios.study import Study, decisive_settings, study_of
+from flexloop.wording import some
 
 _NOTE = "This version reads the input files otherwise, or they have changed. The run goes on with those in its folder."
+# These say where and how fast a run goes, and which equipment it drives. Only the scenario that is given may say so.
+_NEVER_INHERITED = ("realtime", "placement", "record", "hardware", "external")
 
 
-@dataclass(frozen=True)
-class _StoredStudy(Study):
-    stored_digest: str
-
-    def digest(self) -> str:
-        return self.stored_digest
-
-
-def study_to_resume(scenario: Scenario, folder: Path) -> Study:
-    if not (folder / MANIFEST).exists():
-        return prepare(scenario)
-    then = Scenario.model_validate((run := Run(folder)).scenario)
-    # Up to 0.2.0 a cap of six dispatches was the default, and so no part of the digest. Such a run keeps its cap.
-    cap, decisive = then.controller.max_iterations, manifest_of(run)["decisive_settings"].get("controller", {})
-    if cap is None or "max_iterations" in decisive or scenario.controller.max_iterations not in (None, cap):
-        return _from_inputs(scenario, then, run)
-    study = _from_inputs(_with_cap(scenario, None), _with_cap(then, None), run)
-    return _StoredStudy(_with_cap(study.scenario, cap), study.inputs, study.digest())
+def study_to_resume(given: Scenario, run: Run) -> Study:
+    then = stored_scenario(run.scenario, {})
+    scenario = _inheriting(given, then)
+    if changed := _differences(scenario, then):
+        raise InputError(f"--resume: {run.path} was begun with other inputs. Changed: {', '.join(changed)}.")
+    study = study_of(scenario, _inputs(scenario, run))
+    if inherited := [key for key in _differences(given, scenario) if key not in ("time.start", "time.steps")]:
+        note = f"--resume: the run goes on with its stored {some(inherited)}."
+        return replace(study, inputs=replace(study.inputs, notes=(*study.inputs.notes, note)))
+    return study
 
 
-def _with_cap(scenario: Scenario, cap: int | None) -> Scenario:
-    return scenario.model_copy(update={"controller": scenario.controller.model_copy(update={"max_iterations": cap})})
+def _inheriting(given: Scenario, then: Scenario) -> Scenario:
+    """A key that is not given takes the stored run's value."""
+    stored = then.model_dump(exclude={*_NEVER_INHERITED})
+    stored["dsos"]["threads"] = None
+    keys = _overlaid(stored, given.model_dump(exclude_unset=True))
+    if _is_same_start(given.time.start, then.time.start):
+        keys["time"]["start"] = then.time.start
+    try:
+        return stored_scenario(keys, {})
+    except InputError as error:
+        raise InputError(*(f"--resume: together with the stored keys, {one}" for one in error.problems)) from None
 
 
-def _from_inputs(scenario: Scenario, then: Scenario, run: Run) -> Study:
+def _overlaid(stored: Any, given: Any) -> Any:
+    if isinstance(stored, dict) and isinstance(given, dict):
+        return stored | {key: _overlaid(stored.get(key), value) for key, value in given.items()}
+    if isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+        return list(map(_overlaid, stored, given))
+    return given
+
+
+def _is_same_start(given: datetime | None, stored: datetime | None) -> bool:
+    """The stored one is on the profiles' clock, which the given one need not name."""
+    if not (given and stored):
+        return False
+    if given.tzinfo and stored.tzinfo:
+        return given == stored
+    return given.replace(tzinfo=None) == stored.replace(tzinfo=None)
+
+
+def _differences(one: Scenario, other: Scenario) -> list[str]:
+    first, second = (dict(_leaves(decisive_settings(scenario))) for scenario in (one, other))
+    return sorted(key for key in first.keys() | second.keys() if first.get(key) != second.get(key))
+
+
+def _leaves(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _inputs(scenario: Scenario, run: Run) -> Inputs:
     """From the input files. A run of another version falls back on its folder's copy, as readers get corrected."""
-    manifest, folder = manifest_of(run), run.path
-    if manifest["versions"]["flexloop"] == version("flexloop"):
-        return prepare(scenario)
-    if scenario.errors.model_file or scenario.forecast.profiles.file:  # the folder has no copy of these
-        return prepare(scenario)
-    with contextlib.suppress(InputError):
-        if (study := prepare(scenario)).digest() == manifest["digest"]:
-            return study
-    span = {key: getattr(scenario.time, key) or getattr(then.time, key) for key in ("start", "steps")}
-    if (
-        then.time.start
-        and span["start"].replace(tzinfo=span["start"].tzinfo or then.time.start.tzinfo) == then.time.start
-    ):
-        span["start"] = then.time.start
-    filled = scenario.model_copy(update={"time": scenario.time.model_copy(update=span)})
-    if decisive_settings(filled) != decisive_settings(then) or _inputs_differ(scenario, then):
-        return prepare(scenario)  # which the run then refuses, and says why
-    replay = Replay(run)
-    profiles = read_profiles(folder / PROFILES) if (folder / PROFILES).exists() else None
-    start = pd.Timestamp(then.time.start)
-    inputs = Inputs(replay.net, replay.parts, profiles, start, span["steps"], (_NOTE,))
-    if manifest["timezone"]:
-        inputs = replace(inputs, start=start.tz_convert(manifest["timezone"]))
-    return _StoredStudy(filled, inputs, manifest["digest"])
+    manifest = manifest_of(run)
+    is_older = (manifest["versions"]["flexloop"], manifest["revision"]) != (version("flexloop"), REVISION)
+    with contextlib.suppress(*[InputError] * is_older):
+        inputs = load_inputs(scenario)
+        if inputs.digest(manifest["decisive_settings"]) != manifest["digest"]:
+            raise InputError(f"--resume: {run.path} was begun with other inputs. Changed: the grid or the profiles.")
+        return inputs
+    return with_beliefs(_stored_inputs(scenario, run), scenario)
 
 
-def _inputs_differ(one: Scenario, other: Scenario) -> bool:
-    """In how they are loaded; the files may have moved."""
-    tables = {"grid", "profiles", "flexibility"}
-    files: Any = {"grid": {"file": True, "mv": {"__all__": {"file"}}}, "profiles": {"file": True}}
-    return one.model_dump(include=tables, exclude=files) != other.model_dump(include=tables, exclude=files)
+def _stored_inputs(scenario: Scenario, run: Run) -> Inputs:
+    replay, start = Replay(run), pd.Timestamp(scenario.time.start)
+    profiles = read_profiles(run.path / PROFILES) if (run.path / PROFILES).exists() else None
+    if timezone := manifest_of(run)["timezone"]:
+        start = start.tz_convert(timezone)
+    return Inputs(replay.net, replay.parts, profiles, start, run.scenario["time"]["steps"], (_NOTE,))

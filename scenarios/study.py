@@ -1,28 +1,27 @@
 """A scenario with its inputs loaded, and checked against them."""
 
-import hashlib
-import json
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 
 from flexloop import compiling
+from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.prices import Prices
-from flexloop.agents.settings import Event
+from flexloop.agents.settings import Event, Response
 from flexloop.errors import InputError
 from flexloop.grid.forecasts import ForecastErrors, Forecasts
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.inputs.grids.inaccuracy import with_wrong_impedances
+from flexloop.scenarios.event_checks import holds, unknown_elements
+from flexloop.scenarios.idle_keys import idle_keys, refuse_idle
 from flexloop.scenarios.inputs import Inputs, load_inputs
 from flexloop.scenarios.operation import horizon_notes, infeed_problems, operation_notes, outage_problems
 from flexloop.scenarios.peer_checks import peer_problems
-from flexloop.scenarios.peer_settings import Connection
 from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
 
@@ -35,6 +34,16 @@ class Study:
     @cached_property
     def prices(self) -> Prices:
         return self.scenario.prices.resolved(self.inputs.net)
+
+    @cached_property
+    def response(self) -> Response:
+        """By default a setpoint outlasts the wait for its renewal, which computing and jitter can prolong."""
+        scenario = self.scenario
+        if scenario.response.hold_s:
+            return scenario.response
+        hold_s = Clock(milliseconds(scenario.time.interval_s)).patience_ms(None) / 1000
+        hold_s += 2 * (scenario.controller.fixed_computing_s + scenario.links.largest("jitter_s"))
+        return scenario.response.model_copy(update={"hold_s": hold_s})
 
     def profiles_of(self, net: Net) -> Profiles | None:
         return self.inputs.profiles.of_units(Units.of(net).names) if self.inputs.profiles else None
@@ -52,31 +61,13 @@ class Study:
     def events_of(self, net: Net) -> list[Event]:
         return [event for event in self.scenario.events if holds(net, event.element)]
 
-    def digest(self) -> str:
-        """A fingerprint of all that decides the results: the scenario's physics, the grid and the profiles."""
-        return self._digest
-
-    @cached_property
-    def _digest(self) -> str:
-        digest = hashlib.sha256(json.dumps(decisive_settings(self.scenario), sort_keys=True).encode())
-        for net in (net for net in (self.inputs.net, self.inputs.model) if net is not None):
-            for name, table in sorted(net.items()):
-                if isinstance(table, pd.DataFrame) and len(table) and not name.startswith(("res_", "_")):
-                    digest.update(f"{name}\n{table.to_csv()}".encode())
-        owners = {name: net.bus.index.tolist() for name, net in self.inputs.parts.dsos.items()}
-        digest.update(json.dumps([owners, self.inputs.net.user_pf_options], sort_keys=True, default=str).encode())
-        for profiles in filter(None, (self.inputs.profiles, self.inputs.forecasts)):
-            digest.update(json.dumps(profiles.targets, sort_keys=True).encode())
-            digest.update(profiles.times.as_unit("ns").asi8.tobytes() + profiles.factors.tobytes())
-        return digest.hexdigest()
-
     def manifest(self) -> dict[str, Any]:
         """What a run folder says of its study. `buses` and `branches` name the entries of the `grid` table's lists."""
-        parts = self.inputs.parts
+        parts, decisive = self.inputs.parts, decisive_settings(self.scenario)
         return {
             "scenario": self.scenario.model_dump(mode="json"),
-            "digest": self.digest(),
-            "decisive_settings": decisive_settings(self.scenario),
+            "digest": self.inputs.digest(decisive),
+            "decisive_settings": decisive,
             "timezone": pa.scalar(self.inputs.start).type.tz,
             "notes": list(self.inputs.notes),
             "terminals": parts.terminals,
@@ -85,8 +76,14 @@ class Study:
         }
 
 
-def prepare(scenario: Scenario) -> Study:
-    inputs = load_inputs(scenario)
+def prepare(scenario: Scenario, *, has_own_controller: bool = False) -> Study:
+    """For a new run, in which each key and each event has to act."""
+    study = study_of(scenario, inputs := load_inputs(scenario))
+    refuse_idle(idle_keys(scenario, inputs, has_own_controller=has_own_controller))
+    return study
+
+
+def study_of(scenario: Scenario, inputs: Inputs) -> Study:
     if problems := [
         *_unknown_names(scenario, inputs),
         *peer_problems(scenario, inputs.parts),
@@ -108,26 +105,16 @@ def prepare(scenario: Scenario) -> Study:
 
 
 def decisive_settings(scenario: Scenario) -> dict[str, Any]:
-    """The keys that change results, other than through the grid and profiles that they load.
-
-    Defaults are left out, so that a key added in a later release does not make a stored run look changed.
-    """
-    ignored: Any = dict.fromkeys(("grid", "profiles", "flexibility", "realtime", "placement", "record"), True)
-    ignored |= {"dsos": {"threads"}, "power_flow": {"check_every"}, "hardware": True, "external": True}
-    ignored |= {"errors": {"model_file"}, "forecast": {"profiles"}}
-    settings = scenario.model_dump(mode="json", exclude=ignored, exclude_defaults=True)
-    # Which parts are outside counts, but not where they are or how long they are waited for.
-    incidental = {*Connection.model_fields, "safe_p_mw", "safe_q_mvar", "modbus"}
-    settings["hardware"] = {
-        one.name: one.model_dump(exclude=incidental, exclude_defaults=True) for one in scenario.hardware
-    }
+    """The keys that change results. Files count by what is in them, and not by their names."""
+    ignored: Any = dict.fromkeys(("realtime", "placement", "record", "hardware", "external"), True)
+    ignored |= {"dsos": {"threads"}, "power_flow": {"check_every"}}
+    ignored |= {"grid": {"file": True, "mv": {"__all__": {"file"}}}, "errors": {"model_file"}}
+    ignored |= {"profiles": {"file", "per_file"}, "forecast": {"profiles": {"file", "per_file"}}}
+    settings = scenario.model_dump(mode="json", exclude=ignored)
+    # What is outside counts, but not where it is, how long it is waited for, or what protects it.
+    settings["hardware"] = {one.name: one.model_dump(include={"match", "scale"}) for one in scenario.hardware}
     settings["external"] = sorted(scenario.external.by_name)
-    return {table: keys for table, keys in settings.items() if keys}
-
-
-def holds(net: Net, element: str) -> bool:
-    table, _, index = element.partition(".")
-    return table in net and index.isdecimal() and int(index) in net[table].index
+    return settings
 
 
 def _unknown_names(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
@@ -147,6 +134,4 @@ def _unknown_names(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
         scenario.prices.resolved(inputs.net)
     except InputError as error:
         yield from error.problems
-    for k, event in enumerate(scenario.events):
-        if not holds(inputs.net, event.element):
-            yield f"events[{k}].element: the grid has no {event.element}."
+    yield from unknown_elements(scenario, inputs.net)

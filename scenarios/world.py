@@ -35,7 +35,8 @@ from flexloop.simulators.bridge.controller import ExternalController
 from flexloop.simulators.bridge.dsos import ExternalDsos
 from flexloop.simulators.bridge.grid import ExternalGrid
 from flexloop.simulators.elements.entities import Entities
-from flexloop.simulators.elements.gate import MAX_ROUNDS, ElementSimulator
+from flexloop.simulators.elements.gate import DEVICE_ROUNDS, ElementSimulator
+from flexloop.simulators.elements.settling import MAX_ROUNDS
 from flexloop.simulators.pacer import Pace
 from flexloop.simulators.params import Prepared
 from flexloop.simulators.recorder import RecorderSimulator
@@ -93,7 +94,7 @@ def _loop_limit(scenario: Scenario, *, has_gate: bool) -> int:
     """mosaik aborts a run whose loop reaches this, so it lies beyond what the agents allow themselves."""
     dispatches = scenario.controller.max_iterations or 2 * DISPATCHES_PER_CAUSE  # what one cause has left, and the next
     states = (dispatches + 8) * (1 + MAX_REVISIONS * len(scenario.external.dso))
-    return states * (MAX_ROUNDS + 2 if has_gate else 1) * (MAX_PASSES + 3)
+    return states * (MAX_ROUNDS + DEVICE_ROUNDS + 2 if has_gate else 1) * (MAX_PASSES + 3)
 
 
 class _Builder:
@@ -159,7 +160,7 @@ class _Builder:
     def _physics(self, net: Net, dso: str | None) -> dict[str, Any]:
         study, devices = self._study, self._devices.get(dso, [])
         shared: dict[str, Any] = {
-            "response": study.scenario.response,
+            "response": study.response,
             "events": study.events_of(net),
             "devices": devices,
         }
@@ -226,11 +227,12 @@ class _Builder:
             )
         place = scenario.placement.controller if given is None else HERE
         simulator = await self._start(ControllerSimulator, "controller", place)
-        settings = {"settings": scenario.controller, "prices": self._study.prices, "response": scenario.response}
+        settings = {"settings": scenario.controller, "prices": self._study.prices, "response": self._study.response}
         return await simulator.Controller(
             net=Prepared(self._study.controllers_net()),
             terminals=parts.terminals,
             controller=given,
+            links=scenario.links,
             security=scenario.security,
             **settings,
             **self._errors,

@@ -14,6 +14,7 @@ from flexloop.agents.tso.policy.policy import Policy, plant_names
 from flexloop.grid.gens import mark_controlled_gens
 from flexloop.grid.outages import Security
 from flexloop.inputs.grids.inaccuracy import Errors
+from flexloop.physical.links import Links
 from flexloop.simulators.adapter import Adapter, Inputs, received
 from flexloop.simulators.params import as_net, as_settings, as_terminals
 
@@ -24,11 +25,12 @@ class ControllerSimulator(Adapter):
     """Model `Controller(net, terminals, settings=None, prices=None, response=None, controller=None, security=None)`.
 
     Its net need not be the simulated one. `controller` is a user's object, in place of `settings.method`. The option
-    `errors`, as that table of a scenario, tells it how wrong its net and the meters may be.
+    `errors`, as that table of a scenario, tells it how wrong its net and the meters may be. Likewise `links`
+    tells it how long its setpoints take.
     """
 
     MODEL = "Controller"
-    PARAMS = ("net", "terminals", "settings", "prices", "response", "controller", "security", "errors")
+    PARAMS = ("net", "terminals", "settings", "prices", "response", "controller", "security", "errors", "links")
     OUTPUTS = ("setpoints",)
 
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
@@ -37,9 +39,12 @@ class ControllerSimulator(Adapter):
         terminals, prices = as_terminals(params["terminals"], net), as_settings(Prices, params.get("prices"))
         response = as_settings(Response, params.get("response"))
         security = as_settings(Security, params["security"]) if params.get("security") else None
+        links = as_settings(Links, params.get("links"))
         if "gens" in settings.controls:
             mark_controlled_gens(net)
-        self._policy = Policy(terminals, plant_names(net, settings), self._clock, settings, response)
+        self._policy = Policy(
+            terminals, plant_names(net, settings), self._clock, settings, response, links.setpoint_transit_ms
+        )
         errors = as_settings(Errors, params.get("errors"))
         optimiser = partial(Optimiser, net, terminals, self._clock, settings, prices, security, errors)
         given = params.get("controller")
@@ -71,4 +76,4 @@ class ControllerSimulator(Adapter):
 
     def restore(self, state: Any) -> None:
         self._policy.restore(state)
-        self._controller.restore(state.get("controller", state))  # the first release kept both in one
+        self._controller.restore(state["controller"])

@@ -31,6 +31,10 @@ class Pace:
         self._waited = 0.0
         self.lateness_ms: float | None = None
 
+    @property
+    def is_real_time(self) -> bool:
+        return self._speed is not None
+
     def behind_s(self, time_ms: int) -> float:
         """How long ago a simulated time was due; negative if it is still to come."""
         if self._speed is None:

@@ -5,9 +5,9 @@ from collections.abc import Callable, Collection, Iterable
 from operator import methodcaller
 from typing import Any
 
+from flexloop.agents.messages import TSO
 from flexloop.physical.links import Packet, fields
 from flexloop.simulators.elements.entities import Entities, gate_of
-from flexloop.simulators.elements.ports import TSO
 
 Messages = list[Packet]
 

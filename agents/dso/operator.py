@@ -250,8 +250,8 @@ class DsoOperator(Operator):
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self.offset, self.vm_pu = complex(*state.get("offset", ())), state["vm_pu"]
-        self._periods = {step: Period.model_validate(one) for step, one in state.get("periods", ())}
+        self.offset, self.vm_pu = complex(*state["offset"]), state["vm_pu"]
+        self._periods = {step: Period.model_validate(one) for step, one in state["periods"]}
 
 
 def _asks(setpoint: Setpoint | None) -> bool:

@@ -257,5 +257,5 @@ class Optimiser(Controller):
 
     def restore(self, state: dict[str, Any]) -> None:
         self._last, self._lagging = state["last"] and Expectation.model_validate(state["last"]), state["lagging"]
-        self._model.estimator.restore(state.get("estimator", {}))
-        self._model.transit.restore(state.get("transit", {}))
+        self._model.estimator.restore(state["estimator"])
+        self._model.transit.restore(state["transit"])

@@ -121,7 +121,8 @@ class Comparison:
         state = interval.state
         if state.dsos.keys() != self._ownership.dsos.keys():
             raise InputError(f"{self._replay.run.path}: step {state.step} does not have a row for each DSO.")
-        yield _finding(VERDICT, "converged", row["converged"], interval.solved)
+        if not row["unsettled_s"] > 0:  # otherwise the grid may have a solution, and the exchange none
+            yield _finding(VERDICT, "converged", row["converged"], interval.solved)
         violated = sum(bool(dso["violated"]) for dso in state.dsos.values())
         yield _finding(VERDICT, "dsos_violated", row["dsos_violated"], violated)
         yield from self._units(interval, row)

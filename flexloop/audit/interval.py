@@ -51,7 +51,7 @@ def _capability(replay: Replay, state: FinalState) -> Capability:
     for event in scenario["events"]:
         if event["in_service"] is None and round(1000 * event["at_s"]) < end_ms:
             added[units.position[event["element"]]] += complex(event["step_p_mw"] or 0, event["step_q_mvar"] or 0)
-    own = units.capability(state.profile + added, state.profiled | (added.real != 0))
+    own = units.disturbed(state.profile, state.profiled, added)
     stops = units.controllable & (np.array(units.table, str) == "storage")  # when it is full or empty
     low, high = own.low - stops * np.maximum(own.low.real, 0), own.high - stops * np.minimum(own.high.real, 0)
     return replace(own, low=low, high=high)

@@ -63,8 +63,8 @@ class HvOutages:
     def _set_limits(self, is_tsos_bus: Bools) -> None:
         """Those after an outage. A DSO's grid has none for its voltages, and never lower ones for its loadings."""
         net, security = self.net, self.security
-        net.bus["min_vm_pu"] = np.where(is_tsos_bus, security.min_vm_pu or -np.inf, -np.inf)
-        net.bus["max_vm_pu"] = np.where(is_tsos_bus, security.max_vm_pu or np.inf, np.inf)
+        net.bus["min_vm_pu"] = np.where(is_tsos_bus, security.min_vm_pu or net.bus.min_vm_pu, -np.inf)
+        net.bus["max_vm_pu"] = np.where(is_tsos_bus, security.max_vm_pu or net.bus.max_vm_pu, np.inf)
         for table in RATED_BRANCHES:
             rating = np.where(net[table].index.isin(self._tso[table].index), security.rating, max(security.rating, 1))
             net[table]["max_loading_percent"] = rating * numbers(net[table], "max_loading_percent")

@@ -11,6 +11,7 @@ from typing import Annotated
 import typer
 
 from flexloop.cli import commands
+from flexloop.cli.terminal import say
 from flexloop.errors import InputError, RunError
 
 __all__ = ["main"]
@@ -30,7 +31,7 @@ def _show_version(asked: bool) -> None:
     if asked:
         from importlib.metadata import version
 
-        print(f"flexloop {version('flexloop')}")
+        say(f"flexloop {version('flexloop')}")
         raise typer.Exit
 
 
@@ -59,8 +60,8 @@ def main(arguments: list[str] | None = None) -> None:
         _app(arguments, prog_name="flexloop")
     except InputError as error:
         for problem in error.problems:
-            print(f"error: {problem}", file=sys.stderr)
+            say(f"error: {problem}", error=True)
         sys.exit(2)
     except RunError as error:
-        print(f"error: {error}", file=sys.stderr)
+        say(f"error: {error}", error=True)
         sys.exit(1)

@@ -12,6 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from flexloop.cli.terminal import Terminal
 from flexloop.results.folder import Run
 from flexloop.results.ledger import Row
 from flexloop.results.summary import Summary, Tally, extreme, summarise
@@ -74,13 +75,15 @@ def _state(row: Row, totals: Summary) -> Table:
     verdict = Text("VIOLATED", "bold red") if row["violated"] else Text("within limits", "green")
     if row.get("insecure") and not row["violated"]:
         verdict = Text("not N-1 secure", "yellow")
+    elif row["unmeasured_s"] and not row["violated"]:
+        verdict = Text("not known", "yellow")
     voltages = f"{figure('hv_min_vm_pu', '{:.3f}')}-{figure('hv_max_vm_pu', '{:.3f}')} pu"
     grid: list[tuple[str, str | Text]] = [
         ("HV grid", verdict),
         ("Voltage", voltages),
         ("Loading", figure("hv_max_loading_percent", "{:.1f} %")),
         ("Curtailed", figure("curtailed_mw", "{:.2f} MW")),
-        ("Binding", Text(", ".join((row.get("binding") or ["-"])[:2]))),
+        ("Binding", ", ".join((row.get("binding") or ["-"])[:2])),
     ]
     timings = [(label, figure(stage, "{:.1f} ms")) for stage, label in _STAGES.items()]
     counts = [(label, f"{totals[key]:.10g}") for key, label in _TOTALS.items()]
@@ -118,7 +121,8 @@ def show_summary(run: Run) -> None:
         ("Tap moves", "tap_moves"),
         ("Shunt moves", "shunt_moves"),
         ("Intervals violated in MV", "steps_mv_violated"),
-        ("Intervals without a power flow", "steps_not_converged"),
+        ("Intervals not converged", "steps_not_converged"),
+        ("Schedules that failed", "steps_schedule_failed"),
         ("Intervals at the time limit", "steps_time_limit"),
         ("Deadlines missed", "deadline_misses"),
         ("Timeouts", "timeouts"),
@@ -129,7 +133,7 @@ def show_summary(run: Run) -> None:
     timings = Table("Per interval, in ms", "p50", "p99", "max", box=box.SIMPLE_HEAD)
     for stage, spread in summary["timings"].items():
         timings.add_row(_STAGES[stage], *(f"{value:.1f}" for value in spread.values()))
-    console = Console(markup=False, highlight=False)
+    console = Terminal()
     console.print(limits, timings)
     verdict = judge(summary)
     console.print(Text(f"{verdict.headline}.", _STYLES[verdict.tone]), *verdict.remarks)

@@ -9,6 +9,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Column, Table
 
+from flexloop.cli.terminal import Terminal
 from flexloop.errors import RunError
 from flexloop.grid.profiles import Schedule
 from flexloop.grid.split import buses_of
@@ -24,7 +25,7 @@ _COUNTED = ("bus", "line", "trafo", "trafo3w", "ext_grid", "gen", *INJECTION_SIG
 
 
 def show_study(study: Study, *, connect: bool = False) -> None:
-    console, parts = Console(markup=False, highlight=False, emoji=False), study.inputs.parts
+    console, parts = Terminal(), study.inputs.parts
     for label, text in _facts(study):
         console.print(f"{label + ':':<13}{text}", soft_wrap=True)
     headers = ("Operator", "At bus", "Buses", "Limits, pu", "Units", "P, MW", "Q, Mvar")

@@ -3,15 +3,16 @@
 from collections.abc import Mapping, Sequence
 
 from rich import box
-from rich.console import Console
 from rich.table import Table
+
+from flexloop.cli.terminal import Terminal
 
 Columns = Mapping[str, Sequence[str]]  # by heading
 
 
 def show_tables(keys: Columns, figures: Columns) -> None:
     """Figures that do not fit beside the others go into a further table, which repeats the keys."""
-    console = Console(markup=False, highlight=False)
+    console = Terminal()
     room = console.width - sum(_width(*column) for column in keys.items())
     groups: list[dict[str, Sequence[str]]] = [{}]
     for heading, cells in figures.items():

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from flexloop.errors import InputError
-from flexloop.physical.links import Links, Quality
 from flexloop.scenarios.controller_file import ControllerFile
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.schema import Scenario
@@ -70,7 +69,7 @@ class Design:
             for delay_s in self.delays_s:
                 keys = {**overrides, "controller.method": method, "links.delay_s": delay_s}
                 for data, scenario in _both_kinds_of_data(source, keys):
-                    for seed in self.seeds if _has_chance(scenario) else [None]:
+                    for seed in self.seeds if _drawing(scenario) else [None]:
                         values = {"controller": name, "data": data, "delay_s": delay_s, "seed": seed}
                         found.append(Combination(values, _seeded(scenario, seed or 0), controller=user))
         return found
@@ -89,24 +88,20 @@ def errors_of(scenario: Scenario) -> dict[str, Any]:
     return {key: value for key, value in (drawn | files).items() if value}
 
 
-def _has_chance(scenario: Scenario) -> bool:
-    is_drawn = any(key in _DRAWN for key in errors_of(scenario))
-    return is_drawn or any(one.jitter_s or one.loss for one in _qualities(scenario.links).values())
+def _drawing(scenario: Scenario) -> set[str]:
+    """The tables whose seed counts."""
+    tables = {key.partition(".")[0] for key in errors_of(scenario) if key in _DRAWN}
+    return tables | {"links" for one in scenario.links.tables().values() if one.jitter_s or one.loss}
 
 
 def _seeded(scenario: Scenario, seed: int) -> Scenario:
-    tables = {name: getattr(scenario, name).model_copy(update={"seed": seed}) for name in _SEEDED}
-    return scenario.model_copy(update=tables)
+    seeds = {name: seed if name in _drawing(scenario) else 0 for name in _SEEDED}
+    return scenario.model_copy(
+        update={name: getattr(scenario, name).model_copy(update={"seed": one}) for name, one in seeds.items()}
+    )
 
 
 def fixed_delays(scenario: Scenario) -> list[str]:
     """The links whose own delay goes before the comparison's."""
-    own = _qualities(scenario.links).items()
+    own = scenario.links.tables().items()
     return [f"{name}.delay_s" for name, one in own if one.delay_s is not None and name != "links"]
-
-
-def _qualities(links: Links) -> dict[str, Quality]:
-    named = {"links.measurements": links.measurements}
-    for prefix, own in {"links": links, **{f"links.dso.{name}": own for name, own in links.dso.items()}}.items():
-        named |= {prefix: own, f"{prefix}.regions": own.regions, f"{prefix}.setpoints": own.setpoints}
-    return named

@@ -28,7 +28,7 @@ class Security(Settings):
     rating: float = Field(default=1.0, ge=0.1, le=10)
     """The loading allowed after an outage, as a share of the branch's limit."""
     min_vm_pu: float | None = Field(default=None, ge=0.5, le=1.5)
-    """The lowest voltage allowed after an outage, at every HV bus. Default: no limit."""
+    """The lowest voltage allowed after an outage, at every HV bus. Default: each bus's own limit."""
     max_vm_pu: float | None = Field(default=None, ge=0.5, le=1.5)
     """Likewise the highest."""
 
@@ -133,8 +133,11 @@ def _limits(network: Network, security: Security) -> tuple[Floats, Floats]:
     """A DSO's grid has limits on its loadings alone, and never lower ones than before the outage."""
     monitored, voltages = network.monitored, slice(len(network.monitored.nodes))
     floor, ceiling = np.full(len(monitored.floor), -UNLIMITED), security.rating * monitored.ceiling
-    floor[voltages] = security.min_vm_pu / VOLTAGE_TOLERANCE_PU if security.min_vm_pu else -UNLIMITED
-    ceiling[voltages] = security.max_vm_pu / VOLTAGE_TOLERANCE_PU if security.max_vm_pu else UNLIMITED
+    for after, own, given in (
+        (floor, monitored.floor, security.min_vm_pu),
+        (ceiling, monitored.ceiling, security.max_vm_pu),
+    ):
+        after[voltages] = given / VOLTAGE_TOLERANCE_PU if given else own[voltages]
     by_dsos = np.where(monitored.is_voltage, UNLIMITED, max(security.rating, 1) * monitored.ceiling)
     ceiling[monitored.own :] = by_dsos[monitored.own :]
     return floor, ceiling

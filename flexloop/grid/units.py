@@ -1,7 +1,7 @@
 """Sgens, loads, storages and the gens whose P changes ("units"), and how far each can be moved."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ from flexloop.grid.tables import Net, flags, numbers
 INJECTION_SIGN = {"sgen": 1.0, "load": -1.0, "storage": -1.0}
 BOUNDS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 Q_PER_RATED = 0.33
+_BEYOND_MVA = 1e-6
 GEN_IS_UNIT = "is_unit"  # column of the gen table: the P of these changes in a run, and that of the others is fixed
 GEN_IS_CONTROLLED = "is_controlled"  # likewise: the TSO may move these
 
@@ -93,6 +94,21 @@ class Capability:
         with np.errstate(invalid="ignore"):  # an absent triangle at P = 0 is inf * 0, which fmin passes over
             reach = np.fmin(self.max_q_per_p * np.abs(p), np.sqrt(np.maximum(self.max_s_mva**2 - p**2, 0)))
         return p + 1j * np.clip(np.clip(injection.imag, -reach, reach), self.low.imag, self.high.imag)
+
+    def widened(self, baseline: Complexes) -> "Capability":
+        """With another baseline, and with the limits moved as far as it takes to hold that."""
+        if not (beyond := np.abs(self.clip(baseline) - baseline) > _BEYOND_MVA).any():
+            return replace(self, baseline=self.clip(baseline))
+        point = np.where(beyond, baseline, self.clip(baseline))
+        low, high = (
+            extreme(corner.view(np.float64), point.view(np.float64)).view(np.complex128)
+            for extreme, corner in ((np.minimum, self.low), (np.maximum, self.high))
+        )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            q_per_p = np.where(beyond, np.fmax(self.max_q_per_p, np.abs(point.imag / point.real)), self.max_q_per_p)
+        return Capability(
+            point, low, high, q_per_p, np.where(beyond, np.fmax(self.max_s_mva, np.abs(point)), self.max_s_mva)
+        )
 
     def follow(self, p_held: Floats, q_held: Floats) -> Complexes:
         """Operating points under standing setpoints: a NaN follows the baseline, anything else holds if it can."""
@@ -178,6 +194,19 @@ class Units:
         low, high = np.where(self.sign > 0, low, -high), np.where(self.sign > 0, high, -low)
         box = Capability(power * self.sign, low, high, self.max_q_per_p, self.max_s_mva)
         return Capability(box.clip(box.baseline), low, high, self.max_q_per_p, self.max_s_mva)
+
+    def capability_at(self, baseline: Complexes, profiled: Bools) -> Capability:
+        """The same for a power that the units are known to have, so that no bound may cut it."""
+        return self.capability(baseline, profiled).widened(baseline * self.sign)
+
+    def disturbed(self, power: Complexes, profiled: Bools, added: Complexes) -> Capability:
+        """The same when events have `added` to the units. That is power beyond their bounds, as of a new plant."""
+        own = self.capability(power, profiled)
+        if not added.any():
+            return own
+        baseline = own.baseline * self.sign + added
+        moved = self.capability(np.where(added, baseline, power), profiled | (added.real != 0))
+        return moved.widened(baseline * self.sign)
 
     def curtailed_mw(self, capability: Capability, injection: Complexes) -> Floats:
         """Available minus produced power of each sgen; 0 for other units."""

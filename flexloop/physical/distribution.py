@@ -203,5 +203,5 @@ class DistributionSystem(DsoSystem):
         offers, self._exchanges = state["sequences"]
         self.operator.restore(state | {"offers": offers})
         self._units.restore(state["site"])
-        self.grid.equipment.restore(state.get("equipment", {}))
-        self.grid.is_supplied, self._starting = state.get("supplied", True), False
+        self.grid.equipment.restore(state["equipment"])
+        self.grid.is_supplied, self._starting = state["supplied"], False

@@ -24,7 +24,7 @@ from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.physical.deliveries import Deliveries, asked_by
 from flexloop.physical.infeeds import at_infeeds, offered_at_infeeds
-from flexloop.physical.lasting import Lasting, over_time
+from flexloop.physical.lasting import Lasting, Row, over_time
 from flexloop.physical.meter import UNKNOWN_MOVES, Meter, Rates, Tariff
 from flexloop.physical.unit_states import UnitStates
 from flexloop.regions.meshed_grid import terminal_buses
@@ -52,7 +52,8 @@ class ExternalDsoProxy:
         self._deliveries = Deliveries([name])
         self._buses = buses if len(buses := terminal_buses(net)) > 1 else []  # its terminals, if it has several
         self._offer: Offer | None = None
-        self._supply = Lasting[Terminal](lambda terminal: {"unsupplied": not terminal.supplied})
+        self._states = Lasting[Row](dict)
+        self._is_silent = self._is_unsettled = False
         self._exchange: Exchange | None = None  # the peer's last
         self._terminal: Terminal | None = None
         self._setpoint: Setpoint | None = None
@@ -89,23 +90,29 @@ class ExternalDsoProxy:
         return [message for message in told if message]
 
     def miss_answer(self, now: int) -> None:
-        self._silent_ms = now
+        self._silent_ms, self._is_silent = now, True
 
     def wake_at(self, now: int, wake_ms: int | None) -> None:
+        """Each answer says when it is next to be asked."""
+        self._is_silent = False
         if wake_ms is not None and wake_ms > now and self._wakes < _MAX_WAKES:
             self._wake_ms = wake_ms
 
     def collect(self, now: int, answer: Sequence[Message], refuse: Refuse) -> tuple[Exchange | None, Offer | None]:
         """What goes on to the HV grid and to the controller."""
         exchange, offer = self._sift(answer, now, refuse)
+        self._is_unsettled &= not self._has_cause
         if exchange and not (self._owes_exchange or self._has_cause):
             self._revisions += 1
-            if self._revisions > MAX_REVISIONS or (self._exchange and _agree(exchange, self._exchange)):
+            agrees = bool(self._exchange and _agree(exchange, self._exchange))
+            self._is_unsettled = self._revisions > MAX_REVISIONS and not agrees
+            if agrees or self._is_unsettled:
                 exchange = None
         self._exchange = exchange or self._exchange
         if self._terminal:
             self._account(now)
-            self._supply.enter(now, self._terminal)
+            flags = {"unmeasured": self._is_silent or not self._exchange, "unsettled": self._is_unsettled}
+            self._states.enter(now, flags | {"unsupplied": not self._terminal.supplied})
         if not (exchange or self._owes_exchange or (offer and offer.equivalent and self._has_cause)):
             return None, offer
         # With several infeeds it may hold the measurement back for its offer, but only until a voltage has settled.
@@ -164,7 +171,7 @@ class ExternalDsoProxy:
         if self._setpoint:
             row |= {"setpoint_p_mw": self._setpoint.p_mw, "setpoint_q_mvar": self._setpoint.q_mvar}
         row["deliveries"] = self._deliveries.take(end_ms)
-        row |= over_time(self._supply.take(end_ms), ["unsupplied"], [], []) | self._draws()
+        row |= over_time(self._states.take(end_ms), ["unsupplied", "unmeasured", "unsettled"], [], []) | self._draws()
         row |= offered_at_infeeds(row, self._offer, self._setpoint) if self._buses else {}
         return row | {"curtailed_mw": self._meter.rates.curtailed_mw} | self._meter.take(end_ms) | UNKNOWN_MOVES
 

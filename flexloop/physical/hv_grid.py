@@ -8,7 +8,7 @@ import numpy as np
 
 from flexloop.agents.clock import Clock
 from flexloop.agents.dso.operator import NOISE_MVA
-from flexloop.agents.messages import Exchange, Injections, Measurement, PlantSetpoints, Reading, Terminal
+from flexloop.agents.messages import TSO, Exchange, Injections, Measurement, PlantSetpoints, Reading, Terminal
 from flexloop.agents.orders import Orders
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event, Response
@@ -36,6 +36,8 @@ from flexloop.physical.hv_sources import Measured, Observation, Solved
 from flexloop.physical.meter import Meter, Tariff
 from flexloop.physical.noise import Noise
 from flexloop.physical.probes import probe
+from flexloop.physical.relaxation import Relaxation
+from flexloop.physical.schedules import Stages
 from flexloop.physical.unit_states import UnitStates
 
 MAX_PASSES = 15  # in which the DSOs may answer a change of their voltage; the state after the last is still exact
@@ -89,7 +91,9 @@ class HvGrid:
         self._seen = Observation(self._units.standing(), None)  # the last settled state
         self._surplus = np.zeros_like(self._seen.injection)  # what units were seen to inject beyond their profiles
         self._commands: Commands | None = None
-        self._relaxation = _Relaxation()
+        self._relaxation = Relaxation()  # DSOs that hold their MV voltage with Q push the HV voltage back
+        self._asked: Bools | bool = False  # the DSOs that have left their band; the others' parabolas still hold
+        self._stages = Stages() if forecasts else None
 
     def receive(self, message: Exchange | PlantSetpoints, time_ms: int) -> None:
         if isinstance(message, PlantSetpoints):
@@ -123,11 +127,11 @@ class HvGrid:
             drifts, beyond = self._infeeds.drifts(trial)
             outside = np.abs(error) > [self._exchanges[name].band_pu for name in self._names]
             if beyond or outside.any():
-                asked = self._relaxation.asked = outside | self._relaxation.asked
+                asked = self._asked = outside | self._asked
                 share = self._relaxation.share(np.append(error * asked, drifts.view(np.float64)))
                 terminals = compress(self._terminals(time_ms, curves.centre_pu + share * error, settled=False), asked)
                 return [*terminals, *self._infeeds.terminals(time_ms, self._sent, trial, share)]
-        self._relaxation = _Relaxation()
+        self._relaxation, self._asked = Relaxation(), False
         return None
 
     def question(self, time_ms: int) -> Injections:
@@ -142,7 +146,10 @@ class HvGrid:
         self._account(time_ms, seen.injection, (losses_mw := self._flow.losses_mw()) or 0.0)
         if self._controls and seen.is_fresh:
             self._meter.charge(self._controls.settle(seen.controls))
-        self._judge.states.enter(time_ms, self._settled(curves, losses_mw))
+        self._judge.states.enter(time_ms, settled := self._settled(curves, losses_mw))
+        if self._stages:
+            applied = {one.dso: one.applied for one in self._exchanges.values()}
+            self._stages.enter(time_ms, applied | {TSO: self._orders.applied}, settled.is_violated)
         vm_pu = seen.state.terminal_vm_pu if seen.state else np.full(len(self._names), np.nan)
         terminals = self._terminals(time_ms, vm_pu, settled=True) + self._infeeds.terminals(
             time_ms, self._sent, seen.state
@@ -188,6 +195,7 @@ class HvGrid:
             state=seen.state,
             near=flow.solved.voltage if flow.solved and model.network is flow.network else None,
             converged=seen.state is not None and all(one.solved for one in self._exchanges.values()),
+            is_measured=seen.is_measured,
             losses_mw=losses_mw,
             unserved_mw=self._meter.rates.unserved_mw,
             uncontrolled_injection=self._units.uncontrolled.baseline,
@@ -237,12 +245,12 @@ class HvGrid:
     def restore(self, state: dict[str, Any]) -> None:
         self._units.restore(state["site"])
         self._orders.restore(state["orders"])
-        self._equipment.restore(state.get("equipment", {}))
+        self._equipment.restore(state["equipment"])
         self.source.restore(state)
         if self._controls:
             self._controls.restore(state)
         self._sent = state["sequence"]
-        for name, power in state.get("surplus", {}).items():
+        for name, power in state["surplus"].items():
             self._surplus[self._units.units.position[name]] = complex(*power)
 
     def warm_up(self) -> None:
@@ -335,6 +343,7 @@ class HvGrid:
         return {
             **({"control": list(moved), "control_value": list(moved.values())} if moved or self._controls else {}),
             **self._judge.close(end_ms),
+            "stages": self._stages.take() if self._stages else [],
             "curtailed_mw": self._meter.rates.curtailed_mw,
             **self._units.departures(self._seen.injection),
             **self._meter.take(end_ms),
@@ -346,19 +355,3 @@ class HvGrid:
 def _without_control(one: Exchange) -> tuple[Sequence[float], Sequence[float]]:
     p_mw = one.autonomous_p_mw or one.uncontrolled_p_mw or one.p_mw
     return p_mw, one.autonomous_q_mvar or one.uncontrolled_q_mvar or one.q_mvar
-
-
-class _Relaxation:
-    """Aitken's method. DSOs that hold their MV voltage with Q push the HV voltage back, and would overshoot."""
-
-    def __init__(self) -> None:
-        self.passes, self._factor = 0, 1.0
-        self.asked: Bools | bool = False  # the DSOs that have left their band; the others' parabolas still hold
-        self._last: Floats | None = None
-
-    def share(self, error: Floats) -> float:
-        """Of the error, by which the next trial is to move."""
-        if self._last is not None and (change := error - self._last).any():
-            self._factor = float(np.clip(-self._factor * (self._last @ change) / (change @ change), 0.05, 1.0))
-        self._last, self.passes = error, self.passes + 1
-        return self._factor

@@ -13,7 +13,7 @@ from flexloop.physical.hv_security import SecurityJudge, worst_pairs
 from flexloop.physical.lasting import Lasting, Row, Spell, over_time
 
 _CASES = "", "_uncontrolled"
-_FLAGS = ("unsupplied", *(flag + case for flag in ("violated", "insecure") for case in _CASES))
+_FLAGS = ("unsupplied", "unmeasured", *(flag + case for flag in ("violated", "insecure") for case in _CASES))
 _LOWEST = ("outages_tried", *(f"hv_min_vm_pu{case}" for case in _CASES))
 _HIGHEST = (
     *("unsupplied_buses", "outage_max_loading_percent"),
@@ -32,10 +32,15 @@ class Settled:
     state: HvState | None
     near: Complexes | None  # node voltages to start from
     converged: bool  # the DSOs' grids too
+    is_measured: bool
     losses_mw: float | None
     unserved_mw: float
     uncontrolled_injection: Complexes
     uncontrolled_curves: Curves
+
+    @property
+    def is_violated(self) -> bool:
+        return not self.converged or _breaks_limits(self.model.network, self.state)
 
 
 class HvJudge:
@@ -53,7 +58,8 @@ class HvJudge:
         row = _figures(network, now.state, _CASES[0]) | _figures(network, uncontrolled, _CASES[1])
         row |= {
             "converged": now.converged,
-            "violated": row["violated"] or not now.converged,
+            "violated": now.is_violated,
+            "unmeasured": not now.is_measured,
             "unsupplied": now.unserved_mw > 0 or bool(dead[self._needed].any()),
             "unsupplied_buses": int(dead.sum()),
             "losses_mw": now.losses_mw if now.state else None,
@@ -85,8 +91,12 @@ class HvJudge:
         return [("vm_pu", np.asarray(np.where(is_low, lowest, highest))), ("loading_percent", np.fmax.reduce(loading))]
 
 
+def _breaks_limits(network: Network, state: HvState | None) -> bool:
+    return state is None or network.excess(state.vm_pu, state.loading_percent) > 1
+
+
 def _figures(network: Network, state: HvState | None, case: str) -> Row:
-    found: Row = {"violated": state is None or network.excess(state.vm_pu, state.loading_percent) > 1}
+    found: Row = {"violated": _breaks_limits(network, state)}
     if state:
         known = np.isfinite(state.vm_pu)
         watched = state.vm_pu[known & network.watched if (known & network.watched).any() else known]

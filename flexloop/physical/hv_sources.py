@@ -25,6 +25,7 @@ class Observation:
     switched: dict[str, bool] = field(default_factory=dict)  # what goes before the scenario's events
     is_fresh: bool = True
     controls: dict[str, float] | None = None  # as a grid outside reports them; None is as they were ordered
+    is_measured: bool = True  # False if a grid outside has not answered
 
 
 class Solved:
@@ -103,7 +104,7 @@ class Measured:
     def observe(self, injection: Complexes, curves: Curves) -> Observation:
         """Without news the last measurement holds; until there is one, the model stands in."""
         if not (heard := self._heard):
-            return Observation(injection, self._expected)
+            return Observation(injection, self._expected, is_measured=False)
         state, units = self._state_of(heard), self._units
         if self._is_fresh:
             if state and self._expected:
@@ -111,7 +112,7 @@ class Measured:
             for name, power in heard.units.items():
                 injection[units.position[name]] = complex(*power) * units.sign[units.position[name]]
         switched = dict.fromkeys(heard.in_service, True) | dict.fromkeys(heard.out_of_service, False)
-        return Observation(injection, state, switched, self._is_fresh, heard.controls)
+        return Observation(injection, state, switched, self._is_fresh, heard.controls, self._is_fresh)
 
     def _state_of(self, heard: Measurement) -> HvState | None:
         if not heard.converged:

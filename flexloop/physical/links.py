@@ -66,6 +66,27 @@ class Links(DsoLinks):
     dso: dict[str, DsoLinks] = Field(default_factory=dict)
     """By DSO name."""
 
+    def tables(self) -> dict[str, Quality]:
+        """Itself and all within it, by their keys in a scenario."""
+        owners: dict[str, DsoLinks] = {"links": self} | {f"links.dso.{name}": one for name, one in self.dso.items()}
+        inner = {
+            f"{key}.{name}": one for key, owner in owners.items() for name, one in owner if isinstance(one, Quality)
+        }
+        return {**owners, **inner}
+
+    def lookup(self, link: LinkName, dso: str | None, key: str) -> Any:
+        layers = [getattr(self, link), self]
+        if dso is not None and (own := self.dso.get(dso)):
+            layers = [getattr(own, link), own, *layers]
+        return next((value for layer in layers if (value := getattr(layer, key)) is not None), None)
+
+    def setpoint_transit_ms(self, dso: str | None) -> int:
+        """The longest that a setpoint takes to a DSO, or else to the TSO's units."""
+        return milliseconds(sum(self.lookup("setpoints", dso, key) or 0 for key in ("delay_s", "jitter_s")))
+
+    def largest(self, key: Literal["delay_s", "jitter_s"]) -> float:
+        return max(getattr(one, key) or 0.0 for one in self.tables().values())
+
 
 class Channel:
     """Carries messages, as objects or in their JSON form, and does not look beyond their header.
@@ -85,7 +106,9 @@ class Channel:
         message = fields(packet)
         link, dso, sent = _LINK_OF_KIND[message["kind"]], message.get("dso"), max(message["time_ms"], time_ms)
         sender = f"{message['kind']} {dso}"
-        delay_s, jitter_s, loss = (self._lookup(link, dso, key) or 0 for key in ("delay_s", "jitter_s", "loss"))
+        delay_s, jitter_s, loss = (
+            self._settings.lookup(link, dso, key) or 0 for key in ("delay_s", "jitter_s", "loss")
+        )
         lost, late_s = False, 0.0
         if loss or jitter_s:
             # A generator for each message: its fate does not depend on any other, and there is no state to save.
@@ -94,14 +117,14 @@ class Channel:
             )
             lost, late_s = chance.random() < loss, chance.random() * jitter_s
         arrival = sent + milliseconds(delay_s + late_s)
-        outages = self._lookup(link, dso, "outages") or []
+        outages = self._settings.lookup(link, dso, "outages") or []
         lost |= any(sent < milliseconds(end) and arrival >= milliseconds(start) for start, end in outages)
         self._repeats.pop(sender, None)
         if not lost:
             self._count += 1
             heapq.heappush(self._queue, (arrival, self._count, packet))
         elif link != "setpoints":
-            wait_s = 2 * (delay_s + jitter_s) + (self._lookup(link, dso, "repeat_s") or _REPEAT_S)
+            wait_s = 2 * (delay_s + jitter_s) + (self._settings.lookup(link, dso, "repeat_s") or _REPEAT_S)
             self._repeats[sender] = sent + milliseconds(wait_s), attempt + 1, packet
         row = {"link": link, "kind": message["kind"], "dso": dso, "sequence": message["sequence"]}
         return row | {"sent_s": sent / 1000, "arrived_s": None if lost else arrival / 1000, "lost": lost}
@@ -127,13 +150,7 @@ class Channel:
 
     def restore(self, state: dict[str, Any]) -> None:
         self._queue, self._count = [tuple(entry) for entry in state["queue"]], state["count"]
-        self._repeats = {sender: tuple(entry) for sender, entry in state.get("repeats", {}).items()}
-
-    def _lookup(self, link: LinkName, dso: str | None, key: str) -> Any:
-        layers = [getattr(self._settings, link), self._settings]
-        if dso is not None and (own := self._settings.dso.get(dso)):
-            layers = [getattr(own, link), own, *layers]
-        return next((value for layer in layers if (value := getattr(layer, key)) is not None), None)
+        self._repeats = {sender: tuple(entry) for sender, entry in state["repeats"].items()}
 
 
 def _restamped(packet: Packet, time_ms: int) -> Packet:

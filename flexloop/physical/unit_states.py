@@ -103,10 +103,7 @@ class UnitStates:
     def forecast(self) -> IntervalForecast | None:
         if self._forecaster and not self._forecast:
             power, true = self.expected(0), self._disturbed(self._scheduled)[0]
-            free, uncertainty = (
-                self.units.capability(power, self.capped),
-                self._forecaster.uncertainty(self._step, power, true),
-            )
+            free, uncertainty = self._capability(power), self._forecaster.uncertainty(self._step, power, true)
             self._forecast = IntervalForecast(free, self._within_time(free)[1], uncertainty)
         return self._forecast
 
@@ -116,7 +113,7 @@ class UnitStates:
             return None
         later = (self.expected(lead) for lead in range(1, self._clock.in_view(self._step)))
         first, present = forecast[:2] if forecast else (self._free, self.capability)
-        free = [first, *(self.units.capability(power, self.capped) for power in later)]
+        free = [first, *(self._capability(power) for power in later)]
         return self.intertemporal.trajectory(present, free, self.start_e_mwh, self._own_start_e_mwh)
 
     def override(self, values: Mapping[str, float]) -> bool:
@@ -166,11 +163,16 @@ class UnitStates:
     def _update(self) -> None:
         """The accounts count from `reference`, whose baseline a unit on a ramp may not have reached yet."""
         power, self.capped = self._disturbed(self._scheduled)
-        self._free, self._forecast = self.units.capability(power, self.capped), None
+        self._profiled = self._overridden(self._scheduled)[1]
+        self._free, self._forecast = self._capability(power), None
         self.reference, self.capability = self._within_time(self._free)
         self.uncontrolled = self.reference
         if (self._own_start_e_mwh != self.start_e_mwh).any():
             self.uncontrolled = self.storages.limited(self._free, self._own_start_e_mwh, self.intertemporal.hours)
+
+    def _capability(self, power: Complexes) -> Capability:
+        """For a power that includes the events' steps."""
+        return self.units.disturbed(power - self._steps, self._profiled, self._steps)
 
     def _within_time(self, free: Capability) -> tuple[Capability, Capability]:
         """Within the energy limits, and within the ramp limits too."""
@@ -205,8 +207,8 @@ class UnitStates:
 
     def restore(self, state: dict[str, Any]) -> None:
         self._overrides = dict(state["overrides"])
-        self.e_mwh = np.array(state.get("e_mwh", self.e_mwh), np.float64)
-        self._own_e_mwh = np.array(state.get("own_e_mwh", self.e_mwh), np.float64)
+        self.e_mwh = np.array(state["e_mwh"], np.float64)
+        self._own_e_mwh = np.array(state["own_e_mwh"], np.float64)
         self._ramped_to = np.array(state["ramped"]) if "ramped" in state else None
         for row, saved in zip(self.held, state["held"], strict=True):
             row[[self.units.position[name] for name in saved]] = list(saved.values())

@@ -7,8 +7,8 @@ import numpy as np
 from flexloop.grid.tables import numbers
 from flexloop.notebook import html_table, pyplot
 from flexloop.results.folder import Run
+from flexloop.results.migrations import worst
 from flexloop.results.report.hv_grid import HvGrid
-from flexloop.results.summary import worst
 from flexloop.results.verdict import SPENT, TIMES, judge, worth_showing
 
 if TYPE_CHECKING:

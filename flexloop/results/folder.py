@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flexloop.errors import InputError
+from flexloop.results.migrations import ADDED_TABLES, migrate_manifest
 from flexloop.results.summary import summarise
 from flexloop.results.tables import COLUMNS, FORMAT, schema
 
@@ -19,7 +20,6 @@ if TYPE_CHECKING:
 
 MANIFEST, SUMMARY, PARTS = "run.json", "summary.json", "parts"
 GRID, PROFILES = "inputs/grid.json", "inputs/profiles.parquet"
-_NEWER_TABLES = ("settlement", "coupled")  # than the first folders of this format
 
 
 class Run:
@@ -29,7 +29,8 @@ class Run:
         self.path = Path(path)
         try:
             self._manifest: dict[str, Any] = json.loads((self.path / MANIFEST).read_text(encoding="utf-8"))
-            found = int(self._manifest["format"])
+            if (found := int(self._manifest["format"])) <= FORMAT:
+                migrate_manifest(self._manifest)
         except (OSError, ValueError, KeyError, TypeError):
             hint = " It is a sweep's, whose runs are in its folder runs." * (self.path / "sweep.json").exists()
             raise InputError(f"{self.path} is not a run folder: it has no readable {MANIFEST}.{hint}") from None
@@ -90,7 +91,7 @@ def table_files(folder: Path, name: str) -> list[Path]:
     if (folder / PARTS).is_dir():
         return [file for part in finished_parts(folder) if (file := part / f"{name}.parquet").exists()]
     file = folder / f"{name}.parquet"
-    return [] if name in _NEWER_TABLES and not file.exists() else [file]
+    return [] if name in ADDED_TABLES and not file.exists() else [file]
 
 
 def finished_parts(folder: Path) -> list[Path]:

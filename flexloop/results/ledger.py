@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from flexloop.physical.meter import ACCOUNTS
+from flexloop.physical.schedules import has_failed
 from flexloop.results.settlement import settle
 
 Row = dict[str, Any]
@@ -14,6 +15,7 @@ Tables = dict[str, list[Row]]
 _Spans = Sequence[Sequence[int]]  # each from a time to a time
 
 _COSTS = ("regions_ms", "grid_ms", "timeouts", "frames_dropped")
+_DOUBTS = ("unmeasured", "unsettled")  # about what is outside the run
 
 
 class Ledger:
@@ -30,11 +32,20 @@ class Ledger:
         costs = Counter(dict.fromkeys(_COSTS, 0))
         for counts in (*records.get("costs", ()), {key: controller.get(key, 0) for key in _COSTS}):
             costs.update(counts)
-        row = {"linearisations": 0} | grid | controller | dict(costs) | _times(grid, dsos)
+        outside = [one["spans"] for one in (grid, *dsos, *records.get("gate", ()))]
+        unmeasured, unsettled = ([span for one in outside for span in one.get(flag, ())] for flag in _DOUBTS)
+        # An exchange that has not settled gives no steady state, like a power flow without a solution.
+        violated = [*grid["spans"]["violated"], *unsettled]
+        row = {"linearisations": 0} | grid | controller | dict(costs) | _times(grid, dsos, violated)
+        if any(end == end_ms for _, end in unsettled):
+            row |= {"converged": False, "violated": True}
         row |= {key: _total(one[key] for one in (grid, *dsos)) for key in ("curtailed_mw", "losses_mwh", *ACCOUNTS)}
         row |= {
             "time": self._start + pd.Timedelta(milliseconds=begin_ms),
-            "time_to_clear_s": self._time_to_clear_s(grid["spans"]["violated"], begin_ms, end_ms),
+            **self._clearing(violated, begin_ms, end_ms),
+            "unmeasured_s": _seconds(unmeasured),
+            "unsettled_s": _seconds(unsettled),
+            "schedule_failed": has_failed(controller["schedule"], grid["stages"]),
             "dsos_violated": sum(bool(state.get("violated")) for state in dsos),
         }
         # The plan's verdict stands only if the grid agrees with it.
@@ -58,23 +69,26 @@ class Ledger:
         }
         return {name: [one | {"step": step} for one in rows] for name, rows in tables.items() if rows}
 
-    def _time_to_clear_s(self, spans: _Spans, begin_ms: int, end_ms: int) -> float | None:
-        """Of the longest violation that has ended, which may have begun in an earlier interval."""
+    def _clearing(self, spans: _Spans, begin_ms: int, end_ms: int) -> Row:
+        """The longest violation that has ended, and the one that has not. Both may be from an earlier interval."""
         earlier = [] if self.violated_since_ms is None else [(self.violated_since_ms, begin_ms)]
         whole = _merged([*earlier, *spans])
         self.violated_since_ms = whole.pop()[0] if whole and whole[-1][1] == end_ms else None
-        return max(((end - begin) / 1000 for begin, end in whole), default=None)
+        return {
+            "time_to_clear_s": max(((end - begin) / 1000 for begin, end in whole), default=None),
+            "open_violation_s": 0.0 if self.violated_since_ms is None else (end_ms - self.violated_since_ms) / 1000,
+        }
 
 
-def _times(grid: Row, dsos: Sequence[Row]) -> Row:
+def _times(grid: Row, dsos: Sequence[Row], violated: _Spans) -> Row:
     hv, mv = grid["spans"], [one["spans"].get("violated") for one in dsos]
     return {
-        "violation_s": _seconds(hv["violated"]),
+        "violation_s": _seconds(violated),
         "violation_s_uncontrolled": _seconds(hv["violated_uncontrolled"]),
         "insecure_s": _seconds(hv.get("insecure")),
         "insecure_s_uncontrolled": _seconds(hv.get("insecure_uncontrolled")),
         "mv_violation_s": _seconds(*mv),
-        "breach_s": _seconds(hv["violated"], hv.get("insecure", []), *mv),
+        "breach_s": _seconds(violated, hv.get("insecure", []), *mv),
         "unsupplied_s": _seconds(*(one["spans"]["unsupplied"] for one in (grid, *dsos))),
     }
 

@@ -55,7 +55,7 @@ class Replay:
     @cached_property
     def parts(self) -> Split:
         grid = self.run.scenario["grid"]
-        return split(self.net, grid["boundary_kv"], self.closing, several_infeeds=bool(grid.get("several_infeeds")))
+        return split(self.net, grid["boundary_kv"], self.closing, several_infeeds=bool(grid["several_infeeds"]))
 
     @cached_property
     def solved_together(self) -> Net:

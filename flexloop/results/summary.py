@@ -9,6 +9,7 @@ import pandas as pd
 
 from flexloop.arrays import Floats
 from flexloop.grid.tables import numbers
+from flexloop.results.migrations import completed_steps, worst
 from flexloop.results.tables import FORMAT
 from flexloop.results.verdict import judge
 
@@ -16,29 +17,29 @@ Summary = dict[str, Any]
 
 STAGES = ("regions_ms", "decision_ms", "grid_ms", "wall_ms", "lateness_ms")
 _TIMES = (
-    *("violation_s", "mv_violation_s", "insecure_s", "breach_s", "unsupplied_s"),
+    *("violation_s", "mv_violation_s", "insecure_s", "breach_s", "unsupplied_s", "unmeasured_s"),
     *("violation_s_uncontrolled", "insecure_s_uncontrolled"),
 )
 _SUMS = (
     *("shed_mwh", "raised_mwh", "redispatch_mwh", "storage_mwh", "reactive_mvarh", "losses_mwh", "unserved_mwh"),
     "marginal_payment",
 )
-_LOWER_BOUNDS = (*_TIMES, "steps_insecure", "steps_insecure_uncontrolled")
+_LOWER_BOUNDS = (*_TIMES, "steps_insecure", "steps_insecure_uncontrolled", "steps_schedule_failed")
 _EXTREMES = {"max_time_to_clear_s": max, "max_iterations": max, "outages_tried": min, "outages_left_out": max}
+_NOT_SUMMED = {"format", "complete", "steps_planned", "open_violation_s", "mean_iterations", "timings", "verdict"}
 _MAX_WAITING = 200  # rows
 
 
 def summarise(steps: pd.DataFrame, planned: int, interval_s: float) -> Summary:
-    def column(name: str, otherwise: float | Floats = np.nan) -> Floats:
-        return numbers(steps, name, otherwise)
+    completed = completed_steps(steps, interval_s)
+
+    def column(name: str, otherwise: float = np.nan) -> Floats:
+        return completed[name] if name in completed else numbers(steps, name, otherwise)
 
     def count(name: str) -> int:
         return int((column(name) > 0).sum())
 
-    times = {name: column(name) for name in _TIMES}
-    # Earlier releases kept the time of HV violations alone, and the first one only each interval's final power.
-    times["breach_s"] = column("breach_s", np.where(times["violation_s"] > 0, times["violation_s"], np.nan))
-    curtailed = column("curtailed_mwh", column("curtailed_mw") * interval_s / 3600)
+    lengths_s = np.append(column("time_to_clear_s"), column("open_violation_s"))
     summary: Summary = {
         "format": FORMAT,
         "complete": len(steps) == planned,
@@ -52,11 +53,13 @@ def summarise(steps: pd.DataFrame, planned: int, interval_s: float) -> Summary:
         "steps_time_limit": int((steps.status == "time limit").sum()) if "status" in steps else 0,
         "steps_insecure": _whole(_at_least(column("insecure"))),
         "steps_insecure_uncontrolled": _whole(_at_least(column("insecure_uncontrolled"))),
-        "outages_tried": _whole(np.fmin.reduce(column("outages_tried_worst", column("outages_tried")), initial=np.nan)),
+        "steps_schedule_failed": _whole(_at_least(column("schedule_failed"))),
+        "outages_tried": _whole(np.fmin.reduce(column("outages_tried_worst"), initial=np.nan)),
         "outages_left_out": _whole(np.fmax.reduce(column("outages_left_out_worst"), initial=np.nan)),
-        **{name: _at_least(values) for name, values in times.items()},
-        "max_time_to_clear_s": _number(np.fmax.reduce(column("time_to_clear_s"), initial=np.nan)),
-        "curtailed_mwh": float(np.nansum(curtailed)),
+        **{name: _at_least(column(name)) for name in _TIMES},
+        "max_time_to_clear_s": _number(np.fmax.reduce(lengths_s[lengths_s > 0], initial=np.nan)),
+        "open_violation_s": float(column("open_violation_s")[-1:].sum()),
+        "curtailed_mwh": float(np.nansum(column("curtailed_mwh"))),
         **{name: _number(column(name).sum()) for name in _SUMS},
         **{name: int(column(name, 0).sum()) for name in ("tap_moves", "shunt_moves")},
         "cost": float(column("cost", 0).sum()),
@@ -72,7 +75,7 @@ def summarise(steps: pd.DataFrame, planned: int, interval_s: float) -> Summary:
 def so_far(earlier: Summary, latest: Summary) -> Summary:
     """The summary of a run under way, kept up without reading it again. Means and timings wait for the end."""
     summary: Summary = latest | {"complete": False, "mean_iterations": None, "timings": {}}
-    for key in latest.keys() - {"format", "complete", "steps_planned", "mean_iterations", "timings", "verdict"}:
+    for key in latest.keys() - _NOT_SUMMED:
         known = [one[key] for one in (earlier, latest) if one[key] is not None]
         if key in _EXTREMES:
             summary[key] = _EXTREMES[key](known, default=None)
@@ -101,11 +104,6 @@ class Tally:
                 summary = so_far(self._summary, summarise(pd.DataFrame(self._waiting), planned, self._interval_s))
                 self._summary, self._waiting = summary | {"complete": summary["steps"] == planned}, []
             return self._summary
-
-
-def worst(rows: pd.DataFrame, figure: str) -> Floats:
-    """Each interval's worst value. Earlier releases kept only the last one."""
-    return numbers(rows, f"{figure}_worst", numbers(rows, figure))
 
 
 def extreme(rows: pd.DataFrame, figure: str) -> float:

@@ -53,6 +53,8 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_columns(_FLOAT, *(f"{name}{case}_worst" for case in _CASES for name in _HV_FIGURES)),
         ("outage_max_loading_percent_worst", _FLOAT),
         *_columns(_INT, "outages_tried_worst", "outages_left_out_worst", "unsupplied_buses_worst"),
+        *_columns(_FLOAT, "open_violation_s", "unmeasured_s", "unsettled_s"),
+        ("schedule_failed", _BOOL),
     ],
     "grid": [
         *_columns(pa.list_(pa.float32()), "vm_pu", "loading_percent"),

@@ -45,6 +45,7 @@ TIMES = (
     Figure("mv_violation_s", "Time in MV violation", "s"),
     Figure("insecure_s", "Time insecure", "s"),
     Figure("unsupplied_s", "Time without supply", "s"),
+    Figure("unmeasured_s", "Time not measured", "s"),
 )
 SPENT = (
     Figure("curtailed_mwh", "Curtailed energy", "MWh"),
@@ -78,6 +79,8 @@ def worth_showing(figures: tuple[Figure, ...], *summaries: Summary) -> list[Figu
     def matters(key: str, summary: Summary) -> bool:
         if key == "insecure_s":
             return judges_security(summary)
+        if key == "unmeasured_s":
+            return bool(summary.get(key))
         return key in _ALWAYS or summary.get(key) is None or abs(summary[key]) >= _NOTHING
 
     return [one for one in figures if any(matters(one.key, summary) for summary in summaries)]
@@ -104,6 +107,10 @@ def judge(summary: Summary) -> Verdict:
         return Verdict("unknown", "warn", "No interval has finished", [])
     if unknown := summary["steps_unknown"]:
         return Verdict("unknown", "warn", f"The grid's state was not recorded in {unknown:,} of {total}", remarks)
+    if summary["unmeasured_s"]:
+        return Verdict(
+            "unknown", "warn", f"The grid's state was not known for {duration(summary['unmeasured_s'])}", remarks
+        )
     if breaches:
         word = "violated for a time" if summary["violation_s"] or summary["mv_violation_s"] else "insecure for a time"
         headline = _capital(_listed(breaches)) + so_far
@@ -132,6 +139,10 @@ def _timed(summary: Summary, breaches: list[str]) -> list[str]:
 def _scope(summary: Summary) -> list[str]:
     """What the verdict covers."""
     sentences = ["How long MV limits were broken is not known."] * (summary["mv_violation_s"] is None)
+    if summary["unmeasured_s"]:
+        sentences.append(f"A device or an outside program gave no reading for {duration(summary['unmeasured_s'])}.")
+    if failed := summary["steps_schedule_failed"]:
+        sentences.append(f"The schedule on forecasts broke a limit in {count(failed, 'interval')}.")
     if not judges_security(summary):
         return sentences
     tried, left_out = summary["outages_tried"], summary["outages_left_out"]

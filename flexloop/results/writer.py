@@ -6,11 +6,11 @@ ends the process, the folder holds a consistent run. When the run is complete th
 
 import contextlib
 import json
-import os
 import platform
 import shutil
 import time
 from collections import defaultdict
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from importlib.metadata import version
 from pathlib import Path
@@ -23,12 +23,14 @@ from pydantic import Field
 from pydantic_core import to_jsonable_python
 
 from flexloop.errors import InputError
-from flexloop.files import move, replacing
+from flexloop.files import move, replacing, sync
 from flexloop.grid.profiles import Profiles
+from flexloop.grid.split import Split
 from flexloop.grid.tables import Net
 from flexloop.inputs.serialisation import write_net, write_profiles
 from flexloop.results.folder import GRID, MANIFEST, PARTS, PROFILES, SUMMARY, Run, finished_parts, manifest_of
 from flexloop.results.ledger import Tables
+from flexloop.results.migrations import REVISION, migrate_checkpoint
 from flexloop.results.summary import so_far, summarise
 from flexloop.results.tables import COLUMNS, FORMAT, schema
 from flexloop.settings import Settings
@@ -62,7 +64,7 @@ class Writer:
         self._rows: dict[str, list[pa.Table]] = defaultdict(list)
         self._schemas = {name: schema(name, self._timezone) for name in COLUMNS}
         self._steps: list[int] = []
-        self._checkpoint: dict[str, Any] | None = None
+        self._checkpoint: dict[str, Any] = {}
         self._flushed = time.monotonic()
         self._last_part = finished_parts(folder)[-1:]
         self._summary = run.summary
@@ -70,7 +72,7 @@ class Writer:
         self._thread = ThreadPoolExecutor(1, "flexloop-writer")  # a disk can take longer than an interval in real time
         self._writing: Future[None] | None = None
 
-    def add(self, step: int, tables: Tables, checkpoint: dict[str, Any] | None = None) -> None:
+    def add(self, step: int, tables: Tables, checkpoint: dict[str, Any]) -> None:
         every = self._recording.regions_every
         skipped = {"regions"} if not every or step % every else set()
         skipped |= set() if self._recording.messages else {"messages", "setpoints"}
@@ -103,7 +105,7 @@ class Writer:
     def _hand_over(self) -> None:
         self._wait()
         if self._steps:
-            checkpoint = json.dumps(self._checkpoint, default=to_jsonable_python)
+            checkpoint = json.dumps(self._checkpoint | {"revision": REVISION}, default=to_jsonable_python)
             self._writing = self._thread.submit(self._write, self._steps[0], self._rows, checkpoint)
             self._rows, self._steps, self._flushed = defaultdict(list), [], time.monotonic()
 
@@ -116,7 +118,7 @@ class Writer:
                 pq.write_table(pa.concat_tables(tables), draft / f"{name}.parquet", **PARQUET)
             (draft / CHECKPOINT).write_text(checkpoint, encoding="utf-8")
             for file in draft.iterdir():
-                _sync(file)
+                sync(file)
             move(draft, part)
         finally:
             shutil.rmtree(draft, ignore_errors=True)
@@ -150,26 +152,24 @@ class Writer:
 
     def _join_table(self, name: str) -> None:
         wanted = schema(name, self._timezone)
-        with replacing(self.folder / f"{name}.parquet") as draft:
-            with pq.ParquetWriter(draft, wanted, **PARQUET) as joined:
-                group = [wanted.empty_table()]
-                for part in finished_parts(self.folder):
-                    if (file := part / f"{name}.parquet").exists():
-                        group.append(pq.read_table(file, schema=wanted))
-                    if sum(table.nbytes for table in group) > _ROW_GROUP_BYTES:
-                        joined.write_table(pa.concat_tables(group))
-                        group = [wanted.empty_table()]
-                joined.write_table(pa.concat_tables(group))
-            _sync(draft)
+        with replacing(self.folder / f"{name}.parquet") as draft, pq.ParquetWriter(draft, wanted, **PARQUET) as joined:
+            group = [wanted.empty_table()]
+            for part in finished_parts(self.folder):
+                if (file := part / f"{name}.parquet").exists():
+                    group.append(pq.read_table(file, schema=wanted))
+                if sum(table.nbytes for table in group) > _ROW_GROUP_BYTES:
+                    joined.write_table(pa.concat_tables(group))
+                    group = [wanted.empty_table()]
+            joined.write_table(pa.concat_tables(group))
 
 
-def read_checkpoint(folder: Path) -> dict[str, Any] | None:
+def read_checkpoint(folder: Path, grids: Split) -> dict[str, Any] | None:
     """The simulators' state after the last interval on disk; None if there is none."""
     if not (parts := finished_parts(folder)):
         return None
     try:
-        return dict(json.loads((parts[-1] / CHECKPOINT).read_text(encoding="utf-8")))
-    except (OSError, ValueError, TypeError):
+        return migrate_checkpoint(dict(json.loads((parts[-1] / CHECKPOINT).read_text(encoding="utf-8"))), grids)
+    except (OSError, ValueError, TypeError, KeyError):
         raise InputError(
             f"--resume: {parts[-1] / CHECKPOINT} is missing or damaged, so the run cannot go on."
         ) from None
@@ -177,27 +177,47 @@ def read_checkpoint(folder: Path) -> dict[str, Any] | None:
 
 def claim(folder: Path, existing: Literal["refuse", "overwrite"]) -> None:
     """Makes sure that a new run can go into the folder. Only a run folder is ever overwritten."""
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    if folder.exists() and (not folder.is_dir() or not all(map(_is_debris, folder.iterdir()))):
         if not (folder / MANIFEST).exists():
             raise InputError(f"--out: {folder} exists and is not a run folder. Name a new or an empty one.")
         if existing == "refuse":
             raise InputError(f"--out: {folder} holds a run already. Name another, or pass --resume or --overwrite.")
 
 
-def create(folder: Path, manifest: dict[str, Any], net: Net, profiles: Profiles | None) -> None:
-    """Starts a run folder with its inputs, and removes what an earlier run wrote there."""
-    try:
-        for name in (PARTS, "inputs"):
-            shutil.rmtree(folder / name, ignore_errors=True)
+def _is_debris(entry: Path) -> bool:
+    """What a start leaves that fails before its manifest is whole."""
+    if entry.name == PARTS and entry.is_dir():
+        return not any(entry.iterdir())
+    return entry.match(f".{MANIFEST}.*.draft")
+
+
+def create(folder: Path, manifest: dict[str, Any]) -> None:
+    """Starts a run folder, and removes what an earlier run wrote there."""
+    with _starting(folder):
+        shutil.rmtree(folder / PARTS, ignore_errors=True)
         (folder / PARTS).mkdir(parents=True)
+        shutil.rmtree(folder / "inputs", ignore_errors=True)
         for name in (SUMMARY, "report.html", *(f"{table}.parquet" for table in COLUMNS)):
             (folder / name).unlink(missing_ok=True)
         versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
-        write_json(folder / MANIFEST, {"format": FORMAT, "versions": versions} | manifest)
-        write_net(net, folder / GRID)
-        if profiles:
+        write_json(folder / MANIFEST, {"format": FORMAT, "revision": REVISION, "versions": versions} | manifest)
+
+
+def complete_inputs(folder: Path, net: Net, profiles: Profiles | None) -> None:
+    """Writes what the folder still lacks before its first interval. A resume thus makes up for a start that failed."""
+    with _starting(folder):
+        if profiles and not (folder / PROFILES).exists():
             write_profiles(profiles, folder / PROFILES)
-        write_json(folder / SUMMARY, Run(folder).summary)
+        if not (folder / GRID).exists():  # after the profiles, so that it shows the inputs to be whole
+            write_net(net, folder / GRID)
+        if not (folder / SUMMARY).exists():
+            write_json(folder / SUMMARY, Run(folder).summary)
+
+
+@contextlib.contextmanager
+def _starting(folder: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise InputError(f"--out: cannot write to {folder}: {error.strerror or error}.") from error
 
@@ -209,8 +229,3 @@ def write_json(path: Path, data: Any) -> None:
 
 def _in_utc(time: pd.Timestamp) -> pd.Timestamp:
     return time.tz_convert("UTC") if time.tz else time
-
-
-def _sync(file: Path) -> None:
-    with file.open("rb+") as handle:
-        os.fsync(handle.fileno())

@@ -10,18 +10,17 @@ from importlib.metadata import version
 from typing import Any
 
 from flexloop.errors import InputError
-from flexloop.grid.storages import Storages
-from flexloop.grid.units import Units
 from flexloop.scenarios.controller_file import ControllerFile
+from flexloop.scenarios.idle_keys import Idle, idle_keys, refuse_idle
+from flexloop.scenarios.inputs import input_keys, load_inputs
+from flexloop.scenarios.peer_checks import exclusive_problems
 from flexloop.scenarios.runner import require_room_for_controller
-from flexloop.scenarios.schema import Scenario
-from flexloop.scenarios.study import Study, prepare
+from flexloop.scenarios.study import Study, study_of
 from flexloop.sweep.chunks import Chunk, Chunking, reseeded
 from flexloop.sweep.combinations import Combination, as_text
 from flexloop.sweep.job import Job, pack
 
-# No number under these keys bears on the inputs.
-_TUNING = re.compile(r"(controller|prices|response|links|record|errors)\.|forecast\.(?!profiles)")
+_IN_TURN = "To hand on the stored energy, the chunks of a run go one after the other, and need no lead-in."
 # The files count by what is in them. The rest changes neither a result nor what is kept of it.
 _NOT_IN_FINGERPRINT: Any = {
     "grid": {"file"},
@@ -37,17 +36,18 @@ _NOT_IN_FINGERPRINT: Any = {
 @dataclass(frozen=True)
 class SweepCase(Combination):
     name: str
-    study: bytes = field(repr=False)  # packed
+    inputs: bytes = field(repr=False)  # packed
     chunks: list[Chunk]  # none if it runs in one piece
-    notes: tuple[str, ...]  # what was assumed about the inputs
+    notes: tuple[str, ...]  # what was assumed
 
-    def job(self, chunk: Chunk | None, threads: int) -> Job:
+    def job(self, chunk: Chunk | None, threads: int, checkpoint: dict[str, Any] | None = None) -> Job:
         scenario = reseeded(self.scenario, chunk) if chunk else self.scenario
         dsos = scenario.dsos.model_copy(update={"threads": scenario.dsos.threads or threads})
         record = scenario.record.model_copy(update={"report": False})
-        packed = pack(scenario.model_copy(update={"dsos": dsos, "record": record}))
-        steps, lead_in = chunk or (None, 0)
-        return Job(self.name, self.study, packed, steps, lead_in, pack(self.controller) if self.controller else None)
+        packed = pack((scenario.model_copy(update={"dsos": dsos, "record": record}), self.notes))
+        steps, lead_in = chunk[:2] if chunk else (None, 0)
+        user, state = (pack(one) if one else None for one in (self.controller, checkpoint))
+        return Job(self.name, self.inputs, packed, steps, lead_in, user, state)
 
     @property
     def wants_report(self) -> bool:
@@ -63,38 +63,39 @@ def plan(
     `controller` is for the combinations that have none of their own.
     """
     combinations = [replace(one, controller=one.controller or controller) for one in combinations]
-    problems = dict.fromkeys(problem for one in combinations for problem in _exclusive(one.scenario))
+    problems = dict.fromkeys(problem for one in combinations for problem in exclusive_problems(one.scenario))
     for user in dict.fromkeys(one.controller for one in combinations if one.controller):
         user.create()
     for one in (one for one in combinations if one.controller):
         require_room_for_controller(one.scenario)
     groups = defaultdict(list)
     for k, combination in enumerate(combinations):
-        groups[_inputs_key(combination.scenario)].append(k)
+        groups[input_keys(combination.scenario).model_dump_json()].append(k)
     cases: dict[int, SweepCase] = {}
+    idle: list[Idle] = []
     for members in groups.values():
         try:
-            study = prepare(combinations[members[0]].scenario)
+            inputs = load_inputs(combinations[members[0]].scenario)
+            studies = [study_of(combinations[k].scenario, inputs) for k in members]
+            cases |= zip(members, _cases([combinations[k] for k in members], studies, chunking), strict=True)
         except InputError as error:
             problems |= dict.fromkeys(error.problems)
             continue
-        cases |= zip(members, _cases([combinations[k] for k in members], study, chunking), strict=True)
+        for k, study in zip(members, studies, strict=True):
+            idle.append(idle_keys(study.scenario, inputs, has_own_controller=bool(combinations[k].controller)))
     if problems:
         raise InputError(*problems)
+    refuse_idle(*idle)
     return [cases[k] for k in range(len(combinations))]
 
 
-def _cases(combinations: list[Combination], study: Study, chunking: Chunking | None) -> Iterator[SweepCase]:
-    packed, inputs = pack(study), replace(study, scenario=Scenario(grid=study.scenario.grid)).digest()
-    has_storages = len(Storages.of(study.inputs.net, Units.of(study.inputs.net)).unit) > 0
-    restarts = (
-        "Each chunk starts the storages at their soc_percent, so their energy jumps at the seams.",
-    ) * has_storages
-    for one in combinations:
-        scenario = one.scenario.model_copy(update={"time": study.scenario.time})
-        chunks = chunking.cut(study.inputs.steps, scenario.time.interval_s) if chunking else []
+def _cases(combinations: list[Combination], studies: list[Study], chunking: Chunking | None) -> Iterator[SweepCase]:
+    """The studies share their grid and their profiles."""
+    packed, inputs = pack(studies[0].inputs), studies[0].inputs.digest({})
+    for one, study in zip(combinations, studies, strict=True):
+        chunks = chunking.cut(study) if chunking else []
         label = ",".join(f"{key}={as_text(value)}" for key, value in sorted(one.values.items())) or "run"
-        settings = scenario.model_dump(mode="json", exclude=_NOT_IN_FINGERPRINT)
+        settings = study.scenario.model_dump(mode="json", exclude=_NOT_IN_FINGERPRINT)
         decisive = json.dumps(
             [version("flexloop"), label, inputs, settings, chunks, one.controller and one.controller.digest],
             sort_keys=True,
@@ -102,36 +103,5 @@ def _cases(combinations: list[Combination], study: Study, chunking: Chunking | N
         )
         slug = re.sub(r"[^A-Za-z0-9=,.+-]+", "_", label)[:80]
         name = f"{slug}_{hashlib.sha256(decisive.encode()).hexdigest()[:12]}"
-        notes = study.inputs.notes + (restarts if chunks else ())
-        yield SweepCase(one.values, scenario, name, packed, chunks, notes, controller=one.controller)
-
-
-def _inputs_key(scenario: Scenario) -> str:
-    """Equal for scenarios that load the same inputs and name the same things in them."""
-    leaves = _leaves(scenario.model_dump(mode="json"))
-    return repr([(key, None if _TUNING.match(key) and _is_number(v) else v) for key, v in leaves])
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float)
-
-
-def _exclusive(scenario: Scenario) -> Iterator[str]:
-    """Hardware and outside programs are named by an endpoint, and can serve one run at a time."""
-    for key, value in _leaves(scenario.model_dump(mode="json")):
-        if isinstance(value, str) and re.match(r"\w+://", value):
-            yield (
-                f"{key}: runs side by side cannot share {value}. "
-                "Use `flexloop run`, or emulate = true without addresses, which gives each run a peer of its own."
-            )
-
-
-def _leaves(value: Any, key: str = "") -> Iterator[tuple[str, Any]]:
-    if isinstance(value, dict):
-        for name, inner in value.items():
-            yield from _leaves(inner, f"{key}.{name}" if key else name)
-    elif isinstance(value, list):
-        for k, inner in enumerate(value):
-            yield from _leaves(inner, f"{key}[{k}]")
-    else:
-        yield key, value
+        notes = study.inputs.notes + (_IN_TURN,) * any(chunk.continues for chunk in chunks)
+        yield SweepCase(one.values, study.scenario, name, packed, chunks, notes, controller=one.controller)

@@ -7,7 +7,7 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Iterable
+from collections.abc import AsyncIterator, Iterable
 from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from importlib.metadata import PackageNotFoundError, version
@@ -20,6 +20,7 @@ from dask.system import CPU_COUNT
 from flexloop.errors import InputError, RunError
 from flexloop.sweep.job import Job, Outcome, describe, work
 from flexloop.sweep.shelter import run_sheltered
+from flexloop.sweep.workers import Receive
 
 _POLL_S = 0.5
 _CLOSING_S = 15.0
@@ -45,7 +46,7 @@ class Cluster:
         """The cores that one run may use. Another cluster's workers have a Dask thread for each of theirs."""
         return 1 if self.scheduler else max(1, CPU_COUNT // self.size(jobs))
 
-    def distribute(self, jobs: list[Job], receive: Callable[[Job, Outcome], None]) -> None:
+    def distribute(self, jobs: list[Job], receive: Receive) -> None:
         """Calls `receive` once for each job, one call at a time. Raises RunError if the cluster is lost."""
 
         async def main() -> None:
@@ -108,7 +109,7 @@ async def _check_installation(client: Any) -> None:
         raise InputError("--scheduler: flexloop must be installed where the scheduler runs.") from None
 
 
-async def _feed(client: Any, wait_s: float, jobs: Iterable[Job], receive: Callable[[Job, Outcome], None]) -> None:
+async def _feed(client: Any, wait_s: float, jobs: Iterable[Job], receive: Receive) -> None:
     """Submits one job for each of the workers' threads, and the next when one ends.
 
     Dask blames a worker's death on all that it holds, so a job that queued behind a fatal one would fail with it.
@@ -129,7 +130,7 @@ async def _feed(client: Any, wait_s: float, jobs: Iterable[Job], receive: Callab
             done, _ = await asyncio.wait(running, timeout=_POLL_S, return_when=asyncio.FIRST_COMPLETED)
             for task in sorted(done, key=lambda task: task.exception() is not None):
                 # On a thread, so that heartbeats go on. An interrupt lets it finish.
-                await asyncio.to_thread(receive, running.pop(task), task.result())
+                waiting += await asyncio.to_thread(receive, running.pop(task), task.result())
     finally:
         for task in running:
             task.cancel()

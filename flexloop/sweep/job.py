@@ -20,11 +20,12 @@ from flexloop.errors import InputError, RunError
 @dataclass(frozen=True)
 class Job:
     case: str  # the name of the run that this is, or is a chunk of
-    study: bytes = field(repr=False)  # packed; shared by the cases that load the same inputs
-    scenario: bytes = field(repr=False)  # packed; takes the place of the study's own
+    inputs: bytes = field(repr=False)  # packed; shared by the cases that load the same ones
+    scenario: bytes = field(repr=False)  # packed, with its notes
     steps: range | None = None  # of a chunk
     lead_in: int = 0
     controller: bytes | None = field(default=None, repr=False)  # a user's file, packed
+    checkpoint: bytes | None = field(default=None, repr=False)  # to start from, packed
     flexloop: str = field(default_factory=lambda: version("flexloop"))
 
 
@@ -37,6 +38,10 @@ class Outcome:
 def pack(value: object) -> bytes:
     """Opaque to Dask, which would otherwise search it for keys and unpickle it on the scheduler."""
     return zlib.compress(pickle.dumps(value), 1)
+
+
+def unpack(packed: bytes) -> Any:
+    return pickle.loads(zlib.decompress(packed))
 
 
 def describe(error: BaseException) -> str:
@@ -73,11 +78,14 @@ def perform(job: Job, place: str | None = None, watch: Callable[[Any], None] | N
 
 def _run(job: Job, folder: Path, watch: Callable[[Any], None] | None) -> None:
     from flexloop.scenarios.runner import execute
+    from flexloop.scenarios.study import Study
 
-    study, scenario = (pickle.loads(zlib.decompress(packed)) for packed in (job.study, job.scenario))
+    inputs, (scenario, notes) = (unpack(packed) for packed in (job.inputs, job.scenario))
     steps = job.steps and range(job.steps.start - job.lead_in, job.steps.stop)
-    user = pickle.loads(zlib.decompress(job.controller)).create() if job.controller else None
-    execute(replace(study, scenario=scenario), folder, steps=steps, watch=watch, controller=user)
+    user = unpack(job.controller).create() if job.controller else None
+    checkpoint = unpack(job.checkpoint) if job.checkpoint else None
+    study = Study(scenario, replace(inputs, notes=notes))
+    execute(study, folder, steps=steps, checkpoint=checkpoint, watch=watch, controller=user)
 
 
 def _archive(folder: Path, job: Job) -> bytes:

@@ -23,11 +23,13 @@ _UNLESS_ZERO = {
     "tap_moves": "Tap moves",
     "shunt_moves": "Shunt moves",
     "steps_mv_violated": "Intervals violated in MV",
-    "steps_not_converged": "Intervals without a power flow",
+    "steps_not_converged": "Intervals not converged",
+    "steps_schedule_failed": "Schedules that failed",
+    "open_violation_s": "Not cleared after (s)",
     "steps_time_limit": "Intervals at the time limit",
     "deadline_misses": "Deadlines missed",
 }
-_SEAMS = {"seam_curtailed_mw": "Jump at a seam, curtailment (MW)", "seam_stored_mwh": "Jump at a seam, stored (MWh)"}
+_SEAMS = {"seam_curtailed_mw": "Jump at a seam, curtailment (MW)"}
 _MAX_LEGEND = 12
 _DASHES = ("solid", "dash")  # the page has six colours
 

@@ -12,10 +12,11 @@ from flexloop.errors import writing_to
 from flexloop.files import replacing
 from flexloop.results.folder import MANIFEST, Run
 from flexloop.results.report import write_report
+from flexloop.results.writer import read_checkpoint
 from flexloop.sweep.cases import SweepCase
 from flexloop.sweep.chunks import Chunk
 from flexloop.sweep.folder import REPORT, TABLE, SweepFolder
-from flexloop.sweep.job import Job, Outcome
+from flexloop.sweep.job import Job, Outcome, unpack
 from flexloop.sweep.report import write_sweep_report
 from flexloop.sweep.table import DONE, FAILED, PENDING, tabulate
 from flexloop.sweep.workers import Workers
@@ -50,20 +51,36 @@ class Sweep:
     def run(self, workers: Workers, watch: Watch | None = None) -> None:
         """`watch` is told of each run or chunk that ends, with its error if it has one."""
 
-        def receive(job: Job, outcome: Outcome) -> None:
+        ready = [(case, chunk) for case, chunk in self.left if self._is_ready(case, chunk)]
+        if not ready:
+            return
+        threads = workers.threads(len(ready))
+
+        def receive(job: Job, outcome: Outcome) -> list[Job]:
             case = self._cases[job.case]
+            chunk = next((one for one in case.chunks if one.steps == job.steps), None)
             with writing_to(self._folder.path):
-                self._store(case, Chunk(job.steps, job.lead_in) if job.steps else None, outcome)
+                self._store(case, chunk, outcome)
                 if time.monotonic() >= self._table_due:
                     self._write_table()
             if watch:
                 watch(case, outcome.error)
+            following = [one for one in self._missing[case.name] if one and _before(case, one) == chunk]
+            return [self._job(case, one, threads) for one in following if chunk and not outcome.error]
 
-        if self.left:
-            with writing_to(self._folder.path):
-                self._write_table()
-            threads = workers.threads(len(self.left))
-            workers.distribute([case.job(chunk, threads) for case, chunk in self.left], receive)
+        with writing_to(self._folder.path):
+            self._write_table()
+        workers.distribute([self._job(case, chunk, threads) for case, chunk in ready], receive)
+
+    def _is_ready(self, case: SweepCase, chunk: Chunk | None) -> bool:
+        return not (chunk and chunk.continues) or _before(case, chunk) not in self._missing[case.name]
+
+    def _job(self, case: SweepCase, chunk: Chunk | None, threads: int) -> Job:
+        if before := chunk and _before(case, chunk):
+            return case.job(
+                chunk, threads, read_checkpoint(self._folder.chunk(case, before), unpack(case.inputs).parts)
+            )
+        return case.job(chunk, threads)
 
     def table(self) -> pd.DataFrame:
         return tabulate([case.values for case in self._cases.values()], list(self._results.values()))
@@ -124,3 +141,8 @@ class Sweep:
         self.save_table(table, self._folder.path)
         self._table_due = began + (time.monotonic() - began) / _TABLE_SHARE
         return table
+
+
+def _before(case: SweepCase, chunk: Chunk) -> Chunk | None:
+    """The chunk that this one continues."""
+    return case.chunks[case.chunks.index(chunk) - 1] if chunk.continues else None

@@ -9,28 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexloop.arrays import Floats
-from flexloop.grid.storages import Storages
-from flexloop.grid.units import Units
-from flexloop.inputs.serialisation import read_net
-from flexloop.results.folder import GRID, Run
+from flexloop.results.folder import Run
 from flexloop.results.writer import write_json
 
 SEAMS = "seams.json"
 _COMPARED = ["curtailed_mw", "hv_max_vm_pu", "hv_max_loading_percent"]
-_FIGURES = (*_COMPARED, "dsos_with_other_taps", "other_controls", "stored_mwh")
+_FIGURES = (*_COMPARED, "dsos_with_other_taps", "other_controls")
 
 
 def write_seams(folders: Mapping[int, Path], target: Path) -> None:
-    """`folders` has each chunk's, by the first step that is kept of it. `target` holds the run's inputs."""
-    units = Units.of(net := read_net(target / GRID))
-    storages = Storages.of(net, units)
-    names, seams = [units.names[k] for k in storages.unit], []
-    for (_, earlier), (step, later) in itertools.pairwise(folders.items()):
-        runs = Run(earlier), Run(later)
-        first, second = (_stored_mwh(run, step - 1, storages, names) for run in runs)
-        stored = {"stored_mwh": float(np.abs(first - second).sum()) if names else None}
-        seams.append({"step": step} | dict.fromkeys(_FIGURES) | _jumps(*runs, [step - 1]) | stored)
+    """`folders` has each chunk's, by the first step that is kept of it."""
+    seams = [
+        {"step": step} | dict.fromkeys(_FIGURES) | _jumps(Run(earlier), Run(later), [step - 1])
+        for (_, earlier), (step, later) in itertools.pairwise(folders.items())
+    ]
     write_json(target / SEAMS, seams)
 
 
@@ -53,15 +45,6 @@ def _jumps(before: Run, after: Run, step: list[int]) -> dict[str, float | None]:
         "dsos_with_other_taps": sum(not np.array_equal(*pair) for pair in taps),
         "other_controls": len({name for name, _ in controls[0] ^ controls[1]}),
     }
-
-
-def _stored_mwh(run: Run, step: int, storages: Storages, names: list[str]) -> Floats:
-    """Of each storage and shiftable load at a step's end. A chunk without a lead-in has them as at the run's start."""
-    columns = ["storage", "soc_percent", "shifted_load", "shifted_mwh"]
-    rows = pd.concat([run.table(table, [step], columns) for table in ("grid", "dsos")])
-    known = pd.Series(_entries(rows, *columns[:2]) | _entries(rows, *columns[2:]), dtype=float).reindex(names)
-    stored = np.where(storages.is_load, storages.initial_e_mwh + known, storages.max_e_mwh * known / 100)
-    return np.where(np.isnan(stored), storages.initial_e_mwh, stored)
 
 
 def _entries(rows: pd.DataFrame, keys: str, values: str) -> dict[str, float]:

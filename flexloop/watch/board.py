@@ -25,7 +25,7 @@ from flexloop.watch.links import LinkStates
 _MAX_STATES, _MAX_INTERVALS, _MAX_NOTES = 600, 120, 50
 _MAX_NAMED = 3  # elements in one note
 _TOTALS = ("steps", "timeouts", "frames_dropped", "deadline_misses")
-_LAST = ("curtailed_mw", "status", "silent", "violated", "dsos_violated", "insecure")
+_LAST = ("curtailed_mw", "status", "silent", "violated", "dsos_violated", "insecure", "unmeasured_s")
 
 
 class Board:

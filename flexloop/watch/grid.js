@@ -35,6 +35,7 @@
     if (!converged) write("headline", "The power flow has no solution", "bad");
     else if (broken.length && is_noisy) write("headline", `${count(broken.length, "measurement")} beyond an HV limit`, last.violated ? "bad" : "warn");
     else if (broken.length) write("headline", `${count(broken.length, "HV limit")} ${broken.length > 1 ? "are" : "is"} violated`, "bad");
+    else if (last.unmeasured_s) write("headline", "The grid's state is not known, as a reading is missing", "warn");
     else write("headline", `The HV grid is within its limits${is_noisy ? ", as measured" : ""}`, "good");
     write("answer", sentences.filter(Boolean).join(" ") || "\u00a0");
   });

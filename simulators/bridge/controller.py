@@ -48,4 +48,4 @@ class ExternalController(Controller):
         return {"sequence": self._partner.peer.sequence, "alive": self.is_alive}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self._partner.peer.sequence, self.is_alive = state["sequence"], state.get("alive", True)
+        self._partner.peer.sequence, self.is_alive = state["sequence"], state["alive"]

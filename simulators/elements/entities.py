@@ -4,10 +4,10 @@ from collections.abc import Collection, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
+from flexloop.agents.messages import TSO
 from flexloop.grid.split import Split, with_one
 from flexloop.grid.tables import RATED_BRANCHES
 from flexloop.grid.units import Units
-from flexloop.simulators.elements.ports import TSO
 
 
 class Entities(Mapping[str, Any]):

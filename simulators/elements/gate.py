@@ -4,17 +4,19 @@ from typing import Any
 
 from flexloop.agents.messages import Message
 from flexloop.errors import InputError, RunError
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.physical.equipment import Command, Commands, pair
+from flexloop.physical.lasting import Lasting, Row, over_time
 from flexloop.physical.probes import Readings
 from flexloop.simulators.adapter import Adapter, Inputs, received, values
 from flexloop.simulators.elements.devices import Device
 from flexloop.simulators.elements.ports import ATTRIBUTES, MEASURED, Ports
+from flexloop.simulators.elements.settling import SAME_MVA, Settling
 from flexloop.simulators.pacer import Pace
 
-MAX_ROUNDS = 4  # of questions for one state; the power flow after the last still has what was measured
+DEVICE_ROUNDS = 4  # of questions for one state; the power flow after the last still has what was measured
 
 _EID = "gate"
-_SAME_MVA = 1e-6
 
 
 class ElementSimulator(Adapter):
@@ -40,7 +42,10 @@ class ElementSimulator(Adapter):
                 "trigger": [*inputs],
                 "non-persistent": [attr for attr in inputs if attr in MEASURED],
             }
-        self._state, self._rounds = -1, 0
+        self._state = -1
+        self._begin_exchange()
+        self._told_vm_pu: dict[str, float] = {}
+        self._doubts = Lasting[Row](dict)
         self._is_open = self._has_asked = False  # an open state's measurement has neither gone on nor been dropped
         self._commands: dict[str, Command] = {}
         self._assumed: dict[str, complex] = {}
@@ -62,21 +67,27 @@ class ElementSimulator(Adapter):
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:
         now, ports = self._begin(time), self._ports
         self._receive(inputs)
-        if ports.take(inputs):
-            if both := ports.answering & self._devices.keys():
-                raise RunError(f"{min(both)} is a device under [[hardware]], so no simulator can answer for it.")
-            self._rounds += self._is_open and self._has_asked
-            self._is_open, self._commands = False, {}  # a new state follows
+        changed = ports.take(inputs)
+        if both := ports.answering & self._devices.keys():
+            raise RunError(f"{min(both)} is a device under [[hardware]], so no simulator can answer for it.")
+        if self._is_open and self._has_asked:
+            self._conclude(now, changed)
             return
-        if self._is_open and not self._has_asked:
-            if not (self._commands.keys() >= {*self._devices, *ports.answering} and self._probed.keys() >= ports.read):
-                return
+        ports.apply(changed)
+        if ports.has_requests:
+            self._is_open, self._commands = False, {}  # a new state follows
+        elif not self._is_open:
+            self._impose(ports.answers(self._commands, now))
+        elif self._commands.keys() >= {*self._devices, *ports.answering} and self._probed.keys() >= ports.read:
             yield self._pace.wait(now)
             yield self._ask()
             if ports.read:
                 self._send(_EID, "asked", [{"state": self._state}])  # wakes the gate after those who were asked
-                return
-        self._conclude(now)
+            else:
+                self._conclude(now, {})
+
+    def _begin_exchange(self) -> None:
+        self._settling, self._device_rounds = Settling(), 0
 
     def _receive(self, inputs: Inputs) -> None:
         for measurement in received(inputs, _EID):
@@ -95,30 +106,53 @@ class ElementSimulator(Adapter):
         return state == self._state and self._is_open
 
     async def _ask(self) -> None:
-        commands, may_ask, self._has_asked = self._commands, self._rounds < MAX_ROUNDS, True
+        commands, self._has_asked = self._commands, True
         asked = {
             name: device
             for name, device in self._devices.items()
-            if not self._rounds or (may_ask and device.has_news(commands[name]))
+            if not self._settling.rounds or (self._device_rounds < DEVICE_ROUNDS and device.has_news(commands[name]))
         }
         for name, device in asked.items():
             device.ask(commands[name].vm_pu, complex(*commands[name].setpoint))
+            self._told_vm_pu[name] = commands[name].vm_pu
         for device in asked.values():
             await device.collect()
         self._record("costs", [device.link.costs() for device in self._devices.values()])
-        self._ports.show(self._probed, as_news=may_ask)
+        self._ports.show(self._probed)
 
-    def _conclude(self, time_ms: int) -> None:
-        measured = {name: power for name, power in self._measured().items() if name in self._commands}
-        measured |= self._ports.answers(self._commands, time_ms)
-        if any(abs(power - self._assumed[name]) > _SAME_MVA for name, power in measured.items()):
-            self._rounds += self._is_open
-            self._events[_EID]["measured"] = {name: pair(power) for name, power in measured.items()}
+    def _conclude(self, time_ms: int, changed: dict[str, complex]) -> None:
+        """Takes the answers to a state. A simulator's are damped, and a device is what was measured."""
+        ports, self._is_open = self._ports, False
+        ports.apply({key: value for key, value in changed.items() if key not in ports.applied})
+        answers, profiles = ports.answers(self._commands, time_ms), ports.profiles()
+        following = self._settling.following(self._assumed | ports.applied, answers | profiles)
+        self._device_rounds += not following
+        ports.apply({key: following[key] for key in profiles.keys() & following.keys()})
+        trial = {name: following[name] for name in answers.keys() & following.keys()}
+        if self._impose(trial) or ports.has_requests:
             self._commands = {}
-        elif self._is_open:
-            self._rounds = 0
-            self._send(_EID, "measurements", [self._measurement])
-        self._is_open = False
+            return
+        self._doubts.enter(time_ms, {"unmeasured": self._is_unmeasured(), "unsettled": not self._has_settled()})
+        self._assumed |= answers  # so that only a further change counts as one
+        self._begin_exchange()
+        self._send(_EID, "measurements", [self._measurement])
+
+    def _impose(self, answers: dict[str, complex]) -> bool:
+        """Has the grids settle again with these and with what was measured, unless they assumed just that."""
+        powers = {name: power for name, power in self._measured().items() if name in self._commands} | answers
+        if differs := any(abs(power - self._assumed[name]) > SAME_MVA for name, power in powers.items()):
+            self._events[_EID]["measured"] = {name: pair(power) for name, power in powers.items()}
+            self._commands = {}
+        return differs
+
+    def _is_unmeasured(self) -> bool:
+        return any(device.silent for device in self._devices.values())
+
+    def _has_settled(self) -> bool:
+        """A device that answers to the voltage is off if it was last told another one than the grid has."""
+        names = [name for name, device in self._devices.items() if device.link.answers_voltage and not device.silent]
+        gaps_pu = [abs(self._commands[name].vm_pu - self._told_vm_pu[name]) for name in names]
+        return self._settling.has_settled and max(gaps_pu, default=0) <= VOLTAGE_TOLERANCE_PU
 
     def _measured(self) -> dict[str, complex]:
         """A device that has never answered is left to the model."""
@@ -135,6 +169,10 @@ class ElementSimulator(Adapter):
 
     def _record_final(self, end_ms: int) -> None:
         self._record("coupled", self._ports.rows())
+        if spells := self._doubts.take(end_ms):
+            self._record("gate", [over_time(spells, ["unmeasured", "unsettled"], [], [])])
+        elif self._devices:  # no state came far enough for them to be asked
+            self._record("gate", [{"spans": {"unmeasured": [(end_ms - self._clock.interval_ms, end_ms)]}}])
 
     def save(self) -> Any:
         sequences = {name: device.link.sequence for name, device in self._devices.items()}

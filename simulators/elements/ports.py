@@ -6,13 +6,12 @@ from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
-from flexloop.agents.messages import MAX_MVA
+from flexloop.agents.messages import MAX_MVA, TSO
 from flexloop.errors import RunError
 from flexloop.physical.equipment import Command, Request
 from flexloop.physical.probes import Readings
 from flexloop.simulators.adapter import Inputs
 
-TSO = ""  # as an owner's name
 PROFILE = {"P[MW]": "p_mw", "Q[MVar]": "q_mvar"}
 MEASURED = ("P_measured[MW]", "Q_measured[MVar]")
 _UNIT = (*PROFILE, *MEASURED), (*PROFILE, "P_set[MW]", "Q_set[MVar]", "Vm[pu]")
@@ -45,7 +44,7 @@ class Ports:
         self._terminal: dict[str, str] = {}  # of a bus whose DSO counts its angles from there
         self._given: dict[str, dict[str, dict[str, float]]] = defaultdict(lambda: defaultdict(dict))  # by source
         self._requests: dict[str, Request] = defaultdict(Request)
-        self._profiles: dict[str, float] = {}
+        self.applied: dict[str, float] = {}  # the profiles that the grids have
         self._values: dict[str, dict[str, float]] = {}
         self._has_news = False
         self.read: set[str] = set()
@@ -58,18 +57,35 @@ class Ports:
     def __contains__(self, name: str) -> bool:
         return name in self._owner
 
-    def take(self, inputs: Inputs) -> bool:
-        """Says whether a grid has to change for them, by a new profile or by a unit that answers for the first time."""
-        self._has_news = False
+    def take(self, inputs: Inputs) -> dict[str, complex]:
+        """Gives the profiles that have changed, by names such as "sgen.3.p_mw"."""
+        self._has_news, before = False, self.profiles()
         for name, attr, source, value in self._numbers(inputs):
             self._given[name][attr][source] = value
-        for name in inputs.keys() & self._given.keys():
-            for attr in self._given[name].keys() & PROFILE.keys():
-                if self._profiles.get(key := f"{name}.{PROFILE[attr]}") != (value := self._sum(name, attr)):
-                    self._profiles[key] = self._requests[self._owner[name]].overrides[key] = value
-            if name not in self.answering and self._given[name].keys() & MEASURED:
+            if name not in self.answering and attr in MEASURED:
                 self.answering.add(name)
                 self._requests[self._owner[name]].devices.append(name)
+        return {key: value for key, value in self.profiles().items() if before.get(key) != value}
+
+    def profiles(self) -> dict[str, complex]:
+        """As the simulators have last given them."""
+        return {
+            f"{name}.{column}": self._sum(name, attr)
+            for name, given in self._given.items()
+            for attr, column in PROFILE.items()
+            if attr in given
+        }
+
+    def apply(self, profiles: Mapping[str, complex]) -> None:
+        """Has the grids take these."""
+        for key, value in profiles.items():
+            if self.applied.get(key) != value.real:
+                owner = self._owner[key.rpartition(".")[0]]
+                self.applied[key] = self._requests[owner].overrides[key] = value.real
+
+    @property
+    def has_requests(self) -> bool:
+        """Whether a grid has to change, by a new profile or by a unit that answers for the first time."""
         return bool(self._requests)
 
     def _numbers(self, inputs: Inputs) -> Iterator[tuple[str, str, str, float]]:
@@ -110,8 +126,8 @@ class Ports:
                 found[name] = complex(*(self._sum(name, attr) if attr in given else asked for attr, asked in each))
         return found
 
-    def show(self, readings: Readings, *, as_news: bool) -> None:
-        self._has_news = as_news
+    def show(self, readings: Readings) -> None:
+        self._has_news = True
         self._values = {
             name: {attr: math.nan if value is None else value for attr, value in own.items()}
             for name, own in readings.items()
@@ -128,6 +144,6 @@ class Ports:
         """Of the run's table `coupled`."""
         return [
             {"unit": name, "answers": name in self.answering}
-            | {column: self._profiles.get(f"{name}.{column}") for column in PROFILE.values()}
+            | {column: self.applied.get(f"{name}.{column}") for column in PROFILE.values()}
             for name in sorted(self._given)
         ]

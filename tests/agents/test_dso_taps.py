@@ -20,9 +20,9 @@ from tests.support.processes import assert_same_results, stop_after
 RELAY = '[time]\ninterval_s = 10\nsteps = 8\n[dsos.taps]\nmode = "relay"\ndelay_s = 25\nstep_delay_s = 12\n'
 
 
-def absorbing(from_s, to_s=1000):
+def absorbing(from_s, to_s=None):
     """7 Mvar of load pull the busbar down by over two steps."""
-    return [{"at_s": at_s, "element": "load.1", "step_q_mvar": q} for at_s, q in ((from_s, 7.0), (to_s, -7.0))]
+    return [{"at_s": at_s, "element": "load.1", "step_q_mvar": q} for at_s, q in ((from_s, 7.0), (to_s, -7.0)) if at_s]
 
 
 def test_relay_steps_after_its_delay_until_the_measured_busbar_is_in_band(tmp_path):
@@ -42,7 +42,8 @@ def test_relay_sits_out_a_short_dip(tmp_path):
 @pytest.mark.parametrize(("mode", "moves"), [("relay", True), ("baseline", False)])
 def test_only_a_relay_answers_the_q_that_the_tso_asks_for(tmp_path, mode, moves):
     controller = Asks(lambda offer: (None, 5.5))
-    result = run(tmp_path, RELAY, chain(dsos=1), controller=controller, **{"dsos.taps.mode": mode})
+    keys = {} if mode == "relay" else {"dsos.taps": {"mode": mode}}
+    result = run(tmp_path, RELAY, chain(dsos=1), controller=controller, **keys)
     assert (taps_of(result)[-1] < taps_of(result)[0]) == moves
     assert result.table("dsos").q_mvar.iloc[-1] == pytest.approx(5.5, abs=0.01)
 

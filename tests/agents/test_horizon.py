@@ -144,8 +144,9 @@ def test_a_slow_plant_is_lowered_in_time(tmp_path, table):
         net.sgen.loc[0, "p_mw"] = 0.0
         pp.create_gen(net, 3, 40.0, 1.03, min_p_mw=0, max_p_mw=40, min_q_mvar=-20, max_q_mvar=20)
     toml = f'[flexibility.element."{table}.0"]\nramp_mw_per_min = 0.2\n'
-    profiles, controls = series({"load.0.p_mw": [9, 9, 9, 9, 0, 0, 9, 9, 9]}) * 2, {"controller.controls": ["gens"]}
-    controls["prices.gen_vm_move"] = 1e6  # later intervals do not foresee what a higher voltage would save
+    profiles = series({"load.0.p_mw": [9, 9, 9, 9, 0, 0, 9, 9, 9]}) * 2
+    # Later intervals do not foresee what a higher voltage would save.
+    controls = {"controller.controls": ["gens"], "prices.gen_vm_move": 1e6} if table == "gen" else {}
     profiles["load.0.p_mw"] -= 14
     late = ahead(tmp_path, net, profiles, 1, toml, **controls)
     assert late.steps.violated[4]
@@ -271,10 +272,8 @@ def test_units_that_last_longest_go_first():
         ("[flexibility.loads]\np_per_rated = 1", "p_per_rated is for a storage"),
         ("[flexibility.loads]\nshift_mwh = 1", "could never catch up"),
         ("[controller]\nhorizon = 0", "controller.horizon"),
-        ("[controller]\nhorizon = 4\n[flexibility.storages]\ncontrollable = false", "nothing to plan"),
         ("[controller]\nhorizon = 4", "storage.0 cost so much"),
         ("[flexibility.loads]\nshift_mwh = 1\nmax_p_mw = 9", "nothing makes load.0"),
-        ('[controller]\nmethod = "feedback"\nrisk = 0.1', "takes no notice of controller.risk"),
     ],
 )
 def test_check_says_what_cannot_work(tmp_path, cli, toml, said):

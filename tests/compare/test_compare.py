@@ -98,7 +98,8 @@ def test_scenario_s_own_errors_count_and_seeds_only_where_there_is_chance(tmp_pa
     first, last = runs[0].scenario, runs[-1].scenario
     assert (first.errors.mislead_controller, first.forecast.is_set) == (False, False)
     assert (last.errors.impedance, last.forecast.sgens, last.links.delay_s) == (*errors, 0.5)
-    assert {last.errors.seed, last.forecast.seed, last.links.seed} == {imperfect[-1] or 0}
+    draws = [*map(bool, errors), bool(clean[-1])]
+    assert [last.errors.seed, last.forecast.seed, last.links.seed] == [5 * one for one in draws]
 
 
 def test_controllers_of_one_name_are_told_apart():

@@ -17,7 +17,7 @@ from flexloop.grid.units import Units
 from flexloop.inputs.grids.prepare import prepared
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
-from flexloop.scenarios.study import decisive_settings, prepare
+from flexloop.scenarios.study import prepare
 from tests.support.grids import OVERHEAD, solve
 from tests.support.ring import MESHED, after_outages, ring_grid, run, scenario
 
@@ -181,8 +181,6 @@ def test_bad_settings(tmp_path, keys, message):
 
 
 def test_unset_keys_leave_no_trace(windy_run):
-    assert decisive_settings(load_scenario("simbench-day")).keys() == {"time"}
-    assert decisive_settings(load_scenario("secure-day")).keys() == {"time", "controller", "security"}
     assert (windy_run.summary["steps_insecure"], windy_run.summary["tap_moves"]) == (None, 0)
 
 

@@ -80,3 +80,13 @@ def test_run_with_every_capability_that_0_2_0_broke_off_resumes(cli, tmp_path, c
     assert run.steps.violated_uncontrolled[2]
     assert not (run.steps.violated | run.steps.insecure).any()
     assert run.steps.cost[2:].sum() <= 488
+
+
+def test_run_of_0_3_0_resumes_under_the_defaults_of_its_release(tmp_path):
+    """Its voltage falls to 0.88 pu after an outage, which did not count then. Unbroken, it was secure and cost 0."""
+    folder = shutil.copytree(FORMAT_1 / "unfinished-0.3.0", tmp_path / "run")
+    scenario = tmp_path / "scenario.toml"
+    scenario.write_text('[grid]\nfile = "gone.json"\n[security]\noutages = "all"')
+    run = flexloop.run(scenario, folder, resume=True)
+    assert (run.summary["complete"], run.summary["verdict"], run.summary["cost"]) == (True, "secure", 0)
+    assert run.summary["steps_schedule_failed"] is None

@@ -49,7 +49,7 @@ def test_a_damaged_folder_is_refused_and_keeps_its_report(cli, windy_run, tmp_pa
         ("windy", "The grid was kept within its limits", "Without control, 4 of 6 intervals break an HV limit."),
         ("uncontrolled", "HV limits were broken in 1 of 1 interval", "The controller was off."),
         ("no_dsos", "The grid stayed within its limits", "Nothing was curtailed"),
-        ("collapsing", "HV limits were broken in 1 of 3 intervals", "The power flow had no solution in 1 interval"),
+        ("collapsing", "HV limits were broken in 1 of 3 intervals", "No steady state was found in 1 interval"),
         ("interrupted", "The grid was kept within its limits so far", "The run kept the regions of 2 intervals."),
         ("late_start", "The grid was kept within its limits so far", "from 2026-03-01 00:45 (step 3)"),
         ("unstarted", "No interval has finished", "It holds 0 of 6 intervals."),

@@ -212,7 +212,7 @@ def three_transformers_in_one_row():
 @pytest.mark.parametrize("grid", [with_tertiaries, double_circuit, three_transformers_in_one_row])
 def test_outages_that_an_operator_would_try(tmp_path, cli, grid):
     net, (table, index, column, value), tried = grid()
-    result = run(tmp_path, ALL, net, **{"controller.controls": ["taps"]})
+    result = run(tmp_path, ALL, net, **{"controller.controls": ["taps"] * (grid is three_transformers_in_one_row)})
     assert [result.summary[key] for key in ("verdict", "outages_tried", "steps_insecure_uncontrolled")] == [
         "secure",
         tried,

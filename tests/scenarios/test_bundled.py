@@ -7,7 +7,12 @@ from flexloop.scenarios.loading import bundled_names
 from tests.support.paths import DOCS
 
 AT_NOON = {"time.start": "2016-07-25T12:00:00", "time.steps": 2}
-SPANS = {"paper": {}, "hardware": {"time.steps": 2}, "latency": {"time.steps": 12}, "comparison": {"time.steps": 5}}
+SPANS = {
+    "paper": {},
+    "hardware": {"time.steps": 2, "events": []},
+    "latency": {"time.steps": 12},
+    "comparison": {"time.steps": 5, "events.1.at_s": 4400},
+}
 LARGE = "national-day", "transmission-day"  # SimBench takes a minute to build each
 
 

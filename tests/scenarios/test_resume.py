@@ -1,8 +1,11 @@
 """Runs that break off lose nothing, and continue to the same result."""
 
+import contextlib
 import errno
+import itertools
 import shutil
 import signal
+from pathlib import Path
 
 import pytest
 
@@ -11,7 +14,8 @@ from flexloop.results import writer
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.study import prepare
-from tests.support.grids import read_json
+from tests.support.chain import chain, series
+from tests.support.grids import read_json, write_scenario
 from tests.support.processes import assert_same_results, command, stop_after, wait_for_steps
 
 
@@ -87,7 +91,7 @@ def test_changed_inputs_are_refused(busy, tmp_path):
     stop_after(prepare(load_scenario(scenario)), folder, 0)
     with pytest.raises(flexloop.InputError, match=r"Changed: links\.seed\."):
         flexloop.run(scenario, folder, overrides={"links.seed": 5}, resume=True)
-    with pytest.raises(flexloop.InputError, match="Changed: the grid"):
+    with pytest.raises(flexloop.InputError, match=r"Changed: grid\.limits\.mv\.max_vm_pu"):
         flexloop.run(scenario, folder, overrides={"grid.limits.mv.max_vm_pu": 1.06}, resume=True)
     profiles = scenario.with_name("profiles.csv")
     profiles.write_text(profiles.read_text().replace(",65,", ",64,"))
@@ -101,3 +105,59 @@ def test_less_can_be_recorded(windy_scenario, windy_run, tmp_path):
     assert run.table("regions").step.unique().tolist() == [0, 4]
     assert run.table("messages").empty
     assert whole_grid(run, 2).sgen.equals(whole_grid(windy_run, 2).sgen)
+
+
+def test_key_that_is_left_out_takes_the_stored_value(cli, tmp_path):
+    """As when its default has changed since."""
+    scenario = write_scenario(tmp_path, chain(rating_ka=0.12), "[time]\nsteps = 2\n[record]\nreport = false")
+    then = {"prices.p_per_mwh": 7, "flexibility.q_per_rated": 0, "links.delay_s": 3}
+    stop_after(prepare(load_scenario(scenario, then)), tmp_path / "run", 0)
+    status, _, notes = cli("run", scenario, "--out", tmp_path / "run", "--resume")
+    assert (status, "stored flexibility.q_per_rated, links.delay_s, prices.p_per_mwh." in notes) == (0, True)
+    assert_same_results(flexloop.Run(tmp_path / "run"), flexloop.run(scenario, tmp_path / "whole", overrides=then))
+
+
+def test_resume_drives_no_device_that_its_scenario_does_not_name(windy_scenario, tmp_path):
+    device = {"hardware": [{"element": "sgen.0", "emulate": True}]}
+    stop_after(prepare(load_scenario(windy_scenario, device)), tmp_path, 0)
+    with pytest.raises(flexloop.InputError, match=r"Changed: hardware\.sgen\.0"):
+        flexloop.run(windy_scenario, tmp_path, resume=True)
+
+
+@pytest.mark.parametrize("largest_file", [100, 8_000, 20_000])
+def test_disk_that_is_full_at_the_start_spoils_nothing(windy_scenario, windy_run, cli, tmp_path, largest_file):
+    resource = pytest.importorskip("resource")
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, before[1]))
+    try:
+        with pytest.raises(flexloop.InputError, match="cannot write"):
+            flexloop.run(windy_scenario, tmp_path, resume=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    run = flexloop.run(windy_scenario, tmp_path, resume=True, overrides={"record.report": False})
+    assert_same_results(run, windy_run)
+    assert whole_grid(run, 2).sgen.equals(whole_grid(windy_run, 2).sgen)
+
+
+@pytest.mark.slow
+def test_folder_can_be_completed_whenever_the_disk_fills(tmp_path, monkeypatch):
+    """Every file and every part is put in place by a rename, and from the nth on they all fail."""
+    toml = "[record]\nflush_s = 0\nreport = false"
+    scenario = write_scenario(tmp_path, chain(dsos=1), toml, series({"sgen.0.p_mw": [30, 40]}))
+    whole, rename = flexloop.run(scenario, tmp_path / "whole"), Path.replace
+    for allowed in itertools.count():
+        folder, renames = tmp_path / str(allowed), itertools.count()
+
+        def fill_up(path, target, renames=renames, allowed=allowed):
+            if next(renames) >= allowed:
+                raise OSError(errno.ENOSPC, "No space left on device")
+            return rename(path, target)
+
+        with monkeypatch.context() as patch, contextlib.suppress(flexloop.InputError, flexloop.RunError):
+            patch.setattr(Path, "replace", fill_up)
+            flexloop.run(scenario, folder, resume=True)
+            break
+        assert_same_results(flexloop.run(scenario, folder, resume=True), whole)
+        assert sorted(path.name for path in folder.rglob("*")) == sorted(path.name for path in whole.path.rglob("*"))
+        assert read_json(folder / "summary.json")["complete"]
+    assert allowed > 15

@@ -23,6 +23,7 @@ from tests.support.grids import joint_grid, mv_grid, solve, write_scenario
 from tests.support.guests import SIMULATORS, START, extended, from_csv, log_of, stand_in
 from tests.support.paths import EXAMPLES
 from tests.support.peers import addresses, device, scripted
+from tests.support.processes import assert_audited
 
 pytestmark = [pytest.mark.mosaik, pytest.mark.filterwarnings("ignore:The mosaik-api package")]
 
@@ -47,10 +48,6 @@ def assert_same_tables(one, other, **tolerance):
             assert a.to_json(double_precision=15, date_format="iso") == b.to_json(
                 double_precision=15, date_format="iso"
             )
-
-
-def assert_audited(run):
-    assert not any(one.disagreements for one in Auditor(run).outcomes(run.steps.step.tolist()))
 
 
 def test_mosaik_csv_gives_the_tables_of_a_profile_file(calm_scenario, windy_run, tmp_path):
@@ -139,7 +136,7 @@ def test_a_simulator_that_is_a_unit_counts_as_a_device_does(windy_scenario, tmp_
     assert_audited(run)
 
 
-def test_a_unit_that_never_settles_is_asked_four_times_for_a_state(calm_scenario, tmp_path):
+def test_an_exchange_that_never_settles_is_not_converged(calm_scenario, tmp_path):
     asked = []
 
     def swinging(vm, p, q):
@@ -150,8 +147,46 @@ def test_a_unit_that_never_settles_is_asked_four_times_for_a_state(calm_scenario
     run = extended(
         calm_scenario, tmp_path, lambda world, entities: stand_in(world, entities["sgen.0"], swinging), **keys
     )
-    assert len(asked) == 2 * 4
+    assert (run.summary["verdict"], run.summary["steps_not_converged"]) == ("violated", 2)
+    assert run.steps.unsettled_s.tolist() == run.steps.violation_s.tolist() == [900, 900]
     assert_audited(run)
+
+
+@pytest.mark.parametrize("attr", ["Q[MVar]", "Q_measured[MVar]"])
+@pytest.mark.parametrize("band_pu", [0.04, 0.004])
+def test_a_steep_q_of_u_settles_where_pandapower_has_it(tmp_path, attr, band_pu):
+    net = chain.chain(wind_mw=60, rating_ka=1)
+    net.line.loc[2, "length_km"] = 40
+
+    def droop(vm_pu):
+        return float(np.interp(vm_pu, [1.01, 1.01 + band_pu], [0, -20]))
+
+    def extend(world, entities):
+        curve = world.start("Function", work=lambda _, given: (0, droop(given["vm"]))).Model()
+        world.connect(entities["sgen.0"], curve, ("Vm[pu]", "vm"))
+        world.connect(curve, entities["sgen.0"], ("q", attr), weak=True)
+
+    def gap_mvar(q_mvar):
+        net.sgen.loc[0, "q_mvar"] = q_mvar
+        return droop(solve(net).res_bus.vm_pu[3]) - q_mvar
+
+    scenario = write_scenario(
+        tmp_path, net, "[flexibility.sgens]\ncontrollable = false\n[dsos.taps]\nautomatic = false"
+    )
+    run = extended(scenario, tmp_path / "run", extend, **{"controller.method": "none"})
+    assert run.steps.converged.all()
+    assert whole_grid(run, 0).sgen.q_mvar[0] == pytest.approx(brentq(gap_mvar, -20, 0, xtol=1e-3), abs=0.05)
+
+
+@pytest.mark.parametrize("from_outside", [False, True])
+def test_a_simulator_sets_an_event_in_real_time(calm_scenario, tmp_path, from_outside):
+    def extend(world, entities):
+        button = world.start("Button", sim_id="button", from_outside=from_outside).Model()
+        world.connect(button, entities["sgen.0"], ("p", "P[MW]"))
+        world.set_initial_event("button")
+
+    keys = {"time.steps": 4, "time.interval_s": 1, "realtime.speed": 8, "controller.method": "none"}
+    assert extended(calm_scenario, tmp_path, extend, **keys).table("coupled").p_mw.tolist() == [10, 10, 10, 25]
 
 
 @pytest.mark.parametrize("kind", ["one infeed", "several"])
@@ -160,7 +195,8 @@ def test_every_reading_is_pandapowers(tmp_path, kind):
     seed = next(seed for seed in range(100) if meshed.is_bridged(seed) == (kind == "several"))
     net, wanted, logs = meshed.meshed_grid(seed), [], []
     leaf = net.line.index[-1]
-    keys = {"grid.several_infeeds": "flexible", "time.steps": 2, "events": [chain.switch(900, element=f"line.{leaf}")]}
+    keys = meshed.SEVERAL if kind == "several" else {}
+    keys = keys | {"time.steps": 2, "events": [chain.switch(900, element=f"line.{leaf}")]}
     keys |= {"controller.controls": ["taps"], "grid.limits.hv.max_vm_pu": 1.015}
     columns = {"Vm[pu]": "vm_pu", "Va[deg]": "va_degree", "loading[%]": "loading_percent", "I[kA]": "i_ka"}
     columns |= {"P[MW]": "p_mw", "Q[MVar]": "q_mvar"}

@@ -93,7 +93,7 @@ def test_intervals_of_a_tenth_of_a_second(tmp_path, cli):
 
 def test_a_slow_disk_does_not_hold_the_intervals_up(scenario, tmp_path, monkeypatch):
     free, seen = threading.Event(), []
-    monkeypatch.setattr(writer, "_sync", lambda _: seen.append(free.wait(60)))
+    monkeypatch.setattr(writer, "sync", lambda _: seen.append(free.wait(60)))
     monkeypatch.setattr(writer, "_MAX_BUFFERED", 3)
     study = prepare(load_scenario(scenario))
     run = execute(study, tmp_path / "run", watch=lambda row: row["step"] == 3 and free.set())
@@ -108,7 +108,7 @@ def test_a_part_that_cannot_be_written_ends_the_run_and_leaves_no_gap(scenario, 
         if fault := next(faults, None):
             raise fault
 
-    monkeypatch.setattr(writer, "_sync", sync)
+    monkeypatch.setattr(writer, "sync", sync)
     monkeypatch.setattr(writer, "_MAX_BUFFERED", 2)
     with pytest.raises(flexloop.RunError, match="No space left"):
         flexloop.run(scenario, tmp_path / "run")

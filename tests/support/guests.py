@@ -1,5 +1,6 @@
 """Other people's mosaik simulators, and runs that they join."""
 
+import asyncio
 import os
 
 import mosaik_api_v3
@@ -14,6 +15,7 @@ SIMULATORS = {
     "Battery": {"python": "mosaik_components.battery:Simulator"},
     "Pandapower": {"python": "mosaik_components.pandapower:Simulator"},
     "Function": {"python": "tests.support.guests:Function"},
+    "Button": {"python": "tests.support.guests:Button"},
     "Apart": {"cmd": "%(python)s -m tests.support.guests %(addr)s"},
 }
 
@@ -42,6 +44,30 @@ class Function(mosaik_api_v3.Simulator):
 
     def get_data(self, outputs):
         return {"model": dict(zip("pq", self._outputs, strict=True))}
+
+
+class Button(mosaik_api_v3.Simulator):
+    """It gives 10 MW, and 25 MW from its event at 3 s. It sets that within its first step, or else after it."""
+
+    def __init__(self):
+        super().__init__({"type": "event-based", "models": {"Model": {"public": True, "params": [], "attrs": ["p"]}}})
+
+    def init(self, sid, time_resolution, from_outside):
+        self.meta["set_events"] = from_outside
+        return self.meta
+
+    def create(self, num, model):
+        return [{"eid": "model", "type": model}]
+
+    def step(self, time, inputs, max_advance):
+        self._p_mw = 25.0 if time else 10.0
+        if not time and self.meta["set_events"]:
+            self._pressing = asyncio.create_task(self.mosaik.set_event(3))
+        elif not time:
+            yield self.mosaik.set_event(3)
+
+    def get_data(self, outputs):
+        return {"model": {"p": self._p_mw}}
 
 
 def extended(scenario, out, extend, **overrides):

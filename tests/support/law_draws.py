@@ -54,7 +54,8 @@ class Draw:
         return write_scenario(folder, net, TOML, weather)
 
     def run(self, keys, scenario=None):
-        return flexloop.run(scenario or self.scenario, self._folder / f"run-{next(self._count)}", overrides=keys)
+        folder = self._folder / f"run-{next(self._count)}"
+        return flexloop.run(scenario or self.scenario, folder, overrides=meshed.acting(keys))
 
     @cached_property
     def uncontrolled(self):
@@ -68,6 +69,7 @@ class Draw:
         keys = {LOADING: share * peak.hv_max_loading_percent, VOLTAGE: peak.hv_max_vm_pu + above_pu}
         if "security.outages" in self.certain:
             keys[RATING] = peak.outage_max_loading_percent / peak.hv_max_loading_percent
+            keys["security.max_vm_pu"] = 1.1  # the drawn limit is so tight that any outage would break it
         return {key: float(value) for key, value in keys.items()}
 
     @cached_property
@@ -81,7 +83,7 @@ class Draw:
     def broken_and_whole(self):
         """The study, the folder of its run as it was after one of its intervals, and the whole run."""
         study, broken = (
-            prepare(load_scenario(self.scenario, self.keys | {"record.flush_s": 0})),
+            prepare(load_scenario(self.scenario, meshed.acting(self.keys) | {"record.flush_s": 0})),
             self._folder / "broken",
         )
 

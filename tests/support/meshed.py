@@ -121,3 +121,16 @@ def uncertainties(seed):
     if chance.random() < 0.3:
         keys["links"] = {"loss": 0.1, "delay_s": chance.choice([0, 0.5]), "jitter_s": 0.5, "seed": seed}
     return keys
+
+
+def acting(keys):
+    """Without those that are about what the others do not bring in, and so would be refused."""
+    needs = {
+        "prices.tap_move": TAPS,
+        "prices.shunt_move": TAPS,
+        "prices.type.Battery.p_per_mwh": STORAGES,
+        "prices.type.Dairy.p_per_mwh": SHEDDABLE | SHIFTABLE,
+        "controller.horizon": STORAGES | SHIFTABLE,
+        "controller.risk": ["errors.impedance", "errors.power", "errors.vm_pu", "forecast.sgens"],
+    }
+    return {key: value for key, value in keys.items() if key not in needs or not keys.keys().isdisjoint(needs[key])}

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import flexloop
+from flexloop.audit.auditor import Auditor
 from flexloop.results.export import whole_grid
 from flexloop.results.tables import COLUMNS
 from flexloop.scenarios.runner import execute
@@ -99,3 +100,7 @@ def assert_within_limits(run, step=0):
     voltage, loading = worst_excess(solve(whole_grid(run, step)))
     assert voltage < 0.001
     assert loading < 0.5
+
+
+def assert_audited(run):
+    assert not any(one.disagreements for one in Auditor(run).outcomes(run.steps.step.tolist()))

@@ -63,13 +63,13 @@ class Witness:
             free.sgen["p_mw"] *= weather.iloc[begin_ms // 900_000][
                 free.sgen.type.map({"WP": "wind", "PV": "sun"})
             ].values
+            if "max_p_mw" in free.load:  # a profile stays within its unit's bounds
+                free.load["p_mw"] = free.load.p_mw.clip(upper=free.load.max_p_mw.where(free.load.controllable))
             for event in (one for one in scenario["events"] if 1000 * one["at_s"] <= begin_ms):
                 if event["in_service"] is None:
                     free.load.loc[int(event["element"].partition(".")[2]), "p_mw"] += event["step_p_mw"]
                 else:
                     _put(net, {(event["element"], "in_service"): event["in_service"]})
-            if "max_p_mw" in free.load:  # a baseline stays within its unit's bounds
-                free.load["p_mw"] = free.load.p_mw.clip(upper=free.load.max_p_mw.where(free.load.controllable))
             _put(net, self.cells[begin_ms])
             solve(net)
             for key, flags in _verdicts(net, replay, scenario["security"]).items():
@@ -149,14 +149,14 @@ def _verdicts(net, replay, security):
     hv, mv = _is_broken(net, parts.tso), np.any([_is_broken(net, dso) for dso in parts.dsos.values()], axis=0)
     found = {"violation_s": hv, "mv_violation_s": mv, "unsupplied_s": np.full(2, net.res_bus.vm_pu.isna().any())}
     if security:
-        found["insecure_s"] = _worst_outage(net, replay, security["rating"]) > np.array([1.05, 0.95])
+        found["insecure_s"] = _worst_outage(net, replay, security) > np.array([1.05, 0.95])
     return found | {"breach_s": hv | mv | found.get("insecure_s", False)}
 
 
-def _worst_outage(net, replay, rating):
+def _worst_outage(net, replay, security):
     """The grid of a DSO with several infeeds is solved along."""
     parts, hv = replay.parts, copied(replay.solved_together)
-    several = [dso for dso in parts.dsos.values() if len(dso.ext_grid) > 1]
+    rating, several = security["rating"], [dso for dso in parts.dsos.values() if len(dso.ext_grid) > 1]
     for table in ("line", "trafo", "sgen", "load", "storage", "shunt"):
         hv[table] = net[table].loc[hv[table].index].copy()
     for dso in (dso for dso in parts.dsos.values() if len(dso.ext_grid) == 1):
@@ -177,7 +177,13 @@ def _worst_outage(net, replay, rating):
     except pp.LoadflowNotConverged:
         return np.inf
     worst = {name: cases[name].groupby(lambda index: index % _APART).max() for name in ("res_line", "res_trafo")}
-    return max([_overload(worst, parts.tso, rating), *(_overload(worst, dso, max(rating, 1)) for dso in several)])
+    vm_pu, buses = cases.res_bus.vm_pu.groupby(lambda index: index % _APART), parts.tso.bus.drop(parts.tso.ext_grid.bus)
+    beyond = (
+        np.fmax((vm_pu.max()[buses.index] - security["max_vm_pu"]).max(), (buses.min_vm_pu - vm_pu.min()).max()) / 0.001
+    )
+    return max(
+        [beyond, _overload(worst, parts.tso, rating), *(_overload(worst, dso, max(rating, 1)) for dso in several)]
+    )
 
 
 def _side_by_side(net, count):

@@ -13,6 +13,7 @@ from datetime import datetime
 from pathlib import Path
 
 import distributed
+import pandapower as pp
 import pandas as pd
 import psutil
 import pytest
@@ -27,10 +28,14 @@ from flexloop.sweep.chunks import Chunking
 from flexloop.sweep.combinations import combine, parse_variations
 from flexloop.sweep.folder import SweepFolder
 from flexloop.sweep.report import write_sweep_report
+from flexloop.sweep.runner import Sweep
 from flexloop.sweep.table import tabulate
+from flexloop.sweep.workers import ThisProcess
+from tests.support.chain import add_battery, chain, switch
 from tests.support.dask_cluster import Site, until
-from tests.support.grids import joint_grid, read_json, write_scenario
+from tests.support.grids import joint_grid, mv_grid, read_json, write_scenario
 from tests.support.paths import EXAMPLES
+from tests.support.processes import assert_same_results
 
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 SHORT = "--set", "time.steps=2"
@@ -158,7 +163,7 @@ def test_name_follows_what_decides_the_result(home, tmp_path):
     plain = name()
     assert plain == name(moved) == name(chunking=Chunking(6)) == name(**{"dsos.threads": 3})
     write_scenario(moved, joint_grid(max_i_ka=0.4), '[profiles]\nfile = "profiles.csv"')
-    changes = {"links.seed": 1, "flexibility.q_per_rated": 0.2, "record.regions_every": 0, "grid.boundary_kv": 50}
+    changes = {"links.loss": 0.1, "flexibility.q_per_rated": 0.2, "record.regions_every": 0, "grid.boundary_kv": 50}
     names = [plain, name(moved), name(chunking=Chunking(3)), name(chunking=Chunking(3, 1))]
     names += [name(**{key: value}) for key, value in changes.items()]
     assert len(set(names)) == len(names)
@@ -242,8 +247,69 @@ def test_restart_keeps_finished_chunks(sweep, monkeypatch):
         (Chunking(10), 900, []),
     ],
 )
-def test_cutting(chunking, interval_s, expected):
-    assert [(steps.start, steps.stop, lead_in) for steps, lead_in in chunking.cut(10, interval_s)] == expected
+def test_cutting(tmp_path, chunking, interval_s, expected):
+    study = prepare(load_scenario(write_scenario(tmp_path, chain(), f"[time]\nsteps = 10\ninterval_s = {interval_s}")))
+    assert [(steps.start, steps.stop, lead_in) for steps, lead_in, _ in chunking.cut(study)] == expected
+
+
+def in_this_process(scenario, varied, chunking=None, **overrides):
+    """The runs of a sweep."""
+    cases, folder = plan(combine(scenario, varied, overrides), chunking), SweepFolder(scenario.with_name("sweep"))
+    with (work := Sweep("test", cases, folder)).opened():
+        work.run(ThisProcess())
+    return [flexloop.Run(folder.run(case)) for case in cases]
+
+
+def test_chunks_hand_on_the_stored_energy(sweep, home):
+    """The battery is full within the first chunk. If each began anew, it would spare that curtailment three times."""
+    net = add_battery(chain(rating_ka=0.125), 3, type="Bat")
+    scenario = write_scenario(home, net, "[time]\nsteps = 6\n[prices.type.Bat]\np_per_mwh = 10")
+    whole = flexloop.run(scenario, home / "whole")
+    status, table, _ = sweep("--chunk-steps", 2)
+    assert (status, whole.summary["storage_mwh"]) == (0, pytest.approx(2.5, abs=0.01))
+    assert_same_results(runs(home, table)[0], whole)
+
+
+@pytest.mark.parametrize(("back", "open_s"), [([], 50), ([switch(45, True)], 0)])
+def test_violation_keeps_its_length_across_seams(tmp_path, back, open_s):
+    scenario = write_scenario(tmp_path, chain(), '[time]\nsteps = 6\ninterval_s = 10\n[controller]\nmethod = "none"')
+    (run,) = in_this_process(scenario, {}, Chunking(2, 1), events=[switch(10), *back])
+    assert (run.summary["max_time_to_clear_s"], run.summary["open_violation_s"]) == (open_s or 35, open_s)
+
+
+def test_default_lead_in_outlasts_a_slow_loop(tmp_path):
+    toml = "[time]\nsteps = 12\ninterval_s = 30\n[links]\ndelay_s = 75"
+    (run,) = in_this_process(write_scenario(tmp_path, chain(rating_ka=0.12), toml), {}, Chunking(8))
+    assert run.summary["violation_s"] == 150
+
+
+def test_each_value_of_a_key_that_bears_on_the_inputs_gets_its_own(tmp_path):
+    """The costs of an attached grid are loaded only with poly_cost. A unit of it costs 10 for a MWh, or else 100."""
+    hv, mv = chain(dsos=1, wind_mw=0.0, rating_ka=0.04), mv_grid()
+    hv.sgen["controllable"], hv.sgen["max_p_mw"] = False, hv.sgen.p_mw
+    for index in mv.sgen.index:
+        pp.create_poly_cost(mv, index, "sgen", cp1_eur_per_mw=-10)
+    pp.to_json(mv, str(tmp_path / "mv.json"))
+    scenario = write_scenario(tmp_path, hv, "[flexibility]\nq_per_rated = 0")
+    attached = {"grid.mv": [{"file": "mv.json", "bus": 1}]}
+    flat, costed = (run.summary for run in in_this_process(scenario, {"prices.poly_cost": [False, True]}, **attached))
+    assert flat["curtailed_mwh"] > 0.1
+    assert [one["cost"] / one["curtailed_mwh"] for one in (flat, costed)] == pytest.approx([100, 10], rel=0.01)
+
+
+def test_key_has_to_act_in_one_run_of_a_sweep(windy_scenario):
+    assert (
+        len(plan(combine(windy_scenario, {"controller.method": ["lp", "milp-2d"]}, {"controller.segments": 3}), None))
+        == 2
+    )
+    with pytest.raises(flexloop.InputError, match=r"controller\.segments would have no effect"):
+        plan(combine(windy_scenario, {"controller.segments": [6, 12]}, {}), None)
+
+
+def test_sweep_never_drives_a_real_inverter(windy_scenario):
+    inverter = {"element": "sgen.0", "modbus": {"port": 5020, "sunspec": True}}
+    with pytest.raises(flexloop.InputError, match="side by side cannot share"):
+        plan(combine(windy_scenario, {"links.delay_s": [0, 1]}, {"hardware": [inverter]}), None)
 
 
 @pytest.mark.slow
@@ -257,7 +323,7 @@ def test_run_of_a_killed_worker_is_repeated(sweep, site, home, windy_run):
 
     with ThreadPoolExecutor(1) as thread:
         killing = thread.submit(kill_one)
-        status, table, _ = sweep("--vary", "links.seed=0,1")
+        status, table, _ = sweep("--vary", "links.seed=0,1", "--set", "links.loss=0")
     assert killing.result(), "the worker was to die in the middle of a run"
     assert (status, table.status.tolist()) == (0, ["done", "done"])
     for run in runs(home, table):
@@ -284,7 +350,9 @@ def test_fatal_run_and_then_no_worker_end_the_sweep(sweep, tmp_path, client_root
         with distributed.Client(own.address, set_as_default=False) as client:
             client.wait_for_workers(1)
         thread.submit(lambda: until(own.busy)[0].kill())
-        status, table, error = sweep("--vary", "links.seed=0,1", "--wait", 2, address=own.address)
+        status, table, error = sweep(
+            "--vary", "links.seed=0,1", "--set", "links.loss=0", "--wait", 2, address=own.address
+        )
     assert (status, table.status.tolist()) == (1, ["failed", "pending"])
     assert "worker died" in table.error[0]
     assert "no worker for 2 s" in error
@@ -295,7 +363,9 @@ def test_lost_scheduler_ends_the_sweep(sweep, tmp_path, client_root):
     with Site(tmp_path, client_root) as own, ThreadPoolExecutor(1) as thread:
         own.add_worker()
         thread.submit(lambda: until(own.busy) and own.scheduler.kill())
-        status, table, error = sweep("--vary", "links.seed=0,1", "--wait", 600, address=own.address)
+        status, table, error = sweep(
+            "--vary", "links.seed=0,1", "--set", "links.loss=0", "--wait", 600, address=own.address
+        )
     assert (status, table.status.tolist()) == (1, ["pending", "pending"])
     assert "connection to the scheduler was lost" in error
 

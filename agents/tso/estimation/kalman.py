@@ -102,9 +102,8 @@ class _Belief(BaseModel):
     switched: dict[str, bool]
     bias: list[float]
     variance: list[float]
-    # The model's state. 0.2.0 saved none, so its filter starts anew.
-    setting: list[float] = []
-    voltage: list[tuple[float, float]] = []  # at the own nodes
+    setting: list[float]  # of the model
+    voltage: list[tuple[float, float]]  # at the own nodes
 
 
 class KalmanFilter(Estimator):

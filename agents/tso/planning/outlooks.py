@@ -126,7 +126,7 @@ class Outlooks:
 
     def _problem(self, t: int, present: Problem, power: Complexes) -> Problem:
         model, network = self._builder.model, present.topology.network
-        capability = model.units.capability(power, model.among(self._measurement.capped))
+        capability = model.units.capability_at(power, model.among(self._measurement.capped))
         held = np.flatnonzero(model.among(self.scheduled_mw))
         capability = with_p_limits(capability, held, *[(power.real * model.units.sign)[held]] * 2)
         movable = (capability.high != capability.low) & ~model.among(self._stuck) & (network.unit_node >= 0)

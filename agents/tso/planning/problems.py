@@ -57,7 +57,7 @@ class ProblemBuilder:
         """
         model, readings, network = self.model, state.measurement.dsos, self.model.topology.network
         units = model.units
-        capability = units.capability(state.available, model.among(state.measurement.capped))
+        capability = units.capability_at(state.available, model.among(state.measurement.capped))
         if known := {units.position[name]: one for name, one in p_limits_mw.items() if name in units.position}:
             limited = np.array(list(known))
             least, most = np.sort(np.array(list(known.values())).T * units.sign[limited], axis=0)

@@ -19,6 +19,8 @@ _SHORTEST_RENEWAL_MS = 500
 _SAMPLES = 5
 _MAX_UNCONFIRMED = 1000
 
+Transit = Callable[[Addressee], int]
+
 
 class _Copy(NamedTuple):
     sequence: int
@@ -46,9 +48,13 @@ class _Entry(BaseModel):
 
 
 class OrderBook:
-    """`hold_ms` is how long a setpoint stands at its receiver, and `response_ms` how long it takes to act there."""
+    """`hold_ms` is how long a setpoint stands at its receiver, and `response_ms` how long it takes to act there.
 
-    def __init__(self, dsos: Iterable[str], hold_ms: int, response_ms: int) -> None:
+    `transit_ms` gives the time for which each addressee's link is built, or 0.
+    """
+
+    def __init__(self, dsos: Iterable[str], hold_ms: int, response_ms: int, transit_ms: Transit) -> None:
+        self._transit_ms = transit_ms
         self._entries = {to: _Entry(order=release(to)) for to in (None, *dsos)}
         self._renewal_ms, self._response_ms = max(hold_ms // 2, _SHORTEST_RENEWAL_MS), response_ms
         self._transits_ms: list[int] = []  # of the last measurements
@@ -115,7 +121,8 @@ class OrderBook:
         if len(entry.round_trips_ms) > 1:  # a single one may have spanned an outage
             usual_ms = median_low(entry.round_trips_ms)
         else:
-            usual_ms = 2 * median_low(self._transits_ms or [0]) + self._response_ms
+            back_ms = median_low(self._transits_ms or [0])
+            usual_ms = max(self._transit_ms(addressee(entry.order)), back_ms) + self._response_ms + back_ms
         return GRACE_MS + round(_SLACK * usual_ms)
 
     def _overdue_ms(self, entry: _Entry) -> int:

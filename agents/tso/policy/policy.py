@@ -6,7 +6,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from flexloop.agents.clock import Clock, milliseconds
-from flexloop.agents.messages import Draw, Measurement, Offer, Setpoint, parse_message
+from flexloop.agents.messages import TSO, Draw, Measurement, Offer, Setpoint, parse_message
 from flexloop.agents.settings import DISPATCHES_PER_CAUSE, ControllerSettings, Response
 from flexloop.agents.tso.policy.controller import (
     Addressee,
@@ -14,11 +14,12 @@ from flexloop.agents.tso.policy.controller import (
     ControllerInput,
     Decision,
     Order,
+    addressee,
     last_to_each,
     releases,
 )
 from flexloop.agents.tso.policy.forecasts import with_baseline
-from flexloop.agents.tso.policy.order_book import OrderBook
+from flexloop.agents.tso.policy.order_book import OrderBook, Transit
 from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
@@ -41,11 +42,19 @@ class Policy:
     """
 
     def __init__(
-        self, dsos: Iterable[str], plants: Sequence[str], clock: Clock, settings: ControllerSettings, response: Response
+        self,
+        dsos: Iterable[str],
+        plants: Sequence[str],
+        clock: Clock,
+        settings: ControllerSettings,
+        response: Response,
+        transit_ms: Transit = lambda _: 0,
     ) -> None:
         self._dsos, self._plants, self._clock, self._settings = list(dsos), plants, clock, settings
-        self._book = OrderBook(self._dsos, clock.patience_ms(response.hold_s), milliseconds(response.delay_s))
-        self._max_age_ms = clock.patience_ms(settings.max_region_age_s)
+        self._book = OrderBook(
+            self._dsos, clock.patience_ms(response.hold_s), milliseconds(response.delay_s), transit_ms
+        )
+        self._transits_ms: dict[str, int] = {}  # the longest that each DSO's regions have been on their way
         self._offers: dict[str, Offer] = {}
         self._early: dict[str, Offer] = {}  # equivalents that have come before the measurement of their state
         self._adjusted: dict[str, tuple[Offer, Draw, Offer]] = {}  # a forecast region, a baseline, and both in one
@@ -65,6 +74,7 @@ class Policy:
                 for name in list(self._early):
                     self._take(self._early.pop(name), time_ms)
         elif message.dso in self._dsos:
+            self._transits_ms[message.dso] = max(self._transits_ms.get(message.dso, 0), time_ms - message.time_ms)
             last = self._early.get(message.dso) or self._offers.get(message.dso)
             if last is None or message.sequence > last.sequence:
                 self._early.pop(message.dso, None)
@@ -161,7 +171,12 @@ class Policy:
         return since_ms + self._book.timeout_ms() if current else None
 
     def _is_recent(self, dso: str, time_ms: int) -> bool:
-        return dso in self._offers and time_ms - self._offers[dso].time_ms <= self._max_age_ms
+        """By default a region's time on the link is not held against it, or a slow link would pass for a dead one."""
+        if dso not in self._offers:
+            return False
+        max_age_s = self._settings.max_region_age_s
+        transit_ms = self._transits_ms.get(dso, 0) if max_age_s is None else 0
+        return time_ms - self._offers[dso].time_ms <= self._clock.patience_ms(max_age_s) + transit_ms
 
     def conclude(self, given: ControllerInput, decision: Decision | None, spent_s: float) -> list[Order]:
         """The decision's orders, ready to go. Their time is when the computing ends."""
@@ -185,7 +200,16 @@ class Policy:
         orders = [order.model_copy(update=head) for order in last_to_each(decision.orders)]
         for order in orders:
             self._book.enter(order)
+        self._note_schedule(given, orders)
         return orders
+
+    def _note_schedule(self, given: ControllerInput, orders: list[Order]) -> None:
+        """Which orders are the schedule and its first correction, so that the grid's states can be told apart."""
+        if given.is_schedule:
+            parties = [addressee(order) or TSO for order in orders]
+            self._row["schedule"] = {"sequence": self._sequence, "parties": parties, "correction": None}
+        elif orders and (schedule := self._row["schedule"]):
+            schedule["correction"] = schedule["correction"] or self._sequence
 
     def follow_up(self, time_ms: int, *, alive: bool = True) -> list[Order]:
         """Repeats and renewals, which are no dispatches. A controller that is not `alive` keeps no setpoint up."""
@@ -230,6 +254,7 @@ class Policy:
             "early": list(self._early.values()),
             "book": self._book.save(),
             "agenda": self._agenda.model_dump(),
+            "transits_ms": dict(self._transits_ms),
             "sequence": self._sequence,
             "busy_until_ms": self._busy_until_ms,
         }
@@ -240,18 +265,10 @@ class Policy:
                 self._offers[message.dso] = message
             elif isinstance(message, Measurement):
                 self._measurement = message
-        self._early = {offer.dso: offer for offer in map(Offer.model_validate, state.get("early", ()))}
+        self._early = {offer.dso: offer for offer in map(Offer.model_validate, state["early"])}
         self._sequence, self._busy_until_ms = state["sequence"], state["busy_until_ms"]
-        if "book" in state:
-            self._book.restore(state["book"])
-            self._agenda = _Agenda.model_validate(state["agenda"])
-            return
-        # The first release kept only the built-in controller's last orders.
-        for order in map(parse_message, state.get("orders", ())):
-            assert isinstance(order, Order)
-            self._book.enter(order)
-        if self._measurement:
-            self._book.hear(self._measurement, self._measurement.time_ms)
+        self._book.restore(state["book"])
+        self._agenda, self._transits_ms = _Agenda.model_validate(state["agenda"]), state["transits_ms"]
 
 
 def plant_names(net: Net, settings: ControllerSettings) -> list[str]:
@@ -265,4 +282,4 @@ def conditions(measurement: Measurement) -> tuple[object, ...]:
 
 
 def _empty_row() -> dict[str, Any]:
-    return {"iterations": 0, "repeats": 0, "decision_ms": 0.0}
+    return {"iterations": 0, "repeats": 0, "decision_ms": 0.0, "schedule": None}

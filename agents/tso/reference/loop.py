@@ -213,7 +213,7 @@ class ReferenceController:
     def restore(self, state: dict[str, Any]) -> None:
         self._held = {name: (p, q) for name, (p, q) in state["held"].items()}
         self._missed, self._waiting, self._dispatches = state["missed"], state["waiting"], state["dispatches"]
-        self._transfers, self._ordered = state.get("transfers", {}), state.get("ordered", {})
+        self._transfers, self._ordered = state["transfers"], state["ordered"]
         if state["origin"]:
             self._linearise(*state["origin"])
 

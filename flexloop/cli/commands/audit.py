@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from flexloop.cli.terminal import say
+
 
 def audit(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder, finished or not.")],
@@ -27,7 +29,7 @@ def audit(
     totals = Totals(run.scenario["time"]["interval_s"] / 3600)
     for outcome in Auditor(run, optimum=optimum).outcomes(chosen):
         totals.add(outcome)
-        print(*interval_lines(outcome), sep="\n", flush=True)
-    print(*total_lines(totals, len(run.steps)), sep="\n")
+        say(*interval_lines(outcome))
+    say(*total_lines(totals, len(run.steps)))
     if totals.disagreeing:
         raise typer.Exit(1)

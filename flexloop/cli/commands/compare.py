@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
 import typer
-from rich.console import Console
 
 from flexloop.cli.clusters import Scheduler, Wait, WorkerCount, cluster_of
 from flexloop.cli.options import Assignments, ScenarioName, overrides
+from flexloop.cli.terminal import Terminal, say
 from flexloop.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def compare(
     from flexloop.sweep.folder import REPORT, SweepFolder
     from flexloop.sweep.progress import carry_out
 
-    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    console = Terminal(stderr=True, soft_wrap=True)
     users = [ControllerFile.read(reference) for reference in controllers or ()]
     design = Design(methods.replace(",", " ").split(), users, delays_s, chosen_seeds)
     combinations = design.combinations(scenario, overrides(assignments))
@@ -65,12 +65,12 @@ def compare(
     work = Comparison(Path(scenario).name, cases, folder, chosen_seeds)
     carry_out(console, work, cases, folder, cluster)
     _show(table := work.table())
-    print(f"Table: {folder.path / CSV}\nReport: {folder.path / REPORT}")
+    say(f"Table: {folder.path / CSV}\nReport: {folder.path / REPORT}")
     if picture:
         from flexloop.compare.picture import write_picture
 
         write_picture(picture, table)
-        print(f"Picture: {picture}")
+        say(f"Picture: {picture}")
     if not table.complete.all():
         failed = len(cases) - table.folder[table.complete].nunique()
         raise RunError(f"{failed} of {len(cases)} runs failed. The same command tries them again.")

@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from flexloop.cli.terminal import say
 from flexloop.errors import InputError
 
 
@@ -26,5 +27,5 @@ def init(
             raise InputError(f"{option}: there is no file {file}.")
     path = scenario if scenario.suffix.lower() == ".toml" else scenario / "scenario.toml"
     for file in write_starter(path, grid, profiles or []):
-        print(f"Wrote {file}")
-    print(f"Next: flexloop check {shlex.quote(str(path))}, then flexloop run {shlex.quote(str(path))}")
+        say(f"Wrote {file}")
+    say(f"Next: flexloop check {shlex.quote(str(path))}, then flexloop run {shlex.quote(str(path))}")

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
 
+from flexloop.cli.terminal import Terminal, say
 from flexloop.errors import InputError
 
 
@@ -22,12 +22,12 @@ def paper(
 
     if out.exists() and not (out.is_dir() and (overwrite or not any(out.iterdir()))):
         raise InputError(f"--out: {out} exists already. Name another folder, or pass --overwrite.")
-    with Console(stderr=True).status("Starting") as status:
+    with Terminal(stderr=True).status("Starting") as status:
         results = run_experiments(out, lambda name: status.update(f"Running {name}"))
         status.update("Drawing")
         for name, figure in figures(results):
             figure.savefig(out / f"{name}.png", dpi=110)
     for name, table in results.tables.items():
         table.to_csv(out / f"{name}.csv")
-        print(f"{name}\n{table.round(3).to_string()}\n")
-    print(f"Tables, figures and run folders: {out}")
+        say(f"{name}\n{table.round(3).to_string()}\n")
+    say(f"Tables, figures and run folders: {out}")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from flexloop.cli.terminal import say
 from flexloop.errors import InputError
 
 if TYPE_CHECKING:
@@ -65,11 +66,11 @@ def region(
             extent = f"P {p_min:.2f} to {p_max:.2f} MW, Q {q_min:.2f} to {q_max:.2f} Mvar"
             costs = traced.cost(one.boundary[:, 0], one.boundary[:, 1], one.vm_pu) if len(traced.costs) else None
             dearest = "" if costs is None else f", cost up to {costs.max():.2f} an hour"
-            print(f"{one.vm_pu:.3f} pu: {extent}, area {area(as_complex(one.boundary)):.1f} MW·Mvar{dearest}")
+            say(f"{one.vm_pu:.3f} pu: {extent}, area {area(as_complex(one.boundary)):.1f} MW·Mvar{dearest}")
         else:
-            print(f"{one.vm_pu:.3f} pu: the grid cannot keep its limits")
+            say(f"{one.vm_pu:.3f} pu: the grid cannot keep its limits")
     if point := traced.least_bad:
-        print(f"No region exists. Least bad at {point.vm_pu:.3f} pu: {point.p_mw:.2f} MW, {point.q_mvar:.2f} Mvar")
+        say(f"No region exists. Least bad at {point.vm_pu:.3f} pu: {point.p_mw:.2f} MW, {point.q_mvar:.2f} Mvar")
 
 
 def _offer(dso: "Dso", name: str, out: Path | None, plot: Path | None) -> None:
@@ -82,14 +83,14 @@ def _offer(dso: "Dso", name: str, out: Path | None, plot: Path | None) -> None:
         _write(partial(write_equivalent, equivalent), out)
     if plot:
         write_equivalent_page(equivalent, now.infeeds, name, plot)
-    print(f"{len(equivalent.buses)} terminals, and {len(equivalent.clusters)} clusters")
+    say(f"{len(equivalent.buses)} terminals, and {len(equivalent.clusters)} clusters")
     for bus, one, corners in zip(
         equivalent.buses, now.infeeds, terminal_outlines(equivalent, now.infeeds), strict=True
     ):
         p, q = (f"{part.min():.2f} to {part.max():.2f}" for part in (corners.real, corners.imag))
-        print(f"bus {bus}: draws {one.p_mw:.2f} MW, {one.q_mvar:.2f} Mvar; its clusters reach P {p} MW, Q {q} Mvar")
+        say(f"bus {bus}: draws {one.p_mw:.2f} MW, {one.q_mvar:.2f} Mvar; its clusters reach P {p} MW, Q {q} Mvar")
     if not now.within_limits:
-        print("The grid cannot keep its limits at these voltages and angles.")
+        say("The grid cannot keep its limits at these voltages and angles.")
 
 
 def _write(write: Callable[[Path], None], out: Path) -> None:

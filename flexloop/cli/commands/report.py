@@ -5,10 +5,12 @@ from typing import Annotated
 
 import typer
 
+from flexloop.cli.terminal import say
+
 
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder, finished or not.")]) -> None:
     """Write DIR/report.html, one file that opens offline."""
     from flexloop.results.folder import Run
     from flexloop.results.report import write_report
 
-    print(write_report(Run(folder)))
+    say(write_report(Run(folder)))

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Annotated
 
 import typer
-from rich.console import Console
 
 from flexloop.cli.options import Assignments, ControllerName, overrides
+from flexloop.cli.terminal import Terminal
 from flexloop.errors import InputError, RunError
 
 _freeze_once = cache(gc.freeze)  # a second time in one process would keep the first run's garbage
@@ -40,18 +40,17 @@ def run(
         from flexloop.cli.display import show_summary, watching
         from flexloop.results.folder import MANIFEST, Run
         from flexloop.scenarios.controller_file import ControllerFile
+        from flexloop.scenarios.endings import Terminated
         from flexloop.scenarios.extension import Extension
-        from flexloop.scenarios.runner import choose, execute, live_page, what_is_left
-        from flexloop.scenarios.stored import study_to_resume
-        from flexloop.scenarios.study import prepare
+        from flexloop.scenarios.runner import choose, execute, live_page, study_for, what_is_left
 
-    console = Console(stderr=True, markup=False, highlight=False)
+    console = Terminal(stderr=True)
     settings, folder = choose(scenario, out, overrides(assignments), resume=resume)
     user = None if controller is None else ControllerFile.read(controller).create()
     extension = Extension.read(extend) if extend else None
     with live_page(watched) as page:
         with console.status("Loading the grid"):
-            study = study_to_resume(settings, folder) if resume else prepare(settings)
+            study = study_for(settings, folder, resume=resume, has_own_controller=user is not None)
         for note in study.inputs.notes:
             console.print(f"note: {note}", soft_wrap=True)
         earlier = Run(folder).summary if resume and (folder / MANIFEST).exists() else None
@@ -67,7 +66,7 @@ def run(
                     page=page,
                     extension=extension,
                 )
-        except KeyboardInterrupt:
+        except (KeyboardInterrupt, Terminated):
             raise RunError(f"Interrupted. {what_is_left(folder, extension)}") from None
     show_summary(result)
 

@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
-from rich.console import Console
 
 from flexloop.cli.clusters import Scheduler, Wait, WorkerCount, cluster_of
 from flexloop.cli.options import Assignments, ControllerName, ScenarioName, overrides
+from flexloop.cli.terminal import Terminal, say
 from flexloop.errors import InputError, RunError
 
 if TYPE_CHECKING:
@@ -28,7 +28,9 @@ def sweep(
     ] = None,
     lead_in: Annotated[
         int | None,
-        typer.Option(metavar="N", min=0, help="Intervals run before each chunk. Default: 4, and at least 60 s."),
+        typer.Option(
+            metavar="N", min=0, help="Intervals run before each chunk. Default: 4, at least 60 s, and more with delays."
+        ),
     ] = None,
     wait_s: Wait = 30.0,
     controller: ControllerName = None,
@@ -49,7 +51,7 @@ def sweep(
     from flexloop.sweep.progress import carry_out
     from flexloop.sweep.runner import Sweep
 
-    console = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    console = Terminal(stderr=True, soft_wrap=True)
     varied, folder = parse_variations(vary or ()), SweepFolder(out)
     combinations = combine(scenario, varied, overrides(assignments))
     folder.check()
@@ -60,7 +62,7 @@ def sweep(
     carry_out(console, work, cases, folder, cluster)
     table = work.table()
     _show(table, list(varied))
-    print(f"Table: {out / TABLE}\nReport: {out / REPORT}")
+    say(f"Table: {out / TABLE}\nReport: {out / REPORT}")
     if failed := int((~table.complete).sum()):
         raise RunError(f"{failed} of {len(table)} runs failed. The same command tries them again.")
 

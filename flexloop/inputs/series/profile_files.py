@@ -56,10 +56,25 @@ def read_profile_files(settings: ProfileSettings, net: Net | None, clock: RunClo
     problems.stop()
     notes += [f"{sheet.name}: {note}" for sheet, timing, _ in timed for note in timing.notes]
     series = _joined(_on_one_clock(timed))
+    _refuse_idle_keys(settings, tables, series)
     series = [one if one.use.measure else as_factors(one, settings.normalise) for one in series]
     notes += [doubt for one in series for doubt in doubts(one, settings.normalise)]
     timelines = list(dict.fromkeys(one.timeline for one in series)) or [timed[0][1].timeline]
     return SeriesSet(series, timelines, list(dict.fromkeys(notes)))
+
+
+def _refuse_idle_keys(settings: ProfileSettings, tables: list[_Table], series: list[Series]) -> None:
+    def is_given(key: str) -> bool:
+        return any(getattr(table.dialect, key) for table in tables)
+
+    if not series:  # the grid could not be read
+        return
+    if settings.normalise and all(one.use.measure for one in series):
+        raise InputError("profiles.normalise would have no effect: no column holds factors.")
+    if is_given("cumulative") and not any(one.use.measure and one.use.measure.is_energy for one in series):
+        raise InputError("profiles.cumulative would have no effect: no column holds energy, as load.7.e_kwh would.")
+    if is_given("period_s") and not any(table.when.numbered or table.when.count is not None for table in tables):
+        raise InputError("profiles.period_s would have no effect: the rows have times, and are not numbered.")
 
 
 def _read_tables(settings: ProfileSettings, matcher: Matcher | None, problems: Problems) -> list[_Table]:

@@ -6,8 +6,9 @@ import numpy as np
 
 from flexloop.grid.tables import flags, numbers
 from flexloop.results.folder import Run, manifest_of
+from flexloop.results.migrations import worst
 from flexloop.results.report.timeline import Timeline, stretches
-from flexloop.results.summary import extreme, worst
+from flexloop.results.summary import Summary, extreme
 from flexloop.results.verdict import SPENT, TIMES, Verdict, effort, judge, judges_security, worth_showing
 from flexloop.results.wording import NONE, amount, count, duration, number
 
@@ -24,7 +25,7 @@ def verdict(run: Run, unseen_dsos: int) -> Verdict:
 
 
 def is_controlled(run: Run) -> bool:
-    given = manifest_of(run).get("controller") or run.scenario.get("external", {}).get("controller")
+    given = manifest_of(run)["controller"] or run.scenario["external"]["controller"]
     return bool(given or run.scenario["controller"]["method"] != "none")
 
 
@@ -50,7 +51,7 @@ def _caveats(run: Run) -> list[str]:
     steps, summary = run.steps, run.summary
     intervals = {
         "Load was without supply in {}.": (numbers(steps, "unserved_mwh") > 0).sum(),
-        "The power flow had no solution in {}; that counts as violated.": steps.converged.eq(False).sum(),
+        "No steady state was found in {}; that counts as violated.": steps.converged.eq(False).sum(),
         "The flexibility on offer was not enough in {}.": steps.status.eq("not clearable").sum(),
         "The flexibility on offer was not enough to secure every outage in {}.": steps.status.eq("not securable").sum(),
         "The optimisation reached its time limit in {}.": summary["steps_time_limit"],
@@ -81,9 +82,9 @@ def tiles(run: Run) -> list[tuple[str, str, str]]:
         compares = controlled and steps[f"{column}_uncontrolled"].notna().all()
         return title, ended, f"{summary[f'steps_{column}_uncontrolled']:,} without control" if compares else ""
 
-    longest, after_outage = summary["max_time_to_clear_s"], extreme(steps, "outage_max_loading_percent")
+    after_outage = extreme(steps, "outage_max_loading_percent")
     beside = {
-        "violation_s": f"at most {duration(longest)} to clear" if longest and controlled else "",
+        "violation_s": _clearing(summary) if controlled else "",
         "insecure_s": f"{number(after_outage, 1, '%')} after the worst outage",
         "curtailed_mwh": f"{amount(steps.curtailed_mw.max(), 'MW')} at most",
         "cost": "at the scenario's prices",
@@ -106,6 +107,12 @@ def tiles(run: Run) -> list[tuple[str, str, str]]:
             if summary[key]
         ),
     ]
+
+
+def _clearing(summary: Summary) -> str:
+    if open_s := summary["open_violation_s"]:
+        return f"not cleared after {duration(open_s)}"
+    return f"at most {duration(longest)} to clear" if (longest := summary["max_time_to_clear_s"]) else ""
 
 
 def episodes(timeline: Timeline) -> tuple[list[dict[str, Any]], int]:

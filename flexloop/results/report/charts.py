@@ -7,10 +7,10 @@ import numpy as np
 
 from flexloop.arrays import Floats
 from flexloop.grid.tables import flags, numbers
+from flexloop.results.migrations import worst
 from flexloop.results.report.hv_grid import HvGrid
 from flexloop.results.report.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
 from flexloop.results.report.timeline import Timeline
-from flexloop.results.summary import worst
 
 Chart = dict[str, Any]
 

@@ -10,8 +10,8 @@ from flexloop.grid.split import buses_of
 from flexloop.grid.tables import flags, numbers
 from flexloop.results.batches import batches
 from flexloop.results.folder import Run, manifest_of
+from flexloop.results.migrations import worst
 from flexloop.results.report.timeline import Timeline
-from flexloop.results.summary import worst
 
 _BUCKETS = 400  # no narrower than a pixel
 _MAX_ROWS = 30

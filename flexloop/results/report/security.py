@@ -22,6 +22,7 @@ class Outages:
     def __init__(self, run: Run, grid: HvGrid, timeline: Timeline) -> None:
         self._run, self._timeline = run, timeline
         self._names = dict(zip(grid.elements, grid.names, strict=True))
+        self._limits = dict(zip(grid.elements, zip(grid.low, grid.high, strict=True), strict=True))
         self.left_out: list[str] = []
         self._pairs: dict[tuple[str, str], dict[str, Any]] = {}
         for table in batches(run, "grid", [*_LISTS, "outages_left_out"]):
@@ -48,17 +49,20 @@ class Outages:
 
     def rows(self) -> list[dict[str, Any]]:
         """The gravest first."""
-        security, rows = self._run.scenario["security"], []
+        rows = []
         for (outage, element), row in self._pairs.items():
             is_bus = element.startswith("bus.")
-            low = is_bus and (security["min_vm_pu"] or -np.inf) - row["low"] > row["high"] - (
-                security["max_vm_pu"] or np.inf
-            )
+            low = is_bus and self._is_low(element, row["low"], row["high"])
             names = {"outage_name": self._names.get(outage, ""), "name": self._names.get(element, "")}
             times = {end: self._timeline.stamp(row[end]) for end in ("first", "last")}
             about = {"outage": outage, "element": element, "is_bus": is_bus, "worst": row["low" if low else "high"]}
             rows.append(row | about | names | times)
         return sorted(rows, key=lambda row: (-row["insecure"], -row["binding"], -np.nan_to_num(row["high"])))
+
+    def _is_low(self, bus: str, lowest: float, highest: float) -> bool:
+        """Whether its lowest voltage after the outage is worse than its highest."""
+        security, (floor, ceiling) = self._run.scenario["security"], self._limits[bus]
+        return bool((security["min_vm_pu"] or floor) - lowest > highest - (security["max_vm_pu"] or ceiling))
 
     def strips(self) -> list[dict[str, Any]]:
         """For each of the gravest pairs, a strip of the times at the limit and one of those beyond it."""
