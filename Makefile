@@ -12,7 +12,7 @@ MAKEFLAGS += --no-print-directory
 # Packages are installed without bytecode. If none were written either, every process would parse pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install kernel test test-all test-slow test-mosaik test-install test-lowest test-draws test-laws test-risk test-mutations lint docs reference bench figures paper
+.PHONY: run install kernel test test-all test-slow test-mosaik test-install test-lowest test-draws test-laws test-risk test-mutations test-formats lint docs reference bench figures paper
 
 run: $(VENV)/.installed
 	$(BIN)/flexloop run $(ARGS)
@@ -55,6 +55,11 @@ test-risk: kernel
 
 test-mutations: kernel
 	FLEXLOOP_DRAWS=20 $(BIN)/pytest --quiet tests/inputs/test_mutations.py
+
+# pypowsybl is installed for this alone, as it is large.
+test-formats: kernel
+	$(call install,pypowsybl)
+	$(BIN)/python -m tests.support.powsybl_draws $(or $(ARGS),200)
 
 # Each direct dependency at the lowest version that pyproject.toml allows, in an environment of its own.
 test-lowest: | $(BIN)/uv
