@@ -16,7 +16,6 @@ from tests.support.bus_branch import (
 )
 from tests.support.cgmes import Cgmes
 from tests.support.chain import chain
-from tests.support.grids import CABLE
 
 pytestmark = pytest.mark.usefixtures("_quick_converters")
 FEEDER = {"pandapower": "case33bw", "bus": 1}
@@ -35,7 +34,6 @@ def load(tmp_path):
     ("keys", "message"),
     [
         ({"mv_gens": "flexible"}, "grid.mv_gens: no gen lies in an MV grid"),
-        ({"several_infeeds": "flexible"}, "grid.several_infeeds: no grid"),
         ({"limits": {"only_missing": True}}, "grid.limits.only_missing: there are no limits"),
         ({"boundary_kv": 10, "limits": {"mv": {"max_vm_pu": 1.05}}}, "grid.limits.mv: the grid has no MV bus"),
         ({"boundary_kv": 200, "limits": {"hv": {"max_vm_pu": 1.05}}}, "grid.limits.hv: the grid has no HV bus"),
@@ -63,12 +61,6 @@ def test_loading_limit_without_ratings_is_refused(load):
     net.line.loc[:3, "max_i_ka"] = np.nan
     with pytest.raises(InputError, match="no HV line or transformer has a rating"):
         load(net, limits={"hv": {"max_loading_percent": 80}})
-
-
-def test_several_infeeds_may_be_for_a_branch_that_closes_later(load):
-    net = chain()
-    pp.create_line(net, 7, 11, 1.0, CABLE, in_service=False)
-    load(net, several_infeeds="flexible")
 
 
 def test_only_missing_fills_in_the_loading_of_a_matpower_case(tmp_path):

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from flexloop.errors import InputError
-from flexloop.grid.split import BOUNDARY_KV, IS_MV, dso_buses
-from flexloop.grid.tables import BRANCH_BUSES, Net, copied, flags, numbers
+from flexloop.grid.split import BOUNDARY_KV, IS_MV
+from flexloop.grid.tables import Net, numbers
 from flexloop.inputs.grids.settings import GridSettings, TransformerSettings
 
 
@@ -22,23 +22,7 @@ def _idle_keys(net: Net, grid: GridSettings) -> Iterator[str]:
             "grid.boundary_kv: it decides no bus, as the column is_mv or the buses under [[grid.mv]] decide them all. "
             "Leave the key out."
         )
-    if grid.several_infeeds and not _has_grid_with_several_infeeds(net, grid):
-        yield "grid.several_infeeds: no grid that could be a DSO's is fed from several HV buses. Leave the key out."
     usual_step = TransformerSettings.model_fields["tap_step_percent"].default
     for k, given in enumerate(entry.transformer for entry in grid.mv):
         if isinstance(given, TransformerSettings) and not given.tap_steps and given.tap_step_percent != usual_step:
             yield f"grid.mv[{k}].transformer.tap_step_percent: with tap_steps = 0 there are no taps. Leave the key out."
-
-
-def _has_grid_with_several_infeeds(net: Net, grid: GridSettings) -> bool:
-    """As it is, or once events have closed its branches."""
-    present = copied(net)
-    if grid.mv_gens:
-        present["gen"] = net.gen[flags(net.gen, "slack")]
-    closed = copied(present)
-    for table in BRANCH_BUSES:
-        closed[table]["in_service"] = True
-    return any(
-        dso_buses(one, grid.boundary_kv, several_infeeds=True) != dso_buses(one, grid.boundary_kv)
-        for one in (present, closed)
-    )
