@@ -103,7 +103,8 @@ def test_setpoints_outlast_the_jitter(tmp_path):
     steps = run(tmp_path, "[time]\nsteps = 40\ninterval_s = 15\n[links]\njitter_s = 100", net).steps
     curtailed = steps.curtailed_mw > 0
     assert (curtailed == curtailed.cummax()).all()
-    assert not (steps.violated.iloc[-1] or steps.silent.map(len).any())
+    assert not steps.violated.iloc[-1]
+    assert not steps.silent.map(len).any()
 
 
 def test_names_reach_the_terminal_as_text(tmp_path, cli):
