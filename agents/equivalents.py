@@ -84,6 +84,20 @@ def injection_of(equivalent: Equivalent, taken: Complexes | None = None) -> Comp
     return injection
 
 
+def with_dependent(equivalent: Equivalent, injection: Complexes) -> Equivalent:
+    """With injections by node that have a row each for 1, V and V²."""
+    nodes = np.flatnonzero(injection.any(axis=0))
+    draws = np.vstack([-injection[:, nodes].real, -injection[:, nodes].imag]).T.tolist()
+    parabolas = [(node, *draw) for node, draw in zip(nodes.tolist(), draws, strict=True)]
+    return equivalent.model_copy(update={"parabolas": parabolas})
+
+
+def dependent_of(equivalent: Equivalent) -> Complexes:
+    table, injection = _table(equivalent.parabolas, 7).T, np.zeros((3, len(equivalent.draws)), np.complex128)
+    np.subtract.at(injection.T, table[0].astype(np.int64), (table[1:4] + 1j * table[4:]).T)
+    return injection
+
+
 def voltage_of(equivalent: Equivalent) -> Complexes:
     return _phasors(equivalent.voltages)
 

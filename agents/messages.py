@@ -185,6 +185,8 @@ class Equivalent(_Model):
     """The magnitudes of this matrix times the voltages are voltages in pu, and after those loadings in percent."""
     vm_limits_pu: list[tuple[_Size, _Size]] = []
     max_loading_percent: list[_Size] = []
+    parabolas: list[tuple[_Index, _Cost, _Cost, _Cost, _Cost, _Cost, _Cost]] = []
+    """In an exchange, what the areas below draw besides: a node, and the factors of 1, V and V² for P and Q."""
     clusters: list[Cluster] = []
     number: _Count = 0
     """By which a setpoint names it. In an offer it is above 0, and new each time."""

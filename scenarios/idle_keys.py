@@ -111,11 +111,11 @@ def _of_dsos(scenario: Scenario, inputs: Inputs) -> _Reasons:
     if not parts.dsos:
         keys = ["controller.max_region_age_s", "errors.dso_impedance", "links.regions", "dsos.clusters", *tap_keys]
         yield keys, "the grid has no DSO"
-    if not with_one(parts.terminals):
+    if not with_one(parts.all_terminals):
         keys = ["dsos.span_pu", "dsos.vm_pu", "controller.convex", "controller.segments"]
         yield keys, "no DSO has one infeed, and so none offers a region"
     if not with_several(parts.terminals):
-        yield ["dsos.clusters"], "no DSO has several infeeds"
+        yield ["dsos.clusters"], "no DSO has several infeeds, or operators below it"
     if settings.vm_pu:
         yield ["dsos.span_pu"], "dsos.vm_pu takes its place"
     if not any(isinstance(tap, Tap) for net in parts.dsos.values() for tap in taps(net)):

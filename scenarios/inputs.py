@@ -115,7 +115,7 @@ def load_inputs(scenario: Scenario) -> Inputs:
             found = faults(with_switching(net, dict.fromkeys(closing, True)))
             problems.found += [f"events: once it is in service, {problem}" for problem in found]
     problems.stop()
-    parts = split(net, scenario.grid.boundary_kv, closing, several_infeeds=bool(scenario.grid.several_infeeds))
+    parts = split(net, scenario.grid.boundary_kv, closing, several_infeeds=scenario.grid.several_infeeds == "flexible")
     notes += [*parts.notes, *_surprises(net, profiles, start, scenario.time.interval_s)]
     return with_beliefs(Inputs(net, parts, profiles, start, steps, tuple(notes), series), scenario)
 

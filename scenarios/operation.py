@@ -13,11 +13,11 @@ from flexloop.grid.storages import Storages
 from flexloop.grid.tables import RATED_BRANCHES, Net
 from flexloop.grid.units import Units
 from flexloop.physical.hv_flow import not_with_circuits
-from flexloop.physical.hv_infeeds import NO_GRID_OUTSIDE
-from flexloop.physical.meshed_system import refusals
+from flexloop.physical.hv_grid import NO_GRID_OUTSIDE
 from flexloop.scenarios.inputs import Inputs
 from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
+from flexloop.simulators.sites import cluster_problems
 from flexloop.wording import some
 
 
@@ -39,14 +39,16 @@ def outage_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
 
 
 def infeed_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
-    """What does not work with the DSOs that have several infeeds."""
-    several = with_several(inputs.parts.terminals)
+    """What does not work with the DSOs that offer clusters."""
+    several = with_several(inputs.parts.all_terminals)
+    for name in (name for name in inputs.parts.below if name in scenario.external.dso):
+        yield f"external.dso: {name!r} has operators below it. Make those external, or end grid.boundary_kv above them."
     if several and (problem := not_with_circuits(inputs.parts.tso, scenario.power_flow)):
         yield problem
     if several and scenario.external.grid:
         yield NO_GRID_OUTSIDE
     for name in (name for name in several if name not in scenario.external.dso):
-        yield from refusals(name, scenario.dsos, [device.name for device in scenario.hardware])
+        yield from cluster_problems(name, scenario.dsos, [device.name for device in scenario.hardware])
 
 
 def operation_notes(scenario: Scenario, tso: Net, terminals: Terminals) -> Iterator[str]:

@@ -14,8 +14,6 @@ from flexloop.agents.tso.optimiser import Optimiser
 from flexloop.agents.tso.policy.policy import Policy, plant_names
 from flexloop.errors import RunError
 from flexloop.grid.controls import Controls
-from flexloop.physical.dso_system import DsoSystem
-from flexloop.physical.dso_systems import dso_system
 from flexloop.scenarios.endings import uninterrupted
 from flexloop.scenarios.peer_checks import connections, home_of, keys_of, rating_of
 from flexloop.scenarios.peer_settings import Connection, Hardware
@@ -27,6 +25,7 @@ from flexloop.simulators.bridge.sample_link import SampleLink
 from flexloop.simulators.bridge.wire import ANY_LOOPBACK_PORT, Wire
 from flexloop.simulators.elements.devices import Device, Link, Rating
 from flexloop.simulators.elements.safety import make_safe
+from flexloop.simulators.sites import SitePlan
 
 _STOP_S = 2.0
 _AT_SETPOINT = 0.02  # of the rating: how near a free-running device has to come to its safe setpoint
@@ -186,28 +185,24 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
                     clock,
                     settings,
                     study.response,
-                    scenario.links.setpoint_transit_ms,
+                    study.links_to_units.setpoint_transit_ms,
                 ),
                 choose_controller(model, parts.terminals, settings, study.prices, scenario.errors, None, optimiser),
             )
         )
     net = parts.dsos[dso := name.removeprefix("dso.")]
 
-    def agent() -> DsoSystem:
-        made = dso_system(
-            dso,
-            net,
-            study.profiles_of(net),
-            clock,
-            scenario.dsos,
-            study.response,
-            study.prices,
-            study.events_of(net),
-            errors=scenario.errors,
-            forecasts=study.forecasts_of(net),
-            risk=scenario.controller.risk,
-        )
-        made.warm_up(all_taps=scenario.realtime is not None)
-        return made
-
-    return emulators.EmulatedDso(agent)
+    plan = SitePlan(
+        name=dso,
+        net=net,
+        clock=clock,
+        profiles=study.profiles_of(net),
+        settings=scenario.dsos,
+        response=study.response,
+        prices=study.prices,
+        events=study.events_of(net),
+        errors=scenario.errors,
+        forecasts=study.forecasts_of(net),
+        controller=scenario.controller,
+    )
+    return emulators.EmulatedDso(partial(plan.build, all_taps=scenario.realtime is not None))

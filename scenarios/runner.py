@@ -180,7 +180,8 @@ class _Sink:
         self.watchers: list[Callable[[Row], None]] = []
         self._realtime, self._interval_ms = study.scenario.realtime, milliseconds(study.scenario.time.interval_s)
         self.pace = Pace(self._realtime.speed if self._realtime else None)
-        self._ledger = Ledger(study.inputs.start, self._interval_ms, (checkpoint or {}).get("violated_since_ms"))
+        violated_since_ms = (checkpoint or {}).get("violated_since_ms")
+        self._ledger = Ledger(study.inputs.start, self._interval_ms, study.inputs.parts.parent, violated_since_ms)
 
     def close_interval(self, step: int, records: Tables, states: dict[str, Any]) -> None:
         tables = self._ledger.close(step, records)

@@ -17,6 +17,7 @@ from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.inputs.grids.inaccuracy import with_wrong_impedances
+from flexloop.physical.links import Links
 from flexloop.scenarios.event_checks import holds, unknown_elements
 from flexloop.scenarios.idle_keys import idle_keys, refuse_idle
 from flexloop.scenarios.inputs import Inputs, load_inputs
@@ -45,6 +46,11 @@ class Study:
         hold_s += 2 * (scenario.controller.fixed_computing_s + scenario.links.largest("jitter_s"))
         return scenario.response.model_copy(update={"hold_s": hold_s})
 
+    @cached_property
+    def links_to_units(self) -> Links:
+        """As an operator reckons with them: an order is confirmed when it has come down to the last level."""
+        return self.scenario.links.through(self.inputs.parts.below)
+
     def profiles_of(self, net: Net) -> Profiles | None:
         return self.inputs.profiles.of_units(Units.of(net).names) if self.inputs.profiles else None
 
@@ -71,6 +77,7 @@ class Study:
             "timezone": pa.scalar(self.inputs.start).type.tz,
             "notes": list(self.inputs.notes),
             "terminals": parts.terminals,
+            "below": parts.below,
             "buses": parts.tso.bus.index.tolist(),
             "branches": [f"{table}.{k}" for table in ("line", "trafo", "trafo3w") for k in parts.tso[table].index],
         }

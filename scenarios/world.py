@@ -4,6 +4,7 @@ import contextlib
 import gc
 from collections import defaultdict
 from collections.abc import Callable
+from itertools import chain, groupby
 from typing import Any
 
 from mosaik.async_scenario import AsyncWorld
@@ -19,7 +20,7 @@ from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.physical.equipment import connection_point
 from flexloop.physical.external_dso import MAX_REVISIONS
-from flexloop.physical.hv_grid import MAX_PASSES
+from flexloop.physical.ports import MAX_PASSES
 from flexloop.results.ledger import Tables
 from flexloop.scenarios.extension import ExtendedWorld, Extension
 from flexloop.scenarios.guests import Guest
@@ -40,7 +41,7 @@ from flexloop.simulators.elements.settling import MAX_ROUNDS
 from flexloop.simulators.pacer import Pace
 from flexloop.simulators.params import Prepared
 from flexloop.simulators.recorder import RecorderSimulator
-from flexloop.simulators.wiring import connect_gate, connect_through
+from flexloop.simulators.wiring import connect_below, connect_gate, connect_through
 
 _DSOS = "dsos"
 
@@ -94,7 +95,8 @@ def _loop_limit(scenario: Scenario, *, has_gate: bool) -> int:
     """mosaik aborts a run whose loop reaches this, so it lies beyond what the agents allow themselves."""
     dispatches = scenario.controller.max_iterations or 2 * DISPATCHES_PER_CAUSE  # what one cause has left, and the next
     states = (dispatches + 8) * (1 + MAX_REVISIONS * len(scenario.external.dso))
-    return states * (MAX_ROUNDS + DEVICE_ROUNDS + 2 if has_gate else 1) * (MAX_PASSES + 3)
+    passes: int = (MAX_PASSES + 3) ** len(scenario.grid.boundaries_kv)
+    return states * (MAX_ROUNDS + DEVICE_ROUNDS + 2 if has_gate else 1) * passes
 
 
 class _Builder:
@@ -120,7 +122,7 @@ class _Builder:
     async def build(
         self, sink: Sink, user: UserController | None, observer: object, extension: Extension | None
     ) -> None:
-        world, scenario = self._world, self._study.scenario
+        world, scenario, parts = self._world, self._study.scenario, self._study.inputs.parts
         extended = extension and ExtendedWorld(world, extension, self._guest)
         with world.group() if extended else contextlib.nullcontext(), world.group():
             own, grid, controller = await self._dsos(), await self._grid(), await self._controller(user)
@@ -128,23 +130,32 @@ class _Builder:
             elements = await self._start(ElementSimulator, "devices") if extended or self._peers.devices else None
             asked = {"devices": self._peers.devices, "pace": self._pace, "is_due": extended and extended.is_due}
             gates = [await elements.Gate(**asked)] if elements else []
-            watched = {} if observer is None else {"observer": observer}
-            links = [
-                await (await self._start(LinkSimulator, name)).Link(settings=scenario.links, **watched)
-                for name in ("uplink", "downlink")
-            ]
-        connect_through(world, dsos, grid, gates[0] if gates else grid, controller, *links)
+            links = {level: await self._links(level, observer) for level in sorted({1, *map(parts.level, parts.dsos)})}
+        named = {dso.eid: dso for dso in dsos}
+        top = [dso for dso in dsos if dso.eid in parts.terminals]
+        connect_through(world, top, grid, gates[0] if gates else grid, controller, *links[1])
+        for name, below in parts.below.items():
+            connect_below(world, [named[one] for one in below], named[name], *links[parts.level(name) + 1])
         for gate in gates:
             connect_gate(world, gate, grid, [dso for dso in own if extended or dso.eid in self._devices])
         recorder = await (await self._start(RecorderSimulator, "recorder")).Recorder(
             close=lambda step: self._close(step, sink)
         )
-        for entity in {entity.sid: entity for entity in (*dsos, grid, controller, *gates, *links)}.values():
+        for entity in {
+            entity.sid: entity for entity in (*dsos, grid, controller, *gates, *chain(*links.values()))
+        }.values():
             world.connect(entity, recorder, ("records", "inbox"))
         if extended and elements:
             unseen = {*scenario.external.dso, *(device.dso for device in scenario.hardware if device.dso)}
-            simulator, parts = ModelFactory(elements, extended.loop), self._study.inputs.parts
+            simulator = ModelFactory(elements, extended.loop)
             await extended.extend(Entities(simulator, parts, _gate=gates[0], _unseen=unseen), gates[0], loop_group)
+
+    async def _links(self, level: int, observer: object) -> list[Any]:
+        """Up from a level's DSOs, and down to them. The live page shows the TSO's."""
+        watched = {"observer": observer} if observer and level == 1 else {}
+        names = [name if level == 1 else f"{name} {level}" for name in ("uplink", "downlink")]
+        simulators = [await self._start(LinkSimulator, name) for name in names]
+        return [await one.Link(settings=self._study.scenario.links, **watched) for one in simulators]
 
     def _guest(self, starter: Any, tick_ms: int) -> Guest:
         until_ms = len(self._steps) * milliseconds(self._study.scenario.time.interval_s)
@@ -172,26 +183,34 @@ class _Builder:
         )
 
     async def _dsos(self) -> list[Any]:
-        """DSOs in one place share a simulator: mosaik's overhead grows with the square of their number."""
-        scenario, nets = self._study.scenario, self._study.inputs.parts.dsos
+        """DSOs of one level in one place share a simulator: mosaik's overhead grows with the square of their number."""
+        scenario, parts = self._study.scenario, self._study.inputs.parts
         groups = defaultdict(list)
-        for name in (name for name in nets if name not in scenario.external.dso):
+        for name in (name for name in parts.dsos if name not in scenario.external.dso):
             place = scenario.placement.dso.get(name, scenario.placement.dsos)
             alone = place == PROCESS and name in scenario.placement.dso
-            groups[place, name if alone else None].append(name)
+            groups[place, parts.level(name), name if alone else None].append(name)
         entities = []
-        for (place, _), names in groups.items():
+        for (place, *_), names in groups.items():
             label = _DSOS if len(groups) == 1 else f"{_DSOS} {names[0]}{'' if len(names) == 1 else ' and others'}"
             simulator = await self._start(DsoSimulator, label, place)
-            entities += [
-                await simulator.Dso(name=n, settings=scenario.dsos, **self._physics(nets[n], n)) for n in names
-            ]
+            for name in names:
+                own = self._physics(parts.dsos[name], name) | self._dealings(name)
+                entities.append(await simulator.Dso(name=name, settings=scenario.dsos, **own))
         return entities
 
+    def _dealings(self, dso: str) -> dict[str, Any]:
+        """With the operators below it."""
+        study = self._study
+        if not (below := study.inputs.parts.below.get(dso)):
+            return {}
+        max_age_s = study.scenario.controller.max_region_age_s
+        return {"terminals": below, "links": study.links_to_units, "max_region_age_s": max_age_s}
+
     async def _external_dsos(self) -> list[Any]:
-        study, entities = self._study, []
-        if names := study.scenario.external.dso:
-            simulator = await self._start(ExternalDsos, "external dsos")
+        study, level_of, entities = self._study, self._study.inputs.parts.level, []
+        for level, names in groupby(sorted(study.scenario.external.dso, key=level_of), level_of):
+            simulator = await self._start(ExternalDsos, "external dsos" if level == 1 else f"external dsos {level}")
             for name in names:
                 net, outside = study.inputs.parts.dsos[name], self._outside(connection_point(name))
                 own = {"net": net, "profiles": study.profiles_of(net), "settings": study.scenario.controller}
@@ -232,7 +251,7 @@ class _Builder:
             net=Prepared(self._study.controllers_net()),
             terminals=parts.terminals,
             controller=given,
-            links=scenario.links,
+            links=self._study.links_to_units,
             security=scenario.security,
             **settings,
             **self._errors,

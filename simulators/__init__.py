@@ -7,7 +7,7 @@ from flexloop.simulators.elements.entities import Entities
 from flexloop.simulators.elements.gate import ElementSimulator
 from flexloop.simulators.grid import GridSimulator
 from flexloop.simulators.link import LinkSimulator
-from flexloop.simulators.wiring import connect_loop
+from flexloop.simulators.wiring import connect_below, connect_loop
 
 __all__ = [
     "ControllerSimulator",
@@ -16,6 +16,7 @@ __all__ = [
     "Entities",
     "GridSimulator",
     "LinkSimulator",
+    "connect_below",
     "connect_loop",
     "split",
 ]

@@ -12,6 +12,8 @@ from pydantic_core import to_jsonable_python
 from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.messages import Message, Setpoint, Terminal, parse_message
 from flexloop.errors import InputError
+from flexloop.physical.area import Area
+from flexloop.physical.equipment import Request
 from flexloop.simulators.mosaik_360 import mend_scheduler
 
 Inputs = dict[str, dict[str, dict[str, Any]]]
@@ -139,6 +141,16 @@ def values(inputs: Inputs, eid: str, attr: str) -> list[Any]:
     if not (sources := eid in inputs and inputs[eid].get(attr)):
         return []
     return [value for _, value in sorted(sources.items()) if value]
+
+
+def feed(area: Area, inputs: Inputs, eid: str) -> None:
+    """Hands a grid what devices and other simulators have for it."""
+    for overrides in values(inputs, eid, "overrides"):
+        area.override(overrides)
+    for request in values(inputs, eid, "requests"):
+        area.take_up(Request.model_validate(request))
+    for powers in values(inputs, eid, "measured"):
+        area.measure(powers)
 
 
 def inbox(inputs: Inputs, eid: str) -> list[Any]:

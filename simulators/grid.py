@@ -9,11 +9,10 @@ from flexloop.agents.settings import ControllerSettings, Event, Response
 from flexloop.grid.gens import mark_controlled_gens
 from flexloop.grid.outages import Security
 from flexloop.inputs.grids.inaccuracy import Errors
-from flexloop.physical.equipment import Request
 from flexloop.physical.hv_flow import PowerFlowSettings
 from flexloop.physical.hv_grid import HvGrid
 from flexloop.physical.hv_sources import Measured
-from flexloop.simulators.adapter import Adapter, Inputs, received, values
+from flexloop.simulators.adapter import Adapter, Inputs, feed, received
 from flexloop.simulators.params import as_forecasts, as_net, as_profiles, as_settings, as_terminals
 
 if TYPE_CHECKING:
@@ -95,14 +94,11 @@ class GridSimulator(Adapter):
 
     def _take_in(self, inputs: Inputs, now: int) -> None:
         for message in received(inputs, _EID):
-            if isinstance(message, Exchange | PlantSetpoints):
-                self._grid.receive(message, now)
-        for overrides in values(inputs, _EID, "overrides"):
-            self._grid.override(overrides)
-        for request in values(inputs, _EID, "requests"):
-            self._grid.take_up(Request.model_validate(request))
-        for powers in values(inputs, _EID, "measured"):
-            self._grid.measure(powers)
+            if isinstance(message, Exchange):
+                self._grid.receive(message)
+            elif isinstance(message, PlantSetpoints):
+                self._grid.orders.put(message, now)
+        feed(self._grid, inputs, _EID)
 
     def _record_final(self, end_ms: int) -> None:
         self._record("grid", [self._grid.close(end_ms)])

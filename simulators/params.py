@@ -93,7 +93,7 @@ def as_forecasts(params: dict[str, Any]) -> Forecasts | None:
 
 
 def as_terminals(value: dict[str, Any], net: Net) -> Terminals:
-    """Each DSO's bus, or a list of them in the order of its net's ext_grids."""
+    """The bus of a DSO that offers a region, or else a list in the order of its net's ext_grids."""
     listed = {name: np.ravel(buses).tolist() for name, buses in value.items()}
     if unknown := [
         f"DSO {name!r}: the HV grid has no bus {bus}."
@@ -102,4 +102,4 @@ def as_terminals(value: dict[str, Any], net: Net) -> Terminals:
         if bus not in net.bus.index
     ]:
         raise InputError(*unknown)
-    return {name: [*map(int, buses)] if buses[1:] else int(buses[0]) for name, buses in listed.items()}
+    return {name: [*map(int, buses)] if np.ndim(value[name]) else int(buses[0]) for name, buses in listed.items()}

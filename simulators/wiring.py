@@ -10,6 +10,7 @@ from flexloop.physical.links import Packet, fields
 from flexloop.simulators.elements.entities import Entities, gate_of
 
 Messages = list[Packet]
+_Filter = Callable[[Messages], Messages]
 
 
 def connect_loop(
@@ -36,13 +37,26 @@ def connect_through(
 ) -> None:
     """The same, with the controller's measurements taken from `meter`."""
     world.connect(meter, uplink or controller, ("measurements", "inbox"))
-    source, attr = controller, "setpoints"
+    source, attr = (downlink, "arrivals") if downlink else (controller, "setpoints")
+    world.connect(source, grid, (attr, "inbox"), weak=True, transform=_addressed_to({None}))
+    _connect_dsos(world, list(dsos), grid, controller, uplink, downlink, list)
+
+
+def connect_below(world: Any, dsos: Iterable[Any], above: Any, uplink: Any = None, downlink: Any = None) -> None:
+    """Hangs DSOs on the one `above` them, which is their grid and their controller. Each level needs its own links."""
+    dsos = list(dsos)
+    _connect_dsos(world, dsos, above, above, uplink, downlink, _addressed_to({dso.eid for dso in dsos}))
+
+
+def _connect_dsos(
+    world: Any, dsos: list[Any], grid: Any, controller: Any, uplink: Any, downlink: Any, only: _Filter
+) -> None:
+    """`only` picks the controller's messages from an uplink that others share."""
+    source, attr = (downlink, "arrivals") if downlink else (controller, "setpoints")
     if uplink:
-        world.connect(uplink, controller, ("arrivals", "inbox"))
+        world.connect(uplink, controller, ("arrivals", "inbox"), transform=only)
     if downlink:
         world.connect(controller, downlink, ("setpoints", "inbox"))
-        source, attr = downlink, "arrivals"
-    world.connect(source, grid, (attr, "inbox"), weak=True, transform=_addressed_to({None}))
     by_simulator = defaultdict(list)
     for dso in dsos:
         world.connect(dso, grid, ("exchanges", "inbox"))
@@ -65,5 +79,5 @@ def connect_gate(world: Any, gate: Any, grid: Any, dsos: Iterable[Any]) -> None:
         world.connect(gate, owner, "requests", transform=methodcaller("get", name))
 
 
-def _addressed_to(dsos: Collection[str | None]) -> Callable[[Messages], Messages]:
+def _addressed_to(dsos: Collection[str | None]) -> _Filter:
     return lambda messages: [message for message in messages if fields(message).get("dso") in dsos]

@@ -1,14 +1,15 @@
 """The offer of a DSO with several infeeds: an equivalent of its grid, with clusters of its units."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from pydantic import BaseModel
 
 from flexloop.agents.dso.fleet import Fleet
+from flexloop.agents.dso.keys import Key
 from flexloop.agents.dso.outlook import merit_order
+from flexloop.agents.dso.relayed import Relayed
+from flexloop.agents.dso.stakes import Stakes
 from flexloop.agents.dso.tightening import spread_of
 from flexloop.agents.equivalents import as_one, equivalent_of, in_state, pairs
 from flexloop.agents.messages import MAX_MVA, Cluster, Draw, Outlook, Prospect, Spread
@@ -26,25 +27,6 @@ from flexloop.regions.reduction import Reduction
 _NO_AMOUNT = 1e-6
 
 
-class Key(BaseModel):
-    """What the DSO keeps of an offer to share out its clusters. Each list has an entry for each part of a cluster."""
-
-    unit: list[int]
-    cluster: list[int]
-    share: list[float]
-    is_q: list[bool]
-    baseline: list[float]  # of that unit's P or Q, as an injection
-
-    def held(self, amounts: Sequence[Sequence[float]], units: int) -> Floats:
-        """A row of the units' P and one of their Q, with NaN for those that follow their profile."""
-        place = np.array(self.is_q, np.int64), np.array(self.unit, np.int64)
-        padded = np.vstack([np.reshape(amounts, (-1, 2)), np.zeros((max(self.cluster, default=0) + 1, 2))])
-        move, baseline = np.zeros((2, 2, units))
-        np.subtract.at(move, place, padded[np.array(self.cluster, np.int64), place[0]] * self.share)
-        baseline[place] = self.baseline
-        return np.where(np.abs(move) > _NO_AMOUNT, baseline + move, np.nan)
-
-
 @dataclass(frozen=True)
 class Standing:
     """A state of the grid, and what its units can do in it."""
@@ -54,6 +36,7 @@ class Standing:
     bias: Floats | float  # what the meters show beyond that flow
     injection: Complexes
     capability: Capability
+    stakes: Stakes = field(default_factory=lambda: Stakes([]))  # their units follow the DSO's own
 
 
 class MeshedOffer:
@@ -70,11 +53,13 @@ class MeshedOffer:
     ) -> tuple[dict[str, Any], Key]:
         """The fields of the `Offer`, and its key."""
         reduction, capability, first = Reduction(now.grid, now.flow, now.bias), now.capability, len(now.grid.terminals)
+        prices_of_all, below = now.stakes.prices_behind(self._prices), Relayed(now.stakes, reduction, ahead, errors)
         own = Clusters.of(
-            capability, now.injection, self._prices, reduction.unit_part, reduction.unit_effects, self._count
+            capability, now.injection, prices_of_all, reduction.unit_part, reduction.unit_effects, self._count
         )
-        storages = self._storages(reduction, ahead)
-        areas, area_reach = self._areas(reduction, ahead, errors)
+        storages = self._storages(reduction, ahead) | below.storages
+        own_areas, area_reach = self._areas(reduction, ahead, errors)
+        areas, area_reach = np.hstack([own_areas, below.areas]), np.append(area_reach, below.reach)
         moved_mw, first_battery = (capability.baseline - now.injection).real, len(own.size)
         sizes, prices = np.pad(-own.size, (0, len(storages))), np.pad(own.price, (0, len(storages))).tolist()
         taken = np.append(-own.size * own.taken, [moved_mw[shares > 0].sum() for shares, _ in storages.values()])
@@ -90,18 +75,19 @@ class MeshedOffer:
             update={"clusters": clusters, "number": number}
         )
         fields: dict[str, Any] = {"equivalent": equivalent, "halfspaces": [], "baseline": _baseline(now)}
-        nodes = dict(enumerate(areas.T > 0, first + len(clusters)))
+        count, first_below = len(self._units.names), first + len(clusters) + own_areas.shape[1]
+        nodes = dict(enumerate(own_areas[:count].T > 0, first + len(clusters)))
         if ahead and self._fleet:
-            fields["outlook"] = self._outlook(
-                self._fleet, ahead, dict(zip(storages, range(first_battery, len(clusters)), strict=True)), nodes
-            )
+            places = dict(zip(storages, range(first_battery, len(clusters)), strict=True))
+            fields["outlook"] = below.added_to(self._outlook(self._fleet, ahead, places, nodes), places, first_below)
         if errors:
-            capping = {first + k: patterns[:, k] > 0 for k in np.flatnonzero(own.size.real < 0).tolist()}
-            fields["spreads"] = self._spreads(errors, capping, nodes)
+            capping = {first + k: patterns[:count, k] > 0 for k in np.flatnonzero(own.size.real < 0).tolist()}
+            fields["spreads"] = self._spreads(errors, capping, nodes) + below.spreads(first_below)
         is_q, baseline = own.size.imag[own.cluster] != 0, capability.baseline[own.unit]
         parts = {"unit": own.unit, "cluster": own.cluster, "share": own.share, "is_q": is_q}
         parts["baseline"] = np.where(is_q, baseline.imag, baseline.real)
-        return fields, Key.model_validate({name: one.tolist() for name, one in parts.items()})
+        lists: dict[str, Any] = {name: one.tolist() for name, one in parts.items()}
+        return fields, Key(**lists, sizes=pairs(sizes), places=[one.place for one in now.stakes.each])
 
     def _storages(self, reduction: Reduction, ahead: BaselineTrajectory | None) -> dict[str, tuple[Floats, float]]:
         """The units' shares in each battery, and its reach. One node cannot feed parts that are not connected."""
@@ -128,8 +114,9 @@ class MeshedOffer:
             weight, change = weight + np.abs(baselines).mean(axis=0), np.abs(baselines - baselines[0]).max(axis=0)
         if errors:
             weight += np.hypot(errors.common, errors.own)
-        areas = reduction.areas(self._units.is_sgen.astype(np.int64), weight, self._count)
-        return areas, change @ (areas > 0)
+        below = 0, len(reduction.unit_part) - len(weight)
+        areas = reduction.areas(np.pad(self._units.is_sgen.astype(np.int64), below), np.pad(weight, below), self._count)
+        return areas, np.pad(change, below) @ (areas > 0)
 
     def _outlook(
         self, fleet: Fleet, ahead: BaselineTrajectory, clusters: dict[str, int], areas: dict[int, Bools]
@@ -150,6 +137,7 @@ class MeshedOffer:
                 update={"cluster": k}
             )
             for name, k in clusters.items()
+            if name in fleet.members
         ]
         by_node = {node: [prospect(own, then) for then in ahead.capabilities] for node, own in areas.items()}
         return Outlook(batteries=batteries, by_node=by_node)

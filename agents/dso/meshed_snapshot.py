@@ -4,8 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from flexloop.agents.dso.meshed_offer import Key, MeshedOffer, Standing
-from flexloop.agents.dso.meshed_operator import within_limits
+from flexloop.agents.dso.keys import Key
+from flexloop.agents.dso.meshed_offer import MeshedOffer, Standing
+from flexloop.agents.dso.own_limits import within_limits
 from flexloop.agents.equivalents import infeeds_of
 from flexloop.agents.messages import Equivalent, Infeed
 from flexloop.arrays import Complexes

@@ -24,7 +24,7 @@ class OfferedTaps:
     """For one state of the units, around the positions `centre` that regulate the baseline."""
 
     def __init__(self, model: MvGrid, centre: Taps, capability: Capability) -> None:
-        self._model, self.centre, self._capability = model, centre, capability
+        self._model, self.centre, self.capability = model, centre, capability
         pairs = list(zip(model.tap_changers, centre, strict=True))
         self._lowest = min(int(max(changer.low - tap for changer, tap in pairs)), 0)
         self._highest = max(int(min(changer.high - tap for changer, tap in pairs)), 0)
@@ -40,7 +40,7 @@ class OfferedTaps:
 
     def region(self, voltages: Sequence[float], vm_pu: float) -> Region:
         """Where the taps cannot widen it, as when it is thin, it is that of the centre positions."""
-        solver, levels = self._model.solver(self.centre, self._capability), slice_voltages(voltages)
+        solver, levels = self._model.solver(self.centre, self.capability), slice_voltages(voltages)
         gains = np.unique([self._gain(steps) for steps in range(self._lowest, self._highest + 1)])
         if len(gains) > 1:
             ends = np.clip([vm_pu - _REACH_PU, vm_pu + _REACH_PU], levels[0] * gains[0], levels[-1] * gains[-1])
@@ -56,7 +56,7 @@ class OfferedTaps:
         """Steps away from `taps` for as long as that is worth it."""
 
         def at(steps: int) -> tuple[float, Taps, MvSolver, Point]:
-            solver, gain = self._model.solver(self._shifted(steps), self._capability), self._gain(steps)
+            solver, gain = self._model.solver(self._shifted(steps), self.capability), self._gain(steps)
             point, loss_mw = attempt(solver, [replace(one, vm_pu=one.vm_pu / gain) for one in self._boundaries])
             loss_mw += 0 if point.feasible else _MW_PER_TOLERANCE * solver.weights.spread * point.excess
             return loss_mw if point.solved else np.inf, self._shifted(steps), solver, point

@@ -47,7 +47,7 @@ class HvOutages:
     def __init__(self, replay: Replay, ownership: Ownership, state: FinalState, whole: Net) -> None:
         self.security = Security.model_validate(replay.run.scenario["security"])
         self.net, self._tso = copied(replay.solved_together), replay.parts.tso
-        net, alone = self.net, with_one(replay.parts.terminals)
+        net, alone = self.net, with_one(replay.parts.all_terminals)
         for table in (*BUS_ELEMENTS, *BRANCH_BUSES):
             net[table] = whole[table].loc[net[table].index].copy()
         self.draws = {name: ownership.dsos[name].terminals[0].draw(whole) for name in alone if name not in state.wards}

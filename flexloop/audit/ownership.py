@@ -3,14 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from pandapower.topology import unsupplied_buses
 
 from flexloop.arrays import Bools
 from flexloop.errors import InputError
 from flexloop.grid.split import buses_of
-from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net, with_switching
+from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net
 from flexloop.grid.units import Units
-from flexloop.results.folder import manifest_of
+from flexloop.results.folder import terminals_of
 from flexloop.results.replay import Replay
 
 
@@ -48,12 +47,9 @@ class Ownership:
     @classmethod
     def of(cls, replay: Replay) -> "Ownership":
         parts, units = replay.parts, replay.units
-        if parts.terminals != manifest_of(replay.run)["terminals"]:
+        if parts.all_terminals != terminals_of(replay.run):
             raise InputError(f"{replay.run.path}: its grid does not have the DSOs that run.json names.")
-        dsos = {name: _dso_area(replay, part, buses_of(parts.terminals[name])) for name, part in parts.dsos.items()}
-        below = np.zeros(len(replay.net.bus), np.bool_)
-        for area in dsos.values():
-            below |= area.buses
+        dsos, below = {name: _dso_area(replay, name) for name in parts.dsos}, replay.net.bus.index.isin(parts.owner)
         own = Units.of(parts.tso)
         fixed = np.isin(units.names, np.array(own.names, str)[~own.controllable])
         return cls(Area(~below, *_branches_and_units(replay, parts.tso)), dsos, units.controllable & ~fixed)
@@ -67,12 +63,12 @@ def _branches_and_units(replay: Replay, part: Net) -> tuple[Bools, Bools]:
     return np.isin(branch_names(replay.net), branch_names(part)), np.isin(replay.units.names, Units.of(part).names)
 
 
-def _dso_area(replay: Replay, part: Net, terminals: list[int]) -> DsoArea:
-    # A part also lists others' buses that lie behind its open switches.
-    closed = with_switching(part, dict.fromkeys(set(replay.closing) & set(branch_names(part)), True))
-    own, buses = set(part.bus.index) - unsupplied_buses(closed) - set(terminals), replay.net.bus.index
-    found = [Terminal(bus, buses.get_loc(bus), _feeds(part, bus)) for bus in terminals]
-    return DsoArea(buses.isin(own), *_branches_and_units(replay, part), found)
+def _dso_area(replay: Replay, name: str) -> DsoArea:
+    parts, buses = replay.parts, replay.net.bus.index
+    found = [
+        Terminal(bus, buses.get_loc(bus), _feeds(parts.dsos[name], bus)) for bus in buses_of(parts.all_terminals[name])
+    ]
+    return DsoArea(buses.map(parts.owner) == name, *_branches_and_units(replay, parts.dsos[name]), found)
 
 
 def _feeds(part: Net, terminal: int) -> list[tuple[str, str, list[int]]]:

@@ -16,7 +16,7 @@ from flexloop.cli.terminal import Terminal
 from flexloop.results.folder import Run
 from flexloop.results.ledger import Row
 from flexloop.results.summary import Summary, Tally, extreme, summarise
-from flexloop.results.verdict import SPENT, TIMES, judge, judges_security, worth_showing
+from flexloop.results.verdict import SPENT, TIMES, has_mv_violations, judge, judges_security, worth_showing
 from flexloop.results.wording import number
 from flexloop.scenarios.study import Study
 
@@ -97,7 +97,10 @@ def show_summary(run: Run) -> None:
     summary, steps = run.summary, run.steps
     limits = Table("", "Without control", "With control", box=box.SIMPLE_HEAD)
     secured = judges_security(summary)
-    for title, key in [("Intervals violated", "steps_violated"), *[("Intervals insecure", "steps_insecure")] * secured]:
+    counts = [("Intervals violated", "steps_violated")]
+    counts += [("Intervals violated in DSOs' grids", "steps_mv_violated")] * has_mv_violations(summary)
+    counts += [("Intervals insecure", "steps_insecure")] * secured
+    for title, key in counts:
         ended = (summary[key + case] for case in _CASES)
         limits.add_row(title, *("unknown" if one is None else f"{one} of {len(steps)}" for one in ended))
     for figure in worth_showing(TIMES, summary):
@@ -120,7 +123,6 @@ def show_summary(run: Run) -> None:
     for label, key in (
         ("Tap moves", "tap_moves"),
         ("Shunt moves", "shunt_moves"),
-        ("Intervals violated in MV", "steps_mv_violated"),
         ("Intervals not converged", "steps_not_converged"),
         ("Schedules that failed", "steps_schedule_failed"),
         ("Intervals at the time limit", "steps_time_limit"),

@@ -31,12 +31,11 @@ def show_study(study: Study, *, connect: bool = False) -> None:
     headers = ("Operator", "At bus", "Buses", "Limits, pu", "Units", "P, MW", "Q, Mvar")
     columns = (Column(header, overflow="fold") for header in headers)
     table = Table(*columns, box=box.SIMPLE_HEAD, padding=0)
-    dso_buses = {name: net.bus.drop(index=buses_of(parts.terminals[name])) for name, net in parts.dsos.items()}
     table.add_row("TSO", "", *_operator(study, parts.tso, parts.tso.bus))
     for name, net in parts.dsos.items():
-        table.add_row(
-            name, ", ".join(map(str, buses_of(parts.terminals[name]))), *_operator(study, net, dso_buses[name])
-        )
+        terminals = buses_of(parts.all_terminals[name])
+        place = ", ".join(map(str, terminals)) + (f" of {parts.parent[name]}" if name in parts.parent else "")
+        table.add_row(name, place, *_operator(study, net, net.bus.drop(index=terminals)))
     console.print(table)
     console.print("Units are the flexible ones; P and Q are what they can feed in at the start.\n", soft_wrap=True)
     for series in study.inputs.series:
@@ -69,7 +68,7 @@ def _facts(study: Study) -> Iterator[tuple[str, str]]:
     scenario, inputs, net = study.scenario, study.inputs, study.inputs.net
     yield "Grid", str(scenario.grid.file or scenario.grid.simbench or scenario.grid.pandapower)
     yield "Elements", ", ".join(f"{len(net[table])} {table}" for table in _COUNTED if len(net[table]))
-    yield "DSOs", f"{len(inputs.parts.dsos)}, below {scenario.grid.boundary_kv:g} kV"
+    yield "DSOs", f"{len(inputs.parts.dsos)}, below {' and '.join(f'{kv:g}' for kv in scenario.grid.boundaries_kv)} kV"
     if len(loading := np.concatenate([numbers(net[table], "max_loading_percent") for table in RATED_BRANCHES])):
         yield "Max loading", f"{_range(loading.min(), loading.max(), 'g')} %"
     yield "Flexibility", _flexibility([inputs.parts.tso, *inputs.parts.dsos.values()])

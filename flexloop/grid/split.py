@@ -1,10 +1,11 @@
-"""Splitting one net at its HV/MV transformers into the TSO's grid and a grid per DSO."""
+"""Splitting one net at its transformers into a tree of operators: the TSO, its DSOs, and those below them."""
 
 import copy
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import combinations
 
 import networkx as nx
@@ -22,10 +23,9 @@ BOUNDARY_KV = 60.0
 DSO_COLUMN = "dso"  # of the bus table: names the DSO that an MV bus belongs to
 IS_MV = "is_mv"  # of the bus table: where it is given, it decides in place of the bus's voltage
 _NOTES_OF_A_KIND = 3
-_STAYS = ": it stays in the TSO's grid, inflexible."
 
 _Area = tuple[tuple[int, ...], str]  # HV buses, and the name that the net gives to a grid below them, if any
-Terminals = Mapping[str, int | list[int]]  # by DSO: its HV bus, or all of them if it has several
+Terminals = Mapping[str, int | list[int]]  # by DSO: its HV bus if it offers a region, or else a list of its buses
 
 
 def buses_of(terminal: int | list[int]) -> list[int]:
@@ -49,54 +49,117 @@ class Split:
     """All nets keep the joint net's index labels. A DSO's net has its transformers, and an ext_grid at each HV bus."""
 
     tso: Net
-    dsos: dict[str, Net]
-    terminals: dict[str, int | list[int]]
+    dsos: dict[str, Net]  # of all levels, each before those below it
+    terminals: dict[str, int | list[int]]  # in the TSO's grid
     notes: tuple[str, ...]
+    below: dict[str, Terminals] = field(default_factory=dict)  # in the grid of each DSO that has any
+    owner: dict[int, str] = field(default_factory=dict)  # by bus; the TSO's are left out
+
+    @cached_property
+    def all_terminals(self) -> Terminals:
+        return joined(self.terminals, self.below)
+
+    @cached_property
+    def parent(self) -> dict[str, str]:
+        """By DSO, unless it hangs on the TSO."""
+        return {name: above for above, terminals in self.below.items() for name in terminals}
+
+    def level(self, dso: str) -> int:
+        """1 under the TSO."""
+        return 1 + self.level(self.parent[dso]) if dso in self.parent else 1
+
+
+def joined(terminals: Terminals, below: Mapping[str, Terminals]) -> Terminals:
+    return {name: buses for own in (terminals, *below.values()) for name, buses in own.items()}
 
 
 def split(
-    net: Net, boundary_kv: float = BOUNDARY_KV, closing: Iterable[str] = (), *, several_infeeds: bool = False
+    net: Net,
+    boundary_kv: float | Sequence[float] = BOUNDARY_KV,
+    closing: Iterable[str] = (),
+    *,
+    several_infeeds: bool = True,
 ) -> Split:
-    """Gives the buses below `boundary_kv` to DSOs: one DSO for all that hangs on one HV bus, unless the net names more.
+    """Gives the buses below `boundary_kv` to DSOs: one DSO for all that hangs on the same HV buses, unless the net
+    names more. With several boundaries, from the top down, each DSO's grid is split again at the next.
 
     `closing` names branches, like "line.3", that may be put in service later: the split must hold then, too.
-    With `several_infeeds`, all that hangs on the same several HV buses is a DSO as well.
+    Without `several_infeeds`, a grid that hangs on several HV buses stays with the operator above.
     """
-    net = copy.copy(net)
+    net, boundaries = copy.copy(net), np.ravel(boundary_kv).tolist()
     net["sgen"] = net.sgen.copy()
     settle_controllable(net)
-    closed = with_switching(net, dict.fromkeys(closing, True))
-    graph, fused = _graphs(closed)
-    mv = set(net.bus.index[is_mv(net, boundary_kv)].tolist())
-    areas, notes = _areas(net, mv, graph, fused, several_infeeds)
-    names = _names(net, areas)
-    owner = {bus: names[area] for area, buses in areas.items() for bus in buses}
-    rows = _rows_by_owner(closed, owner)
-    blank = _blank(net)
-    tso = _select(net, blank, rows[None], set(net.bus.index) - set(owner))
-    if len(mv) < len(net.bus):
+    levels = [_buses_below(net, boundaries, level) for level in range(len(boundaries))]
+    tree = _Tree(list(closing), several_infeeds)
+    tso, terminals = tree.grow(net, levels, None)
+    if len(levels[0]) < len(net.bus):
         for table in INJECTION_SIGN:
-            tso[table]["controllable"] = flags(tso[table], "controllable") & ~tso[table].bus.isin(mv)
-    dsos = {}
-    for area, name in names.items():
-        dsos[name] = _select(net, blank, rows[name], areas[area])
-        for terminal in area[0]:
-            _add_terminal(dsos[name], net, terminal, nx.node_connected_component(fused, terminal))
-    notes += tap_notes(net, nx.connected_components(graph.subgraph(owner)))
-    notes += [] if dsos else [_without_dsos(net, len(mv), boundary_kv)]
-    notes += _without_flexibility(tso, dsos)
-    terminals = {name: list(buses) if buses[1:] else buses[0] for (buses, _), name in names.items()}
-    return Split(tso, dsos, terminals, tuple(notes))
+            tso[table]["controllable"] = flags(tso[table], "controllable") & ~tso[table].bus.isin(levels[0])
+    tree.notes += [] if tree.dsos else [_without_dsos(net, len(levels[0]), boundaries[0])]
+    tree.notes += _without_flexibility(tso, {name: one for name, one in tree.dsos.items() if name not in tree.below})
+    return Split(tso, tree.dsos, terminals, tuple(tree.notes), tree.below, tree.owner)
+
+
+class _Tree:
+    """The DSOs that have been found so far."""
+
+    def __init__(self, closing: list[str], several_infeeds: bool) -> None:
+        self._closing, self._several_infeeds = dict.fromkeys(closing, True), several_infeeds
+        self.dsos: dict[str, Net] = {}
+        self.below: dict[str, Terminals] = {}
+        self.owner: dict[int, str] = {}
+        self.notes: list[str] = []
+
+    def grow(self, net: Net, levels: list[set[int]], above: str | None) -> tuple[Net, dict[str, int | list[int]]]:
+        """What the operator `above` keeps of a net, and the terminals in it. `levels` are sets of buses."""
+        closed = with_switching(net, {name: on for name, on in self._closing.items() if _has(net, name)})
+        graph, fused = _graphs(closed)
+        lower = levels[1] if levels[1:] else set()
+        areas, notes = _areas(net, levels[0], lower, graph, fused, self._several_infeeds, above)
+        names = _names(net, {area: buses - lower or buses for area, buses in areas.items()}, self.dsos)
+        owner = {bus: names[area] for area, buses in areas.items() for bus in buses}
+        rows, blank = _rows_by_owner(closed, owner), _blank(net)
+        self.owner |= owner
+        self.notes += notes
+        self.notes += [] if above else tap_notes(net, nx.connected_components(graph.subgraph(owner)))
+        for area, name in names.items():
+            self.dsos[name] = _select(net, blank, rows[name], areas[area])
+            for terminal in area[0]:
+                _add_terminal(self.dsos[name], net, terminal, nx.node_connected_component(fused, terminal))
+        for area, name in names.items():
+            if areas[area] & lower:
+                self._grow_below(name, [level & areas[area] for level in levels[1:]])
+        terminals = {name: list(at) if at[1:] or name in self.below else at[0] for (at, _), name in names.items()}
+        return _select(net, blank, rows[None], set(net.bus.index) - set(owner)), terminals
+
+    def _grow_below(self, name: str, levels: list[set[int]]) -> None:
+        """A DSO may skip a level, as one of 20 kV that hangs on 220 kV does."""
+        while levels and name not in self.below:
+            own, terminals = self.grow(self.dsos[name], levels, name)
+            if terminals:
+                self.dsos[name], self.below[name] = own, terminals
+            levels = levels[1:]
+
+
+def _has(net: Net, element: str) -> bool:
+    table, _, index = element.partition(".")
+    return int(index) in net[table].index
+
+
+def _buses_below(net: Net, boundaries: Sequence[float], level: int) -> set[int]:
+    """The column `is_mv` decides at the last boundary."""
+    by_voltage = (numbers(net.bus, "vn_kv") < boundaries[level]) & (level + 1 < len(boundaries))
+    return set(net.bus.index[by_voltage | is_mv(net, boundaries[-1])].tolist())
 
 
 def is_mv(net: Net, boundary_kv: float) -> Bools:
-    """For each bus, whether it lies on the DSOs' side of the boundary."""
+    """For each bus, whether it lies below the last boundary."""
     return numbers(net.bus, IS_MV, (numbers(net.bus, "vn_kv") < boundary_kv).astype(np.float64)) > 0
 
 
-def dso_buses(net: Net, boundary_kv: float, *, several_infeeds: bool = False) -> set[int]:
+def dso_buses(net: Net, boundaries: Sequence[float], *, several_infeeds: bool) -> set[int]:
     """The buses that `split` would give to DSOs."""
-    areas = _areas(net, set(net.bus.index[is_mv(net, boundary_kv)].tolist()), *_graphs(net), several_infeeds)[0]
+    areas = _areas(net, _buses_below(net, boundaries, 0), set(), *_graphs(net), several_infeeds, None)[0]
     return {bus for buses in areas.values() for bus in buses}
 
 
@@ -128,29 +191,35 @@ def _without_flexibility(tso: Net, dsos: dict[str, Net]) -> Iterator[str]:
 
 
 def _areas(
-    net: Net, mv: set[int], graph: nx.Graph, fused: nx.Graph, several_infeeds: bool
+    net: Net, mv: set[int], lower: set[int], graph: nx.Graph, fused: nx.Graph, several_infeeds: bool, above: str | None
 ) -> tuple[dict[_Area, set[int]], list[str]]:
-    """The buses of each DSO, and notes on what no DSO gets."""
+    """The buses of each DSO, and notes on what no DSO gets. `lower` has the buses below the next boundary."""
     station = {bus: min(group) for group in nx.connected_components(fused) for bus in group}
     slacks = {*_in_service(net.ext_grid).bus, *_in_service(net.gen[flags(net.gen, "slack")]).bus}
     supplied = {bus for group in nx.connected_components(graph) if group & slacks for bus in group}
     present = _graphs(net)[0]
     labels = {bus: name for bus, name in net.bus.get(DSO_COLUMN, {}).items() if name and isinstance(name, str)}
     areas: dict[_Area, set[int]] = defaultdict(set)
-    notes = [f"bus {some(sorted(dead))}: without supply, and left out."] if (dead := set(graph) - supplied) else []
+    dead = set() if above else set(graph) - supplied
+    notes = [f"bus {some(sorted(dead))}: without supply, and left out."] if dead else []
+    stays = f"it stays with DSO {above}" if above else "it stays in the TSO's grid, inflexible"
     kept: dict[str, list[tuple[int, str]]] = defaultdict(list)  # by the kind of obstacle
     sources, tertiaries = _voltage_sources(net), _tertiaries(net, mv)
     for part in sorted(nx.connected_components(graph.subgraph(mv & supplied)), key=min):
         feeds = sorted({station[other] for bus in part for other in graph[bus] if other not in mv})
+        if above and slacks.intersection(feeds):  # it is fed from the level above
+            continue
         obstacle = _obstacle(part, feeds, sources, present, fused)
         if len(feeds) > 1 and (not several_infeeds or part & tertiaries):
-            obstacle = _several_feeds(feeds, bool(part & tertiaries))
+            obstacle = f"is fed from {len(feeds)} HV buses ({some(feeds)})"
         if not obstacle:
-            areas[tuple(feeds), next((labels[bus] for bus in sorted(part) if bus in labels), "")] |= part
+            areas[tuple(feeds), next((labels[bus] for bus in sorted(part - lower or part) if bus in labels), "")] |= (
+                part
+            )
         elif len(mv) < len(net.bus):
             kept[re.sub(r"\(.*\)|\d", "", obstacle)].append((min(part), obstacle))
     for alike in kept.values():
-        notes += [f"The MV grid around bus {bus} {obstacle}" for bus, obstacle in alike[:_NOTES_OF_A_KIND]]
+        notes += [f"The MV grid around bus {bus} {obstacle}: {stays}." for bus, obstacle in alike[:_NOTES_OF_A_KIND]]
         if rest := alike[_NOTES_OF_A_KIND:]:
             notes.append(f"The same holds for the MV grids around bus {some(bus for bus, _ in rest)}.")
     return areas, notes
@@ -162,19 +231,10 @@ def _tertiaries(net: Net, mv: set[int]) -> set[int]:
     return {bus for buses in ends if len(set(buses) - mv) == 2 for bus in buses if bus in mv}
 
 
-def _several_feeds(feeds: list[int], is_tertiary: bool) -> str:
-    cure = "" if is_tertiary else ' With grid.several_infeeds = "flexible" it is a DSO.'
-    return f"is fed from {len(feeds)} HV buses ({some(feeds)}){_STAYS}{cure}"
-
-
-def _voltage_sources(net: Net) -> dict[str, dict[int, str]]:
-    """By bus: the gens that `grid.mv_gens` can make flexible, and all others."""
-    gens, slack = _in_service(net.gen), flags(_in_service(net.gen), "slack")
-    firm = (("xward", _in_service(net.xward)), ("gen", gens[slack]), ("ext_grid", _in_service(net.ext_grid)))
-    return {
-        "firm": {bus: f"{table} {index}" for table, rows in firm for index, bus in rows.bus.items()},
-        "gens": {bus: f"gen {index}" for index, bus in gens.bus[~slack].items()},
-    }
+def _voltage_sources(net: Net) -> dict[int, str]:
+    """By bus."""
+    tables = "gen", "xward", "ext_grid"
+    return {bus: f"{table} {index}" for table in tables for index, bus in _in_service(net[table]).bus.items()}
 
 
 def _in_service(rows: pd.DataFrame) -> pd.DataFrame:
@@ -211,31 +271,29 @@ def _closed_ends(net: Net) -> dict[tuple[str, int], list[int]]:
 
 
 def _obstacle(
-    part: set[int], feeds: list[int], sources: dict[str, dict[int, str]], present: nx.Graph, fused: nx.Graph
+    part: set[int], feeds: list[int], sources: dict[int, str], present: nx.Graph, fused: nx.Graph
 ) -> str | None:
     """The end of a sentence on why an MV grid is no DSO's. `present` is the graph before any branch is closed."""
-    firm, gens = ([at[bus] for bus in sorted(part) if bus in at] for at in (sources["firm"], sources["gens"]))
+    own = [sources[bus] for bus in sorted(part) if bus in sources]
     if not feeds:
-        return f"has no HV bus{_STAYS}"
-    if firm:
-        return f"has a voltage source of its own ({firm[0]}){_STAYS}"
+        return "has no HV bus"
+    if own:
+        return f"has a voltage source of its own ({own[0]})"
     if any(other not in part for bus in part for other in fused[bus]):
-        return f"is joined to an HV bus by a switch{_STAYS}"
+        return "is joined to an HV bus by a switch"
     if all(other in part for bus in part for other in present[bus]):
-        return f"is only switched on during the run{_STAYS}"
-    if gens:
-        return f'has a voltage source of its own ({gens[0]}){_STAYS} With grid.mv_gens = "flexible" it is a DSO.'
+        return "is only switched on during the run"
     return None
 
 
-def _names(net: Net, areas: dict[_Area, set[int]]) -> dict[_Area, str]:
+def _names(net: Net, areas: dict[_Area, set[int]], taken: Collection[str]) -> dict[_Area, str]:
     """The net's own name; or the `subnet` of the first transformer, if that tells DSOs apart; or "bus" and the bus."""
     subnets = net.trafo.reindex(columns=["subnet"]).subnet
     found = {area: next(iter(subnets[net.trafo.lv_bus.isin(areas[area])]), None) for area in areas if not area[1]}
     if len({name for name in found.values() if name and isinstance(name, str)}) < len(found):
         found = {area: _by_buses(area) for area in found}
     names = {area: area[1] or str(found[area]) for area in areas}
-    uses = Counter(names.values())
+    uses = Counter([*names.values(), *taken])
     return {area: name if uses[name] == 1 else f"{name}-{_by_buses(area)}" for area, name in names.items()}
 
 

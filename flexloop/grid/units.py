@@ -1,7 +1,7 @@
 """Sgens, loads, storages and the gens whose P changes ("units"), and how far each can be moved."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -87,6 +87,9 @@ class Capability:
         return Capability(
             self.baseline[which], self.low[which], self.high[which], self.max_q_per_p[which], self.max_s_mva[which]
         )
+
+    def followed_by(self, more: "Capability") -> "Capability":
+        return Capability(*(np.append(getattr(self, one.name), getattr(more, one.name)) for one in fields(self)))
 
     def clip(self, injection: Complexes) -> Complexes:
         """The possible operating points next to the given ones; P comes first."""

@@ -150,7 +150,7 @@ class ExternalDsoProxy:
         """The peer's last draw; until it has given one, the sum of its units' profiles."""
         if self._exchange:
             return self._exchange
-        draw = -self._units.standing()[self._units.units.in_service].sum()
+        draw = -self._units.capability.baseline[self._units.units.in_service].sum()
         held = Exchange(
             time_ms=0, sequence=0, dso=self.name, vm_pu=1.0, p_mw=(draw.real, 0, 0), q_mvar=(draw.imag, 0, 0)
         )

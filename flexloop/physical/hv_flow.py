@@ -18,7 +18,8 @@ from flexloop.grid.sensitivities import losses_mw
 from flexloop.grid.split import Terminals, all_buses, with_one, with_several
 from flexloop.grid.tables import Net, flags
 from flexloop.grid.topology import Topologies
-from flexloop.physical.hv_model import Curves, HvModel, HvState
+from flexloop.physical.curves import Curves
+from flexloop.physical.hv_model import HvModel, HvState
 from flexloop.physical.pandapower_flow import PandapowerFlow, Results
 from flexloop.settings import Settings
 

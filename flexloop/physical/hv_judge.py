@@ -7,7 +7,9 @@ import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.grid.network import Network
-from flexloop.physical.hv_model import Curves, HvModel, HvState
+from flexloop.grid.powerflow import Flow
+from flexloop.physical.curves import Curves
+from flexloop.physical.hv_model import HvModel, HvState
 from flexloop.physical.hv_readings import or_none
 from flexloop.physical.hv_security import SecurityJudge, worst_pairs
 from flexloop.physical.lasting import Lasting, Row, Spell, over_time
@@ -61,12 +63,15 @@ class HvJudge:
             "violated": now.is_violated,
             "unmeasured": not now.is_measured,
             "unsupplied": now.unserved_mw > 0 or bool(dead[self._needed].any()),
+            "mv_violated_uncontrolled": bool(flow and _breaks_foreign_limits(flow)),
             "unsupplied_buses": int(dead.sum()),
             "losses_mw": now.losses_mw if now.state else None,
         }
         if model.topology.outages:
             row |= self._security.figures(model, now.setting, now.injection, now.curves, now.state, now.near)
-            row["insecure_uncontrolled"] = self._security.is_insecure(alone, self._setting, flow, uncontrolled)
+            row["insecure_uncontrolled"] = self._security.is_insecure(
+                alone, self._setting, now.uncontrolled_curves, flow, uncontrolled
+            )
         return row
 
     def close(self, end_ms: int) -> Row:
@@ -89,6 +94,14 @@ class HvJudge:
         lowest, highest, network = np.fmin.reduce(vm_pu), np.fmax.reduce(vm_pu), self._network
         is_low = network.bus_min_vm_pu - lowest > highest - network.bus_max_vm_pu
         return [("vm_pu", np.asarray(np.where(is_low, lowest, highest))), ("loading_percent", np.fmax.reduce(loading))]
+
+
+def _breaks_foreign_limits(flow: Flow) -> bool:
+    """Those of the DSOs whose circuits are solved along."""
+    if not (limits := flow.network.foreign):
+        return False
+    magnitude = np.abs(limits.matrix @ flow.voltage)
+    return bool((np.maximum(magnitude - limits.ceiling, limits.floor - magnitude) > 1).any())
 
 
 def _breaks_limits(network: Network, state: HvState | None) -> bool:

@@ -1,7 +1,7 @@
 """The HV grid's equations in one switching state, with the DSOs' voltage-dependent draws."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,33 +13,7 @@ from flexloop.grid.split import Terminals, with_one
 from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net
 from flexloop.grid.topology import Topologies
 from flexloop.grid.units import BOUNDS, Units
-
-
-@dataclass(frozen=True)
-class Curves:
-    """Each DSO's draw as a parabola in its terminal voltage. One with several terminals is a circuit instead."""
-
-    centre_pu: Floats
-    coefficients: Complexes  # a row per DSO
-    circuits: Mapping[str, Circuit] = field(default_factory=dict)
-    injections: Mapping[str, Complexes] = field(default_factory=dict)  # at the circuits' nodes
-
-    @classmethod
-    def constant(cls, draw: Complexes) -> "Curves":
-        return cls(np.ones(len(draw)), np.outer(draw, [1, 0, 0]))
-
-    def held_at(self, draw: Complexes) -> "Curves":
-        return replace(self.constant(draw), circuits=self.circuits, injections=self.injections)
-
-    def at(self, vm_pu: Floats) -> Complexes:
-        offset = vm_pu - self.centre_pu
-        draw = self.coefficients[:, 0] + offset * (self.coefficients[:, 1] + offset * self.coefficients[:, 2])
-        return np.where(np.isnan(vm_pu), 0, draw)
-
-    def expanded(self) -> Complexes:
-        """The coefficients of 1, V and V², a row for each."""
-        (level, slope, bend), centre = self.coefficients.T, self.centre_pu
-        return np.array([level - centre * (slope - centre * bend), slope - 2 * centre * bend, bend], np.complex128)
+from flexloop.physical.curves import Curves, Junctions, PortStates
 
 
 @dataclass(frozen=True)
@@ -51,6 +25,10 @@ class HvState:
     terminal_vm_pu: Floats
     draw: Complexes
     infeeds: Mapping[str, tuple[Complexes, Complexes]] = field(default_factory=dict)  # voltages, or 0, and draws
+
+    @property
+    def ports(self) -> PortStates:
+        return PortStates(self.terminal_vm_pu, self.draw, self.infeeds)
 
 
 class HvModel:
@@ -72,8 +50,7 @@ class HvModel:
         self.network = network = self.topology.network
         self.terminal = net.bus.index.get_indexer(list(with_one(terminals).values()))
         self.nodes = network.bus_node[self.terminal]
-        # Of a table with a row for each power of V, and a column for the DSOs without supply and then for each node.
-        self._cells = np.add.outer(np.arange(3) * (network.size + 1), self.nodes + 1).ravel()
+        self._junctions = Junctions(self.nodes, self.topology.nodes)
         self._q_range, self._dead = _enforced_q_range(net), _dead_branches(net, network)
 
     def under(self, switched: Mapping[str, bool], circuits: Mapping[str, Circuit]) -> "HvModel":
@@ -92,19 +69,12 @@ class HvModel:
 
     def by_node(self, curves: Curves) -> Complexes:
         """What the DSOs inject: a row for each power of V."""
-        dsos = np.zeros((3, self.network.size + 1), np.complex128)
-        np.subtract.at(dsos.ravel(), self._cells, curves.expanded().ravel())
-        return dsos[:, 1:]
+        return curves.by_node(self._junctions, self.network.size)
 
     def state(self, flow: Flow, curves: Curves) -> HvState:
         vm_pu, loading = flow.network.bus_vm_pu(flow.voltage), flow.network.loading_percent(flow.voltage)
         loading[self._dead] = np.nan
-        infeeds = {}
-        for name, nodes in self.topology.nodes.items():
-            voltage = np.where(nodes >= 0, flow.voltage[nodes], 0)
-            draws = self.circuits[name].draws(voltage, curves.injections[name] * (nodes >= 0))
-            infeeds[name] = voltage[: len(draws)], draws
-        return HvState(vm_pu, loading, vm_pu[self.terminal], curves.at(vm_pu[self.terminal]), infeeds)
+        return HvState(vm_pu, loading, *curves.states(self._junctions, flow.voltage))
 
 
 def _enforced_q_range(net: Net) -> Floats | None:

@@ -14,7 +14,8 @@ from flexloop.grid.network import Network
 from flexloop.grid.outages import UNLIMITED, Outages, Screening
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.sensitivities import magnitudes
-from flexloop.physical.hv_model import Curves, HvModel, HvState
+from flexloop.physical.curves import Curves
+from flexloop.physical.hv_model import HvModel, HvState
 from flexloop.physical.lasting import Row
 
 _SAME = 0.01  # tolerances within which two states are one
@@ -68,7 +69,9 @@ class SecurityJudge:
             "critical": _critical(network, outages, screening),
         }
 
-    def is_insecure(self, model: HvModel, setting: Floats, flow: Flow | None, state: HvState | None) -> bool:
+    def is_insecure(
+        self, model: HvModel, setting: Floats, curves: Curves, flow: Flow | None, state: HvState | None
+    ) -> bool:
         """One outage settles it, so those that were worst under control go first."""
         outages = model.topology.outages
         assert outages
@@ -78,7 +81,7 @@ class SecurityJudge:
             if other.network is flow.network and np.allclose(magnitudes(other), magnitudes(flow), 0, _SAME):
                 return insecure
         order = np.argsort(-self._excess) if len(self._excess) == len(outages.each) else np.arange(len(outages.each))
-        power_flow, draws = model.topology.power_flow(setting), model.by_node(Curves.constant(state.draw))
+        power_flow, draws = model.topology.power_flow(setting), model.by_node(curves.held_at(state.draw))
         parts = np.split(order, [_TRIED_FIRST])
         insecure = any(outages.screen(power_flow, flow, 0.0, draws, part).insecure.any() for part in parts)
         self._known.append((flow, insecure))

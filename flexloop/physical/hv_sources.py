@@ -9,9 +9,10 @@ import numpy as np
 from flexloop.agents.messages import MAX_MVA, Injections, Measurement, is_voltage
 from flexloop.arrays import Complexes
 from flexloop.grid.units import Units
+from flexloop.physical.curves import Curves
 from flexloop.physical.equipment import pair
 from flexloop.physical.hv_flow import HvFlow
-from flexloop.physical.hv_model import Curves, HvState
+from flexloop.physical.hv_model import HvState
 
 _MAX_VM_PU = 2.0  # a solution beyond this is no state of a real grid
 

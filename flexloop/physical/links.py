@@ -2,6 +2,7 @@
 
 import heapq
 import random
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BaseModel, Field
@@ -83,6 +84,19 @@ class Links(DsoLinks):
     def setpoint_transit_ms(self, dso: str | None) -> int:
         """The longest that a setpoint takes to a DSO, or else to the TSO's units."""
         return milliseconds(sum(self.lookup("setpoints", dso, key) or 0 for key in ("delay_s", "jitter_s")))
+
+    def through(self, below: Mapping[str, Iterable[str]]) -> "Links":
+        """With the longest way on from each DSO that has others `below` it added to the delay of its setpoints."""
+
+        def onward_s(dso: str) -> float:
+            return max((self.setpoint_transit_ms(one) / 1000 + onward_s(one) for one in below.get(dso, ())), default=0)
+
+        longer = {}
+        for name in below:
+            own, delay_s = self.dso.get(name, DsoLinks()), self.lookup("setpoints", name, "delay_s") or 0
+            setpoints = own.setpoints.model_copy(update={"delay_s": delay_s + onward_s(name)})
+            longer[name] = own.model_copy(update={"setpoints": setpoints})
+        return self.model_copy(update={"dso": self.dso | longer})
 
     def largest(self, key: Literal["delay_s", "jitter_s"]) -> float:
         return max(getattr(one, key) or 0.0 for one in self.tables().values())

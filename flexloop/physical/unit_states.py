@@ -1,4 +1,4 @@
-"""The units of one grid through time: their profiles, the setpoints that stand, and the storages' energy."""
+"""The units of one grid through time: their profiles, the events, and the storages' energy."""
 
 from collections import deque
 from collections.abc import Mapping, Sequence
@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from flexloop.agents.clock import Clock, milliseconds
+from flexloop.agents.held import MOVED_MVA
 from flexloop.agents.settings import Event
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.errors import RunError
@@ -15,8 +16,6 @@ from flexloop.grid.intertemporal import BaselineTrajectory, IntertemporalUnits
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability, Units
-
-_MOVED_MVA = 1e-6
 
 
 class UnitStates:
@@ -50,7 +49,6 @@ class UnitStates:
         )
         self._forecast: IntervalForecast | None = None
         self._overrides: dict[str, float] = {}
-        self.held = np.full((2, len(units.names)), np.nan)  # standing P and Q as injections; NaN follows the profile
         self.advance(0)
 
     def advance(self, step: int) -> None:
@@ -181,27 +179,9 @@ class UnitStates:
             limited, *self._ramped_from
         )
 
-    def standing(self) -> Complexes:
-        if np.isnan(self.held).all():
-            return self.capability.baseline.copy()
-        return self.capability.follow(self.held[0], self.held[1])
-
-    def hold(self, injection: Complexes) -> None:
-        """Makes setpoints of whatever differs from the baseline."""
-        change = injection - self.capability.baseline
-        self.held[0] = np.where(np.abs(change.real) > _MOVED_MVA, injection.real, np.nan)
-        self.held[1] = np.where(np.abs(change.imag) > _MOVED_MVA, injection.imag, np.nan)
-
-    def release(self) -> None:
-        self.held[:] = np.nan
-
     def save(self) -> dict[str, Any]:
         """Events are not part of it: they happen again by their times."""
-        held = [
-            dict(zip(self._names[kept].tolist(), row[kept].tolist(), strict=True))
-            for row, kept in zip(self.held, np.isfinite(self.held), strict=True)
-        ]
-        state = {"held": held, "overrides": dict(self._overrides), "e_mwh": self.e_mwh.tolist()}
+        state = {"overrides": dict(self._overrides), "e_mwh": self.e_mwh.tolist()}
         state["own_e_mwh"] = self._own_e_mwh.tolist()
         return state if self._ramped_to is None else state | {"ramped": self._ramped_to.tolist()}
 
@@ -210,13 +190,11 @@ class UnitStates:
         self.e_mwh = np.array(state["e_mwh"], np.float64)
         self._own_e_mwh = np.array(state["own_e_mwh"], np.float64)
         self._ramped_to = np.array(state["ramped"]) if "ramped" in state else None
-        for row, saved in zip(self.held, state["held"], strict=True):
-            row[[self.units.position[name] for name in saved]] = list(saved.values())
 
     def departures(self, injection: Complexes) -> dict[str, list[Any]]:
         """The units off their profiles, the switched branches and the states of charge: all it takes to rebuild it."""
         power = injection * self.units.sign + 0.0
-        moved = np.flatnonzero(np.abs(power - self._overridden(self._scheduled)[0]) > _MOVED_MVA)
+        moved = np.flatnonzero(np.abs(power - self._overridden(self._scheduled)[0]) > MOVED_MVA)
         return {
             "unit": self._names[moved].tolist(),
             "unit_p_mw": power.real[moved].tolist(),

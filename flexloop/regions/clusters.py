@@ -36,7 +36,7 @@ class Clusters:
         unit, size, taken, kind = _pieces(capability, present, part >= 0)
         is_q, amount = size.imag != 0, np.abs(size)
         price = np.where(is_q, prices.q[unit], np.where(size.real > 0, prices.rise[unit], prices.fall[unit]))
-        ranked = np.maximum(price, _LEAST_Q_PRICE * prices.fall.min(initial=np.inf))
+        ranked = np.maximum(price, _LEAST_Q_PRICE * prices.fall.min(initial=np.inf, where=prices.fall > 0))
         features = np.where(is_q[:, None], effects.imag[unit], effects.real[unit]) / ranked[:, None]
         _, way, pieces = np.unique(4 * unit + kind // 2, return_inverse=True, return_counts=True)
         weight, kind = amount * np.where(pieces[way] > 1, _MARGINAL, 1), kind + 8 * part[unit]

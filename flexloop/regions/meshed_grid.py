@@ -1,6 +1,7 @@
 """The grid of a DSO with several infeeds. Its terminals' voltage phasors are given, and are 0 without supply."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -13,7 +14,7 @@ from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow, PowerFlow
 from flexloop.grid.tables import Net, flags
 from flexloop.grid.taps import TapControl
-from flexloop.grid.topology import Topology
+from flexloop.grid.topology import Topologies, Topology
 from flexloop.regions.tapped_grid import TappedGrid, Taps
 
 NO_CONTROLS: Floats = np.empty(0)
@@ -32,8 +33,8 @@ def has_several_infeeds(net: Net) -> bool:
 class Wiring:
     """The grid in one switching state and at one tap position. `order` has the network's nodes as the circuit's."""
 
-    def __init__(self, net: Net) -> None:
-        self.topology, buses = Topology(net, {}, Controls(), None), terminal_buses(net)
+    def __init__(self, topology: Topology, buses: list[int]) -> None:
+        self.topology = topology
         self.network = network = self.topology.network
         terminals = network.bus_node[[network.bus_position[bus] for bus in buses]]
         if len(network.pv) or sorted(terminals) != network.slack.tolist():
@@ -44,15 +45,20 @@ class Wiring:
             )
         self.order = order = np.append(terminals, np.setdiff1d(np.arange(network.size), terminals))
         self.place, monitored = np.argsort(order), network.monitored
-        currents, shares = ~monitored.is_voltage, np.array([network.current_share, network.impedance_share])
-        limits = monitored.matrix[currents][:, order], monitored.floor[currents], monitored.ceiling[currents]
-        self.circuit = Circuit(tuple(buses), network.admittance[order][:, order], *limits, 0, shares[:, order])
+        rows, voltages = np.argsort(~monitored.is_voltage, kind="stable"), int(monitored.is_voltage.sum())
+        limits = monitored.matrix[rows][:, order], monitored.floor[rows], monitored.ceiling[rows]
+        shares = np.array([network.current_share, network.impedance_share])[:, order]
+        self.circuit = Circuit(tuple(buses), network.admittance[order][:, order], *limits, voltages, shares)
         self.supplied = lru_cache(None)(self._supplied)
+
+    def live(self, terminals: Sequence[bool] | Bools) -> Bools:
+        """By node, whether these terminals feed it. A last entry stands for the node -1."""
+        part = self.circuit.part
+        return np.append(np.isin(part, part[np.flatnonzero(terminals)])[self.place], False)
 
     def _supplied(self, terminals: tuple[bool, ...]) -> PowerFlow:
         """In its network, the buses and units that these terminals do not feed have no node."""
-        network, part, power_flow = self.network, self.circuit.part, self.topology.power_flow(NO_CONTROLS)
-        live: Bools = np.append(np.isin(part, part[np.flatnonzero(terminals)])[self.place], False)
+        network, live, power_flow = self.network, self.live(terminals), self.topology.power_flow(NO_CONTROLS)
         if live[:-1].all():
             return power_flow
         bus_node, unit_node = (np.where(live[node], node, -1) for node in (network.bus_node, network.unit_node))
@@ -70,33 +76,41 @@ class Wiring:
         return np.asarray(voltage / np.abs(voltage))
 
 
-@dataclass(frozen=True)
 class FedGrid:
-    """The grid at given terminal voltages."""
+    """The grid at given terminal voltages. Further units may follow its own."""
 
-    wiring: Wiring
-    terminals: Complexes
-    _solved: dict[bytes, Flow | None] = field(
-        default_factory=dict
-    )  # operator, meters and judge ask for the same states
+    def __init__(self, wiring: Wiring, terminals: Complexes) -> None:
+        self.wiring, self.terminals, live = wiring, terminals, terminals != 0
+        start = wiring.circuit.no_load @ np.where(live, terminals, wiring.idle_terminals)
+        self.topology = wiring.topology.on(wiring.supplied(tuple(live.tolist())).starting_at(start[wiring.place]))
+        self.network, self.unit_node = self.topology.network, self.topology.network.unit_node
+        self._solved: dict[bytes, Flow | None] = {}  # operator, meters and judge ask for the same states
+
+    def with_units(self, nodes: Ints) -> "FedGrid":
+        twin = FedGrid(self.wiring, self.terminals)
+        twin.unit_node = np.append(self.unit_node, nodes)
+        return twin
 
     @cached_property
-    def topology(self) -> Topology:
-        wiring, live = self.wiring, self.terminals != 0
-        start = wiring.circuit.no_load @ np.where(live, self.terminals, wiring.idle_terminals)
-        return wiring.topology.on(wiring.supplied(tuple(live.tolist())).starting_at(start[wiring.place]))
+    def _live(self) -> Bools:
+        return self.wiring.live(self.terminals != 0)
 
-    @property
-    def network(self) -> Network:
-        return self.topology.network
+    def nodes_of(self, dso: str, buses: list[int]) -> Ints:
+        """Of the circuit that is attached for a DSO below, or else of its buses; -1 without supply."""
+        if (nodes := self.topology.nodes.get(dso)) is not None:
+            return np.where(self._live[nodes], nodes, -1)
+        return self.network.bus_node[[self.network.bus_position[bus] for bus in buses]]
 
-    def solve(self, injection: Complexes) -> Flow | None:
-        """`injection` is that of the units."""
-        if (key := injection.tobytes()) not in self._solved:
+    def total(self, injection: Complexes) -> Complexes:
+        """By node, for that of the units."""
+        return self.network.fixed_injection + self.network.gather(self.unit_node, injection)
+
+    def solve(self, injection: Complexes, dependent: Complexes | None = None) -> Flow | None:
+        """`injection` is that of the units, and `dependent` as the power flow takes it."""
+        if (key := injection.tobytes() + (b"" if dependent is None else dependent.tobytes())) not in self._solved:
             if len(self._solved) >= _REMEMBERED:
                 self._solved.clear()
-            total = self.network.fixed_injection + self.network.gather(self.network.unit_node, injection)
-            self._solved[key] = self.topology.power_flow(NO_CONTROLS).solve(total)
+            self._solved[key] = self.topology.power_flow(NO_CONTROLS).solve(self.total(injection), None, dependent)
         return self._solved[key]
 
     def draws(self, flow: Flow) -> Complexes:
@@ -108,28 +122,36 @@ class FedGrid:
 class MeshedGrid(TappedGrid):
     def __init__(self, net: Net, control: TapControl | None = None) -> None:
         super().__init__(net, Network.of(net), control)
-        self._wirings = lru_cache(_REMEMBERED)(lambda _, taps: Wiring(self.net_at(taps)))
+        self._buses = terminal_buses(net)
+        self._topologies = lru_cache(_REMEMBERED)(lambda _, taps: Topologies(self.net_at(taps), {}, Controls(), None))
+        self._wirings = lru_cache(_REMEMBERED)(lambda topology: Wiring(topology, self._buses))
+        self._idle = lru_cache(2)(lambda wiring: FedGrid(wiring, wiring.idle_terminals))
         self._fed: FedGrid | None = None
 
-    def wiring(self, taps: Taps) -> Wiring:
-        return self._wirings(frozenset(self.switched.items()), taps)
+    def wiring(self, taps: Taps, circuits: Mapping[str, Circuit] | None = None) -> Wiring:
+        """`circuits` are those of DSOs below."""
+        return self._wirings(self._topologies(frozenset(self.switched.items()), taps).of({}, circuits))
 
-    def fed(self, taps: Taps, terminals: Complexes) -> FedGrid:
-        last, wiring = self._fed, self.wiring(taps)
+    def fed(self, taps: Taps, terminals: Complexes, circuits: Mapping[str, Circuit] | None = None) -> FedGrid:
+        last, wiring = self._fed, self.wiring(taps, circuits)
         self._fed = (
             last if last and last.wiring is wiring and last.terminals is terminals else FedGrid(wiring, terminals)
         )
         return self._fed
+
+    def fed_at_idle(self, taps: Taps, circuits: Mapping[str, Circuit]) -> FedGrid:
+        """With supply at every terminal."""
+        return self._idle(self.wiring(taps, circuits))
 
     def feeders(self) -> Ints:
         """The terminal that is nearest to each unit."""
         wiring = self.wiring(self.initial_taps)
         return np.asarray(np.abs(wiring.circuit.no_load).argmax(axis=1)[wiring.place[wiring.network.unit_node]])
 
-    def settle(self, taps: Taps, injection: Complexes, terminals: Complexes) -> Taps:
+    def settle(self, taps: Taps, solve: Callable[[Taps], Flow | None]) -> Taps:
         """Steps the tap changers until each busbar is within its dead band, or they can do no more."""
         tried = {taps}
-        while self.tap_changers and (flow := self.fed(taps, terminals).solve(injection)):
+        while self.tap_changers and (flow := solve(taps)):
             if (moved := self._step(taps, flow.network, flow.voltage)) in tried:
                 break
             tried.add(taps := moved)

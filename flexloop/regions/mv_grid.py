@@ -1,5 +1,6 @@
 """A DSO's MV grid with its tap changers."""
 
+from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -18,7 +19,7 @@ from flexloop.regions.mv_solver import ALLOWANCE, MvSolver
 from flexloop.regions.retapping import Retapper
 from flexloop.regions.tapped_grid import TappedGrid, Taps
 
-_REMEMBERED_SWITCHINGS = 8
+_REMEMBERED_SWITCHINGS, _REMEMBERED_SOLVERS = 8, 4
 
 
 @dataclass
@@ -38,6 +39,7 @@ class MvGrid(TappedGrid):
             raise InputError("A DSO's grid needs at least one bus that is connected to its ext_grid.")
         grid = Factorised.of(network)
         super().__init__(net, network, control)
+        self._solvers = deque[MvSolver](maxlen=_REMEMBERED_SOLVERS)
         self._present = _Switching({self.initial_taps: grid})
         self._switchings: dict[frozenset[tuple[str, bool]], _Switching] = {frozenset(): self._present}
 
@@ -59,7 +61,13 @@ class MvGrid(TappedGrid):
         return feeder
 
     def solver(self, taps: Taps, capability: Capability) -> MvSolver:
-        return MvSolver(self._factorised(taps), capability, self._prices)
+        """The last few are kept, since the operator and its simulated grid ask for the same."""
+        grid = self._factorised(taps)
+        for solver in self._solvers:
+            if solver.grid is grid and solver.capability is capability:
+                return solver
+        self._solvers.appendleft(MvSolver(grid, capability, self._prices))
+        return self._solvers[0]
 
     def no_load_vm_pu(self, taps: Taps) -> Floats:
         """Of each tap changer's busbar, with 1 pu at the terminal; 0 without supply."""

@@ -42,8 +42,8 @@ class Reduction:
         self._terminals, monitored = len(self._circuit.buses), flow.network.monitored
         self._floor, self._ceiling, magnitude = monitored.floor - bias, monitored.ceiling - bias, magnitudes(flow)
         self._room = np.minimum(self._ceiling - magnitude, magnitude - self._floor)
-        self._voltage, self._unit_place = flow.voltage[grid.wiring.order], grid.wiring.place[flow.network.unit_node]
-        inside = (flow.network.unit_node >= 0) & (self._unit_place >= self._terminals)
+        self._voltage, self._unit_place = flow.voltage[grid.wiring.order], grid.wiring.place[grid.unit_node]
+        inside = (grid.unit_node >= 0) & (self._unit_place >= self._terminals)
         self.unit_part: Ints = np.where(inside, self._circuit.part[self._unit_place], -1)
 
     @cached_property

@@ -20,6 +20,7 @@ class TappedGrid(ABC):
 
     def __init__(self, net: Net, network: Network, control: TapControl | None) -> None:
         self._net, self.units, self.switched = net, Units.of(net), dict[str, bool]()
+        self.network = network
         self.tap_changers = tap_changers(net, network, control) if control and control.automatic else ()
         self._initial = {int(k): float(net.trafo.tap_pos[k]) for changer in self.tap_changers for k in changer.trafos}
         self.initial_taps: Taps = tuple(self._initial[changer.trafos[0]] for changer in self.tap_changers)

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from flexloop.errors import InputError
+from flexloop.grid.split import Terminals, joined
 from flexloop.results.migrations import ADDED_TABLES, migrate_manifest
 from flexloop.results.summary import summarise
 from flexloop.results.tables import COLUMNS, FORMAT, schema
@@ -96,3 +97,8 @@ def table_files(folder: Path, name: str) -> list[Path]:
 
 def finished_parts(folder: Path) -> list[Path]:
     return sorted(part for part in (folder / PARTS).glob("*") if part.name.isdecimal())
+
+
+def terminals_of(run: Run) -> Terminals:
+    """Of the DSOs on all levels."""
+    return joined(manifest_of(run)["terminals"], manifest_of(run)["below"])

@@ -1,7 +1,7 @@
 """Turns the simulators' records into each interval's rows."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -21,13 +21,16 @@ _DOUBTS = ("unmeasured", "unsettled")  # about what is outside the run
 class Ledger:
     """The grid keeps its last state between events, so each time is an exact sum."""
 
-    def __init__(self, start: pd.Timestamp, interval_ms: int, violated_since_ms: int | None = None) -> None:
-        self._start, self._interval_ms = start, interval_ms
+    def __init__(
+        self, start: pd.Timestamp, interval_ms: int, parent: Mapping[str, str], violated_since_ms: int | None = None
+    ) -> None:
+        self._start, self._interval_ms, self._parent = start, interval_ms, parent
         self.violated_since_ms = violated_since_ms
 
     def close(self, step: int, records: Tables) -> Tables:
         (grid,), (controller,) = records["grid"], records["controller"]
-        dsos = sorted(records.get("dsos", ()), key=lambda row: row["dso"])
+        dsos: list[Row] = [row | {"parent": self._parent.get(row["dso"])} for row in records.get("dsos", ())]
+        dsos.sort(key=lambda row: row["dso"])
         begin_ms, end_ms = step * self._interval_ms, (step + 1) * self._interval_ms
         costs = Counter(dict.fromkeys(_COSTS, 0))
         for counts in (*records.get("costs", ()), {key: controller.get(key, 0) for key in _COSTS}):
@@ -47,6 +50,9 @@ class Ledger:
             "unsettled_s": _seconds(unsettled),
             "schedule_failed": has_failed(controller["schedule"], grid["stages"]),
             "dsos_violated": sum(bool(state.get("violated")) for state in dsos),
+            "mv_violated_uncontrolled": any(
+                [grid["mv_violated_uncontrolled"], *(one.get("violated_uncontrolled") for one in dsos)]
+            ),
         }
         # The plan's verdict stands only if the grid agrees with it.
         if row["violated"] and row.get("status") in ("idle", "cleared"):
@@ -55,7 +61,7 @@ class Ledger:
             row["status"] = "not secured"
         settlement = settle(grid, dsos, controller.get("prices"), end_ms)
         if "prices" in controller:
-            row["marginal_payment"] = _total(one["marginal_payment"] for one in settlement)
+            row["marginal_payment"] = _total(one["marginal_payment"] for one in settlement if not one.get("parent"))
         contents = records.get("contents", ())
         tables = {
             "steps": [row],

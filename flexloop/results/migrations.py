@@ -26,7 +26,7 @@ Json = dict[str, Any]
 def migrate_manifest(manifest: Json) -> Json:
     """Its scenario then states all that was another default in its release. `revision` stays as it was stored."""
     if manifest.setdefault("revision", 0) < 1:
-        _add_missing(manifest, controller=None, extended=False)
+        _add_missing(manifest, controller=None, extended=False, below={})
         _state_defaults_of_0_3(manifest["scenario"])
     return manifest
 
@@ -34,7 +34,7 @@ def migrate_manifest(manifest: Json) -> Json:
 def _state_defaults_of_0_3(scenario: Json) -> None:
     patience_s = max(4 * scenario["time"]["interval_s"], 60.0)
     _add_missing(scenario, security=None)
-    _add_missing(scenario["grid"], several_infeeds=None)
+    _add_missing(scenario["grid"], several_infeeds="fixed", mv_gens="fixed")
     _add_missing(scenario["controller"], max_region_age_s=patience_s)
     _add_missing(scenario["response"], hold_s=patience_s)
     if scenario["security"]:
@@ -44,8 +44,26 @@ def _state_defaults_of_0_3(scenario: Json) -> None:
 def migrate_checkpoint(checkpoint: Json, parts: Split) -> Json:
     if checkpoint.get("revision", 0) < 1:
         _complete_as_0_3(checkpoint["simulators"], parts)
-        checkpoint["simulators"]["controller"]["transits_ms"] = {}
+        _part_areas_from_agents(checkpoint["simulators"])
     return checkpoint
+
+
+def _part_areas_from_agents(states: Json) -> None:
+    """Up to 0.3.0 a DSO's physics held its agent, and each of two kinds of DSO had a form of its own."""
+    states["controller"]["transits_ms"] = {}
+    now_ms = max((message["time_ms"] for message in states["controller"]["received"]), default=0)
+    states["grid"] |= {"held": states["grid"]["site"]["held"], "units": states["grid"]["site"]}
+    for name, old in states["dsos"].items():
+        if "site" not in old:
+            continue
+        if "sequences" in old:
+            old |= dict(zip(("offers", "exchanges"), old["sequences"], strict=True)) | {"ports": [(old["vm_pu"], 0)]}
+        else:
+            keys = [(number, now_ms, key | {"sizes": [], "places": []}) for number, key in old["keys"]]
+            old |= {"ports": np.reshape(old["terminals"], (-1, 2)).tolist(), "keys": {"kept_ms": 0, "keys": keys}}
+        area = {"units": old["site"], "equipment": old["equipment"], "supplied": old["supplied"]}
+        dso = {"aggregator": old, "orders": old["orders"], "held": old["site"]["held"], "relays": old.get("relays")}
+        states["dsos"][name] = {"area": area, "dso": dso, "exchanges": old["exchanges"]}
 
 
 def _complete_as_0_3(states: Json, parts: Split) -> None:

@@ -13,7 +13,7 @@ from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.errors import InputError
 from flexloop.grid.controls import with_controls
 from flexloop.grid.profiles import Schedule
-from flexloop.grid.split import Split, buses_of, split, with_several
+from flexloop.grid.split import IS_MV, Split, buses_of, split, with_one, with_several
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, Net, copied, with_switching
 from flexloop.grid.units import Units
 from flexloop.inputs.serialisation import read_net, read_profiles
@@ -55,13 +55,16 @@ class Replay:
     @cached_property
     def parts(self) -> Split:
         grid = self.run.scenario["grid"]
-        return split(self.net, grid["boundary_kv"], self.closing, several_infeeds=bool(grid["several_infeeds"]))
+        return split(self.net, grid["boundary_kv"], self.closing, several_infeeds=grid["several_infeeds"] == "flexible")
 
     @cached_property
     def solved_together(self) -> Net:
-        """The TSO's net, with the grids that have several infeeds."""
-        several = with_several(self.parts.terminals)
-        return (split(self.net, self.run.scenario["grid"]["boundary_kv"], self.closing) if several else self.parts).tso
+        """The TSO's net, with the grids of the DSOs that offer clusters."""
+        parts, net = self.parts, copied(self.net)
+        if not with_several(parts.terminals):
+            return parts.tso
+        net.bus[IS_MV] = net.bus.index.map(parts.owner).isin(with_one(parts.all_terminals)).astype(float)
+        return split(net, closing=self.closing).tso
 
     def states(self, steps: Sequence[int]) -> Iterator[FinalState]:
         for first in range(0, len(steps), _BATCH):
@@ -109,7 +112,7 @@ class Replay:
         own = self.parts.dsos[name := dso["dso"]]
         for table in {*BUS_ELEMENTS, *BRANCH_BUSES} - {"ext_grid"}:
             net[table].loc[own[table].index, "in_service"] = False
-        buses = buses_of(self.parts.terminals[name])
+        buses = buses_of(self.parts.all_terminals[name])
         each = zip(
             buses,
             np.nan_to_num(at_terminals(dso, "p_mw", len(buses))),

@@ -17,15 +17,24 @@ Prices = Sequence[tuple[int, Mapping[str, Sequence[float]] | None]]
 
 
 def settle(grid: Row, dsos: Sequence[Row], prices: Prices | None, end_ms: int) -> list[Row]:
-    """Without `prices`, the marginal payments are unknown."""
+    """Without `prices`, the marginal payments are unknown. They are the TSO's; a DSO pays those below it at cost."""
     rows = []
-    for kind, deliveries in (*(("dso", dso["deliveries"]) for dso in dsos), ("plant", grid["deliveries"])):
-        marginal = _marginal(deliveries, prices, end_ms) if prices and deliveries["rows"] else None
-        rows += [row | {"kind": kind} | (marginal[k] if marginal else {}) for k, row in enumerate(deliveries["rows"])]
+    for kind, owner in (*(("dso", dso) for dso in dsos), ("plant", grid)):
+        deliveries, head = owner["deliveries"], {"kind": kind, "parent": owner.get("parent")}
+        marginal = (
+            _marginal(deliveries, prices, end_ms) if prices and deliveries["rows"] and not head["parent"] else None
+        )
+        rows += [row | head | (marginal[k] if marginal else {}) for k, row in enumerate(deliveries["rows"])]
+    middle = {row["parent"] for row in rows}
+    rows = [row | {"paid_below": _paid_by(row["party"], rows) if row["party"] in middle else 0.0} for row in rows]
     own = grid["cost"] - sum(row["cost"] for row in grid["deliveries"]["rows"])
     if own > _ROUNDING * max(grid["cost"], 1.0):
         rows.append({"party": TSO, "kind": "tso", "cost": own, "marginal_payment": own if prices else None})
     return rows
+
+
+def _paid_by(dso: str, rows: Sequence[Row]) -> float:
+    return sum((row["cost"] + _paid_by(row["party"], rows) for row in rows if row["parent"] == dso), 0.0)
 
 
 def _marginal(deliveries: Row, prices: Prices, end_ms: int) -> list[Row]:

@@ -24,7 +24,13 @@ _SUMS = (
     *("shed_mwh", "raised_mwh", "redispatch_mwh", "storage_mwh", "reactive_mvarh", "losses_mwh", "unserved_mwh"),
     "marginal_payment",
 )
-_LOWER_BOUNDS = (*_TIMES, "steps_insecure", "steps_insecure_uncontrolled", "steps_schedule_failed")
+_LOWER_BOUNDS = (
+    *_TIMES,
+    "steps_insecure",
+    "steps_insecure_uncontrolled",
+    "steps_schedule_failed",
+    "steps_mv_violated_uncontrolled",
+)
 _EXTREMES = {"max_time_to_clear_s": max, "max_iterations": max, "outages_tried": min, "outages_left_out": max}
 _NOT_SUMMED = {"format", "complete", "steps_planned", "open_violation_s", "mean_iterations", "timings", "verdict"}
 _MAX_WAITING = 200  # rows
@@ -50,6 +56,7 @@ def summarise(steps: pd.DataFrame, planned: int, interval_s: float) -> Summary:
         "steps_unknown": int(np.isnan(column("violated")).sum()),
         "steps_not_converged": int((column("converged") == 0).sum()),
         "steps_mv_violated": count("dsos_violated"),
+        "steps_mv_violated_uncontrolled": _whole(_at_least(column("mv_violated_uncontrolled"))),
         "steps_time_limit": int((steps.status == "time limit").sum()) if "status" in steps else 0,
         "steps_insecure": _whole(_at_least(column("insecure"))),
         "steps_insecure_uncontrolled": _whole(_at_least(column("insecure_uncontrolled"))),

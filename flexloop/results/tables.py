@@ -54,7 +54,7 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         ("outage_max_loading_percent_worst", _FLOAT),
         *_columns(_INT, "outages_tried_worst", "outages_left_out_worst", "unsupplied_buses_worst"),
         *_columns(_FLOAT, "open_violation_s", "unmeasured_s", "unsettled_s"),
-        ("schedule_failed", _BOOL),
+        *_columns(_BOOL, "schedule_failed", "mv_violated_uncontrolled"),
     ],
     "grid": [
         *_columns(pa.list_(pa.float32()), "vm_pu", "loading_percent"),
@@ -88,11 +88,14 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_columns(_FLOAT, "violation_s", *(f"{name}_worst" for name in _MV_FIGURES)),
         *_columns(_FLOAT, "clusters_mw", "clusters_mvar"),
         *_columns(pa.list_(_FLOAT), "infeed_vm_pu", *_INFEED_POWERS),
+        ("parent", _TEXT),
     ],
     "settlement": [
         *_columns(_TEXT, "party", "kind"),
         *_columns(_FLOAT, "asked_mwh", "delivered_mwh", "asked_mvarh", "delivered_mvarh", "cost"),
         *_columns(_FLOAT, "marginal_per_mwh", "marginal_per_mvarh", "marginal_payment"),
+        ("parent", _TEXT),
+        ("paid_below", _FLOAT),
     ],
     "regions": [
         ("dso", _TEXT),

@@ -73,6 +73,10 @@ def judges_security(summary: Summary) -> bool:
     return summary.get("outages_tried") is not None
 
 
+def has_mv_violations(summary: Summary) -> bool:
+    return bool(summary["steps_mv_violated"] or summary["steps_mv_violated_uncontrolled"])
+
+
 def worth_showing(figures: tuple[Figure, ...], *summaries: Summary) -> list[Figure]:
     """All but those that are known to be 0 in each of the runs, or that the scenario does not ask for."""
 

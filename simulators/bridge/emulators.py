@@ -15,13 +15,13 @@ from flexloop.grid.controls import Controls
 from flexloop.grid.split import Terminals
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
-from flexloop.physical.dso_system import DsoSystem
+from flexloop.physical.curves import Curves
 from flexloop.physical.hv_flow import HvFlow
-from flexloop.physical.hv_model import Curves
 from flexloop.physical.hv_readings import measured
 from flexloop.simulators.bridge import samples
 from flexloop.simulators.bridge.envelopes import Answer, Request
 from flexloop.simulators.bridge.wire import Wire
+from flexloop.simulators.site import Site
 
 _IDLE_MS = 20
 
@@ -128,25 +128,25 @@ class EmulatedController(_Agent):
 class EmulatedDso(_Agent):
     """flexloop's own DSO agent."""
 
-    def __init__(self, make: Callable[[], DsoSystem]) -> None:
+    def __init__(self, make: Callable[[], Site]) -> None:
         self._make = make
         super().__init__()
 
     def _reset(self) -> None:
-        self._dso, self._begun = self._make(), False
+        self._site, self._begun = self._make(), False
 
     def _answer(self, request: Request) -> dict[str, Any]:
-        dso, now = self._dso, request.time_ms
+        site, now = self._site, request.time_ms
         if not self._begun and any(isinstance(message, Terminal) for message in request.messages):
-            dso.step(now)  # it joins a run under way, and needs a state before it can take a voltage
+            site.step(now)  # it joins a run under way, and needs a state before it can take a voltage
         self._begun = True
         for message in request.messages:
             if isinstance(message, Setpoint | Terminal):
-                dso.receive(message, now)
-        if exchange := dso.step(now):
-            exchange = exchange.model_copy(update={"curtailed_mw": dso.meter.rates.curtailed_mw})
-        messages = [exchange, dso.offer(now) if dso.owes_offer else None]
-        return {"messages": list(filter(None, messages)), "wake_ms": dso.next_ms()}
+                site.receive(message, now)
+        if exchange := site.step(now).exchange:
+            exchange = exchange.model_copy(update={"curtailed_mw": site.area.rates().curtailed_mw})
+        messages = [exchange, site.offer(now) if site.owes_offer else None]
+        return {"messages": list(filter(None, messages)), "wake_ms": site.next_ms}
 
 
 class EmulatedGrid(_Agent):

@@ -23,7 +23,7 @@ class Entities(Mapping[str, Any]):
 
     @cached_property
     def _owners(self) -> dict[str, str]:
-        """A terminal's bus is in two nets, and is the TSO's."""
+        """A terminal's bus is in two nets, and belongs to the upper one."""
         owners: dict[str, str] = {}
         for owner, net in [(TSO, self._parts.tso), *self._parts.dsos.items()]:
             names = (f"{table}.{index}" for table in ("bus", *RATED_BRANCHES) for index in net[table].index)
@@ -36,9 +36,10 @@ class Entities(Mapping[str, Any]):
                 raise KeyError(f"the grid has no unit, bus or branch {name}; names are like sgen.3 and line.0")
             if owner in self._unseen:
                 raise KeyError(f"{name} lies in the grid of DSO {owner}, which flexloop does not simulate")
-            model, bus = name.partition(".")[0], with_one(self._parts.terminals).get(owner)
+            model, bus = name.partition(".")[0], with_one(self._parts.all_terminals).get(owner)
             terminal = f"bus.{bus}" if model == "bus" and bus is not None else None
-            self._made[name] = getattr(self._simulator, model)(name=name, owner=owner, terminal=terminal)
+            above = self._parts.parent.get(owner, TSO)
+            self._made[name] = getattr(self._simulator, model)(name=name, owner=owner, terminal=terminal, above=above)
         return self._made[name]
 
     def __contains__(self, name: object) -> bool:

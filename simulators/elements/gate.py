@@ -37,7 +37,7 @@ class ElementSimulator(Adapter):
         for model, (inputs, outputs) in ATTRIBUTES.items():
             self.meta["models"][model] = {
                 "public": True,
-                "params": ["name", "owner", "terminal"],
+                "params": ["name", "owner", "terminal", "above"],
                 "attrs": [*dict.fromkeys(inputs + outputs)],
                 "trigger": [*inputs],
                 "non-persistent": [attr for attr in inputs if attr in MEASURED],
@@ -61,7 +61,7 @@ class ElementSimulator(Adapter):
             return entity
         if _EID not in self._readings or num != 1 or "owner" not in params:
             raise InputError(f"{self._sid}: take its entities from flexloop.simulators.Entities.")
-        self._ports.add(params["name"], params["owner"], params.get("terminal"))
+        self._ports.add(params["name"], params["owner"], params["terminal"], params["above"])
         return [{"eid": params["name"], "type": model}]
 
     def step(self, time: int, inputs: Inputs, max_advance: int) -> Any:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
-from flexloop.agents.messages import MAX_MVA, TSO
+from flexloop.agents.messages import MAX_MVA
 from flexloop.errors import RunError
 from flexloop.physical.equipment import Command, Request
 from flexloop.physical.probes import Readings
@@ -42,6 +42,7 @@ class Ports:
         self._is_due = is_due
         self._owner: dict[str, str] = {}
         self._terminal: dict[str, str] = {}  # of a bus whose DSO counts its angles from there
+        self._above: dict[str, str] = {}
         self._given: dict[str, dict[str, dict[str, float]]] = defaultdict(lambda: defaultdict(dict))  # by source
         self._requests: dict[str, Request] = defaultdict(Request)
         self.applied: dict[str, float] = {}  # the profiles that the grids have
@@ -50,9 +51,11 @@ class Ports:
         self.read: set[str] = set()
         self.answering: set[str] = set()  # the units that another simulator stands for
 
-    def add(self, name: str, owner: str, terminal: str | None) -> None:
+    def add(self, name: str, owner: str, terminal: str | None, above: str) -> None:
+        """`above` owns the terminal."""
         self._owner[name] = owner
-        self._terminal |= {name: terminal} if terminal else {}
+        if terminal:
+            self._terminal[name], self._above[name] = terminal, above
 
     def __contains__(self, name: str) -> bool:
         return name in self._owner
@@ -109,7 +112,7 @@ class Ports:
             self.read.add(name)
             self._requests[self._owner[name]].read.append(name)
             if "Va[deg]" in outputs[name] and (terminal := self._terminal.get(name)):
-                self._requests[TSO].read.append(terminal)
+                self._requests[self._above[name]].read.append(terminal)
 
     def requests(self) -> dict[str, Request]:
         """By owner, since the last call."""

@@ -10,7 +10,7 @@ import pytest
 import flexloop
 from benchmarks.ipopt import Ipopt, with_opf_columns
 from flexloop.agents import Offer, Setpoint
-from flexloop.agents.dso.offers import offer_of, shifted
+from flexloop.agents.offers import offer_of, shifted
 from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso.planning.bids import bid_of
 from flexloop.agents.vetting import region_fault

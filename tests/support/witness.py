@@ -10,9 +10,8 @@ from pandapower.topology import unsupplied_buses
 
 from flexloop.agents.tso.optimiser import Optimiser
 from flexloop.grid.tables import copied
+from flexloop.physical.dso_area import DsoArea
 from flexloop.physical.hv_grid import HvGrid
-from flexloop.physical.meshed_system import MeshedSystem
-from flexloop.physical.mv_grid import SimulatedMvGrid
 from flexloop.physical.unit_states import UnitStates
 from flexloop.results.replay import Replay
 from tests.support.grids import solve
@@ -35,8 +34,7 @@ class Witness:
             patch.setattr(owner, name, heard)
 
         listen(UnitStates, "run", self._units)
-        listen(SimulatedMvGrid, "account", lambda own, time_ms: self._taps(own._grid, own._taps, time_ms))
-        listen(MeshedSystem, "_account", lambda own, time_ms: self._taps(own._true, own.operator.taps, time_ms))
+        listen(DsoArea, "account", lambda own, time_ms, _: self._taps(own._coupling.grid, own._operation.taps, time_ms))
         listen(HvGrid, "settle", self._controls)
         listen(Optimiser, "decide", lambda own, given: self.prices.update({given.time_ms: own._last.marginal}))
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexloop.agents.dso.offers import shifted
 from flexloop.agents.messages import MAX_MVA, Draw, Offer, Outline, Outlook, Reading
+from flexloop.agents.offers import shifted
 from flexloop.agents.tso.policy.controller import ControllerInput
 
 _STRETCH = (0.1, 10.0)

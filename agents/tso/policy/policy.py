@@ -19,6 +19,7 @@ from flexloop.agents.tso.policy.controller import (
     releases,
 )
 from flexloop.agents.tso.policy.forecasts import with_baseline
+from flexloop.agents.tso.policy.offer_ages import OfferAges
 from flexloop.agents.tso.policy.order_book import OrderBook, Transit
 from flexloop.grid.controls import Controls
 from flexloop.grid.tables import Net
@@ -54,7 +55,7 @@ class Policy:
         self._book = OrderBook(
             self._dsos, clock.patience_ms(response.hold_s), milliseconds(response.delay_s), transit_ms
         )
-        self._transits_ms: dict[str, int] = {}  # the longest that each DSO's regions have been on their way
+        self._ages = OfferAges(clock, settings.max_region_age_s)
         self._offers: dict[str, Offer] = {}
         self._early: dict[str, Offer] = {}  # equivalents that have come before the measurement of their state
         self._adjusted: dict[str, tuple[Offer, Draw, Offer]] = {}  # a forecast region, a baseline, and both in one
@@ -74,7 +75,7 @@ class Policy:
                 for name in list(self._early):
                     self._take(self._early.pop(name), time_ms)
         elif message.dso in self._dsos:
-            self._transits_ms[message.dso] = max(self._transits_ms.get(message.dso, 0), time_ms - message.time_ms)
+            self._ages.note(message, time_ms)
             last = self._early.get(message.dso) or self._offers.get(message.dso)
             if last is None or message.sequence > last.sequence:
                 self._early.pop(message.dso, None)
@@ -171,12 +172,7 @@ class Policy:
         return since_ms + self._book.timeout_ms() if current else None
 
     def _is_recent(self, dso: str, time_ms: int) -> bool:
-        """By default a region's time on the link is not held against it, or a slow link would pass for a dead one."""
-        if dso not in self._offers:
-            return False
-        max_age_s = self._settings.max_region_age_s
-        transit_ms = self._transits_ms.get(dso, 0) if max_age_s is None else 0
-        return time_ms - self._offers[dso].time_ms <= self._clock.patience_ms(max_age_s) + transit_ms
+        return dso in self._offers and self._ages.is_recent(self._offers[dso], time_ms)
 
     def conclude(self, given: ControllerInput, decision: Decision | None, spent_s: float) -> list[Order]:
         """The decision's orders, ready to go. Their time is when the computing ends."""
@@ -254,7 +250,7 @@ class Policy:
             "early": list(self._early.values()),
             "book": self._book.save(),
             "agenda": self._agenda.model_dump(),
-            "transits_ms": dict(self._transits_ms),
+            "transits_ms": self._ages.save(),
             "sequence": self._sequence,
             "busy_until_ms": self._busy_until_ms,
         }
@@ -268,7 +264,8 @@ class Policy:
         self._early = {offer.dso: offer for offer in map(Offer.model_validate, state["early"])}
         self._sequence, self._busy_until_ms = state["sequence"], state["busy_until_ms"]
         self._book.restore(state["book"])
-        self._agenda, self._transits_ms = _Agenda.model_validate(state["agenda"]), state["transits_ms"]
+        self._ages.restore(state["transits_ms"])
+        self._agenda = _Agenda.model_validate(state["agenda"])
 
 
 def plant_names(net: Net, settings: ControllerSettings) -> list[str]:

@@ -17,7 +17,7 @@ def refuse_idle_keys(net: Net, grid: GridSettings) -> None:
 
 
 def _idle_keys(net: Net, grid: GridSettings) -> Iterator[str]:
-    if grid.boundary_kv != BOUNDARY_KV and np.isfinite(numbers(net.bus, IS_MV)).all():
+    if grid.boundaries_kv[-1] != BOUNDARY_KV and np.isfinite(numbers(net.bus, IS_MV)).all():
         yield (
             "grid.boundary_kv: it decides no bus, as the column is_mv or the buses under [[grid.mv]] decide them all. "
             "Leave the key out."

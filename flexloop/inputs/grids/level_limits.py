@@ -18,7 +18,7 @@ _TABLES = {"min_vm_pu": ("bus",), "max_vm_pu": ("bus",), "max_loading_percent": 
 
 
 def set_limits(net: Net, grid: GridSettings) -> None:
-    below = pd.Series(is_mv(net, grid.boundary_kv), net.bus.index)
+    below = pd.Series(is_mv(net, grid.boundaries_kv[-1]), net.bus.index)
     in_mv = {table: np.any([below[net[table][end]] for end in BRANCH_BUSES[table]], axis=0) for table in RATED_BRANCHES}
     in_mv["bus"] = below.to_numpy()
     if problems := list(_idle_limits(net, grid, in_mv)):

@@ -56,8 +56,8 @@ def load_grid(grid: GridSettings) -> tuple[Net, Profiles | None, list[str]]:
             raise InputError(*(f"grid.mv, once attached: {problem}" for problem in found))
         tidy(net)
     refuse_idle_keys(net, grid)
-    if grid.mv_gens:
-        notes += make_gens_flexible(net, grid.boundary_kv, several_infeeds=bool(grid.several_infeeds))
+    if grid.mv_gens == "flexible":
+        notes += make_gens_flexible(net, grid.boundaries_kv, several_infeeds=grid.several_infeeds == "flexible")
     notes += derate_by_switches(net)
     set_limits(net, grid)
     notes += [*remarks(net), *fill_limits(net)]
@@ -89,7 +89,7 @@ def _attachments(grid: GridSettings, hv: Net, nets: list[Net]) -> list[Attachmen
             taken.add(folded(name))
             labels = entry.bus if isinstance(entry.bus, list) else [entry.bus]
             buses = [names.index("bus", str(label), name_first=isinstance(label, str)) for label in labels]
-            low = [bus for bus in buses if hv.bus.vn_kv[bus] < grid.boundary_kv]
+            low = [bus for bus in buses if hv.bus.vn_kv[bus] < grid.boundaries_kv[-1]]
             if low and not isinstance(entry.transformer, TransformerSettings):
                 raise InputError(f"bus {low[0]} has {hv.bus.vn_kv[low[0]]:g} kV, which is below grid.boundary_kv.")
             attachments.append(attachment(hv, mv, name, buses, entry.transformer))
@@ -100,7 +100,7 @@ def _attachments(grid: GridSettings, hv: Net, nets: list[Net]) -> list[Attachmen
 def _lower_boundary(hv: Net, grid: GridSettings, attachments: list[Attachment]) -> Iterator[str]:
     """A level that feeds a DSO is the TSO's. Textbook grids have such levels at any voltage."""
     lowest = min(hv.bus.vn_kv[bus] for one in attachments for bus in one.terminals.values())
-    if lowest < grid.boundary_kv:
+    if lowest < grid.boundaries_kv[-1]:
         hv.bus[IS_MV] = 1.0 * (hv.bus.vn_kv < lowest)
         yield f"An MV grid is attached at {lowest:g} kV, so the HV net's buses are the TSO's down to that voltage."
 

@@ -1,10 +1,9 @@
-"""`grid.mv_gens = "flexible"`: the gens of MV grids give Q as their DSO decides, and no longer hold a voltage."""
+"""The gens in DSOs' grids give Q as their DSO decides, and no longer hold a voltage."""
 
 import numpy as np
 import pandapower as pp
 
 from flexloop.arrays import Floats
-from flexloop.errors import InputError
 from flexloop.grid.runpp import solve_net
 from flexloop.grid.split import dso_buses
 from flexloop.grid.tables import Net, copied, flags, numbers
@@ -13,14 +12,16 @@ from flexloop.inputs.names import FROM_GEN
 from flexloop.wording import some
 
 
-def make_gens_flexible(net: Net, boundary_kv: float, *, several_infeeds: bool) -> list[str]:
+def make_gens_flexible(net: Net, boundaries_kv: list[float], *, several_infeeds: bool) -> list[str]:
     """Replaces by sgens those gens that alone keep an MV grid from being a DSO's. Their P stays as it is."""
+    if net.gen.empty:
+        return []
     passive = copied(net)
     passive["gen"] = net.gen[flags(net.gen, "slack")]
-    buses = dso_buses(passive, boundary_kv, several_infeeds=several_infeeds)
+    buses = dso_buses(passive, boundaries_kv, several_infeeds=several_infeeds)
     chosen = flags(net.gen, "in_service") & net.gen.bus.isin(buses).to_numpy()
     if not chosen.any():
-        raise InputError("grid.mv_gens: no gen lies in an MV grid that could be a DSO's. Leave the key out.")
+        return []
     gens, scaling = net.gen[chosen], numbers(net.gen, "scaling")[chosen]
     low, high = numbers(gens, "min_q_mvar"), numbers(gens, "max_q_mvar")
     solved = _solved_q(net)

@@ -1,8 +1,9 @@
 """The scenario's tables that say what is simulated: grid, flexibility and limits."""
 
-from typing import Any, Literal, Self
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ValidatorFunctionWrapHandler, field_validator, model_validator
+from pydantic import AfterValidator, Field, ValidatorFunctionWrapHandler, field_validator, model_validator
 
 from flexloop.grid.split import BOUNDARY_KV
 from flexloop.grid.units import Q_PER_RATED
@@ -100,11 +101,18 @@ class LimitSettings(Settings):
     """Limits, in place of the net's own."""
 
     hv: LevelLimits = LevelLimits()
-    """From `boundary_kv` up."""
+    """From the last `boundary_kv` up."""
     mv: LevelLimits = LevelLimits()
-    """Below `boundary_kv`."""
+    """Below it."""
     only_missing: bool = False
     """True keeps the limits that the net gives, and fills in the rest."""
+
+
+def _descending(boundary_kv: float | list[float]) -> float | list[float]:
+    levels = boundary_kv if isinstance(boundary_kv, list) else [boundary_kv]
+    if not (levels and all(upper > lower for upper, lower in pairwise([*levels, 0]))):
+        raise ValueError("give a voltage above 0, or several from the top down, like [150, 60]")
+    return boundary_kv
 
 
 class GridSettings(NetSource):
@@ -112,14 +120,18 @@ class GridSettings(NetSource):
 
     simbench: str | None = None
     """A SimBench code. It brings its own profiles."""
-    boundary_kv: float = Field(default=BOUNDARY_KV, gt=0)
-    """Buses of a lower voltage belong to DSOs."""
-    mv_gens: Literal["flexible"] | None = None
-    """With "flexible", an MV grid with gens is a DSO too, and they give Q within their limits."""
-    several_infeeds: Literal["flexible"] | None = None
-    """With "flexible", a grid that is fed from several HV buses is a DSO too."""
+    boundary_kv: Annotated[float | list[float], AfterValidator(_descending)] = BOUNDARY_KV
+    """Buses of a lower voltage belong to DSOs. A list, from the top down, gives operators in cascade."""
+    mv_gens: Literal["flexible", "fixed"] = "flexible"
+    """A DSO's gens give Q within their limits. With "fixed", a grid with gens stays in the TSO's model."""
+    several_infeeds: Literal["flexible", "fixed"] = "flexible"
+    """A grid that is fed from several HV buses is a DSO too. With "fixed", it stays in the TSO's model."""
     mv: list[MvGridSettings] = Field(default_factory=list, max_length=MAX_ATTACHED)
     limits: LimitSettings = LimitSettings()
+
+    @property
+    def boundaries_kv(self) -> list[float]:
+        return self.boundary_kv if isinstance(self.boundary_kv, list) else [self.boundary_kv]
 
 
 class UnitSettings(Settings):

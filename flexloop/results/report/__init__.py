@@ -11,7 +11,7 @@ from typing import Any
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.split import with_one
 from flexloop.results import wording
-from flexloop.results.folder import Run, manifest_of
+from flexloop.results.folder import Run, manifest_of, terminals_of
 from flexloop.results.report import charts, latency
 from flexloop.results.report.answer import episodes, is_controlled, tiles, verdict
 from flexloop.results.report.dsos import Contributions
@@ -72,7 +72,7 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     outages = Outages(run, grid, timeline) if security else None
     storages, settlement = StatesOfCharge(run, interval_s), Settlement(run, timeline)
     lines = charts.line_charts(timeline, grid, dsos.curtailed_mw, controlled, security.get("rating", 1.0))
-    (infeeds, left_out), alone = infeed_charts(run, timeline), with_one(manifest_of(run)["terminals"])
+    (infeeds, left_out), alone = infeed_charts(run, timeline), with_one(terminals_of(run))
     texts = {
         "infeeds": {"charts": list(infeeds), "left_out": left_out} if infeeds else None,
         "binding_dsos": binding_dsos(run.steps),

@@ -9,7 +9,16 @@ from flexloop.results.folder import Run, manifest_of
 from flexloop.results.migrations import worst
 from flexloop.results.report.timeline import Timeline, stretches
 from flexloop.results.summary import Summary, extreme
-from flexloop.results.verdict import SPENT, TIMES, Verdict, effort, judge, judges_security, worth_showing
+from flexloop.results.verdict import (
+    SPENT,
+    TIMES,
+    Verdict,
+    effort,
+    has_mv_violations,
+    judge,
+    judges_security,
+    worth_showing,
+)
 from flexloop.results.wording import NONE, amount, count, duration, number
 
 _MAX_EPISODES = 200
@@ -82,6 +91,11 @@ def tiles(run: Run) -> list[tuple[str, str, str]]:
         compares = controlled and steps[f"{column}_uncontrolled"].notna().all()
         return title, ended, f"{summary[f'steps_{column}_uncontrolled']:,} without control" if compares else ""
 
+    mv_violated, without = (
+        f"{summary['steps_mv_violated']:,} of {len(steps):,}",
+        summary["steps_mv_violated_uncontrolled"],
+    )
+    mv_without = f"{without:,} without control" if without is not None else ""
     after_outage = extreme(steps, "outage_max_loading_percent")
     beside = {
         "violation_s": _clearing(summary) if controlled else "",
@@ -94,7 +108,8 @@ def tiles(run: Run) -> list[tuple[str, str, str]]:
         for figures in (TIMES, SPENT)
     )
     return [
-        counted("Intervals violated" + (" in HV" if summary["steps_mv_violated"] else ""), "violated"),
+        counted("Intervals violated" + " in HV" * has_mv_violations(summary), "violated"),
+        *([("Intervals violated in DSOs' grids", mv_violated, mv_without)] if has_mv_violations(summary) else []),
         *([counted("Intervals insecure", "insecure")] if judges_security(summary) else []),
         *times,
         compared("Highest voltage", "hv_max_vm_pu", 3, "pu"),

@@ -9,7 +9,7 @@ from flexloop.arrays import Floats, Ints
 from flexloop.grid.split import buses_of
 from flexloop.grid.tables import flags, numbers
 from flexloop.results.batches import batches
-from flexloop.results.folder import Run, manifest_of
+from flexloop.results.folder import Run, terminals_of
 from flexloop.results.migrations import worst
 from flexloop.results.report.timeline import Timeline
 
@@ -32,7 +32,7 @@ class Contributions:
     """
 
     def __init__(self, run: Run, interval_s: float) -> None:
-        self._names = pd.Index(list(manifest_of(run)["terminals"]), dtype=object)
+        self._names = pd.Index(list(terminals_of(run)), dtype=object)
         self._timeline = Timeline(run.steps, interval_s, _BUCKETS)
         self._totals = {column: np.full(len(self._names), np.nan) for column in (*_SUMS, *_EXTREMES)}
         self._curtailed, self._q_up, self._q_down = np.full((3, len(self._names), self._timeline.length), np.nan)
@@ -41,7 +41,7 @@ class Contributions:
             rows = table.to_pandas()
             # A run that is still going may have come further than its steps that were read.
             self._add(rows[rows.dso.isin(self._names) & rows.step.between(self._timeline.first, self._timeline.last)])
-        buses = [", ".join(map(str, buses_of(one))) for one in manifest_of(run)["terminals"].values()]
+        buses = [", ".join(map(str, buses_of(one))) for one in terminals_of(run).values()]
         totals = pd.DataFrame(self._totals | {"dso": self._names, "bus": buses})
         order = totals[["violated", "curtailed_mwh", "q_mvarh"]].fillna(0).round(3)
         self.totals = totals.loc[order.sort_values(list(order), ascending=False).index]

@@ -13,7 +13,7 @@ from flexloop.agents.messages import Equivalent, Infeed
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.split import with_several
 from flexloop.results.batches import batches
-from flexloop.results.folder import Run, manifest_of
+from flexloop.results.folder import Run, terminals_of
 from flexloop.results.report.page import BLUE, GREEN, ORANGE, asset, render, write_page
 from flexloop.results.report.timeline import Timeline
 
@@ -25,9 +25,7 @@ _COLUMNS = [f"infeed_{kind}{name}" for name in _QUANTITIES for kind in _KINDS]
 
 def infeed_charts(run: Run, timeline: Timeline) -> tuple[dict[str, dict[str, Any]], int]:
     """By the id of their element: a chart of P and one of Q for each terminal. Also how many terminals are left out."""
-    terminals = [
-        (name, k, bus) for name, own in with_several(manifest_of(run)["terminals"]).items() for k, bus in enumerate(own)
-    ]
+    terminals = [(name, k, bus) for name, own in with_several(terminals_of(run)).items() for k, bus in enumerate(own)]
     shown = terminals[:_MAX_TERMINALS]
     values = np.full((len(shown), len(_COLUMNS), len(timeline.step)), np.nan)
     for table in batches(run, "dsos", ["dso", *_COLUMNS]) if shown else ():

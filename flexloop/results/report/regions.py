@@ -101,13 +101,14 @@ def _points(run: Run, steps: list[int], names: Sequence[str]) -> dict[Key, dict[
     rows: dict[Key, dict[str, Any]] = defaultdict(lambda: dict.fromkeys((*_POINTS, "has_region")))
     rows.update(_rows(run, "dsos", "dso", [*_POINTS, "has_region"], steps, names))
     sent = dict(_rows(run, "setpoints", "target", ["p_mw", "q_mvar"], steps, names))
+    terminals = manifest_of(run)["terminals"]
     position = {bus: k for k, bus in enumerate(manifest_of(run)["buses"])}
     voltages = {row["step"]: row["vm_pu"] for t in batches(run, "grid", ["vm_pu"], steps) for row in t.to_pylist()}
     points = {}
     for name, step in ((name, step) for name in names for step in steps):
         row = rows[name, step]
-        if row["vm_pu"] is None and voltages.get(step):
-            row["vm_pu"] = voltages[step][position[manifest_of(run)["terminals"][name]]]
+        if row["vm_pu"] is None and voltages.get(step) and name in terminals:
+            row["vm_pu"] = voltages[step][position[terminals[name]]]
         if row["has_region"] is None and (name, step) in sent:
             row |= {f"setpoint_{column}": value for column, value in sent[name, step].items()}
         points[name, step] = {

@@ -1,0 +1,140 @@
+"""A DSO as operator. It keeps its own limits, offers, and delivers, from readings and orders alone."""
+
+from typing import Any
+
+from flexloop.agents.clock import Clock
+from flexloop.agents.dso.aggregator import Aggregator
+from flexloop.agents.dso.relay import Relays
+from flexloop.agents.dso.subordinates import Subordinates
+from flexloop.agents.dso.telemetry import Operation, Telemetry
+from flexloop.agents.held import Held
+from flexloop.agents.messages import Offer, Setpoint
+from flexloop.agents.orders import Orders
+from flexloop.agents.settings import DsoSettings, Response
+
+
+class Dso:
+    """Its resources are its units, and the offers of the operators `below` it."""
+
+    def __init__(
+        self,
+        aggregator: Aggregator,
+        below: Subordinates | None,
+        clock: Clock,
+        settings: DsoSettings,
+        response: Response,
+    ) -> None:
+        self.aggregator, self.below = aggregator, below
+        self._orders: Orders[Setpoint] = Orders(clock, response)
+        self._held, changers = Held(aggregator.model.units.names), aggregator.model.tap_changers
+        self._relays = Relays(changers, settings.taps) if changers and settings.taps.mode == "relay" else None
+
+    def receive(self, setpoint: Setpoint, time_ms: int) -> None:
+        self._orders.put(setpoint, time_ms)
+        if self.below:
+            self.below.from_above.put(setpoint, time_ms)
+
+    def begin_interval(self, seen: Telemetry, *, afresh: bool) -> None:
+        """Standing setpoints stay, and the tap changers react. `afresh` starts them from the net's own positions."""
+        aggregator = self.aggregator
+        aggregator.model.switch(seen.units.switched)
+        aggregator.renew(seen, is_new_interval=True)
+        if afresh:
+            self.regulate_afresh(seen)
+        elif not self._relays:
+            aggregator.regulate(seen, aggregator.taps)
+
+    def regulate_afresh(self, seen: Telemetry) -> None:
+        self.aggregator.regulate(seen, self.aggregator.model.initial_taps)
+
+    def notice_disturbance(self, seen: Telemetry) -> None:
+        self.aggregator.model.switch(seen.units.switched)
+        self.aggregator.renew(seen, is_new_interval=False)
+        if self.below:
+            self.below.renew()
+
+    def step_relays(self, time_ms: int) -> bool:
+        """Says whether a tap has moved."""
+        before = self.aggregator.taps
+        if self._relays:
+            self.aggregator.taps = self._relays.act(time_ms, before)
+        return self.aggregator.taps != before
+
+    def watch_settled(self, time_ms: int, seen: Telemetry) -> None:
+        if self._relays:
+            self._relays.measure(time_ms, self.aggregator.taps, seen.busbar_vm_pu())
+        if self.aggregator.OFFERS_A_STATE:
+            self.aggregator.observe(seen)
+
+    def take_offer(self, offer: Offer, time_ms: int) -> bool:
+        """From below. Says whether it is news."""
+        if is_news := bool(self.below and self.below.receive(offer, time_ms)):
+            self.aggregator.notice_offer(offer)
+        return is_news
+
+    def watch_below(self, time_ms: int, seen: Telemetry, *, has_moved: bool, has_settled: bool) -> bool:
+        """Reads the meters of the operators below, and passes an order on to them. Says whether to act."""
+        if not (below := self.below):
+            return False
+        has_news = below.hear(seen.below(), time_ms) or has_moved
+        has_news |= has_settled and below.learn_shortfalls()
+        if (setpoint := below.from_above.take(time_ms)) or below.from_above.lapse(time_ms):
+            below.want(self.aggregator.pass_on(setpoint), time_ms)
+            has_news = True
+        self.aggregator.owes_offer |= has_news
+        return has_news
+
+    def take_order(self, time_ms: int, seen: Telemetry) -> bool:
+        """Adopts a setpoint that has become due, or drops one that has lapsed. Says whether it did either."""
+        if not ((setpoint := self._orders.take(time_ms)) or self._orders.lapse(time_ms)):
+            return False
+        self.aggregator.adopt(setpoint, self._held)
+        if setpoint and (fleet := self.aggregator.fleet):
+            p_mw = fleet.setpoints_mw(setpoint.batteries_mw, seen.units.capability, seen.units.start_e_mwh)
+            self._held.power[0, fleet.intertemporal.unit] = p_mw
+        return True
+
+    def act(self, seen: Telemetry) -> Operation:
+        """The DSO's own limits go before any plan for its storages."""
+        aggregator, capability = self.aggregator, seen.units.capability
+        standing = self._held.injection(capability)
+        choices = aggregator.fleet.choices(capability, standing) if aggregator.fleet else [capability]
+        injection = aggregator.deliver(choices, standing)
+        if aggregator.is_tracking:
+            self._held.hold(injection, capability)
+        # A relay has answered the Q that was asked for.
+        return Operation(
+            aggregator.taps, injection, aggregator.acted_on, None if self._relays else aggregator.regulated
+        )
+
+    @property
+    def applied(self) -> int:
+        """The last setpoint that has taken effect, here and below."""
+        return min(self._orders.applied, self.below.applied) if self.below else self._orders.applied
+
+    @property
+    def lapsed(self) -> bool:
+        return self._orders.lapsed
+
+    def due_ms(self, time_ms: int) -> list[int | None]:
+        """When it next has something to do without a message."""
+        relays_ms = self._relays.next_ms if self._relays else None
+        return [self._orders.next_ms, relays_ms, self.below.next_ms(time_ms) if self.below else None]
+
+    def save(self) -> dict[str, Any]:
+        return {
+            "aggregator": self.aggregator.save(),
+            "orders": self._orders.save(),
+            "held": self._held.save(),
+            "relays": self._relays and self._relays.save(),
+            "below": self.below and self.below.save(),
+        }
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.aggregator.restore(state["aggregator"])
+        self._orders.restore(state["orders"])
+        self._held.restore(state["held"])
+        if self._relays:
+            self._relays.restore(state["relays"])
+        if self.below:
+            self.below.restore(state["below"])

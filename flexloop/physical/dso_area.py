@@ -1,0 +1,236 @@
+"""A DSO's simulated grid: an area with ports up. It takes commands and port voltages, and gives port powers."""
+
+import cmath
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from flexloop.agents.clock import Clock
+from flexloop.agents.dso.correction import metered
+from flexloop.agents.dso.telemetry import Meters, Operation
+from flexloop.agents.messages import Reading, Setpoint, Terminal
+from flexloop.arrays import Complexes
+from flexloop.grid.network import Network
+from flexloop.grid.sensitivities import losses_mw
+from flexloop.grid.split import Terminals
+from flexloop.grid.tables import Net, occupied
+from flexloop.grid.units import Capability
+from flexloop.physical.area import Area, Change
+from flexloop.physical.coupling import Case, Coupling, State
+from flexloop.physical.deliveries import asked_by
+from flexloop.physical.equipment import Commands, connection_point
+from flexloop.physical.lasting import Lasting, Row, over_time
+from flexloop.physical.meter import UNKNOWN_MOVES, Rates, Tariff
+from flexloop.physical.unit_states import UnitStates
+
+_LOWEST, _HIGHEST = ["mv_min_vm_pu"], ["mv_max_vm_pu", "mv_max_loading_percent"]
+_SAME_MVA = 1e-9
+
+
+class _Settled(NamedTuple):
+    state: State
+    is_supplied: bool
+    unserved_mw: float
+
+
+class DsoArea(Area):
+    """If one of its `devices` is the connection point, that stands for the whole grid."""
+
+    def __init__(
+        self,
+        name: str,
+        net: Net,
+        coupling: Coupling,
+        units: UnitStates,
+        tariff: Tariff,
+        clock: Clock,
+        below: Terminals,
+        devices: Sequence[str] = (),
+    ) -> None:
+        super().__init__(units, tariff, clock, below, devices, [name])
+        self._coupling, self._connection = coupling, connection_point(name)
+        self._needed = occupied(net) & (coupling.grid.network.bus_node >= 0)
+        self._states = Lasting(self._judge)
+        self._operation: Operation  # with the port voltages as they have last settled
+        self._state: State | None = None
+        self._rates: tuple[tuple[object, ...], Rates] = (), Rates()  # with what they rest on
+        self._is_supplied, self._is_settled = True, False
+
+    def _begin_interval(self) -> None:
+        self._states.clear()
+
+    def advance(self, time_ms: int) -> Change:
+        if change := super().advance(time_ms):
+            self._coupling.grid.switch(self.units.switched)
+            self._state, self._is_settled = None, False
+        return change
+
+    def operate(self, operation: Operation) -> None:
+        self._operation, self._told = operation, operation.injection
+        self._state, self._is_settled = None, False
+
+    def ports_of(self, terminal: Terminal) -> Complexes | None:
+        return self._coupling.ports_of(terminal)
+
+    def feed(self, ports: Complexes, *, is_supplied: bool) -> None:
+        """Takes the voltages at which the grid above has settled."""
+        self._operation, self._is_supplied = self._operation._replace(ports=ports), is_supplied
+        self._state, self._is_settled = None, True
+
+    def _case(self, capability: Capability, injection: Complexes, *, uncontrolled: bool = False) -> Case:
+        below = self.ports.curves(uncontrolled=uncontrolled) if self.ports else None
+        return Case(self._operation.taps, capability, injection, self._operation.ports, below)
+
+    def _actual(self) -> Case:
+        """A device may be where the model's unit cannot go, so it is fixed there."""
+        capability, injection = self.units.reference, self.injection
+        if injection is not self._told and (astray := injection != self._told).any():
+            fixed = {key: np.where(astray, injection, getattr(capability, key)) for key in ("baseline", "low", "high")}
+            capability = replace(capability, **fixed)
+        return self._case(capability, injection)
+
+    def _baseline(self) -> Case:
+        return self._case(self.units.reference, self.units.reference.baseline, uncontrolled=True)
+
+    def _uncontrolled(self) -> Case | None:
+        """Had no order ever moved a storage or a tap; None if that makes no difference to the baseline."""
+        units, operation = self.units, self._operation
+        is_same = units.uncontrolled is units.reference or (
+            np.abs(units.uncontrolled.baseline - units.reference.baseline).max(initial=0) < _SAME_MVA
+        )
+        if is_same and operation.regulated == operation.taps:
+            return None
+        case = self._case(units.uncontrolled, units.uncontrolled.baseline, uncontrolled=True)
+        taps = self._coupling.regulated(case) if operation.regulated is None else operation.regulated
+        return None if is_same and taps == operation.taps else case._replace(taps=taps)
+
+    @property
+    def state(self) -> State:
+        self._state = self._state or self._coupling.state(self._actual())
+        return self._state
+
+    def exchange(self) -> dict[str, Any]:
+        """The physics of an `Exchange`."""
+        fields = self._coupling.exchange(self._actual(), self._baseline(), self._uncontrolled())
+        fields["vm_pu"] = abs(self._operation.ports.item(0))
+        if (draw := self.equipment.measured(self._connection)) is not None:
+            fields |= {"p_mw": (draw.real, 0.0, 0.0), "q_mvar": (draw.imag, 0.0, 0.0), "solved": True}
+        return fields | ({} if self.ports.are_solved else {"solved": False})
+
+    @property
+    def is_one_device(self) -> bool:
+        return self._connection in self.equipment.names
+
+    def _draws(self) -> Complexes:
+        draw = self.equipment.measured(self._connection)
+        return self.state.draws if draw is None else np.array([draw])
+
+    def _as_told(self) -> State:
+        return self._coupling.state(self._case(self.units.reference, self._told))
+
+    def device_draw(self) -> complex | None:
+        return None if not self.equipment.names or cmath.isnan(draw := complex(self._draws().sum())) else draw
+
+    def free_draw(self, ports: Complexes) -> complex:
+        case = self._case(self.units.reference, self.units.capability.baseline, uncontrolled=True)
+        return complex(self._coupling.state(case._replace(ports=ports)).draws.sum())
+
+    def meters(self) -> Meters | None:
+        if (voltage := (state := self._as_told()).voltage) is None:
+            return None
+        return Meters(complex(state.draws.sum()), metered(state.network, voltage))
+
+    def busbar_vm_pu(self) -> list[float]:
+        return self._coupling.grid.busbar_vm_pu(self.state.network, self.state.voltage if self._is_supplied else None)
+
+    def below(self) -> Mapping[str, Reading]:
+        return self.ports.readings(self.state.below if self._is_settled else None)
+
+    def rates(self) -> Rates:
+        """Of the present state."""
+        basis = self.units.reference, self.injection, self.state.network, self._is_supplied
+        if len(basis) != len(self._rates[0]) or any(
+            new is not old for new, old in zip(basis, self._rates[0], strict=True)
+        ):
+            self._rates = basis, self._tariff.rates(*basis)
+        return self._behind_connection(self._rates[1])
+
+    def _behind_connection(self, rates: Rates) -> Rates:
+        """Behind a measured connection point nothing is known; export that is missing counts as curtailed."""
+        if (draw := self.equipment.measured(self._connection)) is None or not self._is_supplied:
+            return rates
+        available_mw = self.units.units.curtailed_mw(self.units.capability, 0 * self._told).sum()
+        gap_mw = np.nan_to_num(draw.real - self.state.draws.sum().real)
+        curtailed_mw = float(np.clip(rates.curtailed_mw + gap_mw, 0, available_mw))
+        extra_cost = (curtailed_mw - rates.curtailed_mw) * self._tariff.prices.fall.max(initial=0)
+        return rates._replace(curtailed_mw=curtailed_mw, cost_per_h=rates.cost_per_h + extra_cost)
+
+    def account(self, time_ms: int, setpoint: Setpoint | None) -> None:
+        """The settled state counts from now on."""
+        state, rates, is_supplied = self.state, self.rates(), self._is_supplied
+        self._meter.enter(time_ms, rates)
+        self.units.run(time_ms, self.injection, (state.network.unit_node >= 0) & is_supplied)
+        self._states.enter(time_ms, _Settled(state, is_supplied, rates.unserved_mw))
+        draw, baseline = self._coupling.draws(state, lambda: self._coupling.state(self._baseline()))
+        if (measured := self.equipment.measured(self._connection)) is not None:
+            draw = measured
+        asked, delivered = asked_by(setpoint, baseline) * is_supplied, (draw - baseline) * is_supplied
+        self._deliveries.enter(time_ms, asked, delivered, rates.cost_per_h)
+
+    def commands(self, sequence: int, offset: complex) -> Commands:
+        """What the devices are to do in a settled state. A connection point is asked for `offset` more."""
+        state, port_vm_pu = self.state, float(np.abs(self._operation.ports).max())
+        if self.is_one_device:
+            draw = complex(state.draws.sum())
+            draw = complex(-self._told[state.network.unit_node >= 0].sum()) if cmath.isnan(draw) else draw
+            return self.equipment.command(sequence, {self._connection: (port_vm_pu * self._is_supplied, draw + offset)})
+        network, voltage = state.network, state.voltage if self._is_supplied else np.zeros(state.network.size, complex)
+        bus_vm_pu = network.bus_vm_pu(np.full(network.size, port_vm_pu + 0j) if voltage is None else voltage)
+        return self._commands(sequence, network, voltage, self.injection, bus_vm_pu)
+
+    def reading(self) -> Row:
+        """What the meters at the connection point show, by the columns of the run's `dsos` table."""
+        baselines = self._coupling.state(self._baseline()).draws
+        return self._coupling.row(self._operation.ports * self._is_supplied, self._draws(), baselines)
+
+    def close(self, end_ms: int) -> Row:
+        """The interval, as columns of the run's `dsos` table."""
+        row = over_time(self._states.take(end_ms), ("violated", "unsupplied"), _LOWEST, _HIGHEST)
+        baseline = self._coupling.state(self._baseline())
+        row |= self._coupling.row(self._operation.ports * self._is_supplied, self._draws(), baseline.draws)
+        row |= self._accounts(end_ms)
+        if self.is_one_device:
+            return row | UNKNOWN_MOVES
+        uncontrolled = self._coupling.state(case) if (case := self._uncontrolled()) else baseline
+        row["violated_uncontrolled"] = self._is_supplied and self._coupling.is_violated_without_control(uncontrolled)
+        taps = self._coupling.grid.tap_positions(self._operation.taps)
+        return row | {"trafo": list(taps), "tap_pos": list(taps.values())} | self.units.departures(self.injection)
+
+    def _judge(self, now: _Settled) -> Row:
+        network = now.state.network
+        cut_off = not now.is_supplied or now.unserved_mw > 0 or bool((network.bus_node[self._needed] < 0).any())
+        row: Row = {"unsupplied": cut_off}
+        if self.is_one_device:
+            return row
+        if not now.is_supplied:
+            return row | {"violated": False, "losses_mw": 0.0}
+        if (voltage := now.state.voltage) is not None:
+            row |= _figures(network, voltage)
+        return row | {"violated": now.state.excess > 1}
+
+    def save(self) -> dict[str, Any]:
+        return super().save() | {"supplied": self._is_supplied}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        super().restore(state)
+        self._is_supplied = state["supplied"]
+
+
+def _figures(network: Network, voltage: Complexes) -> Row:
+    loading_percent = float(np.abs(network.end_loading @ voltage).max(initial=0))
+    row = {"mv_max_loading_percent": loading_percent, "losses_mw": losses_mw(network, voltage)}
+    if len(vm_pu := np.abs(voltage[network.monitored.nodes])):
+        row |= {"mv_min_vm_pu": float(vm_pu.min()), "mv_max_vm_pu": float(vm_pu.max())}
+    return row
