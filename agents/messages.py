@@ -4,7 +4,6 @@ Times are simulated milliseconds since the run began. `sequence` grows with each
 A DSO's P and Q are what its grid draws; elements such as "sgen.3" keep pandapower's signs.
 """
 
-import operator
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
@@ -19,10 +18,6 @@ _Price = _Size
 _Cost = Annotated[float, Field(ge=-1e15, le=1e15)]
 _Index = Annotated[int, Field(ge=0, le=10_000_000)]
 _Angle = Annotated[float, Field(ge=-360, le=360)]
-# Left out while it is empty, so that a peer which does not know the field never meets it.
-_UNLESS_EMPTY = Field(exclude_if=operator.not_)
-_UNLESS_NONE = Field(exclude_if=lambda value: value is None)
-_Controls = Annotated[dict[str, _Power], _UNLESS_EMPTY]
 
 TSO = ""  # as a name among those of the DSOs
 PLAUSIBLE_VM_PU = (0.5, 1.5)
@@ -102,7 +97,7 @@ class Battery(_Model):
     """By how much its move may fall and rise from each interval to the next. Empty without ramp limits."""
     relief: list[Annotated[float, Field(ge=0, le=10)]] = []
     """For each MW of its move: how much less the DSO has to curtail for its own limits. Empty if nothing."""
-    cluster: Annotated[_Index | None, _UNLESS_NONE] = None
+    cluster: _Index | None = None
     """With several infeeds: the cluster at whose node it moves."""
 
 
@@ -129,7 +124,7 @@ class Outlook(_Model):
     """From a DSO."""
     units: dict[str, list[tuple[_Power, _Power]]] = {}
     """From the HV grid: (p_mw, q_mvar) of each unit if it is left alone."""
-    by_node: Annotated[dict[_Index, list[Prospect]], _UNLESS_EMPTY] = {}
+    by_node: dict[_Index, list[Prospect]] = {}
     """With several infeeds, in place of `prospects`: by node of the equivalent, and in addition to its `draws`."""
 
 
@@ -148,7 +143,7 @@ class Spread(_Model):
     effect: tuple[_Power, _Power]
     """The MW and Mvar by which each MW of the error changes the unit's power, or the DSO's draw."""
     curtailable: bool = False
-    node: Annotated[_Index | None, _UNLESS_NONE] = None
+    node: _Index | None = None
     """With several infeeds: the node of the equivalent whose draw it changes."""
 
 
@@ -216,18 +211,18 @@ class Offer(_Message):
     """The true outlines. The hull and the MILPs are made from them."""
     least_bad: Draw | None = None
     """Where no region exists: the point that breaks the DSO's limits least."""
-    costs: Annotated[list[tuple[_Cost, _Cost, _Cost, _Cost]], _UNLESS_EMPTY] = []
+    costs: list[tuple[_Cost, _Cost, _Cost, _Cost]] = []
     """Rows (c_p, c_q, c_v, c_0). The largest c_p P + c_q Q + c_v V + c_0, and at least 0, is the cost of an hour
     there. Without rows the DSO has its flat price."""
-    outlook: Annotated[Outlook | None, _UNLESS_EMPTY] = None
+    outlook: Outlook | None = None
     """With it, the region and its costs are those with the batteries on their schedule."""
-    spreads: Annotated[list[Spread], _UNLESS_EMPTY] = []
+    spreads: list[Spread] = []
     """Where the region rests on forecasts: how wrong they may be."""
-    equivalent: Annotated[Equivalent | None, _UNLESS_EMPTY] = None
+    equivalent: Equivalent | None = None
     """With several infeeds, in place of a region. `baseline` is then the sum over the terminals."""
-    expected: Annotated["Offer | None", _UNLESS_EMPTY] = None
+    expected: "Offer | None" = None
     """Beside an equivalent, which rests on the truth: the offer by the forecasts, for the schedule."""
-    is_update: Annotated[bool, _UNLESS_EMPTY] = False
+    is_update: bool = False
     """The equivalent follows a setpoint or new voltages, and its grid has had no disturbance since the last one."""
 
 
@@ -238,9 +233,9 @@ class Reading(Draw):
     """The sequence of the last setpoint that has taken effect there; null if unknown."""
     lapsed: bool = False
     """That setpoint's hold time has run out."""
-    baseline: Annotated[Draw | None, _UNLESS_EMPTY] = None
+    baseline: Draw | None = None
     """Where its region rests on forecasts: the true baseline."""
-    infeeds: Annotated[list[Infeed], _UNLESS_EMPTY] = []
+    infeeds: list[Infeed] = []
     """Each terminal of a DSO that has several. The reading itself has their sum, and their mean voltage."""
 
 
@@ -275,11 +270,11 @@ class Measurement(_Message):
     """The least and the most p_mw that a unit's energy or ramp limit allows in this interval."""
     silent: list[str] = []
     """The DSOs and HV units that do not answer setpoints. flexloop fills it in for the controller."""
-    controls: _Controls = {}
+    controls: dict[str, _Power] = {}
     """Where the TSO's own controls stand: each transformer's tap_pos, shunt's step and gen's vm_pu, by element."""
-    outlook: Annotated[Outlook | None, _UNLESS_EMPTY] = None
+    outlook: Outlook | None = None
     """Each of its batteries is the unit of that name."""
-    forecast: Annotated[Forecast | None, _UNLESS_EMPTY] = None
+    forecast: Forecast | None = None
     """With it, the interval's first dispatch is to rest on forecasts."""
 
 
@@ -293,11 +288,11 @@ class Setpoint(_Order):
     q_mvar: _Power | None = None
     vm_pu: _Voltage | None = None
     """The terminal voltage that the controller expects."""
-    batteries_mw: Annotated[dict[str, _Power], _UNLESS_EMPTY] = {}
+    batteries_mw: dict[str, _Power] = {}
     """The move of each battery in its outlook, by name. `p_mw` includes them."""
-    clusters: Annotated[list[tuple[_Power, _Power]], _UNLESS_EMPTY] = []
+    clusters: list[tuple[_Power, _Power]] = []
     """With several infeeds, in place of P and Q: the MW and Mvar to take of each cluster."""
-    equivalent: Annotated[_Count, _UNLESS_EMPTY] = 0
+    equivalent: _Count = 0
     """The number of the equivalent that has those clusters."""
 
 
@@ -307,7 +302,7 @@ class PlantSetpoints(_Order):
     kind: Literal["plants"] = "plants"
     setpoints: dict[str, tuple[_Power | None, _Power | None]]
     """(p_mw, q_mvar) by element; null follows the profile."""
-    controls: _Controls = {}
+    controls: dict[str, _Power] = {}
     """A new tap_pos, step or vm_pu for the TSO's own controls, by element. They stay there, and never lapse."""
 
 
@@ -324,9 +319,9 @@ class Exchange(_Message):
     uncontrolled_p_mw: tuple[_Power, _Power, _Power] | None = None
     """The same for the baseline; null if that is the draw itself."""
     uncontrolled_q_mvar: tuple[_Power, _Power, _Power] | None = None
-    autonomous_p_mw: Annotated[tuple[_Power, _Power, _Power] | None, _UNLESS_EMPTY] = None
+    autonomous_p_mw: tuple[_Power, _Power, _Power] | None = None
     """The baseline had no order ever moved a storage or a tap; null if that makes no difference."""
-    autonomous_q_mvar: Annotated[tuple[_Power, _Power, _Power] | None, _UNLESS_EMPTY] = None
+    autonomous_q_mvar: tuple[_Power, _Power, _Power] | None = None
     band_pu: _Voltage = ANY_VOLTAGE_PU
     """If the voltage ends further than this from vm_pu, the DSO wants to act again. By default it never does."""
     applied: _Count | None = None
@@ -339,11 +334,11 @@ class Exchange(_Message):
     """False if the MV grid has no steady state; the draw is then the sum of its units."""
     starting: bool = False
     """The DSO needs a settled voltage before it can offer, and the measurement is to wait for its next exchange."""
-    baseline: Annotated[Draw | None, _UNLESS_EMPTY] = None
+    baseline: Draw | None = None
     """Where its region rests on forecasts: the true baseline, for the measurement."""
-    equivalent: Annotated[Equivalent | None, _UNLESS_EMPTY] = None
+    equivalent: Equivalent | None = None
     """With several infeeds, in place of the parabolas. `band_pu` then holds for the terminals' voltage phasors."""
-    uncontrolled: Annotated[Equivalent | None, _UNLESS_EMPTY] = None
+    uncontrolled: Equivalent | None = None
     """The same had no order ever moved anything; null if that makes no difference."""
 
 
@@ -357,7 +352,7 @@ class Terminal(_Message):
     settled: bool
     """False while both grids are still being brought to agree; the DSO then answers with an exchange."""
     supplied: bool = True
-    infeeds: Annotated[list[Infeed], _UNLESS_EMPTY] = []
+    infeeds: list[Infeed] = []
     """Each terminal of a DSO that has several; empty if the HV grid has no steady state."""
 
 
@@ -373,7 +368,7 @@ class Injections(_Message):
     """Branches that the scenario's events have switched off."""
     in_service: list[str] = []
     """The reverse."""
-    controls: _Controls = {}
+    controls: dict[str, _Power] = {}
     """Where the TSO's own controls are to stand. Only those that the measurement reports count as moved."""
 
 

@@ -19,8 +19,8 @@ class ControllerSettings(Settings):
     two reference controllers; or no control at all."""
     convex: Literal["inner", "hull"] = "inner"
     """The LP's form of a region: "inner" can be delivered in full, the paper's "hull" cannot."""
-    controls: list[Kind] = Field(default_factory=list)
-    """The TSO's own controls that take part: tap changers and phase shifters, switched shunts, and gens."""
+    controls: list[Kind] = Field(default=["automatic"])
+    """The TSO's own controls: the taps that regulate by themselves, all taps and phase shifters, shunts, and gens."""
     horizon: int = Field(default=1, ge=1, le=672)
     """Over how many intervals, the present one included, storages, shiftable loads and ramps are planned."""
     risk: float | None = Field(default=None, ge=0.001, le=0.5)

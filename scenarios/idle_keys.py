@@ -95,7 +95,8 @@ def _of_controller(scenario: Scenario, inputs: Inputs, has_own_controller: bool)
     net = inputs.net
     if not (len(IntertemporalUnits(net, Units.of(net), 1.0).unit) or _switches_units_off(scenario)):
         yield ["controller.horizon"], "there is nothing to plan: no controllable storage, shift_mwh or ramp limit"
-    for kind in (kind for kind in _CONTROLS if kind not in settings.controls):
+    kinds = {*settings.controls, *Controls.of(inputs.parts.tso, settings.controls).kind}
+    for kind in (kind for kind in _CONTROLS if kind not in kinds):
         yield [f"prices.{_CONTROLS[kind][0]}"], f'controller.controls does not have "{kind}"'
     if not any(marginal_costs(net, table)[["below", "q"]].notna().any(axis=None) for table in INJECTION_SIGN):
         yield ["prices.poly_cost"], "the net has no costs for sgens, loads or storages"
@@ -176,7 +177,7 @@ def _switches_units_off(scenario: Scenario) -> bool:
 def _idle_controls(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, str]]:
     tso, kinds = inputs.parts.tso, scenario.controller.controls
     found = {*Controls.of(tso, kinds).kind, *["gens"] * bool(flags(tso.gen, GEN_IS_CONTROLLED).any())}
-    for kind in (kind for kind in kinds if kind not in found):
+    for kind in (kind for kind in kinds if kind in _CONTROLS.keys() - found):
         yield f'"{kind}" in controller.controls', f"the HV grid has nothing to move. It needs {_CONTROLS[kind][1]}"
 
 

@@ -55,7 +55,9 @@ def operation_notes(scenario: Scenario, tso: Net, terminals: Terminals) -> Itera
     if (method := scenario.controller.method) in ("pro-rata", "feedback") and scenario.security:
         yield f'security: the outages are judged, but the method "{method}" does not plan for them.'
     controls = Controls.of(tso, scenario.controller.controls)
-    for kind in dict.fromkeys(scenario.controller.controls):
+    if names := [name for name, (k, _) in controls.position.items() if k in controls.regulators]:
+        yield f"controller.controls: the taps of {some(names)} regulate by themselves."
+    for kind in dict.fromkeys(controls.kind):
         if names := [name for name, (k, _) in controls.position.items() if controls.kind[k] == kind]:
             yield f"controller.controls: the TSO moves {some(names)}."
     if scenario.security:

@@ -52,7 +52,7 @@ class GridSimulator(Adapter):
     def create(self, num: int, model: str, **params: Any) -> list[Any]:
         entity, net = self._entity(num, _EID), as_net(params["net"])
         self._outside: ExternalGrid | None = params.get("outside")
-        controls = as_settings(ControllerSettings, {"controls": params.get("controls", [])}).controls
+        controls = as_settings(ControllerSettings, {key: params[key] for key in params.keys() & {"controls"}}).controls
         if "gens" in controls:
             mark_controlled_gens(net)
         self._grid = HvGrid(

@@ -10,8 +10,9 @@ from flexloop.agents.equivalents import complexes
 from flexloop.agents.held import Held
 from flexloop.agents.messages import Draw, Offer, Setpoint
 from flexloop.arrays import Complexes
+from flexloop.grid.taps import Taps
 from flexloop.grid.units import Capability
-from flexloop.regions.tapped_grid import TappedGrid, Taps
+from flexloop.regions.tapped_grid import TappedGrid
 
 
 class Aggregator(ABC):

@@ -26,10 +26,10 @@ from flexloop.grid.circuits import drift
 from flexloop.grid.forecasts import IntervalForecast
 from flexloop.grid.outages import UNLIMITED
 from flexloop.grid.prices import UnitPrices
+from flexloop.grid.taps import Taps
 from flexloop.grid.units import Capability
 from flexloop.regions.meshed_grid import NO_CONTROLS, FedGrid, MeshedGrid
 from flexloop.regions.mv_solver import ACCURACY_MVA
-from flexloop.regions.tapped_grid import Taps
 
 _BAND = 2 * ACCURACY  # tolerances by which new terminal voltages may move a binding limit before the DSO acts again
 # By so much an order may break a limit before the DSO steps in. Its own units may have little effect on a transit, so

@@ -7,9 +7,9 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
+from flexloop.grid.taps import Taps
 from flexloop.regions.circuit import Factorised
 from flexloop.regions.mv_grid import MvGrid
-from flexloop.regions.tapped_grid import Taps
 
 _NEAR, _SETTLED = 0.5, 0.05  # tolerances
 

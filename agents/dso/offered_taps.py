@@ -1,15 +1,15 @@
-"""Tap changers on offer: they widen the region, and delivery chooses their position. All of a grid's move together."""
+"""Tap changers on offer: they widen the region, and delivery chooses their position. All move together."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from flexloop.grid.taps import Taps
 from flexloop.grid.units import Capability
 from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import Boundary, MvSolver, Point
 from flexloop.regions.region import Region
-from flexloop.regions.tapped_grid import Taps
 from flexloop.regions.tracing import slice_voltages, trace_region
 from flexloop.regions.widening import widened
 
@@ -25,13 +25,15 @@ class OfferedTaps:
 
     def __init__(self, model: MvGrid, centre: Taps, capability: Capability) -> None:
         self._model, self.centre, self.capability = model, centre, capability
-        pairs = list(zip(model.tap_changers, centre, strict=True))
-        self._lowest = min(int(max(changer.low - tap for changer, tap in pairs)), 0)
-        self._highest = max(int(min(changer.high - tap for changer, tap in pairs)), 0)
+        pairs = [(one, tap) for one, tap in zip(model.tap_changers, centre, strict=True) if not one.is_inner]
+        self._lowest = min(int(max((changer.low - tap for changer, tap in pairs), default=0)), 0)
+        self._highest = max(int(min((changer.high - tap for changer, tap in pairs), default=0)), 0)
         self._boundaries: list[Boundary] = []
 
     def _shifted(self, steps: int) -> Taps:
-        return tuple(tap + steps for tap in self.centre)
+        return tuple(
+            tap + steps * (not one.is_inner) for one, tap in zip(self._model.tap_changers, self.centre, strict=True)
+        )
 
     def _gain(self, steps: int) -> float:
         """By what factor the HV voltage would have to change to do what these steps do."""

@@ -11,10 +11,10 @@ from flexloop.agents.messages import MAX_MVA, Outlook, Prospect
 from flexloop.agents.virtual_storages import battery
 from flexloop.arrays import Bools, Floats
 from flexloop.grid.intertemporal import BaselineTrajectory
+from flexloop.grid.taps import Taps
 from flexloop.grid.units import Capability
 from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import ACCURACY_MVA, MvSolver
-from flexloop.regions.tapped_grid import Taps
 
 _MAX_STEPS = 4  # of a merit order; it shows no more of the units than that
 _TRIAL_MW = 0.01

@@ -22,12 +22,12 @@ from flexloop.agents.settings import DsoSettings
 from flexloop.arrays import Complexes
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.tables import Net
+from flexloop.grid.taps import Taps
 from flexloop.grid.units import Capability
 from flexloop.regions.delivery import deliver
 from flexloop.regions.kernel import facets, plane
 from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
-from flexloop.regions.tapped_grid import Taps
 from flexloop.regions.tracing import MAX_SPACING_PU, trace_region
 
 NOISE_MVA = 0.05  # a smaller change in what devices do of their own accord is not worth a new decision

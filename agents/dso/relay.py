@@ -4,8 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from flexloop.agents.clock import milliseconds
-from flexloop.grid.taps import TapChanger, TapControl
-from flexloop.regions.tapped_grid import Taps
+from flexloop.grid.taps import TapChanger, TapControl, Taps
 
 _Timer = tuple[int, int] | None  # the step that a relay is about to make, and when
 

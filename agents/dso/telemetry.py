@@ -7,8 +7,8 @@ from flexloop.agents.messages import Reading
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.forecasts import IntervalForecast
 from flexloop.grid.intertemporal import BaselineTrajectory
+from flexloop.grid.taps import Taps
 from flexloop.grid.units import Capability
-from flexloop.regions.tapped_grid import Taps
 
 
 class UnitTelemetry(Protocol):

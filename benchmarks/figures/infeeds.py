@@ -6,7 +6,7 @@ import simbench
 from benchmarks.figures.pages import table
 from benchmarks.figures.runs import above, against_optimum, run, violated
 
-GRID = '[grid]\nfile = "grid.json"\nboundary_kv = 150\nseveral_infeeds = "flexible"\n'
+GRID = '[grid]\nfile = "grid.json"\nboundary_kv = 150\n'
 
 
 def behind_ehv():

@@ -5,8 +5,8 @@ A setting has a value for each control: the `tap_pos`, `step` or `vm_pu` of its 
 
 import copy
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -16,9 +16,10 @@ import pandas as pd
 from flexloop.arrays import Bools, Floats
 from flexloop.grid.network import Network
 from flexloop.grid.tables import BRANCH_BUSES, Net, flags, numbers
+from flexloop.grid.taps import TapChanger, Taps, at_rest, automatic
 from flexloop.grid.units import GEN_IS_CONTROLLED
 
-Kind = Literal["taps", "shunts", "gens"]
+Kind = Literal["automatic", "taps", "shunts", "gens"]  # an automatic tap counts among the taps
 
 COLUMN = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step", "gen": "vm_pu"}
 GEN_STEP_PU = 0.01  # what counts as one move of a voltage setpoint, which can take any value
@@ -37,10 +38,12 @@ class Controls:
 
     kind: tuple[Kind, ...] = ()
     elements: tuple[tuple[Element, ...], ...] = ()
+    regulators: Mapping[int, TapChanger] = field(default_factory=dict, compare=False)  # by control
 
     @classmethod
     def of(cls, net: Net, kinds: Collection[Kind]) -> "Controls":
-        if not kinds:
+        marked = automatic(net) if "automatic" in kinds else {}
+        if not (marked or set(kinds) - {"automatic"}):
             return cls()
         network = Network.of(net)
         place = {bus: node if node >= 0 else -1 - bus for bus, node in _nodes(network).items()}
@@ -50,11 +53,28 @@ class Controls:
             "gens": _gens(net, network),
         }
         groups: dict[tuple[Kind, Hashable], list[Element]] = defaultdict(list)
-        for kind in (kind for kind in found if kind in kinds):
+        for kind in (kind for kind in found if kind in kinds or (kind == "taps" and marked)):
             for key, element in found[kind]:
                 groups[kind, key].append(element)
-        movable = {key: tuple(group) for key, group in groups.items() if np.ptp(_range(group)) > 0}
-        return cls(tuple(kind for kind, _ in movable), tuple(movable.values()))
+        movable = {
+            key: tuple(group)
+            for key, group in groups.items()
+            if np.ptp(_range(group)) > 0 and (key[0] in kinds or any(one.name in marked for one in group))
+        }
+        regulators = {k: one for k, group in enumerate(movable.values()) if (one := _regulator(group, marked))}
+        return cls(tuple(kind for kind, _ in movable), tuple(movable.values()), regulators)
+
+    def regulated(self, start: Floats, bus_vm_pu: Callable[[Floats], Floats | None]) -> Floats:
+        """Where the automatic taps come to rest."""
+        own = list(self.regulators)
+
+        def setting(taps: Taps) -> Floats:
+            moved = start.copy()
+            moved[own] = taps
+            return moved
+
+        changers, taps = list(self.regulators.values()), tuple(start[own].tolist())
+        return setting(at_rest(changers, taps, lambda taps: bus_vm_pu(setting(taps))))
 
     def __len__(self) -> int:
         return len(self.kind)
@@ -135,6 +155,14 @@ def with_controls(net: Net, values: Mapping[str, float]) -> Net:
 def _range(group: Collection[Element]) -> tuple[float, float]:
     """How far down and up all elements can go together."""
     return min(max(one.low - one.value for one in group), 0), max(min(one.high - one.value for one in group), 0)
+
+
+def _regulator(group: Sequence[Element], marked: Mapping[str, TapChanger]) -> TapChanger | None:
+    """That of the first marked element, in the positions of the control."""
+    if not (lead := next((marked[one.name] for one in group if one.name in marked), None)):
+        return None
+    low, high = (group[0].value + reach for reach in _range(group))
+    return replace(lead, low=low, high=high)
 
 
 def _nodes(network: Network) -> dict[int, int]:

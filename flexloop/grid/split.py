@@ -95,6 +95,7 @@ def split(
     if len(levels[0]) < len(net.bus):
         for table in INJECTION_SIGN:
             tso[table]["controllable"] = flags(tso[table], "controllable") & ~tso[table].bus.isin(levels[0])
+    tree.notes += tap_notes(net, tree.connected)
     tree.notes += [] if tree.dsos else [_without_dsos(net, len(levels[0]), boundaries[0])]
     tree.notes += _without_flexibility(tso, {name: one for name, one in tree.dsos.items() if name not in tree.below})
     return Split(tso, tree.dsos, terminals, tuple(tree.notes), tree.below, tree.owner)
@@ -108,6 +109,7 @@ class _Tree:
         self.dsos: dict[str, Net] = {}
         self.below: dict[str, Terminals] = {}
         self.owner: dict[int, str] = {}
+        self.connected: list[set[int]] = []  # the buses of each part, with those below it
         self.notes: list[str] = []
 
     def grow(self, net: Net, levels: list[set[int]], above: str | None) -> tuple[Net, dict[str, int | list[int]]]:
@@ -121,7 +123,7 @@ class _Tree:
         rows, blank = _rows_by_owner(closed, owner), _blank(net)
         self.owner |= owner
         self.notes += notes
-        self.notes += [] if above else tap_notes(net, nx.connected_components(graph.subgraph(owner)))
+        self.connected += nx.connected_components(graph.subgraph(owner))
         for area, name in names.items():
             self.dsos[name] = _select(net, blank, rows[name], areas[area])
             for terminal in area[0]:

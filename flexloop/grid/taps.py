@@ -1,7 +1,7 @@
 """The on-load tap changers (OLTCs) of a grid, and which way they regulate."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -17,14 +17,19 @@ from flexloop.settings import Settings
 from flexloop.wording import some
 
 _DEAD_BAND_STEPS = 0.75  # over half a step, or a tap changer would hunt
+SETPOINT = "tap_setpoint_pu"  # of the trafo table: it marks a tap changer as automatic
 _RANGE = ("tap_pos", "tap_min", "tap_max", "tap_neutral", "tap_step_percent", "tap_step_degree")
+
+Taps = tuple[float, ...]  # the position of each tap changer
 
 
 class TapControl(Settings):
-    """The tap changers of the HV/MV transformers."""
+    """The DSOs' tap changers."""
 
     automatic: bool = True
     """False leaves them at the net's positions."""
+    inner: bool = True
+    """False leaves those within a DSO's grid at the net's positions, though the net marks them as automatic."""
     mode: Literal["baseline", "relay", "offered"] = "baseline"
     """Regulate the baseline's busbar voltage once an interval; act on the measured one; or widen the region."""
     setpoint_pu: float | None = Field(default=None, ge=0.8, le=1.2)
@@ -39,7 +44,7 @@ class TapControl(Settings):
 
 @dataclass(frozen=True)
 class TapChanger:
-    """Transformers that feed one MV area, and move together to hold its busbar's voltage.
+    """Transformers that feed one area, or else one bus, and move together to hold its busbar's voltage.
 
     With several infeeds that is the mean of their busbars, as regulators that each hold their own would run apart.
     """
@@ -51,6 +56,7 @@ class TapChanger:
     low: float
     high: float
     raising: int  # the change of position that raises the MV voltage
+    is_inner: bool = False  # it does not hang on a terminal
 
     def measured(self, bus_vm_pu: Floats) -> float:
         """NaN without a voltage."""
@@ -142,23 +148,32 @@ def _by_table(ratios: dict[float, float], side: str, position: float, least: flo
 
 
 def tap_changers(net: Net, network: Network, control: TapControl) -> tuple[TapChanger, ...]:
-    """One for each area behind the HV terminals that is fed by transformers whose taps move its voltage one way."""
+    """One for each area behind the HV terminals that is fed by transformers whose taps move its voltage one way.
+
+    After those comes one for each other bus that automatic taps hold.
+    """
     trafo, slack = net.trafo, network.slack
     hv, lv = (net.bus.index.get_indexer(trafo[side]) for side in ("hv_bus", "lv_bus"))
     turned = np.isin(network.bus_node[lv], slack)  # its `lv_bus` is the HV terminal
     terminal, busbar = np.where(turned, lv, hv), np.where(turned, hv, lv)
     middle = 0.5 * (numbers(net.bus, "min_vm_pu") + numbers(net.bus, "max_vm_pu"))[busbar]
-    setpoint = np.broadcast_to(control.setpoint_pu or numbers(trafo, "tap_setpoint_pu", middle), len(trafo))
-    fed = flags(trafo, "in_service") & np.isin(network.bus_node[terminal], slack) & (network.bus_node[busbar] >= 0)
+    is_live, is_inner = (
+        flags(trafo, "in_service") & (network.bus_node[busbar] >= 0),
+        ~np.isin(network.bus_node[terminal], slack),
+    )
+    setpoint = numbers(trafo, SETPOINT, np.where(is_inner, np.nan, middle))
+    setpoint = np.where(is_inner, setpoint, control.setpoint_pu or setpoint)
+    regulates = is_live & np.isfinite(setpoint) & (control.inner | ~is_inner)
     links = abs(network.admittance).tolil()
     links[slack, :] = links[:, slack] = 0
     area = connected_components(links.tocsr(), directed=False)[1][network.bus_node[busbar]]
-    groups: dict[int, dict[int, Tap]] = defaultdict(dict)
+    held = np.where(is_inner, network.bus_node[busbar], area)
+    groups: dict[tuple[bool, int], dict[int, Tap]] = defaultdict(dict)
     for k, tap in enumerate(taps(net)):
-        if fed[k] and isinstance(tap, Tap):
-            groups[area[k]][k] = tap
+        if regulates[k] and isinstance(tap, Tap):
+            groups[bool(is_inner[k]), held[k]][k] = tap
     changers = []
-    for _, group in sorted(groups.items()):
+    for (inner, _), group in sorted(groups.items()):
         lead = next(iter(group.values()))
         if len(ways := {_raising(tap, turned[k]) for k, tap in group.items()}) == 1:
             leading = list({network.bus_node[terminal[k]]: k for k in reversed(group)}.values())
@@ -170,9 +185,35 @@ def tap_changers(net: Net, network: Network, control: TapControl) -> tuple[TapCh
                 low=max(tap.low - tap.position + lead.position for tap in group.values()),
                 high=min(tap.high - tap.position + lead.position for tap in group.values()),
                 raising=ways.pop(),
+                is_inner=inner,
             )
             changers.append(changer)
     return tuple(changers)
+
+
+def automatic(net: Net) -> dict[str, TapChanger]:
+    """By names like "trafo.3": each transformer that the net marks as automatic, as a regulator of its LV bus."""
+    found, busbars = {}, net.bus.index.get_indexer(net.trafo.lv_bus).tolist()
+    for index, tap, busbar, setpoint_pu in zip(
+        net.trafo.index, taps(net), busbars, numbers(net.trafo, SETPOINT).tolist(), strict=True
+    ):
+        if isinstance(tap, Tap) and np.isfinite(setpoint_pu):
+            band_pu, raising = _DEAD_BAND_STEPS * abs(tap.step_pu), _raising(tap, turned=False)
+            found[f"trafo.{index}"] = TapChanger(
+                np.array([index]), [busbar], setpoint_pu, band_pu, tap.low, tap.high, raising
+            )
+    return found
+
+
+def at_rest(changers: Sequence[TapChanger], start: Taps, bus_vm_pu: Callable[[Taps], Floats | None]) -> Taps:
+    """Steps the tap changers until each busbar is within its dead band, or they can do no more."""
+    positions, tried = start, {start}
+    while changers and (vm_pu := bus_vm_pu(positions)) is not None:
+        each = zip(changers, positions, strict=True)
+        if (moved := tuple(at + one.step(at, one.measured(vm_pu)) for one, at in each)) in tried:
+            break
+        tried.add(positions := moved)
+    return positions
 
 
 def _raising(tap: Tap, turned: bool) -> int:
@@ -180,22 +221,22 @@ def _raising(tap: Tap, turned: bool) -> int:
 
 
 def tap_notes(net: Net, areas: Iterable[set[int]]) -> Iterator[str]:
-    """Why taps do not regulate. Each area is the connected MV buses of a DSO."""
+    """Why taps do not regulate. Each area is the connected buses of a DSO, and comes before those below it."""
     area = {bus: k for k, buses in enumerate(areas) for bus in buses}
     reasons: dict[str, list[int]] = defaultdict(list)
     feeding: dict[int, dict[int, int]] = defaultdict(dict)
-    rows = net.trafo[["hv_bus", "lv_bus"]].itertuples()
+    rows, marked = net.trafo[["hv_bus", "lv_bus"]].itertuples(), automatic(net)
     for (index, hv, lv), tap, live in zip(rows, taps(net), flags(net.trafo, "in_service"), strict=True):
         if not live or tap is None:
             continue
         if isinstance(tap, str):
             reasons[tap].append(index)
-        elif (hv in area) != (lv in area):
-            feeding[area[hv if hv in area else lv]][index] = _raising(tap, hv in area)
+        elif (at_hv := area.get(hv, -1)) != (at_lv := area.get(lv, -1)):
+            feeding[max(at_hv, at_lv)][index] = _raising(tap, at_hv > at_lv)
             if tap.low >= tap.high:
                 reasons["tap_min and tap_max give no range, so the ratio is fixed"].append(index)
-        elif tap.low < tap.high:
-            reasons["it does not feed a DSO's grid from the HV bus, so no DSO moves its tap"].append(index)
+        elif tap.low < tap.high and f"trafo.{index}" not in marked:
+            reasons[f"it feeds no DSO's grid and has no {SETPOINT}, so its tap does not regulate"].append(index)
     opposed = "parallel taps move together, but these count in opposite directions, so they stay at tap_pos"
     reasons[opposed] = [index for ways in feeding.values() if len(set(ways.values())) > 1 for index in ways]
     second = flags(net.trafo, "in_service") & np.isfinite(numbers(net.trafo, "tap2_pos"))

@@ -11,11 +11,11 @@ from flexloop.agents.messages import Equivalent, Terminal
 from flexloop.arrays import Bools, Complexes
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.split import Terminals, with_one, with_several
+from flexloop.grid.taps import Taps
 from flexloop.physical.coupling import Case, Coupling, State
 from flexloop.physical.curves import Junctions, PortStates
 from flexloop.physical.infeeds import at_infeeds
 from flexloop.regions.meshed_grid import FedGrid, MeshedGrid
-from flexloop.regions.tapped_grid import Taps
 
 
 class _State(State):

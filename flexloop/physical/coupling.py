@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 from flexloop.agents.messages import Terminal
 from flexloop.arrays import Bools, Complexes
 from flexloop.grid.network import Network
+from flexloop.grid.taps import Taps
 from flexloop.grid.units import Capability
 from flexloop.physical.curves import Curves, PortStates
-from flexloop.regions.tapped_grid import TappedGrid, Taps
+from flexloop.regions.tapped_grid import TappedGrid
 
 
 class Case(NamedTuple):

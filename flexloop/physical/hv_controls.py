@@ -1,6 +1,6 @@
 """Where the TSO's taps, shunts and voltage setpoints stand, and what moving them has cost."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,20 @@ class ControlStates:
     def __init__(self, controls: Controls, price: Floats) -> None:
         self.controls, self._price = controls, price
         self.ordered = self.actual = controls.initial  # they differ only while a grid outside has not answered
+        self.regulated = self._last_regulated = controls.initial  # without orders; and so, before this interval
         self._moves = np.zeros(len(controls))
+
+    def begin_interval(self) -> None:
+        self._last_regulated = self.regulated
+
+    def regulate(self, bus_vm_pu: Callable[[Floats], Floats | None]) -> None:
+        """The automatic taps hold the voltages of the grid without control, and an order counts on top of that.
+
+        One that answered the true voltage would undo what the TSO has paid for. Their own steps cost nothing.
+        """
+        before, self.regulated = self.regulated, self.controls.regulated(self._last_regulated, bus_vm_pu)
+        if (steps := self.regulated - before).any():
+            self.ordered, self.actual = np.clip([self.ordered + steps, self.actual + steps], *self.controls.bounds)
 
     def order(self, values: Mapping[str, float]) -> None:
         self.ordered = self.controls.setting(values, self.ordered)
@@ -37,7 +50,10 @@ class ControlStates:
         }
 
     def save(self) -> dict[str, Any]:
-        return {"controls": [self.ordered.tolist(), self.actual.tolist()]}
+        regulated = self.regulated[list(self.controls.regulators)].tolist()
+        return {"controls": [self.ordered.tolist(), self.actual.tolist()], "regulated": regulated}
 
     def restore(self, state: dict[str, Any]) -> None:
         self.ordered, self.actual = np.array(state["controls"], np.float64)
+        self.regulated = self.controls.initial.copy()
+        self.regulated[list(self.controls.regulators)] = state["regulated"]

@@ -12,7 +12,7 @@ from flexloop.agents.messages import TSO, Injections, Measurement, PlantSetpoint
 from flexloop.agents.orders import Orders
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event, Response
-from flexloop.arrays import Complexes
+from flexloop.arrays import Complexes, Floats
 from flexloop.errors import InputError
 from flexloop.grid.circuits import ties_of, with_ties
 from flexloop.grid.controls import Controls, Kind
@@ -25,7 +25,7 @@ from flexloop.grid.tables import Net, occupied
 from flexloop.grid.units import Capability
 from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.physical import hv_readings
-from flexloop.physical.area import Area
+from flexloop.physical.area import Area, Change
 from flexloop.physical.curves import Curves
 from flexloop.physical.equipment import Commands, pair
 from flexloop.physical.hv_controls import ControlStates
@@ -77,7 +77,7 @@ class HvGrid(Area):
         given = Network.of(with_ties(net, ties_of(several))) if several else self._flow.network
         if outside and several:
             raise InputError(NO_GRID_OUTSIDE)
-        self._judge = HvJudge(given, own.initial, occupied(net) & (given.bus_node >= 0))
+        self._judge = HvJudge(given, occupied(net) & (given.bus_node >= 0))
         self.source = Measured(self._flow, units, with_one(terminals)) if outside else Solved(self._flow)
         self.orders: Orders[PlantSetpoints] = Orders(clock, response)
         self._sent = 0
@@ -88,17 +88,25 @@ class HvGrid(Area):
 
     def prepare(self, time_ms: int) -> list[Terminal] | None:
         """Brings the grid up to now. Gives the voltages that the DSOs are to try, or None if it is to `settle`."""
-        if not (bool(self.advance(time_ms)) | self._take_orders(time_ms)):
+        change = self.advance(time_ms)
+        if not (self._take_orders(time_ms) or change):
             return []
-        self._sent, self._told, curves = (
-            self._sent + 1,
-            self._held.injection(self.units.capability),
-            self.ports.curves(),
-        )
+        self._sent, self._told = self._sent + 1, self._held.injection(self.units.capability)
+        curves = self.ports.curves()
         self._flow.attach(curves.circuits)
+        if self._controls:
+            if self._flow.controls.regulators and (Change.INTERVAL in change or self.ports.are_starting):
+                self._controls.regulate(self._uncontrolled_vm_pu)
+            self._flow.steer(self._controls.ordered)
         if self.ports.may_try and (trial := self.source.trial(self.injection, curves)):
             return self.ports.trials(time_ms, self._sent, trial.ports) or None
         return None
+
+    def _uncontrolled_vm_pu(self, setting: Floats) -> Floats | None:
+        curves, switched = self.ports.curves(uncontrolled=True), self.units.switched
+        model = self._flow.model(switched).under(switched, curves.circuits)
+        flow = model.solve(setting, self.units.uncontrolled.baseline, curves, None)
+        return flow.network.bus_vm_pu(flow.voltage) if flow else None
 
     def question(self, time_ms: int) -> Injections:
         """What the simulator outside is to solve, before the grid settles."""
@@ -160,6 +168,7 @@ class HvGrid(Area):
             is_measured=seen.is_measured,
             losses_mw=losses_mw,
             unserved_mw=self._meter.rates.unserved_mw,
+            uncontrolled_setting=self._controls.regulated if self._controls else flow.setting,
             uncontrolled_injection=self.units.uncontrolled.baseline,
             uncontrolled_curves=self.ports.curves(uncontrolled=True),
         )
@@ -172,6 +181,8 @@ class HvGrid(Area):
     def _begin_interval(self) -> None:
         self._judge.states.clear()
         self._flow.restart(self.step)
+        if self._controls:
+            self._controls.begin_interval()
 
     def _take_orders(self, time_ms: int) -> bool:
         """Switches as the events have it, and carries out the orders that are due. Says whether there were any."""
@@ -181,7 +192,6 @@ class HvGrid(Area):
             self._hold(plants.setpoints if plants else {})
         if self._controls:
             self._controls.order(plants.controls if plants else {})
-            self._flow.steer(self._controls.ordered)
         return has_orders
 
     def next_ms(self, time_ms: int) -> int:

@@ -37,6 +37,7 @@ class Settled:
     is_measured: bool
     losses_mw: float | None
     unserved_mw: float
+    uncontrolled_setting: Floats
     uncontrolled_injection: Complexes
     uncontrolled_curves: Curves
 
@@ -46,16 +47,16 @@ class Settled:
 
 
 class HvJudge:
-    """`network` and `setting` are as the net has them, and `needed` marks the buses whose supply counts."""
+    """`network` is as the net has it, and `needed` marks the buses whose supply counts."""
 
-    def __init__(self, network: Network, setting: Floats, needed: Bools) -> None:
-        self._network, self._setting, self._needed = network, setting, needed
+    def __init__(self, network: Network, needed: Bools) -> None:
+        self._network, self._needed = network, needed
         self._security, self.states = SecurityJudge(), Lasting(self._judge)
 
     def _judge(self, now: Settled) -> Row:
         model, network = now.model, now.model.network
         alone = model.under(model.topology.switched, now.uncontrolled_curves.circuits)
-        flow = alone.solve(self._setting, now.uncontrolled_injection, now.uncontrolled_curves, now.near)
+        flow = alone.solve(now.uncontrolled_setting, now.uncontrolled_injection, now.uncontrolled_curves, now.near)
         uncontrolled, dead = alone.state(flow, now.uncontrolled_curves) if flow else None, network.bus_node < 0
         row = _figures(network, now.state, _CASES[0]) | _figures(network, uncontrolled, _CASES[1])
         row |= {
@@ -70,7 +71,7 @@ class HvJudge:
         if model.topology.outages:
             row |= self._security.figures(model, now.setting, now.injection, now.curves, now.state, now.near)
             row["insecure_uncontrolled"] = self._security.is_insecure(
-                alone, self._setting, now.uncontrolled_curves, flow, uncontrolled
+                alone, now.uncontrolled_setting, now.uncontrolled_curves, flow, uncontrolled
             )
         return row
 

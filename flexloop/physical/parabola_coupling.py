@@ -9,11 +9,11 @@ import numpy as np
 
 from flexloop.agents.messages import FULL_SCALE, Terminal
 from flexloop.arrays import Bools, Complexes, Floats
+from flexloop.grid.taps import Taps
 from flexloop.physical.coupling import Case, Coupling, State
 from flexloop.physical.hv_readings import saturated
 from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import MvSolver, Point
-from flexloop.regions.tapped_grid import Taps
 
 _STEP_PU = 0.02  # the parabola goes through three voltages this far apart, and is trusted that far
 

@@ -13,9 +13,9 @@ from flexloop.grid.controls import Controls
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow, PowerFlow
 from flexloop.grid.tables import Net, flags
-from flexloop.grid.taps import TapControl
+from flexloop.grid.taps import TapControl, Taps, at_rest
 from flexloop.grid.topology import Topologies, Topology
-from flexloop.regions.tapped_grid import TappedGrid, Taps
+from flexloop.regions.tapped_grid import TappedGrid
 
 NO_CONTROLS: Floats = np.empty(0)
 _REMEMBERED = 32  # switching states, tap positions and solutions
@@ -149,10 +149,9 @@ class MeshedGrid(TappedGrid):
         return np.asarray(np.abs(wiring.circuit.no_load).argmax(axis=1)[wiring.place[wiring.network.unit_node]])
 
     def settle(self, taps: Taps, solve: Callable[[Taps], Flow | None]) -> Taps:
-        """Steps the tap changers until each busbar is within its dead band, or they can do no more."""
-        tried = {taps}
-        while self.tap_changers and (flow := solve(taps)):
-            if (moved := self._step(taps, flow.network, flow.voltage)) in tried:
-                break
-            tried.add(taps := moved)
-        return taps
+        """Where the tap changers come to rest."""
+
+        def bus_vm_pu(taps: Taps) -> Floats | None:
+            return flow.network.bus_vm_pu(flow.voltage) if (flow := solve(taps)) else None
+
+        return at_rest(self.tap_changers, taps, bus_vm_pu)

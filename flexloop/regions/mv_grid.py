@@ -12,12 +12,12 @@ from flexloop.errors import InputError
 from flexloop.grid.network import Network
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.tables import Net
-from flexloop.grid.taps import TapControl
+from flexloop.grid.taps import TapControl, Taps, at_rest
 from flexloop.grid.units import Capability
 from flexloop.regions.circuit import Factorised
 from flexloop.regions.mv_solver import ALLOWANCE, MvSolver
 from flexloop.regions.retapping import Retapper
-from flexloop.regions.tapped_grid import TappedGrid, Taps
+from flexloop.regions.tapped_grid import TappedGrid
 
 _REMEMBERED_SWITCHINGS, _REMEMBERED_SOLVERS = 8, 4
 
@@ -70,18 +70,19 @@ class MvGrid(TappedGrid):
         return self._solvers[0]
 
     def no_load_vm_pu(self, taps: Taps) -> Floats:
-        """Of each tap changer's busbar, with 1 pu at the terminal; 0 without supply."""
+        """Of each busbar behind the terminal, with 1 pu at the terminal; 0 without supply."""
         grid = self._factorised(taps)
-        node = grid.network.bus_node[[changer.busbars[0] for changer in self.tap_changers]]
+        node = grid.network.bus_node[[changer.busbars[0] for changer in self.tap_changers if not changer.is_inner]]
         return np.where(node >= 0, np.abs(grid.circuit.no_load[grid.topology.place[node]]), 0.0)
 
     def factorise_taps(self) -> None:
-        """Ahead of time: every position that the tap changers reach together, or one step apart."""
+        """Ahead of time: every position that those at the terminal reach together, or one step apart."""
         changers = self.tap_changers
+        outer = np.array([not changer.is_inner for changer in changers])
         reach = int(max((changer.high - changer.low for changer in changers), default=0))
-        for move in np.vstack([np.zeros(len(changers)), np.eye(len(changers))]):
+        for move in np.vstack([np.zeros(len(changers)), np.eye(len(changers))[outer > 0]]):
             for shift in range(-reach, reach + 1):
-                taps = tuple((self.initial_taps + move + shift).tolist())
+                taps = tuple((self.initial_taps + move + shift * outer).tolist())
                 if all(changer.low <= tap <= changer.high for changer, tap in zip(changers, taps, strict=True)):
                     self._factorised(taps)
 
@@ -101,23 +102,23 @@ class MvGrid(TappedGrid):
         return Factorised.of(network, base.topology) if network else None
 
     def settle(self, taps: Taps, capability: Capability, vm_pu: float) -> tuple[Taps, MvSolver]:
-        """Steps the tap changers until each busbar is within its dead band, or they can do no more. Limits go first.
+        """Where the tap changers come to rest. Limits go first.
 
         The busbar's voltage is that of the baseline. A tap changer that answered the Q which the TSO has asked for
         would undo its effect, so that the next interval needs that Q for the DSO's own limits, or would hunt.
         """
-        tried, solver = {taps}, cache(partial(self.solver, capability=capability))
+        solver = cache(partial(self.solver, capability=capability))
+        baseline = cache(lambda taps: solver(taps).solve_with_voltages(solver(taps).baseline, vm_pu))
 
         def excess(taps: Taps) -> float:
             point = solver(taps).restore_feasibility(solver(taps).baseline, vm_pu)
             return point.excess - ALLOWANCE if point.solved else np.inf
 
-        while self.tap_changers:
-            point, voltage = solver(taps).solve_with_voltages(solver(taps).baseline, vm_pu)
-            if not point.solved:
-                break
-            if (moved := self._step(taps, solver(taps).grid.network, voltage)) in tried:
-                taps = taps if point.feasible else self.keeping_limits(taps, excess)
-                break
-            tried.add(taps := moved)
+        def bus_vm_pu(taps: Taps) -> Floats | None:
+            point, voltage = baseline(taps)
+            return solver(taps).grid.network.bus_vm_pu(voltage) if point.solved else None
+
+        taps = at_rest(self.tap_changers, taps, bus_vm_pu)
+        if self.tap_changers and (point := baseline(taps)[0]).solved and not point.feasible:
+            taps = self.keeping_limits(taps, excess)
         return taps, solver(taps)

@@ -9,10 +9,8 @@ import numpy as np
 from flexloop.arrays import Complexes, Ints
 from flexloop.grid.network import Network
 from flexloop.grid.tables import Net, with_switching
-from flexloop.grid.taps import TapControl, tap_changers
+from flexloop.grid.taps import TapControl, Taps, tap_changers
 from flexloop.grid.units import Units
-
-Taps = tuple[float, ...]  # the position of each tap changer
 
 
 class TappedGrid(ABC):
@@ -46,10 +44,6 @@ class TappedGrid(ABC):
         for index, position in self.tap_positions(taps).items():
             net.trafo.at[index, "tap_pos"] = position
         return net
-
-    def _step(self, taps: Taps, network: Network, voltage: Complexes) -> Taps:
-        states = zip(self.tap_changers, taps, self.busbar_vm_pu(network, voltage), strict=True)
-        return tuple(position + changer.step(position, vm_pu) for changer, position, vm_pu in states)
 
     def keeping_limits(self, regulated: Taps, excess: Callable[[Taps], float]) -> Taps:
         """Other positions only if the units cannot keep the grid's limits at these, and can there.

@@ -35,7 +35,8 @@ def _state_defaults_of_0_3(scenario: Json) -> None:
     patience_s = max(4 * scenario["time"]["interval_s"], 60.0)
     _add_missing(scenario, security=None)
     _add_missing(scenario["grid"], several_infeeds="fixed", mv_gens="fixed")
-    _add_missing(scenario["controller"], max_region_age_s=patience_s)
+    _add_missing(scenario["controller"], max_region_age_s=patience_s, controls=[])
+    _add_missing(scenario["dsos"]["taps"], inner=False)
     _add_missing(scenario["response"], hold_s=patience_s)
     if scenario["security"]:
         _add_missing(scenario["security"], min_vm_pu=0.5, max_vm_pu=1.5)
@@ -52,7 +53,7 @@ def _part_areas_from_agents(states: Json) -> None:
     """Up to 0.3.0 a DSO's physics held its agent, and each of two kinds of DSO had a form of its own."""
     states["controller"]["transits_ms"] = {}
     now_ms = max((message["time_ms"] for message in states["controller"]["received"]), default=0)
-    states["grid"] |= {"held": states["grid"]["site"]["held"], "units": states["grid"]["site"]}
+    states["grid"] |= {"held": states["grid"]["site"]["held"], "units": states["grid"]["site"], "regulated": []}
     for name, old in states["dsos"].items():
         if "site" not in old:
             continue

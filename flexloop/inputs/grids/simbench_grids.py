@@ -15,10 +15,11 @@ import platformdirs
 from flexloop.errors import InputError
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import ELEMENTS, Net, numbers
+from flexloop.grid.taps import SETPOINT
 from flexloop.grid.units import INJECTION_SIGN
 from flexloop.inputs.serialisation import empty_net, read_net, read_profiles, write_net, write_profiles
 
-_REVISION = 2  # part of the cache's key
+_REVISION = 3  # part of the cache's key
 _USES = (
     ("load", "p_mw", "load", "_pload"),
     ("load", "q_mvar", "load", "_qload"),
@@ -55,7 +56,7 @@ def _parse(code: str) -> tuple[Net, Profiles]:
         net = simbench.get_simbench_net(code)
     # Without a type, pandapower ignores tap_pos.
     net.trafo["tap_changer_type"] = "Ratio"
-    net.trafo["tap_setpoint_pu"] = numbers(net.trafo, "autoTapSetp")
+    net.trafo[SETPOINT] = _tap_setpoints(net.trafo)
     _drop_equivalents(net)
     # Some scenarios rate their plants at cos φ = 0.93; the installed power is the same basis in all of them.
     net.sgen["sn_mva"] = net.sgen.p_mw.abs()
@@ -66,6 +67,12 @@ def _parse(code: str) -> tuple[Net, Profiles]:
         standard = [column for column in empty_net()[table].columns if column in net[table]]
         net[table] = net[table][[*standard, *sorted(set(net[table].columns) - set(standard))]].copy()
     return net, _profiles(net, net.pop("profiles"))
+
+
+def _tap_setpoints(trafo: pd.DataFrame) -> pd.Series:
+    """A few automatic tap changers have none. They get that of the others, so that no Q circulates between them."""
+    given = pd.Series(numbers(trafo, "autoTapSetp"), trafo.index)
+    return given.fillna(given.groupby(trafo.vn_lv_kv).transform("max")).where(numbers(trafo, "autoTap") > 0)
 
 
 def _drop_equivalents(net: Net) -> None:
