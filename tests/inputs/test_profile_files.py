@@ -48,8 +48,8 @@ def load(tmp_path_factory):
 
 
 SPELLINGS = {
-    **{code: CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "cp850")},
-    "stray byte": "# für\n".encode("cp1252") + CLEAN.encode(),
+    **{code: CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
+    "title in another code page": "Отчёт за март\n".encode("cp1251") + CLEAN.replace("Mühle Süd", "1").encode(),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -78,8 +78,28 @@ def test_every_spelling_gives_the_same_values(name, tmp_path):
     assert (profiles.times.tolist(), columns(profiles)) == (TIMES.tolist(), VALUES)
 
 
-def test_the_grids_names_tell_the_code_page(tmp_path):
-    assert list(read(tmp_path, "time,load.Łódź.p_mw\n2026-01-01,1".encode("cp1250")).targets) == ["load.2.p_mw"]
+@pytest.mark.parametrize(
+    "data",
+    [
+        CLEAN.encode("cp850"),
+        CLEAN.replace("Mühle Süd", "Łódź").encode("cp1250"),
+        "# für\n".encode("cp1252") + CLEAN.encode(),
+    ],
+    ids=["DOS", "Central European", "two encodings"],
+)
+def test_names_in_another_code_page_are_refused_with_the_cause(data, tmp_path):
+    with pytest.raises(InputError, match=r"p.csv is not in UTF-8.*save the file as UTF-8.*profiles.rename"):
+        read(tmp_path, data)
+
+
+def test_a_profile_is_not_lost_to_another_code_page(tmp_path):
+    net = named_grid()
+    net.load.loc[0, "profile"] = "Łódź"
+    text = "time,sgen.0.p_mw,Łódź\n2026-01-01,1,0.5"
+    with pytest.raises(InputError, match=r"not in UTF-8.*If '£ódŸ' is spelt otherwise"):
+        read(tmp_path, text.encode("cp1250"), net=net)
+    renamed = read(tmp_path, text.encode("cp1250"), net=net, rename={"£ódŸ": "Łódź"})
+    assert columns(renamed)["load.0.p_mw"] == columns(read(tmp_path, text, net=net))["load.0.p_mw"] == [5]
 
 
 @pytest.mark.parametrize("name", ["p.xlsx", "p.parquet", "column.parquet"])

@@ -55,11 +55,6 @@ class Matcher:
             for quantity, power in powers.items():
                 self._powers[folded(profile)][quantity][f"{table}.{index}.{quantity}"] = power
 
-    @property
-    def expected(self) -> list[str]:
-        """Words that a header may hold."""
-        return [*self.profiles.values(), *(str(name) for table in TABLES for name in self._net[table].get("name", ()))]
-
     def match(self, sheet: Sheet, columns: list[int], problems: Problems) -> dict[int, Use]:
         positions = defaultdict(list)
         for k in columns:

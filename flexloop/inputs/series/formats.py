@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
@@ -21,7 +21,7 @@ from flexloop.inputs.grids.files import require_small_workbook
 from flexloop.inputs.series.layout import Body, Layout, Row, find_layout
 from flexloop.inputs.series.sheet import Sheet
 from flexloop.inputs.series.time_columns import plain_cell, time_columns
-from flexloop.inputs.text import folded, read_text, require_file
+from flexloop.inputs.text import decoded, folded, require_file
 from flexloop.settings import suggestion
 
 MAX_PROFILE_MB = 1000
@@ -38,8 +38,7 @@ _CURES = {
 _LOGGED = re.compile(r"(?:.*[/._ -])??(res_)?(sgen|gen|load|storage)[/._ -](p_mw|q_mvar)")
 
 
-def read_sheets(path: Path, pages: list[str], expected: Iterable[str] = ()) -> list[Sheet]:
-    """`expected` are words that the header may hold, by which a code page is recognised."""
+def read_sheets(path: Path, pages: list[str]) -> list[Sheet]:
     require_file(path, MAX_PROFILE_MB)
     kind = path.suffix.lower()
     try:
@@ -54,7 +53,7 @@ def read_sheets(path: Path, pages: list[str], expected: Iterable[str] = ()) -> l
             return [_from_frame(path, frame.set_axis(frame.index.astype(int)))]
         if kind in _CURES and (kind != ".xls" or _is_old_workbook(path)):  # some call their text files .xls
             raise InputError(f"{path}: profiles must be CSV, Excel (.xlsx) or Parquet. {_CURES[kind]}")
-        return [_read_csv(path, expected)]
+        return [_read_csv(path)]
     except InputError:
         raise
     except Exception as error:  # the readers raise all sorts on a damaged file
@@ -86,8 +85,8 @@ def _is_old_workbook(path: Path) -> bool:
         return file.read(len(_OLD_WORKBOOK)) == _OLD_WORKBOOK
 
 
-def _read_csv(path: Path, expected: Iterable[str]) -> Sheet:
-    text = read_text(path, expected)
+def _read_csv(path: Path) -> Sheet:
+    text, encoding = decoded(path)
     lines = text.count("\n")
     require_small(path, lines, 0)
 
@@ -115,7 +114,7 @@ def _read_csv(path: Path, expected: Iterable[str]) -> Sheet:
     columns = [
         pd.Series(pd.arrays.ArrowExtensionArray(flat.take(np.arange(k, len(flat), width))), index) for k in range(width)
     ]
-    return replace(_sheet(path, layout, body, columns), delimiter=delimiter)
+    return replace(_sheet(path, layout, body, columns), delimiter=delimiter, encoding=encoding)
 
 
 def _lines(text: str) -> Iterator[str]:

@@ -82,13 +82,12 @@ def _read_tables(settings: ProfileSettings, matcher: Matcher | None, problems: P
         raise InputError(f"profiles.sheet: {some(settings.files)} is no Excel workbook, and has no sheets.")
     tables: list[_Table] = []
     renamed = {folded(old): old for one in (settings, *settings.per_file.values()) for old in one.rename}
-    expected = [*renamed.values(), *(matcher.expected if matcher else ())]
     wanted, unread = {*renamed, *(matcher.asked if matcher else ())}, Problems()
     for path in dict.fromkeys(settings.files):
         dialect = settings.dialect(path)
         pages = [dialect.sheet] if isinstance(dialect.sheet, str) else dialect.sheet or []
         with unread.collect():
-            sheets = read_sheets(path, pages, expected)
+            sheets = read_sheets(path, pages)
             tables += [_Table(part, when, dialect) for sheet in sheets for part, when in tidied(sheet, wanted)]
     if unread.found:  # what the other files lack may be in this one
         raise InputError(*problems.found, *unread.found)
@@ -139,7 +138,21 @@ def _match(tables: list[_Table], matcher: Matcher, problems: Problems) -> list[s
     notes = [f"{source}: no unit uses the column {some(headers)}." for source, headers in unused.items() if headers]
     if lacking := [repr(profile) for name, profile in matcher.profiles.items() if name not in matcher.found]:
         notes.append(f"There is no column for the profile {some(lacking)}, which the net names.")
+    if problems.found or not all(profile.isascii() for profile in lacking):
+        problems.found += _garbled(tables)
     return notes
+
+
+def _garbled(tables: list[_Table]) -> Iterator[str]:
+    """A name that is missing may be there, in a code page other than the one that was assumed."""
+    for table in tables:
+        unused = [table.sheet.headers[k] for k in table.columns if k not in table.uses]
+        doubtful = [repr(header) for header in unused if not header.isascii()]
+        if doubtful and table.sheet.encoding == "Windows-1252":
+            yield (
+                f"{table.sheet.source} is not in UTF-8, and was read as Western European text. If {some(doubtful)} "
+                "is spelt otherwise there, save the file as UTF-8, or name the column in profiles.rename."
+            )
 
 
 def _without(use: Use, targets: set[str]) -> Use:

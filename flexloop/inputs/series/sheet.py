@@ -21,6 +21,7 @@ class Sheet:
     title: list[list[str]] = field(default_factory=list)  # the rows above the header
     page: str = ""  # of a workbook that has several
     delimiter: str = ""
+    encoding: str = ""
     notes: list[str] = field(default_factory=list)
 
     @property
