@@ -1,5 +1,6 @@
 """Opening users' files: their size, and their text."""
 
+import re
 import unicodedata
 from pathlib import Path
 
@@ -38,10 +39,10 @@ def decoded(path: Path) -> tuple[str, str]:
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
     encoding = chardet.detect(data, max_bytes=len(data) + 1, include_encodings=_ENCODINGS)["encoding"]
-    if encoding is None:
+    text = data.decode(encoding, "replace").rstrip("\0\x1a") if encoding else ""
+    if not encoding or "\0" in text:
         raise InputError(f"{path} is not a text file.")
-    text = data.decode(encoding, "replace").lstrip("\ufeff").rstrip("\0\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"), encoding
+    return re.sub(r"\r\r?\n|\r", "\n", text.lstrip("\ufeff")), encoding
 
 
 def folded(text: str) -> str:
