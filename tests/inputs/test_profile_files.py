@@ -50,6 +50,8 @@ def load(tmp_path_factory):
 SPELLINGS = {
     **{code: CLEAN.encode(code) for code in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252")},
     "title in another code page": "Отчёт за март\n".encode("cp1251") + CLEAN.replace("Mühle Süd", "1").encode(),
+    "a wide footer": CLEAN + "Source: a, b, c, d, e",
+    "German names": stamped("%a., %d. %B %Y %H:%M").replace("March", "März").replace("Fri", "Fr").replace("Sat", "Sa"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -127,6 +129,18 @@ def test_excel_with_rival_sheets_and_numbers_as_text(tmp_path):
     assert (str(profiles.times[1]), columns(profiles)) == ("2026-03-01 00:15:00", {"sgen.0.p_mw": [1.125, 2.5]})
 
 
+def test_a_hidden_sheet_is_read_only_if_asked_for(tmp_path):
+    book = openpyxl.Workbook()
+    for title, values in {"shown": [1, 2, 3], "hidden": [4, 5, 6]}.items():
+        page = book.create_sheet(title)
+        for row in [("time", "sgen.0.p_mw"), *zip(TIMES, values, strict=True)]:
+            page.append(row)
+    book["hidden"].sheet_state = "hidden"
+    book.save(tmp_path / "p.xlsx")
+    assert columns(read(tmp_path, None, "p.xlsx")) == {"sgen.0.p_mw": [1, 2, 3]}
+    assert columns(read(tmp_path, None, "p.xlsx", sheet="hidden")) == {"sgen.0.p_mw": [4, 5, 6]}
+
+
 @pytest.mark.parametrize("offsets", [False, True])
 @pytest.mark.parametrize("freq", ["15min", "h"])
 @pytest.mark.parametrize(
@@ -174,6 +188,10 @@ def test_decimals_or_thousands(tmp_path):
         (CLEAN.replace(",2,", ",inf,"), r"row 3, column 'sgen.0.p_mw': 'inf' is not a number"),
         (CLEAN.replace(",2,", ",2,5,"), r"row 3 has more cells"),
         (CLEAN.replace("03-13 23:30", "03-32 23:30"), r"row 2: '2026-03-32 23:30' is not a date"),
+        (CLEAN.replace("2026-03-13 23:45", "13 Mar 23:45"), r"row 3: '13 Mar 23:45' is not a date"),
+        (CLEAN.replace("2026-03-13 23:45", "260313 23:45"), r"row 3: '260313 23:45' is not a date"),
+        (GERMAN.replace("13.03.2026 23:45", "03.13.2026 23:45"), r"row 3: '03.13.2026 23:45' is not a date"),
+        (CLEAN.replace("1234.5", "12\0" + "34.5"), r"not a text file"),
         (CLEAN.replace("2026-03-13 23:45", ""), r"row 3: '' is not a date"),
         (CLEAN.replace("23:45", "23:30"), r"rows 2 and 3 are both for 2026-03-13 23:30"),
         (CLEAN.replace("23:45", "23:45Z"), r"row 3 gives an offset from UTC and row 2 does not"),

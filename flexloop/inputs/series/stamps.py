@@ -1,11 +1,13 @@
 """Time stamps as people write them."""
 
+import functools
 import re
-from datetime import date
+from datetime import date, datetime, time
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from dateutil import parser
 
 from flexloop.arrays import Floats
 from flexloop.errors import InputError
@@ -14,10 +16,16 @@ from flexloop.inputs.series.clocks import offset_minutes
 DateOrder = Literal["dmy", "mdy", "ymd"]
 FIRST_YEAR, LAST_YEAR = 1900, 2200
 
-_MONTHS = "jan|jän feb mar|mär|mrz apr may|mai jun jul aug sep oct|okt nov dec|dez".split()  # noqa: SIM905
-_WEEKDAY = r"(?:(?:mon?|tue|wed|thu|fri?|sat?|sun|di|mi|do|so)[a-z]*\.?,? +)?"
-_FIELD = r"(\d{1,4}(?:st|nd|rd|th)?|[a-zä]{3,9})"
-_DATE = re.compile(rf"{_WEEKDAY}{_FIELD}([-./ ]|\. |, ){_FIELD}(?:[-./ ]|\. |, )(\d{{1,4}})\.?|(\d{{4}})(\d\d)(\d\d)")
+_GERMAN_MONTHS = (
+    *(["Januar", "Jänner", "Jän"], ["Februar"], ["März", "Mär", "Mrz"], ["April"], ["Mai"], ["Juni"], ["Juli"]),
+    *(["August"], ["September"], ["Oktober", "Okt"], ["November"], ["Dezember", "Dez"]),
+)
+_GERMAN_DAYS = ("Montag", "Dienstag", "Mittwoch", "Donnerstag", "Freitag", "Samstag", "Sonntag")
+_ORDERS: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
+_WEEKDAY = r"(?:[a-z]+\.?,? )?"
+_OPEN_DATE = re.compile(rf"{_WEEKDAY}\d\d?(?P<separator>[-./ ]) ?\d\d?[-./ ] ?(\d\d){{1,2}}\.?")
+_YEAR_FIRST = re.compile(rf"\d{{8}}|{_WEEKDAY}\d{{4}}([-./ ] ?(\d\d?|[a-zä]+)){{2}}\.?")
+_NAMED_MONTH = re.compile(r"[^:]*[a-zä]{3}[^:]*(?<!\d)(\d\d){1,2}\.?")
 _CLOCK = re.compile(
     r"(?P<h>\d{1,2})[:.]?(?P<m>\d\d)(?:[:.]?(?P<s>\d\d(?:[.,]\d+)?))? ?(?:(?P<half>[ap])\.?m\.?|uhr|h)? ?"
     r"(?P<zone>.*?) ?(?:[(\[]?[a-z]+/[a-z_/]+[)\]]?)?"  # a name such as CET/CEST gives no offset, and is read elsewhere
@@ -29,6 +37,14 @@ _JOINED = re.compile(r"(\d\d?:\d\d(?::\d\d)?)-(\d\d?:\d\d(?::\d\d)?)(?= ?\(|$)")
 _HOURS = re.compile(r"(?<![^ ])([01]\d|2[0-3]) ?[-\u2013] ?([01]\d|2[0-4])$")
 _LONGEST = 120
 _DAY_S = 86400
+
+
+class _EnglishAndGerman(parser.parserinfo):  # type: ignore[misc]
+    MONTHS = tuple((*own, *german) for own, german in zip(parser.parserinfo.MONTHS, _GERMAN_MONTHS, strict=True))
+    WEEKDAYS = tuple((*own, day, day[:2]) for own, day in zip(parser.parserinfo.WEEKDAYS, _GERMAN_DAYS, strict=True))
+
+
+_PARSER = parser.parser(_EnglishAndGerman())
 
 
 def split_stamp(cell: str) -> tuple[str, str | None]:
@@ -99,7 +115,7 @@ def parse_stamps(source: str, stamps: pd.Series, order: DateOrder | None) -> tup
     for k in np.flatnonzero(np.isnan(seconds) | np.array([not one for one in readings])[day_of])[:1]:
         stated = f" (profiles.date_order is {order!r})" if order else ""
         raise fault(k, f"is not a date and time{stated}. Write it like 2026-03-01 00:15.")
-    orders: list[DateOrder] = ["dmy", "mdy", "ymd"]
+    orders = list(_ORDERS)
     for k, one in enumerate(readings):
         if not (orders := [order for order in orders if order in one]):
             raise fault(int(np.argmax(day_of == k)), "has day and month in another order than the rows above it.")
@@ -120,34 +136,37 @@ def parse_stamps(source: str, stamps: pd.Series, order: DateOrder | None) -> tup
     return candidates[0], offsets
 
 
+@functools.lru_cache(maxsize=4096)
 def _readings(text: str, stated: DateOrder | None = None) -> dict[DateOrder, date]:
     """The date under each order that fits. One whose spelling settles the order holds under them all."""
-    if not (match := _DATE.fullmatch(text)):
-        return {}
-    fields = match.group(5, 6, 7) if match[5] else match.group(1, 3, 4)
-    orders: tuple[DateOrder, ...] = ("dmy", "mdy", "ymd")
-    settled: DateOrder | None = None
-    if fields[0].isalpha():
-        settled = "mdy"
-    elif fields[0].isdecimal() and len(fields[0]) == 4:
-        settled = "ymd"
-    elif fields[1].isalpha():
-        settled = "ymd" if stated == "ymd" else "dmy"
-    elif stated or "." in match[2]:
-        settled = stated or "dmy"
-    elif match[2] == "/":
-        orders = ("dmy", "mdy")
-    return {order: day for order in orders if (day := _date(dict(zip(settled or order, fields, strict=True))))}
+    if not (match := _OPEN_DATE.fullmatch(text)):
+        plausible = _YEAR_FIRST.fullmatch(text) or _NAMED_MONTH.fullmatch(text)  # dateutil would take 260313 too
+        day = _date(text, yearfirst=stated == "ymd") if plausible else None
+        return dict.fromkeys(_ORDERS, day) if day else {}
+    if settled := stated or ("dmy" if match["separator"] == "." else None):
+        day = _date_in_order(text, settled)
+        return dict.fromkeys(_ORDERS, day) if day else {}
+    orders = ("dmy", "mdy") if match["separator"] == "/" else _ORDERS
+    return {order: day for order in orders if (day := _date_in_order(text, order))}
 
 
-def _date(fields: dict[str, str]) -> date | None:
-    named = (k for k, names in enumerate(_MONTHS, 1) if re.match(names, fields["m"]))
+def _date_in_order(text: str, order: DateOrder) -> date | None:
+    """Where the order does not fit, dateutil takes another."""
+    day = _date(text.replace(". ", "."), dayfirst=order == "dmy", yearfirst=order == "ymd")
+    numbers = dict(zip(order, map(int, re.findall(r"\d+", text)), strict=True))
+    return day if day and (day.month, day.day) == (numbers["m"], numbers["d"]) else None
+
+
+def _date(text: str, dayfirst: bool = False, yearfirst: bool = False) -> date | None:
+    """dateutil fills what a text lacks from a default, so a whole date is the same under two of them."""
     try:
-        year, month = int(fields["y"]), next(named, 0) or int(fields["m"])
-        year += (2000 if year < 70 else 1900) if len(fields["y"]) == 2 else 0
-        return date(year, month, int(fields["d"].rstrip("stndrh"))) if FIRST_YEAR <= year <= LAST_YEAR else None
-    except ValueError:
+        one, other = (
+            _PARSER.parse(text, default, ignoretz=True, dayfirst=dayfirst, yearfirst=yearfirst)
+            for default in (datetime(2000, 1, 1), datetime(2001, 3, 15))
+        )
+    except (ValueError, ArithmeticError):
         return None
+    return one.date() if one == other and one.time() == time() and FIRST_YEAR <= one.year <= LAST_YEAR else None
 
 
 def _clock(text: str) -> tuple[float, float]:
