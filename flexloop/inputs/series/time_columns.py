@@ -1,5 +1,6 @@
 """Which columns of a table tell the time, by their headers and their first cells."""
 
+import functools
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -59,6 +60,7 @@ class TimeColumns:
         return self.telling + ([] if self.end is None else [self.end])
 
 
+@functools.lru_cache(maxsize=1 << 15)  # each header is asked many questions
 def words(header: str) -> str:
     return " ".join(re.findall(r"[^\W\d_]+", folded(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header[:200]))))
 
