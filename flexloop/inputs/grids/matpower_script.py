@@ -2,6 +2,9 @@
 
 Beyond literal values, a few forms of statement are recognised: those with which the distribution cases convert kW and
 ohms. Any other statement is refused, as it might change the grid.
+
+powerio reads such files too, but it evaluates only the commonest conversion, takes no cell such as 50/3, and passes
+over a statement such as `mpc = scale_load(2, mpc)` without a word.
 """
 
 import ast

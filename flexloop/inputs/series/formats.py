@@ -94,6 +94,7 @@ def _read_csv(path: Path) -> Sheet:
         reader = csv.reader(_lines(text), delimiter=delimiter, skipinitialspace=True)
         return ((reader.line_num, row) for row in reader)
 
+    # Sniffers know no times, and so take decimal commas for delimiters where a file has a title or a footer.
     layouts = {}
     for delimiter in ";\t|,":
         try:
