@@ -12,6 +12,7 @@ from flexloop.regions.mv_solver import ACCURACY_MVA
 
 _SAMPLES = 32  # of the cost, along each way
 _STEPS = 3  # at most, for each way
+_MW_PER_MVAR = 0.05  # above what Q adds to the losses, and below what it takes from an inverter's P
 _LEVEL = 1e-9  # a smaller coefficient counts as 0
 P, Q = 0, 1
 
@@ -52,6 +53,17 @@ class Section:
         least = (room[:, other < -_LEVEL] / other[other < -_LEVEL]).max(axis=1)
         most = (room[:, other > _LEVEL] / other[other > _LEVEL]).min(axis=1)
         return np.asarray(np.minimum(np.maximum(wanted, least), most))
+
+    def reach(self, present: complex) -> Floats:
+        """The extents from a point: Q as far as it goes at that P, and P as far as it is worth the Q it takes.
+
+        The polygon ends in a tip, as Q adds to the losses. Its last kW would take all choice of Q.
+        """
+        values = np.linspace(self.extents[P, 0], self.extents[P, 1], _SAMPLES**2)
+        lost = _MW_PER_MVAR * np.abs(self.across(P, values, present.imag) - present.imag)
+        p_mw = [values[(way * values - lost).argmax()] for way in (-1, 1)]
+        here = np.clip([present.real], *self.extents[P])
+        return np.array([p_mw, np.sort([self.across(P, here, end).item() for end in (-np.inf, np.inf)])])
 
     def _costs(self, axis: int, values: Floats, other: float) -> Floats:
         point = [values, self.across(axis, values, other)][:: 1 - 2 * axis]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from flexloop.agents.dso.stakes import Place, Stake, filled
-from flexloop.agents.dso.steps import P, Section
+from flexloop.agents.dso.steps import P, Q, Section
 from flexloop.agents.equivalents import CircuitCache, complexes, draws_of, injection_of
 from flexloop.agents.messages import Battery, Equivalent, Offer, Outlook, Prospect, Reading, Setpoint, Spread
 from flexloop.agents.settings import ControllerSettings
@@ -95,8 +95,10 @@ class Subordinate:
         by_batteries = [-self.in_force.batteries_mw.get(one.name, 0) * complex(*one.gain) for one in batteries]
         present = -complex(self.reading.p_mw, self.reading.q_mvar) - sum(by_batteries)
         base = section.released() if by_forecast else self._released(section, present, is_confirmed)
-        extents = np.clip(section.extents, self._reach[:, :1], self._reach[:, 1:])
-        steps = section.steps(base, base if by_forecast else present, extents)
+        here = base if by_forecast else present
+        extents = np.clip(section.reach(here), self._reach[:, :1], self._reach[:, 1:])
+        base = complex(base.real, np.clip(base.imag, *extents[Q]))
+        steps = section.steps(base, here, extents)
         taken, rest = filled(steps.sizes, present - base), (0, len(batteries) + 1)
         last, base_pair = len(taken) + len(batteries), (base.real, base.imag)
         return Stake(

@@ -159,10 +159,11 @@ def is_mv(net: Net, boundary_kv: float) -> Bools:
     return numbers(net.bus, IS_MV, (numbers(net.bus, "vn_kv") < boundary_kv).astype(np.float64)) > 0
 
 
-def dso_buses(net: Net, boundaries: Sequence[float], *, several_infeeds: bool) -> set[int]:
-    """The buses that `split` would give to DSOs."""
-    areas = _areas(net, _buses_below(net, boundaries, 0), set(), *_graphs(net), several_infeeds, None)[0]
-    return {bus for buses in areas.values() for bus in buses}
+def dso_parts(net: Net, boundaries: Sequence[float], *, several_infeeds: bool) -> list[set[int]]:
+    """The buses that `split` would give to DSOs, as far as they are connected."""
+    graph, fused = _graphs(net)
+    areas = _areas(net, _buses_below(net, boundaries, 0), set(), graph, fused, several_infeeds, None)[0]
+    return list(nx.connected_components(graph.subgraph(set().union(*areas.values()))))
 
 
 def _without_dsos(net: Net, mv_buses: int, boundary_kv: float) -> str:

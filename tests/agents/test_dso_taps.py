@@ -5,17 +5,20 @@ import copy
 import numpy as np
 import pandapower as pp
 import pytest
+from pandapower.control import DiscreteTapControl
 
 import flexloop
 from benchmarks.ipopt import Ipopt, with_opf_columns
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
+from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
 from tests.support import bridged
-from tests.support.chain import chain, run
+from tests.support.chain import chain, run, series
 from tests.support.controllers import Asks, taps_of
-from tests.support.grids import mv_grid, solve, worst_excess
+from tests.support.grids import OVERHEAD, mv_grid, solve, worst_excess
 from tests.support.processes import assert_same_results, stop_after
+from tests.support.ring import TAP
 
 RELAY = '[time]\ninterval_s = 10\nsteps = 8\n[dsos.taps]\nmode = "relay"\ndelay_s = 25\nstep_delay_s = 12\n'
 
@@ -55,7 +58,7 @@ def test_limits_that_no_der_can_keep_go_before_the_busbars_setpoint(tmp_path, in
     net["sgen"] = net.sgen[net.bus.vn_kv[net.sgen.bus].to_numpy() > 20]
     net.bus.loc[net.bus.index[-1], "max_vm_pu"] = 1.0
     keys = {"dsos.taps.mode": mode, "dsos.taps.setpoint_pu": 1.04, "time.steps": 2}
-    result = run(tmp_path, net=net, **keys, **bridged.SEVERAL)
+    result = run(tmp_path, net=net, **keys)
     for step in range(2):
         vm_pu = solve(whole_grid(result, step)).res_bus.vm_pu.iloc[-1]
         assert 1 - 0.015 < vm_pu < 1.001 if keeps else vm_pu > 1.001  # and no step further than it must
@@ -106,3 +109,59 @@ def test_tso_curtails_less_with_the_taps_on_offer_and_such_a_run_resumes(tmp_pat
     assert curtailed["offered"] < 0.9 * curtailed["baseline"]
     stop_after(prepare(load_scenario(tmp_path / "scenario.toml")), tmp_path / "broken", 0)
     assert_same_results(flexloop.run(out=tmp_path / "broken", resume=True), result)
+
+
+def behind_a_regulator(vm_pu=1.06):
+    """A 220/110 kV transformer that is marked automatic feeds 20 km of line, with a wind park at its end."""
+    net = pp.create_empty_network()
+    pp.create_ext_grid(net, pp.create_bus(net, 220), vm_pu=vm_pu)
+    pp.create_buses(net, 2, 110, min_vm_pu=0.95, max_vm_pu=1.05)
+    pp.create_transformer_from_parameters(net, 0, 1, 200, 220, 110, 0.3, 12, 0, 0, tap_step_percent=1.0, **TAP)
+    net.trafo["tap_setpoint_pu"] = 1.02
+    pp.create_line(net, 1, 2, 20, OVERHEAD)
+    pp.create_sgen(net, 2, 40.0, sn_mva=40.0)
+    return net
+
+
+def position_by_pandapower(net, trafo, setpoint_pu, step_pu):
+    DiscreteTapControl(net, trafo, setpoint_pu - 0.75 * step_pu, setpoint_pu + 0.75 * step_pu)
+    return solve(net, run_control=True).trafo.tap_pos[trafo]
+
+
+def test_the_tsos_automatic_tap_regulates_without_control_and_at_no_cost(tmp_path):
+    result = run(tmp_path, net=behind_a_regulator(), **{"time.steps": 2})
+    assert whole_grid(result, 1).trafo.tap_pos[0] == position_by_pandapower(behind_a_regulator(), 0, 1.02, 0.01) > 0
+    assert [result.summary[key] for key in ("steps_violated_uncontrolled", "tap_moves", "cost")] == [0, 0, 0]
+    held = run(tmp_path, net=behind_a_regulator(), **{"controller.controls": []})
+    assert (held.summary["steps_violated_uncontrolled"], whole_grid(held, 0).trafo.tap_pos[0]) == (1, 0)
+
+
+def test_the_tso_moves_its_automatic_tap_before_it_pays_and_the_regulator_does_not_undo_it(tmp_path):
+    net = behind_a_regulator()
+    net.bus.loc[2, "max_vm_pu"] = 1.015
+    result = run(tmp_path, net=net, **{"time.steps": 4, "flexibility.q_per_rated": 0})
+    assert (result.summary["steps_violated_uncontrolled"], result.summary["steps_violated"]) == (4, 0)
+    assert result.summary["curtailed_mwh"] == result.steps.tap_moves[1:].sum() == 0 < result.steps.tap_moves[0]
+
+
+def test_a_run_with_a_regulating_tap_of_the_tso_resumes(tmp_path):
+    wind = series({"sgen.0.p_mw": [0, 40, 90, 0]})
+    net = behind_a_regulator()
+    net.sgen["q_mvar"], net.bus.loc[2, "max_vm_pu"] = 20.0, 1.04
+    whole = run(tmp_path, net=net, profiles=wind)
+    study = prepare(load_scenario(tmp_path / "scenario.toml"))
+    stop_after(study, tmp_path / "broken", 1)
+    assert_same_results(execute(study, tmp_path / "broken", resume=True), whole)
+
+
+@pytest.mark.parametrize("infeeds", [1, 2])
+def test_an_automatic_tap_within_a_dsos_grid_regulates(tmp_path, infeeds):
+    net = chain(dsos=1, rating_ka=1.0) if infeeds == 1 else bridged.bridged(rating_ka=1.0)
+    last, lower = net.bus.index[-1], pp.create_bus(net, 10, min_vm_pu=0.9, max_vm_pu=1.1)
+    inner = pp.create_transformer_from_parameters(
+        net, last, lower, 10, 20, 10, 0.5, 6, 0, 0, tap_step_percent=1.0, **TAP
+    )
+    pp.create_load(net, lower, 1.0, 0.3)
+    net.trafo.loc[inner, "tap_setpoint_pu"] = 0.97
+    assert solve(whole_grid(run(tmp_path, net=net), 0)).res_bus.vm_pu[lower] == pytest.approx(0.97, abs=0.0075)
+    assert whole_grid(run(tmp_path, net=net, **{"dsos.taps.inner": False}), 0).trafo.tap_pos[inner] == 0

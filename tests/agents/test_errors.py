@@ -68,9 +68,7 @@ def test_meters_have_the_stated_errors_and_the_record_has_none(tmp_path):
     assert (loadings.std(), powers.std()) == pytest.approx((0.01, 0.01), rel=0.15)
     assert abs(np.corrcoef(loadings[:, 0], loadings[:, 1])[0, 1]) < 0.3
     assert np.ptp(run.steps.hv_max_loading_percent) < 1e-3
-    sent = seen[0].model_dump()
-    assert not {*sent, *sent["dsos"]["bus2"]} & {"forecast", "baseline"}
-    assert "spreads" not in listener.heard[0][1]["bus2"].model_dump()
+    assert (seen[0].forecast, seen[0].dsos["bus2"].baseline, listener.heard[0][1]["bus2"].spreads) == (None, None, [])
 
 
 def test_controller_does_not_chase_noise(tmp_path):

@@ -211,7 +211,7 @@ def test_the_tso_sees_a_few_nameless_batteries_and_without_a_horizon_none(tmp_pa
     assert "storage" not in spy.messages[1].model_dump_json()
     assert sum(one.room_mwh[0] for one in batteries) == pytest.approx(net.storage.max_e_mwh.sum() / 2)
     run(tmp_path, "", net, weather(net)[:1], spy)
-    assert not any("outlook" in one.model_dump_json() for one in spy.messages)
+    assert not any(one.outlook for one in spy.messages)
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ from flexloop.results.replay import Replay
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
-from tests.support.bridged import SEVERAL, bridged, run, with_transit
+from tests.support.bridged import bridged, run, with_transit
 from tests.support.chain import add_battery, switch
 from tests.support.grids import OVERHEAD, add_mv_grid, read_json, solve, worst_excess, write_scenario
 from tests.support.processes import assert_same_results
@@ -102,17 +102,17 @@ def test_the_controller_sees_nothing_of_the_grid(tmp_path):
     assert not any(word in offers[DSO].model_dump_json() for word in ("sgen.", "line.", "trafo."))
 
 
-def test_without_the_key_it_stays_inflexible_and_a_note_names_the_key(tmp_path):
-    result = run(tmp_path, **{"grid.several_infeeds": None})
+def test_a_fixed_one_stays_inflexible_and_a_note_says_so(tmp_path):
+    result = run(tmp_path, **{"grid.several_infeeds": "fixed"})
     assert result.table("dsos").empty
-    assert any('grid.several_infeeds = "flexible"' in note for note in read_json(result.path / "run.json")["notes"])
+    assert any("fed from 2 HV buses (1, 2): it stays" in note for note in read_json(result.path / "run.json")["notes"])
 
 
 def test_a_tertiary_is_no_dso(tmp_path):
     net = bridged()
     pp.create_transformer3w(net, 0, pp.create_bus(net, 66), pp.create_bus(net, 10), "63/25/38 MVA 110/20/10 kV")
     net.trafo3w["vn_mv_kv"] = 66.0
-    assert prepare(load_scenario(write_scenario(tmp_path, net), SEVERAL)).inputs.parts.terminals == {DSO: [1, 2]}
+    assert prepare(load_scenario(write_scenario(tmp_path, net))).inputs.parts.terminals == {DSO: [1, 2]}
 
 
 def test_it_may_hold_grids_of_its_own_and_have_neighbours(tmp_path):
@@ -241,7 +241,7 @@ def test_the_taps_of_its_stations_move_together(tmp_path):
 def busy(tmp_path_factory):
     """A scenario with every kind of state, its keys, and its unbroken run."""
     folder = tmp_path_factory.mktemp("busy")
-    keys = SEVERAL | {key: value for key, value in STORING.items() if key != "profiles"}
+    keys = {key: value for key, value in STORING.items() if key != "profiles"}
     keys |= {"links": {"delay_s": 200, "loss": 0.1}, "errors.impedance": 0.05, "forecast.sgens": 0.05}
     keys |= {"events": [switch(1700, element="trafo.1")], "record": {"flush_s": 0, "report": False}}
     scenario = write_scenario(folder, with_battery(), profiles=STORING["profiles"])
@@ -300,7 +300,7 @@ def test_the_reference_controllers_clear_it(tmp_path, method, build):
 )
 def test_what_does_not_work_is_refused_by_name(tmp_path, keys, named):
     with pytest.raises(flexloop.InputError, match=f"{named}.*several infeeds"):
-        prepare(load_scenario(write_scenario(tmp_path, bridged()), SEVERAL | keys))
+        prepare(load_scenario(write_scenario(tmp_path, bridged()), keys))
 
 
 def test_a_users_controller_orders_clusters(tmp_path):
@@ -317,3 +317,19 @@ def test_a_users_controller_orders_clusters(tmp_path):
     assert run(tmp_path, controller=CurtailAll()).steps.curtailed_mw[0] == pytest.approx(16)
     with pytest.raises(flexloop.RunError, match="several infeeds, and so takes `clusters`"):
         run(tmp_path, controller=Single())
+
+
+def test_a_setpoint_is_carried_out_after_a_round_trip_of_many_intervals(tmp_path):
+    result = run(tmp_path, **{"time.interval_s": 1, "time.steps": 24, "links.delay_s": 9})
+    assert result.steps.violated.tolist() == [True] * 18 + [False] * 6
+
+
+def test_a_dso_that_cannot_keep_a_limit_does_not_override_the_order(tmp_path):
+    """The plant then hangs on the DSO's cable alone, and cannot be moved."""
+    net = bridged()
+    net.sgen["controllable"] = net.sgen.index > 0
+    net.sgen.loc[0, "p_mw"] = 13.0
+    seen = whole(run(tmp_path, net, events=[switch(100, element="line.0")], **{"prices.type": {}}))
+    loading_percent = seen.res_line.loading_percent.max()
+    seen.sgen.loc[1:, ["p_mw", "q_mvar"]] = 0.0
+    assert 100 < loading_percent <= solve(seen).res_line.loading_percent.max() + 5

@@ -121,7 +121,7 @@ def test_without_prices_or_without_a_region_there_is_no_cost():
     dso = flexloop.Dso(mv_grid())
     region, empty = dso.region(1.0), flexloop.Dso(mv_grid(), prices={}).region(1.4)
     assert dso.deliver(*region.baseline).cost is None
-    assert "costs" not in offer_of("a", region).model_dump_json()
+    assert offer_of("a", region).costs == []
     for one in (region, empty):
         with pytest.raises(flexloop.InputError, match="no cost function"):
             one.cost(0, 0, 1)

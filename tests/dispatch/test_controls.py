@@ -1,7 +1,5 @@
 """The TSO's own taps, shunts and gens."""
 
-import json
-
 import numpy as np
 import pandapower as pp
 import pandapower.networks as pn
@@ -173,8 +171,8 @@ def test_a_users_impossible_position_ends_the_run(tmp_path):
         run(tmp_path, high_grid(), "", controller=Once({"trafo.0": 1}))
 
 
-def test_messages_without_controls_are_those_of_the_release():
-    assert "controls" not in json.loads(PlantSetpoints(setpoints={}).model_dump_json())
+def test_a_field_that_flexloop_does_not_know_is_ignored():
+    assert PlantSetpoints.model_validate({"setpoints": {}, "later": 1}) == PlantSetpoints(setpoints={})
 
 
 def test_external_controller_and_grid_use_the_taps(tapped, tmp_path):

@@ -33,7 +33,6 @@ def load(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ({"mv_gens": "flexible"}, "grid.mv_gens: no gen lies in an MV grid"),
         ({"limits": {"only_missing": True}}, "grid.limits.only_missing: there are no limits"),
         ({"boundary_kv": 10, "limits": {"mv": {"max_vm_pu": 1.05}}}, "grid.limits.mv: the grid has no MV bus"),
         ({"boundary_kv": 200, "limits": {"hv": {"max_vm_pu": 1.05}}}, "grid.limits.hv: the grid has no HV bus"),

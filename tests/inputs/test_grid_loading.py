@@ -128,19 +128,26 @@ def test_faults_in_a_transformers_table_are_named(tmp_path):
         load(attached(tmp_path, mv_grid()), {"grid.mv.0.transformer": {"sn_mva": 10}})
 
 
+def test_a_power_station_behind_its_transformer_goes_on_holding_the_voltage(tmp_path):
+    net = joint_grid()
+    pp.create_transformer(net, 2, machine := pp.create_bus(net, 20), "25 MVA 110/20 kV")
+    pp.create_gen(net, machine, 10.0, vm_pu=1.03)
+    inputs = load(write_scenario(tmp_path, net))
+    assert (inputs.parts.tso.gen.bus.tolist(), list(inputs.parts.dsos)) == ([machine], ["bus2", "bus3"])
+
+
 def test_mv_gens_give_q_within_their_limits(tmp_path):
     net = joint_grid()
     pp.create_gen(net, 17, 3.0, vm_pu=1.06, min_q_mvar=-1.5, max_q_mvar=1.5, index=5, name="CHP")
     profiles = pd.DataFrame({"gen.5.p_mw": [2.0]}, pd.to_datetime(["2026-01-01"]))
     path = write_scenario(tmp_path, net, profiles=profiles)
-    assert 'With grid.mv_gens = "flexible" it is a DSO.' in " ".join(split(net).notes)
-    run = flexloop.run(path, tmp_path / "run", overrides=NO_REPORT | {"grid.mv_gens": "flexible"})
+    assert list(load(path, {"grid.mv_gens": "fixed"}).parts.dsos) == ["bus2"]
+    run = flexloop.run(path, tmp_path / "run", overrides=NO_REPORT)
     assert (run.table("dsos").has_region.tolist(), run.steps.violated[0]) == ([True, True], False)
     unit = solve(whole_grid(run, 0)).sgen.set_index("name").loc["CHP"]
     assert unit.p_mw == pytest.approx(2)
     assert -1.5 <= unit.q_mvar <= 1.5
     rules = {
-        "grid.mv_gens": "flexible",
         "flexibility.sgens.min_p_share": 0.2,
         'flexibility.element."gen.chp".max_q_mvar': 1,
     }

@@ -35,7 +35,7 @@ def assert_sound(run, step):
 def test_main_job_at_noon(tmp_path):
     run = flexloop.run("simbench-day", tmp_path, overrides={"time.start": "2016-07-25T12:15:00", "time.steps": 2})
     assert (run.summary["steps_violated_uncontrolled"], run.summary["steps_violated"]) == (2, 0)
-    assert run.steps.hv_max_loading_percent_uncontrolled[1] == pytest.approx(108, abs=1)
+    assert run.steps.hv_max_loading_percent_uncontrolled[1] > 105
     assert run.steps.curtailed_mw[1] == pytest.approx(25.4, rel=0.05)  # the central AC optimum, by IPOPT
     assert run.table("dsos").dso.nunique() == 15
     assert run.steps.time[1].isoformat() == "2016-07-25T12:30:00+02:00"

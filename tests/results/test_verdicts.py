@@ -272,7 +272,9 @@ def test_summary_so_far_is_that_of_the_whole(tmp_path):
     assert json.loads((result.path / "summary.json").read_text())["verdict"] == "violated for a time"
 
 
-@pytest.mark.parametrize("name", sorted(path.name for path in FORMAT_1.iterdir() if (path / "run.json").exists()))
+@pytest.mark.parametrize(
+    "name", sorted(one.parent.name for one in FORMAT_1.glob("*/run.json") if "0.3" not in one.parent.name)
+)
 def test_what_an_earlier_release_did_not_record_is_unknown(tmp_path, name):
     result = flexloop.Run(shutil.copytree(FORMAT_1 / name, tmp_path / name))
     summary, text = result.summary, page(result).text

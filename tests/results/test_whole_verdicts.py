@@ -121,3 +121,12 @@ def test_names_reach_the_terminal_as_text(tmp_path, cli):
     shown = "".join(text for words in commands for text in cli(*words)[1:])
     assert r"North\x1b[2J" in shown
     assert not set(shown) & set("\x1b\x9b\x07\u202e")
+
+
+def test_without_control_shows_an_overload_that_a_dso_clears_for_itself(tmp_path):
+    net = chain(rating_ka=1.0)
+    net.sgen.loc[1:3, ["p_mw", "sn_mva"]] = 12.0
+    summary = run(tmp_path, net=net).summary
+    counts = "steps_violated_uncontrolled", "steps_mv_violated_uncontrolled", "steps_mv_violated"
+    assert [summary[key] for key in counts] == [0, 1, 0]
+    assert run(tmp_path, net=chain(rating_ka=1.0)).summary["steps_mv_violated_uncontrolled"] == 0

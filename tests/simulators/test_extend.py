@@ -189,15 +189,15 @@ def test_a_simulator_sets_an_event_in_real_time(calm_scenario, tmp_path, from_ou
     assert extended(calm_scenario, tmp_path, extend, **keys).table("coupled").p_mw.tolist() == [10, 10, 10, 25]
 
 
-@pytest.mark.parametrize("kind", ["one infeed", "several"])
+@pytest.mark.parametrize("kind", ["one infeed", "several", "three levels"])
 def test_every_reading_is_pandapowers(tmp_path, kind):
     """With the TSO's taps moved, and a line that trips."""
-    seed = next(seed for seed in range(100) if meshed.is_bridged(seed) == (kind == "several"))
+    drawn = kind == "several", kind == "three levels"
+    seed = next(seed for seed in range(100) if (meshed.is_bridged(seed), meshed.is_cascaded(seed)) == drawn)
     net, wanted, logs = meshed.meshed_grid(seed), [], []
     leaf = net.line.index[-1]
-    keys = meshed.SEVERAL if kind == "several" else {}
-    keys = keys | {"time.steps": 2, "events": [chain.switch(900, element=f"line.{leaf}")]}
-    keys |= {"controller.controls": ["taps"], "grid.limits.hv.max_vm_pu": 1.015}
+    keys = {"time.steps": 2, "events": [chain.switch(900, element=f"line.{leaf}")]}
+    keys |= {"controller.controls": ["taps"], "grid.limits.hv.max_vm_pu": 1.015, "grid.boundary_kv": [100, 60]}
     columns = {"Vm[pu]": "vm_pu", "Va[deg]": "va_degree", "loading[%]": "loading_percent", "I[kA]": "i_ka"}
     columns |= {"P[MW]": "p_mw", "Q[MVar]": "q_mvar"}
 

@@ -8,8 +8,6 @@ import flexloop
 from tests.support.grids import CABLE, OVERHEAD, fresh, write_scenario
 from tests.support.ring import TAP
 
-SEVERAL = {"grid.several_infeeds": "flexible"}
-
 
 def add_bridge(net, hv_buses, der_mw=4.0, length_km=2.5):
     """A 20 kV cable with four wind parks from each of the HV buses to the next. Returns the parks' buses."""
@@ -54,5 +52,5 @@ def with_transit(plant_mw=90.0):
 def run(folder, net=None, profiles=None, controller=None, toml="", **overrides):
     folder.mkdir(exist_ok=True)
     scenario = write_scenario(folder, net or bridged(), toml, profiles)
-    keys = SEVERAL | {"record.report": False, "prices.type.Plant.p_per_mwh": 300} | overrides
+    keys = {"record.report": False, "prices.type.Plant.p_per_mwh": 300} | overrides
     return flexloop.run(scenario, folder / "run", overrides=keys, overwrite=True, controller=controller)

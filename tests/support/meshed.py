@@ -7,7 +7,7 @@ import pandapower as pp
 import pandas as pd
 from pandapower.toolbox import reindex_buses, reindex_elements
 
-from tests.support.bridged import SEVERAL, add_bridge
+from tests.support.bridged import add_bridge
 from tests.support.grids import OVERHEAD, add_mv_grid, fresh
 from tests.support.ring import TAP
 
@@ -22,6 +22,30 @@ TAPS = {"controller.controls": ["taps", "shunts"]}
 def is_bridged(seed):
     """Whether the grid also has a DSO with several infeeds."""
     return random.Random(f"infeeds {seed}").random() < 0.3
+
+
+def is_cascaded(seed):
+    """Whether the grid also has an operator of 66 kV, with DSOs below it."""
+    return random.Random(f"levels {seed}").random() < 0.25
+
+
+def has_clusters(seed):
+    return is_bridged(seed) or is_cascaded(seed)
+
+
+def _add_middle(net, hv_bus, chance):
+    buses = pp.create_buses(net, 3, 66).tolist()
+    pp.create_transformer_from_parameters(
+        net, hv_bus, buses[0], 200, 110, 66, 0.3, 12, 50, 0.05, tap_step_percent=1.25, **TAP
+    )
+    pp.create_lines(net, buses[:-1], buses[1:], chance.uniform(2, 6), OVERHEAD, parallel=2)
+    pp.create_sgen(net, buses[-1], rated := chance.uniform(3, 10), sn_mva=1.05 * rated, type="WP")
+    for bus in chance.sample(buses, chance.randint(1, 2)):
+        feeders = add_mv_grid(net, bus, chance.uniform(1.5, 3.0))
+        net.trafo.loc[net.trafo.hv_bus == bus, "vn_hv_kv"] = 66.0
+        pp.create_storage(
+            net, chance.choice(chance.choice(feeders)), 0.0, 1.5, sn_mva=1.0, soc_percent=50.0, type="Battery"
+        )
 
 
 @fresh
@@ -55,6 +79,9 @@ def meshed_grid(seed):
             net, chance.sample(ring, chance.choice([2, 2, 3])), chance.uniform(2, 5), chance.uniform(1, 3)
         )
         pp.create_storage(net, chance.choice(inner), 0.0, 1.5, sn_mva=1.0, soc_percent=50.0, type="Battery")
+    if is_cascaded(seed):
+        chance = random.Random(f"middle {seed}")
+        _add_middle(net, chance.choice(ring[1:]), chance)
     net.load["sn_mva"] = 1.5 * net.load.p_mw
     net.sgen.loc[net.sgen.type != "WP", "type"] = "PV"
     return net
@@ -92,9 +119,9 @@ def capabilities(seed):
         (0.4, {"controller.horizon": chance.randint(2, STEPS)}),
     ]:
         keys |= more if chance.random() < share else {}
-    if is_bridged(seed):
-        keys |= SEVERAL | ({"dsos.taps.mode": "relay"} if "dsos.taps.mode" in keys else {})
-    return keys
+    if has_clusters(seed) and "dsos.taps.mode" in keys:
+        keys["dsos.taps.mode"] = "relay"
+    return keys | ({"grid.boundary_kv": [100, 60]} if is_cascaded(seed) else {})
 
 
 def prices(seed, factor=1.0):

@@ -9,6 +9,7 @@ import pandas as pd
 from pandapower.topology import unsupplied_buses
 
 from flexloop.agents.tso.optimiser import Optimiser
+from flexloop.grid.split import split, with_one, with_several
 from flexloop.grid.tables import copied
 from flexloop.physical.dso_area import DsoArea
 from flexloop.physical.hv_grid import HvGrid
@@ -73,9 +74,7 @@ class Witness:
             for key, flags in _verdicts(net, replay, scenario["security"]).items():
                 total[key] += seconds * flags
             prices = self.prices[max(time_ms for time_ms in self.prices if time_ms <= begin_ms)]
-            for key, rate in (
-                _rates(net, free) | {"marginal_payment": _payment(net, free, replay.parts, prices)}
-            ).items():
+            for key, rate in (_rates(net, free) | {"marginal_payment": _payment(net, free, replay, prices)}).items():
                 total[key] += seconds / 3600 * rate
         total["marginal_payment"] += run.table("settlement").query("kind == 'tso'").cost.sum()  # at no one's price
         return total
@@ -106,12 +105,14 @@ def _rates(net, free):
 
 
 def _draw(net, dso):
-    results = net.res_trafo.loc[dso.trafo.index].sum()
+    results = net.res_trafo.loc[dso.trafo.index[dso.trafo.hv_bus.isin(dso.ext_grid.bus)]].sum()
     return complex(results.p_hv_mw, results.q_hv_mvar)
 
 
-def _payment(net, free, parts, prices):
-    paid = 0.0
+def _payment(net, free, replay, prices):
+    """A DSO is paid for all that lies below it."""
+    paid, parts = 0.0, replay.parts
+    parts = split(replay.net, replay.run.scenario["grid"]["boundary_kv"][0]) if parts.below else parts
     for party, (p_price, q_price) in prices.items():
         if dso := parts.dsos.get(party):
             if not net.trafo.in_service[dso.trafo.index].any():
@@ -154,10 +155,10 @@ def _verdicts(net, replay, security):
 def _worst_outage(net, replay, security):
     """The grid of a DSO with several infeeds is solved along."""
     parts, hv = replay.parts, copied(replay.solved_together)
-    rating, several = security["rating"], [dso for dso in parts.dsos.values() if len(dso.ext_grid) > 1]
+    rating, several = security["rating"], [parts.dsos[name] for name in with_several(parts.all_terminals)]
     for table in ("line", "trafo", "sgen", "load", "storage", "shunt"):
         hv[table] = net[table].loc[hv[table].index].copy()
-    for dso in (dso for dso in parts.dsos.values() if len(dso.ext_grid) == 1):
+    for dso in (parts.dsos[name] for name in with_one(parts.all_terminals)):
         pp.create_load(hv, dso.ext_grid.bus.item(), (draw := _draw(net, dso)).real, draw.imag)
     needed, outages = {*hv.load.bus, *hv.sgen.bus, *hv.storage.bus}, []
     for table in ("line", "trafo"):

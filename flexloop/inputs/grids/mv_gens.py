@@ -5,7 +5,7 @@ import pandapower as pp
 
 from flexloop.arrays import Floats
 from flexloop.grid.runpp import solve_net
-from flexloop.grid.split import dso_buses
+from flexloop.grid.split import dso_parts
 from flexloop.grid.tables import Net, copied, flags, numbers
 from flexloop.inputs.grids.quiet import quiet
 from flexloop.inputs.names import FROM_GEN
@@ -13,12 +13,16 @@ from flexloop.wording import some
 
 
 def make_gens_flexible(net: Net, boundaries_kv: list[float], *, several_infeeds: bool) -> list[str]:
-    """Replaces by sgens those gens that alone keep an MV grid from being a DSO's. Their P stays as it is."""
+    """Replaces by sgens those gens that alone keep an MV grid from being a DSO's. Their P stays as it is.
+
+    What has no line is a power station behind its transformer, whose machines go on holding the voltage.
+    """
     if net.gen.empty:
         return []
     passive = copied(net)
     passive["gen"] = net.gen[flags(net.gen, "slack")]
-    buses = dso_buses(passive, boundaries_kv, several_infeeds=several_infeeds)
+    parts = dso_parts(passive, boundaries_kv, several_infeeds=several_infeeds)
+    buses = {bus for part in parts if not part.isdisjoint(net.line.from_bus) for bus in part}
     chosen = flags(net.gen, "in_service") & net.gen.bus.isin(buses).to_numpy()
     if not chosen.any():
         return []
