@@ -16,7 +16,7 @@ _TEMPLATE = """\
 
 [grid]
 file = {grid}  # pandapower JSON or Excel, or MATPOWER
-#boundary_kv = 60  # buses of a lower voltage belong to DSOs
+#boundary_kv = 60  # buses of a lower voltage belong to DSOs; [150, 60] gives three levels
 
 # MV grids in files of their own: a block for each, with the HV bus's index or name.
 #[[grid.mv]]

@@ -25,6 +25,7 @@ from flexloop.physical.circuit_coupling import CircuitCoupling
 from flexloop.physical.coupling import Coupling
 from flexloop.physical.dso_area import DsoArea
 from flexloop.physical.equipment import connection_point
+from flexloop.physical.hv_flow import OR_FIXED
 from flexloop.physical.links import Links
 from flexloop.physical.meter import Tariff
 from flexloop.physical.parabola_coupling import ParabolaCoupling
@@ -112,5 +113,5 @@ def cluster_problems(name: str, settings: DsoSettings, devices: Sequence[str]) -
     if connection_point(name) in devices:
         problems.append(f"hardware: DSO {name!r} {why}, so no one device can stand for its grid.")
     if settings.taps.automatic and settings.taps.mode == "offered":
-        problems.append(f'dsos.taps.mode = "offered" does not work with DSO {name!r}, which {why}.')
+        problems.append(f'dsos.taps.mode = "offered": DSO {name!r} {why}. Choose another, {OR_FIXED}.')
     return problems

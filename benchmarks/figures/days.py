@@ -43,9 +43,8 @@ def prices(folder):
 def security(folder):
     runs = {
         "`simbench-day`": run(folder, "simbench-day"),
-        "With the TSO's taps": run(folder, "simbench-day", {"controller.controls": ["taps"]}),
-        "With all outages": run(folder, "simbench-day", {"security.outages": "all"}),
-        "With both: `secure-day`": (secure := run(folder, "secure-day")),
+        "With the TSO's taps held at 0": run(folder, "simbench-day", {"controller.controls": []}),
+        "With all outages: `secure-day`": (secure := run(folder, "secure-day")),
         "With all outages, at a `rating` of 1.3": run(
             folder, "simbench-day", {"security.outages": "all", "security.rating": 1.3}
         ),

@@ -23,6 +23,8 @@ from flexloop.physical.hv_model import HvModel, HvState
 from flexloop.physical.pandapower_flow import PandapowerFlow, Results
 from flexloop.settings import Settings
 
+WITH_CIRCUITS = "a DSO that has several infeeds or operators below it"
+OR_FIXED = 'or have two levels and set grid.several_infeeds = "fixed"'
 _AGREEMENT_MVA = 1e-3
 _MAX_ROUNDS = 30
 _CHECKED_TO = 0.02  # tolerances: 0.00002 pu, and 0.01 % of loading
@@ -184,11 +186,11 @@ def _difference(network: Network, own: HvState, other: Results) -> str | None:
 def not_with_circuits(net: Net, settings: PowerFlowSettings) -> str | None:
     """Why the HV grid cannot be solved together with the grid of a DSO that has several infeeds."""
     if settings.solver == "pandapower":
-        return 'power_flow.solver = "pandapower" does not work with a DSO that has several infeeds. Leave it out.'
+        return f'power_flow.solver = "pandapower" does not work with {WITH_CIRCUITS}. Leave it out, {OR_FIXED}.'
     if _needs_pandapower(net, Network.of(net)):
         return (
-            "The net's user_pf_options ask for what only pandapower's solver does, and that does not work with a DSO "
-            "that has several infeeds. Remove calculate_voltage_angles or enforce_q_lims there."
+            "The net's user_pf_options ask for what only pandapower's solver does, and that does not work with "
+            f"{WITH_CIRCUITS}. Remove calculate_voltage_angles or enforce_q_lims there, {OR_FIXED}."
         )
     return None
 

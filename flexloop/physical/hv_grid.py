@@ -29,7 +29,7 @@ from flexloop.physical.area import Area, Change
 from flexloop.physical.curves import Curves
 from flexloop.physical.equipment import Commands, pair
 from flexloop.physical.hv_controls import ControlStates
-from flexloop.physical.hv_flow import HvFlow, PowerFlowSettings
+from flexloop.physical.hv_flow import OR_FIXED, WITH_CIRCUITS, HvFlow, PowerFlowSettings
 from flexloop.physical.hv_judge import HvJudge, Settled
 from flexloop.physical.hv_sources import Measured, Observation, Solved
 from flexloop.physical.meter import Tariff
@@ -37,7 +37,7 @@ from flexloop.physical.noise import Noise
 from flexloop.physical.schedules import Stages
 from flexloop.physical.unit_states import UnitStates
 
-NO_GRID_OUTSIDE = "external.grid does not work with a DSO that has several infeeds or operators below it."
+NO_GRID_OUTSIDE = f"external.grid does not work with {WITH_CIRCUITS}. Leave it out, {OR_FIXED}."
 
 
 class HvGrid(Area):

@@ -130,11 +130,9 @@ def more_costs_no_more(case):
     more = random.Random(f"more {case.seed}").choice(
         wider + [one for one in offers if not one.keys() & case.keys.keys()]
     )
-    before, after = case.whole.summary["cost"], case.run(case.keys | more).summary["cost"]
-    if after > 1.01 * before + NEGLIGIBLE and "forecast.seed" in case.keys:
-        right = {key: value for key, value in case.keys.items() if not key.startswith("forecast")}
-        if case.run(right | more).summary["cost"] <= 1.01 * case.run(right).summary["cost"]:
-            raise NotApplicableError("a region that rests on a wrong forecast can be dearer than it says")
+    keys = meshed.without(case.keys, "forecast.")
+    before = (case.whole if keys == case.keys else case.run(keys)).summary["cost"]
+    after = case.run(keys | more).summary["cost"]
     assert after <= 1.01 * before + NEGLIGIBLE, f"{before:.1f} without {more}, and {after:.1f} with it"
 
 
@@ -145,10 +143,8 @@ def _sound(case):
 
 
 def a_sound_grid_costs_nothing(case):
-    run = case.run(_sound(case))
-    cost, lost = run.summary["cost"], run.table("messages", [0]).query("lost and kind == 'region'")
-    if 0 < cost < NEGLIGIBLE / 60 and len(lost):  # a minute's worth
-        raise NotApplicableError("a horizon takes a DSO to stay as it is, until its first region has come")
+    keys = meshed.acting(_sound(case))
+    cost = case.run(meshed.without(keys, "links") if "controller.horizon" in keys else keys).summary["cost"]
     assert cost == 0, cost
 
 
@@ -184,14 +180,9 @@ def the_numbering_does_not_matter(case):
     """Without chance, as that is drawn by the elements' names."""
     keys, run = case.perfect
     scenario = case.write(meshed.renumbered(meshed.meshed_grid(case.seed), case.seed), meshed.weather(case.seed))
-    other = case.run(keys, scenario)
-    cost, taps = (
-        other.summary["cost"],
-        [sorted(one.table("grid").control_value.explode().dropna()) for one in (run, other)],
-    )
-    if cost != _same_cost(case, run) and taps[0] != taps[1] and cost == pytest.approx(run.summary["cost"], rel=0.01):
-        raise NotApplicableError("two settings of the taps were nearly alike, and the order of rounding chose one")
-    assert cost == _same_cost(case, run), (cost, run.summary["cost"])
+    cost = case.run(keys, scenario).summary["cost"]
+    same = pytest.approx(run.summary["cost"], rel=0.01) if "controller.controls" in keys else _same_cost(case, run)
+    assert cost == same, (cost, run.summary["cost"])
 
 
 def an_interval_is_near_the_optimum(case):

@@ -150,6 +150,10 @@ def uncertainties(seed):
     return keys
 
 
+def without(keys, prefix):
+    return {key: value for key, value in keys.items() if not key.startswith(prefix)}
+
+
 def acting(keys):
     """Without those that are about what the others do not bring in, and so would be refused."""
     needs = {
