@@ -83,7 +83,8 @@ def _of_controller(scenario: Scenario, inputs: Inputs, has_own_controller: bool)
     elif method == "none":
         return
     elif method in ("pro-rata", "feedback"):
-        keys = _under("controller", *_OPTIMISERS_KEYS, "controls", "horizon")
+        keys = _under("controller", *_OPTIMISERS_KEYS, "horizon")
+        keys += ["controller.controls"] * bool(set(settings.controls) - {"automatic"})  # those regulate under any
         keys += ["controller.risk"] * (not scenario.forecast.is_set)  # with forecasts, the DSOs' regions shrink for it
         yield keys, f'the method "{method}" takes no notice of it'
     elif method == "lp":

@@ -19,7 +19,7 @@ from flexloop.agents.dso.telemetry import Meters, Telemetry
 from flexloop.agents.held import Held
 from flexloop.agents.messages import Offer, Setpoint
 from flexloop.agents.settings import DsoSettings
-from flexloop.arrays import Complexes, Floats
+from flexloop.arrays import Complexes
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.limits import ACCURACY, GOOD_ENOUGH, Limits, OperatingPoint
 from flexloop.grid.circuits import drift
@@ -68,7 +68,7 @@ class ClusterAggregator(Aggregator):
         self._bias = np.empty(0)  # what the meters show beyond the model, at its own limits
         self._expected: Offer | None = None
         self._is_update = self._is_ordered = self._gives_way = False
-        self._acted: tuple[FedGrid, Complexes]
+        self._acted: tuple[FedGrid, Complexes, Limits]
         self._offered: _Offered | None = None
         self._band_pu = 0.0
 
@@ -122,9 +122,11 @@ class ClusterAggregator(Aggregator):
         stakes = self._stakes()
         grid = self._fed(self.taps, stakes)
         injection = wanted = np.append(standing, self._below.wanted_in(stakes) if self._below else [])
+        allowance = _ALLOWANCE if self.setpoint and self.setpoint.clusters else 0.0
+        limits = replace(self._limits(grid, stakes), margin=-allowance)
         for choice in [] if self._gives_way else choices:
             capability, prices = stakes.behind(choice), stakes.prices_behind(self._prices)
-            injection, excess = within_limits(grid, capability, wanted, prices, self._limits(grid), self._solver)
+            injection, excess = within_limits(grid, capability, wanted, prices, limits, self._solver)
             if excess <= 0:
                 break
         else:
@@ -132,7 +134,7 @@ class ClusterAggregator(Aggregator):
         injection = wanted if self._gives_way else injection
         if self._below:
             self._below.plan(stakes, wanted[len(standing) :], injection[len(standing) :])
-        self._acted = grid, injection
+        self._acted = grid, injection, limits
         return injection[: len(standing)]
 
     def correct(self, meters: Meters) -> bool:
@@ -144,12 +146,9 @@ class ClusterAggregator(Aggregator):
         before, self._bias = self._bias if len(self._bias) else 0.0, meters.magnitudes[own] - modelled[own]
         return bool(np.abs(self._bias - before).max(initial=0) >= ACCURACY)
 
-    def _biases(self, grid: FedGrid) -> Floats:
-        return np.pad(self._bias, (0, len(grid.network.monitored.floor) - len(self._bias)))
-
-    def _limits(self, grid: FedGrid) -> Limits:
-        allowance = _ALLOWANCE if self.setpoint and self.setpoint.clusters else 0.0
-        return replace(Limits.of(grid.topology), bias=self._biases(grid), margin=-allowance)
+    def _limits(self, grid: FedGrid, stakes: Stakes) -> Limits:
+        bias = np.pad(self._bias, (0, len(grid.network.monitored.floor) - len(self._bias)))
+        return replace(stakes.limits(grid), bias=bias)
 
     def observe(self, seen: Telemetry) -> None:
         if (then := self._offered) and not self.owes_offer:
@@ -157,10 +156,10 @@ class ClusterAggregator(Aggregator):
             self.owes_offer = bool(has_drifted or np.abs(seen.injection - then.injection).sum() > ACCURACY_MVA)
 
     def band_pu(self, *, starting: bool) -> float:
-        grid, injection = self._acted
+        grid, injection, limits = self._acted
         self._band_pu = _WIDEST_BAND_PU
         if flow := grid.solve(injection):
-            room = -self._limits(grid).excess(point := OperatingPoint(grid.topology, NO_CONTROLS, flow))[0]
+            room = -limits.excess(point := OperatingPoint(grid.topology, NO_CONTROLS, flow))[0]
             gain = np.abs(flow.network.monitored.matrix @ grid.wiring.circuit.no_load[grid.wiring.place]).sum(axis=1)
             self._band_pu = float(((room.clip(0) + _BAND) / (gain + point.magnitude[0] + 1)).min(initial=self._band_pu))
         return self._band_pu
@@ -181,7 +180,7 @@ class ClusterAggregator(Aggregator):
         injection = capability.baseline if forecast else np.append(seen.injection, stakes.present)
         fields: dict[str, Any] = {"baseline": None, "halfspaces": []}
         if flow := grid.solve(injection):
-            now = Standing(grid, flow, self._biases(grid), injection, capability, stakes)
+            now = Standing(grid, flow, self._limits(grid, stakes).bounds[:, 0], injection, capability, stakes)
             fields, key = self._maker.make(
                 self._offers, now, seen.units.trajectory(forecast), forecast and forecast.uncertainty
             )

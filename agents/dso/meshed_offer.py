@@ -33,7 +33,7 @@ class Standing:
 
     grid: FedGrid
     flow: Flow
-    bias: Floats | float  # what the meters show beyond that flow
+    bounds: Floats | None  # on that flow, as `Reduction` takes them
     injection: Complexes
     capability: Capability
     stakes: Stakes = field(default_factory=lambda: Stakes([]))  # their units follow the DSO's own
@@ -52,7 +52,11 @@ class MeshedOffer:
         self, number: int, now: Standing, ahead: BaselineTrajectory | None = None, errors: Uncertainty | None = None
     ) -> tuple[dict[str, Any], Key]:
         """The fields of the `Offer`, and its key."""
-        reduction, capability, first = Reduction(now.grid, now.flow, now.bias), now.capability, len(now.grid.terminals)
+        reduction, capability, first = (
+            Reduction(now.grid, now.flow, now.bounds),
+            now.capability,
+            len(now.grid.terminals),
+        )
         prices_of_all, below = now.stakes.prices_behind(self._prices), Relayed(now.stakes, reduction, ahead, errors)
         own = Clusters.of(
             capability, now.injection, prices_of_all, reduction.unit_part, reduction.unit_effects, self._count

@@ -33,7 +33,7 @@ class MeshedSnapshot:
 
     def equivalent(self, clusters: int) -> Equivalent:
         injection, flow, _ = self._kept(self.capability.baseline)
-        now = Standing(self._grid, flow, 0.0, injection, self.capability)
+        now = Standing(self._grid, flow, None, injection, self.capability)
         fields, key = MeshedOffer(self._units, self._prices, clusters).make(1, now)
         self._offered = fields["equivalent"], key
         return self._offered[0]

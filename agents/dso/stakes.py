@@ -13,7 +13,9 @@ from pydantic import BaseModel
 from flexloop.agents.equivalents import pairs
 from flexloop.agents.messages import Battery, Prospect, Setpoint, Spread
 from flexloop.arrays import Complexes, Ints
+from flexloop.dispatch.limits import Limits
 from flexloop.grid.circuits import Circuit
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.units import Capability
 from flexloop.regions.meshed_grid import FedGrid
@@ -77,6 +79,7 @@ class Stake:
     batteries: dict[int, list[Battery]] = field(default_factory=dict)  # by unit, like the next two
     prospects: dict[int, list[Prospect]] = field(default_factory=dict)  # in addition to the baseline
     spreads: dict[int, list[Spread]] = field(default_factory=dict)
+    vm_pu: tuple[float, float] | None = None  # the voltages at which a region holds
 
     def at(self, order: Setpoint) -> Complexes:
         """Where an order puts the units. Clusters of an earlier offer have been taken as the present one shows."""
@@ -139,6 +142,15 @@ class Stakes:
     def prices_behind(self, own: UnitPrices) -> UnitPrices:
         price = self._joined("price")
         return own.followed_by(UnitPrices(price.real, price.real, price.imag))
+
+    def limits(self, grid: FedGrid) -> Limits:
+        """The grid's own, narrowed to the voltages at which the operators below can keep theirs."""
+        rated, nodes = Limits.of(grid.topology).rated, grid.network.monitored.nodes
+        for one in (one for one in self.each if one.vm_pu):
+            rows = np.flatnonzero(nodes == grid.nodes_of(one.place.dso, one.buses).item())
+            ends = np.reshape(one.vm_pu, (2, 1)) / VOLTAGE_TOLERANCE_PU
+            rated[:, 0, rows] = np.clip(ends, *rated[:, 0, rows])
+        return Limits(rated)
 
     def in_grid(self, grid: FedGrid) -> FedGrid:
         """`grid` must have the circuits attached."""

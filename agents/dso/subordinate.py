@@ -55,9 +55,13 @@ class Subordinate:
             stake = self._of_clusters(offer.equivalent, outlook, offer.spreads)
             return stake if is_flexible else replace(stake, sizes=0 * stake.sizes, baseline=stake.present)
         bid = self._bid(offer, by_forecast) if offer and is_flexible else None
-        if offer and bid and self.reading.vm_pu and not (section := Section(bid, self.reading.vm_pu)).is_empty:
-            return self._of_region(section, outlook, offer.spreads, is_confirmed=is_confirmed, by_forecast=by_forecast)
-        return self._as_measured()
+        if not (offer and bid and self.reading.vm_pu):
+            return self._as_measured()
+        if (section := Section(bid, self.reading.vm_pu)).is_empty:
+            stake = self._as_measured()
+        else:
+            stake = self._of_region(section, outlook, offer.spreads, is_confirmed=is_confirmed, by_forecast=by_forecast)
+        return replace(stake, vm_pu=_voltages(offer, self.reading.vm_pu))
 
     def deliverable(self, order: Setpoint) -> Setpoint:
         """Steps along P and along Q may add up to a corner that the region lacks. There Q gives way."""
@@ -158,6 +162,15 @@ class Subordinate:
         self.offer = state["offer"] and Offer.model_validate(state["offer"])
         self.in_force = Setpoint.model_validate(state["in_force"])
         self._base = None if state["base"] is None else complex(*state["base"])
+
+
+def _voltages(offer: Offer, present_pu: float) -> tuple[float, float] | None:
+    """Those of a region. If the voltage has left it since, it says nothing of there, and is no reason to go back."""
+    if not (levels := [one.vm_pu for one in offer.slices if one.boundary]):
+        return None
+    if offer.baseline and min(levels) <= offer.baseline.vm_pu <= max(levels):
+        levels.append(present_pu)
+    return min(levels), max(levels)
 
 
 def _from_the_first(outlook: Outlook) -> list[Prospect]:

@@ -12,7 +12,7 @@ from benchmarks.figures.pages import write
 from benchmarks.figures.runs import measure
 
 SIDE_BY_SIDE = [
-    *(controllers.comparison, infeeds.transmission, days.day, days.security, days.uncertainty),
+    *(infeeds.cascade, controllers.comparison, infeeds.transmission, days.day, days.security, days.uncertainty),
     *(days.storage, days.prices, days.chunks, infeeds.clusters, controllers.delay, days.case118, paper.picture),
 ]
 TIMED = [paper.paper, speed.peers, speed.main_job]

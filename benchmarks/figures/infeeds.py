@@ -1,4 +1,4 @@
-"""How near DSOs with several infeeds come to the optimum."""
+"""How near DSOs with several infeeds, or with operators below them, come to the optimum."""
 
 import pandapower as pp
 import simbench
@@ -30,6 +30,23 @@ def clusters(folder):
     runs = {count: run(folder, scenario, {"dsos.clusters": count}) for count in (1, 4, 8, 16, 32)}
     gaps = [above(*against_optimum(one, [0])[1]) for one in runs.values()]
     return {"clusters": table(["Clusters", *runs], [("Cost above the optimum", *gaps)])}
+
+
+def cascade(folder):
+    """With two levels the EHV/HV taps are the TSO's. At this price it leaves them to their regulators too."""
+    rows, slow = [], {"links.delay_s": 2, "time.start": "2016-07-25T08:00:00", "time.steps": 16}
+    for levels, name, keys in ((2, "simbench-day", {"prices.tap_move": 1e6}), (3, "cascade-day", {})):
+        one, delayed = run(folder, name, keys), run(folder, name, keys | slow)
+        figures = f"{one.summary['cost']:,.0f}", above(*against_optimum(one, range(0, 96, 4))[1])
+        rows.append((levels, violated(one), *figures, f"{delayed.summary['breach_s']:,.0f} s"))
+    head = [
+        "Levels",
+        "Violated",
+        "The day's cost",
+        "Above the optimum",
+        "In violation from 8 to 12 h, with links of 2 s",
+    ]
+    return {"cascade": table(head, rows)}
 
 
 def transmission(folder):

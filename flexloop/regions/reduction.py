@@ -35,12 +35,13 @@ class Reduced(NamedTuple):
 
 
 class Reduction:
-    """`bias` is what the meters show beyond the `flow`, for each monitored quantity."""
+    """`bounds` has the floor and the ceiling of each monitored quantity, if they are not the rated ones."""
 
-    def __init__(self, grid: FedGrid, flow: Flow, bias: Floats | float = 0.0) -> None:
+    def __init__(self, grid: FedGrid, flow: Flow, bounds: Floats | None = None) -> None:
         self._wiring, self._flow, self._circuit = grid.wiring, flow, grid.wiring.circuit
         self._terminals, monitored = len(self._circuit.buses), flow.network.monitored
-        self._floor, self._ceiling, magnitude = monitored.floor - bias, monitored.ceiling - bias, magnitudes(flow)
+        self._floor, self._ceiling = (monitored.floor, monitored.ceiling) if bounds is None else bounds
+        magnitude = magnitudes(flow)
         self._room = np.minimum(self._ceiling - magnitude, magnitude - self._floor)
         self._voltage, self._unit_place = flow.voltage[grid.wiring.order], grid.wiring.place[grid.unit_node]
         inside = (grid.unit_node >= 0) & (self._unit_place >= self._terminals)

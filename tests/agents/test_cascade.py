@@ -72,6 +72,20 @@ def test_there_may_be_four_levels(tmp_path):
     assert dsos[dsos.parent == FAR].curtailed_mw.sum() > 1
 
 
+def test_the_tso_does_not_take_the_voltage_to_where_a_dso_two_levels_down_cannot_keep_its_limits(tmp_path):
+    """The cheap compensator could clear the overvoltage alone, but the far DSO's last bus would then be too low."""
+    net = three_levels()
+    net.sgen[["min_q_mvar", "max_q_mvar"]], net.bus.loc[11, "min_vm_pu"] = 0.0, 1.02
+    pp.create_line_from_parameters(net, 101, end := pp.create_bus(net, 380, max_vm_pu=1.025), 200, 0.03, 0.25, 0, 2)
+    pp.create_shunt(net, end, -100.0)
+    compensator = {"controllable": True, "min_q_mvar": -500, "max_q_mvar": 500}
+    pp.create_sgens(net, [101, end], 0.0, type=["Cheap", "Dear"], **compensator)
+    result = run(tmp_path, net, **{"dsos.taps.automatic": False, "prices.type.Dear.q_per_mvarh": 20})
+    assert keeps_limits(seen := whole(result))
+    assert seen.res_bus.vm_pu[11] == pytest.approx(1.02, abs=0.004)
+    assert (seen.sgen.q_mvar[-2:] < -5).all()
+
+
 def test_the_tso_sees_one_offer_and_no_grid_below(tmp_path):
     class Spy:
         def start(self, net):

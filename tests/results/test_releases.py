@@ -90,3 +90,12 @@ def test_run_of_0_3_0_resumes_under_the_defaults_of_its_release(tmp_path):
     run = flexloop.run(scenario, folder, resume=True)
     assert (run.summary["complete"], run.summary["verdict"], run.summary["cost"]) == (True, "secure", 0)
     assert run.summary["steps_schedule_failed"] is None
+
+
+def test_run_of_0_3_0_resumes_with_an_order_on_its_way_to_a_meshed_dso(cli, tmp_path):
+    """Unbroken, it was in violation for 12 s, and then curtailed 6.179 MW."""
+    folder = shutil.copytree(FORMAT_1 / "unfinished-0.3.0-meshed", tmp_path / "run")
+    assert cli("run", "--out", folder, "--resume")[0] == 0
+    run = flexloop.Run(folder)
+    assert run.summary["violation_s"] == 12
+    assert run.steps.curtailed_mw[1:].tolist() == pytest.approx([6.179] * 3, abs=1e-3)

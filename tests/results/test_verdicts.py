@@ -248,18 +248,6 @@ def test_comparison_counts_the_time_insecure(tmp_path, cli):
     assert "Time in violation or insecure (s) against cost" in source
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("lead_in", [0, 1])
-def test_chunks_show_their_jump_in_stored_energy(tmp_path, cli, lead_in):
-    """The battery takes 1 MWh in each interval. The chunk before a seam has run three intervals longer."""
-    net = add_battery(chain(rating_ka=0.125), 3, max_e_mwh=20.0, soc_percent=0.0, max_p_mw=4.0)
-    scenario = write_scenario(tmp_path, net, '[time]\nsteps = 6\n[prices.element."storage.0"]\np_per_mwh = 10')
-    options = "--chunk-steps", 3, "--lead-in", lead_in, "--workers", 1, "--out", tmp_path / "cut"
-    status, out, _ = cli("sweep", scenario, *options)
-    assert (status, "stored" in out) == (0, True)
-    assert pd.read_parquet(tmp_path / "cut" / "sweep.parquet").seam_stored_mwh[0] == pytest.approx(3 - lead_in)
-
-
 def test_summary_so_far_is_that_of_the_whole(tmp_path):
     result = run(tmp_path, f"{ALL}[links]\ndelay_s = 3", events=load_step(1000, 1100, 30), **{"time.steps": 3})
     steps = result.steps

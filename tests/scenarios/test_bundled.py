@@ -23,7 +23,8 @@ def test_bundled_scenario_clears_its_grid(name, tmp_path):
     run = flexloop.run(name, tmp_path, overrides=SPANS.get(name, AT_NOON) | {"record.report": False})
     assert run.summary["complete"]
     last = run.steps.iloc[-1]  # with delays, earlier ones end before their setpoints arrive
-    assert (last.violated_uncontrolled, last.violated, last.dsos_violated) == (True, False, 0)
+    needed_control = last.mv_violated_uncontrolled if name == "cascade-day" else last.violated_uncontrolled
+    assert (needed_control, last.violated, last.dsos_violated) == (True, False, 0)
     assert not run.summary["steps_insecure"]
 
 
