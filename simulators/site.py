@@ -63,10 +63,8 @@ class Site:
             self._hear(terminal, time_ms, out)
         change = area.advance(time_ms)
         must_act |= self._tell_dso(change, time_ms, has_settled=out.has_settled)
-        if (
-            is_trial and self._starting
-        ):  # from the net's own positions, so that the settled ones do not depend on trials
-            dso.regulate_afresh(area)
+        if is_trial and self._starting:
+            dso.regulate_afresh(area)  # so that the settled positions do not depend on the trials
         if must_act:
             self._act()
         if must_act or change:
@@ -77,6 +75,7 @@ class Site:
             out.setpoints = dso.below.dispatch(time_ms)
             if out.setpoints:  # the measurement is to show their answers
                 self._is_settled, self._aggregator.owes_offer = False, True
+                area.ports.begin_settling()
         has_news = must_act or change or dso.applied != self._applied or (out.terminals and not out.has_settled)
         if has_news or out.setpoints or (out.has_settled and self._aggregator.OFFERS_A_STATE and self.owes_offer):
             out.exchange = self._exchange(time_ms)

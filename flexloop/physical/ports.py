@@ -90,6 +90,9 @@ class Ports:
     def may_try(self) -> bool:
         return self._relaxation.passes < MAX_PASSES
 
+    def begin_settling(self) -> None:
+        self._relaxation, self._asked = Relaxation(), False
+
     def trials(self, time_ms: int, sequence: int, state: PortStates) -> list[Terminal]:
         """The voltages that the DSOs are to try next. There are none if all are within their bands."""
         if not (outside := self.room_pu(state) < 0).any():
@@ -107,7 +110,7 @@ class Ports:
 
     def settled(self, time_ms: int, sequence: int, state: PortStates | None, supplied: Bools) -> list[Terminal]:
         """`supplied` says that of those with a parabola, also where there is no steady state."""
-        self._relaxation, self._asked = Relaxation(), False
+        self.begin_settling()
         head = Terminal(time_ms=time_ms, sequence=sequence, dso="", vm_pu=None, settled=True)
         found = self._at_one_port(head, state.vm_pu if state else np.full(len(self._names), np.nan), supplied)
         if not state:
