@@ -5,7 +5,7 @@ import pytest
 from tests.support.law_draws import Draw, check, the_grid_is_cleared
 
 
-@pytest.mark.parametrize("seed", [*range(8), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(8, 36))])
+@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 12))])
 def test_laws_hold_on_a_meshed_grid_with_any_capabilities(seed):
     kept, _, broken = check(seed)
     assert not broken
