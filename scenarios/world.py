@@ -141,9 +141,8 @@ class _Builder:
         recorder = await (await self._start(RecorderSimulator, "recorder")).Recorder(
             close=lambda step: self._close(step, sink)
         )
-        for entity in {
-            entity.sid: entity for entity in (*dsos, grid, controller, *gates, *chain(*links.values()))
-        }.values():
+        entities = *dsos, grid, controller, *gates, *chain(*links.values())
+        for entity in {entity.sid: entity for entity in entities}.values():
             world.connect(entity, recorder, ("records", "inbox"))
         if extended and elements:
             unseen = {*scenario.external.dso, *(device.dso for device in scenario.hardware if device.dso)}

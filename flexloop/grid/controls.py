@@ -46,6 +46,8 @@ class Controls:
         if not (marked or set(kinds) - {"automatic"}):
             return cls()
         network = Network.of(net)
+        held = np.isin(network.bus_node, [*network.pv, *network.slack])  # against those, a tap would run to its end
+        marked = {name: one for name, one in marked.items() if not held[one.busbars].any()}
         place = {bus: node if node >= 0 else -1 - bus for bus, node in _nodes(network).items()}
         found: dict[Kind, Iterator[tuple[Hashable, Element]]] = {
             "taps": _taps(net, place),

@@ -216,9 +216,8 @@ def _areas(
         if len(feeds) > 1 and (not several_infeeds or part & tertiaries):
             obstacle = f"is fed from {len(feeds)} HV buses ({some(feeds)})"
         if not obstacle:
-            areas[tuple(feeds), next((labels[bus] for bus in sorted(part - lower or part) if bus in labels), "")] |= (
-                part
-            )
+            label = next((labels[bus] for bus in sorted(part - lower or part) if bus in labels), "")
+            areas[tuple(feeds), label] |= part
         elif len(mv) < len(net.bus):
             kept[re.sub(r"\(.*\)|\d", "", obstacle)].append((min(part), obstacle))
     for alike in kept.values():

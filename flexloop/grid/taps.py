@@ -157,10 +157,8 @@ def tap_changers(net: Net, network: Network, control: TapControl) -> tuple[TapCh
     turned = np.isin(network.bus_node[lv], slack)  # its `lv_bus` is the HV terminal
     terminal, busbar = np.where(turned, lv, hv), np.where(turned, hv, lv)
     middle = 0.5 * (numbers(net.bus, "min_vm_pu") + numbers(net.bus, "max_vm_pu"))[busbar]
-    is_live, is_inner = (
-        flags(trafo, "in_service") & (network.bus_node[busbar] >= 0),
-        ~np.isin(network.bus_node[terminal], slack),
-    )
+    is_live = flags(trafo, "in_service") & (network.bus_node[busbar] >= 0)
+    is_inner = ~np.isin(network.bus_node[terminal], slack)
     setpoint = numbers(trafo, SETPOINT, np.where(is_inner, np.nan, middle))
     setpoint = np.where(is_inner, setpoint, control.setpoint_pu or setpoint)
     regulates = is_live & np.isfinite(setpoint) & (control.inner | ~is_inner)
@@ -194,14 +192,12 @@ def tap_changers(net: Net, network: Network, control: TapControl) -> tuple[TapCh
 def automatic(net: Net) -> dict[str, TapChanger]:
     """By names like "trafo.3": each transformer that the net marks as automatic, as a regulator of its LV bus."""
     found, busbars = {}, net.bus.index.get_indexer(net.trafo.lv_bus).tolist()
-    for index, tap, busbar, setpoint_pu in zip(
-        net.trafo.index, taps(net), busbars, numbers(net.trafo, SETPOINT).tolist(), strict=True
-    ):
+    rows = zip(net.trafo.index, taps(net), busbars, numbers(net.trafo, SETPOINT).tolist(), strict=True)
+    for index, tap, busbar, setpoint_pu in rows:
         if isinstance(tap, Tap) and np.isfinite(setpoint_pu):
             band_pu, raising = _DEAD_BAND_STEPS * abs(tap.step_pu), _raising(tap, turned=False)
-            found[f"trafo.{index}"] = TapChanger(
-                np.array([index]), [busbar], setpoint_pu, band_pu, tap.low, tap.high, raising
-            )
+            regulator = TapChanger(np.array([index]), [busbar], setpoint_pu, band_pu, tap.low, tap.high, raising)
+            found[f"trafo.{index}"] = regulator
     return found
 
 

@@ -136,6 +136,12 @@ def test_the_tsos_automatic_tap_regulates_without_control_and_at_no_cost(tmp_pat
     assert (held.summary["steps_violated_uncontrolled"], whole_grid(held, 0).trafo.tap_pos[0]) == (1, 0)
 
 
+def test_an_automatic_tap_leaves_a_bus_that_a_gen_holds_to_that_gen(tmp_path):
+    net = behind_a_regulator()
+    pp.create_gen(net, 1, 10.0, vm_pu=1.04)
+    assert whole_grid(run(tmp_path, net=net), 0).trafo.tap_pos[0] == 0
+
+
 def test_the_tso_moves_its_automatic_tap_before_it_pays_and_the_regulator_does_not_undo_it(tmp_path):
     net = behind_a_regulator()
     net.bus.loc[2, "max_vm_pu"] = 1.015
