@@ -148,7 +148,7 @@ class Stakes:
         rated, nodes = Limits.of(grid.topology).rated, grid.network.monitored.nodes
         for one in (one for one in self.each if one.vm_pu):
             rows = np.flatnonzero(nodes == grid.nodes_of(one.place.dso, one.buses).item())
-            ends = np.reshape(one.vm_pu, (2, 1)) / VOLTAGE_TOLERANCE_PU
+            ends = np.array(one.vm_pu)[:, None] / VOLTAGE_TOLERANCE_PU
             rated[:, 0, rows] = np.clip(ends, *rated[:, 0, rows])
         return Limits(rated)
 

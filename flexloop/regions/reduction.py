@@ -40,8 +40,8 @@ class Reduction:
     def __init__(self, grid: FedGrid, flow: Flow, bounds: Floats | None = None) -> None:
         self._wiring, self._flow, self._circuit = grid.wiring, flow, grid.wiring.circuit
         self._terminals, monitored = len(self._circuit.buses), flow.network.monitored
-        self._floor, self._ceiling = (monitored.floor, monitored.ceiling) if bounds is None else bounds
-        magnitude = magnitudes(flow)
+        bounds = np.array([monitored.floor, monitored.ceiling]) if bounds is None else bounds
+        self._floor, self._ceiling, magnitude = bounds[0], bounds[1], magnitudes(flow)
         self._room = np.minimum(self._ceiling - magnitude, magnitude - self._floor)
         self._voltage, self._unit_place = flow.voltage[grid.wiring.order], grid.wiring.place[grid.unit_node]
         inside = (grid.unit_node >= 0) & (self._unit_place >= self._terminals)
