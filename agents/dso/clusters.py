@@ -12,7 +12,7 @@ from flexloop.agents.dso.correction import metered
 from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.dso.keys import Keys
 from flexloop.agents.dso.meshed_offer import MeshedOffer, Standing
-from flexloop.agents.dso.own_limits import within_limits
+from flexloop.agents.dso.own_limits import Kept, OwnLimits
 from flexloop.agents.dso.stakes import Stakes, orders_at
 from flexloop.agents.dso.subordinates import Subordinates
 from flexloop.agents.dso.telemetry import Meters, Telemetry
@@ -71,6 +71,7 @@ class ClusterAggregator(Aggregator):
         self._acted: tuple[FedGrid, Complexes, Limits]
         self._offered: _Offered | None = None
         self._band_pu = 0.0
+        self._offers_taps = settings.taps.mode == "offered"
 
     def _stakes(self, *, by_forecast: bool = False) -> Stakes:
         return self._below.stakes(by_forecast=by_forecast) if self._below else Stakes([])
@@ -89,19 +90,23 @@ class ClusterAggregator(Aggregator):
             self._expected, self._is_update = None, False
 
     def regulate(self, seen: Telemetry, start: Taps) -> None:
-        """Voltage limits go first; a transit is for the operator above to clear."""
-        stakes = self._stakes()
-        capability, prices = stakes.behind(self.scheduled(seen.units.capability)), stakes.prices_behind(self._prices)
+        """Voltage limits go first; a transit is for the operator above to clear.
 
-        def excess(taps: Taps) -> float:
+        Taps on offer then move on for as long as that makes keeping all limits cheaper.
+        """
+        stakes, own = self._stakes(), self.scheduled(seen.units.capability)
+        baseline = stakes.behind(own).baseline
+
+        def kept(taps: Taps, *, all_limits: bool) -> Kept:
             grid = self._fed(taps, stakes)
-            limits = replace(
-                Limits.of(grid.topology), margin=np.where(grid.network.monitored.is_voltage, 0, -UNLIMITED)
-            )
-            return within_limits(grid, capability, capability.baseline, prices, limits, Model())[1]
+            counts = grid.network.monitored.is_voltage | all_limits
+            limits = replace(Limits.of(grid.topology), margin=np.where(counts, 0, -UNLIMITED))
+            return OwnLimits(grid, limits, self._prices, stakes).keep(own, baseline, Model())
 
-        regulated = self.model.settle(start, lambda taps: self._fed(taps, stakes).solve(capability.baseline))
-        self.taps = self.model.keeping_limits(regulated, excess)
+        regulated = self.model.settle(start, lambda taps: self._fed(taps, stakes).solve(baseline))
+        self.taps = self.model.keeping_limits(regulated, lambda taps: kept(taps, all_limits=False).excess)
+        if self._offers_taps:
+            self.taps = self.model.downhill(self.taps, lambda taps: kept(taps, all_limits=True).rank)
 
     def adopt(self, setpoint: Setpoint | None, held: Held) -> None:
         self.setpoint, self._is_ordered, self._gives_way = setpoint, True, False
@@ -121,21 +126,21 @@ class ClusterAggregator(Aggregator):
         """The ports are not as stiff as the model has them. So an order stands where no move keeps the limits."""
         stakes = self._stakes()
         grid = self._fed(self.taps, stakes)
-        injection = wanted = np.append(standing, self._below.wanted_in(stakes) if self._below else [])
-        allowance = _ALLOWANCE if self.setpoint and self.setpoint.clusters else 0.0
-        limits = replace(self._limits(grid, stakes), margin=-allowance)
+        wanted = np.append(standing, self._below.wanted_in(stakes) if self._below else [])
+        is_ordered = bool(self.setpoint and self.setpoint.clusters)
+        limits = replace(self._limits(grid, stakes), margin=-_ALLOWANCE * is_ordered)
+        planner = OwnLimits(grid, limits, self._prices, stakes, self._below.ordered if self._below else ())
         for choice in [] if self._gives_way else choices:
-            capability, prices = stakes.behind(choice), stakes.prices_behind(self._prices)
-            injection, excess = within_limits(grid, capability, wanted, prices, limits, self._solver)
-            if excess <= 0:
+            if (kept := planner.keep(choice, wanted, self._solver)).excess <= 0:
                 break
         else:
-            self._gives_way = bool(self.setpoint and self.setpoint.clusters)
-        injection = wanted if self._gives_way else injection
+            self._gives_way = is_ordered
+        if self._gives_way:
+            kept = Kept(wanted)
         if self._below:
-            self._below.plan(stakes, wanted[len(standing) :], injection[len(standing) :])
-        self._acted = grid, injection, limits
-        return injection[: len(standing)]
+            self._below.plan(stakes, wanted, kept)
+        self._acted = grid, kept.injection, limits
+        return kept.injection[: len(standing)]
 
     def correct(self, meters: Meters) -> bool:
         stakes, count = self._stakes(), len(self.model.units.names)

@@ -6,7 +6,8 @@ import numpy as np
 
 from flexloop.agents.dso.keys import Key
 from flexloop.agents.dso.meshed_offer import MeshedOffer, Standing
-from flexloop.agents.dso.own_limits import within_limits
+from flexloop.agents.dso.own_limits import OwnLimits
+from flexloop.agents.dso.stakes import Stakes
 from flexloop.agents.equivalents import infeeds_of
 from flexloop.agents.messages import Equivalent, Infeed
 from flexloop.arrays import Complexes
@@ -56,7 +57,9 @@ class MeshedSnapshot:
 
     def _kept(self, wanted: Complexes) -> tuple[Complexes, Flow, bool]:
         grid = self._grid
-        injection, over = within_limits(grid, self.capability, wanted, self._prices, Limits.of(grid.topology), Model())
-        if not (flow := grid.solve(injection)):
+        kept = OwnLimits(grid, Limits.of(grid.topology), self._prices, Stakes([])).keep(
+            self.capability, wanted, Model()
+        )
+        if not (flow := grid.solve(kept.injection)):
             raise InputError("The grid has no power flow solution at the voltages and angles of its ext_grids.")
-        return injection, flow, over <= 0
+        return kept.injection, flow, kept.excess <= 0

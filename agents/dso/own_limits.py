@@ -1,9 +1,13 @@
 """Keeping the limits of a grid at given port voltages, with the TSO's planner."""
 
-from dataclasses import replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from flexloop.agents.dso.stakes import Stakes
+from flexloop.agents.messages import Setpoint
+from flexloop.agents.tso.planning.setpoints import held, to_region
 from flexloop.arrays import Complexes
 from flexloop.dispatch.highs import Model, SolverError
 from flexloop.dispatch.limits import ACCURACY, Limits, OperatingPoint
@@ -15,24 +19,57 @@ from flexloop.grid.units import Capability
 from flexloop.regions.meshed_grid import NO_CONTROLS, FedGrid
 
 
-def within_limits(
-    grid: FedGrid, capability: Capability, wanted: Complexes, prices: UnitPrices, limits: Limits, model: Model
-) -> tuple[Complexes, float]:
-    """The injections that keep the limits at the least cost from the wanted ones, or break them least.
+@dataclass(frozen=True)
+class Kept:
+    """The injections that keep the limits at the least cost from the wanted ones, or else break them least."""
 
-    With them comes their excess, which is over 0 if they break one.
-    """
-    point = OperatingPoint(grid.topology, NO_CONTROLS, flow) if (flow := grid.solve(wanted)) else None
-    if point and limits.hold(point):
-        return wanted, 0.0
-    own, network = np.flatnonzero((grid.unit_node >= 0) & (capability.high != capability.low)), grid.network
-    movable = replace(capability, baseline=wanted).take(own)
-    resources = Resources.of_units(grid.unit_node[own], movable, prices.take(own))
-    background = grid.total(wanted) - network.gather(resources.node, resources.baseline)
-    try:
-        plan = Slp(model)(Problem(grid.topology, background, resources, limits, resources.baseline, point), np.inf)
-    except SolverError:
-        return wanted, np.inf
-    injection = wanted.copy()
-    injection[own] = movable.clip(plan.injection)
-    return injection, float(plan.worst[0] - 2 * ACCURACY)
+    injection: Complexes
+    excess: float = 0.0  # over 0 if they break a limit
+    cost: float = 0.0
+    orders: dict[str, Setpoint] = field(default_factory=dict)  # for the regions below, without their batteries
+
+    @property
+    def rank(self) -> tuple[float, float]:
+        return max(self.excess, 0.0), self.cost
+
+
+@dataclass(frozen=True)
+class OwnLimits:
+    """`grid` has the units of the `stakes` behind its own. Those of the `ordered` follow an order from above."""
+
+    grid: FedGrid
+    limits: Limits
+    prices: UnitPrices
+    stakes: Stakes
+    ordered: Collection[str] = ()
+
+    def keep(self, own: Capability, wanted: Complexes, model: Model) -> Kept:
+        """A region counts whole, as it does for the TSO, and not by its steps."""
+        grid = self.grid
+        point = OperatingPoint(grid.topology, NO_CONTROLS, flow) if (flow := grid.solve(wanted)) else None
+        if point and self.limits.hold(point):
+            return Kept(wanted)
+        capability = replace(self.stakes.behind(own), baseline=wanted)
+        is_movable = (grid.unit_node >= 0) & (capability.high != capability.low)
+        bids, last_units, draws = {}, [], []
+        for stake, span in self.stakes.spans(len(own.baseline)):
+            if stake.bid and grid.unit_node[span.start] >= 0:
+                name, is_movable[span] = stake.place.dso, False
+                draws.append(stake.without_batteries(wanted[span]))
+                bids[name] = stake.bid.around(draws[-1]) if name in self.ordered else stake.bid
+                last_units.append(span.stop - 1)
+        units = np.flatnonzero(is_movable)
+        movable, places = capability.take(units), np.append(last_units, units).astype(np.int64)
+        prices = self.stakes.prices_behind(self.prices).take(units)
+        resources = Resources.of(grid.unit_node[places], list(bids.values()), movable, prices)
+        start = np.append(draws, movable.baseline)
+        background = grid.total(wanted) - grid.network.gather(resources.node, start)
+        try:
+            plan = Slp(model)(Problem(grid.topology, background, resources, self.limits, start, point), np.inf)
+        except SolverError:
+            return Kept(wanted, np.inf, np.inf)
+        injection, (has_p, has_q) = wanted.copy(), held(plan)
+        injection[last_units] += (plan.injection - start)[: len(bids)]
+        injection[units] = movable.clip(plan.injection[len(bids) :])
+        orders = {name: to_region(name, plan, k, has_p[k], has_q[k]) for k, name in enumerate(bids)}
+        return Kept(injection, float(plan.worst[0] - 2 * ACCURACY), plan.cost, orders)

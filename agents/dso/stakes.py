@@ -14,6 +14,7 @@ from flexloop.agents.equivalents import pairs
 from flexloop.agents.messages import Battery, Prospect, Setpoint, Spread
 from flexloop.arrays import Complexes, Ints
 from flexloop.dispatch.limits import Limits
+from flexloop.dispatch.resources import Bid
 from flexloop.grid.circuits import Circuit
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.prices import UnitPrices
@@ -43,6 +44,13 @@ class Place(BaseModel):
         p_mw = draw.real if abs(move.real) >= ACCURACY_MVA else None
         q_mvar = draw.imag if abs(move.imag) >= ACCURACY_MVA else None
         return Setpoint(dso=self.dso, p_mw=p_mw, q_mvar=q_mvar, batteries_mw=batteries)
+
+    def on_top(self, order: Setpoint, planned: Setpoint) -> Setpoint:
+        """An order for a region, but for the P and the Q that are `planned`. Those leave the batteries out."""
+        moves = self.by_batteries(order.batteries_mw)
+        p_mw = order.p_mw if planned.p_mw is None else planned.p_mw + moves.real
+        q_mvar = order.q_mvar if planned.q_mvar is None else planned.q_mvar + moves.imag
+        return order.model_copy(update={"p_mw": p_mw, "q_mvar": q_mvar, "vm_pu": planned.vm_pu})
 
     def by_batteries(self, batteries_mw: Mapping[str, float]) -> complex:
         """What their moves add to the draw."""
@@ -80,6 +88,11 @@ class Stake:
     prospects: dict[int, list[Prospect]] = field(default_factory=dict)  # in addition to the baseline
     spreads: dict[int, list[Spread]] = field(default_factory=dict)
     vm_pu: tuple[float, float] | None = None  # the voltages at which a region holds
+    bid: Bid | None = None  # the region itself
+
+    def without_batteries(self, injection: Complexes) -> complex:
+        """The point in its region, for its units' injection."""
+        return complex(injection[: self.place.steps].sum() + injection[-1])
 
     def at(self, order: Setpoint) -> Complexes:
         """Where an order puts the units. Clusters of an earlier offer have been taken as the present one shows."""
@@ -88,7 +101,8 @@ class Stake:
             draw = place.by_batteries(order.batteries_mw) - complex(*place.base)
             p_mw = 0.0 if order.p_mw is None else draw.real - order.p_mw
             q_mvar = 0.0 if order.q_mvar is None else draw.imag - order.q_mvar
-            injection += filled(self.sizes, complex(p_mw, q_mvar))
+            injection += (steps := filled(self.sizes, complex(p_mw, q_mvar)))
+            injection[-1] += complex(p_mw, q_mvar) - steps.sum()  # the steps span only a cross in the region
         elif order.equivalent == place.equivalent and len(order.clusters) == place.steps:
             injection[: place.steps] = [-complex(*amount) for amount in order.clusters]
         elif order.clusters:
@@ -121,9 +135,8 @@ class Stakes:
     def present(self) -> Complexes:
         return self._joined("present")
 
-    def spans(self) -> Iterator[tuple[Stake, slice]]:
+    def spans(self, first: int = 0) -> Iterator[tuple[Stake, slice]]:
         """Each with the positions of its units."""
-        first = 0
         for stake in self.each:
             yield stake, slice(first, first := first + stake.place.units)
 

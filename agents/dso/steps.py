@@ -26,7 +26,7 @@ class Section:
     """A bid at one voltage: a convex polygon, with its cost."""
 
     def __init__(self, bid: Bid, vm_pu: float) -> None:
-        a_p, a_q, a_v, b = bid.halfspaces.T
+        a_p, a_q, a_v, b = bid.constraints.T
         box = [(1, 0, bid.high.real), (-1, 0, -bid.low.real), (0, 1, bid.high.imag), (0, -1, -bid.low.imag)]
         rows = np.vstack([np.column_stack([a_p, a_q, b - a_v * vm_pu]), box])
         self._rows, self._bid, self._vm_pu = rows[np.abs(rows[:, :2]).max(axis=1) > _LEVEL], bid, vm_pu

@@ -27,7 +27,7 @@ class Subordinate:
         self.reading: Reading
         self.in_force = Setpoint(dso=name)  # the last order that it has confirmed
         self._base: complex | None = None  # its injection when it is released, for the present offer
-        self._reach = np.array([[-np.inf, np.inf]] * 2)  # of its P and Q, where it has fallen short
+        self._shortfalls: dict[int, tuple[complex, complex]] = {}  # by order: what it asked for, and what came
         self._circuits = CircuitCache()
         self._bids: dict[bool, tuple[Offer, object, Bid | None]] = {}  # by forecast or not, with what it rests on
 
@@ -36,17 +36,22 @@ class Subordinate:
         self.forget_shortfall()
 
     def forget_shortfall(self) -> None:
-        self._reach[:] = -np.inf, np.inf
+        self._shortfalls.clear()
 
     def learn_shortfall(self) -> bool:
         """Cuts off what the order in force asks for, and the meter does not show. Says whether there was any."""
         order, drawn = self.in_force, (self.reading.p_mw, self.reading.q_mvar)
         gap = shortfall((order.p_mw, order.q_mvar), drawn, 0.0)
-        before = self._reach.copy()
-        for axis, missed in enumerate((gap.real, gap.imag)):
-            if missed and abs(missed) >= abs(gap) / 2:
-                self._reach[axis, int(missed < 0)] = -drawn[axis]
-        return not np.allclose(before, self._reach, rtol=0, atol=abs(gap) / 2)
+        if not gap or order.sequence in self._shortfalls:
+            return False
+        delivered = -complex(*drawn) - sum(self._by_batteries(self.offer and self.offer.outlook))
+        self._shortfalls[order.sequence] = delivered - gap, delivered
+        return True
+
+    def _by_batteries(self, outlook: Outlook | None) -> list[complex]:
+        """What the order in force has each of them inject."""
+        batteries = outlook.batteries if outlook else []
+        return [-self.in_force.batteries_mw.get(one.name, 0) * complex(*one.gain) for one in batteries]
 
     def stake(self, *, is_flexible: bool, is_confirmed: bool, has_outlook: bool, by_forecast: bool) -> Stake:
         offer = self.offer and ((by_forecast and self.offer.expected) or self.offer)
@@ -61,7 +66,7 @@ class Subordinate:
             stake = self._as_measured()
         else:
             stake = self._of_region(section, outlook, offer.spreads, is_confirmed=is_confirmed, by_forecast=by_forecast)
-        return replace(stake, vm_pu=_voltages(offer, self.reading.vm_pu))
+        return replace(stake, vm_pu=_voltages(offer, self.reading.vm_pu), bid=bid)
 
     def deliverable(self, order: Setpoint) -> Setpoint:
         """Steps along P and along Q may add up to a corner that the region lacks. There Q gives way."""
@@ -78,7 +83,10 @@ class Subordinate:
         if not (known and known[0] is offer and known[1] == baseline):
             true = with_baseline(offer, baseline) if baseline else offer
             known = self._bids[by_forecast] = offer, baseline, bid_of(true, _INNER_FORM, self._price, 1.0)
-        return known[2]
+        bid = known[2]
+        for asked, delivered in self._shortfalls.values():
+            bid = bid and bid.without(asked, delivered)
+        return bid
 
     def _as_measured(self) -> Stake:
         """Without a reading for each port, they draw equal shares."""
@@ -96,11 +104,11 @@ class Subordinate:
     ) -> Stake:
         batteries = outlook.batteries if outlook else []
         gains = {one.name: one.gain for one in batteries}
-        by_batteries = [-self.in_force.batteries_mw.get(one.name, 0) * complex(*one.gain) for one in batteries]
+        by_batteries = self._by_batteries(outlook)
         present = -complex(self.reading.p_mw, self.reading.q_mvar) - sum(by_batteries)
         base = section.released() if by_forecast else self._released(section, present, is_confirmed)
         here = base if by_forecast else present
-        extents = np.clip(section.reach(here), self._reach[:, :1], self._reach[:, 1:])
+        extents = section.reach(here)
         base = complex(base.real, np.clip(base.imag, *extents[Q]))
         steps = section.steps(base, here, extents)
         taken, rest = filled(steps.sizes, present - base), (0, len(batteries) + 1)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from flexloop.agents.clock import Clock, milliseconds
+from flexloop.agents.dso.own_limits import Kept
 from flexloop.agents.dso.stakes import Stakes
 from flexloop.agents.dso.subordinate import Subordinate
 from flexloop.agents.messages import Measurement, Offer, Reading, Setpoint
@@ -130,17 +131,22 @@ class Subordinates:
         ]
         return np.concatenate(each)
 
-    def plan(self, stakes: Stakes, wanted: Complexes, injection: Complexes) -> None:
-        """Notes the orders that bring the stakes' units to this injection."""
+    @property
+    def ordered(self) -> list[str]:
+        """Those whose region the order from above draws on."""
+        return [name for name, order in self._wanted.items() if (order.p_mw, order.q_mvar) != (None, None)]
+
+    def plan(self, stakes: Stakes, wanted: Complexes, kept: Kept) -> None:
+        """Notes the orders that carry out a plan. The stakes' units are the last of the injections."""
         self._planned = {}
-        for stake, own in stakes.spans():
+        for stake, own in stakes.spans(len(wanted) - len(stakes.present)):
             name, order = stake.place.dso, self._wanted_of(stake.place.dso)
-            if np.abs(injection[own] - wanted[own]).sum() >= MOVED_MVA:
-                self._planned[name] = self._each[name].deliverable(
-                    stake.place.order(injection[own], order.batteries_mw)
-                )
-            elif not self._follows(name):
-                self._planned[name] = order
+            if np.abs(kept.injection[own] - wanted[own]).sum() < MOVED_MVA:
+                self._planned |= {} if self._follows(name) else {name: order}
+            elif name in kept.orders:
+                self._planned[name] = stake.place.on_top(order, kept.orders[name])
+            else:
+                self._planned[name] = stake.place.order(kept.injection[own], order.batteries_mw)
 
     def dispatch(self, time_ms: int) -> list[Setpoint]:
         """The planned orders that are news, and the repeats and renewals that are due."""

@@ -1,5 +1,6 @@
 """What the TSO can move, and what moving it costs. Powers are injections P + jQ, in MW and Mvar."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from flexloop.grid.prices import UnitPrices
 from flexloop.grid.units import Capability
 
 _BEARABLE_MVA = 0.1  # by so much a baseline may lie outside the polygon, and still be within the true region
+_TIE_BREAK = 0.01  # of a DSO's price for Q: where its cost function is level, this keeps it near the baseline
 _CIRCLE_SIDES = 48  # of the polygon inside an apparent-power circle; it gives away 0.2 % at most
 
 
@@ -41,6 +43,12 @@ class Bid:
     def bears_baseline(self, vm_pu: float) -> bool:
         rows = self.halfspaces[self.halfspaces[:, :2].any(axis=1)]
         return bool((rows @ (self.baseline.real, self.baseline.imag, vm_pu, -1) < _BEARABLE_MVA).all())
+
+    def around(self, baseline: complex) -> "Bid":
+        """With the usual price for each MW and Mvar away from a point, in place of its cost function."""
+        slopes = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)]) * (self.price.real, self.price.imag)
+        costs = np.column_stack([slopes, np.zeros(4), -slopes @ (baseline.real, baseline.imag)])
+        return replace(self, baseline=baseline, costs=costs)
 
     def without(self, asked: complex, delivered: complex) -> "Bid":
         """Less what lies beyond a point at which the DSO fell short."""
@@ -97,8 +105,18 @@ class Resources:
     least_unit: float = 0.0  # of `highest_price`, so that the intervals of one program count alike
 
     @classmethod
-    def of_units(cls, node: Ints, capability: Capability, prices: UnitPrices) -> "Resources":
-        return cls(node, capability.baseline, capability.low, capability.high, prices, shapes=shapes_of(capability))
+    def of(cls, node: Ints, bids: Sequence[Bid], units: Capability, prices: UnitPrices) -> "Resources":
+        """The bids, and then the units."""
+        tie_break = np.array([_TIE_BREAK * bid.price.imag for bid in bids])
+        return cls(
+            node=node,
+            baseline=np.append([bid.baseline for bid in bids], units.baseline),
+            low=np.append([bid.low for bid in bids], units.low),
+            high=np.append([bid.high for bid in bids], units.high),
+            prices=UnitPrices(tie_break, tie_break, tie_break).followed_by(prices),
+            bids=dict(enumerate(bids)),
+            shapes={len(bids) + k: rows for k, rows in shapes_of(units).items()},
+        )
 
     @cached_property
     def halfspaces(self) -> dict[int, Floats]:

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -51,16 +52,24 @@ class TappedGrid(ABC):
         `excess` is the least that the units can bring about, and is over 0 where a limit stays broken. A relay knows
         only its busbar.
         """
-        taps, excess = regulated, cache(excess)
-        while self.tap_changers and not self._has_relays and excess(taps) > 0:
+        if self._has_relays or not self.tap_changers:
+            return regulated
+        excess = cache(excess)
+        best = self.downhill(regulated, lambda taps: max(excess(taps), 0.0))
+        return best if excess(best) <= 0 else regulated
+
+    def downhill(self, taps: Taps, loss: Callable[[Taps], Any]) -> Taps:
+        """Steps one tap changer at a time, until there is no loss or no step lowers it."""
+        loss = cache(loss)
+        while np.any(loss(taps)):
             nearby = [
                 (*taps[:k], position, *taps[k + 1 :])
                 for k, changer in enumerate(self.tap_changers)
                 for position in (taps[k] - 1, taps[k] + 1)
                 if changer.low <= position <= changer.high
             ]
-            if (best := min([taps, *nearby], key=excess)) == taps:
-                return regulated
+            if (best := min([taps, *nearby], key=loss)) == taps:
+                break
             taps = best
         return taps
 

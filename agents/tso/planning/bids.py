@@ -39,18 +39,18 @@ def bid_of(offer: Offer, settings: ControllerSettings, price: complex, vm_pu: fl
             halfspaces = np.column_stack(Polytope.around(list(slices), list(slices.values())).halfspaces())
     baseline = complex(offer.baseline.p_mw, offer.baseline.q_mvar) if offer.baseline else low.real + 0j
     costs, usual = _rows(offer.costs), price.real
-    if not len(costs):
-        slopes = np.array([(1, 1), (1, -1), (-1, 1), (-1, -1)]) * (price.real, price.imag)
-        costs = np.column_stack([slopes, np.zeros(4), -slopes @ (baseline.real, baseline.imag)])
-    elif (reach_mw := high.real - baseline.real) > 0.1 * abs(high - low):  # enough to read a mean price from
+    if len(costs) and (reach_mw := high.real - baseline.real) > 0.1 * abs(
+        high - low
+    ):  # enough to read a mean price from
         usual = float(cost_at(costs, high.real, baseline.imag, offer.baseline.vm_pu if offer.baseline else vm_pu))
         usual = usual / reach_mw or price.real
-    if settings.method == "milp-2d":
+    if len(costs) and settings.method == "milp-2d":
         costs = _with_edge_at(costs, vm_pu)
     pieces = [corners * _AS_INJECTION[: corners.shape[1]] for corners in pieces]
-    return Bid(
+    bid = Bid(
         -baseline, -high, -low, halfspaces * _AS_INJECTION, costs * _AS_INJECTION, complex(usual, price.imag), pieces
     )
+    return bid if len(costs) else bid.around(bid.baseline)
 
 
 def _with_edge_at(costs: Floats, vm_pu: float) -> Floats:

@@ -14,14 +14,12 @@ from flexloop.agents.tso.planning.clusters import with_clusters
 from flexloop.arrays import Ints
 from flexloop.dispatch.limits import Limits
 from flexloop.dispatch.problem import OwnControls, Problem
-from flexloop.dispatch.resources import Bid, Resources, shapes_of, steepness
-from flexloop.grid.prices import UnitPrices
+from flexloop.dispatch.resources import Bid, Resources, steepness
 from flexloop.grid.storages import with_p_limits
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability
 
 PAYBACK_H = 1.0  # a control's move is paid once and saves for long, so it is weighed against so many hours
-_TIE_BREAK = 0.01  # of a DSO's price for Q: where its cost function is level, this keeps it near the baseline
 _STEEPEST = 1e5  # times the highest known price; against a steeper plane, all other prices would round to nothing
 
 
@@ -83,17 +81,11 @@ class ProblemBuilder:
 
     def resources(self, bids: Mapping[str, Bid], plants: Ints, of_all: Capability) -> Resources:
         """The DSOs, and then the plants, which are positions among all units."""
-        model, capability, own = self.model, of_all.take(plants), self._prices.take(plants)
-        tie_break = [_TIE_BREAK * bid.price.imag for bid in bids.values()]
-        return Resources(
-            node=np.append([model.node[name] for name in bids], model.topology.network.unit_node[plants]).astype(int),
-            baseline=np.append([bid.baseline for bid in bids.values()], capability.baseline),
-            low=np.append([bid.low for bid in bids.values()], capability.low),
-            high=np.append([bid.high for bid in bids.values()], capability.high),
-            prices=UnitPrices(*(np.append(tie_break, one) for one in (own.rise, own.fall, own.q))),
+        model = self.model
+        node = np.append([model.node[name] for name in bids], model.topology.network.unit_node[plants]).astype(int)
+        return replace(
+            Resources.of(node, list(bids.values()), of_all.take(plants), self._prices.take(plants)),
             names=[*bids, *(model.units.names[k] for k in plants)],
-            bids=dict(enumerate(bids.values())),
-            shapes={len(bids) + k: rows for k, rows in shapes_of(capability).items()},
             redispatch=self._gen_costs.at(of_all).among(plants, len(bids)) if self._gen_costs else None,
         )
 

@@ -1,6 +1,7 @@
 """From a plan to the orders that carry it out."""
 
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -69,17 +70,18 @@ def orders_for(
     resources, measurement = plan.problem.resources, given.measurement
     (has_p, has_q), injection = held(plan, firm=firm and bool(plan.linearisations)), plan.injection.copy()
     has_p[list(plan.caps_mw)], injection.real[list(plan.caps_mw)] = True, list(plan.caps_mw.values())
+    capped = replace(plan, injection=injection)
     dsos, plants = {name: Setpoint(dso=name) for name in given.offers}, dict[str, _Pair]()
     for k, name in enumerate(resources.names):
         if k in resources.bids:
-            p_mw, q_mvar = _where(-injection.item(k), has_p[k], has_q[k])
-            vm_pu, moves = abs(plan.point.flow.voltage.item(resources.node[k])), dict(storages_mw.get(name, {}))
-            dsos[name] = Setpoint(dso=name, p_mw=p_mw, q_mvar=q_mvar, vm_pu=vm_pu, batteries_mw=moves)
+            moves = {"batteries_mw": dict(storages_mw.get(name, {}))}
+            dsos[name] = to_region(name, capped, k, has_p[k], has_q[k]).model_copy(update=moves)
         elif name in units.position and ((p_is_set := has_p[k] or name in storages_mw) or has_q[k]):
             plants[name] = _where(injection.item(k) * units.sign.item(units.position[name]), p_is_set, has_q[k])
     taken = np.append(-injection.real * (has_p | (resources.baseline.real != 0)) - 1j * injection.imag * has_q, 0)
     for name, own in resources.clusters.items():
-        dsos[name] = _for_clusters(given.offers[name], pairs(taken[own] + 0), storages_mw.get(name, {}))
+        if firm or name in storages_mw or _has_a_price(plan, given.offers[name]):
+            dsos[name] = _for_clusters(given.offers[name], pairs(taken[own] + 0), storages_mw.get(name, {}))
     if isinstance(last := given.standing.get(None), PlantSetpoints):
         # A stuck plant may only be part of the way there, and a release would undo that.
         plants |= {name: one for name, one in last.setpoints.items() if name in stuck}
@@ -89,6 +91,12 @@ def orders_for(
     dsos |= {name: _as_measured(name, given) for name in measurement.silent if name in measurement.dsos}
     orders: list[Order] = [PlantSetpoints(setpoints=plants, controls=_to_controls(plan, given)), *dsos.values()]
     return [order for order in orders if not _is_needless(order, given)]
+
+
+def to_region(dso: str, plan: Plan, resource: int, has_p: bool, has_q: bool) -> Setpoint:
+    p_mw, q_mvar = _where(-plan.injection.item(resource), has_p, has_q)
+    vm_pu = abs(plan.point.flow.voltage.item(plan.problem.resources.node[resource]))
+    return Setpoint(dso=dso, p_mw=p_mw, q_mvar=q_mvar, vm_pu=vm_pu)
 
 
 def _where(power: complex, has_p: bool, has_q: bool) -> _Pair:
@@ -107,6 +115,18 @@ def _to_controls(plan: Plan, given: ControllerInput) -> dict[str, float]:
 def controls_under_way(given: ControllerInput) -> dict[str, float]:
     last = given.standing.get(None)
     return last.controls if isinstance(last, PlantSetpoints) and None not in given.confirmed else {}
+
+
+def _has_a_price(plan: Plan, offer: Offer) -> bool:
+    """Whether what passes a DSO's terminals matters to the plan.
+
+    If not, the plan only keeps the DSO's own limits. It does that better by itself, as it knows each unit.
+    """
+    if plan.marginal is None or not offer.equivalent:
+        return True
+    terminals = plan.problem.topology.nodes[offer.dso][: len(offer.equivalent.buses)]
+    price = np.abs(plan.marginal[terminals[terminals >= 0]]).max(initial=0)
+    return bool(price > _LEVEL * plan.problem.resources.lowest_price.real)
 
 
 def _for_clusters(offer: Offer, taken: list[tuple[float, float]], batteries_mw: Mapping[str, float]) -> Setpoint:
