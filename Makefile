@@ -12,19 +12,19 @@ MAKEFLAGS += --no-print-directory
 # Packages are installed without bytecode. If none were written either, every process would parse pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install kernel test test-all test-slow test-mosaik test-install test-lowest test-draws test-laws test-risk test-mutations test-formats lint docs reference bench figures paper
+.PHONY: run install kernel test test-slow test-marked-slow test-mosaik test-install test-lowest test-draws test-laws test-risk test-mutations test-formats lint docs reference bench figures paper
 
 run: $(VENV)/.installed
 	$(BIN)/flexloop run $(ARGS)
 
-test: install
-	@$(MAKE) install-on-3.12
-	@$(MAKE) --jobs=2 test-all test-mosaik-on-3.12
-
-test-all: kernel
+test: kernel
 	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m 'not slow' $(ARGS)
 
-test-slow: kernel
+test-slow: install
+	@$(MAKE) install-on-3.12
+	@$(MAKE) --jobs=2 test-marked-slow test-mosaik-on-3.12
+
+test-marked-slow: kernel
 	$(BIN)/pytest --quiet --numprocesses auto --maxprocesses 4 --dist worksteal -m slow $(ARGS)
 
 test-mosaik: install

@@ -363,7 +363,9 @@ class Injections(_Message):
     units: dict[str, tuple[_Power, _Power]]
     """(p_mw, q_mvar) of every sgen, load and storage in the HV grid."""
     dsos: dict[str, tuple[_Power, _Power]]
-    """(p_mw, q_mvar) that each DSO draws."""
+    """(p_mw, q_mvar) that each DSO with a region draws."""
+    infeeds: dict[str, dict[str, tuple[_Power, _Power]]] = {}
+    """Likewise for each DSO with clusters, by the index of each bus that it hangs on."""
     out_of_service: list[str] = []
     """Branches that the scenario's events have switched off."""
     in_service: list[str] = []

@@ -3,7 +3,8 @@
 import numpy as np
 
 from flexloop.agents.messages import Draw, Offer, Outline
-from flexloop.regions.region import Region, TerminalState
+from flexloop.regions.region import Region
+from flexloop.regions.slices import TerminalState
 
 
 def offer_of(dso: str, region: Region) -> Offer:

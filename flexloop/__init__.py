@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from flexloop.agents.dso.snapshot import Delivery, Dso
     from flexloop.errors import InputError, RunError
     from flexloop.regions.region import Region
-    from flexloop.results.folder import Run
+    from flexloop.results.run import Run
     from flexloop.scenarios.runner import run
 
 __all__ = ["Delivery", "Dso", "InputError", "Region", "Run", "RunError", "run"]
@@ -21,7 +21,7 @@ _HOMES = {
     "Dso": "agents.dso.snapshot",
     "InputError": "errors",
     "Region": "regions.region",
-    "Run": "results.folder",
+    "Run": "results.run",
     "RunError": "errors",
     "run": "scenarios.runner",
 }

@@ -32,6 +32,7 @@ from flexloop.inputs.series.series import Summary
 from flexloop.inputs.series.settings import ForecastSettings
 from flexloop.inputs.series.stamps import FIRST_YEAR, LAST_YEAR
 from flexloop.inputs.series.timing import RunClock
+from flexloop.scenarios.peer_settings import External
 from flexloop.scenarios.schema import MAX_STEPS, Scenario, TimeSettings
 from flexloop.wording import some
 
@@ -73,6 +74,8 @@ def input_keys(scenario: Scenario) -> Scenario:
         profiles=scenario.profiles,
         time=scenario.time,
         flexibility=scenario.flexibility,
+        hardware=[device for device in scenario.hardware if device.dso],
+        external=External(dso=scenario.external.dso),
         prices=Prices(poly_cost=scenario.prices.poly_cost),
         controller=ControllerSettings(controls=scenario.controller.controls),
         errors=Errors(model_file=scenario.errors.model_file),
@@ -115,7 +118,8 @@ def load_inputs(scenario: Scenario) -> Inputs:
             found = faults(with_switching(net, dict.fromkeys(closing, True)))
             problems.found += [f"events: once it is in service, {problem}" for problem in found]
     problems.stop()
-    parts = split(net, scenario.grid.boundary_kv, closing, several_infeeds=scenario.grid.several_infeeds == "flexible")
+    grid, outside = scenario.grid, [*scenario.external.dso, *(device.dso for device in scenario.hardware if device.dso)]
+    parts = split(net, grid.boundary_kv, closing, several_infeeds=grid.several_infeeds == "flexible", undivided=outside)
     notes += [*parts.notes, *_surprises(net, profiles, start, scenario.time.interval_s)]
     return with_beliefs(Inputs(net, parts, profiles, start, steps, tuple(notes), series), scenario)
 

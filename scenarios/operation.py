@@ -12,12 +12,9 @@ from flexloop.grid.split import Terminals, all_buses, with_several
 from flexloop.grid.storages import Storages
 from flexloop.grid.tables import RATED_BRANCHES, Net
 from flexloop.grid.units import Units
-from flexloop.physical.hv_flow import not_with_circuits
-from flexloop.physical.hv_grid import NO_GRID_OUTSIDE
 from flexloop.scenarios.inputs import Inputs
 from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
-from flexloop.simulators.sites import cluster_problems
 from flexloop.wording import some
 
 
@@ -36,19 +33,6 @@ def outage_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
             yield f"security.outages: {name} belongs to a DSO's grid. Only the HV grid's branches can be listed."
         else:
             yield f"security.outages: {name!r} is no line or transformer of the HV grid.{suggestion(name, own)}"
-
-
-def infeed_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
-    """What does not work with the DSOs that offer clusters."""
-    several = with_several(inputs.parts.all_terminals)
-    for name in (name for name in inputs.parts.below if name in scenario.external.dso):
-        yield f"external.dso: {name!r} has operators below it. Make those external, or end grid.boundary_kv above them."
-    if several and (problem := not_with_circuits(inputs.parts.tso, scenario.power_flow)):
-        yield problem
-    if several and scenario.external.grid:
-        yield NO_GRID_OUTSIDE
-    for name in (name for name in several if name not in scenario.external.dso):
-        yield from cluster_problems(name, scenario.dsos, [device.name for device in scenario.hardware])
 
 
 def operation_notes(scenario: Scenario, tso: Net, terminals: Terminals) -> Iterator[str]:

@@ -11,7 +11,7 @@ import numpy as np
 
 from flexloop.agents.messages import MAX_MVA
 from flexloop.errors import InputError
-from flexloop.grid.split import Split
+from flexloop.grid.split import Split, with_several
 from flexloop.grid.tables import Net, flags, numbers
 from flexloop.scenarios.peer_settings import Connection, Hardware
 from flexloop.scenarios.placement import HERE, PROCESS
@@ -172,6 +172,8 @@ def _device_problems(device: Hardware, scenario: Scenario, parts: Split) -> Iter
     dso, net = home
     if dso in scenario.external.dso:
         yield f": DSO {dso!r} is external, so flexloop does not simulate its grid."
+    if device.dso in with_several(parts.all_terminals):
+        yield f".dso: {dso!r} has several infeeds, and a device measures only one P and one Q."
     if device.element:
         table, index = _place(device)
         if dso is not None and any(other.dso == dso for other in scenario.hardware):

@@ -12,9 +12,10 @@ from flexloop.agents.clock import milliseconds
 from flexloop.agents.tso.policy.custom import UserController, name_of
 from flexloop.errors import InputError, RunError, writing_to
 from flexloop.results import writer
-from flexloop.results.folder import MANIFEST, Run, manifest_of
+from flexloop.results.folder import MANIFEST, RunFolder, manifest_of
 from flexloop.results.ledger import Ledger, Row, Tables
 from flexloop.results.report import write_report
+from flexloop.results.run import Run
 from flexloop.scenarios.endings import run_to_its_end
 from flexloop.scenarios.extension import Extend, Extension
 from flexloop.scenarios.loading import load_scenario, stored_scenario
@@ -63,7 +64,7 @@ def run(
 
 def study_for(scenario: Scenario, folder: Path, *, resume: bool, has_own_controller: bool) -> Study:
     if resume and (folder / MANIFEST).exists():
-        return study_to_resume(scenario, Run(folder))
+        return study_to_resume(scenario, RunFolder(folder))
     return prepare(scenario, has_own_controller=has_own_controller)
 
 
@@ -83,7 +84,7 @@ def choose(
     if resume and out is None:
         raise InputError("--resume needs --out, the folder of the run to continue.")
     if resume and out and scenario is None:
-        return stored_scenario(Run(out).scenario, overrides), Path(out)
+        return stored_scenario(RunFolder(out).scenario, overrides), Path(out)
     scenario = scenario or DEFAULT_SCENARIO
     stem = f"{Path(scenario).stem}-{datetime.now():%Y%m%d-%H%M%S}"
     names = (Path("runs", stem + (f"-{k}" if k else "")) for k in range(10**6))
@@ -112,7 +113,7 @@ def execute(
     if resume and overwrite:
         raise InputError("--resume and --overwrite exclude each other.")
     if resume and (folder / MANIFEST).exists():
-        _refuse_extensions(extension, stored := Run(folder))
+        _refuse_extensions(extension, stored := RunFolder(folder))
         _refuse_other_controller(user, stored)
         remaining = range(stored.steps.step.max() + 1 if len(stored.steps) else wanted.start, wanted.stop)
         checkpoint = writer.read_checkpoint(folder, study.inputs.parts) if remaining else None
@@ -123,7 +124,7 @@ def execute(
         writer.create(folder, manifest)
     writer.complete_inputs(folder, study.inputs.net, study.inputs.profiles)
     sink = _Sink(study, remaining.start, checkpoint, writer.Writer(folder, study.scenario.record))
-    feed = page.start(Run(folder), study.inputs.start, remaining, sink.pace.behind_s) if page else None
+    feed = page.start(RunFolder(folder), study.inputs.start, remaining, sink.pace.behind_s) if page else None
     sink.watchers = [one for one in (feed and feed.on_interval, watch) if one]
     try:
         if remaining:
@@ -143,7 +144,7 @@ def execute(
         result = sink.writer.finish()
         if study.scenario.record.report and steps is None:
             write_report(result)
-    return result
+    return Run(folder)
 
 
 def what_is_left(folder: Path, extension: Extension | None) -> str:
@@ -152,7 +153,7 @@ def what_is_left(folder: Path, extension: Extension | None) -> str:
     return f"{folder} holds the finished intervals; {advice}."
 
 
-def _refuse_extensions(extension: Extension | None, stored: Run) -> None:
+def _refuse_extensions(extension: Extension | None, stored: RunFolder) -> None:
     if manifest_of(stored)["extended"]:
         raise InputError(f"--resume: {stored.path} cannot be resumed, as {_NOT_SAVED}. Run it again with --overwrite.")
     if extension:
@@ -166,7 +167,7 @@ def require_room_for_controller(scenario: Scenario) -> None:
         raise InputError(f'placement.controller: a controller of your own runs in this process, so set it to "{HERE}".')
 
 
-def _refuse_other_controller(user: str | None, stored: Run) -> None:
+def _refuse_other_controller(user: str | None, stored: RunFolder) -> None:
     if (then := manifest_of(stored)["controller"]) != user:
         cure = f"the controller {then}. Give it again, with --controller" if then else "no controller of your own"
         raise InputError(f"--resume: {stored.path} was begun with {cure}.")

@@ -11,7 +11,7 @@ import pandas as pd
 
 from flexloop.errors import InputError
 from flexloop.inputs.serialisation import read_profiles
-from flexloop.results.folder import PROFILES, Run, manifest_of
+from flexloop.results.folder import PROFILES, RunFolder, manifest_of
 from flexloop.results.migrations import REVISION
 from flexloop.results.replay import Replay
 from flexloop.scenarios.inputs import Inputs, load_inputs, with_beliefs
@@ -25,7 +25,7 @@ _NOTE = "This version reads the input files otherwise, or they have changed. The
 _NEVER_INHERITED = ("realtime", "placement", "record", "hardware", "external")
 
 
-def study_to_resume(given: Scenario, run: Run) -> Study:
+def study_to_resume(given: Scenario, run: RunFolder) -> Study:
     then = stored_scenario(run.scenario, {})
     scenario = _inheriting(given, then)
     if changed := _differences(scenario, then):
@@ -80,7 +80,7 @@ def _leaves(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
             yield prefix + key, value
 
 
-def _inputs(scenario: Scenario, run: Run) -> Inputs:
+def _inputs(scenario: Scenario, run: RunFolder) -> Inputs:
     """From the input files. A run of another version falls back on its folder's copy, as readers get corrected."""
     manifest = manifest_of(run)
     is_older = (manifest["versions"]["flexloop"], manifest["revision"]) != (version("flexloop"), REVISION)
@@ -92,7 +92,7 @@ def _inputs(scenario: Scenario, run: Run) -> Inputs:
     return with_beliefs(_stored_inputs(scenario, run), scenario)
 
 
-def _stored_inputs(scenario: Scenario, run: Run) -> Inputs:
+def _stored_inputs(scenario: Scenario, run: RunFolder) -> Inputs:
     replay, start = Replay(run), pd.Timestamp(scenario.time.start)
     profiles = read_profiles(run.path / PROFILES) if (run.path / PROFILES).exists() else None
     if timezone := manifest_of(run)["timezone"]:

@@ -21,7 +21,7 @@ from flexloop.physical.links import Links
 from flexloop.scenarios.event_checks import holds, unknown_elements
 from flexloop.scenarios.idle_keys import idle_keys, refuse_idle
 from flexloop.scenarios.inputs import Inputs, load_inputs
-from flexloop.scenarios.operation import horizon_notes, infeed_problems, operation_notes, outage_problems
+from flexloop.scenarios.operation import horizon_notes, operation_notes, outage_problems
 from flexloop.scenarios.peer_checks import peer_problems
 from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
@@ -95,7 +95,6 @@ def study_of(scenario: Scenario, inputs: Inputs) -> Study:
         *_unknown_names(scenario, inputs),
         *peer_problems(scenario, inputs.parts),
         *outage_problems(scenario, inputs),
-        *infeed_problems(scenario, inputs),
     ]:
         raise InputError(*problems)
     inputs = replace(

@@ -14,7 +14,6 @@ from flexloop.agents.dso.subordinates import Subordinates
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, DsoSettings, Event, Response
 from flexloop.agents.tso.policy.offer_ages import OfferAges
-from flexloop.errors import InputError
 from flexloop.grid.forecasts import Forecasts
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.profiles import Profiles
@@ -24,8 +23,6 @@ from flexloop.inputs.grids.inaccuracy import Errors, with_wrong_impedances
 from flexloop.physical.circuit_coupling import CircuitCoupling
 from flexloop.physical.coupling import Coupling
 from flexloop.physical.dso_area import DsoArea
-from flexloop.physical.equipment import connection_point
-from flexloop.physical.hv_flow import OR_FIXED
 from flexloop.physical.links import Links
 from flexloop.physical.meter import Tariff
 from flexloop.physical.parabola_coupling import ParabolaCoupling
@@ -98,20 +95,8 @@ class SitePlan:
     def _with_clusters(
         self, believed: Net, units: UnitStates, prices: UnitPrices, below: Subordinates | None
     ) -> tuple[Coupling, Aggregator]:
-        if problems := cluster_problems(self.name, self.settings, self.devices):
-            raise InputError(*problems)
         true = MeshedGrid(self.net, self.settings.taps)
         model = true if believed is self.net else MeshedGrid(believed, self.settings.taps)
         fleet = self._fleet(units, model, prices)
         aggregator = ClusterAggregator(self.name, model, fleet, self.clock, self.settings, prices, below)
         return CircuitCoupling(true, self.below), aggregator
-
-
-def cluster_problems(name: str, settings: DsoSettings, devices: Sequence[str]) -> list[str]:
-    """What does not work with a DSO that offers clusters."""
-    problems, why = [], "has several infeeds or operators below it"
-    if connection_point(name) in devices:
-        problems.append(f"hardware: DSO {name!r} {why}, so no one device can stand for its grid.")
-    if settings.taps.automatic and settings.taps.mode == "offered":
-        problems.append(f'dsos.taps.mode = "offered": DSO {name!r} {why}. Choose another, {OR_FIXED}.')
-    return problems

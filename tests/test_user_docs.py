@@ -18,6 +18,8 @@ from flexloop.scenarios.schema import Scenario
 from tests.support.grids import mv_grid
 from tests.support.paths import DOCS, ROOT
 
+pytestmark = pytest.mark.slow
+
 PAGES = [*ROOT.glob("*.md"), *DOCS.rglob("*.md"), *DOCS.rglob("*.ipynb")]
 
 

@@ -7,10 +7,9 @@ import numpy as np
 from pydantic import BaseModel
 
 from flexloop.agents.dso.stakes import Place
+from flexloop.agents.held import MOVED_MVA
 from flexloop.agents.messages import Setpoint
 from flexloop.arrays import Floats
-
-_NO_AMOUNT = 1e-6
 
 
 class Key(BaseModel):
@@ -31,13 +30,13 @@ class Key(BaseModel):
         move, baseline = np.zeros((2, 2, own_units + sum(one.units for one in self.places)))
         np.subtract.at(move, place, padded[np.array(self.cluster, np.int64), place[0]] * self.share)
         baseline[place] = self.baseline
-        return np.where(np.abs(move) > _NO_AMOUNT, baseline + move, np.nan)
+        return np.where(np.abs(move) > MOVED_MVA, baseline + move, np.nan)
 
     def pro_rata(self, total: Floats) -> Floats:
         """Amounts that add up to so much P and Q, or come as near to that as the clusters allow."""
         sizes = np.reshape(self.sizes, (-1, 2))
         sizes = np.where(sizes * total > 0, sizes, 0.0)
-        return np.asarray(sizes * np.minimum(np.abs(total) / (np.abs(sizes).sum(axis=0) + _NO_AMOUNT), 1))
+        return np.asarray(sizes * np.minimum(np.abs(total) / (np.abs(sizes).sum(axis=0) + MOVED_MVA), 1))
 
 
 class Keys:

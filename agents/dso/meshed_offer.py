@@ -12,6 +12,7 @@ from flexloop.agents.dso.relayed import Relayed
 from flexloop.agents.dso.stakes import Stakes
 from flexloop.agents.dso.tightening import spread_of
 from flexloop.agents.equivalents import as_one, equivalent_of, in_state, pairs
+from flexloop.agents.held import MOVED_MVA
 from flexloop.agents.messages import MAX_MVA, Cluster, Draw, Outlook, Prospect, Spread
 from flexloop.agents.virtual_storages import battery
 from flexloop.arrays import Bools, Complexes, Floats
@@ -23,8 +24,6 @@ from flexloop.grid.units import Capability, Units
 from flexloop.regions.clusters import Clusters
 from flexloop.regions.meshed_grid import FedGrid
 from flexloop.regions.reduction import Reduction
-
-_NO_AMOUNT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -100,7 +99,7 @@ class MeshedOffer:
             assert self._fleet
             assert ahead
             unit, reach = self._fleet.intertemporal.unit[members], np.zeros(len(reduction.unit_part))
-            reach[unit] = (ahead.less_mw + ahead.more_mw)[:, members].max(axis=0) + _NO_AMOUNT
+            reach[unit] = (ahead.less_mw + ahead.more_mw)[:, members].max(axis=0) + MOVED_MVA
             reach[reduction.unit_part < 0] = 0
             reach[reduction.unit_part != reduction.unit_part[reach.argmax()]] = 0
             if reach.any():

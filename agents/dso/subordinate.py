@@ -41,10 +41,11 @@ class Subordinate:
     def learn_shortfall(self) -> bool:
         """Cuts off what the order in force asks for, and the meter does not show. Says whether there was any."""
         order, drawn = self.in_force, (self.reading.p_mw, self.reading.q_mvar)
-        gap = shortfall((order.p_mw, order.q_mvar), drawn, 0.0)
+        bid = self.offer and self._bid(self.offer, False)
+        gap = shortfall((order.p_mw, order.q_mvar), drawn, 0.0, abs(bid.high - bid.low)) if bid else 0j
         if not gap or order.sequence in self._shortfalls:
             return False
-        delivered = -complex(*drawn) - sum(self._by_batteries(self.offer and self.offer.outlook))
+        delivered = -complex(*drawn) - sum(self._by_batteries(self.offer.outlook if self.offer else None), 0j)
         self._shortfalls[order.sequence] = delivered - gap, delivered
         return True
 

@@ -12,12 +12,13 @@ from flexloop.agents.dso.subordinate import Subordinate
 from flexloop.agents.messages import Measurement, Offer, Reading, Setpoint
 from flexloop.agents.orders import Orders
 from flexloop.agents.settings import DISPATCHES_PER_CAUSE, Response
-from flexloop.agents.tso.planning.setpoints import MOVED_MVA, change_nothing
+from flexloop.agents.tso.planning.setpoints import change_nothing
 from flexloop.agents.tso.policy.controller import Order, releases
 from flexloop.agents.tso.policy.offer_ages import OfferAges
 from flexloop.agents.tso.policy.order_book import OrderBook, Transit
 from flexloop.arrays import Complexes
 from flexloop.grid.split import Terminals, buses_of
+from flexloop.regions.mv_solver import ACCURACY_MVA
 
 
 class Subordinates:
@@ -141,7 +142,7 @@ class Subordinates:
         self._planned = {}
         for stake, own in stakes.spans(len(wanted) - len(stakes.present)):
             name, order = stake.place.dso, self._wanted_of(stake.place.dso)
-            if np.abs(kept.injection[own] - wanted[own]).sum() < MOVED_MVA:
+            if np.abs(kept.injection[own] - wanted[own]).sum() < ACCURACY_MVA:
                 self._planned |= {} if self._follows(name) else {name: order}
             elif name in kept.orders:
                 self._planned[name] = stake.place.on_top(order, kept.orders[name])

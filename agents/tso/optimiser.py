@@ -37,6 +37,7 @@ from flexloop.grid.outages import Security
 from flexloop.grid.split import Terminals
 from flexloop.grid.tables import Net
 from flexloop.inputs.grids.inaccuracy import Errors
+from flexloop.regions.mv_solver import ACCURACY_MVA
 
 
 @dataclass
@@ -152,7 +153,7 @@ class Optimiser(Controller):
             planner = clusters.UnlessAsGood(planner)
         plan, moves_mw = planner(problem, deadline), defaultdict[str, dict[str, float]](dict)
         for one, move_mw in zip(storages, plan.storages_mw.tolist(), strict=False):
-            if abs(move_mw) >= setpoints.MOVED_MVA:
+            if abs(move_mw) >= ACCURACY_MVA:
                 moves_mw[one.party][one.battery.name] = move_mw / one.gain
         return plan, moves_mw
 
@@ -193,13 +194,16 @@ class Optimiser(Controller):
         planned = interval.plan.problem.resources if interval.plan else None
         for order in (order for to, order in given.standing.items() if to in given.confirmed):
             if isinstance(order, PlantSetpoints):
-                metered = ((name, one) for name, one in order.setpoints.items() if name in measurement.units)
-                interval.stuck |= {k for k, one in metered if setpoints.shortfall(one, measurement.units[k], noise)}
+                for name in order.setpoints.keys() & measurement.units.keys():
+                    seen = measurement.units[name]
+                    size_mva = np.abs([seen, measurement.available.get(name, seen)]).max()
+                    if setpoints.shortfall(order.setpoints[name], seen, noise, size_mva):
+                        interval.stuck.add(name)
                 interval.stuck |= setpoints.off_position(order.controls, measurement.controls)
             elif planned and order.dso in planned.names and (reading := measurement.dsos.get(order.dso)):
                 offer, bid = interval.bids[order.dso]
-                gap = setpoints.shortfall((order.p_mw, order.q_mvar), (reading.p_mw, reading.q_mvar), noise)
-                if bid and gap:
+                asked, seen = (order.p_mw, order.q_mvar), (reading.p_mw, reading.q_mvar)
+                if bid and (gap := setpoints.shortfall(asked, seen, noise, abs(bid.high - bid.low))):
                     by_storages = planned.baseline.item(planned.names.index(order.dso)) - bid.baseline
                     delivered = -complex(reading.p_mw, reading.q_mvar) - by_storages
                     interval.bids[order.dso] = offer, bid.without(delivered - gap, delivered)
@@ -212,7 +216,8 @@ class Optimiser(Controller):
         basis, notes = self._basis(given), self._interval.notes
         resources, flow = plan.problem.resources, plan.point.flow
         moves = zip(resources.names, (plan.injection - resources.baseline).tolist(), strict=True)
-        basis.moves, basis.worst = {k: (one.real, one.imag) for k, one in moves if one}, plan.worst.clip(0).tolist()
+        basis.moves = {party: (move.real, move.imag) for party, move in moves if move}
+        basis.worst = plan.worst.clip(0).tolist()
         basis.vm_pu = np.fmax(flow.network.bus_vm_pu(flow.voltage), 0).tolist()
         basis.loading_percent = flow.network.loading_percent(flow.voltage).tolist()
         marginal = plan.marginal if plan.marginal_ahead is None else plan.marginal_ahead

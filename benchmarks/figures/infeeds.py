@@ -9,9 +9,9 @@ from benchmarks.figures.runs import above, against_optimum, run, violated
 GRID = '[grid]\nfile = "grid.json"\nboundary_kv = 150\n'
 
 
-def behind_ehv():
+def behind_ehv(code="1-HV-mixed--1-no_sw"):
     """SimBench's mixed HV grid in full wind. Each of its three infeeds hangs on a line, and the first is too weak."""
-    net = simbench.get_simbench_net("1-HV-mixed--1-no_sw")
+    net = simbench.get_simbench_net(code)
     del net["profiles"]
     net.load["scaling"], infeeds = 0.3, net.ext_grid.bus.tolist()
     net.ext_grid = net.ext_grid.iloc[:0]

@@ -14,7 +14,7 @@ from flexloop.audit.outages import HvOutages, Trial
 from flexloop.audit.ownership import Ownership
 from flexloop.audit.resources import NoOptimumError, Resources, unit_prices
 from flexloop.errors import InputError
-from flexloop.results.folder import Run
+from flexloop.results.folder import RunFolder
 from flexloop.results.replay import Replay, Row
 
 
@@ -79,7 +79,7 @@ class Totals:
 
 
 class Auditor:
-    def __init__(self, run: Run, *, optimum: bool = False) -> None:
+    def __init__(self, run: RunFolder, *, optimum: bool = False) -> None:
         if optimum and not find_spec("casadi"):
             raise InputError("--optimum needs IPOPT, which comes with casadi: install flexloop with its extra `audit`.")
         self._run, self._replay = run, Replay(run)

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from flexloop.cli.terminal import Terminal
-from flexloop.results.folder import Run
+from flexloop.results.folder import RunFolder
 from flexloop.results.ledger import Row
 from flexloop.results.summary import Summary, Tally, extreme, summarise
 from flexloop.results.verdict import SPENT, TIMES, has_mv_violations, judge, judges_security, worth_showing
@@ -93,7 +93,7 @@ def _state(row: Row, totals: Summary) -> Table:
     return table
 
 
-def show_summary(run: Run) -> None:
+def show_summary(run: RunFolder) -> None:
     summary, steps = run.summary, run.steps
     limits = Table("", "Without control", "With control", box=box.SIMPLE_HEAD)
     secured = judges_security(summary)

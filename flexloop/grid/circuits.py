@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 import pandapower as pp
 import scipy.sparse as sp
+from numpy.polynomial.polynomial import polyval
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import SuperLU, splu, spsolve
 
@@ -72,12 +73,17 @@ class Circuit:
             change[count:] = self.impedance.solve(currents[count:])
         return change
 
-    def solve(self, terminals: Complexes, injection: Complexes) -> Complexes:
-        """The voltages of all nodes, by the Z-bus method; NaN if that finds none."""
+    def solve(self, terminals: Complexes, injection: Complexes, dependent: Complexes | None = None) -> Complexes:
+        """The voltages of all nodes, by the Z-bus method; NaN if that finds none.
+
+        `dependent` is further injection, with a row each for 1, V and V².
+        """
         voltage = idle = self.no_load @ terminals
         for _ in range(_MAX_ITERATIONS):
             factor = 1 + 1j + self.shares[0] * (np.abs(voltage) - 1) + self.shares[1] * (np.abs(voltage) ** 2 - 1)
             power = injection.real * factor.real + 1j * injection.imag * factor.imag
+            if dependent is not None:
+                power += polyval(np.abs(voltage), dependent, tensor=False)
             current = np.divide(power, voltage, out=np.zeros(self.size, np.complex128), where=voltage != 0).conj()
             last, voltage = voltage, idle + self.response(current[:, None])[:, 0]
             if np.abs(voltage - last).max() < _SETTLED_PU:

@@ -79,18 +79,20 @@ def split(
     closing: Iterable[str] = (),
     *,
     several_infeeds: bool = True,
+    undivided: Collection[str] = (),
 ) -> Split:
     """Gives the buses below `boundary_kv` to DSOs: one DSO for all that hangs on the same HV buses, unless the net
     names more. With several boundaries, from the top down, each DSO's grid is split again at the next.
 
     `closing` names branches, like "line.3", that may be put in service later: the split must hold then, too.
-    Without `several_infeeds`, a grid that hangs on several HV buses stays with the operator above.
+    Without `several_infeeds`, a grid that hangs on several HV buses stays with the operator above. The DSOs that
+    are `undivided` keep all that lies below them.
     """
     net, boundaries = copy.copy(net), np.ravel(boundary_kv).tolist()
     net["sgen"] = net.sgen.copy()
     settle_controllable(net)
     levels = [_buses_below(net, boundaries, level) for level in range(len(boundaries))]
-    tree = _Tree(list(closing), several_infeeds)
+    tree = _Tree(list(closing), several_infeeds, undivided)
     tso, terminals = tree.grow(net, levels, None)
     if len(levels[0]) < len(net.bus):
         for table in INJECTION_SIGN:
@@ -104,7 +106,8 @@ def split(
 class _Tree:
     """The DSOs that have been found so far."""
 
-    def __init__(self, closing: list[str], several_infeeds: bool) -> None:
+    def __init__(self, closing: list[str], several_infeeds: bool, undivided: Collection[str]) -> None:
+        self._undivided = undivided
         self._closing, self._several_infeeds = dict.fromkeys(closing, True), several_infeeds
         self.dsos: dict[str, Net] = {}
         self.below: dict[str, Terminals] = {}
@@ -129,7 +132,7 @@ class _Tree:
             for terminal in area[0]:
                 _add_terminal(self.dsos[name], net, terminal, nx.node_connected_component(fused, terminal))
         for area, name in names.items():
-            if areas[area] & lower:
+            if areas[area] & lower and name not in self._undivided:
                 self._grow_below(name, [level & areas[area] for level in levels[1:]])
         terminals = {name: list(at) if at[1:] or name in self.below else at[0] for (at, _), name in names.items()}
         return _select(net, blank, rows[None], set(net.bus.index) - set(owner)), terminals

@@ -31,7 +31,7 @@ class TapControl(Settings):
     inner: bool = True
     """False leaves those within a DSO's grid at the net's positions, though the net marks them as automatic."""
     mode: Literal["baseline", "relay", "offered"] = "baseline"
-    """Regulate the baseline's busbar voltage once an interval; act on the measured one; or widen the region."""
+    """Regulate the baseline's busbar voltage once an interval; act on the measured one; or serve as flexibility."""
     setpoint_pu: float | None = Field(default=None, ge=0.8, le=1.2)
     """For the MV busbar. Default: the transformer's `tap_setpoint_pu`, or else the middle of the busbar's limits."""
     dead_band_pu: float | None = Field(default=None, gt=0, le=0.2)

@@ -45,6 +45,12 @@ class Curves:
         draw = self.coefficients[:, 0] + offset * (self.coefficients[:, 1] + offset * self.coefficients[:, 2])
         return np.where(np.isnan(vm_pu), 0, draw)
 
+    def circuit_draws(self, name: str, terminals: Complexes) -> Complexes:
+        """At given voltages, which are 0 without supply."""
+        circuit, injection = self.circuits[name], self.injections[name]
+        voltage = circuit.solve(terminals, injection, self.dependent.get(name))
+        return np.asarray(circuit.draws(voltage, injection) * (terminals != 0))
+
     def by_node(self, junctions: Junctions, size: int) -> Complexes:
         """What the parabolas inject, also those within circuits: a row each for 1, V and V²."""
         (level, slope, bend), centre = self.coefficients.T, self.centre_pu

@@ -5,9 +5,10 @@ from typing import Literal
 
 import numpy as np
 from pydantic import Field
+from scipy.optimize import NoConvergence, broyden1
 
 from flexloop.arrays import Complexes, Floats, Ints
-from flexloop.errors import InputError, RunError
+from flexloop.errors import RunError
 from flexloop.grid.circuits import Circuit
 from flexloop.grid.controls import Controls
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
@@ -23,8 +24,6 @@ from flexloop.physical.hv_model import HvModel, HvState
 from flexloop.physical.pandapower_flow import PandapowerFlow, Results
 from flexloop.settings import Settings
 
-WITH_CIRCUITS = "a DSO that has several infeeds or operators below it"
-OR_FIXED = 'or have two levels and set grid.several_infeeds = "fixed"'
 _AGREEMENT_MVA = 1e-3
 _MAX_ROUNDS = 30
 _CHECKED_TO = 0.02  # tolerances: 0.00002 pu, and 0.01 % of loading
@@ -56,8 +55,6 @@ class HvFlow:
         self._pandapower = PandapowerFlow(net, [*with_one(terminals).values(), *all_buses(self._several)])
         self._step = 0
         self._take(HvModel(net, terminals, Topologies(net, terminals, self.controls, security), {}, {}))
-        if self._several and (problem := not_with_circuits(net, self._settings)):
-            raise InputError(problem)
 
     def switch(self, in_service: Mapping[str, bool]) -> None:
         """Puts branches in or out of service; all others are as the net has them."""
@@ -103,8 +100,8 @@ class HvFlow:
             self._take_setting()
         if state is None and self._several:
             return None
-        if state is None or (self._by_pandapower and not self._several):
-            return self._solve_by_pandapower(injection, curves, state.terminal_vm_pu if state else curves.centre_pu)
+        if state is None or self._by_pandapower:
+            return self._solve_by_pandapower(injection, curves, state)
         if self._check_due:
             self._check(injection, state)
             self._check_due = False
@@ -130,38 +127,57 @@ class HvFlow:
             self._reported = self._model.under(switched, self._model.circuits)
         return self._reported
 
-    def _solve_by_pandapower(self, injection: Complexes, curves: Curves, vm_pu: Floats) -> HvState | None:
+    def _solve_by_pandapower(self, injection: Complexes, curves: Curves, estimate: HvState | None) -> HvState | None:
         """Repeats its power flow until the DSOs' draws fit their voltages. From an estimate, once is enough."""
-        vm_pu, nodes = np.where(self.supplied, vm_pu, np.nan), self._model.nodes
-        for _ in range(_MAX_ROUNDS):
-            draw = curves.at(vm_pu)
-            sgens = self._as_sgens(nodes, draw, vm_pu)
-            if (results := self._pandapower.solve(injection, sgens)) is None:
-                return None
-            vm_pu = results.vm_pu[self._model.terminal]
-            if np.abs(self._as_sgens(nodes, curves.at(vm_pu), vm_pu) - sgens).max(initial=0) < _AGREEMENT_MVA:
-                return HvState(*results, vm_pu, draw)
-        return None
+        centre_pu = np.where(self.supplied, curves.centre_pu, np.nan)
+        states = [estimate or HvState(np.empty(0), np.empty(0), centre_pu, curves.at(centre_pu))]
+        self._feed_islands()
 
-    def _as_sgens(self, nodes: Ints, draw: Complexes, vm_pu: Floats) -> Complexes:
+        def mismatch(sgens: Floats) -> Floats:
+            if (results := self._pandapower.solve(injection, sgens.view(np.complex128))) is None:
+                raise NoConvergence
+            voltage = np.nan_to_num(results.vm_pu * np.exp(1j * np.radians(results.va_degree))).astype(np.complex128)
+            vm_pu, infeeds = results.vm_pu[self._model.terminal], {}
+            for name, buses in self._several.items():
+                at_terminals = voltage[[self.network.bus_position[bus] for bus in buses]]
+                infeeds[name] = at_terminals, curves.circuit_draws(name, at_terminals)
+            states.append(HvState(results.vm_pu, results.loading_percent, vm_pu, curves.at(vm_pu), infeeds))
+            return self._as_sgens(states[-1]).view(np.float64) - sgens
+
+        try:
+            start = self._as_sgens(states[0]).view(np.float64)
+            if np.abs(mismatch(start)).max(initial=0) >= _AGREEMENT_MVA:
+                broyden1(mismatch, start, alpha=1, f_tol=_AGREEMENT_MVA, maxiter=_MAX_ROUNDS, line_search=None)
+        except (NoConvergence, ValueError):  # the latter for a circuit without a steady state
+            return None
+        return states[-1]
+
+    @property
+    def _infeed_nodes(self) -> Ints:
+        return self.network.bus_node[[self.network.bus_position[bus] for bus in all_buses(self._several)]]
+
+    def _as_sgens(self, state: HvState) -> Complexes:
         """pandapower makes all units at a bus as voltage-dependent as its loads; a DSO's draw must not be."""
-        vm = np.ones(self.network.size + 1)
-        vm[nodes] = np.nan_to_num(vm_pu, nan=1.0)
-        factor = voltage_factor(self.network, vm[:-1])[nodes]
+        nodes, infeeds = np.append(self._model.nodes, self._infeed_nodes), state.infeeds.values()
+        vm_pu = np.ones(self.network.size + 1)
+        vm_pu[nodes] = np.abs(np.concatenate([np.nan_to_num(state.terminal_vm_pu), *(one for one, _ in infeeds)]))
+        factor = voltage_factor(self.network, vm_pu[:-1])[nodes]
+        draw = np.concatenate([state.draw, *(one for _, one in infeeds)])
         return np.asarray(-draw.real / factor.real - 1j * draw.imag / factor.imag)
 
+    def _feed_islands(self) -> None:
+        """pandapower gets the voltage of one terminal in each part that only a DSO's grid supplies."""
+        terminals = zip(all_buses(self._several), self._infeed_nodes, strict=True)
+        fed = {self._model.topology.islands[node]: (bus, node) for bus, node in terminals if node >= 0}
+        if self.solved and (sources := [one for island, one in fed.items() if island >= 0]):
+            voltages = {bus: self.solved.voltage.item(node) for bus, node in sources}
+            self._pandapower.switch(self.switched, self.moved(self.setting), voltages)
+
     def _check(self, injection: Complexes, state: HvState) -> None:
-        """pandapower gets the draws at all terminals, and the voltage of one in each part that a DSO supplies."""
         assert self.solved
-        network, topology, buses = self.network, self._model.topology, all_buses(self._several)
-        terminals = network.bus_node[[network.bus_position[bus] for bus in buses]]
-        nodes, draw = np.append(self._model.nodes, terminals), [state.draw, *(one for _, one in state.infeeds.values())]
-        sgens = self._as_sgens(nodes, np.concatenate(draw), np.abs(self.solved.voltage[nodes]))
-        fed = {topology.islands[k]: (bus, k) for bus, k in zip(buses, terminals, strict=True) if k >= 0}
-        if sources := {bus: self.solved.voltage.item(k) for island, (bus, k) in fed.items() if island >= 0}:
-            self._pandapower.switch(self.switched, self.moved(self.setting), sources)
+        self._feed_islands()
         difference: str | None = "flexloop finds a solution, and pandapower finds none"
-        for results in self._pandapower.opinions(injection, sgens, self.solved):
+        for results in self._pandapower.opinions(injection, self._as_sgens(state), self.solved):
             if not (difference := _difference(self.network, state, results)):
                 return
         raise RunError(
@@ -180,18 +196,6 @@ def _difference(network: Network, own: HvState, other: Results) -> str | None:
     if gap.max(initial=0) > _CHECKED_TO * LOADING_TOLERANCE_PERCENT:
         k = gap.argmax()
         return f"{network.branches[k]} is loaded to {ours[k]:.2f} %, and in pandapower to {theirs[k]:.2f} %"
-    return None
-
-
-def not_with_circuits(net: Net, settings: PowerFlowSettings) -> str | None:
-    """Why the HV grid cannot be solved together with the grid of a DSO that has several infeeds."""
-    if settings.solver == "pandapower":
-        return f'power_flow.solver = "pandapower" does not work with {WITH_CIRCUITS}. Leave it out, {OR_FIXED}.'
-    if _needs_pandapower(net, Network.of(net)):
-        return (
-            "The net's user_pf_options ask for what only pandapower's solver does, and that does not work with "
-            f"{WITH_CIRCUITS}. Remove calculate_voltage_angles or enforce_q_lims there, {OR_FIXED}."
-        )
     return None
 
 

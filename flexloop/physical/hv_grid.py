@@ -13,14 +13,13 @@ from flexloop.agents.orders import Orders
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event, Response
 from flexloop.arrays import Complexes, Floats
-from flexloop.errors import InputError
 from flexloop.grid.circuits import ties_of, with_ties
 from flexloop.grid.controls import Controls, Kind
 from flexloop.grid.forecasts import Forecasts
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Security
 from flexloop.grid.profiles import Profiles
-from flexloop.grid.split import Terminals, with_one, with_several
+from flexloop.grid.split import Terminals, with_several
 from flexloop.grid.tables import Net, occupied
 from flexloop.grid.units import Capability
 from flexloop.inputs.grids.inaccuracy import Errors
@@ -29,15 +28,13 @@ from flexloop.physical.area import Area, Change
 from flexloop.physical.curves import Curves
 from flexloop.physical.equipment import Commands, pair
 from flexloop.physical.hv_controls import ControlStates
-from flexloop.physical.hv_flow import OR_FIXED, WITH_CIRCUITS, HvFlow, PowerFlowSettings
+from flexloop.physical.hv_flow import HvFlow, PowerFlowSettings
 from flexloop.physical.hv_judge import HvJudge, Settled
 from flexloop.physical.hv_sources import Measured, Observation, Solved
 from flexloop.physical.meter import Tariff
 from flexloop.physical.noise import Noise
 from flexloop.physical.schedules import Stages
 from flexloop.physical.unit_states import UnitStates
-
-NO_GRID_OUTSIDE = f"external.grid does not work with {WITH_CIRCUITS}. Leave it out, {OR_FIXED}."
 
 
 class HvGrid(Area):
@@ -75,10 +72,8 @@ class HvGrid(Area):
         self._flow = HvFlow(net, terminals, power_flow, own := Controls.of(net, controls), security)
         self._controls = ControlStates(own, prices.of_controls(own)) if own else None
         given = Network.of(with_ties(net, ties_of(several))) if several else self._flow.network
-        if outside and several:
-            raise InputError(NO_GRID_OUTSIDE)
         self._judge = HvJudge(given, occupied(net) & (given.bus_node >= 0))
-        self.source = Measured(self._flow, units, with_one(terminals)) if outside else Solved(self._flow)
+        self.source = Measured(self._flow, units, terminals) if outside else Solved(self._flow)
         self.orders: Orders[PlantSetpoints] = Orders(clock, response)
         self._sent = 0
         self._seen = Observation(self._told.copy(), None)  # the last settled state

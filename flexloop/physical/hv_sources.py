@@ -1,13 +1,13 @@
 """Where the HV grid's states come from: the power flow of its net, or a simulator outside."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from flexloop.agents.messages import MAX_MVA, Injections, Measurement, is_voltage
-from flexloop.arrays import Complexes
+from flexloop.arrays import Complexes, Floats
+from flexloop.grid.split import Terminals, with_one, with_several
 from flexloop.grid.units import Units
 from flexloop.physical.curves import Curves
 from flexloop.physical.equipment import pair
@@ -51,16 +51,17 @@ class Measured:
     """Each settled state takes `question`, `hear` if there is an answer, and `observe`.
 
     The DSOs' trial passes stay on the net's model, which is corrected by the last measured terminal voltages. So the
-    simulator outside gets only injections that are meant.
+    simulator outside gets only injections that are meant. The transit through a DSO's grid is the model's.
     """
 
-    def __init__(self, flow: HvFlow, units: Units, terminals: Mapping[str, int]) -> None:
-        self._flow, self._units, self._terminals = flow, units, terminals
-        self._bias_pu = np.zeros(len(terminals))
+    def __init__(self, flow: HvFlow, units: Units, terminals: Terminals) -> None:
+        self._flow, self._units, self._terminals = flow, units, with_one(terminals)
+        self._several = with_several(terminals)
+        self._bias_pu = np.zeros(len(self._terminals))
         self._heard: Measurement | None = None
         self._is_fresh = False
         self._expected: HvState | None = None
-        self._draw = np.zeros(len(terminals), np.complex128)
+        self._draw = np.zeros(len(self._terminals), np.complex128)
 
     def trial(self, injection: Complexes, curves: Curves) -> HvState | None:
         if not (state := self._flow.estimate(injection, replace(curves, centre_pu=curves.centre_pu - self._bias_pu))):
@@ -71,11 +72,16 @@ class Measured:
     def question(self, time_ms: int, sequence: int, injection: Complexes, curves: Curves) -> Injections:
         self._expected, self._is_fresh, switched = self.trial(injection, curves), False, self._flow.switched
         self._draw = self._expected.draw if self._expected else curves.at(curves.centre_pu)
+        infeeds = {
+            name: dict(zip(map(str, self._several[name]), map(pair, draws.tolist()), strict=True))
+            for name, (_, draws) in (self._expected.infeeds if self._expected else {}).items()
+        }
         return Injections(
             time_ms=time_ms,
             sequence=sequence,
             units=dict(zip(self._units.names, map(pair, (injection * self._units.sign + 0.0).tolist()), strict=True)),
             dsos=dict(zip(self._terminals, map(pair, self._draw.tolist()), strict=True)),
+            infeeds=infeeds,
             out_of_service=sorted(branch for branch, on in switched.items() if not on),
             in_service=sorted(branch for branch, on in switched.items() if on),
             controls=self._flow.controls.values(self._flow.setting),
@@ -88,7 +94,7 @@ class Measured:
             (heard.vm_pu, map(str, network.buses.tolist())),
             ([*heard.loading_percent, *heard.out_of_service, *heard.in_service], network.branches),
             (heard.units, self._units.names),
-            (heard.dsos, self._terminals),
+            (heard.dsos, [*self._terminals, *self._several]),
         ):
             if unknown := sorted(set(given).difference(known)):
                 return f"the HV grid has no {unknown[0]}"
@@ -116,7 +122,7 @@ class Measured:
         return Observation(injection, state, switched, self._is_fresh, heard.controls, self._is_fresh)
 
     def _state_of(self, heard: Measurement) -> HvState | None:
-        if not heard.converged:
+        if not heard.converged or (self._several and not self._expected):
             return None
         network, draw = self._flow.network, self._draw.copy()
         vm_pu = np.array([heard.vm_pu.get(str(bus)) or np.nan for bus in network.buses.tolist()])
@@ -127,7 +133,17 @@ class Measured:
         for k, name in enumerate(self._terminals):
             if reading := heard.dsos.get(name):
                 terminal_vm_pu[k], draw[k] = reading.vm_pu, complex(reading.p_mw, reading.q_mvar)
-        return HvState(vm_pu, loading, np.array([vm if is_voltage(vm) else np.nan for vm in terminal_vm_pu]), draw)
+        terminal_vm_pu = np.array([vm if is_voltage(vm) else np.nan for vm in terminal_vm_pu])
+        return HvState(vm_pu, loading, terminal_vm_pu, draw, self._infeeds_at(vm_pu))
+
+    def _infeeds_at(self, vm_pu: Floats) -> dict[str, tuple[Complexes, Complexes]]:
+        """The model's, at the level of the measured voltages. Any other difference would drive another transit."""
+        found = {}
+        for name, (voltage, draws) in (self._expected.infeeds if self._expected else {}).items():
+            measured = vm_pu[[self._flow.network.bus_position[bus] for bus in self._several[name]]]
+            known = np.isfinite(measured) & (voltage != 0)
+            found[name] = voltage * (measured[known].sum() / np.abs(voltage[known]).sum() if known.any() else 1), draws
+        return found
 
     def save(self) -> dict[str, Any]:
         return {"heard": self._heard and self._heard.model_dump(mode="json"), "bias_pu": self._bias_pu.tolist()}

@@ -21,6 +21,7 @@ class Results(NamedTuple):
     """By bus, and by rated branch. NaN marks what has no supply."""
 
     vm_pu: Floats
+    va_degree: Floats
     loading_percent: Floats
 
 
@@ -81,4 +82,5 @@ class PandapowerFlow:
         gens_change = "gen" in self._units.table or net.user_pf_options.get("enforce_q_lims")
         self._recyclable = not gens_change and "V" in net._ppc["internal"]
         loading = [net[f"res_{table}"].loading_percent.to_numpy(float) for table in RATED_BRANCHES]
-        return Results(net.res_bus.vm_pu.to_numpy(float, copy=True), np.concatenate(loading))
+        vm_pu, va_degree = net.res_bus[["vm_pu", "va_degree"]].to_numpy(float, copy=True).T
+        return Results(vm_pu, va_degree, np.concatenate(loading))

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,28 +12,10 @@ from flexloop.errors import InputError
 from flexloop.regions import display
 from flexloop.regions.convex import Polytope, as_complex
 from flexloop.regions.envelope import NO_PLANES, cost_at
+from flexloop.regions.slices import Slice, TerminalState
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-class TerminalState(NamedTuple):
-    """What a grid draws from its HV bus at a voltage; export is negative."""
-
-    p_mw: float
-    q_mvar: float
-    vm_pu: float
-
-
-@dataclass(frozen=True, eq=False)
-class Slice:
-    """The true boundary at one voltage: `boundary` is an (n, 2) array of p_mw and q_mvar, anticlockwise.
-
-    It has no points where the grid cannot keep its limits at that voltage.
-    """
-
-    vm_pu: float
-    boundary: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,10 +38,10 @@ class Region:
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draws the slices and the baseline in the PQ plane, with matplotlib. It needs the extra `plot`."""
-        return display.plot(self, ax)
+        return display.plot(self.slices, self.baseline, self.least_bad, ax)
 
     def _repr_html_(self) -> str:
-        return display.html(self)
+        return display.html(self.slices, self.baseline)
 
     def cost(self, p_mw: ArrayLike, q_mvar: ArrayLike, vm_pu: ArrayLike) -> Floats:
         """Per hour, at points of the region: the largest c_p P + c_q Q + c_v V + c_0, and at least 0."""

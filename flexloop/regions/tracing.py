@@ -12,7 +12,8 @@ from flexloop.regions.inner import inner_form
 from flexloop.regions.kernel import plane
 from flexloop.regions.lumping import traced
 from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
-from flexloop.regions.region import Region, Slice, TerminalState, nowhere
+from flexloop.regions.region import Region, nowhere
+from flexloop.regions.slices import Slice, TerminalState
 
 MAX_SPACING_PU = 0.02  # between the slices that the inner form rests on
 _BISECTIONS = 3

@@ -14,7 +14,8 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError
 
 from flexloop.arrays import Complexes, Floats
 from flexloop.regions.convex import THICKNESS_MVA, Polytope
-from flexloop.regions.region import Region, Slice
+from flexloop.regions.region import Region
+from flexloop.regions.slices import Slice
 
 _MVA_PER_PU = 100.0  # Qhull's tolerances assume that all axes have a like scale
 

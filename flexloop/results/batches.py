@@ -8,14 +8,14 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from flexloop.errors import InputError
-from flexloop.results.folder import Run, manifest_of, table_files
+from flexloop.results.folder import RunFolder, manifest_of, table_files
 from flexloop.results.tables import schema
 
 _VALUES = 500_000  # in one batch, counting those inside lists
 
 
 def batches(
-    run: Run, name: str, columns: Sequence[str] | None = None, steps: Sequence[int] | None = None
+    run: RunFolder, name: str, columns: Sequence[str] | None = None, steps: Sequence[int] | None = None
 ) -> Iterator[pa.Table]:
     """The table's rows in order, with `step` and the given columns. No batch is empty."""
     wanted = schema(name, manifest_of(run)["timezone"])

@@ -14,7 +14,7 @@ from flexloop.errors import InputError
 from flexloop.files import replacing
 from flexloop.results.batches import batches
 from flexloop.results.elements import given_names, read_elements
-from flexloop.results.folder import Run, manifest_of
+from flexloop.results.folder import RunFolder, manifest_of
 from flexloop.results.spreadsheet import as_text
 from flexloop.results.tables import schema
 from flexloop.settings import suggestion
@@ -25,7 +25,7 @@ _OUTAGES = ("outage", "outage_element", "outage_value", "outage_insecure")
 
 
 def write_csv(
-    run: Run, folder: Path, names: Sequence[str] = (), step: int | None = None, *, overwrite: bool = False
+    run: RunFolder, folder: Path, names: Sequence[str] = (), step: int | None = None, *, overwrite: bool = False
 ) -> list[Path]:
     """Writes the named files, or all of them; whole, or for one step."""
     files = _Shapes(run).files()
@@ -45,7 +45,7 @@ def write_csv(
     return list(paths.values())
 
 
-def _write(run: Run, path: Path, sources: Sequence[str], shape: Shape, steps: list[int] | None) -> None:
+def _write(run: RunFolder, path: Path, sources: Sequence[str], shape: Shape, steps: list[int] | None) -> None:
     held = pa.array(run.steps.step, pa.int64())
     times = pa.array([time.isoformat(" ") for time in run.steps.time], pa.string())
 
@@ -63,7 +63,7 @@ def _write(run: Run, path: Path, sources: Sequence[str], shape: Shape, steps: li
 
 
 class _Shapes:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunFolder) -> None:
         self._run = run
 
     def files(self) -> dict[str, tuple[Sequence[str], Shape]]:

@@ -6,12 +6,12 @@ from collections.abc import Iterable
 import pandas as pd
 
 from flexloop.errors import InputError
-from flexloop.results.folder import GRID, Run
+from flexloop.results.folder import GRID, RunFolder
 
 _TABLES = ("bus", "line", "trafo", "trafo3w", "impedance", "switch", "ext_grid", "gen")
 
 
-def read_elements(run: Run, names: Iterable[str] = _TABLES) -> dict[str, pd.DataFrame]:
+def read_elements(run: RunFolder, names: Iterable[str] = _TABLES) -> dict[str, pd.DataFrame]:
     try:
         net = json.loads((run.path / GRID).read_text(encoding="utf-8"))["_object"]
         tables = {name: json.loads(net[name]["_object"]) for name in names}

@@ -9,11 +9,11 @@ from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.runpp import runpp_from, solve_net
 from flexloop.grid.tables import Net
-from flexloop.results.folder import Run
+from flexloop.results.folder import RunFolder
 from flexloop.results.replay import Replay
 
 
-def whole_grid(run: Run, step: int) -> Net:
+def whole_grid(run: RunFolder, step: int) -> Net:
     """HV and MV as one pandapower net: the profiles' values, and over them setpoints, controls and switching."""
     if step not in run.steps.step.array:
         raise InputError(f"--step: {run.path} holds {_held(run)}, not step {step}.")
@@ -33,6 +33,6 @@ def add_results(net: Net) -> bool:
     return False
 
 
-def _held(run: Run) -> str:
+def _held(run: RunFolder) -> str:
     steps = run.steps.step
     return f"steps {steps.min()} to {steps.max()}" if len(steps) else "no finished step"

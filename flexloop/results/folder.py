@@ -4,7 +4,7 @@ import json
 import os
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -16,15 +16,12 @@ from flexloop.results.migrations import ADDED_TABLES, migrate_manifest
 from flexloop.results.summary import summarise
 from flexloop.results.tables import COLUMNS, FORMAT, schema
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
 MANIFEST, SUMMARY, PARTS = "run.json", "summary.json", "parts"
 GRID, PROFILES = "inputs/grid.json", "inputs/profiles.parquet"
 
 
-class Run:
-    """A run folder, finished or not. A notebook shows its verdict and its accounts."""
+class RunFolder:
+    """Finished or not."""
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
@@ -37,20 +34,6 @@ class Run:
             raise InputError(f"{self.path} is not a run folder: it has no readable {MANIFEST}.{hint}") from None
         if found > FORMAT:
             raise InputError(f"{self.path} has format {found}, and this flexloop reads up to {FORMAT}. Upgrade it.")
-
-    def __repr__(self) -> str:
-        return f"Run({str(self.path)!r})"
-
-    def _repr_html_(self) -> str:
-        from flexloop.results import display  # which reads runs
-
-        return display.html(self)
-
-    def plot(self) -> "Figure":
-        """Draws each interval's worst HV voltages and loading, and its mean curtailment. It needs the extra `plot`."""
-        from flexloop.results import display
-
-        return display.plot(self)
 
     @property
     def scenario(self) -> dict[str, Any]:
@@ -82,7 +65,7 @@ class Run:
         return pa.concat_tables(parts or [wanted.empty_table().select(columns or wanted.names)]).to_pandas()
 
 
-def manifest_of(run: Run) -> dict[str, Any]:
+def manifest_of(run: RunFolder) -> dict[str, Any]:
     """The folder's run.json. A function, so that it is no part of `Run`'s public interface."""
     return run._manifest
 
@@ -99,6 +82,6 @@ def finished_parts(folder: Path) -> list[Path]:
     return sorted(part for part in (folder / PARTS).glob("*") if part.name.isdecimal())
 
 
-def terminals_of(run: Run) -> Terminals:
+def terminals_of(run: RunFolder) -> Terminals:
     """Of the DSOs on all levels."""
     return joined(manifest_of(run)["terminals"], manifest_of(run)["below"])

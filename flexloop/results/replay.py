@@ -17,7 +17,7 @@ from flexloop.grid.split import IS_MV, Split, buses_of, split, with_one, with_se
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, Net, copied, with_switching
 from flexloop.grid.units import Units
 from flexloop.inputs.serialisation import read_net, read_profiles
-from flexloop.results.folder import GRID, PROFILES, Run
+from flexloop.results.folder import GRID, PROFILES, RunFolder
 
 _BATCH = 50  # intervals whose rows are in memory at a time
 
@@ -40,7 +40,7 @@ class FinalState:
 
 
 class Replay:
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunFolder) -> None:
         self.run = run
         try:
             self.net = read_net(run.path / GRID)
@@ -54,8 +54,10 @@ class Replay:
 
     @cached_property
     def parts(self) -> Split:
-        grid = self.run.scenario["grid"]
-        return split(self.net, grid["boundary_kv"], self.closing, several_infeeds=grid["several_infeeds"] == "flexible")
+        scenario = self.run.scenario
+        grid, outside = scenario["grid"], [*scenario["external"]["dso"], *(one["dso"] for one in scenario["hardware"])]
+        is_flexible = grid["several_infeeds"] == "flexible"
+        return split(self.net, grid["boundary_kv"], self.closing, several_infeeds=is_flexible, undivided=outside)
 
     @cached_property
     def solved_together(self) -> Net:

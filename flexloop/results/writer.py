@@ -28,7 +28,7 @@ from flexloop.grid.profiles import Profiles
 from flexloop.grid.split import Split
 from flexloop.grid.tables import Net
 from flexloop.inputs.serialisation import write_net, write_profiles
-from flexloop.results.folder import GRID, MANIFEST, PARTS, PROFILES, SUMMARY, Run, finished_parts, manifest_of
+from flexloop.results.folder import GRID, MANIFEST, PARTS, PROFILES, SUMMARY, RunFolder, finished_parts, manifest_of
 from flexloop.results.ledger import Tables
 from flexloop.results.migrations import REVISION, migrate_checkpoint
 from flexloop.results.summary import so_far, summarise
@@ -59,7 +59,7 @@ class Recording(Settings):
 class Writer:
     def __init__(self, folder: Path, recording: Recording) -> None:
         self.folder, self._recording = folder, recording
-        run = Run(folder)
+        run = RunFolder(folder)
         self._timezone = manifest_of(run)["timezone"]
         self._rows: dict[str, list[pa.Table]] = defaultdict(list)
         self._schemas = {name: schema(name, self._timezone) for name in COLUMNS}
@@ -131,11 +131,11 @@ class Writer:
                 (one / CHECKPOINT).unlink(missing_ok=True)
             write_json(self.folder / SUMMARY, self._summary)
 
-    def finish(self) -> Run:
+    def finish(self) -> RunFolder:
         """Writes the summary, and joins the parts if the run is complete."""
         self.flush()
         self._thread.shutdown()
-        run = Run(self.folder)
+        run = RunFolder(self.folder)
         if run.summary["complete"]:
             self._join()
         else:
@@ -211,7 +211,7 @@ def complete_inputs(folder: Path, net: Net, profiles: Profiles | None) -> None:
         if not (folder / GRID).exists():  # after the profiles, so that it shows the inputs to be whole
             write_net(net, folder / GRID)
         if not (folder / SUMMARY).exists():
-            write_json(folder / SUMMARY, Run(folder).summary)
+            write_json(folder / SUMMARY, RunFolder(folder).summary)
 
 
 @contextlib.contextmanager

@@ -16,7 +16,7 @@ from flexloop.agents.settings import DISPATCHES_PER_CAUSE
 from flexloop.grid.storages import Storages
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
-from flexloop.results.folder import MANIFEST, PARTS, Run, finished_parts
+from flexloop.results.folder import MANIFEST, PARTS, RunFolder, finished_parts
 from flexloop.results.tables import COLUMNS
 from flexloop.results.writer import PARQUET, Recording, Writer
 from flexloop.scenarios.schema import Scenario
@@ -81,14 +81,14 @@ def join(folders: Mapping[Chunk, Path], target: Path, recording: Recording) -> N
             if files := [str(file) for one in finished_parts(folder) or [folder] if (file := one / name).exists()]:
                 rows = pq.read_table(files, partitioning=None, filters=[("step", ">=", chunk.steps.start)])
                 if name == "steps.parquet":
-                    rows = rows if chunk.continues else _prolonged(open_s, rows, Run(folder))
+                    rows = rows if chunk.continues else _prolonged(open_s, rows, RunFolder(folder))
                     open_s = rows["open_violation_s"][-1].as_py()
                 pq.write_table(rows, part / name, **PARQUET)
     write_seams({chunk.steps.start: folder for chunk, folder in folders.items()}, target)
     Writer(target, recording).finish()
 
 
-def _prolonged(open_s: float, steps: pa.Table, chunk: Run) -> pa.Table:
+def _prolonged(open_s: float, steps: pa.Table, chunk: RunFolder) -> pa.Table:
     """A violation that is open at a seam has lasted `open_s`, of which the next chunk saw only its lead-in."""
     lead_in = chunk.steps[chunk.steps.step < steps["step"][0].as_py()]
     if (unseen_s := open_s - lead_in.open_violation_s[-1:].sum()) <= 0:

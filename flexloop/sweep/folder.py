@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 
 from flexloop.errors import InputError
 from flexloop.files import move
-from flexloop.results.folder import SUMMARY, Run, table_files
+from flexloop.results.folder import SUMMARY, RunFolder, table_files
 from flexloop.results.tables import COLUMNS
 from flexloop.results.writer import write_json
 from flexloop.sweep.cases import SweepCase
@@ -92,7 +92,7 @@ class SweepFolder:
         try:
             for file in self.chunk(case, chunk).rglob("*.parquet"):
                 pq.read_metadata(file)
-            return len(Run(self.chunk(case, chunk)).steps) == chunk.lead_in + len(chunk.steps)
+            return len(RunFolder(self.chunk(case, chunk)).steps) == chunk.lead_in + len(chunk.steps)
         except _DAMAGE:
             return False
 

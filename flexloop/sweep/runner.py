@@ -10,7 +10,7 @@ import pandas as pd
 
 from flexloop.errors import writing_to
 from flexloop.files import replacing
-from flexloop.results.folder import MANIFEST, Run
+from flexloop.results.folder import MANIFEST, RunFolder
 from flexloop.results.report import write_report
 from flexloop.results.writer import read_checkpoint
 from flexloop.sweep.cases import SweepCase
@@ -130,7 +130,7 @@ class Sweep:
         self._results[case.name] = {"status": DONE, "folder": self._relative(folder.run(case))} | figures
         folder.tidy(case)
         if case.wants_report and not (folder.run(case) / REPORT).exists():
-            write_report(Run(folder.run(case)))
+            write_report(RunFolder(folder.run(case)))
         return True
 
     def _relative(self, path: Path) -> str:

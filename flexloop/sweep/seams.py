@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexloop.results.folder import Run
+from flexloop.results.folder import RunFolder
 from flexloop.results.writer import write_json
 
 SEAMS = "seams.json"
@@ -20,7 +20,7 @@ _FIGURES = (*_COMPARED, "dsos_with_other_taps", "other_controls")
 def write_seams(folders: Mapping[int, Path], target: Path) -> None:
     """`folders` has each chunk's, by the first step that is kept of it."""
     seams = [
-        {"step": step} | dict.fromkeys(_FIGURES) | _jumps(Run(earlier), Run(later), [step - 1])
+        {"step": step} | dict.fromkeys(_FIGURES) | _jumps(RunFolder(earlier), RunFolder(later), [step - 1])
         for (_, earlier), (step, later) in itertools.pairwise(folders.items())
     ]
     write_json(target / SEAMS, seams)
@@ -33,7 +33,7 @@ def seam_figures(folder: Path) -> dict[str, Any]:
     return {"seams": len(seams)} | {f"seam_{name}": max(found, default=None) for name, found in jumps.items()}
 
 
-def _jumps(before: Run, after: Run, step: list[int]) -> dict[str, float | None]:
+def _jumps(before: RunFolder, after: RunFolder, step: list[int]) -> dict[str, float | None]:
     """At the end of the lead-in, which both chunks have run. Without one, nothing is known."""
     first, second = (run.table("steps", step, _COMPARED) for run in (before, after))
     if second.empty:

@@ -14,7 +14,7 @@ import pandas as pd
 from flexloop.agents.clock import milliseconds
 from flexloop.errors import InputError
 from flexloop.results import wording
-from flexloop.results.folder import Run, manifest_of
+from flexloop.results.folder import RunFolder, manifest_of
 from flexloop.results.report import heading
 from flexloop.results.report.grid_map import map_layout
 from flexloop.results.report.hv_grid import HvGrid
@@ -47,7 +47,7 @@ class LivePage:
         self._ended, self._outcome = threading.Event(), dict[str, str]()
         self._pump: threading.Thread | None = None
 
-    def start(self, run: Run, start: pd.Timestamp, steps: range, behind_s: Callable[[int], float]) -> Feed:
+    def start(self, run: RunFolder, start: pd.Timestamp, steps: range, behind_s: Callable[[int], float]) -> Feed:
         """`start` is the time of step 0, `steps` are those still to be run, and `behind_s` is the pacer's."""
         grid, dsos, scenario = HvGrid(run), list(manifest_of(run)["terminals"]), run.scenario
         interval_ms, speed = milliseconds(scenario["time"]["interval_s"]), (scenario["realtime"] or {}).get("speed")

@@ -14,7 +14,7 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection
 from flexloop.agents.dso.snapshot import Dso
 from flexloop.arrays import Floats
 from flexloop.regions.convex import area, as_complex
-from flexloop.results.folder import Run
+from flexloop.results.folder import RunFolder
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
@@ -31,7 +31,7 @@ _INJECTOR = "sgen.0"  # at bus 29
 _FINE_SLICES = np.linspace(0.94, 1.06, 25)
 _SCALE = np.array([1, 1, 100])  # makes a region about as tall as it is wide, for Qhull
 
-Runs = dict[tuple[str, int], Run]  # by form and injected Mvar
+Runs = dict[tuple[str, int], RunFolder]  # by form and injected Mvar
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,7 @@ class Results:
 
 
 def run_experiments(folder: Path, progress: Callable[[str], None]) -> Results:
-    def run(form: str, q_mvar: int, *, once: bool) -> Run:
+    def run(form: str, q_mvar: int, *, once: bool) -> RunFolder:
         name = f"{form}-{q_mvar}-mvar" + "-one-dispatch" * once
         progress(name)
         overrides = FORMS[form] | {"record.report": False} | ({"controller.max_iterations": 1} if once else {})
@@ -62,7 +62,7 @@ def run_experiments(folder: Path, progress: Callable[[str], None]) -> Results:
     return Results(closed, first, tables)
 
 
-def _outcomes(runs: dict[Any, Run]) -> pd.DataFrame:
+def _outcomes(runs: dict[Any, RunFolder]) -> pd.DataFrame:
     columns = ["status", "hv_min_vm_pu", "hv_max_vm_pu", "hv_max_loading_percent", "curtailed_mw", "cost"]
     rows = {key: run.steps.iloc[0][[*columns, "iterations", "decision_ms"]] for key, run in runs.items()}
     return pd.DataFrame(rows).T.infer_objects()

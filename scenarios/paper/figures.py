@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from flexloop.arrays import Floats
-from flexloop.results.folder import Run, manifest_of
+from flexloop.results.folder import RunFolder, manifest_of
 from flexloop.scenarios.paper.experiments import CONGESTED_DSOS, FORMS, INJECTIONS_MVAR, Results
 
 _COLOURS = dict(zip(FORMS, ("#E69F00", "#D55E00", "#56B4E9", "#0072B2"), strict=True))
@@ -28,7 +28,9 @@ def figures(results: Results) -> Iterator[tuple[str, Figure]]:
         yield f"fig{number}-injections-{name}", _regions(panels)
 
 
-def _profile(runs: dict[str, Run], column: str, shown: slice, x: str, y: str, limits: tuple[float, ...]) -> Figure:
+def _profile(
+    runs: dict[str, RunFolder], column: str, shown: slice, x: str, y: str, limits: tuple[float, ...]
+) -> Figure:
     figure = Figure(figsize=(10, 4), layout="constrained")
     axes = figure.subplots()
     before = runs["lp-inner"].table("grid")[f"{column}_uncontrolled"][0]
@@ -43,7 +45,7 @@ def _profile(runs: dict[str, Run], column: str, shown: slice, x: str, y: str, li
     return figure
 
 
-def _state(run: Run, name: str) -> tuple[dict[float, Floats], list[float], list[float]]:
+def _state(run: RunFolder, name: str) -> tuple[dict[float, Floats], list[float], list[float]]:
     """A DSO's slices, and its point (P, Q, V) before and after."""
     region, state = (run.table(table).set_index("dso").loc[name] for table in ("regions", "dsos"))
     before = run.table("grid").vm_pu_uncontrolled[0][
@@ -59,7 +61,7 @@ def _mark(axes: Any, before: list[float], after: list[float]) -> None:
     axes.plot(*np.array([after]).T, "o", color="#D55E00", label="after")
 
 
-def _regions(panels: list[tuple[str, Run, str]]) -> Figure:
+def _regions(panels: list[tuple[str, RunFolder, str]]) -> Figure:
     columns, rows = min(len(panels), 2), (len(panels) + 1) // 2
     figure = Figure(figsize=(5.6 * columns, 4.8 * rows), layout="constrained")
     for k, (title, run, name) in enumerate(panels, start=1):
@@ -78,7 +80,7 @@ def _regions(panels: list[tuple[str, Run, str]]) -> Figure:
     return figure
 
 
-def _q_v_slices(run: Run) -> Figure:
+def _q_v_slices(run: RunFolder) -> Figure:
     """The Q range against V of the other DSOs, without more curtailment than their own limits call for."""
     names = [name for name in manifest_of(run)["terminals"] if name not in CONGESTED_DSOS]
     figure = Figure(figsize=(11, 8), layout="constrained")

@@ -12,7 +12,7 @@ from flexloop.agents.messages import Injections, Measurement, Offer, Setpoint, T
 from flexloop.agents.tso.policy.controller import Controller, Decision
 from flexloop.agents.tso.policy.policy import Policy
 from flexloop.grid.controls import Controls
-from flexloop.grid.split import Terminals
+from flexloop.grid.split import Terminals, buses_of
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.physical.curves import Curves
@@ -153,7 +153,11 @@ class EmulatedGrid(_Agent):
     """pandapower in the place of a real-time simulator."""
 
     def __init__(self, net: Net, terminals: Terminals, controls: Controls | None = None) -> None:
-        self._flow, self._units, self._dsos = HvFlow(net, terminals, None, controls), Units.of(net), list(terminals)
+        self._units, self._ports = (
+            Units.of(net),
+            [(name, bus) for name in terminals for bus in buses_of(terminals[name])],
+        )
+        self._flow = HvFlow(net, {f"{name} {bus}": bus for name, bus in self._ports}, None, controls)
         super().__init__()
 
     def _reset(self) -> None:
@@ -169,7 +173,8 @@ class EmulatedGrid(_Agent):
             flow.switch(switched)
         flow.steer(flow.controls.setting(given.controls, flow.controls.initial))
         injection = np.array([complex(*given.units.get(name, (0, 0))) for name in units.names]) * units.sign
-        draws = np.array([complex(*given.dsos.get(name, (0, 0))) for name in self._dsos], np.complex128)
+        drawn = (given.dsos.get(name) or given.infeeds.get(name, {}).get(str(bus), (0, 0)) for name, bus in self._ports)
+        draws = np.array([complex(*one) for one in drawn], np.complex128)
         state = flow.solve(injection, Curves.constant(draws))
         return Measurement(
             time_ms=given.time_ms,

@@ -18,6 +18,8 @@ from tests.support.chain import add_battery, series, switch
 from tests.support.grids import write_scenario
 from tests.support.processes import assert_same_results
 
+pytestmark = pytest.mark.slow
+
 
 def congested():
     return three_levels(ehv_ka=0.07)
@@ -182,8 +184,12 @@ def test_wrong_models_and_noise_leave_all_limits_kept(tmp_path, errors):
         {"hardware": [{"dso": FAR} | EMULATED]},
         {f"external.dso.{FAR}": EMULATED},
         {"external.controller": EMULATED},
+        {"external.grid": EMULATED},
+        {f"external.dso.{MIDDLE}": EMULATED},
+        {"hardware": [{"dso": MIDDLE} | EMULATED]},
+        {"power_flow.solver": "pandapower"},
     ],
-    ids=["unit", "connection point", "dso", "controller"],
+    ids=["unit", "connection point", "dso", "controller", "grid", "middle", "middle's connection point", "pandapower"],
 )
 def test_devices_and_peers_outside_take_part(tmp_path, plain, keys):
     result = run(tmp_path, congested(), **keys)
@@ -227,7 +233,6 @@ def test_a_resumed_run_is_the_unbroken_one(busy, step):
     assert_same_results(execute(study, scenario.parent / f"broken-{step}", resume=True), unbroken)
 
 
-@pytest.mark.slow
 def test_other_processes_give_the_same_run(tmp_path, busy):
     scenario, keys, _, here = busy
     placed = keys | {"placement.dsos": "process"}
@@ -247,7 +252,6 @@ def test_an_mv_grid_on_the_top_level_hangs_on_the_tso(tmp_path):
     [
         ({"grid.boundary_kv": [60, 150]}, "from the top down"),
         ({"grid.boundary_kv": []}, "from the top down"),
-        ({f"external.dso.{MIDDLE}": EMULATED}, "has operators below it"),
     ],
 )
 def test_what_does_not_work_is_refused(tmp_path, keys, message):

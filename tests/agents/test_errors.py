@@ -16,7 +16,7 @@ from flexloop.scenarios.study import prepare
 from flexloop.simulators.server import listen, serve
 from tests.support import chain, ring
 from tests.support.controllers import Listener
-from tests.support.grids import joint_grid, solve
+from tests.support.grids import joint_grid, scaled, solve
 from tests.support.processes import assert_same_results, assert_within_limits, busy_scenario, stop_after
 
 NOISE = {"errors.vm_pu": 0.002, "errors.power": 0.01}
@@ -178,3 +178,14 @@ def test_errors_are_the_same_in_a_chunk(tmp_path):
     assert (one.units, one.forecast) == (other.units, other.forecast)
     assert one.vm_pu == pytest.approx(other.vm_pu, abs=1e-5)
     assert one.forecast != whole.heard[0][0].forecast
+
+
+@pytest.mark.parametrize("factor", [0.01, 50])
+def test_a_correction_does_not_depend_on_the_size_of_the_grid(tmp_path, factor):
+    def curtailed_mwh(factor):
+        net = chain.chain(rating_ka=0.13)
+        net.sgen["controllable"] = net.sgen.type == "PV"
+        keys = {"errors.impedance": 0.2, "errors.dso_impedance": 0.2}
+        return chain.run(tmp_path, net=scaled(net, factor), **keys).summary["curtailed_mwh"] / factor
+
+    assert curtailed_mwh(factor) == pytest.approx(curtailed_mwh(1), rel=0.01)

@@ -20,6 +20,8 @@ from tests.support.controllers import Listener
 from tests.support.grids import joint_grid
 from tests.support.processes import assert_within_limits
 
+pytestmark = pytest.mark.slow
+
 ONCE = {"controller.max_iterations": 1, "forecast.correlation_s": 0}
 
 
@@ -113,7 +115,6 @@ def test_regions_rest_on_forecasts_and_shrink_by_the_q_that_errors_can_take(tmp_
     assert fewest <= (dsos.setpoint_q_mvar - dsos.q_mvar > 0.01).sum() <= most
 
 
-@pytest.mark.slow
 def test_risk_keeps_its_word_and_curtails_less_than_a_fixed_margin(tmp_path):
     """A short form of benchmarks.risk."""
     run = partial(benchmark.run, benchmark.small_scenario(tmp_path, 200), tmp_path, [{}])

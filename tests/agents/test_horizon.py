@@ -19,6 +19,8 @@ from tests.support.grids import solve, worst_excess, write_scenario
 from tests.support.multi_period import least_curtailment_mwh
 from tests.support.processes import assert_same_results, stop_after
 
+pytestmark = pytest.mark.slow
+
 WIND = [10, 15, 20, 30, 38, 40, 40, 36, 20, 15]  # the lines from the slack carry up to 30 MW of it
 SUN = [0.3, 0.4, 0.5, 1, 1.2, 1.25, 1.2, 1, 0.5, 0.3]
 CHEAP = "[prices.type.battery]\np_per_mwh = 5\n[dsos.taps]\nautomatic = false\n"

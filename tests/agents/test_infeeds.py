@@ -20,6 +20,8 @@ from tests.support.chain import add_battery, switch
 from tests.support.grids import OVERHEAD, add_mv_grid, read_json, solve, worst_excess, write_scenario
 from tests.support.processes import assert_same_results
 
+pytestmark = pytest.mark.slow
+
 DSO = "bus1-2"
 EMULATED = {"emulate": True, "timeout_s": 60}
 
@@ -259,14 +261,13 @@ def test_a_resumed_run_is_the_unbroken_one(busy, step):
     assert_same_results(execute(study, scenario.parent / f"broken-{step}", resume=True), unbroken)
 
 
-@pytest.mark.slow
 def test_other_processes_give_the_same_run(tmp_path, busy):
     scenario, keys, _, here = busy
     placement = dict.fromkeys(("dsos", "grid", "controller"), "process")
     assert_same_results(flexloop.run(scenario, tmp_path / "run", overrides=keys | {"placement": placement}), here)
 
 
-@pytest.mark.parametrize("peer", ["controller", f"dso.{DSO}"])
+@pytest.mark.parametrize("peer", ["controller", "grid", f"dso.{DSO}"])
 def test_peers_outside_clear_it_too(tmp_path, plain, peer):
     result = run(tmp_path, **{f"external.{peer}": EMULATED, "time.steps": 2})
     audit(result, range(2))
@@ -289,18 +290,43 @@ def test_the_reference_controllers_clear_it(tmp_path, method, build):
     assert result.table("dsos" if build is bridged else "grid").curtailed_mw[2] > 1
 
 
-@pytest.mark.parametrize(
-    ("keys", "named"),
-    [
-        ({"power_flow.solver": "pandapower"}, "power_flow.solver"),
-        ({"external.grid": EMULATED}, "external.grid"),
-        ({"dsos.taps.mode": "offered"}, "dsos.taps.mode"),
-        ({"hardware": [{"dso": DSO} | EMULATED]}, "hardware"),
-    ],
-)
-def test_what_does_not_work_is_refused_by_name(tmp_path, keys, named):
-    with pytest.raises(flexloop.InputError, match=f"{named}.*several infeeds"):
-        prepare(load_scenario(write_scenario(tmp_path, bridged()), keys))
+def test_one_device_cannot_stand_for_several_infeeds(tmp_path):
+    with pytest.raises(flexloop.InputError, match=r"hardware.*several infeeds"):
+        prepare(load_scenario(write_scenario(tmp_path, bridged()), {"hardware": [{"dso": DSO} | EMULATED]}))
+
+
+def test_pandapower_solves_a_net_that_it_treats_in_a_way_of_its_own(tmp_path):
+    """Without voltage angles it leaves out this phase shifter's shift, which would drive a transit through the DSO."""
+    net = bridged(rating_ka=1.0)
+    net.line.loc[1, "from_bus"] = pp.create_bus(net, 110)
+    pp.create_transformer_from_parameters(net, 0, net.line.from_bus[1], 100, 110, 110, 0.2, 5, 0, 0)
+    net.trafo["shift_degree"] = [0, 0, 2]
+    pp.set_user_pf_options(net, calculate_voltage_angles=False)
+    result = run(tmp_path, net)
+    pp.runpp(final := next(Replay(result).states([0])).net, numba=False)
+    assert result.table("dsos").infeed_p_mw[0] == pytest.approx(final.res_trafo.p_hv_mw[:2].tolist(), abs=0.01)
+
+
+def test_taps_on_offer_spare_the_curtailment_for_its_own_voltages(tmp_path):
+    net = bridged(rating_ka=1.0)
+    net.bus.loc[5:, "max_vm_pu"] = 1.01
+    regulated, offered = (
+        run(tmp_path / mode, net, **{"dsos.taps.mode": mode, "flexibility.q_per_rated": 0})
+        for mode in ("baseline", "offered")
+    )
+    assert keeps_limits(whole(offered))
+    assert offered.summary["curtailed_mwh"] == 0 < regulated.summary["curtailed_mwh"]
+
+
+def test_a_dso_whose_limits_do_not_concern_the_tso_gets_no_order(tmp_path):
+    net = bridged(rating_ka=1.0)
+    pp.create_ext_grid(net, 1, vm_pu=1.02)
+    pp.create_ext_grid(net, 2, vm_pu=1.02)
+    net.line.loc[2:, "max_i_ka"] = 0.15
+    result = run(tmp_path, net, **{"time.steps": 2})
+    assert result.table("setpoints").empty
+    assert keeps_limits(whole(result, 1))
+    assert result.summary["curtailed_mwh"] > 0
 
 
 def test_a_users_controller_orders_clusters(tmp_path):

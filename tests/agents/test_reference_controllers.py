@@ -25,6 +25,8 @@ from tests.support.grids import OVERHEAD, fresh, solve, worst_excess
 from tests.support.paths import ROOT
 from tests.support.processes import assert_same_results, busy_scenario
 
+pytestmark = pytest.mark.slow
+
 FOLDER = ROOT / "agents" / "tso" / "reference"
 METHODS = pytest.mark.parametrize("method", ["pro-rata", "feedback"])
 CLASSES = pytest.mark.parametrize("kind", [ProRata, Feedback])

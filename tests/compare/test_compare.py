@@ -13,6 +13,8 @@ from tests.support import chromium
 from tests.support.chain import chain
 from tests.support.grids import write_scenario
 
+pytestmark = pytest.mark.slow
+
 tab, offline, visit = chromium.tab, chromium.offline, chromium.visit
 
 TRIP = '[[events]]\nat_s = 100\nelement = "line.1"\nin_service = false\n'

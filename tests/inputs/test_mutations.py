@@ -32,6 +32,8 @@ from tests.support.exports import FORMS, LOAD, rows
 from tests.support.grids import mv_grid
 from tests.support.profile_files import named_grid, read_set, whole
 
+pytestmark = pytest.mark.slow
+
 DRAWS = float(os.environ.get("FLEXLOOP_DRAWS", "1"))
 CPU_S = 30  # tells a hang from work; a draw takes well under a second
 NUMBERS = ["0", "-1", "1", "2", "0.5", "24", "99", "2200", "1e-9", "1e-300", "1e9", "1e308", "-1e308", "9" * 25]

@@ -15,6 +15,8 @@ from flexloop.inputs.grids.simbench_grids import load_simbench
 from flexloop.results.export import whole_grid
 from tests.support.grids import fresh, solve, worst_excess
 
+pytestmark = pytest.mark.slow
+
 MAIN = "1-HVMV-mixed-all-1-no_sw"
 SMALL = "1-HVMV-urban-3.201-2-sw"
 
@@ -42,7 +44,6 @@ def test_main_job_at_noon(tmp_path):
     assert_sound(run, 1)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "more",
     [

@@ -13,6 +13,8 @@ from tests.support.chromium import named, traces
 from tests.support.grids import mv_grid, read_json
 from tests.support.run_folders import FORMULA, MARKUP
 
+pytestmark = pytest.mark.slow
+
 folder = run_folders.folder
 priced = priced_run.priced
 tab, offline, visit = chromium.tab, chromium.offline, chromium.visit

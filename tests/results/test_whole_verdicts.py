@@ -10,6 +10,8 @@ from tests.support.chain import chain, run, series, switch
 from tests.support.grids import OVERHEAD, solve, write_scenario
 from tests.support.peers import addresses
 
+pytestmark = pytest.mark.slow
+
 
 def weak_pair():
     """Either line alone leaves the load under its limit of 0.9 pu."""

@@ -6,6 +6,8 @@ import flexloop
 from flexloop.scenarios.loading import bundled_names
 from tests.support.paths import DOCS
 
+pytestmark = pytest.mark.slow
+
 AT_NOON = {"time.start": "2016-07-25T12:00:00", "time.steps": 2}
 SPANS = {
     "paper": {},
@@ -13,12 +15,9 @@ SPANS = {
     "latency": {"time.steps": 12},
     "comparison": {"time.steps": 5, "events.1.at_s": 4400},
 }
-LARGE = "national-day", "transmission-day"  # SimBench takes a minute to build each
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LARGE)) for name in bundled_names()]
-)
+@pytest.mark.parametrize("name", bundled_names())
 def test_bundled_scenario_clears_its_grid(name, tmp_path):
     run = flexloop.run(name, tmp_path, overrides=SPANS.get(name, AT_NOON) | {"record.report": False})
     assert run.summary["complete"]

@@ -20,7 +20,7 @@ from flexloop.scenarios.study import prepare
 from tests.support.inverters import eventually, old_inverter
 from tests.support.peers import addresses, device, example, scripted, setpoints
 
-pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")]
 
 FAITHFUL = device(lambda vm, p, q: (p, q))
 SAFE = [1.5, 0]
@@ -148,7 +148,6 @@ def as_toml(own):
     return "hardware=[" + json.dumps(own).replace('":', '" =') + "]"
 
 
-@pytest.mark.slow
 def test_the_example_device_falls_back_when_the_run_is_killed(windy_scenario, tmp_path):
     own = addresses() | {"element": "sgen.0", "valid_s": 1}
     arguments = "run", windy_scenario, "--out", tmp_path, "--set", as_toml(own), "--set", "realtime.speed=1"
@@ -158,7 +157,6 @@ def test_the_example_device_falls_back_when_the_run_is_killed(windy_scenario, tm
         assert next(line for line in peer.stdout if line.startswith("lapsed"))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("is_script", "name"), [(False, "SIGHUP"), (True, "SIGTERM")])
 def test_an_inverter_is_left_safe_by_the_command_and_by_a_script(windy_scenario, tmp_path, is_script, name):
     number = signal.Signals[name]

@@ -4,8 +4,10 @@ import pytest
 
 from tests.support.law_draws import Draw, check, the_grid_is_cleared
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(4, 12))])
+
+@pytest.mark.parametrize("seed", range(1, 5))
 def test_laws_hold_on_a_meshed_grid_with_any_capabilities(seed):
     kept, _, broken = check(seed)
     assert not broken

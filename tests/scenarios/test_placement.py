@@ -14,6 +14,8 @@ from flexloop.simulators import ControllerSimulator
 from flexloop.simulators.server import listen, serve
 from tests.support.processes import assert_same_results, command
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def server():
@@ -28,7 +30,6 @@ def test_results_equal_those_in_one_process(busy, server, tmp_path):
 
 
 @pytest.mark.parametrize(("ending", "message"), [("SIGKILL", "has died"), ("SIGSTOP", "did not answer within 5 s")])
-@pytest.mark.slow
 def test_simulator_that_dies_or_hangs_ends_the_run_by_name(busy, server, tmp_path, ending, message):
     process, address = server
     study = prepare(load_scenario(busy[0], {"placement.dsos": address, "placement.timeout_s": 5}))

@@ -10,6 +10,8 @@ from tests.support.chain import add_battery, chain, run, series, switch
 from tests.support.grids import CABLE, OVERHEAD, add_mv_grid, fresh
 from tests.support.ring import TAP
 
+pytestmark = pytest.mark.slow
+
 
 def two_feeders():
     """An HV overvoltage that Q clears. The long feeder has a load and a dark PV park, the short one 5 MW of PV."""

@@ -25,7 +25,7 @@ from tests.support.paths import EXAMPLES
 from tests.support.peers import addresses, device, scripted
 from tests.support.processes import assert_audited
 
-pytestmark = [pytest.mark.mosaik, pytest.mark.filterwarnings("ignore:The mosaik-api package")]
+pytestmark = [pytest.mark.slow, pytest.mark.mosaik, pytest.mark.filterwarnings("ignore:The mosaik-api package")]
 
 LAG = EXAMPLES / "lag.py"
 WIND, SUN = [5, 45, 70, 65, 40, 0], [1, 2, 2.5, 2.2, 2, 0.5]  # those of the windy scenario
@@ -289,7 +289,6 @@ def test_the_command_line_runs_a_file_and_such_a_run_is_not_resumed(cli, calm_sc
     assert "the state of other simulators is not saved" in error
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "message"), [("raise", "raised ZeroDivisionError"), ("die", "has died"), ("hang", "did not answer")]
 )

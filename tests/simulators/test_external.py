@@ -17,6 +17,8 @@ from tests.support.paths import DOCS, EXAMPLES
 from tests.support.peers import addresses, example, scripted
 from tests.support.processes import assert_same_results
 
+pytestmark = pytest.mark.slow
+
 EMULATED = {"emulate": True, "timeout_s": 60}
 QUIET = {"record.report": False}
 SCHEMA = json.loads((DOCS / "reference/messages.schema.json").read_text())

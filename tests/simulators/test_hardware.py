@@ -25,6 +25,8 @@ from tests.support.grids import joint_grid, solve, write_scenario
 from tests.support.peers import addresses, device, example, scripted, setpoints
 from tests.support.processes import assert_same_results, command
 
+pytestmark = pytest.mark.slow
+
 FAITHFUL = device(lambda vm, p, q: (p, q))
 PATIENT = {"timeout_s": 30}
 QUIET = {"record.report": False}
@@ -201,7 +203,6 @@ def test_in_real_time_no_frame_leaves_before_its_time(tmp_path, monkeypatch):
     assert run.summary["violation_s"] == 0.8
 
 
-@pytest.mark.slow
 def test_ctrl_c_sends_the_safe_setpoint_while_an_answer_is_awaited(windy_scenario, tmp_path):
     own = addresses()
     keys = f'element = "sgen.0", publish = "{own["publish"]}", subscribe = "{own["subscribe"]}", timeout_s = 1000'
@@ -254,7 +255,6 @@ def test_emulated_devices_need_no_addresses(windy_scenario, windy_run, tmp_path)
     assert run.steps.hv_max_vm_pu[0] == pytest.approx(windy_run.steps.hv_max_vm_pu[0])
 
 
-@pytest.mark.slow
 def test_emulate_command_with_curve(cli, tmp_path):
     where = addresses()
     table = f'[[hardware]]\nelement = "sgen.0"\npublish = "{where["publish"]}"\nsubscribe = "{where["subscribe"]}"\n'

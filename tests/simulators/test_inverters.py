@@ -11,6 +11,8 @@ from flexloop.simulators.modbus import sunspec
 from tests.support.inverters import eventually, linked, new_inverter, old_inverter
 from tests.support.modbus_servers import SILENT, plant
 
+pytestmark = pytest.mark.slow
+
 BENCH = {"element": "sgen.0", "timeout_s": 20, "scale": 7000}  # 10 kW stand for 70 MW
 
 

@@ -25,6 +25,8 @@ from tests.support.modbus_servers import PLANT, Inverter, Server, plant, signed
 from tests.support.peers import free_port
 from tests.support.processes import command, wait_for_steps
 
+pytestmark = pytest.mark.slow
+
 PARK = {"element": "sgen.0", "timeout_s": 20, "max_p_mw": 80, "min_p_mw": 0}
 BENCH = PARK | {"scale": 8000}  # 10 kW stand for 80 MW
 
@@ -289,7 +291,6 @@ def as_option(overrides):
     return "--set", "hardware=[" + json.dumps(device).replace('":', '" =') + "]"
 
 
-@pytest.mark.slow
 def test_a_killed_run_leaves_no_setpoint_standing(windy_scenario, tmp_path):
     server = plant()  # for its port
     option = as_option(keys(server, BENCH, sunspec=True, revert_s=2))

@@ -17,6 +17,8 @@ from flexloop.simulators import pacer
 from tests.support import chain
 from tests.support.grids import joint_grid, write_scenario
 
+pytestmark = pytest.mark.slow
+
 
 def test_deadlines_are_absolute_so_delays_do_not_add_up(monkeypatch):
     now = [100.0]

@@ -21,6 +21,8 @@ from flexloop.simulators.elements.safety import make_safe
 from tests.support.peers import addresses, device, scripted
 from tests.support.villasnode import Hooks, first, villasnode
 
+pytestmark = pytest.mark.slow
+
 SAFE_MW = -1.0
 ECHO = device(lambda vm, p, q: (p, q))
 

@@ -139,3 +139,13 @@ NO_REPORT = {"record.report": False}
 
 def load(path, overrides=None):
     return load_inputs(load_scenario(path, overrides))
+
+
+def scaled(net, factor):
+    """The same grid in per unit, with all powers times the factor."""
+    for table in ("load", "sgen", "storage", "trafo"):
+        columns = [name for name in net[table] if name.endswith(("_mw", "_mvar", "_mva", "_kw", "_mwh"))]
+        net[table][columns] *= factor
+    net.line[["r_ohm_per_km", "x_ohm_per_km"]] /= factor
+    net.line[["c_nf_per_km", "max_i_ka"]] *= factor
+    return net

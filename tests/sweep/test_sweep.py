@@ -37,6 +37,8 @@ from tests.support.grids import joint_grid, mv_grid, read_json, write_scenario
 from tests.support.paths import EXAMPLES
 from tests.support.processes import assert_same_results
 
+pytestmark = pytest.mark.slow
+
 POSIX = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 SHORT = "--set", "time.steps=2"
 PEER = "publish='ipc://absent/out',subscribe='ipc://absent/in'"
@@ -91,7 +93,6 @@ def figures_of(page):
     return json.loads(re.search(r'<script id="content"[^>]*>(.*?)</script>', page.read_text("utf-8"))[1])["figures"]
 
 
-@pytest.mark.slow
 def test_workers_need_no_file_of_the_client(sweep, site, home, windy_run, monkeypatch):
     with distributed.Client(site.address, set_as_default=False) as client, pytest.raises(PermissionError):
         client.submit(Path.read_text, home / "grid.json").result()
@@ -312,7 +313,6 @@ def test_sweep_never_drives_a_real_inverter(windy_scenario):
         plan(combine(windy_scenario, {"links.delay_s": [0, 1]}, {"hardware": [inverter]}), None)
 
 
-@pytest.mark.slow
 def test_run_of_a_killed_worker_is_repeated(sweep, site, home, windy_run):
     def kill_one():
         (victim,) = until(site.busy)
@@ -358,7 +358,6 @@ def test_fatal_run_and_then_no_worker_end_the_sweep(sweep, tmp_path, client_root
     assert "no worker for 2 s" in error
 
 
-@pytest.mark.slow
 def test_lost_scheduler_ends_the_sweep(sweep, tmp_path, client_root):
     with Site(tmp_path, client_root) as own, ThreadPoolExecutor(1) as thread:
         own.add_worker()
@@ -380,7 +379,6 @@ def test_scheduler_that_is_not_there(cli, home, form):
 
 
 @POSIX
-@pytest.mark.slow
 def test_local_cluster_stays_on_loopback_and_ends_with_ctrl_c(tmp_path):
     command = [sys.executable, "-m", "flexloop", "sweep", write_scenario(tmp_path, joint_grid()), "--workers", "1"]
     command += ["--vary", "time.steps=1,1000000", "--out", tmp_path / "out"]

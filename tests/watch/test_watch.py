@@ -27,6 +27,8 @@ from tests.support.chromium import named
 from tests.support.grids import joint_grid, solve, write_scenario
 from tests.support.run_folders import FORMULA, MARKUP, event
 
+pytestmark = pytest.mark.slow
+
 tab = chromium.tab
 PATIENCE_S = 120
 

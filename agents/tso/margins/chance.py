@@ -18,8 +18,9 @@ from flexloop.dispatch.problem import BINDS, Plan, Planner, Problem
 from flexloop.dispatch.resources import Resources
 
 _ROUNDS = 5
-_AIM, _ENOUGH = 0.92, 0.75  # shares of the risk
 _EVENTS, _FEWEST_SAMPLES = 40, 1000  # so many samples that this many end violated
+_ERROR = _EVENTS**-0.5  # the standard error of a risk that is counted so, as a share of it
+_AIM, _ENOUGH = 1 - _ERROR / 2, 1 - 3 * _ERROR / 2  # shares of the risk
 _FEWEST_EVENTS = 5  # on which a limit's margin may rest
 _BISECTIONS = 10
 _HIGHEST_CAP = 4.0  # standard deviations above the forecast

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from flexloop.agents.tso.planning.setpoints import MOVED_MVA
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
 from flexloop.dispatch.horizon import Period, Storages, plan_ahead
 from flexloop.dispatch.problem import Plan, Planner, Problem
+from flexloop.regions.mv_solver import ACCURACY_MVA
 
 # Tolerances inside a limit at which a later interval aims, at most. Its boxes overrate what Q can do, and room that was
 # not made in time cannot be made up for.
@@ -36,7 +36,7 @@ class RollingHorizon:
         periods = [Period.of(one, t, storages, node) for t, one in enumerate(problems)]
         try:
             now, prices = plan_ahead(periods, storages, self.model, deadline)
-            if np.abs(moves_mw := -now.real[periods[0].storages]).max() < MOVED_MVA:
+            if np.abs(moves_mw := -now.real[periods[0].storages]).max() < ACCURACY_MVA:
                 return plan
             shift = np.zeros(len(node), np.complex128)
             np.subtract.at(shift, storages.owner, moves_mw * (1 + 1j * storages.q_per_mw))

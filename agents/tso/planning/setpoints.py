@@ -15,7 +15,6 @@ from flexloop.grid.units import Units
 from flexloop.regions.mv_solver import ACCURACY_MVA, MAX_MW_PER_MVAR
 
 SHORT_MVA = 0.05  # whoever misses a setpoint by more could not deliver it
-MOVED_MVA = ACCURACY_MVA
 _MOVED_STEPS = 1e-3
 _SAME_SETTING = 1e-4
 _ROUGH = 0.01  # of a region's size: about how closely its polygon and its cost function follow the truth
@@ -34,7 +33,7 @@ def held(plan: Plan, *, firm: bool = False) -> tuple[Bools, Bools]:
     resources = plan.problem.resources
     move, vm_pu = plan.injection - resources.baseline, np.abs(plan.point.flow.voltage[resources.node])
     worth = np.full(len(move), np.inf) if plan.marginal is None else plan.marginal.real[resources.node]
-    p, q = np.abs(move.real) >= MOVED_MVA, np.abs(move.imag) >= MOVED_MVA
+    p, q = np.abs(move.real) >= ACCURACY_MVA, np.abs(move.imag) >= ACCURACY_MVA
     for k, bid in resources.bids.items():
         p[k] = firm or (p[k] and _needs_p(bid, plan.injection.item(k), vm_pu[k], worth[k]))
         q[k] = p[k] or (q[k] and abs(move[k].imag) > _ROUGH / 4 * abs(bid.high - bid.low))
@@ -87,7 +86,7 @@ def orders_for(
         plants |= {name: one for name, one in last.setpoints.items() if name in stuck}
     for name in measurement.available.keys() & measurement.silent:
         move = (power := complex(*measurement.units[name])) - complex(*measurement.available[name])
-        plants[name] = _where(power, abs(move.real) >= MOVED_MVA, abs(move.imag) >= MOVED_MVA)
+        plants[name] = _where(power, abs(move.real) >= ACCURACY_MVA, abs(move.imag) >= ACCURACY_MVA)
     dsos |= {name: _as_measured(name, given) for name in measurement.silent if name in measurement.dsos}
     orders: list[Order] = [PlantSetpoints(setpoints=plants, controls=_to_controls(plan, given)), *dsos.values()]
     return [order for order in orders if not _is_needless(order, given)]
@@ -161,7 +160,8 @@ def change_nothing(orders: Iterable[Order], standing: Mapping[Addressee, Order])
         new, old = _powers(order), _powers(last)
         if off_position(_controls(order), _controls(last)) or new.keys() != old.keys():
             return False
-        if any(abs(new[key] - old[key]) > SHORT_MVA for key in new):
+        allowed_mva = _allowed_mva(max(map(abs, new.values()), default=0.0))
+        if any(abs(new[key] - old[key]) > allowed_mva for key in new):
             return False
     return True
 
@@ -184,7 +184,12 @@ def off_position(wanted: Mapping[str, float], found: Mapping[str, float]) -> set
     return {name for name, value in wanted.items() if name not in found or abs(value - found[name]) > _SAME_SETTING}
 
 
-def shortfall(asked: _Pair, seen: tuple[float, float], noise: float) -> complex:
-    """By how much a setpoint was missed; 0 within `SHORT_MVA`, or on an axis on which that share of it explains it."""
+def shortfall(asked: _Pair, seen: tuple[float, float], noise: float, size_mva: float) -> complex:
+    """By how much a setpoint was missed; 0 within what is allowed, or where that share of `noise` explains it."""
     gaps = (0.0 if a is None or abs(a - b) < noise * abs(a) else a - b for a, b in zip(asked, seen, strict=True))
-    return gap if abs(gap := complex(*gaps)) > SHORT_MVA else 0j
+    return gap if abs(gap := complex(*gaps)) > _allowed_mva(size_mva) else 0j
+
+
+def _allowed_mva(size_mva: float) -> float:
+    """A small party is held to less than `SHORT_MVA`, which may be all that it has."""
+    return float(np.clip(_ROUGH * size_mva, 2 * ACCURACY_MVA, SHORT_MVA))

@@ -22,9 +22,9 @@ def audit(
     from flexloop.audit.auditor import Auditor, Totals
     from flexloop.audit.sampling import choose
     from flexloop.audit.text import interval_lines, total_lines
-    from flexloop.results.folder import Run
+    from flexloop.results.folder import RunFolder
 
-    run = Run(folder)
+    run = RunFolder(folder)
     chosen = choose(run.steps, steps, sample)
     totals = Totals(run.scenario["time"]["interval_s"] / 3600)
     for outcome in Auditor(run, optimum=optimum).outcomes(chosen):

@@ -34,9 +34,9 @@ def export(
     from flexloop.inputs.serialisation import write_net
     from flexloop.results.csv_files import write_csv
     from flexloop.results.export import add_results, whole_grid
-    from flexloop.results.folder import Run
+    from flexloop.results.folder import RunFolder
 
-    run = Run(folder)
+    run = RunFolder(folder)
     if csv is not None:
         print(*write_csv(run, csv, table or (), step, overwrite=overwrite), sep="\n")
     if out is not None and step is not None:

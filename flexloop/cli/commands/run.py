@@ -38,7 +38,7 @@ def run(
 
     with _importing():
         from flexloop.cli.display import show_summary, watching
-        from flexloop.results.folder import MANIFEST, Run
+        from flexloop.results.folder import MANIFEST, RunFolder
         from flexloop.scenarios.controller_file import ControllerFile
         from flexloop.scenarios.endings import Terminated
         from flexloop.scenarios.extension import Extension
@@ -53,7 +53,7 @@ def run(
             study = study_for(settings, folder, resume=resume, has_own_controller=user is not None)
         for note in study.inputs.notes:
             console.print(f"note: {note}", soft_wrap=True)
-        earlier = Run(folder).summary if resume and (folder / MANIFEST).exists() else None
+        earlier = RunFolder(folder).summary if resume and (folder / MANIFEST).exists() else None
         try:
             with watching(console, study, earlier) as show:
                 result = execute(

@@ -11,7 +11,7 @@ from typing import Any
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.split import with_one
 from flexloop.results import wording
-from flexloop.results.folder import Run, manifest_of, terminals_of
+from flexloop.results.folder import RunFolder, manifest_of, terminals_of
 from flexloop.results.report import charts, latency
 from flexloop.results.report.answer import episodes, is_controlled, tiles, verdict
 from flexloop.results.report.dsos import Contributions
@@ -33,7 +33,7 @@ _MAX_ROWS = 2000  # of a table
 _MAX_EVENTS = 40  # more marks would hide the charts
 
 
-def write_report(run: Run) -> Path:
+def write_report(run: RunFolder) -> Path:
     """Writes report.html into the run's folder, from nothing but that folder."""
     context = heading(run) | {
         "scenario": run.scenario,
@@ -54,14 +54,14 @@ def write_report(run: Run) -> Path:
     return write_page(run.path / "report.html", title, body, data=data, scripts=scripts)
 
 
-def heading(run: Run) -> dict[str, Any]:
+def heading(run: RunFolder) -> dict[str, Any]:
     """What a page's first line says of the run."""
     grid = run.scenario["grid"]
     source = grid.get("simbench") or grid.get("pandapower") or PureWindowsPath(grid.get("file") or "").name
     return {"name": run.path.resolve().name, "source": source, "manifest": manifest_of(run)}
 
 
-def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
+def _findings(run: RunFolder) -> tuple[dict[str, Any], dict[str, Any]]:
     """What the template says, and what the scripts draw."""
     interval_s, controlled = run.scenario["time"]["interval_s"], is_controlled(run)
     timeline, grid, dsos = Timeline(run.steps, interval_s, _POINTS), HvGrid(run), Contributions(run, interval_s)
@@ -112,7 +112,7 @@ def _findings(run: Run) -> tuple[dict[str, Any], dict[str, Any]]:
     return texts, data
 
 
-def _events(run: Run, timeline: Timeline) -> list[dict[str, Any]]:
+def _events(run: RunFolder, timeline: Timeline) -> list[dict[str, Any]]:
     begin, end = timeline.first * timeline.interval_s, (timeline.last + 1) * timeline.interval_s
     events = [event for event in run.scenario.get("events", ()) if begin <= event["at_s"] < end]
     marks = [{"ms": 1000 * (event["at_s"] - begin), "element": event["element"]} for event in events]

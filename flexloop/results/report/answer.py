@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from flexloop.grid.tables import flags, numbers
-from flexloop.results.folder import Run, manifest_of
+from flexloop.results.folder import RunFolder, manifest_of
 from flexloop.results.migrations import worst
 from flexloop.results.report.timeline import Timeline, stretches
 from flexloop.results.summary import Summary, extreme
@@ -24,7 +24,7 @@ from flexloop.results.wording import NONE, amount, count, duration, number
 _MAX_EPISODES = 200
 
 
-def verdict(run: Run, unseen_dsos: int) -> Verdict:
+def verdict(run: RunFolder, unseen_dsos: int) -> Verdict:
     """A DSO is unseen if it recorded nothing of its own grid, as one simulated by an outside program."""
     found = judge(run.summary)
     remarks = [*found.remarks, *_comparison(run), *_caveats(run)]
@@ -33,12 +33,12 @@ def verdict(run: Run, unseen_dsos: int) -> Verdict:
     return found._replace(remarks=remarks)
 
 
-def is_controlled(run: Run) -> bool:
+def is_controlled(run: RunFolder) -> bool:
     given = manifest_of(run)["controller"] or run.scenario["external"]["controller"]
     return bool(given or run.scenario["controller"]["method"] != "none")
 
 
-def _comparison(run: Run) -> list[str]:
+def _comparison(run: RunFolder) -> list[str]:
     summary, total = run.summary, count(len(run.steps), "interval")
     if not is_controlled(run):
         return ["The controller was off."]
@@ -56,7 +56,7 @@ def _comparison(run: Run) -> list[str]:
     return [*sentences, effort(summary)]
 
 
-def _caveats(run: Run) -> list[str]:
+def _caveats(run: RunFolder) -> list[str]:
     steps, summary = run.steps, run.summary
     intervals = {
         "Load was without supply in {}.": (numbers(steps, "unserved_mwh") > 0).sum(),
@@ -77,7 +77,7 @@ def _caveats(run: Run) -> list[str]:
     return sentences
 
 
-def tiles(run: Run) -> list[tuple[str, str, str]]:
+def tiles(run: RunFolder) -> list[tuple[str, str, str]]:
     """Each is a title, a figure and a line under it."""
     steps, summary, controlled = run.steps, run.summary, is_controlled(run)
 

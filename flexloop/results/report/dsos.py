@@ -9,7 +9,7 @@ from flexloop.arrays import Floats, Ints
 from flexloop.grid.split import buses_of
 from flexloop.grid.tables import flags, numbers
 from flexloop.results.batches import batches
-from flexloop.results.folder import Run, terminals_of
+from flexloop.results.folder import RunFolder, terminals_of
 from flexloop.results.migrations import worst
 from flexloop.results.report.timeline import Timeline
 
@@ -31,7 +31,7 @@ class Contributions:
     NaN marks what was not recorded.
     """
 
-    def __init__(self, run: Run, interval_s: float) -> None:
+    def __init__(self, run: RunFolder, interval_s: float) -> None:
         self._names = pd.Index(list(terminals_of(run)), dtype=object)
         self._timeline = Timeline(run.steps, interval_s, _BUCKETS)
         self._totals = {column: np.full(len(self._names), np.nan) for column in (*_SUMS, *_EXTREMES)}

@@ -8,7 +8,7 @@ from flexloop.arrays import Floats
 from flexloop.grid.split import buses_of
 from flexloop.grid.tables import numbers
 from flexloop.results.batches import batches
-from flexloop.results.folder import Run, manifest_of
+from flexloop.results.folder import RunFolder, manifest_of
 from flexloop.results.report.hv_grid import CASES, STATE_COLUMNS, HvGrid, Stress
 from flexloop.results.report.layout import place
 from flexloop.results.report.timeline import Timeline
@@ -17,7 +17,7 @@ _MAX_FRAMES = 192
 _MAX_VALUES = 300_000  # about 2 MB
 
 
-def grid_map(run: Run, grid: HvGrid, found: Stress, timeline: Timeline) -> dict[str, Any]:
+def grid_map(run: RunFolder, grid: HvGrid, found: Stress, timeline: Timeline) -> dict[str, Any]:
     steps = timeline.frames(int(np.clip(_MAX_VALUES // (2 * len(grid.elements)), 2, _MAX_FRAMES)))
     place_of = {element: k for k, element in enumerate(grid.elements)}
     frames = []
@@ -33,7 +33,7 @@ def grid_map(run: Run, grid: HvGrid, found: Stress, timeline: Timeline) -> dict[
     return map_layout(run, grid) | {"worst": rounded(grid, found.worst), "frames": frames}
 
 
-def map_layout(run: Run, grid: HvGrid) -> dict[str, Any]:
+def map_layout(run: RunFolder, grid: HvGrid) -> dict[str, Any]:
     """All of the map but the voltages and loadings."""
     edges = [*grid.ties, *((ends[0], other) for ends in grid.ends for other in ends[1:])]
     points, given = place(grid.bus.reindex(columns=["geo"]).geo, edges)

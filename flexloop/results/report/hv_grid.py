@@ -15,7 +15,7 @@ from flexloop.grid import limits
 from flexloop.grid.tables import BRANCH_BUSES, flags, numbers
 from flexloop.results.batches import batches
 from flexloop.results.elements import given_names, read_elements
-from flexloop.results.folder import Run, manifest_of
+from flexloop.results.folder import RunFolder, manifest_of
 
 CASES = ("_uncontrolled", "")  # the columns' suffixes, without and with control
 STATE_COLUMNS = tuple(column + case for column in ("vm_pu", "loading_percent") for case in CASES)
@@ -24,7 +24,7 @@ STATE_COLUMNS = tuple(column + case for column in ("vm_pu", "loading_percent") f
 class HvGrid:
     """Buses, then branches, in the order of the `grid` table's lists. Together they are the elements."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunFolder) -> None:
         tables, buses, branches = read_elements(run), manifest_of(run)["buses"], manifest_of(run)["branches"]
         self.bus = tables["bus"].reindex(buses)
         self.position = {bus: k for k, bus in enumerate(buses)}
@@ -91,7 +91,7 @@ class Stress:
     violated: Floats  # intervals
 
 
-def stress(run: Run, grid: HvGrid) -> Stress:
+def stress(run: RunFolder, grid: HvGrid) -> Stress:
     shape = len(CASES), len(grid.elements)
     lowest, highest, violated = np.full(shape, np.nan), np.full(shape, np.nan), np.zeros(shape)
     for table in batches(run, "grid", [*STATE_COLUMNS, *(f"{column}_worst" for column in STATE_COLUMNS)]):

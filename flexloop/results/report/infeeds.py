@@ -13,7 +13,7 @@ from flexloop.agents.messages import Equivalent, Infeed
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.split import with_several
 from flexloop.results.batches import batches
-from flexloop.results.folder import Run, terminals_of
+from flexloop.results.folder import RunFolder, terminals_of
 from flexloop.results.report.page import BLUE, GREEN, ORANGE, asset, render, write_page
 from flexloop.results.report.timeline import Timeline
 
@@ -23,7 +23,7 @@ _KINDS = "max_", "min_", "baseline_", ""
 _COLUMNS = [f"infeed_{kind}{name}" for name in _QUANTITIES for kind in _KINDS]
 
 
-def infeed_charts(run: Run, timeline: Timeline) -> tuple[dict[str, dict[str, Any]], int]:
+def infeed_charts(run: RunFolder, timeline: Timeline) -> tuple[dict[str, dict[str, Any]], int]:
     """By the id of their element: a chart of P and one of Q for each terminal. Also how many terminals are left out."""
     terminals = [(name, k, bus) for name, own in with_several(terminals_of(run)).items() for k, bus in enumerate(own)]
     shown = terminals[:_MAX_TERMINALS]

@@ -8,7 +8,7 @@ import numpy as np
 
 from flexloop.grid.tables import flags, numbers
 from flexloop.results.batches import batches
-from flexloop.results.folder import Run
+from flexloop.results.folder import RunFolder
 
 _SHARES = np.linspace(0, 1, 201)
 
@@ -26,7 +26,7 @@ def _impaired(links: Mapping[str, Any]) -> bool:
     )
 
 
-def link_figures(run: Run) -> list[dict[str, Any]]:
+def link_figures(run: RunFolder) -> list[dict[str, Any]]:
     """Per link: its messages, the lost ones, and the others' delays at evenly spaced quantiles."""
     delays: dict[str, Counter[float]] = defaultdict(Counter)
     lost: Counter[str] = Counter()

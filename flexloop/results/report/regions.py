@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from flexloop.results.batches import batches
-from flexloop.results.folder import Run, manifest_of
+from flexloop.results.folder import RunFolder, manifest_of
 from flexloop.results.report.page import asset, render, write_page
 from flexloop.results.report.timeline import Timeline
 
@@ -25,7 +25,7 @@ _POINTS = ("vm_pu", "p_mw", "q_mvar", "baseline_p_mw", "baseline_q_mvar", "setpo
 Key = tuple[str, int]  # a DSO and a step
 
 
-def run_regions(run: Run, timeline: Timeline, names: Sequence[str]) -> dict[str, Any] | None:
+def run_regions(run: RunFolder, timeline: Timeline, names: Sequence[str]) -> dict[str, Any] | None:
     """None if the run kept no regions. If all do not fit, steps give way first, and then the last of `names`."""
     recorded = sorted({step for table in batches(run, "regions", []) for step in table["step"].unique().to_pylist()})
     if not (recorded := [step for step in recorded if step <= timeline.last]) or not names:
@@ -50,7 +50,7 @@ def run_regions(run: Run, timeline: Timeline, names: Sequence[str]) -> dict[str,
     }
 
 
-def _flat_price(run: Run, dso: str) -> tuple[float, float]:
+def _flat_price(run: RunFolder, dso: str) -> tuple[float, float]:
     prices = run.scenario["prices"]
     own = prices.get("dso", {}).get(dso, {})
     p, q = (prices[key] if own.get(key) is None else own[key] for key in ("p_per_mwh", "q_per_mvarh"))
@@ -70,7 +70,7 @@ def _costs(planes: Any) -> dict[str, Any]:
     return {} if planes is None or not len(planes) else {"costs": np.round(planes, 4)}
 
 
-def _mean_corners(run: Run, steps: list[int]) -> float:
+def _mean_corners(run: RunFolder, steps: list[int]) -> float:
     corners = rows = 0
     for table in batches(run, "regions", ["boundary", "costs"], steps):
         corners += 2 * len(pc.list_flatten(table["costs"]))  # a plane takes as much as two
@@ -79,7 +79,7 @@ def _mean_corners(run: Run, steps: list[int]) -> float:
 
 
 def _rows(
-    run: Run, name: str, who: str, columns: Sequence[str], steps: list[int], names: Sequence[str]
+    run: RunFolder, name: str, who: str, columns: Sequence[str], steps: list[int], names: Sequence[str]
 ) -> Iterable[tuple[Key, dict[str, Any]]]:
     wanted = pa.array(names, pa.string())
     for table in batches(run, name, [who, *columns], steps):
@@ -87,7 +87,7 @@ def _rows(
             yield (row.pop(who), row.pop("step")), row
 
 
-def _outlines(run: Run, steps: list[int], names: Sequence[str]) -> dict[Key, dict[str, Any]]:
+def _outlines(run: RunFolder, steps: list[int], names: Sequence[str]) -> dict[Key, dict[str, Any]]:
     """Of several regions in one interval, the last goes with the final state."""
     found: dict[Key, dict[str, Any]] = {}
     for key, row in _rows(run, "regions", "dso", ["vm_pu", "boundary", "costs"], steps, names):
@@ -96,7 +96,7 @@ def _outlines(run: Run, steps: list[int], names: Sequence[str]) -> dict[Key, dic
     return found
 
 
-def _points(run: Run, steps: list[int], names: Sequence[str]) -> dict[Key, dict[str, Any]]:
+def _points(run: RunFolder, steps: list[int], names: Sequence[str]) -> dict[Key, dict[str, Any]]:
     """A DSO that was simulated outside has no state of its own: it gets its bus's voltage and the setpoint sent."""
     rows: dict[Key, dict[str, Any]] = defaultdict(lambda: dict.fromkeys((*_POINTS, "has_region")))
     rows.update(_rows(run, "dsos", "dso", [*_POINTS, "has_region"], steps, names))

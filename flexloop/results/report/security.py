@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from flexloop.results.batches import batches
-from flexloop.results.folder import Run
+from flexloop.results.folder import RunFolder
 from flexloop.results.report.hv_grid import HvGrid
 from flexloop.results.report.page import BLUE, RED
 from flexloop.results.report.timeline import Timeline, stretches
@@ -19,7 +19,7 @@ _COLLAPSE = "no power flow"
 class Outages:
     """A pair is an outage and the element that it takes to a limit. Memory grows with the pairs alone."""
 
-    def __init__(self, run: Run, grid: HvGrid, timeline: Timeline) -> None:
+    def __init__(self, run: RunFolder, grid: HvGrid, timeline: Timeline) -> None:
         self._run, self._timeline = run, timeline
         self._names = dict(zip(grid.elements, grid.names, strict=True))
         self._limits = dict(zip(grid.elements, zip(grid.low, grid.high, strict=True), strict=True))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from flexloop.grid.tables import numbers
 from flexloop.results.batches import batches
-from flexloop.results.folder import Run
+from flexloop.results.folder import RunFolder
 from flexloop.results.report.page import BLUE, PURPLE
 from flexloop.results.report.timeline import Timeline
 from flexloop.results.wording import count
@@ -27,7 +27,7 @@ Row = dict[str, Any]
 class Settlement:
     """Energies add up by their size. A payment at marginal prices is NaN unless all of its parts are known."""
 
-    def __init__(self, run: Run, timeline: Timeline) -> None:
+    def __init__(self, run: RunFolder, timeline: Timeline) -> None:
         self._run, self._timeline = run, timeline
         self._lowest, self._highest = np.full((2, len(_PRICES), len(run.steps)), np.nan)
         settled, parts = np.full(len(run.steps), False), list[pd.DataFrame]()

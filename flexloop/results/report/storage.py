@@ -11,7 +11,7 @@ from flexloop.arrays import Ints
 from flexloop.grid.tables import numbers
 from flexloop.results.batches import batches
 from flexloop.results.elements import read_elements
-from flexloop.results.folder import Run
+from flexloop.results.folder import RunFolder
 from flexloop.results.report.page import BLUE, COLOURS, GREEN
 from flexloop.results.report.timeline import Timeline
 from flexloop.results.wording import amount
@@ -24,7 +24,7 @@ _TOTALS = (("All in the HV grid", BLUE), ("All behind DSOs", GREEN))
 class StatesOfCharge:
     """A group is one HV storage, or all of one DSO. Several storages count by their capacity."""
 
-    def __init__(self, run: Run, interval_s: float) -> None:
+    def __init__(self, run: RunFolder, interval_s: float) -> None:
         self._timeline = Timeline(run.steps, interval_s, _BUCKETS)
         capacities = _capacities_mwh(read_elements(run, ["storage"])["storage"])
         self._storages, self._capacity_mwh = pa.array(capacities.index, pa.string()), capacities.to_numpy()

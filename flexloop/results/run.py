@@ -1,4 +1,4 @@
-"""A run in a notebook."""
+"""A run folder as users get it, which can show itself in a notebook."""
 
 from typing import TYPE_CHECKING
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from flexloop.grid.tables import numbers
 from flexloop.notebook import html_table, pyplot
-from flexloop.results.folder import Run
+from flexloop.results.folder import RunFolder
 from flexloop.results.migrations import worst
 from flexloop.results.report.hv_grid import HvGrid
 from flexloop.results.verdict import SPENT, TIMES, judge, worth_showing
@@ -17,7 +17,21 @@ if TYPE_CHECKING:
 _CASES = ("_uncontrolled", "Without control", "tab:orange"), ("", "With control", "tab:blue")
 
 
-def plot(run: Run) -> "Figure":
+class Run(RunFolder):
+    """A run folder, finished or not. A notebook shows its verdict and its accounts."""
+
+    def __repr__(self) -> str:
+        return f"Run({str(self.path)!r})"
+
+    def _repr_html_(self) -> str:
+        return _html(self)
+
+    def plot(self) -> "Figure":
+        """Draws each interval's worst HV voltages and loading, and its mean curtailment. It needs the extra `plot`."""
+        return _plot(self)
+
+
+def _plot(run: RunFolder) -> "Figure":
     steps, grid, hours = run.steps, HvGrid(run), run.scenario["time"]["interval_s"] / 3600
     figure: Figure = pyplot().figure(figsize=(7, 6), layout="constrained")
     voltage, loading, curtailed = figure.subplots(3, sharex=True)
@@ -41,7 +55,7 @@ def plot(run: Run) -> "Figure":
     return figure
 
 
-def html(run: Run) -> str:
+def _html(run: RunFolder) -> str:
     summary, verdict = run.summary, judge(run.summary)
     rows = [
         (
