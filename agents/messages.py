@@ -271,7 +271,9 @@ class Measurement(_Message):
     silent: list[str] = []
     """The DSOs and HV units that do not answer setpoints. flexloop fills it in for the controller."""
     controls: dict[str, _Power] = {}
-    """Where the TSO's own controls stand: each transformer's tap_pos, shunt's step and gen's vm_pu, by element."""
+    """Where the TSO's own controls stand: each tap_pos, step and vm_pu, by element."""
+    machines: dict[str, tuple[_Power, _Power]] = {}
+    """(p_mw, q_mvar) that the gens and ext_grids give, for those that have bounds."""
     outlook: Outlook | None = None
     """Each of its batteries is the unit of that name."""
     forecast: Forecast | None = None

@@ -20,7 +20,7 @@ class ControllerSettings(Settings):
     convex: Literal["inner", "hull"] = "inner"
     """The LP's form of a region: "inner" can be delivered in full, the paper's "hull" cannot."""
     controls: list[Kind] = Field(default=["automatic"])
-    """The TSO's own controls: the taps that regulate by themselves, all taps and phase shifters, shunts, and gens."""
+    """The TSO's own controls: its automatic taps and controllable gens, all its taps, its shunts, and its gens."""
     horizon: int = Field(default=1, ge=1, le=672)
     """Over how many intervals, the present one included, storages, shiftable loads and ramps are planned."""
     risk: float | None = Field(default=None, ge=0.001, le=0.5)

@@ -13,7 +13,6 @@ import numpy as np
 from flexloop.errors import InputError
 from flexloop.grid.controls import Controls, Kind
 from flexloop.grid.intertemporal import IntertemporalUnits
-from flexloop.grid.opf_costs import marginal_costs
 from flexloop.grid.split import with_one, with_several
 from flexloop.grid.tables import Net, flags, numbers
 from flexloop.grid.taps import Tap, TapControl, taps
@@ -32,7 +31,7 @@ _OPTIMISERS_KEYS = ("convex", "segments", "margin_percent", "margin_pu", "time_l
 _CONTROLS: dict[Kind, tuple[str, str]] = {
     "taps": ("tap_move", "a transformer with tap_changer_type, tap_side, tap_neutral, a step, tap_min and tap_max"),
     "shunts": ("shunt_move", "a shunt in service with a max_step"),
-    "gens": ("gen_vm_move", "a gen in service that is no slack, and whose `controllable` is not False"),
+    "gens": ("gen_vm_move", "a gen in service whose `controllable` is not False"),
 }
 
 
@@ -99,8 +98,6 @@ def _of_controller(scenario: Scenario, inputs: Inputs, has_own_controller: bool)
     kinds = {*settings.controls, *Controls.of(inputs.parts.tso, settings.controls).kind}
     for kind in (kind for kind in _CONTROLS if kind not in kinds):
         yield [f"prices.{_CONTROLS[kind][0]}"], f'controller.controls does not have "{kind}"'
-    if not any(marginal_costs(net, table)[["below", "q"]].notna().any(axis=None) for table in INJECTION_SIGN):
-        yield ["prices.poly_cost"], "the net has no costs for sgens, loads or storages"
     if scenario.power_flow.solver == "pandapower":
         yield ["power_flow.check_every"], "pandapower solves every state"
     if scenario.external.grid:
@@ -175,9 +172,13 @@ def _switches_units_off(scenario: Scenario) -> bool:
     return any(rule.controllable is False for rule in rules)
 
 
+def _has_gens(net: Net) -> bool:
+    return any(flags(rows, GEN_IS_CONTROLLED).any() for rows in (net.gen, net.ext_grid))
+
+
 def _idle_controls(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, str]]:
     tso, kinds = inputs.parts.tso, scenario.controller.controls
-    found = {*Controls.of(tso, kinds).kind, *["gens"] * bool(flags(tso.gen, GEN_IS_CONTROLLED).any())}
+    found = {*Controls.of(tso, kinds).kind, *["gens"] * _has_gens(tso)}
     for kind in (kind for kind in kinds if kind in _CONTROLS.keys() - found):
         yield f'"{kind}" in controller.controls', f"the HV grid has nothing to move. It needs {_CONTROLS[kind][1]}"
 
@@ -191,7 +192,10 @@ def _idle_units(scenario: Scenario, net: Net) -> Iterator[tuple[str, str]]:
         net, "flexibility", {"storage": flexibility.storages}, flexibility.type, flexibility.element
     ):
         if table == "gen" and not flags(net.gen.loc[[index]], GEN_IS_CONTROLLED)[0]:
-            yield f"ramp_mw_per_min of gen.{index}", 'that gen is no control. Add "gens" to controller.controls'
+            yield (
+                f"ramp_mw_per_min of gen.{index}",
+                "that gen is not controllable, or controller.controls leaves gens out",
+            )
         elif rule.soc_percent is not None and np.isnan(numbers(net.storage.loc[[index]], "max_e_mwh")[0]):
             yield f"soc_percent of storage.{index}", "that storage has no max_e_mwh"
     if _switches_units_off(scenario):

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings
 from flexloop.errors import InputError
 from flexloop.grid.gens import mark_controlled_gens
@@ -23,7 +22,6 @@ from flexloop.inputs.grids.flexibility import set_flexibility
 from flexloop.inputs.grids.inaccuracy import Errors, read_model
 from flexloop.inputs.grids.loading import load_grid
 from flexloop.inputs.grids.validation import faults
-from flexloop.inputs.names import ATTACHED_COSTS
 from flexloop.inputs.problems import Problems
 from flexloop.inputs.series.clocks import storable, usual_step
 from flexloop.inputs.series.forecast_files import read_forecasts
@@ -76,7 +74,6 @@ def input_keys(scenario: Scenario) -> Scenario:
         flexibility=scenario.flexibility,
         hardware=[device for device in scenario.hardware if device.dso],
         external=External(dso=scenario.external.dso),
-        prices=Prices(poly_cost=scenario.prices.poly_cost),
         controller=ControllerSettings(controls=scenario.controller.controls),
         errors=Errors(model_file=scenario.errors.model_file),
         forecast=ForecastSettings(profiles=scenario.forecast.profiles),
@@ -107,10 +104,7 @@ def load_inputs(scenario: Scenario) -> Inputs:
             start, steps = _span_without_profiles(scenario.time)
     if net is not None:
         mark_profiled_gens(net, profiles.targets if profiles else ())
-        for table, rows in net.pop(ATTACHED_COSTS, []) * scenario.prices.poly_cost:
-            net[table] = pd.concat([one for one in (net[table], rows) if len(one)], ignore_index=True)
-        if "gens" in scenario.controller.controls:
-            mark_controlled_gens(net)
+        mark_controlled_gens(net, scenario.controller.controls)
         with problems.collect():
             notes += set_flexibility(net, scenario.flexibility, profiles)
         closing = _closing(scenario, net)

@@ -56,10 +56,7 @@ def horizon_notes(scenario: Scenario, net: Net) -> Iterator[str]:
     units = Units.of(net)
     storages, horizon = Storages.of(net, units), scenario.controller.horizon
     names = np.array(units.names, object)[storages.unit]
-    if horizon == 1:
-        if storages.is_load.any():
-            yield f"Without controller.horizon, nothing makes {some(names[storages.is_load])} catch up after a shift."
-    else:
+    if horizon > 1:
         prices = scenario.prices.resolved(net).of_units(net, units)
         dearest = prices.fall[units.controllable & units.is_sgen].max(initial=0)
         if dearest and len(dear := names[(prices.rise + prices.fall)[storages.unit] >= dearest]):

@@ -40,8 +40,7 @@ class ControllerSimulator(Adapter):
         response = as_settings(Response, params.get("response"))
         security = as_settings(Security, params["security"]) if params.get("security") else None
         links = as_settings(Links, params.get("links"))
-        if "gens" in settings.controls:
-            mark_controlled_gens(net)
+        mark_controlled_gens(net, settings.controls)
         self._policy = Policy(
             terminals, plant_names(net, settings), self._clock, settings, response, links.setpoint_transit_ms
         )

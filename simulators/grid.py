@@ -53,8 +53,7 @@ class GridSimulator(Adapter):
         entity, net = self._entity(num, _EID), as_net(params["net"])
         self._outside: ExternalGrid | None = params.get("outside")
         controls = as_settings(ControllerSettings, {key: params[key] for key in params.keys() & {"controls"}}).controls
-        if "gens" in controls:
-            mark_controlled_gens(net)
+        mark_controlled_gens(net, controls)
         self._grid = HvGrid(
             net,
             as_terminals(params["terminals"], net),

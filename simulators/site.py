@@ -98,7 +98,7 @@ class Site:
             out.terminals = trials
             return
         self._starting, self._is_settled, out.has_settled = False, True, True
-        area.account(time_ms, self._aggregator.setpoint)
+        area.account(time_ms, self._aggregator.setpoint, self._aggregator.own_need_mw(area))
         self.dso.watch_settled(time_ms, area)
         if area.ports:
             out.terminals = area.ports.settled(time_ms, terminal.sequence, area.state.below, area.state.supplied_below)

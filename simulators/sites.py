@@ -82,7 +82,9 @@ class SitePlan:
         )
 
     def _fleet(self, units: UnitStates, model: TappedGrid, prices: UnitPrices) -> Fleet | None:
-        return Fleet(units.intertemporal, model, prices) if self.clock.horizon > 1 else None
+        looks_ahead = self.clock.horizon > 1
+        is_needed = looks_ahead or len(units.storages.unit) or self.below
+        return Fleet(units.intertemporal, model, prices, looks_ahead=looks_ahead) if is_needed else None
 
     def _with_region(self, believed: Net, units: UnitStates, prices: UnitPrices) -> tuple[Coupling, Aggregator]:
         true = MvGrid(self.net, self.settings.taps, prices)

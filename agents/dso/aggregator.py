@@ -74,6 +74,10 @@ class Aggregator(ABC):
         """Where the units are to go, within the first of the capabilities with which the grid keeps its limits."""
 
     @abstractmethod
+    def own_need_mw(self, seen: Telemetry) -> float | None:
+        """What it would curtail for its own limits alone, here and below. None if it has no order."""
+
+    @abstractmethod
     def correct(self, meters: Meters) -> bool:
         """Puts a wrong model right by what was measured after `deliver`. Says whether to deliver again."""
 

@@ -71,6 +71,7 @@ class ClusterAggregator(Aggregator):
         self._acted: tuple[FedGrid, Complexes, Limits]
         self._offered: _Offered | None = None
         self._band_pu = 0.0
+        self._own_need_mw: float | None = None
         self._offers_taps = settings.taps.mode == "offered"
 
     def _stakes(self, *, by_forecast: bool = False) -> Stakes:
@@ -81,6 +82,7 @@ class ClusterAggregator(Aggregator):
 
     def renew(self, seen: Telemetry, *, is_new_interval: bool) -> None:
         self._bias, self._is_update, self._gives_way, self.owes_offer = np.empty(0), False, False, True
+        self._own_need_mw = None
         if is_new_interval:
             self._expected, self._is_ordered = None, False
 
@@ -128,8 +130,9 @@ class ClusterAggregator(Aggregator):
         grid = self._fed(self.taps, stakes)
         wanted = np.append(standing, self._below.wanted_in(stakes) if self._below else [])
         is_ordered = bool(self.setpoint and self.setpoint.clusters)
+        prices = replace(self._prices, losses=0.0) if is_ordered else self._prices  # the order has weighed them
         limits = replace(self._limits(grid, stakes), margin=-_ALLOWANCE * is_ordered)
-        planner = OwnLimits(grid, limits, self._prices, stakes, self._below.ordered if self._below else ())
+        planner = OwnLimits(grid, limits, prices, stakes, self._below.ordered if self._below else ())
         for choice in [] if self._gives_way else choices:
             if (kept := planner.keep(choice, wanted, self._solver)).excess <= 0:
                 break
@@ -141,6 +144,18 @@ class ClusterAggregator(Aggregator):
             self._below.plan(stakes, wanted, kept)
         self._acted = grid, kept.injection, limits
         return kept.injection[: len(standing)]
+
+    def own_need_mw(self, seen: Telemetry) -> float | None:
+        """It is worked out once for each interval and disturbance."""
+        if not (self.setpoint and self.setpoint.clusters):
+            return None
+        if self._own_need_mw is None:
+            stakes, own = self._stakes(), self.scheduled(seen.units.capability)
+            grid, baseline, count = self._fed(self.taps, stakes), stakes.behind(own).baseline, len(own.baseline)
+            kept = OwnLimits(grid, self._limits(grid, stakes), self._prices, stakes).keep(own, baseline, Model())
+            below_mw = max((baseline - kept.injection).real[count:].sum(), 0)
+            self._own_need_mw = float(self.model.units.curtailed_mw(own, kept.injection[:count]).sum() + below_mw)
+        return self._own_need_mw
 
     def correct(self, meters: Meters) -> bool:
         stakes, count = self._stakes(), len(self.model.units.names)
@@ -186,9 +201,8 @@ class ClusterAggregator(Aggregator):
         fields: dict[str, Any] = {"baseline": None, "halfspaces": []}
         if flow := grid.solve(injection):
             now = Standing(grid, flow, self._limits(grid, stakes).bounds[:, 0], injection, capability, stakes)
-            fields, key = self._maker.make(
-                self._offers, now, seen.units.trajectory(forecast), forecast and forecast.uncertainty
-            )
+            ahead = seen.units.trajectory(forecast, always=any(stake.batteries for stake in stakes.each))
+            fields, key = self._maker.make(self._offers, now, ahead, forecast and forecast.uncertainty)
             self._keys.add(self._offers, time_ms, key)
         return Offer(time_ms=time_ms, sequence=self._offers, dso=self.name, **fields)
 

@@ -41,5 +41,5 @@ class CorrectedMvGrid(MvGrid):
 
 def metered(network: Network, voltage: Complexes) -> Floats:
     """Every node's voltage, and then the loading at every branch end, in tolerances."""
-    loading_percent = np.abs(network.end_loading @ voltage)
+    loading_percent = network.end_loading_percent(voltage)
     return np.append(np.abs(voltage) / VOLTAGE_TOLERANCE_PU, loading_percent / LOADING_TOLERANCE_PERCENT)

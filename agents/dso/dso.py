@@ -91,14 +91,17 @@ class Dso:
         self.aggregator.adopt(setpoint, self._held)
         if setpoint and (fleet := self.aggregator.fleet):
             p_mw = fleet.setpoints_mw(setpoint.batteries_mw, seen.units.capability, seen.units.start_e_mwh)
-            self._held.power[0, fleet.intertemporal.unit] = p_mw
+            if fleet.looks_ahead or setpoint.batteries_mw:
+                self._held.power[0, fleet.intertemporal.unit] = p_mw
         return True
 
     def act(self, seen: Telemetry) -> Operation:
         """The DSO's own limits go before any plan for its storages."""
         aggregator, capability = self.aggregator, seen.units.capability
         standing = self._held.injection(capability)
-        choices = aggregator.fleet.choices(capability, standing) if aggregator.fleet else [capability]
+        choices, are_ordered = [capability], bool(aggregator.setpoint and aggregator.setpoint.batteries_mw)
+        if aggregator.fleet:
+            choices = aggregator.fleet.choices(capability, standing, are_ordered=are_ordered)
         injection = aggregator.deliver(choices, standing)
         if aggregator.is_tracking:
             self._held.hold(injection, capability)

@@ -18,20 +18,28 @@ _DURATION_FACTORS = 1.1, 1.3, 1.7, 3.0
 
 
 class Fleet:
-    def __init__(self, intertemporal: IntertemporalUnits, model: TappedGrid, prices: UnitPrices) -> None:
-        self.intertemporal, self.prices = intertemporal, prices
+    """Unless the TSO `looks_ahead`, they stay in the DSO's offer, and are virtual storages only to be given back."""
+
+    def __init__(
+        self, intertemporal: IntertemporalUnits, model: TappedGrid, prices: UnitPrices, *, looks_ahead: bool
+    ) -> None:
+        self.intertemporal, self.prices, self.looks_ahead = intertemporal, prices, looks_ahead
         group = _groups(intertemporal, model, prices) if len(intertemporal.unit) else intertemporal.unit
         self.members: dict[str, Ints] = {str(k): np.flatnonzero(group == k) for k in np.unique(group).tolist()}
         self._scheduled: tuple[Capability, Capability] | None = None
 
     def scheduled(self, capability: Capability) -> Capability:
         """With the units on their schedule."""
+        if not self.looks_ahead:
+            return capability
         if not self._scheduled or self._scheduled[0] is not capability:
             self._scheduled = capability, self.intertemporal.pinned(capability)
         return self._scheduled[1]
 
-    def choices(self, capability: Capability, standing: Complexes) -> list[Capability]:
+    def choices(self, capability: Capability, standing: Complexes, *, are_ordered: bool) -> list[Capability]:
         """With the units where they were told to be, and then with them free."""
+        if not (self.looks_ahead or are_ordered):
+            return [capability]
         p_mw = standing.real[unit := self.intertemporal.unit]
         moved = (p_mw != capability.baseline.real[unit]).any()
         told = self.intertemporal.pinned(capability, p_mw) if moved else self.scheduled(capability)

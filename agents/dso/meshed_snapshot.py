@@ -16,6 +16,7 @@ from flexloop.dispatch.limits import Limits
 from flexloop.errors import InputError
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.prices import UnitPrices
+from flexloop.grid.sensitivities import paid_losses_mw
 from flexloop.grid.tables import Net
 from flexloop.regions.meshed_grid import MeshedGrid
 
@@ -54,6 +55,10 @@ class MeshedSnapshot:
         held = self._offered[1].held(wanted.tolist(), len(self._units.names))
         injection, flow, holds = self._kept(self.capability.follow(*held))
         return injection, infeeds_of(self._grid.terminals, self._grid.draws(flow)), holds
+
+    def losses_change_mw(self, injection: Complexes) -> float:
+        now, alone = self._grid.solve(injection), self._grid.solve(self.capability.baseline)
+        return paid_losses_mw(now) - paid_losses_mw(alone) if now and alone else 0.0
 
     def _kept(self, wanted: Complexes) -> tuple[Complexes, Flow, bool]:
         grid = self._grid

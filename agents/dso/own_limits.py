@@ -64,8 +64,9 @@ class OwnLimits:
         resources = Resources.of(grid.unit_node[places], list(bids.values()), movable, prices)
         start = np.append(draws, movable.baseline)
         background = grid.total(wanted) - grid.network.gather(resources.node, start)
+        problem = Problem(grid.topology, background, resources, self.limits, start, point, loss_price=prices.losses)
         try:
-            plan = Slp(model)(Problem(grid.topology, background, resources, self.limits, start, point), np.inf)
+            plan = Slp(model)(problem, np.inf)
         except SolverError:
             return Kept(wanted, np.inf, np.inf)
         injection, (has_p, has_q) = wanted.copy(), held(plan)

@@ -163,6 +163,13 @@ class RegionAggregator(Aggregator):
         self.taps, self._solver, point = offered.choose(self.taps, attempt)
         return point
 
+    def own_need_mw(self, seen: Telemetry) -> float | None:
+        if not _asks(self.setpoint):
+            return None
+        solver = self.model.solver(self.regulated, self.scheduled(seen.units.capability))
+        kept = solver.injection(solver.restore_feasibility(solver.baseline, self._vm_pu).x)
+        return float(self.model.units.curtailed_mw(solver.capability, kept).sum())
+
     def correct(self, meters: Meters) -> bool:
         assert isinstance(self.model, CorrectedMvGrid)
         solver, point = self._solver, self._point

@@ -16,6 +16,7 @@ from flexloop.agents.settings import DsoSettings
 from flexloop.arrays import Complexes
 from flexloop.errors import InputError
 from flexloop.grid.prices import UnitPrices
+from flexloop.grid.sensitivities import losses_mw
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Q_PER_RATED, Units
 from flexloop.inputs.grids.prepare import prepared
@@ -124,8 +125,24 @@ class Dso:
     def _delivery(self, draw: Draw, injection: Complexes, holds: bool, infeeds: tuple[Infeed, ...] = ()) -> Delivery:
         capability = self._grid.capability
         curtailed = float(self._units.curtailed_mw(capability, injection).sum())
-        cost = float(self._prices.cost(injection - capability.baseline).sum()) if self._prices else None
+        cost = None
+        if prices := self._prices:
+            cost = float(prices.cost(injection - capability.baseline).sum()) + prices.losses * self._lost_mw(
+                injection, draw
+            )
         return Delivery(draw.p_mw, draw.q_mvar, draw.vm_pu, curtailed, holds, self._net, injection, cost, infeeds)
+
+    def _lost_mw(self, injection: Complexes, draw: Draw) -> float:
+        """Beyond the losses of the baseline, at the net's own voltages."""
+        if isinstance(grid := self._grid, MeshedSnapshot):
+            return grid.losses_change_mw(injection)
+        network = grid.grid.network
+        states = (
+            (grid.variables(injection), draw.vm_pu),
+            (grid.baseline, abs(network.held_voltage.item(network.slack[0]))),
+        )
+        (now, voltage), (alone, own) = (grid.solve_with_voltages(*one) for one in states)
+        return losses_mw(network, voltage) - losses_mw(network, own) if now.solved and alone.solved else 0.0
 
 
 def _unit_prices(table: Mapping[str, Any], net: Net) -> UnitPrices:

@@ -149,8 +149,7 @@ class Stakes:
             return own
         baseline, sizes = self._joined("baseline"), self._joined("sizes").view(np.float64)
         low, high = (baseline + end(sizes, 0).view(np.complex128) for end in (np.minimum, np.maximum))
-        unshaped = np.full(len(baseline), np.inf)
-        return own.followed_by(Capability(baseline, low, high, unshaped, unshaped))
+        return own.followed_by(Capability.boxes(baseline, low, high))
 
     def prices_behind(self, own: UnitPrices) -> UnitPrices:
         price = self._joined("price")

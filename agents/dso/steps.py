@@ -73,7 +73,7 @@ class Section:
     def released(self) -> complex:
         """Where the DSO goes without an order: to its baseline, or as near as its own limits allow."""
         baseline = self._bid.baseline
-        if self._bid.bears_baseline(self._vm_pu):
+        if self._bid.left_alone(self._vm_pu) == baseline:
             return baseline
         values = np.linspace(self.extents[P, 0], self.extents[P, 1], _SAMPLES**2)
         best = values[[self._costs(P, values, baseline.imag).argmin()]]

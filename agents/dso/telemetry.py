@@ -19,7 +19,9 @@ class UnitTelemetry(Protocol):
     @property
     def forecast(self) -> IntervalForecast | None: ...
 
-    def trajectory(self, forecast: IntervalForecast | None = None) -> BaselineTrajectory | None: ...
+    def trajectory(
+        self, forecast: IntervalForecast | None = None, *, always: bool = False
+    ) -> BaselineTrajectory | None: ...
 
 
 class Meters(NamedTuple):

@@ -3,7 +3,7 @@
 import time
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from flexloop.agents.tso.planning.horizon import RollingHorizon
 from flexloop.agents.tso.planning.near import NearLastPlan
 from flexloop.agents.tso.planning.outlooks import Outlooks
 from flexloop.agents.tso.planning.problems import PAYBACK_H, ProblemBuilder
+from flexloop.agents.tso.planning.rest import BackToRest
 from flexloop.agents.tso.planning.taps import WithTaps
 from flexloop.agents.tso.policy.controller import Cause, Controller, ControllerInput, Decision
 from flexloop.agents.tso.policy.forecasts import as_forecast
@@ -143,6 +144,10 @@ class Optimiser(Controller):
         p_limits_mw = measurement.p_limits_mw | {name: (p, p) for name, p in outlooks.scheduled_mw.items()}
         limits, under_way = state.limits(self._margin(state)), setpoints.controls_under_way(given)
         problem = self._builder.problem(state, limits, bids, given.offers, p_limits_mw, stuck, under_way)
+        if (
+            reason is Reason.NOT_FOLLOWED and not self._interval.dispatched
+        ):  # the DSOs have gone elsewhere by themselves
+            problem = replace(problem, must_act=True)
         self._interval.notes["dsos_inflexible"] = (
             self._dsos - len(problem.resources.bids) - len(problem.resources.clusters)
         )
@@ -161,6 +166,8 @@ class Optimiser(Controller):
         """For one interval. Taps wait for the measurement after a schedule, and a step back has to pay at once."""
         ways, lasts = self._ways(given), not given.is_schedule or given.dispatches_left == 1
         planner: Planner = WithTaps(Slp(self._solver), self._solver, ways, max(PAYBACK_H / self._hours, 1), lasts)
+        if ways.any():
+            planner = BackToRest(planner)
         if self._lagging and self._last and self._last.moves:
             planner = NearLastPlan(planner, self._last.moves | clusters.moves(state))
         if (risk := self._settings.risk) and Cause.INTERVAL in given.cause:
@@ -235,7 +242,7 @@ class Optimiser(Controller):
         self._last, self._interval.plan = basis, plan
         notes["linearisations"] += plan.linearisations
         notes["status"] = "time limit" if notes.get("status") == "time limit" else plan.status
-        notes["binding"] = self._names_of(np.flatnonzero(binds[0]))
+        notes["binding"] = self._names_of(np.flatnonzero(binds[0])) + _binding_slacks(plan)
 
     def _compare(self, state: StateEstimate) -> None:
         """Notes how far the grid ended from the interval's first plan."""
@@ -264,3 +271,11 @@ class Optimiser(Controller):
         self._last, self._lagging = state["last"] and Expectation.model_validate(state["last"]), state["lagging"]
         self._model.estimator.restore(state["estimator"])
         self._model.transit.restore(state["transit"])
+
+
+def _binding_slacks(plan: Plan) -> list[str]:
+    """And the gens at a bound of their Q. One that is ordered to a bound of its P is no limit of the grid."""
+    machines, excess = plan.point.flow.network.machines, plan.problem.limits.machine_excess(plan.point)
+    if not (plan.linearisations and len(excess)):
+        return []
+    return [machines.names[k] for k in np.flatnonzero(((excess > -BINDS) & (machines.share != 0)).any(axis=1))]

@@ -107,6 +107,8 @@ def only_noise_is_new(
         since = np.abs(state.error.lasting.mean[last.shaping] - last.learnt)
         if (since > np.maximum(deviation[last.shaping], _WORTH_RELEASING)).any():
             return False
+    if (state.limits().machine_excess(state.point) > GOOD_ENOUGH).any():
+        return False
     excess = state.limits(margin).excess(state.point).max(axis=0)
     safe = excess <= GOOD_ENOUGH + SIGMAS * np.hypot(deviation / 2, scatter)  # half of the margin may seem used up
     return bool(safe.all() and (excess > -_WORTH_RELEASING - SIGMAS * np.hypot(deviation, scatter))[last.shaping].all())

@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from importlib.util import find_spec
 
 import numpy as np
 
 from flexloop.arrays import Complexes
+from flexloop.audit.accounts import GridTotals, account_findings, without_control
 from flexloop.audit.compare import Comparison, Finding, Quantity, outage_findings
 from flexloop.audit.interval import Interval
 from flexloop.audit.outages import HvOutages, Trial
@@ -101,6 +102,8 @@ class Auditor:
             row = rows[rows.step == state.step].to_dict("records")[0]
             interval = Interval.of(self._replay, state)
             findings = list(self._comparison.findings(interval, row))
+            alone = without_control(self._replay, interval)
+            findings += account_findings(self._replay, interval, row, alone)
             trial = None
             # How an outage changes the transit through a grid outside the run is not on record.
             is_known = all(len(wards) == 1 for wards in state.wards.values())
@@ -108,12 +111,24 @@ class Auditor:
                 trial = HvOutages(self._replay, self._ownership, state, state.net).trial()
                 findings += outage_findings(trial, state.grid, row)
             unfit = _unfit(row, findings) if is_known else "a DSO with several infeeds was outside the run"
-            yield AuditedInterval(state.step, findings, self._gap(interval, trial, unfit))
+            yield AuditedInterval(state.step, findings, self._gap(interval, row, alone, trial, unfit))
 
-    def _gap(self, interval: Interval, trial: Trial | None, unfit: str | None) -> Gap | None:
+    def _is_left_alone(self, row: Row) -> bool:
+        """In a sound grid nobody is to act for the losses' sake, and so neither is the optimum."""
+        if self._run.scenario["prices"]["losses_per_mwh"]:
+            return False
+        if row["linearisations"] or row["status"] == "idle":
+            return bool(row["status"] == "idle")
+        return not any(row[f"{flag}_uncontrolled"] for flag in ("violated", "mv_violated", "insecure"))
+
+    def _gap(
+        self, interval: Interval, row: Row, alone: GridTotals | None, trial: Trial | None, unfit: str | None
+    ) -> Gap | None:
         if self._optimum is None:
             return None
-        resources = Resources.of(self._replay, self._ownership, interval, self._prices)
+        prices = replace(self._prices, losses=0.0) if self._is_left_alone(row) else self._prices
+        before = alone or GridTotals.of(interval.state.net)
+        resources = Resources.of(self._replay, self._ownership, interval, prices, before.losses_mw)
         run = Dispatch.of(resources, resources.recorded, interval.case.voltage)
         try:
             if trial:

@@ -11,8 +11,10 @@ from flexloop.arrays import Floats
 from flexloop.audit.interval import Interval
 from flexloop.audit.outages import Trial
 from flexloop.audit.ownership import Area, DsoArea, Ownership, branch_names
+from flexloop.audit.sources import worst_excess
 from flexloop.errors import InputError
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
+from flexloop.grid.runpp import loading_percent
 from flexloop.grid.tables import RATED_BRANCHES, numbers
 from flexloop.results.folder import manifest_of
 from flexloop.results.replay import Replay, Row, at_terminals
@@ -84,12 +86,13 @@ class _Results:
     def __init__(self, interval: Interval) -> None:
         net, case = interval.state.net, interval.case
         self.vm_pu = numbers(net.res_bus.loc[net.bus.index], "vm_pu")
-        self.loading = np.concatenate([numbers(net[f"res_{t}"], "loading_percent", 0.0) for t in RATED_BRANCHES])
+        self.loading = np.nan_to_num(loading_percent(net), posinf=np.inf)
         self._watched = (case.bus_node >= 0) & ~np.isin(case.bus_node, case.slack)
         beyond = np.fmax(self.vm_pu - numbers(net.bus, "max_vm_pu"), numbers(net.bus, "min_vm_pu") - self.vm_pu)
         limits = np.concatenate([numbers(net[table], "max_loading_percent") for table in RATED_BRANCHES])
         self._bus_excess = beyond / VOLTAGE_TOLERANCE_PU
         self._branch_excess = (self.loading - limits) / LOADING_TOLERANCE_PERCENT
+        self.source_excess = worst_excess(net, case.bus_node)
 
     def excess(self, area: Area) -> float:
         """By how many tolerances the area's worst limit is exceeded."""
@@ -139,7 +142,9 @@ class Comparison:
 
     def _units(self, interval: Interval, row: Row) -> Iterator[Finding]:
         units, state, live = self._replay.units, interval.state, interval.unit_node >= 0
-        lost_mw = np.maximum(interval.capability.baseline.real - state.injection.real, 0) * (live & units.is_sgen)
+        lost_mw = np.maximum(interval.capability.baseline.real - state.injection.real, 0) * (
+            live & units.is_sgen & ~units.is_machine
+        )
         yield _finding(CURTAILMENT, "HV plants", state.grid["curtailed_mw"], lost_mw[self._ownership.tso.units].sum())
         for name, area in self._ownership.dsos.items():
             if name not in state.wards:
@@ -169,7 +174,7 @@ class Comparison:
 
     def _hv_extremes(self, row: Row, results: _Results) -> Iterator[Finding]:
         tso = self._ownership.tso
-        yield _verdict("violated", row["violated"], results.excess(tso))
+        yield _verdict("violated", row["violated"], max(results.excess(tso), results.source_excess))
         if self._external_grid:
             return
         if extremes := results.voltage_range(tso):

@@ -15,6 +15,7 @@ from pandapower.pypower import idx_brch, idx_bus, idx_gen
 from pandapower.pypower.makeYbus import makeYbus
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.audit.sources import room_by_node
 from flexloop.grid.tables import RATED_BRANCHES, Net, flags, numbers
 
 
@@ -26,6 +27,8 @@ class Equations:
     utilisation: sp.csr_array  # |utilisation @ v| is the current at each rated branch end, as a share of its limit
     slack: Ints
     pv: Ints
+    slack_weight: Floats  # all 0 without a distributed slack
+    room: Floats  # as `room_by_node`, from the solved state
     voltage: Complexes  # the solved state, or else a guess
     setpoint_pu: Floats  # at slack and PV nodes
     min_vm_pu: Floats
@@ -55,6 +58,14 @@ class Equations:
         setpoint[gen_node] = gen[:, idx_gen.VG]
         pv = np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.PV)
         q_range = np.column_stack([np.bincount(gen_node, gen[:, k], size)[pv] for k in (idx_gen.QMIN, idx_gen.QMAX)])
+        q_range = np.where(net._options["enforce_q_lims"], q_range, [-np.inf, np.inf])
+        slack, is_distributed = (
+            np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF),
+            net._options["distributed_slack"],
+        )
+        if is_distributed:  # all further slacks hold only their magnitude
+            q_range = np.vstack([q_range, np.tile([-np.inf, np.inf], (len(slack) - 1, 1))])
+            slack, pv = slack[:1], np.append(pv, slack[1:])
         current = bus[:, idx_bus.CID_P] + 1j * bus[:, idx_bus.CID_Q]
         impedance = bus[:, idx_bus.CZD_P] + 1j * bus[:, idx_bus.CZD_Q]
         wards = net.ward.loc[constant_wards]
@@ -65,13 +76,15 @@ class Equations:
         return cls(
             admittance=sp.csr_array(admittance * base),
             utilisation=_utilisation(bare, internal, sp.vstack(currents, format="csr")),
-            slack=np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF),
+            slack=slack,
             pv=pv,
+            slack_weight=bus[:, idx_bus.SL_FAC] if is_distributed else np.zeros(size),
+            room=room_by_node(net, node, size) if solved else np.tile([[-np.inf], [np.inf]], (2, 1, size)),
             setpoint_pu=setpoint,
             min_vm_pu=low,
             max_vm_pu=high,
             generation_mw=np.bincount(gen_node, gen[:, idx_gen.PG], size).astype(np.float64),
-            pv_q_range=np.where(net._options["enforce_q_lims"], q_range, [-np.inf, np.inf]),
+            pv_q_range=q_range.astype(np.float64),
             background=-(bus[:, idx_bus.PD] + 1j * bus[:, idx_bus.QD]),
             load_shares=np.array([1 + 1j - current - impedance, current, impedance]),
             constant=placement(node[net.bus.index.get_indexer(wards.bus)], size) @ -draws,
@@ -86,6 +99,11 @@ class Equations:
     def size(self) -> int:
         return len(self.voltage)
 
+    @property
+    def has_constant_demand(self) -> bool:
+        by_shunts = self.admittance - placement(self.end_node, self.size) @ self.end_current
+        return not (self.load_shares[1:].any() or (abs(by_shunts.real) > 1e-6).nnz)
+
     def as_far_as_reached(self) -> "Equations":
         """With each limit that the solved state exceeds moved out to it. An optimum within them compares fairly."""
         vm_pu, used = np.abs(self.voltage), np.maximum(np.abs(self.utilisation @ self.voltage), 1)
@@ -94,6 +112,7 @@ class Equations:
             utilisation=sp.csr_array(sp.diags_array(1 / used) @ self.utilisation),
             min_vm_pu=np.minimum(self.min_vm_pu, vm_pu),
             max_vm_pu=np.maximum(self.max_vm_pu, vm_pu),
+            room=np.stack([self.room[:, 0].clip(max=0), self.room[:, 1].clip(min=0)], axis=1),
         )
 
     def admittance_of(self, net: Net, branches: Bools) -> sp.csr_array:

@@ -93,7 +93,8 @@ def _formulate(
     _circles(program, resources, units)
     voltage = _voltages(program, case, regime)
     gens = _gen_powers(program, case, regime)
-    _power_balance(program, case, voltage, _nodal(program, case, resources, units), gens)
+    made_up = _power_balance(program, case, voltage, _nodal(program, case, resources, units), gens)
+    _source_limits(program, case, resources, _Power(made_up.p, made_up.q + gens.q))
     _current_limits(program, case, voltage)
     _price_losses(program, resources, voltage)
     for outage in outages:
@@ -158,7 +159,8 @@ def _triangles(program: Program, resources: Resources, units: _Power) -> None:
     for side in (1, -1):
         # Q bounds go before the shape, so they may hold a baseline outside it.
         outside = np.maximum(side * own.baseline.imag - slope * own.baseline.real, 0)
-        program.require(side * _rows(units.q, rows) - reach, -np.inf, outside)
+        is_edge = side * own.q_per_p * slope > 0  # of a fixed power factor
+        program.require(side * _rows(units.q, rows) - reach, np.where(is_edge, 0, -np.inf), outside)
 
 
 def _circles(program: Program, resources: Resources, units: _Power) -> None:
@@ -201,16 +203,38 @@ def _nodal(program: Program, case: Equations, resources: Resources, units: _Powe
     )
 
 
-def _power_balance(program: Program, case: Equations, voltage: _Voltage, nodal: _Power, gens: _Power) -> None:
-    """V conj(Y V) = S, but at slacks. As in pandapower, all units at a node are as voltage-dependent as its loads."""
+def _power_balance(program: Program, case: Equations, voltage: _Voltage, nodal: _Power, gens: _Power) -> _Power:
+    """V conj(Y V) = S, and gives what the slacks make up.
+
+    As in pandapower, all units at a node are as voltage-dependent as its loads.
+    """
     real, imag = _product(program, case.admittance, voltage)
     flow = _Power(voltage.real * real + voltage.imag * imag, voltage.imag * real - voltage.real * imag)
-    free = np.setdiff1d(np.arange(case.size), case.slack)
+    free, made_up = np.setdiff1d(np.arange(case.size), case.slack), []
     for flowing, injected, generated, part in ((flow.p, nodal.p, gens.p, np.real), (flow.q, nodal.q, gens.q, np.imag)):
         power, current, impedance = (ca.sparsify(ca.DM(shares)) for shares in part(case.load_shares))
         factor = power + current * voltage.magnitude + impedance * voltage.magnitude**2
-        constant = part(case.constant)[free]
-        program.require(_rows(flowing - factor * injected - generated, free), constant, constant)
+        made_up.append(flowing - factor * injected - generated - program.parameter(part(case.constant)))
+    if case.slack_weight.any():
+        program.require(
+            made_up[0] - program.parameter(case.slack_weight) * program.variable(np.zeros(1), -np.inf, np.inf), 0, 0
+        )
+    else:
+        program.require(_rows(made_up[0], free), 0, 0)
+    program.require(_rows(made_up[1], free), 0, 0)
+    return _Power(*made_up)
+
+
+def _source_limits(program: Program, case: Equations, resources: Resources, made_up: _Power) -> None:
+    """The bounds of gens and slacks count from what they made up in the recorded state."""
+    nodal, factor = case.background + placement(resources.node, case.size) @ resources.recorded, case.load_factor()
+    recorded = case.voltage * (case.admittance @ case.voltage).conj() - case.constant - case.generation_mw
+    recorded -= nodal.real * factor.real + 1j * nodal.imag * factor.imag
+    for power, then, (less, more) in zip(
+        (made_up.p, made_up.q), (recorded.real, recorded.imag), case.room, strict=True
+    ):
+        rows = np.flatnonzero(np.isfinite(less) | np.isfinite(more))
+        program.require(_rows(power, rows), (then + less)[rows], (then + more)[rows])
 
 
 def _current_limits(program: Program, case: Equations, voltage: _Voltage) -> None:

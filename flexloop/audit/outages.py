@@ -11,12 +11,13 @@ import pandapower as pp
 import pandas as pd
 from pandapower.topology import unsupplied_buses
 
-from flexloop.arrays import Bools, Floats
+from flexloop.arrays import Bools
 from flexloop.audit.equations import Equations
 from flexloop.audit.interval import run_pandapower, solve
 from flexloop.audit.ownership import Ownership
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.outages import Security
+from flexloop.grid.runpp import loading_percent
 from flexloop.grid.split import all_buses, with_one
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, RATED_BRANCHES, Net, copied, flags, numbers, with_switching
 from flexloop.results.replay import FinalState, Replay
@@ -101,17 +102,13 @@ class HvOutages:
             elif not (solve(after, self._wards)[0] if self._has_dependent_loads else run_pandapower(after)):
                 collapsing.append(name)
             else:
-                loading[name], vm_pu = _loading_percent(after), numbers(after.res_bus.loc[net.bus.index], "vm_pu")
+                loading[name] = np.nan_to_num(loading_percent(after), posinf=0)  # infinite where there is no rating
+                vm_pu = numbers(after.res_bus.loc[net.bus.index], "vm_pu")
                 beyond = np.fmax(vm_pu - numbers(net.bus, "max_vm_pu"), numbers(net.bus, "min_vm_pu") - vm_pu)
                 by_bus = np.where(watched, beyond / VOLTAGE_TOLERANCE_PU, -np.inf)
                 excess[name] = np.append(by_bus, (loading[name] - limit) / LOADING_TOLERANCE_PERCENT)
         frames = (pd.DataFrame.from_dict(rows, orient="index") for rows in (loading, excess))
         return Trial(next(frames), next(frames), collapsing, left_out)
-
-
-def _loading_percent(net: Net) -> Floats:
-    loading = np.concatenate([numbers(net[f"res_{table}"], "loading_percent", 0.0) for table in RATED_BRANCHES])
-    return np.where(np.isfinite(loading), loading, 0.0)  # infinite where there is no rating
 
 
 def _recorded(row: Mapping[str, float]) -> complex:

@@ -26,15 +26,21 @@ class Resources:
 
     node: Ints  # -1 for those that take no part
     movable: Bools
-    is_sgen: Bools
+    is_curtailable: Bools
     recorded: Complexes
     capability: Capability
     prices: UnitPrices
-    loss_costs: sp.csr_array  # the TSO's losses cost Re(vᴴ loss_costs v) an hour
+    loss_costs: sp.csr_array  # the losses cost Re(vᴴ loss_costs v) an hour
+    uncontrolled_losses_mw: float
 
     @classmethod
     def of(
-        cls, replay: Replay, ownership: Ownership, interval: Interval, prices: UnitPrices | None = None
+        cls,
+        replay: Replay,
+        ownership: Ownership,
+        interval: Interval,
+        prices: UnitPrices | None = None,
+        losses_mw: float = 0.0,
     ) -> "Resources":
         """Energy binds storages and shiftable loads to other intervals, and a device's capability is not known."""
         units = replay.units
@@ -43,24 +49,27 @@ class Resources:
         held[Storages.of(replay.net, units).unit] = True
         movable = ownership.controllable & (node >= 0) & ~held
         state, prices = interval.state, prices or unit_prices(replay)
-        per_mwh = replay.run.scenario["prices"].get("losses_per_mwh", 0.0)
-        loss_costs = per_mwh * interval.case.admittance_of(state.net, ownership.tso.branches & (per_mwh > 0))
-        return cls(node, movable, units.is_sgen, state.injection, interval.capability, prices, loss_costs)
+        loss_costs = prices.losses * interval.case.admittance_of(
+            state.net, np.full(len(ownership.tso.branches), prices.losses > 0)
+        )
+        curtailable = units.is_sgen & ~units.is_machine
+        return cls(node, movable, curtailable, state.injection, interval.capability, prices, loss_costs, losses_mw)
 
     def cost_per_h(self, injection: Complexes, voltage: Complexes) -> float:
         """Without the units that stay, whose cost is the same on both sides and would make the gap look small."""
         change = (injection - self.capability.baseline) * self.movable
-        return float(self.prices.cost(change).sum() + np.vdot(voltage, self.loss_costs @ voltage).real)
+        losses = np.vdot(voltage, self.loss_costs @ voltage).real - self.prices.losses * self.uncontrolled_losses_mw
+        return float(self.prices.cost(change).sum() + losses)
 
     def curtailed_mw(self, injection: Complexes) -> float:
         lost = np.maximum(self.capability.baseline.real - injection.real, 0)
-        return float(lost[self.is_sgen & (self.node >= 0)].sum())
+        return float(lost[self.is_curtailable & (self.node >= 0)].sum())
 
 
 def unit_prices(replay: Replay) -> UnitPrices:
     """Of the whole grid's units, each as its own operator prices it."""
     prices = Prices.model_validate(replay.run.scenario["prices"]).resolved(replay.net)
-    whole = UnitPrices.flat(prices.of_dso(None), len(replay.units.names))
+    whole = prices.of_units(replay.net, replay.units)
     for dso, part in ((None, replay.parts.tso), *replay.parts.dsos.items()):
         own = prices.of_units(part, units := Units.of(part), dso)
         known = np.isin(units.names, replay.units.names)

@@ -4,36 +4,39 @@ from dataclasses import replace
 
 import numpy as np
 
-from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.highs import Linear, Model
-from flexloop.dispatch.problem import LIMIT_PENALTY, Q_TOLERANCE_MVAR, OwnControls
 
 CAP = 10.0  # times the highest price; where a limit cannot be kept, the duals show its penalty
 
 
-def keep_balance(model: Model, case: Case, own: OwnControls | None) -> tuple[Ints, Ints]:
-    """J [Δδ; Δv] = [Δp; Δq]. Slacks and gens make up the rest, and the Q of controlled gens has soft limits.
+def keep_balance(model: Model, case: Case, needed: Bools) -> tuple[Ints, Linear]:
+    """J [Δδ; Δv] = [Δp; Δq]. Slacks and gens make up the rest.
 
-    Gives the rows, and the columns of those gens' excess.
+    Gives the rows, and how much more is made up. Like `needed`, which says where that matters, both have each node's P
+    and Q in turn.
     """
-    flow, mismatch, is_equation = case.flow, case.mismatch, case.flow.unknown.view(np.float64) > 0
-    nodes, q_range = (own.sensitivities.gen_node, own.q_range) if own else (np.empty(0, np.int64), np.empty((2, 0)))
-    excess = model.add_columns(np.full(2 * len(nodes), LIMIT_PENALTY / Q_TOLERANCE_MVAR), 0.0, np.inf).reshape(-1, 2)
-    low, high = bounds = np.where(is_equation, 0, [[-np.inf], [np.inf]])
-    if (holds := flow.holds_voltage[nodes]).any():
-        bounds[:, at := 2 * nodes[holds] + 1] = (q_range - flow.gen_q_mvar()[nodes])[:, holds]
-        mismatch = mismatch.plus(at.repeat(2), excess[holds], np.tile([1.0, -1.0], len(at)))
-    counts = (np.isfinite(low) | np.isfinite(high))[mismatch.row]
-    mismatch = Linear(mismatch.row[counts], mismatch.column[counts], mismatch.value[counts], mismatch.constant)
-    rows = model.add(mismatch, low, high, basic=~is_equation)
+    flow, is_balanced = case.flow, case.flow.is_balanced
+    place = np.flatnonzero(needed & ~is_balanced)
+    columns = model.add_columns(np.zeros(len(place)), -np.inf, np.inf, model.family() + place, basic=True)
+    made_up = Linear(place, columns, np.ones(len(place)), np.zeros(len(needed)))
+    if len(nodes := np.flatnonzero(weight := flow.network.slack_weight)):
+        total = model.add_columns(np.zeros(1), -np.inf, np.inf, basic=True)
+        made_up = made_up.plus(2 * nodes, total.repeat(len(nodes)), weight[nodes])
+    row, column, value, constant = case.mismatch.plus(made_up.row, made_up.column, -made_up.value)
+    if not flow.is_solved:
+        constant = constant + flow.made_up.view(np.float64) * is_balanced
+    is_equation = is_balanced | needed
+    counts, play = is_equation[row], np.where(is_equation, 0, np.inf)
+    rows = model.add(Linear(row[counts], column[counts], value[counts], constant), -play, play, basic=~is_equation)
     if flow.regulation:
-        nodes, factors = flow.regulation.conditions()
-        vm_pu = case.vm_pu(nodes)
+        regulating, factors = flow.regulation.conditions()
+        vm_pu = case.vm_pu(regulating)
         row, entry = np.nonzero(factors)
         linear = Linear(row, vm_pu.column[entry], factors[row, entry] * vm_pu.value[entry], np.zeros(len(factors)))
         model.add(linear, 0.0, 0.0, basic=False)
-    return rows, excess
+    return rows, made_up
 
 
 def marginal_prices(case: Case, duals: Floats) -> Complexes:

@@ -12,7 +12,7 @@ from flexloop.dispatch.moves import Moves
 from flexloop.grid.control_sensitivities import Effects
 from flexloop.grid.controls import GEN_STEP_PU
 from flexloop.grid.powerflow import Flow
-from flexloop.grid.sensitivities import entries_of, loss_weights
+from flexloop.grid.sensitivities import loss_weights, paid_losses_mw
 
 UNIT = 1e-3  # of the variables, in radians and in shares of a voltage, so that HiGHS needs no scaling
 
@@ -37,7 +37,7 @@ class Case:
     @cached_property
     def phasors(self) -> Complexes:
         """The monitored quantities in this state."""
-        return np.asarray(self.flow.network.monitored.matrix @ self.flow.voltage)
+        return self.flow.network.monitored.at(self.flow.voltage)
 
     @cached_property
     def phase(self) -> Complexes:
@@ -84,14 +84,16 @@ class Case:
 
     def losses_mw(self) -> Linear:
         terms = loss_weights(self.flow.network, self.flow.voltage) * self.flow.voltage
-        linear = self._sums(np.zeros(len(terms), np.int64), np.arange(len(terms)), terms, 1)
-        linear.constant[:] /= 2  # Re(w · v) is twice the losses
+        linear = self._sums(
+            np.zeros(len(terms), np.int64), np.arange(len(terms)), terms, np.array([paid_losses_mw(self.flow)])
+        )
         return linear.plus(0 * self.taken, self.taken, self.effects.losses_mw) if self.steps else linear
 
     def component(self, quantities: Ints, direction: Complexes) -> Linear:
         """The part of each of these monitored quantities that lies along its unit phasor in `direction`."""
-        (row, node, weight), turn = entries_of(self.flow.network.monitored.matrix, quantities), direction.conj()
-        linear = self._sums(row, node, weight * turn[row] * self.flow.voltage[node], len(quantities))
+        voltage, turn = self.flow.voltage, direction.conj()
+        row, node, weight = self.flow.network.monitored.gradients(voltage, quantities, turn)
+        linear = self._sums(row, node, weight * voltage[node], (self.phasors[quantities] * turn).real)
         if not self.steps:
             return linear
         control, quantity, change = self.effects.monitored
@@ -100,7 +102,7 @@ class Case:
 
     def predict(self, values: Floats) -> Complexes:
         """The monitored quantities at a solution, to first order. A voltage keeps its phase."""
-        phasors = self.phasors + self.flow.network.monitored.matrix @ (self.flow.voltage * self.relative(values))
+        phasors = self.flow.network.monitored.predicted(self.flow.voltage, self.flow.voltage * self.relative(values))
         if self.steps:
             control, quantity, change = self.effects.monitored
             np.add.at(phasors, quantity, change * values[self.taken[control]])
@@ -110,10 +112,10 @@ class Case:
         """The change of each node's voltage phasor in a solution, over that phasor."""
         return np.asarray(1j * UNIT * values[self.state[: 2 * self.flow.network.size]].view(np.complex128).conj())
 
-    def _sums(self, row: Ints, node: Ints, terms: Complexes, count: int) -> Linear:
-        """The real part of each row's terms, each of which is proportional to its node's voltage."""
+    def _sums(self, row: Ints, node: Ints, terms: Complexes, constant: Floats) -> Linear:
+        """The change of the real part of each row's terms, each of which is proportional to its node's voltage."""
         columns, slopes = self.state[both_axes(node)], (1j * UNIT * terms).view(np.float64)
-        return Linear(row.repeat(2), columns, slopes, np.bincount(row, terms.real, count).astype(np.float64))
+        return Linear(row.repeat(2), columns, slopes, constant)
 
 
 def both_axes(nodes: Ints) -> Ints:

@@ -37,6 +37,15 @@ class Linear(NamedTuple):
             np.append(self.row, row), np.append(self.column, column), np.append(self.value, value), self.constant
         )
 
+    def rows(self, chosen: Ints) -> "Linear":
+        """A row may be chosen twice, and -1 gives an empty one."""
+        shape = len(self.constant) + 1, self.column.max(initial=0) + 1
+        entries = sp.csr_array((self.value, (self.row, self.column)), shape)[chosen].tocoo()
+        return Linear(entries.row, entries.col, entries.data, np.append(self.constant, 0)[chosen])
+
+    def times(self, factor: Floats) -> "Linear":
+        return Linear(self.row, self.column, self.value * factor[self.row], self.constant * factor)
+
     def at(self, values: Floats) -> Floats:
         return np.bincount(self.row, self.value * values[self.column], len(self.constant)) + self.constant
 

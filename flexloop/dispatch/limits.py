@@ -26,7 +26,17 @@ class OperatingPoint:
     topology: Topology
     setting: Floats
     flow: Flow
+    ordered: Floats | None = None  # of the machines; without it, their bounds do not count
     _solved: dict[int, Flow | None] = field(default_factory=dict)
+
+    @cached_property
+    def machines(self) -> Floats:
+        """The P and Q of each."""
+        return (
+            np.empty((0, 2))
+            if self.ordered is None
+            else self.flow.network.machines.power(self.ordered, self.flow.made_up)
+        )
 
     def after(self, cases: Sequence[int]) -> list[Flow | None]:
         """Some of the outages' `flows`, without solving the others."""
@@ -51,7 +61,7 @@ class OperatingPoint:
 
     def magnitude_in(self, flows: Sequence[Flow | None]) -> Floats:
         voltages = np.array([(flow or self.flow).voltage for flow in flows])
-        return np.ascontiguousarray(np.abs(self.flow.network.monitored.matrix @ voltages.T).T)
+        return np.abs(self.flow.network.monitored.at(voltages))
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,7 @@ class Limits:
     rated: Floats
     bias: Floats | float = 0.0  # what the grid shows beyond the model
     margin: Floats | float = 0.0
+    machine_bias: Floats | float = 0.0  # what the machines give beyond the model; their bounds hold in the first case
 
     @classmethod
     def of(cls, topology: Topology) -> "Limits":
@@ -98,9 +109,16 @@ class Limits:
         excess[point.collapsed] = -UNLIMITED
         return np.asarray(excess)
 
+    def machine_excess(self, point: OperatingPoint) -> Floats:
+        if point.ordered is None:
+            return np.empty((0, 2))
+        return point.flow.network.machines.excess(point.ordered, point.machines + self.machine_bias)
+
     def worst(self, point: OperatingPoint, allowed: Floats | float = 0.0) -> Floats:
         """By case: the greatest excess beyond what is allowed."""
-        return np.where(point.collapsed, UNLIMITED, (self.excess(point) - allowed).max(axis=1, initial=-UNLIMITED))
+        worst = np.where(point.collapsed, UNLIMITED, (self.excess(point) - allowed).max(axis=1, initial=-UNLIMITED))
+        worst[0] = self.machine_excess(point).max(initial=worst[0])
+        return worst
 
     def hold(self, point: OperatingPoint) -> bool:
         """The outages are solved only if the grid as it is keeps its limits."""

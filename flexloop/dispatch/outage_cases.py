@@ -16,7 +16,6 @@ from flexloop.dispatch.case import UNIT, Case
 from flexloop.dispatch.highs import Linear
 from flexloop.grid.control_sensitivities import Effects
 from flexloop.grid.powerflow import Flow
-from flexloop.grid.sensitivities import dense_rows
 
 _NEGLIGIBLE = 1e-4  # of a row's largest entry
 
@@ -29,7 +28,7 @@ class OutageCases:
 
     def __init__(self, base: Case, states: Sequence[tuple[Complexes, Flow]], floor: Floats, ceiling: Floats) -> None:
         self._base, self._flows, network = base, [flow for _, flow in states], base.flow.network
-        self._matrix, self._voltage = network.monitored.matrix, np.array([flow.voltage for flow in self._flows])
+        self._monitored, self._voltage = network.monitored, np.array([flow.voltage for flow in self._flows])
         node = base.moves.resources.node
         self._to_base = [
             None if at is base.injection else network.gather(node, base.injection - at) for at, _ in states
@@ -40,7 +39,7 @@ class OutageCases:
 
     @cached_property
     def phasors(self) -> Complexes:
-        return self._monitored_at(self._voltage).ravel()
+        return self._monitored.at(self._voltage).ravel()
 
     @cached_property
     def phase(self) -> Complexes:
@@ -48,9 +47,6 @@ class OutageCases:
         phase, voltages = np.ones_like(self.phasors), self.phasors[self.is_voltage]
         phase[self.is_voltage] = voltages / np.abs(voltages)
         return phase
-
-    def _monitored_at(self, voltage: Complexes) -> Complexes:
-        return np.ascontiguousarray((self._matrix @ voltage.T).T)
 
     def _effects_after(self, k: int) -> Effects:
         steps = self._base.steps
@@ -68,7 +64,7 @@ class OutageCases:
         return bool((self._base.steps and len(self._base.steps.own.sensitivities.gens)) or self._base.flow.regulation)
 
     def predict(self, values: Floats) -> Complexes:
-        base, network, voltage = self._base, self._base.flow.network, self._voltage.copy()
+        base, network, moved = self._base, self._base.flow.network, np.empty_like(self._voltage)
         shared = network.gather(base.moves.resources.node, base.moves.injection(values) - base.injection)
         setpoints, taken = base.relative(values).real * base.flow.holds_voltage, values[base.taken]
         for k, (flow, to_base) in enumerate(zip(self._flows, self._to_base, strict=True)):
@@ -77,10 +73,8 @@ class OutageCases:
             if self._moves_taps:
                 control, node, power = self._effects_after(k).power
                 change = change - network.gather(node, power * taken[control])
-            voltage[k] += (
-                flow.response(change) if held is None else held + flow.response(change - flow.power_change(held))
-            )
-        phasors = self._monitored_at(voltage)
+            moved[k] = flow.response(change) if held is None else held + flow.response(change - flow.power_change(held))
+        phasors = self._monitored.predicted(self._voltage, moved)
         for k in range(len(phasors) * self._moves_taps):
             control, quantity, change = self._effects_after(k).monitored
             np.add.at(phasors[k], quantity, change * taken[control])
@@ -92,20 +86,20 @@ class OutageCases:
         """What the nodes inject more is what they feed in more before the outage. So most terms cancel."""
         base, turn, size = self._base, direction.conj(), self._voltage.shape[1]
         which, quantity = np.divmod(quantities, len(base.ceiling))
-        weights = dense_rows(self._matrix, quantity) * turn[:, None]
-        gradient, slopes = np.empty_like(weights), np.zeros((len(weights), len(base.state)))
+        gradient, slopes = np.empty((len(turn), size), np.complex128), np.zeros((len(turn), len(base.state)))
         constant = (self.phasors[quantities] * turn).real
         for k in set(which.tolist()):
             flow, own = self._flows[k], np.flatnonzero(which == k)
-            gradient[own] = found = flow.gradients(weights[own])
+            weights = self._monitored.dense_gradients(flow.voltage, quantity[own], turn[own])
+            gradient[own] = found = flow.gradients(weights)
             if (to_base := self._to_base[k]) is not None:
                 constant[own] += found.view(np.float64) @ to_base.view(np.float64)
             if self._moves_setpoints:
-                direct = (weights[own] - flow.power_weights(found)) * flow.voltage
+                direct = (weights - flow.power_weights(found)) * flow.voltage
                 slopes[own, 1 : 2 * size : 2] = UNIT * direct.real * (flow.holds_voltage & base.flow.holds_voltage)
             if self._moves_taps:
                 slopes[own, 2 * size :] = self._by_steps(self._effects_after(k), found, quantity[own], turn[own])
-        share = base.flow.unknown.view(np.float64) / base.flow.voltage_dependence.view(np.float64)
+        share = base.flow.is_balanced / base.flow.voltage_dependence.view(np.float64)
         slopes += (self._fed_in @ (gradient.view(np.float64) * share).T).T
         row, place = _significant(slopes, size)
         return Linear(row, base.state[place], slopes[row, place], constant)

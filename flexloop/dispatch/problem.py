@@ -14,11 +14,10 @@ from flexloop.grid.control_sensitivities import ControlSensitivities
 from flexloop.grid.controls import Controls
 from flexloop.grid.outages import UNLIMITED
 from flexloop.grid.powerflow import Flow
-from flexloop.grid.sensitivities import losses_mw
+from flexloop.grid.sensitivities import magnitudes, paid_losses_mw
 from flexloop.grid.topology import Topology
 
 BINDS = 2 * ACCURACY  # tolerances from a limit within which it has shaped a plan
-Q_TOLERANCE_MVAR = 2.0  # in which a gen's excess over its Q limits counts
 LIMIT_PENALTY, OUTAGE_PENALTY = 1e3, 1e2  # per tolerance, in units of the highest price
 
 
@@ -31,7 +30,6 @@ class OwnControls:
     low: Floats
     high: Floats
     price: Floats  # per hour: a row for a step up, and a row for a step down
-    q_range: Floats  # a row of the least and one of the most Q, at each `gen_node`
 
     @property
     def controls(self) -> Controls:
@@ -44,10 +42,6 @@ class OwnControls:
         """Voltage setpoints may take back their move to this setting. Taps and shunts stay there."""
         start = np.where(self.controls.stepped, setting, self.present)
         return replace(self, low=np.minimum(start, setting), high=np.maximum(start, setting))
-
-    def q_excess(self, flow: Flow) -> Floats:
-        q_mvar = flow.gen_q_mvar()[self.sensitivities.gen_node]
-        return np.asarray(np.maximum(q_mvar - self.q_range[1], self.q_range[0] - q_mvar).clip(0) / Q_TOLERANCE_MVAR)
 
 
 @dataclass(frozen=True)
@@ -63,6 +57,7 @@ class Problem:
     controls: OwnControls | None = None
     loss_price: float = 0.0
     outage_penalty: float = OUTAGE_PENALTY
+    must_act: bool = False  # also where the model sees no limit that calls for it
 
     @property
     def setting(self) -> Floats:
@@ -70,9 +65,21 @@ class Problem:
         return self.point.setting if self.point else self.controls.present if self.controls else np.empty(0)
 
     def solve(self, injection: Complexes, setting: Floats, near: OperatingPoint | None) -> OperatingPoint | None:
-        total = self.background + self.topology.network.gather(self.resources.node, injection)
-        flow = self.topology.power_flow(setting).solve(total, near.flow.voltage if near else None)
-        return OperatingPoint(self.topology, setting, flow) if flow else None
+        flow = self.topology.power_flow(setting).solve(self._total(injection), near.flow.voltage if near else None)
+        return self._point(injection, setting, flow) if flow else None
+
+    def guess(self, injection: Complexes, setting: Floats, voltage: Complexes | None) -> OperatingPoint:
+        """A state that does not solve the power flow."""
+        return self._point(
+            injection, setting, self.topology.power_flow(setting).unsolved(self._total(injection), voltage)
+        )
+
+    def _total(self, injection: Complexes) -> Complexes:
+        return self.background + self.topology.network.gather(self.resources.node, injection)
+
+    def _point(self, injection: Complexes, setting: Floats, flow: Flow) -> OperatingPoint:
+        orders = self.resources.orders
+        return OperatingPoint(self.topology, setting, flow, orders.at(injection) if orders else None)
 
     def starting_at(self, injection: Complexes, setting: Floats | None = None) -> "Problem":
         point = self.solve(injection, self.setting if setting is None else setting, self.point)
@@ -115,10 +122,32 @@ class Plan:
     @cached_property
     def cost(self) -> float:
         """Per hour. All planners weigh by it."""
+        return self._paid + float(self._redispatch.sum())
+
+    @cached_property
+    def turnover(self) -> float:
+        """The size of the cost, against which small savings are weighed. What a plant gives back counts as paid."""
+        return self._paid + float(np.abs(self._redispatch).sum())
+
+    @cached_property
+    def _paid(self) -> float:
         problem, flow = self.problem, self.point.flow
         moves = problem.controls.cost(self.point.setting) if problem.controls else 0.0
-        losses = problem.loss_price and problem.loss_price * losses_mw(flow.network, flow.voltage)
+        losses = problem.loss_price and problem.loss_price * paid_losses_mw(flow)
         return problem.resources.cost(self.injection, flow) + moves + losses
+
+    @cached_property
+    def _redispatch(self) -> Floats:
+        costs = self.problem.resources.redispatch
+        return costs.costs(costs.powers(self.injection, self.point.machines)) if costs else np.empty(0)
+
+    @cached_property
+    def broken(self) -> float:
+        """The sum of all excess in the grid as it is."""
+        limits, magnitude = self.problem.limits, magnitudes(self.point.flow)
+        floor, ceiling = limits.bounds[:, 0]
+        excess = np.append(np.maximum(floor - magnitude, magnitude - ceiling), limits.machine_excess(self.point))
+        return float((excess - ACCURACY).clip(0).sum())
 
     @cached_property
     def penalty(self) -> float:
@@ -126,8 +155,7 @@ class Plan:
         problem, point = self.problem, self.point
         broken = (self.excess - problem.limits.accuracy[:, None]).clip(0).sum(axis=1)
         broken[point.collapsed] = UNLIMITED
-        broken[0] += (problem.controls.q_excess(point.flow) - ACCURACY).clip(0).sum() if problem.controls else 0.0
-        return float(LIMIT_PENALTY * broken[0] + OUTAGE_PENALTY * broken[1:].sum()) * problem.resources.highest_price
+        return float(LIMIT_PENALTY * self.broken + OUTAGE_PENALTY * broken[1:].sum()) * problem.resources.highest_price
 
     @cached_property
     def violated(self) -> Bools:

@@ -16,13 +16,13 @@ from flexloop.dispatch.case import Case, add_state
 from flexloop.dispatch.cells import choose_pieces
 from flexloop.dispatch.controls import add_steps
 from flexloop.dispatch.costs import price_bids, price_losses
-from flexloop.dispatch.gens import price_redispatch
 from flexloop.dispatch.grid_limits import BROKEN, LimitRows, keep_grid_limits
 from flexloop.dispatch.halfspaces import HalfspaceRows, keep_in_halfspaces, link_voltages
-from flexloop.dispatch.highs import Basis, Model, SolverError
+from flexloop.dispatch.highs import Basis, Linear, Model, SolverError
 from flexloop.dispatch.limits import OperatingPoint
+from flexloop.dispatch.machines import keep_machine_bounds, machine_powers, price_redispatch
 from flexloop.dispatch.moves import add_moves, lift_move_limits
-from flexloop.dispatch.problem import Q_TOLERANCE_MVAR, OwnControls, Problem
+from flexloop.dispatch.problem import OwnControls, Problem
 from flexloop.dispatch.security import Contingencies, keep_secure
 
 _MAX_PASSES = 50
@@ -37,7 +37,8 @@ class Solution:
     setting: Floats  # of the TSO's own controls
     predicted: Floats  # each monitored quantity's magnitude
     binding: Bools
-    q_excess: Floats  # of the gens at each node, in tolerances
+    voltage: Complexes
+    machines: Floats  # their P and Q, as far as these have bounds or a cost
     losses_mw: float  # if they have a price
     objective: float  # on the scale of a plan's cost
 
@@ -49,7 +50,7 @@ class Interval:
     base: Case
     balance: Ints  # rows
     binaries: Ints
-    beyond_q: Ints
+    machines: Linear
     losses: Ints
     lazy: list[Callable[[Floats], bool]]
 
@@ -65,6 +66,10 @@ class Program:
         self._halfspaces, self._limits = HalfspaceRows(problem.resources), LimitRows()
         self._last: tuple[Interval, Floats, bool] | None = None  # with its values, and whether moves were limited
         self._basis: Basis | None = None
+        network = problem.topology.network
+        self._made_up_matters = np.zeros(2 * network.size, np.bool_)
+        machine, axis = np.nonzero(watched_machines(problem))
+        self._made_up_matters[2 * network.machines.node[machine] + axis] = True
 
     def add(
         self,
@@ -78,11 +83,15 @@ class Program:
         """Without `own`, the TSO's controls stay where they are at the point."""
         problem, model = self._problem, self._model
         moves = add_moves(model, problem.resources, low, high)
-        price_redispatch(model, moves)
         steps = add_steps(model, own, point.setting, problem.resources.highest_price)
         floor, ceiling = problem.limits.bounds[:, 0]
         base = Case(point.flow, injection, moves, floor, ceiling, steps, add_state(model, point.flow, steps))
-        balance, beyond_q = keep_balance(model, base, problem.controls)
+        balance, machines = keep_balance(model, base, self._made_up_matters)
+        if orders := problem.resources.orders:
+            machines = machine_powers(base, orders, machines)
+            keep_machine_bounds(model, base, orders, machines, problem.limits.machine_bias)
+        if costs := problem.resources.redispatch:
+            price_redispatch(model, base, machines, costs.powers(injection, point.machines))
         vm = link_voltages(model, base)
         price_bids(model, moves, vm)
         losses = price_losses(model, base, problem.loss_price)
@@ -90,7 +99,7 @@ class Program:
         lazy = [keep_in_halfspaces(model, base, vm, self._halfspaces), keep_grid_limits(model, base, self._limits)]
         if contingencies:
             lazy.append(keep_secure(model, base, contingencies, problem.outage_penalty))
-        return Interval(base, balance, binaries, beyond_q, losses, lazy)
+        return Interval(base, balance, binaries, machines, losses, lazy)
 
     def solve(
         self,
@@ -121,7 +130,8 @@ class Program:
             setting=steps.setting(values) if steps else point.setting,
             predicted=(predicted := np.abs(base.predict(values))),
             binding=np.minimum(base.ceiling - predicted, predicted - base.floor) < BROKEN,
-            q_excess=values[interval.beyond_q].sum(axis=1) / Q_TOLERANCE_MVAR,
+            voltage=point.flow.voltage * np.exp(base.relative(values)),
+            machines=interval.machines.at(values).reshape(-1, 2)[: len(point.machines)],
             losses_mw=float(values[interval.losses].sum()),
             objective=unit * model.objective,
         )
@@ -144,6 +154,16 @@ class Program:
         except SolverError:
             return None
         return None if model.timed_out else interval.marginal(model)
+
+
+def watched_machines(problem: Problem) -> Bools:
+    """Which P and Q have a bound or a cost."""
+    if not problem.resources.orders:
+        return np.empty((0, 2), np.bool_)
+    watched = problem.topology.network.machines.is_bounded.copy()
+    if costs := problem.resources.redispatch:
+        watched[costs.machine[costs.machine >= 0], costs.curves.axis[costs.machine >= 0]] = True
+    return watched
 
 
 def solve_adding_rows(model: Model, lazy: Sequence[Callable[[Floats], bool]], deadline: float) -> Floats:

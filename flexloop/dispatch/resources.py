@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
-from flexloop.grid.gens import Redispatch
+from flexloop.dispatch.plants import Orders, Redispatch
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.prices import UnitPrices
@@ -40,9 +40,15 @@ class Bid:
     def cost(self, injection: complex, vm_pu: float) -> float:
         return float((self.costs @ (injection.real, injection.imag, vm_pu, 1)).max(initial=0))
 
-    def bears_baseline(self, vm_pu: float) -> bool:
+    def left_alone(self, vm_pu: float) -> complex | None:
+        """Where the DSO goes without an order, if some cheap Q keeps its limits; None if that takes more."""
         rows = self.halfspaces[self.halfspaces[:, :2].any(axis=1)]
-        return bool((rows @ (self.baseline.real, self.baseline.imag, vm_pu, -1) < _BEARABLE_MVA).all())
+        room, a_q = _BEARABLE_MVA - rows @ (self.baseline.real, self.baseline.imag, vm_pu, -1), rows[:, 1]
+        q_mvar = np.clip(
+            0, (room[a_q < 0] / a_q[a_q < 0]).max(initial=-np.inf), (room[a_q > 0] / a_q[a_q > 0]).min(initial=np.inf)
+        )
+        is_cheap = abs(q_mvar) * self.price.imag <= _BEARABLE_MVA * self.price.real
+        return self.baseline + 1j * q_mvar if is_cheap and (a_q * q_mvar <= room + 1e-9).all() else None
 
     def around(self, baseline: complex) -> "Bid":
         """With the usual price for each MW and Mvar away from a point, in place of its cost function."""
@@ -77,7 +83,9 @@ def shapes_of(capability: Capability) -> dict[int, Floats]:
 
 def _shape(capability: Capability, k: int) -> Floats:
     halfspaces = []
-    if np.isfinite(slope := capability.max_q_per_p[k]):
+    if np.isfinite(slope := capability.q_per_p[k]):
+        halfspaces += [(-slope, 1, 0, 0), (slope, -1, 0, 0)]
+    elif np.isfinite(slope := capability.max_q_per_p[k]):
         slope *= 1 if capability.low[k].real + capability.high[k].real >= 0 else -1
         halfspaces += [(-slope, 1, 0, 0), (-slope, -1, 0, 0)]
     if np.isfinite(radius := capability.max_s_mva[k]):
@@ -101,7 +109,8 @@ class Resources:
     bids: dict[int, Bid] = field(default_factory=dict)  # by position
     shapes: dict[int, Floats] = field(default_factory=dict)  # the half-spaces of plants that are no rectangle
     clusters: dict[str, Ints] = field(default_factory=dict)  # of each DSO with several infeeds; -1 without supply
-    redispatch: Redispatch | None = None  # for the gens whose P costs that, and has no price
+    orders: Orders | None = None
+    redispatch: Redispatch | None = None  # `cost` leaves that out, as it depends on the slacks
     least_unit: float = 0.0  # of `highest_price`, so that the intervals of one program count alike
 
     @classmethod
@@ -131,9 +140,8 @@ class Resources:
     def highest_price(self) -> float:
         own = self.prices
         prices = [own.rise, own.fall, own.q, *(steepness(bid.costs) for bid in self.bids.values())]
-        if curves := self.redispatch:
-            reach = (self.high - self.low).real[curves.member]
-            prices.append(np.maximum(curves.rise, curves.fall) + curves.bend * reach)
+        if self.redispatch:
+            prices.append(np.append(self.redispatch.highest_price, self.redispatch.surcharge))
         return float(max(one.max(initial=self.least_unit) for one in prices)) or 1.0
 
     @property
@@ -148,8 +156,7 @@ class Resources:
         """Per hour."""
         change, vm_pu = injection - self.baseline, np.abs(flow.voltage[self.node])
         cost = float(self.prices.cost(change).sum())
-        cost += sum(bid.cost(injection.item(k), vm_pu.item(k)) for k, bid in self.bids.items())
-        return cost + self.redispatch.cost(change.real) if self.redispatch else cost
+        return cost + sum(bid.cost(injection.item(k), vm_pu.item(k)) for k, bid in self.bids.items())
 
     def clip(self, injection: Complexes) -> Complexes:
         low, high = self.low, self.high

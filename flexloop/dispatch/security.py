@@ -47,17 +47,17 @@ class Contingencies:
         assert other.point
         outage, quantity = np.nonzero(other.limits.excess(other.point)[1:] > -BINDS)
         self._watch(outage, injection, point)
-        place, matrix = {case: k for k, case in enumerate(self._states)}, point.flow.network.monitored.matrix
-        phasors = np.zeros((len(place), matrix.shape[0]), np.complex128)
+        place, monitored = {case: k for k, case in enumerate(self._states)}, point.flow.network.monitored
+        phasors = np.zeros((len(place), len(monitored.floor)), np.complex128)
         for case in place.keys() & set(outage + 1):
             flow = other.point.flows[case]
             assert flow
-            phasors[place[case]] = matrix @ flow.voltage
+            phasors[place[case]] = monitored.at(flow.voltage)
         own = np.array([place.get(k + 1, -1) for k in outage.tolist()], np.int64)
         own, quantity = own[own >= 0], quantity[own >= 0]
         middle = self._limits.bounds[:, list(place)].mean(axis=0)[own, quantity]
         phasors = phasors[own, quantity]
-        self.rows.add(own * matrix.shape[0] + quantity, phasors, np.where(np.abs(phasors) > middle, 1.0, -1.0))
+        self.rows.add(own * len(monitored.floor) + quantity, phasors, np.where(np.abs(phasors) > middle, 1.0, -1.0))
 
     def __len__(self) -> int:
         return len(self._states)

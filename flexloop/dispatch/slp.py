@@ -7,16 +7,18 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
 from flexloop.dispatch.limits import ACCURACY, OUTAGE_ACCURACY, OperatingPoint
-from flexloop.dispatch.problem import OwnControls, Plan, Problem
-from flexloop.dispatch.program import Program, Solution
+from flexloop.dispatch.problem import LIMIT_PENALTY, Plan, Problem
+from flexloop.dispatch.program import Program, Solution, watched_machines
 from flexloop.dispatch.security import Contingencies
-from flexloop.grid.sensitivities import losses_mw, magnitudes
+from flexloop.dispatch.trust import TrustRegions
+from flexloop.grid.powerflow import COLLAPSED_PU
+from flexloop.grid.sensitivities import magnitudes, paid_losses_mw
 
-MAX_LINEARISATIONS = 15
+MAX_LINEARISATIONS = 60
+_MAX_GUESSES = 10
 _SCREENED = 1, 3  # linearisations after which all outages are solved, besides the last
-_SHRINK = 0.35
 _LENIENT = 0.01
-_COST_ACCURACY = 5e-4  # share of the cost by which the program may be wrong about the losses
+_COST_ACCURACY = 5e-4  # share of the cost by which the program may be wrong about it
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,9 @@ class Slp:
     model: Model
 
     def __call__(self, problem: Problem, deadline: float) -> Plan:
-        if idle := _idle(problem):
-            return idle
-        if not (start := problem.solvable()):
+        if plan := idle(problem, problem.setting):
+            return plan
+        if not (start := problem.solvable() or self._approach(problem, deadline)):
             raise SolverError("The power flow does not converge, even with all flexibility used.")
         plan = self._iterate(problem, *start, deadline)
         if plan.cut_short or plan.worst[0] <= ACCURACY or (plan.worst[1:] <= OUTAGE_ACCURACY).all():
@@ -42,9 +44,28 @@ class Slp:
         chosen = second if second.worst[0] < plan.worst[0] - ACCURACY else plan
         return replace(chosen, linearisations=plan.linearisations + second.linearisations)
 
+    def _approach(self, problem: Problem, deadline: float) -> tuple[Complexes, OperatingPoint] | None:
+        """Linearises where the power flow is not solved. The first program is much like a DC optimal power flow."""
+        program, resources, injection = Program(problem, self.model), problem.resources, problem.resources.baseline
+        point, trust = problem.guess(injection, problem.setting, None), TrustRegions(problem, problem.setting)
+        for _ in range(_MAX_GUESSES):
+            solution = program.solve(injection, point, *trust.around(injection, point.setting), None, deadline)
+            trust.record(solution.injection - injection, solution.setting - point.setting)
+            point = problem.guess(injection := resources.clip(solution.injection), solution.setting, solution.voltage)
+            if solved := problem.solve(injection, point.setting, point):
+                return injection, solved
+            if (
+                not COLLAPSED_PU
+                < np.abs(point.flow.voltage).min()
+                <= np.abs(point.flow.voltage).max()
+                < 1 / COLLAPSED_PU
+            ):
+                break
+        return None
+
     def _iterate(self, problem: Problem, injection: Complexes, point: OperatingPoint, deadline: float) -> Plan:
         program, outages = Program(problem, self.model), Contingencies(problem, injection, point)
-        trust, plans = _TrustRegions(problem, point.setting), list[Plan]()
+        trust, plans = TrustRegions(problem, point.setting), list[Plan]()
         for count in range(1, MAX_LINEARISATIONS + 1):
             try:
                 solution = program.solve(injection, point, *trust.around(injection, point.setting), outages, deadline)
@@ -57,9 +78,11 @@ class Slp:
             if (reached := problem.solve(solution.injection, solution.setting, point)) is None:
                 trust.halve(*move)
                 continue
-            trust.record(*move)
+            is_held_back = trust.record(*move)
+            before = Plan(problem, injection, point, 0)
             plans.append(plan := Plan(problem, injection := solution.injection, point := reached, count))
-            holds = outages.follow(injection, point) and _was_right(solution, plan)
+            holds = outages.follow(injection, point) and _was_right(solution, plan, before)
+            holds = holds and not (is_held_back and _gain(before, plan) > _COST_ACCURACY * plan.turnover)
             # The first moves are the large ones, which bring other outages near.
             if (holds or count in _SCREENED) and outages.screen(injection, point, is_final=holds):
                 holds = False
@@ -73,26 +96,35 @@ class Slp:
         return replace(best, marginal=program.marginal(deadline))
 
 
+def _gain(before: Plan, plan: Plan) -> float:
+    """Without the outages, which have not all been solved."""
+    penalty = LIMIT_PENALTY * plan.problem.resources.highest_price
+    return before.cost - plan.cost + penalty * max(before.broken - plan.broken, 0.0) * (plan.broken > 0)
+
+
 def _best(plans: list[Plan]) -> Plan:
     return min(plans, key=lambda plan: plan.cost + plan.penalty) if plans[1:] else plans[0]
 
 
-def _idle(problem: Problem) -> Plan | None:
-    """No dispatch at all, if the HV grid and every DSO can live with that, and no losses are to be saved."""
+def idle(problem: Problem, setting: Floats) -> Plan | None:
+    """No dispatch at all, if the HV grid can live with that, and every DSO at little cost."""
     resources, able = problem.resources, len(problem.resources.node) or problem.controls
-    if (able and problem.loss_price) or not (
-        point := problem.solve(resources.baseline, problem.setting, problem.point)
-    ):
+    if (able and problem.must_act) or not (point := problem.solve(resources.baseline, setting, problem.point)):
         return None
-    vm_pu = np.abs(point.flow.voltage[resources.node])
-    bearable = (bid.bears_baseline(vm_pu[k]) for k, bid in resources.bids.items())
-    if able and not (problem.limits.hold(point) and all(bearable)):
+    injection, vm_pu = resources.baseline.copy(), np.abs(point.flow.voltage[resources.node])
+    for k, bid in resources.bids.items():
+        if (released := bid.left_alone(vm_pu[k])) is None:
+            return None
+        injection[k] = released
+    if (injection != resources.baseline).any() and not (point := problem.solve(injection, setting, point)):
         return None
-    return Plan(problem, resources.baseline, point, 0, marginal=np.zeros(point.flow.network.size, np.complex128))
+    if able and not problem.limits.hold(point):
+        return None
+    return Plan(problem, injection, point, 0, marginal=np.zeros(point.flow.network.size, np.complex128))
 
 
-def _was_right(solution: Solution, plan: Plan) -> bool:
-    """Whether the program predicted the limits that matter, the voltages that regions saw, and the losses."""
+def _was_right(solution: Solution, plan: Plan, before: Plan) -> bool:
+    """Whether the program predicted the limits that matter, the voltages that regions saw, and the cost."""
     problem, flow = plan.problem, plan.point.flow
     resources, magnitude, (floor, ceiling) = problem.resources, magnitudes(flow), problem.limits.bounds[:, 0]
     error = np.abs(magnitude - solution.predicted)
@@ -102,55 +134,15 @@ def _was_right(solution: Solution, plan: Plan) -> bool:
     at_regions = np.flatnonzero(has_region[flow.network.monitored.nodes])
     if (error[matters] > 0.8 * ACCURACY).any() or (error[at_regions] > 2 * ACCURACY).any():
         return False
-    if problem.controls and (np.abs(problem.controls.q_excess(flow) - solution.q_excess) > ACCURACY).any():
-        return False
-    missed_mw = problem.loss_price and abs(losses_mw(flow.network, flow.voltage) - solution.losses_mw)
-    return not missed_mw or problem.loss_price * missed_mw <= _COST_ACCURACY * plan.cost
-
-
-class _TrustRegion:
-    """A move limit for each P and Q. It shrinks only for those that swing to and fro, which ends any cycle."""
-
-    def __init__(self, low: Complexes, high: Complexes) -> None:
-        self._low, self._high = low, high
-        self._radius = np.full(2 * len(low), np.inf)
-        self._last = np.zeros(2 * len(low))
-
-    def around(self, injection: Complexes) -> tuple[Complexes, Complexes]:
-        centre = injection.view(np.float64)
-        low, high = self._low.view(np.float64), self._high.view(np.float64)
-        corners = np.clip([centre - self._radius, centre + self._radius], low, high).view(np.complex128)
-        return corners[0], corners[1]
-
-    def record(self, move: Complexes) -> None:
-        step = move.view(np.float64)
-        swings = (step * self._last < 0) & (np.abs(step) > 0.2 * np.minimum(self._radius, np.abs(self._last)))
-        self._radius[swings] = _SHRINK * np.abs(step[swings])
-        self._last = np.where(np.abs(step) > 1e-6, step, self._last)
-
-    def halve(self, move: Complexes) -> None:
-        self._radius = np.minimum(self._radius, 0.5 * np.abs(move).max())
-
-
-class _TrustRegions:
-    """One for the resources, and one for the voltage setpoints. It holds taps and shunts where they are."""
-
-    def __init__(self, problem: Problem, setting: Floats) -> None:
-        self._own, self._powers = problem.controls, _TrustRegion(problem.resources.low, problem.resources.high)
-        own = problem.controls
-        bounds = np.where(own.controls.stepped, setting, [own.low, own.high]) if own else np.empty((2, 0))
-        self._settings = _TrustRegion(*bounds.astype(np.complex128))
-
-    def around(self, injection: Complexes, setting: Floats) -> tuple[Complexes, Complexes, OwnControls | None]:
-        low, high = self._settings.around(setting.astype(np.complex128))
-        return *self._powers.around(injection), self._own and replace(self._own, low=low.real, high=high.real)
-
-    def record(self, move: Complexes, change: Floats) -> None:
-        self._powers.record(move)
-        self._settings.record(change.astype(np.complex128))
-
-    def halve(self, move: Complexes, change: Floats) -> None:
-        if move.any():
-            self._powers.halve(move)
-        if change.any():
-            self._settings.halve(change.astype(np.complex128))
+    if len(found := plan.point.machines):
+        excess, tolerance = problem.limits.machine_excess(plan.point), flow.network.machines.tolerance
+        error = np.abs(found - solution.machines) * watched_machines(problem) / tolerance
+        if ((error > 0.8 * ACCURACY) & (excess + error > 0)).any():
+            return False
+    missed = problem.loss_price and problem.loss_price * abs(paid_losses_mw(flow) - solution.losses_mw)
+    if costs := resources.redispatch:
+        powers = costs.powers(plan.injection, found)
+        missed += np.abs(costs.costs(powers) - costs.costs(costs.powers(plan.injection, solution.machines))).sum()
+        # A chord is about half as long as the step that led to it.
+        missed += costs.curves.square @ ((powers - costs.powers(before.injection, before.point.machines)) / 4) ** 2
+    return not missed or bool(missed <= _COST_ACCURACY * plan.turnover)

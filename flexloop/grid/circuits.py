@@ -131,11 +131,11 @@ def attach(network: Network, circuits: Mapping[str, Circuit]) -> tuple[Network, 
     placed = [(circuit, _placement(nodes[name], size)) for name, circuit in circuits.items()]
     own, added = sp.eye_array(network.size, size, format="csr"), size - network.size
     shares = np.hstack([one.shares[:, nodes[name] >= network.size] for name, one in circuits.items()])
+    admittance = sp.csr_array(sum(at.T @ one.admittance @ at for one, at in placed))
     joined = replace(
         network,
-        admittance=sp.csr_array(
-            sum((at.T @ one.admittance @ at for one, at in placed), own.T @ network.admittance @ own)
-        ),
+        admittance=sp.csr_array(own.T @ network.admittance @ own + admittance),
+        slack_weight=np.pad(network.slack_weight, (0, added * bool(len(network.slack_weight)))),
         held_voltage=np.append(network.held_voltage, np.ones(added)),
         generation=np.append(network.generation, np.zeros(added)),
         fixed_injection=np.append(network.fixed_injection, np.zeros(added)),
@@ -143,7 +143,7 @@ def attach(network: Network, circuits: Mapping[str, Circuit]) -> tuple[Network, 
         impedance_share=np.append(network.impedance_share, shares[1]),
         end_loading=_widened(network.end_loading, size),
         remote=network.remote and replace(network.remote, members=np.pad(network.remote.members, [(0, 0), (0, added)])),
-        foreign=_limits(circuits, nodes, (one.monitored @ at for one, at in placed)),
+        foreign=_foreign(circuits, nodes, (one.monitored @ at for one, at in placed), admittance),
     )
     return joined, nodes
 
@@ -167,8 +167,10 @@ def _widened(matrix: sp.csr_array, size: int) -> sp.csr_array:
     return sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=(matrix.shape[0], size))
 
 
-def _limits(circuits: Mapping[str, Circuit], nodes: Mapping[str, Ints], rows: Iterable[sp.csr_array]) -> ForeignLimits:
-    """None holds where there is no supply."""
+def _foreign(
+    circuits: Mapping[str, Circuit], nodes: Mapping[str, Ints], rows: Iterable[sp.csr_array], admittance: sp.csr_array
+) -> ForeignLimits:
+    """No limit holds where there is no supply."""
     each = circuits.values()
     dead = np.concatenate([abs(one.monitored) @ (nodes[name] < 0) > 0 for name, one in circuits.items()])
     return ForeignLimits(
@@ -177,6 +179,7 @@ def _limits(circuits: Mapping[str, Circuit], nodes: Mapping[str, Ints], rows: It
         ceiling=np.where(dead, UNLIMITED, np.concatenate([one.ceiling for one in each])),
         is_voltage=np.concatenate([np.arange(len(one.floor)) < one.voltages for one in each]),
         names=[f"dso.{name}" for name, one in circuits.items() for _ in one.floor],
+        admittance=admittance,
     )
 
 

@@ -46,9 +46,8 @@ class ControlSensitivities:
         loading = network.end_loading.tocoo()
         tapped = of_branch[network.end_branch[loading.row]] >= 0
         self._cells = loading.row[tapped], loading.col[tapped]
-        self._shunts, self._shunt_node = self._at_nodes("shunt", np.flatnonzero(controls.of_kind("shunts")))
-        self.gens, self.gen_node = self._at_nodes("gen", np.flatnonzero(controls.of_kind("gens")))
-        self.gen_q_range = np.array([self._q_range(k) for k in self.gens]).reshape(-1, 2).T
+        self._shunts, self._shunt_node = self._at_nodes(np.flatnonzero(controls.of_kind("shunts")))
+        self.gens, self.gen_node = self._at_nodes(np.flatnonzero(controls.of_kind("gens")))
         self._owners = (
             of_branch[network.links.branch[self._links]],
             of_branch[network.end_branch[self._cells[0]]],
@@ -64,18 +63,15 @@ class ControlSensitivities:
         twin.adjusted = lru_cache(8)(partial(ControlSensitivities._adjust, twin))
         return twin
 
-    def _at_nodes(self, table: str, controls: Ints) -> tuple[Ints, Ints]:
+    def _at_nodes(self, controls: Ints) -> tuple[Ints, Ints]:
         """Those of the controls that have supply, and their nodes."""
-        network, buses = self.base.network, self._net[table].bus
-        nodes = network.bus_node[[network.bus_position[buses[self._indices(k)[0]]] for k in controls]]
+        network, buses = self.base.network, (self._net[table].bus[index] for table, index in map(self._lead, controls))
+        nodes = network.bus_node[[network.bus_position[bus] for bus in buses]]
         return controls[nodes >= 0], nodes[nodes >= 0]
 
-    def _indices(self, control: int) -> list[int]:
-        return [int(element.name.partition(".")[2]) for element in self.controls.elements[control]]
-
-    def _q_range(self, control: int) -> tuple[float, float]:
-        gens = self._net.gen.loc[self._indices(control)]
-        return numbers(gens, "min_q_mvar", -np.inf).sum(), numbers(gens, "max_q_mvar", np.inf).sum()
+    def _lead(self, control: int) -> tuple[str, int]:
+        table, _, index = self.controls.elements[control][0].name.partition(".")
+        return table, int(index)
 
     def power_flow(self, setting: Floats) -> PowerFlow:
         """It depends on the setting alone, and not on the way there."""
@@ -87,7 +83,10 @@ class ControlSensitivities:
         rows, columns = (np.append(part[self._links], self._shunt_node) for part in links.cells)
         change = np.append(now.stamp - given.stamp, now.shunt - given.shunt)
         stamp, held = links.stamp.copy(), network.held_voltage.copy()
-        stamp[self._links], held[self.gen_node] = now.stamp, setting[self.gens]
+        stamp[self._links], held[self.gen_node] = (
+            now.stamp,
+            setting[self.gens] * np.exp(1j * np.angle(held[self.gen_node])),
+        )
         loading = network.end_loading + sp.csr_array(
             (now.loading - given.loading, self._cells), network.end_loading.shape
         )
@@ -112,7 +111,7 @@ class ControlSensitivities:
         if distance and len(self._links):
             network = Network.of(with_controls(self._net, controls.values(setting, controls.initial)))
         loading = network.end_loading[self._cells] if len(self._cells[0]) else []
-        shunts = [_shunt_admittance(self._net, self._indices(k)[0], setting[k]) for k in self._shunts]
+        shunts = [_shunt_admittance(self._net, self._lead(k)[1], setting[k]) for k in self._shunts]
         return _Admittances(network.links.stamp[self._links], np.array(loading, complex), np.array(shunts, complex))
 
     def _differences(self, values: tuple[float, ...]) -> _Admittances:
@@ -127,9 +126,10 @@ class ControlSensitivities:
         by_taps = (v[rows] * (slopes.stamp * flow.live_share[self._links, None] * v[columns]).conj()).ravel()
         by_shunts, taps = np.abs(v[self._shunt_node]) ** 2 * slopes.shunt.conj(), self._owners[0].repeat(4)
         quantities = len(network.monitored.nodes) + self._cells[0]
+        loading = slopes.loading * v[self._cells[1]] * network.monitored.factor(v)[quantities]
         return Effects(
             power=(np.append(taps, self._shunts), np.append(rows, self._shunt_node), np.append(by_taps, by_shunts)),
-            monitored=(self._owners[1], quantities, slopes.loading * v[self._cells[1]] / LOADING_TOLERANCE_PERCENT),
+            monitored=(self._owners[1], quantities, loading / LOADING_TOLERANCE_PERCENT),
             losses_mw=np.bincount(taps, by_taps.real, len(setting)).astype(np.float64),
         )
 

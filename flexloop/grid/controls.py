@@ -1,4 +1,4 @@
-"""The TSO's own controls: tap changers, switched shunts, and the voltage setpoints of gens.
+"""The TSO's own controls: tap changers, switched shunts, and the voltage setpoints of gens and slacks.
 
 A setting has a value for each control: the `tap_pos`, `step` or `vm_pu` of its first element.
 """
@@ -19,9 +19,9 @@ from flexloop.grid.tables import BRANCH_BUSES, Net, flags, numbers
 from flexloop.grid.taps import TapChanger, Taps, at_rest, automatic
 from flexloop.grid.units import GEN_IS_CONTROLLED
 
-Kind = Literal["automatic", "taps", "shunts", "gens"]  # an automatic tap counts among the taps
+Kind = Literal["automatic", "taps", "shunts", "gens"]  # what is "automatic" counts among the taps or the gens
 
-COLUMN = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step", "gen": "vm_pu"}
+COLUMN = {"trafo": "tap_pos", "trafo3w": "tap_pos", "shunt": "step", "gen": "vm_pu", "ext_grid": "vm_pu"}
 GEN_STEP_PU = 0.01  # what counts as one move of a voltage setpoint, which can take any value
 
 
@@ -43,6 +43,9 @@ class Controls:
     @classmethod
     def of(cls, net: Net, kinds: Collection[Kind]) -> "Controls":
         marked = automatic(net) if "automatic" in kinds else {}
+        has_gens = any(flags(rows, GEN_IS_CONTROLLED).any() for rows in (net.gen, net.ext_grid))
+        if "automatic" in kinds and has_gens:
+            kinds = [*kinds, "gens"]
         if not (marked or set(kinds) - {"automatic"}):
             return cls()
         network = Network.of(net)
@@ -213,12 +216,14 @@ def _within(element: Element, table: pd.DataFrame, characteristic: float) -> Ele
 
 
 def _gens(net: Net, network: Network) -> Iterator[tuple[Hashable, Element]]:
-    """A gen that takes no part holds the setpoint of all others at its bus."""
-    rows = net.gen[flags(net.gen, "in_service")]
-    bus = net.bus.index.get_indexer(rows.bus)
-    vm_pu, controlled = numbers(rows, "vm_pu"), flags(rows, GEN_IS_CONTROLLED)
-    low = np.where(controlled, np.fmax(numbers(rows, "min_vm_pu"), network.bus_min_vm_pu[bus]), vm_pu)
-    high = np.where(controlled, np.fmin(numbers(rows, "max_vm_pu"), network.bus_max_vm_pu[bus]), vm_pu)
-    for k, node in enumerate(network.bus_node[bus].tolist()):
-        if node in network.pv:
-            yield node, Element(f"gen.{rows.index[k]}", vm_pu.item(k), low.item(k), high.item(k))
+    """One that takes no part, or regulates another bus, holds the setpoint of all others at its bus."""
+    held, remote = {*network.pv.tolist(), *network.slack.tolist()}, network.remote.gens if network.remote else {}
+    for table in ("gen", "ext_grid"):
+        rows = net[table][flags(net[table], "in_service")]
+        names, bus = [f"{table}.{index}" for index in rows.index], net.bus.index.get_indexer(rows.bus)
+        vm_pu, controlled = numbers(rows, "vm_pu"), flags(rows, GEN_IS_CONTROLLED) & ~np.isin(names, list(remote))
+        low = np.where(controlled, np.fmax(numbers(rows, "min_vm_pu"), network.bus_min_vm_pu[bus]), vm_pu)
+        high = np.where(controlled, np.fmin(numbers(rows, "max_vm_pu"), network.bus_max_vm_pu[bus]), vm_pu)
+        for k, node in enumerate(network.bus_node[bus].tolist()):
+            if node in held:
+                yield node, Element(names[k], vm_pu.item(k), low.item(k), high.item(k))

@@ -1,7 +1,7 @@
 """Units whose move now limits what they can do later: storages, shiftable loads, and units with a ramp limit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,6 +28,10 @@ class BaselineTrajectory:
     owed_mwh: Floats  # one row: what each lacks at the end, against never having been moved
     fall_mw: Floats  # of the move, from each interval to the next
     rise_mw: Floats
+
+    def only_back(self) -> "BaselineTrajectory":
+        """With no move but those that return what is owed."""
+        return replace(self, less_mw=self.less_mw * (self.owed_mwh < 0), more_mw=self.more_mw * (self.owed_mwh > 0))
 
 
 class IntertemporalUnits:

@@ -7,6 +7,8 @@ from flexloop.grid.tables import RATED_BRANCHES, Net, numbers
 # A limit is violated when it is exceeded by more than this. The optimisers count excess in these units.
 VOLTAGE_TOLERANCE_PU: Final = 0.001
 LOADING_TOLERANCE_PERCENT: Final = 0.5
+POWER_TOLERANCE_SHARE: Final = 0.005  # of a machine's larger bound
+POWER_TOLERANCE_MVA: Final = 0.1  # at least
 
 MIN_VM_PU: Final = 0.9
 MAX_VM_PU: Final = 1.1

@@ -20,30 +20,18 @@ from pandapower.pypower.makeYbus import branch_vectors, makeYbus
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.errors import InputError
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
+from flexloop.grid.machines import Machines
+from flexloop.grid.monitored import MonitoredLimits
 from flexloop.grid.remote_control import RemoteControl
-from flexloop.grid.tables import RATED_BRANCHES, Net, flags, numbers
+from flexloop.grid.tables import RATED_BRANCHES, RATED_BY_POWER, Net, flags, numbers
 from flexloop.grid.units import GEN_IS_UNIT, INJECTION_SIGN, unit_tables
 from flexloop.wording import some
 
 UNMODELLED_TABLES = ("dcline", "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar")
-UNMODELLED_OPTIONS = ("distributed_slack", "tdpf", "enforce_p_lims")
+UNMODELLED_OPTIONS = ("tdpf", "enforce_p_lims")
 START_OPTIONS = ("init_vm_pu", "init_va_degree")
+_NO_MW = 1e-6
 _VAST = 1e30  # per unit; admittances made of such numbers overflow
-
-
-@dataclass(frozen=True)
-class MonitoredLimits:
-    """All limits as `floor <= |matrix @ v| <= ceiling`, in tolerances.
-
-    The voltages at `nodes` come first, and then the currents. After these `own` ones come the foreign limits.
-    """
-
-    matrix: sp.csr_array
-    floor: Floats
-    ceiling: Floats
-    nodes: Ints
-    own: int
-    is_voltage: Bools
 
 
 @dataclass(frozen=True)
@@ -55,6 +43,7 @@ class ForeignLimits:
     ceiling: Floats
     is_voltage: Bools
     names: list[str]  # of the DSOs, as in "dso.NAME"
+    admittance: sp.csr_array  # of their circuits
 
 
 @dataclass(frozen=True)
@@ -90,6 +79,8 @@ class Network:
     held_voltage: Complexes  # per node; counts at slack nodes, and by its magnitude at PV nodes
     pv_q_range: Floats  # per PV node; infinite unless the net asks for Q limits to be enforced
     generation: Floats  # of the `gen` elements that are no units, per node
+    slack_weight: Floats  # each node's share of a distributed slack; empty without one
+    machines: Machines
     fixed_injection: Complexes  # of motors, wards and asymmetric elements, per node
     current_share: Complexes  # of a node's P (real part) and Q (imaginary part) that grows with the voltage
     impedance_share: Complexes  # likewise, with the voltage's square
@@ -100,7 +91,8 @@ class Network:
     bus_max_vm_pu: Floats
     branches: tuple[str, ...]  # "line.3", "trafo.0"
     max_loading_percent: Floats
-    end_loading: sp.csr_array  # |end_loading @ v| is the loading in percent at each live branch end
+    end_loading: sp.csr_array  # |end_loading @ v| is the current in percent of the rating, at each live branch end
+    end_node: Ints  # whose voltage that is multiplied by, where the rating is a power; or else -1
     end_branch: Ints
     unit_node: Ints  # in the order of `Units`; -1 where a unit is off or has no supply
     links: Links
@@ -127,10 +119,19 @@ class Network:
         gen_node = gen[:, idx_gen.GEN_BUS].astype(np.int64)
         magnitude = bus[:, idx_bus.VM].copy()
         magnitude[gen_node] = gen[:, idx_gen.VG]
-        pv = np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.PV)
+        slack, pv = (np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == kind) for kind in (idx_bus.REF, idx_bus.PV))
         q_range = np.column_stack([np.bincount(gen_node, gen[:, k], count)[pv] for k in (idx_gen.QMIN, idx_gen.QMAX)])
-        end_loading, end_branch = _end_loading(net, case, sp.vstack([from_current, to_current], format="csr"))
+        enforces_q, is_distributed = net._options["enforce_q_lims"], net._options["distributed_slack"]
+        q_range = np.where(enforces_q, q_range, [-np.inf, np.inf])
+        if is_distributed:  # as in pandapower, the first slack alone holds its angle
+            slack, pv = slack[:1], np.append(pv, slack[1:])
+            q_range = np.vstack([q_range, np.tile([-np.inf, np.inf], (len(pv) - len(q_range), 1))])
+        end_loading, end_branch, end_node = _end_loading(net, case, sp.vstack([from_current, to_current], format="csr"))
         unit_node = {t: np.where(net._is_elements[t], nodes(net[t].bus), -1) for t in (*INJECTION_SIGN, "gen")}
+        sources = {
+            "gen": unit_node["gen"],
+            "ext_grid": np.where(net._is_elements["ext_grid"], nodes(net.ext_grid.bus), -1),
+        }
         unit_node["gen"] = unit_node["gen"][flags(net.gen, GEN_IS_UNIT)]
         _refuse_gens_among_dependent_loads(net, bus, unit_node["gen"])
         bus_node = np.where(flags(net.bus, "in_service"), nodes(net.bus.index), -1)
@@ -141,11 +142,13 @@ class Network:
             matrix.sum_duplicates()
         return cls(
             admittance=admittance,
-            slack=np.flatnonzero(bus[:, idx_bus.BUS_TYPE] == idx_bus.REF),
+            slack=slack,
             pv=pv,
             held_voltage=magnitude * np.exp(1j * np.radians(bus[:, idx_bus.VA])),
-            pv_q_range=np.where(net._options["enforce_q_lims"], q_range, [-np.inf, np.inf]),
+            pv_q_range=q_range.astype(np.float64),
             generation=generation,
+            slack_weight=bus[:, idx_bus.SL_FAC].copy() if is_distributed else np.empty(0),
+            machines=Machines.of(given, sources, is_distributed=is_distributed, enforces_q=enforces_q),
             fixed_injection=fixed_injection,
             current_share=bus[:, idx_bus.CID_P] + 1j * bus[:, idx_bus.CID_Q],
             impedance_share=bus[:, idx_bus.CZD_P] + 1j * bus[:, idx_bus.CZD_Q],
@@ -158,6 +161,7 @@ class Network:
             max_loading_percent=np.concatenate([numbers(net[t], "max_loading_percent") for t in RATED_BRANCHES]),
             end_loading=end_loading,
             end_branch=end_branch,
+            end_node=end_node,
             unit_node=np.concatenate(list(unit_node.values())),
             links=_links(net, case),
             stored_voltage=_stored_voltage(given, bus_node, count),
@@ -193,7 +197,9 @@ class Network:
         if more := self.foreign:
             rows, is_voltage = [*rows, more.matrix], np.append(is_voltage, more.is_voltage)
             floor, ceiling = np.append(floor, more.floor), np.append(ceiling, more.ceiling)
-        return MonitoredLimits(sp.vstack(rows, format="csr"), floor, ceiling, nodes, own, is_voltage)
+        by_power = np.flatnonzero(self.end_node >= 0)
+        powers = len(nodes) + by_power, self.end_node[by_power]
+        return MonitoredLimits(sp.vstack(rows, format="csr"), floor, ceiling, nodes, own, is_voltage, *powers)
 
     @cached_property
     def branch_admittance(self) -> sp.csr_array:
@@ -201,6 +207,19 @@ class Network:
         rated = self.links.branch >= 0
         rows, columns = (part[rated].ravel() for part in self.links.cells)
         return sp.csr_array((self.links.stamp[rated].ravel(), (rows, columns)), (self.size, self.size))
+
+    @cached_property
+    def lossy_admittance(self) -> sp.csr_array:
+        """The same with the attached circuits: all whose losses are paid for."""
+        return (
+            sp.csr_array(self.branch_admittance + self.foreign.admittance) if self.foreign else self.branch_admittance
+        )
+
+    @cached_property
+    def has_constant_demand(self) -> bool:
+        """Whether all that its voltages change is the losses of its lines and transformers."""
+        own = self.admittance - self.lossy_admittance
+        return not (self.current_share.any() or self.impedance_share.any() or abs(own.real.sum(axis=1)).max() > _NO_MW)
 
     @cached_property
     def limit_names(self) -> list[str]:
@@ -228,9 +247,12 @@ class Network:
     def bus_vm_pu(self, voltage: Complexes) -> Floats:
         return np.where(self.bus_node >= 0, np.abs(voltage)[self.bus_node], np.nan)
 
+    def end_loading_percent(self, voltage: Complexes) -> Floats:
+        return np.asarray(np.abs(self.end_loading @ voltage) * np.append(np.abs(voltage), 1)[self.end_node])
+
     def loading_percent(self, voltage: Complexes) -> Floats:
         loading = np.zeros(len(self.branches))
-        np.maximum.at(loading, self.end_branch, np.abs(self.end_loading @ voltage))
+        np.maximum.at(loading, self.end_branch, self.end_loading_percent(voltage))
         return loading
 
     def excess(self, vm_pu: Floats, loading_percent: Floats) -> float:
@@ -254,8 +276,6 @@ def unmodelled(net: Net) -> list[str]:
         for option in UNMODELLED_OPTIONS
         if net.user_pf_options.get(option)
     ]
-    if net.user_pf_options.get("trafo_loading", "current") != "current":
-        problems.append("The net's user_pf_options rate transformers by power; flexloop rates them by current.")
     return problems
 
 
@@ -351,6 +371,7 @@ def _convert(net: Net) -> tuple[Net, dict[str, Any]]:
         voltage_depend_loads=True,
         passed_parameters={"init": "flat", "numba": False, "algorithm": "nr", "check_connectivity": True},
         numba=False,
+        lightsim2grid=False,
     )
     try:
         with np.errstate(invalid="ignore"):  # what becomes NaN is refused by name
@@ -359,7 +380,7 @@ def _convert(net: Net) -> tuple[Net, dict[str, Any]]:
         raise InputError(f"pandapower cannot model this grid ({type(error).__name__}: {error}).") from error
 
 
-def _end_loading(net: Net, case: dict[str, Any], currents: sp.csr_array) -> tuple[sp.csr_array, Ints]:
+def _end_loading(net: Net, case: dict[str, Any], currents: sp.csr_array) -> tuple[sp.csr_array, Ints, Ints]:
     """Scales the branch-end currents to pandapower's `loading_percent`, and drops ends that have no rating."""
     live = case["internal"]["branch_is"]
     rating_ka = np.full((2, len(live)), np.inf)
@@ -372,7 +393,13 @@ def _end_loading(net: Net, case: dict[str, Any], currents: sp.csr_array) -> tupl
     with np.errstate(divide="ignore"):
         scale = (100 * ka_per_unit / rating_ka[:, live]).ravel()
     rated = np.flatnonzero(np.isfinite(scale) & (scale > 0))
-    return sp.csr_array(sp.diags_array(scale[rated]) @ currents[rated]), np.tile(_owners(net, case), 2)[rated]
+    branch = np.tile(_owners(net, case), 2)[rated]
+    by_power = np.concatenate([flags(net[table], RATED_BY_POWER) for table in RATED_BRANCHES])[branch]
+    return (
+        sp.csr_array(sp.diags_array(scale[rated]) @ currents[rated]),
+        branch,
+        np.where(by_power, ends.ravel()[rated], -1),
+    )
 
 
 def _ratings_ka(table: str, rows: Any) -> Floats:

@@ -105,7 +105,7 @@ class Outages:
         chosen = self.each if only is None else [self.each[k] for k in only]
         flows = power_flow.after_each(chosen, before, dependent)
         voltages = np.array([(flow or before).voltage for flow in flows]).reshape(len(flows), len(before.voltage))
-        magnitude = np.abs(power_flow.network.monitored.matrix @ voltages.T).T + bias
+        magnitude = np.abs(power_flow.network.monitored.at(voltages)) + bias
         excess = np.maximum(magnitude - self.ceiling, self.floor - magnitude)
         for k, (outage, flow) in enumerate(zip(chosen, flows, strict=True)):
             gone = outage.idle if flow else slice(None)

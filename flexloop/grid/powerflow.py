@@ -16,7 +16,7 @@ from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.block_lu import Factors, Pattern, SingularError, compiled
 from flexloop.grid.network import Network
 from flexloop.grid.remote_control import Regulation
-from flexloop.grid.start import flat_start
+from flexloop.grid.start import flat_start, under_load
 
 TOLERANCE_MVA = 1e-6
 MAX_ITERATIONS = 20
@@ -46,6 +46,7 @@ class PowerFlow:
         self._load_model = np.array([1 + 1j - sum(shares), *shares], np.complex128)
         self._has_q_limits = bool(np.isfinite(network.pv_q_range).any())
         self.start = flat_start(network) if start is None else start
+        self.holds_start = False
 
     @cached_property
     def _admittance(self) -> Complexes:
@@ -61,9 +62,9 @@ class PowerFlow:
         return twin
 
     def starting_at(self, start: Complexes) -> "PowerFlow":
-        """Without gens, the slacks hold the voltages that they start at."""
+        """Its slacks hold the voltages that they start at."""
         twin = copy.copy(self)
-        twin.start = start
+        twin.start, twin.holds_start = start, True
         return twin
 
     def solve(
@@ -76,6 +77,10 @@ class PowerFlow:
         schedule, setpoint_pu = self._schedule(injection, dependent), np.abs(self.network.held_voltage)
         flow = self._solve(injection, schedule, setpoint_pu, start) if start is not None else None
         flow = flow or self._solve(injection, schedule, setpoint_pu, self.start)
+        if not (flow or self.network.foreign or self.holds_start):
+            flow = self._solve(
+                injection, schedule, setpoint_pu, under_load(self.network, self.start, schedule.real.sum(axis=0))
+            )
         # Each round is a plain power flow, so pandapower gives the same state for the same setpoints.
         for _ in range(MAX_ITERATIONS):
             if not (flow and flow.regulation):
@@ -101,8 +106,24 @@ class PowerFlow:
 
     def at(self, voltage: Complexes, like: "Flow") -> "Flow":
         """The state with these voltages, for its sensitivities. Loads and gens follow the voltage as in the other."""
-        factorise = partial(self._factors, None, self._schedule(like.injection, None), like.unknown, voltage)
-        return Flow(self.network, voltage, like.injection, like.setpoint_pu, None, like.unknown, factorise)
+        schedule = self._schedule(like.injection, None)
+        factorise = partial(self._factors, None, schedule, like.unknown, voltage)
+        return Flow(self.network, voltage, like.injection, schedule, like.setpoint_pu, None, like.unknown, factorise)
+
+    def unsolved(self, injection: Complexes, voltage: Complexes | None = None) -> "Flow":
+        """A guess, by default the start, at which to linearise where there is no solution."""
+        schedule, setpoint_pu = self._schedule(injection, None), np.abs(self.network.held_voltage)
+        voltage = self._held(self.start if voltage is None else voltage, setpoint_pu)
+        factorise = partial(self._factors, None, schedule, self._free, voltage)
+        return Flow(
+            self.network, voltage, injection, schedule, setpoint_pu, None, self._free, factorise, is_solved=False
+        )
+
+    def _held(self, start: Complexes, setpoint_pu: Floats) -> Complexes:
+        voltage, held = np.array(start, np.complex128), self._free.imag == 0
+        if not self.holds_start:
+            voltage[held] *= setpoint_pu[held] / np.abs(voltage[held])
+        return voltage
 
     def _schedule(self, injection: Complexes, dependent: Complexes | None) -> Complexes:
         schedule = _scale(injection, self._load_model)
@@ -125,17 +146,29 @@ class PowerFlow:
     ) -> "Flow | None":
         """Like pandapower, turns generators that leave their Q range into PQ nodes until none does."""
         network, pv, admittance = self.network, self.network.pv, self._admittance_after(outage)
-        voltage, free = np.array(start, np.complex128), self._free.copy()
-        schedule = schedule.copy() if self._has_q_limits else schedule
+        voltage, free, limited = self._held(start, setpoint_pu), self._free.copy(), schedule.copy()
         if outage:
             free[outage.idle_nodes] = 0
-        if len(pv) or network.remote:
-            held = self._free.imag == 0
-            voltage[held] *= setpoint_pu[held] / np.abs(voltage[held])
-        while (mismatch := self._newton(admittance, schedule, free, voltage)) is not None:
-            if not (self._has_q_limits and self._fix_q_at_limits(mismatch[pv].imag, schedule, free)):
-                factorise = partial(self._factors, outage, schedule, free, voltage)
-                return Flow(network, voltage, injection, setpoint_pu, outage, free, factorise)
+        solve = self._distributed if len(network.slack_weight) else self._newton
+        while (mismatch := solve(admittance, limited, free, voltage)) is not None:
+            if not (self._has_q_limits and self._fix_q_at_limits(mismatch[pv].imag, limited, free)):
+                factorise = partial(self._factors, outage, limited, free, voltage)
+                return Flow(network, voltage, injection, schedule, setpoint_pu, outage, free, factorise)
+        return None
+
+    def _distributed(
+        self, admittance: Complexes, schedule: Complexes, free: Complexes, voltage: Complexes
+    ) -> Complexes | None:
+        """Shares out what the slack would make up, by the secant method, and adds the shares to the schedule."""
+        step_mw, before_mw = -schedule.real.sum(), None
+        for _ in range(MAX_ITERATIONS):
+            schedule[0] += step_mw * self.network.slack_weight
+            if (mismatch := self._newton(admittance, schedule, free, voltage)) is None:
+                return None
+            if abs(left_mw := mismatch[self.network.slack].real.sum()) < TOLERANCE_MVA:
+                return mismatch
+            step_mw = left_mw if before_mw in (None, left_mw) else step_mw * left_mw / (before_mw - left_mw)
+            before_mw = left_mw
         return None
 
     def _admittance_after(self, outage: Outage | None) -> Complexes:
@@ -186,10 +219,12 @@ class Flow:
     network: Network
     voltage: Complexes
     injection: Complexes
+    schedule: Complexes  # all that is given at each node: a row each for 1, |v| and |v|²
     setpoint_pu: Floats  # per node; counts at slack and PV nodes
     outage: Outage | None
     unknown: Complexes  # by node: 1 if its angle is, plus 1j if its magnitude is
     _factorise: Callable[[], Factors]
+    is_solved: bool = True
 
     @cached_property
     def _factors(self) -> Factors:
@@ -245,7 +280,25 @@ class Flow:
 
     def response(self, change: Complexes) -> Complexes:
         """The first-order change of the node voltages for a change of the injections: J⁻¹ [Δp; Δq]."""
-        return self._regulated(self._change(_scale(change, self._effect)))
+        power = _scale(change, self._effect)
+        if len(weight := self.network.slack_weight):
+            power += weight * self.unknown.real * np.vdot(self._balancing, change).real
+        return self._regulated(self._change(power))
+
+    @cached_property
+    def _balancing(self) -> Complexes:
+        """The derivatives of what a distributed slack gives in all, by every node's injection."""
+        at_slack = np.zeros((1, self.network.size), np.complex128)
+        at_slack[0, self.network.slack] = 1
+        unbalanced = self._by_power(self.power_weights(at_slack))[0] - at_slack[0]
+        return _scale(unbalanced, self.voltage_dependence) / -float(unbalanced.real @ self.network.slack_weight)
+
+    @cached_property
+    def is_balanced(self) -> Bools:
+        """For each node's P and Q in turn: whether it has an equation, and is not just made up."""
+        balanced = self.unknown.view(np.float64) > 0
+        balanced[2 * self.network.slack] = len(self.network.slack_weight) > 0
+        return np.asarray(balanced)
 
     @property
     def holds_voltage(self) -> Bools:
@@ -273,10 +326,11 @@ class Flow:
             share[self.outage.links] -= self.outage.share
         return share
 
-    def gen_q_mvar(self) -> Floats:
-        """By node: the Q that it feeds into the grid beyond that of its units."""
-        scheduled = self.injection.imag * self.voltage_dependence.imag
-        return np.asarray((self.voltage * self._current.conj()).imag - scheduled)
+    @cached_property
+    def made_up(self) -> Complexes:
+        """By node: what it feeds into the grid beyond its schedule. That comes from its slacks and gens."""
+        (constant, linear, square), vm_pu = self.schedule, np.abs(self.voltage)
+        return np.asarray(self.voltage * self._current.conj() - constant - (linear + square * vm_pu) * vm_pu)
 
     def power_change(self, change: Complexes) -> Complexes:
         """The first-order change of what the nodes feed into the grid, for each row of changes of their voltages."""
@@ -297,8 +351,15 @@ class Flow:
 
         A voltage magnitude is such a form, with w = conj(v) / |v| at its node. So is a current along a given phase.
         """
+        by_power = self._by_power(weights)
+        gradients = _scale(by_power, self.voltage_dependence)
+        if len(weight := self.network.slack_weight):
+            gradients += (by_power.real @ weight)[..., None] * self._balancing
+        return gradients
+
+    def _by_power(self, weights: Complexes) -> Complexes:
         weights = self.regulation.weights(weights) if self.regulation else weights
-        return _scale(self._factors.solve(weights * (1j * self.voltage), transposed=True), self._effect)
+        return _scale(self._factors.solve(weights * (1j * self.voltage), transposed=True), self.unknown)
 
 
 def voltage_factor(network: Network, vm: Floats) -> Complexes:

@@ -9,11 +9,12 @@ from flexloop.arrays import Bools, Complexes, Floats, Ints
 
 @dataclass(frozen=True)
 class UnitPrices:
-    """By unit: per MWh of more injection, per MWh of less, and per Mvarh either way."""
+    """By unit: per MWh of more injection, per MWh of less, and per Mvarh either way. `losses` is per MWh."""
 
     rise: Floats
     fall: Floats
     q: Floats
+    losses: float = 0.0
 
     @classmethod
     def flat(cls, price: complex, count: int) -> "UnitPrices":
@@ -21,13 +22,14 @@ class UnitPrices:
         return cls(np.full(count, price.real), np.full(count, price.real), np.full(count, price.imag))
 
     def take(self, which: Ints | Bools) -> "UnitPrices":
-        return UnitPrices(self.rise[which], self.fall[which], self.q[which])
+        return UnitPrices(self.rise[which], self.fall[which], self.q[which], self.losses)
 
     def times(self, factor: float) -> "UnitPrices":
-        return UnitPrices(factor * self.rise, factor * self.fall, factor * self.q)
+        return UnitPrices(factor * self.rise, factor * self.fall, factor * self.q, self.losses)
 
     def followed_by(self, more: "UnitPrices") -> "UnitPrices":
-        return UnitPrices(np.append(self.rise, more.rise), np.append(self.fall, more.fall), np.append(self.q, more.q))
+        rise, fall, q = (np.append(getattr(self, key), getattr(more, key)) for key in ("rise", "fall", "q"))
+        return UnitPrices(rise, fall, q, self.losses)
 
     def cost(self, change: Complexes) -> Floats:
         """Per hour, of each unit's change of injection."""

@@ -11,7 +11,6 @@ from scipy.linalg import pinv
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.tables import Net, flags, numbers
-from flexloop.grid.units import GEN_IS_CONTROLLED
 
 REGULATED_BUS, REGULATED_VM_PU = "regulated_bus", "regulated_vm_pu"  # columns of the gen table
 _TERMINAL_PU = 0.8, 1.2  # no machine goes beyond, whatever its target
@@ -30,7 +29,7 @@ class RemoteControl:
 
     @classmethod
     def of(cls, net: Net, node_of: Mapping[float, int], size: int) -> "RemoteControl | None":
-        """A node holds its own voltage if any source at it does, as a gen does that the TSO controls."""
+        """A node holds its own voltage if any source at it does."""
         if REGULATED_BUS not in net.gen:
             return None
         gens = net.gen[flags(net.gen, "in_service")]
@@ -38,7 +37,7 @@ class RemoteControl:
             np.array([node_of.get(k, -1) for k in numbers(gens, end)], np.int64) for end in ("bus", REGULATED_BUS)
         )
         target_pu = numbers(gens, REGULATED_VM_PU)
-        local = [*own[(far < 0) | np.isnan(target_pu) | flags(gens, GEN_IS_CONTROLLED)], -1]
+        local = [*own[(far < 0) | np.isnan(target_pu)], -1]
         local += [node_of[bus] for bus in net.ext_grid.bus[flags(net.ext_grid, "in_service")]]
         if not (remote := ~np.isin(own, local)).any():
             return None

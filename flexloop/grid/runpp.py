@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandapower as pp
 
-from flexloop.arrays import Complexes
+from flexloop.arrays import Complexes, Floats
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import COLLAPSED_PU, MAX_ITERATIONS
 from flexloop.grid.start import flat_start
-from flexloop.grid.tables import Net
+from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, RATED_BY_POWER, Net, flags, numbers
 
 
 def solve_net(net: Net, **options: Any) -> bool:
@@ -52,6 +52,32 @@ def _at_branch_ends(net: Net, network: Network, voltage: Complexes) -> dict[str,
         "trafo": {"_hv": trafos[:, 0], "_lv": trafos[:, 1]},
         "trafo3w": windings,
     }
+
+
+def loading_percent(net: Net) -> Floats:
+    """Of a solved net's rated branches. pandapower knows no line whose rating is a power."""
+    found = []
+    for table in RATED_BRANCHES:
+        rows, results = net[table], net[f"res_{table}"]
+        loading = numbers(results, "loading_percent")
+        if (by_power := flags(rows, RATED_BY_POWER)).any():
+            sides = [end.removesuffix("_bus") for end in BRANCH_BUSES[table]]
+            mva = [np.hypot(numbers(results, f"p_{side}_mw"), numbers(results, f"q_{side}_mvar")) for side in sides]
+            with np.errstate(divide="ignore", invalid="ignore"):
+                loading = np.where(
+                    by_power & (loading > 0), 100 * np.max(mva / _rated_mva(net, table), axis=0), loading
+                )
+        found.append(loading)
+    return np.concatenate(found)
+
+
+def _rated_mva(net: Net, table: str) -> Floats:
+    rows = net[table]
+    if table == "trafo3w":
+        return np.array([numbers(rows, f"sn_{side}_mva") for side in ("hv", "mv", "lv")])
+    kv = numbers(net.bus.loc[rows[BRANCH_BUSES[table][0]]], "vn_kv")
+    mva = np.sqrt(3) * kv * numbers(rows, "max_i_ka") if table == "line" else numbers(rows, "sn_mva")
+    return np.asarray(mva * numbers(rows, "df", 1.0) * numbers(rows, "parallel", 1.0))
 
 
 def runpp(net: Net, max_iteration: int = MAX_ITERATIONS, **options: Any) -> bool:

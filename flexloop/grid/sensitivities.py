@@ -12,16 +12,19 @@ _ROWS_AT_ONCE = 256
 
 def magnitudes(flow: Flow) -> Floats:
     """Of the monitored quantities."""
-    return np.asarray(np.abs(flow.network.monitored.matrix @ flow.voltage))
+    return np.asarray(np.abs(flow.network.monitored.at(flow.voltage)))
 
 
 def by_injection(flow: Flow, quantities: Ints, nodes: Ints) -> Complexes:
     """∂/∂p + j ∂/∂q of each of these magnitudes, by the injection at each of these nodes."""
     found = np.empty((len(quantities), len(nodes)), np.complex128)
+    monitored = flow.network.monitored
+    turn = np.exp(-1j * np.angle(monitored.at(flow.voltage)))
     for first in range(0, len(quantities), _ROWS_AT_ONCE):
-        rows = dense_rows(flow.network.monitored.matrix, quantities[first : first + _ROWS_AT_ONCE])
-        turn = np.exp(-1j * np.angle(np.einsum("rn,n", rows, flow.voltage)))
-        found[first : first + _ROWS_AT_ONCE] = flow.gradients(rows * turn[:, None])[:, nodes]
+        own = quantities[first : first + _ROWS_AT_ONCE]
+        found[first : first + len(own)] = flow.gradients(monitored.dense_gradients(flow.voltage, own, turn[own]))[
+            :, nodes
+        ]
     return found
 
 
@@ -48,20 +51,11 @@ def losses_mw(network: Network, voltage: Complexes) -> float:
     return float(np.vdot(voltage, network.branch_admittance @ voltage).real)
 
 
+def paid_losses_mw(flow: Flow) -> float:
+    """With those of the attached circuits."""
+    return float(np.vdot(flow.voltage, flow.network.lossy_admittance @ flow.voltage).real)
+
+
 def loss_weights(network: Network, voltage: Complexes) -> Complexes:
-    """A small change dv of the voltages changes the losses by Re(w · dv). They are a quadratic form in v."""
-    return np.asarray((network.branch_admittance @ voltage).conj() + voltage.conj() @ network.branch_admittance)
-
-
-def entries_of(matrix: sp.csr_array, rows: Ints) -> tuple[Ints, Ints, Complexes]:
-    """Row, column and value in `matrix[rows]`, which takes scipy longer than all else that a few rows need."""
-    first, lengths = matrix.indptr[rows], matrix.indptr[rows + 1] - matrix.indptr[rows]
-    row = np.arange(len(rows)).repeat(lengths)
-    entry = np.arange(len(row)) + (first + lengths - lengths.cumsum())[row]
-    return row, matrix.indices[entry], matrix.data[entry]
-
-
-def dense_rows(matrix: sp.csr_array, rows: Ints) -> Complexes:
-    dense, (row, column, value) = np.zeros((len(rows), matrix.shape[1]), np.complex128), entries_of(matrix, rows)
-    np.add.at(dense, (row, column), value)
-    return dense
+    """A small change dv of the voltages changes the paid losses by Re(w · dv). They are a quadratic form in v."""
+    return np.asarray((network.lossy_admittance @ voltage).conj() + voltage.conj() @ network.lossy_admittance)

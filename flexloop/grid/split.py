@@ -14,6 +14,7 @@ import pandapower as pp
 import pandas as pd
 
 from flexloop.arrays import Bools
+from flexloop.grid.opf_costs import COST_TABLES, COSTED, costs_of
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, SWITCHED, Net, flags, numbers, with_switching
 from flexloop.grid.taps import tap_notes
 from flexloop.grid.units import INJECTION_SIGN, settle_controllable
@@ -339,6 +340,9 @@ def _select(net: Net, blank: dict[str, pd.DataFrame], rows: dict[str, list[int]]
         part[name] = (net[name].loc[rows[name]] if rows.get(name) else table).copy()
     needed = buses.union(*(part[table][column] for table, columns in BRANCH_BUSES.items() for column in columns))
     part["bus"] = net.bus[net.bus.index.isin(needed)].copy()
+    for costs in (costs for costs in COST_TABLES if len(net.get(costs, ()))):
+        own = [index for table in COSTED for index in costs_of({**part, costs: net[costs]}, costs, table).index]
+        part[costs] = net[costs][net[costs].index.isin(own)].copy()
     part["res_bus"] = net.res_bus[net.res_bus.index.isin(needed)].copy()  # start values
     return part
 
@@ -349,4 +353,5 @@ def _add_terminal(dso: Net, net: Net, terminal: int, fused: set[int]) -> None:
         for column in columns:
             dso[table][column] = dso[table][column].mask(dso[table][column].isin(fused), terminal)
     dso["bus"] = net.bus[net.bus.index.isin({*dso.bus.index} - fused | {terminal})].copy()
+    dso["user_pf_options"] = {key: value for key, value in dso.user_pf_options.items() if key != "distributed_slack"}
     pp.create_ext_grid(dso, terminal, vm_pu=1.0)

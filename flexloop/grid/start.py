@@ -15,6 +15,12 @@ def flat_start(network: Network) -> Complexes:
     return stored if stored is not None and _misfit(network, stored) < 0.5 * _misfit(network, idle) else idle
 
 
+def under_load(network: Network, idle: Complexes, p_mw: Floats) -> Complexes:
+    """Turned by the angles of a DC power flow. From `idle`, Newton's method may not get to a heavily loaded state."""
+    links, none = network.links, np.zeros(network.size)
+    return np.asarray(idle * np.exp(1j * _potential(links, np.zeros(len(links.start)), network.slack, none, p_mw)))
+
+
 def _without_load(network: Network) -> Complexes:
     """Angles by a DC power flow, and magnitudes likewise from ratios and setpoints.
 
@@ -47,8 +53,8 @@ def _angles_along_a_tree(network: Network) -> Floats:
     return np.array(angle[:root])
 
 
-def _potential(links: Links, drop: Floats, fixed: Ints, given: Floats) -> Floats:
-    """The x, `given` at the fixed nodes, at which the flows weight × (x_start - x_end - drop) balance at all others."""
+def _potential(links: Links, drop: Floats, fixed: Ints, given: Floats, fed: Floats | float = 0.0) -> Floats:
+    """The x, `given` at the fixed nodes, at which the flows weight × (x_start - x_end - drop) carry what is `fed`."""
     size, count = len(given), len(drop)
     x, free = np.zeros(size), np.setdiff1d(np.arange(size), fixed)
     x[fixed] = given[fixed]
@@ -56,7 +62,10 @@ def _potential(links: Links, drop: Floats, fixed: Ints, given: Floats) -> Floats
         cells = np.tile(np.arange(count), 2), np.append(links.start, links.end)
         incidence = sp.csc_array((np.repeat([1.0, -1.0], count), cells), shape=(count, size))
         weighted = incidence[:, free].T @ sp.diags_array(links.weight)
-        x[free] = spsolve((weighted @ incidence[:, free]).tocsc(), weighted @ (drop - incidence @ x))
+        x[free] = spsolve(
+            (weighted @ incidence[:, free]).tocsc(),
+            weighted @ (drop - incidence @ x) + np.broadcast_to(fed, size)[free],
+        )
     return x
 
 

@@ -92,7 +92,8 @@ def with_p_limits(capability: Capability, unit: Ints, least_mw: Floats, most_mw:
         injection.real[unit] = np.minimum(np.maximum(injection.real[unit], least_mw), most_mw)
         return injection
 
-    shape = capability.max_q_per_p, capability.max_s_mva
-    box = Capability(limited(capability.baseline), limited(capability.low), limited(capability.high), *shape)
-    shaped = np.minimum(shape[0][unit], shape[1][unit]).min(initial=np.inf) < np.inf
+    box = replace(
+        capability, baseline=limited(capability.baseline), low=limited(capability.low), high=limited(capability.high)
+    )
+    shaped = np.minimum(box.max_q_per_p[unit], box.max_s_mva[unit]).min(initial=np.inf) < np.inf
     return replace(box, baseline=box.clip(capability.baseline)) if shaped else box

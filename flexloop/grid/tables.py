@@ -18,6 +18,7 @@ BRANCH_BUSES = {
     "impedance": ("from_bus", "to_bus"),
 }
 RATED_BRANCHES = ("line", "trafo", "trafo3w")
+RATED_BY_POWER = "rated_by_power"  # their column: the rating is the power at 1 pu, and not the current
 SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 BUS_ELEMENTS = (
     *("load", "sgen", "storage", "motor", "asymmetric_load", "asymmetric_sgen"),

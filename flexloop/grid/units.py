@@ -16,6 +16,12 @@ Q_PER_RATED = 0.33
 _BEYOND_MVA = 1e-6
 GEN_IS_UNIT = "is_unit"  # column of the gen table: the P of these changes in a run, and that of the others is fixed
 GEN_IS_CONTROLLED = "is_controlled"  # likewise: the TSO may move these
+IS_MACHINE = "is_machine"  # column of the sgen table: these stand for gens, so lowering them is no curtailment
+Q_PER_P = "q_per_p"  # column of the load table: these keep their power factor
+
+
+def is_off(p_mw: Floats) -> Bools:
+    return np.asarray(np.abs(p_mw) < _BEYOND_MVA)
 
 
 def mark_profiled_gens(net: Net, targets: Iterable[str]) -> None:
@@ -32,7 +38,8 @@ def unit_tables(net: Net) -> dict[str, pd.DataFrame]:
         tables["gen"] = net.gen.loc[marked, ["bus", "in_service", "p_mw", "scaling"]]
         if GEN_IS_CONTROLLED in net.gen:
             bounds = {name: numbers(net.gen, name)[marked] for name in BOUNDS[:2]}
-            tables["gen"] = tables["gen"].assign(controllable=flags(net.gen, GEN_IS_CONTROLLED)[marked], **bounds)
+            takes_orders = flags(net.gen, GEN_IS_CONTROLLED) & ~flags(net.gen, "slack")
+            tables["gen"] = tables["gen"].assign(controllable=takes_orders[marked], **bounds)
     return tables
 
 
@@ -75,6 +82,7 @@ class Capability:
     """Where units can operate at one moment, as injections P + jQ in MW and Mvar.
 
     Each has the box `low` to `high`, cut to |Q| <= `max_q_per_p` |P| and to |P + jQ| <= `max_s_mva`.
+    Where `q_per_p` is a number, Q is that times P.
     """
 
     baseline: Complexes
@@ -82,11 +90,15 @@ class Capability:
     high: Complexes
     max_q_per_p: Floats
     max_s_mva: Floats
+    q_per_p: Floats
+
+    @classmethod
+    def boxes(cls, baseline: Complexes, low: Complexes, high: Complexes) -> "Capability":
+        unlimited = np.full(len(baseline), np.inf)
+        return cls(baseline, low, high, unlimited, unlimited, np.full(len(baseline), np.nan))
 
     def take(self, which: Ints | Bools) -> "Capability":
-        return Capability(
-            self.baseline[which], self.low[which], self.high[which], self.max_q_per_p[which], self.max_s_mva[which]
-        )
+        return Capability(*(values[which] for values in vars(self).values()))
 
     def followed_by(self, more: "Capability") -> "Capability":
         return Capability(*(np.append(getattr(self, one.name), getattr(more, one.name)) for one in fields(self)))
@@ -96,7 +108,8 @@ class Capability:
         p = np.clip(injection.real, self.low.real, self.high.real)
         with np.errstate(invalid="ignore"):  # an absent triangle at P = 0 is inf * 0, which fmin passes over
             reach = np.fmin(self.max_q_per_p * np.abs(p), np.sqrt(np.maximum(self.max_s_mva**2 - p**2, 0)))
-        return p + 1j * np.clip(np.clip(injection.imag, -reach, reach), self.low.imag, self.high.imag)
+        q = np.clip(np.clip(injection.imag, -reach, reach), self.low.imag, self.high.imag)
+        return np.asarray(p + 1j * np.where(np.isnan(self.q_per_p), q, self.q_per_p * p))
 
     def widened(self, baseline: Complexes) -> "Capability":
         """With another baseline, and with the limits moved as far as it takes to hold that."""
@@ -109,9 +122,11 @@ class Capability:
         )
         with np.errstate(divide="ignore", invalid="ignore"):
             q_per_p = np.where(beyond, np.fmax(self.max_q_per_p, np.abs(point.imag / point.real)), self.max_q_per_p)
-        return Capability(
-            point, low, high, q_per_p, np.where(beyond, np.fmax(self.max_s_mva, np.abs(point)), self.max_s_mva)
-        )
+            tied = np.where(
+                beyond & np.isfinite(self.q_per_p + point.imag / point.real), point.imag / point.real, self.q_per_p
+            )
+        max_s_mva = np.where(beyond, np.fmax(self.max_s_mva, np.abs(point)), self.max_s_mva)
+        return Capability(point, low, high, q_per_p, max_s_mva, tied)
 
     def follow(self, p_held: Floats, q_held: Floats) -> Complexes:
         """Operating points under standing setpoints: a NaN follows the baseline, anything else holds if it can."""
@@ -134,7 +149,9 @@ class Units:
     bounds: Floats  # a column for each of BOUNDS, NaN where the net gives none
     max_q_per_p: Floats
     max_s_mva: Floats
+    q_per_p: Floats
     min_p_share: Floats
+    is_machine: Bools  # a gen, or an sgen that stands for one
 
     @classmethod
     def of(cls, net: Net) -> "Units":
@@ -155,7 +172,9 @@ class Units:
             scaling=scaling,
             power=np.asarray((column("p_mw") + 1j * column("q_mvar", 0.0)) * scaling, np.complex128),
             bounds=np.column_stack([column(name) for name in BOUNDS]),
-            max_q_per_p=column("max_q_per_p", np.inf),
+            max_q_per_p=np.fmin(column("max_q_per_p", np.inf), np.abs(column(Q_PER_P))),
+            q_per_p=column(Q_PER_P),
+            is_machine=(np.array(tables, str) == "gen") | (column(IS_MACHINE, 0.0) > 0),
             max_s_mva=column("max_s_mva", np.inf),
             min_p_share=column("min_p_share", 0.0),
         )
@@ -187,16 +206,19 @@ class Units:
         min_p, max_p, min_q, max_q = np.where(np.isnan(self.bounds), defaults, self.bounds).T
         if profiled is not None:
             max_p = np.where(profiled & self.is_sgen, np.minimum(max_p, p), max_p)
-        if self.table[-1:] == ("gen",):  # a gen keeps a schedule outside its bounds, as when it is off
+        if self.table[-1:] == ("gen",):  # a gen follows a schedule outside its bounds, and one that is off stays off
+            max_p[self.is_gen & is_off(p) & (min_p > 0)] = 0
             np.minimum(min_p, p, out=min_p, where=self.is_gen)
             np.maximum(max_p, p, out=max_p, where=self.is_gen)
         max_p = np.minimum(max_p, self.max_s_mva)
         min_p = np.minimum(np.maximum(min_p, -self.max_s_mva), max_p)
+        if (is_tied := np.isfinite(self.q_per_p)).any():
+            min_q[is_tied], max_q[is_tied] = np.sort(self.q_per_p * [min_p, max_p], axis=0)[:, is_tied]
         low = np.where(self.controllable, min_p + 1j * np.minimum(min_q, max_q), power)
         high = np.where(self.controllable, max_p + 1j * max_q, power)
         low, high = np.where(self.sign > 0, low, -high), np.where(self.sign > 0, high, -low)
-        box = Capability(power * self.sign, low, high, self.max_q_per_p, self.max_s_mva)
-        return Capability(box.clip(box.baseline), low, high, self.max_q_per_p, self.max_s_mva)
+        box = Capability(power * self.sign, low, high, self.max_q_per_p, self.max_s_mva, self.q_per_p)
+        return replace(box, baseline=box.clip(box.baseline))
 
     def capability_at(self, baseline: Complexes, profiled: Bools) -> Capability:
         """The same for a power that the units are known to have, so that no bound may cut it."""
@@ -212,8 +234,8 @@ class Units:
         return moved.widened(baseline * self.sign)
 
     def curtailed_mw(self, capability: Capability, injection: Complexes) -> Floats:
-        """Available minus produced power of each sgen; 0 for other units."""
-        return np.where(self.is_sgen, np.maximum(capability.baseline.real - injection.real, 0), 0.0)
+        """Available minus produced power of each sgen; 0 for other units, and for machines."""
+        return np.where(self.is_sgen & ~self.is_machine, np.maximum(capability.baseline.real - injection.real, 0), 0.0)
 
     def write(self, net: Net, injection: Complexes) -> None:
         """Puts operating points into the net that these units came from."""

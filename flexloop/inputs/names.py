@@ -16,7 +16,6 @@ from flexloop.wording import some
 Unit = tuple[str, int]
 ORIGIN, ORIGIN_INDEX = "mv_grid", "mv_grid_index"  # columns that say where an attached element came from
 ATTACHED = "_attached"  # entry of a joined net: the distance between the attached grids' indices, and their names
-ATTACHED_COSTS = "_attached_costs"  # likewise: their cost tables, which only `prices.poly_cost` asks for
 FROM_GEN = "from_gen"  # column of the sgen table: the index of the gen that an sgen stands for
 _INDEX = " "  # sets an index apart from a name, which never begins with a space
 UNIT_PATTERN = r"(?:(?P<grid>[^.]+?) ?\. ?)??(?P<table>sgen|load|storage|gen) ?[._ -] ?(?P<label>.+?)"

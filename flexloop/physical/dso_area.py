@@ -56,10 +56,11 @@ class DsoArea(Area):
         self._operation: Operation  # with the port voltages as they have last settled
         self._state: State | None = None
         self._rates: tuple[tuple[object, ...], Rates] = (), Rates()  # with what they rest on
-        self._is_supplied, self._is_settled = True, False
+        self._is_supplied, self._is_settled, self._was_ordered = True, False, False
 
     def _begin_interval(self) -> None:
         self._states.clear()
+        self._was_ordered = False
 
     def advance(self, time_ms: int) -> Change:
         if change := super().advance(time_ms):
@@ -149,8 +150,9 @@ class DsoArea(Area):
         return self.ports.readings(self.state.below if self._is_settled else None)
 
     def rates(self) -> Rates:
-        """Of the present state."""
-        basis = self.units.reference, self.injection, self.state.network, self._is_supplied
+        """Of the present state's moves."""
+        units = self.units
+        basis = units.reference, units.uncontrolled.baseline, self.injection, self.state.network, self._is_supplied
         if len(basis) != len(self._rates[0]) or any(
             new is not old for new, old in zip(basis, self._rates[0], strict=True)
         ):
@@ -167,9 +169,14 @@ class DsoArea(Area):
         extra_cost = (curtailed_mw - rates.curtailed_mw) * self._tariff.prices.fall.max(initial=0)
         return rates._replace(curtailed_mw=curtailed_mw, cost_per_h=rates.cost_per_h + extra_cost)
 
-    def account(self, time_ms: int, setpoint: Setpoint | None) -> None:
-        """The settled state counts from now on."""
+    def account(self, time_ms: int, setpoint: Setpoint | None, own_need_mw: float | None) -> None:
+        """The settled state counts from now on. Under an order, the DSO's own limits would take `own_need_mw`."""
         state, rates, is_supplied = self.state, self.rates(), self._is_supplied
+        lost_mw, self._was_ordered = self._losses_change_mw(), self._was_ordered or own_need_mw is not None
+        if own_need_mw is None or not self.ports:  # what is curtailed further down is not seen here
+            own_need_mw = min(rates.curtailed_mw, np.inf if own_need_mw is None else own_need_mw)
+        cost_per_h = rates.cost_per_h + self._tariff.prices.losses * lost_mw
+        rates = rates._replace(cost_per_h=cost_per_h, losses_change_mw=lost_mw, curtailed_for_dsos_mw=own_need_mw)
         self._meter.enter(time_ms, rates)
         self.units.run(time_ms, self.injection, (state.network.unit_node >= 0) & is_supplied)
         self._states.enter(time_ms, _Settled(state, is_supplied, rates.unserved_mw))
@@ -178,6 +185,17 @@ class DsoArea(Area):
             draw = measured
         asked, delivered = asked_by(setpoint, baseline) * is_supplied, (draw - baseline) * is_supplied
         self._deliveries.enter(time_ms, asked, delivered, rates.cost_per_h)
+
+    def _losses_change_mw(self) -> float:
+        """Against its grid without control, at the same voltages of its ports."""
+        case = self._uncontrolled()
+        is_unmoved = not (case or self.ports) and np.array_equal(self.injection, self.units.reference.baseline)
+        if is_unmoved or self.is_one_device or not self._is_supplied:
+            return 0.0
+        now, alone = self.state, self._coupling.state(case or self._baseline())
+        if now.voltage is None or alone.voltage is None:
+            return 0.0
+        return losses_mw(now.network, now.voltage) - losses_mw(alone.network, alone.voltage)
 
     def commands(self, sequence: int, offset: complex) -> Commands:
         """What the devices are to do in a settled state. A connection point is asked for `offset` more."""
@@ -200,12 +218,14 @@ class DsoArea(Area):
         row = over_time(self._states.take(end_ms), ("violated", "unsupplied"), _LOWEST, _HIGHEST)
         baseline = self._coupling.state(self._baseline())
         row |= self._coupling.row(self._operation.ports * self._is_supplied, self._draws(), baseline.draws)
-        row |= self._accounts(end_ms)
+        row |= self._accounts(end_ms) | {"was_ordered": self._was_ordered}
+        row["has_constant_demand"] = self._coupling.grid.network.has_constant_demand
         if self.is_one_device:
             return row | UNKNOWN_MOVES
         uncontrolled = self._coupling.state(case) if (case := self._uncontrolled()) else baseline
         row["violated_uncontrolled"] = self._is_supplied and self._coupling.is_violated_without_control(uncontrolled)
         taps = self._coupling.grid.tap_positions(self._operation.taps)
+        row["tap_pos_uncontrolled"] = list(self._coupling.grid.tap_positions(case.taps).values()) if case else None
         return row | {"trafo": list(taps), "tap_pos": list(taps.values())} | self.units.departures(self.injection)
 
     def _judge(self, now: _Settled) -> Row:
@@ -229,7 +249,7 @@ class DsoArea(Area):
 
 
 def _figures(network: Network, voltage: Complexes) -> Row:
-    loading_percent = float(np.abs(network.end_loading @ voltage).max(initial=0))
+    loading_percent = float(network.end_loading_percent(voltage).max(initial=0))
     row = {"mv_max_loading_percent": loading_percent, "losses_mw": losses_mw(network, voltage)}
     if len(vm_pu := np.abs(voltage[network.monitored.nodes])):
         row |= {"mv_min_vm_pu": float(vm_pu.min()), "mv_max_vm_pu": float(vm_pu.max())}

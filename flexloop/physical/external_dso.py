@@ -176,8 +176,9 @@ class ExternalDsoProxy:
         return row | {"curtailed_mw": self._meter.rates.curtailed_mw} | self._meter.take(end_ms) | UNKNOWN_MOVES
 
     def _account(self, now: int) -> None:
-        self._meter.enter(now, rates := self._rates())
-        draws, setpoint = self._draws(), None if self._held().lapsed else self._setpoint
+        rates, draws, setpoint = self._rates(), self._draws(), None if self._held().lapsed else self._setpoint
+        is_ordered = setpoint and (setpoint.p_mw is not None or setpoint.clusters)
+        self._meter.enter(now, rates._replace(curtailed_for_dsos_mw=0.0 if is_ordered else rates.curtailed_mw))
         draw, baseline = (complex(draws[f"{kind}p_mw"], draws[f"{kind}q_mvar"]) for kind in ("", "baseline_"))
         self._deliveries.enter(now, asked_by(setpoint, baseline), draw - baseline, rates.cost_per_h)
 

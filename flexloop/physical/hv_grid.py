@@ -66,13 +66,13 @@ class HvGrid(Area):
         self._plants = np.flatnonzero(units.controllable | np.isin(units.names, list(devices)))
         tariff = Tariff(net, units, *prices.of_hv_units(net, units))
         super().__init__(states, tariff, clock, terminals, devices, [units.names[k] for k in self._plants])
-        self._held, self._loss_price = Held(units.names), prices.losses_per_mwh
+        self._held = Held(units.names)
         self._noise = Noise(errors, terminals) if errors and errors.is_noisy else None
         self._expected: tuple[Capability, dict[str, Any]] | None = None  # with the capability that it rests on
         self._flow = HvFlow(net, terminals, power_flow, own := Controls.of(net, controls), security)
         self._controls = ControlStates(own, prices.of_controls(own)) if own else None
         given = Network.of(with_ties(net, ties_of(several))) if several else self._flow.network
-        self._judge = HvJudge(given, occupied(net) & (given.bus_node >= 0))
+        self._judge = HvJudge(given, occupied(net) & (given.bus_node >= 0), tariff, own)
         self.source = Measured(self._flow, units, terminals) if outside else Solved(self._flow)
         self.orders: Orders[PlantSetpoints] = Orders(clock, response)
         self._sent = 0
@@ -112,10 +112,10 @@ class HvGrid(Area):
         """Makes a new state the present one, and tells of it."""
         curves = self.ports.curves()
         seen = self._seen = self.source.observe(self.injection.copy(), curves)
-        self._account(time_ms, seen.injection, (losses_mw := self._flow.losses_mw()) or 0.0)
+        self._account(time_ms, seen.injection)
         if self._controls and seen.is_fresh:
             self._meter.charge(self._controls.settle(seen.controls))
-        self._judge.states.enter(time_ms, settled := self._settled(curves, losses_mw))
+        self._judge.states.enter(time_ms, settled := self._settled(curves))
         if self._stages:
             applied = {one.dso: one.applied for one in self.ports.exchanges.values()}
             self._stages.enter(time_ms, applied | {TSO: self.orders.applied}, settled.is_violated)
@@ -125,7 +125,7 @@ class HvGrid(Area):
             return terminals, None
         if self.has_commands:
             self._due_commands = self._commands_in(seen)
-        measurement = self._measurement(time_ms)
+        measurement = self._measurement(time_ms, settled)
         if self._noise:
             measurement = self._noise.on(measurement, self.step)
         # Old voltages beside new injections would make the controller correct twice.
@@ -139,17 +139,16 @@ class HvGrid(Area):
         voltage, shown = flow.voltage if flow else None, (state.vm_pu, state.loading_percent)
         return self._commands(self._sent, network, voltage, seen.injection, state.vm_pu, shown)
 
-    def _account(self, time_ms: int, injection: Complexes, losses_mw: float) -> None:
+    def _account(self, time_ms: int, injection: Complexes) -> None:
         network, reference, plants = self._flow.network, self.units.reference, self._plants
         live, (p_held, q_held) = network.unit_node >= 0, self._held.power
-        rates = self._tariff.rates(reference, injection, network)
-        self._meter.enter(time_ms, rates._replace(cost_per_h=rates.cost_per_h + self._loss_price * losses_mw))
+        self._meter.enter(time_ms, self._tariff.rates(reference, self.units.uncontrolled.baseline, injection, network))
         self.units.run(time_ms, injection, live)
         moved, baseline = np.where(live, injection - reference.baseline, 0), reference.baseline
         asked = np.nan_to_num(baseline.real - p_held) + 1j * np.nan_to_num(baseline.imag - q_held)
         self._deliveries.enter(time_ms, asked[plants], -moved[plants], self._tariff.costs(reference, moved)[plants])
 
-    def _settled(self, curves: Curves, losses_mw: float | None) -> Settled:
+    def _settled(self, curves: Curves) -> Settled:
         seen, flow = self._seen, self._flow
         model = flow.model(self.units.switched | seen.switched)
         return Settled(
@@ -158,10 +157,10 @@ class HvGrid(Area):
             injection=seen.injection,
             curves=curves,
             state=seen.state,
-            near=flow.solved.voltage if flow.solved and model.network is flow.network else None,
+            solved=flow.solved if model.network is flow.network else None,
             converged=seen.state is not None and self.ports.are_solved,
             is_measured=seen.is_measured,
-            losses_mw=losses_mw,
+            losses_mw=flow.losses_mw(),
             unserved_mw=self._meter.rates.unserved_mw,
             uncontrolled_setting=self._controls.regulated if self._controls else flow.setting,
             uncontrolled_injection=self.units.uncontrolled.baseline,
@@ -222,7 +221,7 @@ class HvGrid(Area):
             if (k := units.position.get(name)) is not None:
                 self._held.power[:, k] = np.array(setpoint, float) * units.sign[k]
 
-    def _measurement(self, time_ms: int) -> Measurement:
+    def _measurement(self, time_ms: int, settled: Settled) -> Measurement:
         seen, units = self._seen, self.units.units
         state, switched = seen.state, self.units.switched | seen.switched
         power, available = (
@@ -243,6 +242,7 @@ class HvGrid(Area):
             soc_percent=self.units.soc_percent(),
             p_limits_mw=self.units.p_limits_mw(),
             controls=self._flow.controls.values(self._controls.actual) if self._controls else {},
+            machines=hv_readings.bounded(settled.model.network.machines, settled.machines),
             **self._expectations(),
         )
 
@@ -262,13 +262,15 @@ class HvGrid(Area):
 
     def close(self, end_ms: int) -> dict[str, Any]:
         """The interval's row of the run's `grid` table, and the HV grid's part of `steps`."""
-        accounts = self._accounts(end_ms)
+        accounts, judged = self._accounts(end_ms), self._judge.close(end_ms)
+        accounts["cost"] += judged.pop("balancing_cost") or 0.0
+        accounts["loss_price"] = self._tariff.prices.losses
         moved = self._flow.moved(self._controls.actual if self._controls else self._flow.setting)
         return {
             **({"control": list(moved), "control_value": list(moved.values())} if moved or self._controls else {}),
-            **self._judge.close(end_ms),
             "stages": self._stages.take() if self._stages else [],
             **self.units.departures(self._seen.injection),
             **accounts,
+            **judged,
             **(self._controls.take() if self._controls else {"tap_moves": 0, "shunt_moves": 0}),
         }

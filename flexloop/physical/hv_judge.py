@@ -2,19 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats
+from flexloop.grid.controls import Controls
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow
+from flexloop.grid.sensitivities import losses_mw
 from flexloop.physical.curves import Curves
 from flexloop.physical.hv_model import HvModel, HvState
 from flexloop.physical.hv_readings import or_none
 from flexloop.physical.hv_security import SecurityJudge, worst_pairs
 from flexloop.physical.lasting import Lasting, Row, Spell, over_time
+from flexloop.physical.meter import Tariff
 
 _CASES = "", "_uncontrolled"
+_CHANGES = "balancing_mwh", "losses_change_mwh", "balancing_cost"  # against the grid without control
+_SAME_MW = 1e-4  # two solutions of one state differ by less
 _FLAGS = ("unsupplied", "unmeasured", *(flag + case for flag in ("violated", "insecure") for case in _CASES))
 _LOWEST = ("outages_tried", *(f"hv_min_vm_pu{case}" for case in _CASES))
 _HIGHEST = (
@@ -32,7 +38,7 @@ class Settled:
     injection: Complexes
     curves: Curves
     state: HvState | None
-    near: Complexes | None  # node voltages to start from
+    solved: Flow | None  # by this model, if that has been done
     converged: bool  # the DSOs' grids too
     is_measured: bool
     losses_mw: float | None
@@ -42,15 +48,32 @@ class Settled:
     uncontrolled_curves: Curves
 
     @property
+    def near(self) -> Complexes | None:
+        """Node voltages to start from."""
+        return self.solved.voltage if self.solved else None
+
+    @cached_property
+    def flow(self) -> Flow | None:
+        if not self.state:
+            return None
+        return self.solved or self.model.solve(self.setting, self.injection, self.curves, None)
+
+    @cached_property
+    def machines(self) -> Floats | None:
+        return _machines(self.flow, self.injection) if self.flow else None
+
+    @property
     def is_violated(self) -> bool:
-        return not self.converged or _breaks_limits(self.model.network, self.state)
+        breaks_bounds = _breaks_bounds(self.flow, self.injection)
+        return not self.converged or breaks_bounds or _breaks_limits(self.model.network, self.state)
 
 
 class HvJudge:
     """`network` is as the net has it, and `needed` marks the buses whose supply counts."""
 
-    def __init__(self, network: Network, needed: Bools) -> None:
-        self._network, self._needed = network, needed
+    def __init__(self, network: Network, needed: Bools, tariff: Tariff, controls: Controls) -> None:
+        self._controls = controls
+        self._network, self._needed, self._tariff = network, needed, tariff
         self._security, self.states = SecurityJudge(), Lasting(self._judge)
 
     def _judge(self, now: Settled) -> Row:
@@ -68,6 +91,12 @@ class HvJudge:
             "unsupplied_buses": int(dead.sum()),
             "losses_mw": now.losses_mw if now.state else None,
         }
+        row["violated_uncontrolled"] |= _breaks_bounds(flow, now.uncontrolled_injection)
+        controls = (flow.remote_setpoints() if flow else {}) | self._controls.values(
+            now.uncontrolled_setting, self._controls.initial
+        )
+        row |= {"control_uncontrolled": list(controls), "control_value_uncontrolled": list(controls.values())}
+        row["changes"] = self._changes(now, flow)
         if model.topology.outages:
             row |= self._security.figures(model, now.setting, now.injection, now.curves, now.state, now.near)
             row["insecure_uncontrolled"] = self._security.is_insecure(
@@ -75,10 +104,30 @@ class HvJudge:
             )
         return row
 
+    def _changes(self, now: Settled, alone: Flow | None) -> Floats:
+        """The rates of the `_CHANGES`; NaN unless both states are solved."""
+        if not (now.flow and alone):
+            return np.full(len(_CHANGES), np.nan)
+
+        def rates(flow: Flow, injection: Complexes) -> Floats:
+            network = flow.network
+            slacks = np.flatnonzero(network.slack_weight) if len(network.slack_weight) else network.slack
+            cost = self._tariff.unordered_cost(
+                network.machines, network.machines.ordered(injection), _machines(flow, injection)
+            )
+            return np.array([flow.made_up.real[slacks].sum(), losses_mw(network, flow.voltage), cost])
+
+        changes = rates(now.flow, now.injection) - rates(alone, now.uncontrolled_injection)
+        return changes if np.abs(changes[:2]).max() > _SAME_MW else np.zeros(len(changes))
+
     def close(self, end_ms: int) -> Row:
         spells = self.states.take(end_ms)
         self._security.forget()
         row = over_time(spells, _FLAGS, _LOWEST, _HIGHEST)
+        changes = sum(one.hours * one.figures["changes"] for one in spells)
+        row |= dict(zip(_CHANGES, or_none(np.asarray(changes)), strict=True))
+        row["has_constant_demand"] = self._network.has_constant_demand
+        del row["changes"]
         if "insecure" in row:
             row["outages_left_out_worst"] = max(len(one.figures["outages_left_out"]) for one in spells)
             row |= worst_pairs(one.figures["critical"] for one in spells)
@@ -103,6 +152,16 @@ def _breaks_foreign_limits(flow: Flow) -> bool:
         return False
     magnitude = np.abs(limits.matrix @ flow.voltage)
     return bool((np.maximum(magnitude - limits.ceiling, limits.floor - magnitude) > 1).any())
+
+
+def _machines(flow: Flow, injection: Complexes) -> Floats:
+    return flow.network.machines.power(flow.network.machines.ordered(injection), flow.made_up)
+
+
+def _breaks_bounds(flow: Flow | None, injection: Complexes) -> bool:
+    if not (flow and (machines := flow.network.machines).is_bounded.any()):
+        return False
+    return bool((machines.excess(machines.ordered(injection), _machines(flow, injection)) > 1).any())
 
 
 def _breaks_limits(network: Network, state: HvState | None) -> bool:

@@ -9,6 +9,7 @@ from flexloop.agents.dso.tightening import spread_of
 from flexloop.agents.messages import FULL_SCALE, Forecast, Outlook
 from flexloop.agents.virtual_storages import battery
 from flexloop.arrays import Complexes, Floats
+from flexloop.grid.machines import Machines
 from flexloop.grid.network import Network
 from flexloop.physical.equipment import pair
 from flexloop.physical.hv_model import HvState
@@ -35,6 +36,16 @@ def measured(network: Network, state: HvState | None) -> dict[str, Any]:
         "converged": state is not None,
         "vm_pu": finite(map(str, network.buses.tolist()), state.vm_pu) if state else {},
         "loading_percent": finite(network.branches, state.loading_percent.clip(max=FULL_SCALE)) if state else {},
+    }
+
+
+def bounded(machines: Machines, power: Floats | None) -> dict[str, tuple[float, float]]:
+    shown = np.flatnonzero(machines.is_bounded.any(axis=1))
+    if power is None:
+        return {}
+    return {
+        machines.names[k]: (p, q)
+        for k, (p, q) in zip(shown, power[shown].clip(-FULL_SCALE, FULL_SCALE).tolist(), strict=True)
     }
 
 

@@ -9,8 +9,8 @@ import pandapower as pp
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.controls import with_controls
 from flexloop.grid.powerflow import TOLERANCE_MVA, Flow
-from flexloop.grid.runpp import runpp, runpp_from, solve_net
-from flexloop.grid.tables import RATED_BRANCHES, Net, copied, with_switching
+from flexloop.grid.runpp import loading_percent, runpp, runpp_from, solve_net
+from flexloop.grid.tables import Net, copied, with_switching
 from flexloop.grid.units import Units
 
 # These say how to solve a net and not what it is, and would clash with the arguments below.
@@ -79,8 +79,9 @@ class PandapowerFlow:
         if not solved:
             return None
         # Recycling would keep the gens' P, and the Q limits that they once reached. With only slacks nothing is kept.
-        gens_change = "gen" in self._units.table or net.user_pf_options.get("enforce_q_lims")
+        gens_change = "gen" in self._units.table or any(
+            map(net.user_pf_options.get, ("enforce_q_lims", "distributed_slack"))
+        )
         self._recyclable = not gens_change and "V" in net._ppc["internal"]
-        loading = [net[f"res_{table}"].loading_percent.to_numpy(float) for table in RATED_BRANCHES]
         vm_pu, va_degree = net.res_bus[["vm_pu", "va_degree"]].to_numpy(float, copy=True).T
-        return Results(vm_pu, va_degree, np.concatenate(loading))
+        return Results(vm_pu, va_degree, loading_percent(net))

@@ -17,6 +17,8 @@ from flexloop.grid.profiles import Profiles
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability, Units
 
+_OWED = 1e-3  # of a storage's capacity
+
 
 class UnitStates:
     def __init__(
@@ -105,14 +107,22 @@ class UnitStates:
             self._forecast = IntervalForecast(free, self._within_time(free)[1], uncertainty)
         return self._forecast
 
-    def trajectory(self, forecast: IntervalForecast | None = None) -> BaselineTrajectory | None:
-        """Over the horizon; None without one. It begins with a forecast, or else with the present as it is."""
-        if self._clock.horizon == 1:
+    def trajectory(
+        self, forecast: IntervalForecast | None = None, *, always: bool = False
+    ) -> BaselineTrajectory | None:
+        """Over the horizon. It begins with a forecast, or else with the present as it is.
+
+        Without a horizon it is one interval, in which the storages can only be given back; None if none is owed.
+        """
+        looks_ahead = self._clock.horizon > 1
+        is_owed = np.abs(self._own_start_e_mwh - self.start_e_mwh) > _OWED * self.storages.max_e_mwh
+        if not (looks_ahead or always or is_owed.any()):
             return None
         later = (self.expected(lead) for lead in range(1, self._clock.in_view(self._step)))
         first, present = forecast[:2] if forecast else (self._free, self.capability)
         free = [first, *(self._capability(power) for power in later)]
-        return self.intertemporal.trajectory(present, free, self.start_e_mwh, self._own_start_e_mwh)
+        trajectory = self.intertemporal.trajectory(present, free, self.start_e_mwh, self._own_start_e_mwh)
+        return trajectory if looks_ahead else trajectory.only_back()
 
     def override(self, values: Mapping[str, float]) -> bool:
         """Replaces profiles, by names such as "sgen.3.p_mw", until further notice. Says whether anything changed."""

@@ -32,6 +32,8 @@ class Topology:
         self.units = live[np.argsort(self.place[network.unit_node[live]], kind="stable")]  # those with supply
         self.unit_place = self.place[network.unit_node[self.units]].astype(np.uint32)
         self.near_node, self.far_node = (self.place[nodes].astype(np.uint32) for nodes in branch_ends(network))
+        by_power = network.end_node >= 0
+        self.power_node = np.where(by_power, self.place[network.end_node], -1)[: len(by_power) * by_power.any()]
         limits, voltages = network.monitored, len(network.monitored.nodes)
         self.floor = np.append(np.full(network.size, -1e9), limits.floor[voltages:])
         self.ceiling = np.append(np.full(network.size, np.inf), limits.ceiling[voltages:])
@@ -81,6 +83,7 @@ class Factorised:
             far_node=topology.far_node,
             near=currents.data[first] / LOADING_TOLERANCE_PERCENT,
             far=(last > first) * currents.data[last] / LOADING_TOLERANCE_PERCENT,
+            power_node=topology.power_node,
             floor=topology.floor,
             ceiling=topology.ceiling,
         )

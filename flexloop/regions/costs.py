@@ -28,22 +28,33 @@ _States = tuple[Complexes, Floats, Floats]  # draws, voltages and the kernel's v
 
 
 def cost_planes(
-    solver: MvSolver, boundaries: Sequence[Boundary], baselines: Sequence[Point], gains: Sequence[float]
-) -> Floats:
+    solver: MvSolver, boundaries: Sequence[Boundary], baselines: Sequence[Point], own: Point, gains: Sequence[float]
+) -> tuple[Floats, float]:
     """From boundaries in the order of their voltages, and the baseline at each of those.
 
-    Taps can multiply V by anything between the `gains`.
+    The planes give the cost above its least, which comes with them. That counts from the baseline at the `own`
+    voltage, and is below 0 where losses can be saved. Taps can multiply V by anything between the `gains`.
     """
     assert solver.prices
     size, weights = size_of(np.concatenate([one.points for one in boundaries])), solver.weights
     traced = [(one.points, np.full(len(one.points), one.vm_pu), one.x) for one in boundaries]
-    draw, vm, x = map(np.concatenate, zip(*traced, *_corners(solver, baselines, _ACCURACY * size), strict=True))
-    points = np.column_stack([draw.real, draw.imag, vm, solver.prices.cost(solver.moves(x)).sum(axis=1)])
-    points = np.vstack([points, *((one.draw.real, one.draw.imag, one.vm_pu, 0) for one in _free(solver, baselines))])
+    states = *traced, *_corners(solver, baselines, _ACCURACY * size), *map(_as_states, _free(solver, baselines))
+    draw, vm, x = map(np.concatenate, zip(*states, strict=True))
+    cost, least = solver.prices.cost(solver.moves(x)).sum(axis=1), 0.0
+    if price := solver.prices.losses:
+        lost_mw = solver.losses_mw(x, vm, draw)
+        own_draw, own_vm, own_x = _as_states(own)
+        cost += price * (lost_mw - (solver.losses_mw(own_x, own_vm, own_draw) if own.solved else lost_mw.min()))
+        least = min(float(cost.min()), 0.0)
+    points = np.column_stack([draw.real, draw.imag, vm, cost - least])
     points[:, 1] *= not solver.q_follows_p
     swept = np.vstack([points / [1, 1, gain, 1] for gain in gains])
     planes = envelope(swept, _STEEPEST * weights.unit, _NEGLIGIBLE * size * weights.unit / weights.spread)
-    return planes if len(planes) else np.zeros((1, 4))
+    return planes if len(planes) else np.zeros((1, 4)), least
+
+
+def _as_states(point: Point) -> _States:
+    return np.array([point.draw]), np.array([point.vm_pu]), point.x[None]
 
 
 def _free(solver: MvSolver, baselines: Sequence[Point]) -> Iterator[Point]:

@@ -75,13 +75,8 @@ class _Lumped:
     def __init__(self, full: MvSolver, grid: Ints, root: Ints, members: Bools) -> None:
         self._own, self._members, self._count = full.capability.take(members), members, len(root)
         self._baseline, self._grid_of = full.capability.baseline, grid[full.grid.network.unit_node[members]]
-        own, unlimited = self._own, np.full(len(root), np.inf)
-        self._sums = sums = Capability(
-            self._sum(own.baseline), self._sum(own.low), self._sum(own.high), unlimited, unlimited
-        )
-        each = zip(vars(full.capability).values(), vars(sums).values(), strict=True)
-        capability = Capability(*(np.append(units, lumps) for units, lumps in each))
-        self.solver = MvSolver(Factorised.of(self._network(full, grid, root)), capability)
+        self._sums = Capability.boxes(*map(self._sum, (self._own.baseline, self._own.low, self._own.high)))
+        self.solver = MvSolver(Factorised.of(self._network(full, grid, root)), full.capability.followed_by(self._sums))
 
     def _sum(self, values: Complexes) -> Complexes:
         total = np.zeros(self._count, np.complex128)
@@ -146,5 +141,6 @@ class _Lumped:
             bus_max_vm_pu=high,
             end_loading=sp.csr_array(network.end_loading[outside] @ merged).sorted_indices(),
             end_branch=network.end_branch[outside],
+            end_node=place[network.end_node[outside]],
             unit_node=np.append(np.where(self._members, -1, place[node]), ends),
         )

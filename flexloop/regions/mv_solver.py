@@ -11,6 +11,7 @@ import numpy as np
 
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.prices import UnitPrices
+from flexloop.grid.sensitivities import losses_mw
 from flexloop.grid.units import Capability
 from flexloop.regions import weights
 from flexloop.regions.circuit import Factorised
@@ -81,7 +82,7 @@ class MvSolver:
         fixed_injection = grid.fixed_injection.copy()
         np.add.at(fixed_injection, topology.unit_place[~moves], capability.baseline[topology.units[~moves]])
         low, high = own.low.copy(), own.high.copy()
-        low.imag, high.imag = 0.0, own.high.imag > own.low.imag
+        low.imag, high.imag = 0.0, (own.high.imag > own.low.imag) & np.isnan(own.q_per_p)
         self._units = FlexibleUnits(
             node=node,
             first=node.searchsorted(topology.first_node),
@@ -91,6 +92,8 @@ class MvSolver:
             max_q=own.high.imag.copy(),
             max_q_per_p=own.max_q_per_p,
             max_s=own.max_s_mva,
+            is_tied=np.isfinite(own.q_per_p),
+            q_per_p=own.q_per_p,
             shaped=np.isfinite(np.minimum(own.max_q_per_p, own.max_s_mva)).nonzero()[0],
             fixed_injection=fixed_injection,
             rise=self.weights.rise,
@@ -164,9 +167,21 @@ class MvSolver:
         return Point(vm_pu, draws.item(), excess, x), state.voltage[self.grid.topology.place]
 
     def restore_feasibility(self, x: Floats, vm_pu: float) -> Point:
-        """x if it keeps the limits; or else the nearest point that does; or else the least bad one."""
-        point = self.solve(x, vm_pu)
-        return point if point.feasible else self._nearest(x, x, 0j, 0j, vm_pu)
+        """x if it keeps the limits; or else the nearest point that does; or else the least bad one.
+
+        Losses count only from the baseline. Any other x has been ordered, and is not to be left for their sake.
+        """
+        if (point := self.solve(x, vm_pu)).feasible:
+            return point
+        return self._nearest(x, x, 0j, 0j, vm_pu, self.weights.losses * np.array_equal(x, self.baseline))
+
+    def losses_mw(self, x: Floats, vm_pu: Floats, draw: Complexes) -> Floats:
+        """For rows of variables, at their voltages and draws."""
+        network = self.grid.network
+        if network.has_constant_demand:
+            fixed_mw = self._units.fixed_injection.real.sum()
+            return np.asarray(draw.real + x[:, ::2].sum(axis=1) + fixed_mw)
+        return np.array([losses_mw(network, self.solve_with_voltages(*one)[1]) for one in zip(x, vm_pu, strict=True)])
 
     def interior(self, vm_pu: Sequence[float]) -> list[Point]:
         """Any point of each slice, or else its least bad one. It starts with idle units, where few limits bind."""
@@ -184,7 +199,7 @@ class MvSolver:
             complex(0, self._q_worth) if p_mw is None else complex(_FIRM, self._q_worth if self.q_follows_p else _FIRM)
         )
         start = self.baseline if start is None else start
-        point = self._nearest(self.baseline, start, complex(p_mw or 0.0, q_mvar), price, vm_pu)
+        point = self._nearest(self.baseline, start, complex(p_mw or 0.0, q_mvar), price, vm_pu, self.weights.losses)
         return point if point.feasible else self.restore_feasibility(point.x, vm_pu)
 
     def given_up_mw(self, point: Point, p_mw: float | None, q_mvar: float) -> float:
@@ -218,7 +233,9 @@ class MvSolver:
         price = (np.abs(worth.real) + 1j * np.abs(worth.imag)) / self.weights.unit
         beyond = _OUT_OF_REACH_MVA * (np.sign(worth.real) + 1j * np.sign(worth.imag))
         batch = entry.Batch.of(self.baseline, vm_pu, start, target=beyond, price=price)
-        self._optimise(Objective(0.0, 0j, 0j, 0j, False, boundary.MARGIN, ALLOWANCE, accuracy), batch)
+        self._optimise(
+            Objective(0.0, 0j, 0j, 0j, False, boundary.MARGIN, ALLOWANCE, accuracy, losses=self.weights.losses), batch
+        )
         return batch
 
     def probe(self, through: Complexes, normal: Complexes, vm_pu: Floats, start: Floats, accuracy: float) -> Floats:
@@ -250,9 +267,11 @@ class MvSolver:
             for point, (first, last) in zip(inside, pairwise(slices.first.tolist()), strict=True)
         ]
 
-    def _nearest(self, reference: Floats, start: Floats, target: complex, price: complex, vm_pu: float) -> Point:
+    def _nearest(
+        self, reference: Floats, start: Floats, target: complex, price: complex, vm_pu: float, losses: float
+    ) -> Point:
         batch = entry.Batch.of(self._checked(reference), np.array([vm_pu], np.float64), start, 1, target, price)
-        self._optimise(Objective(0.0, 0j, 0j, 0j, False, 0.0, ALLOWANCE, ACCURACY_MVA), batch)
+        self._optimise(Objective(0.0, 0j, 0j, 0j, False, 0.0, ALLOWANCE, ACCURACY_MVA, losses=losses), batch)
         return self.solve(batch.x[0], float(vm_pu))
 
     def _optimise(self, objective: Objective, batch: entry.Batch, slices: entry.Slices = entry.NO_SLICES) -> None:

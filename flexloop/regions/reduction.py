@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.grid.circuits import Circuit
 from flexloop.grid.powerflow import Flow
-from flexloop.grid.sensitivities import by_injection, dense_rows, magnitudes
+from flexloop.grid.sensitivities import by_injection, magnitudes
 from flexloop.regions.clusters import grouped
 from flexloop.regions.meshed_grid import FedGrid
 
@@ -52,7 +52,7 @@ class Reduction:
         """A row for each of the circuit's nodes: what its injection does to the terminals and the tightest limits."""
         flow, order = self._flow, self._wiring.order
         terminals, tight = order[: self._terminals], np.argsort(self._room, kind="stable")[:_SHAPING]
-        weights = flow.voltage[terminals, None].conj() * dense_rows(flow.network.admittance, terminals)
+        weights = flow.voltage[terminals, None].conj() * flow.network.admittance[terminals].toarray()
         limits = by_injection(flow, tight, order)
         limits /= (np.abs(limits).max(axis=1, keepdims=True) + 1e-12) * (1 + self._room[tight, None].clip(0) / _NEAR)
         return np.vstack([flow.gradients(np.vstack([weights, 1j * weights]))[:, order], limits]).T
@@ -82,12 +82,13 @@ class Reduction:
         open_circuit, own = feeding.conj().T @ circuit.no_load, np.linalg.inv(impedance)
         inner = np.hstack([-own @ open_circuit, own])  # their currents, by all voltages of the equivalent
         whole = np.pad(circuit.no_load, [(0, 0), (0, len(own))]) + response @ inner
-        rows = self._flow.network.monitored.matrix[:, self._wiring.order]
+        monitored = self._flow.network.monitored
+        rows = sp.diags_array(monitored.factor(self._flow.voltage)) @ monitored.matrix[:, self._wiring.order]
         chosen = self._reachable(rows @ circuit.no_load, np.abs(rows @ response[:, : len(reach_mva)]) @ reach_mva)
         admittance = sp.csr_array(np.vstack([circuit.admittance[:count] @ whole, inner]))
         limits = sp.csr_array(rows[chosen] @ whole), self._floor[chosen], self._ceiling[chosen]
         voltages, shares = (
-            int(self._flow.network.monitored.is_voltage[chosen].sum()),
+            int(monitored.is_voltage[chosen].sum()),
             np.zeros((2, count + len(own)), np.complex128),
         )
         at_nodes = open_circuit @ voltage[:count] + impedance @ current

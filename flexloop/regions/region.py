@@ -35,6 +35,8 @@ class Region:
     """The point that breaks the grid's limits least. It is given only if the region is empty."""
     costs: Floats = field(default_factory=NO_PLANES.copy)
     """The rows (c_p, c_q, c_v, c_0) behind `cost`. There are none without prices, or without a region."""
+    least_cost: float = 0.0
+    """Below 0 where losses can be saved against the baseline."""
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draws the slices and the baseline in the PQ plane, with matplotlib. It needs the extra `plot`."""
@@ -44,10 +46,10 @@ class Region:
         return display.html(self.slices, self.baseline)
 
     def cost(self, p_mw: ArrayLike, q_mvar: ArrayLike, vm_pu: ArrayLike) -> Floats:
-        """Per hour, at points of the region: the largest c_p P + c_q Q + c_v V + c_0, and at least 0."""
+        """Per hour, at points of the region: the largest c_p P + c_q Q + c_v V + c_0 or 0, plus `least_cost`."""
         if not len(self.costs):
             raise InputError("This region has no cost function: it is empty, or its grid was given no prices.")
-        return cost_at(self.costs, p_mw, q_mvar, vm_pu)
+        return cost_at(self.costs, p_mw, q_mvar, vm_pu) + self.least_cost
 
     @property
     def is_empty(self) -> bool:

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import numpy as np
 
+from flexloop.arrays import Floats
 from flexloop.regions.costs import cost_planes
 from flexloop.regions.envelope import NO_PLANES
 from flexloop.regions.inner import inner_form
@@ -17,6 +18,7 @@ from flexloop.regions.slices import Slice, TerminalState
 
 MAX_SPACING_PU = 0.02  # between the slices that the inner form rests on
 _BISECTIONS = 3
+_MW_PER_MVAR = np.array([-0.016, 0.016, -0.008, 0.008, -0.004, 0.004, 0.0])  # slopes of the losses
 
 
 def trace_region(
@@ -43,28 +45,43 @@ def trace_region(
     boundaries = traced(solver, [start for start in sorted(starts, key=lambda s: s.vm_pu) if start.feasible])
     baselines = [solver.solve(solver.baseline, one.vm_pu) for one in boundaries] if solver.prices else []
     boundaries = list(map(_with_baseline, boundaries, baselines)) or boundaries
+    if solver.weights.losses:
+        boundaries = [_with_least_losses(solver, one) for one in boundaries]
     points = {boundary.vm_pu: boundary.points.view(np.float64).reshape(-1, 2).copy() for boundary in boundaries}
     shown = points if all_slices else voltages
+    own = solver.solve(solver.baseline, vm_pu)
+    costs, least_cost = cost_planes(solver, boundaries, baselines, own, gains) if baselines else (NO_PLANES, 0.0)
     region = Region(
         slices=tuple(Slice(level, points.get(level, np.empty((0, 2)))) for level in shown),
         halfspaces=inner_form(solver, boundaries).halfspaces() if boundaries else nowhere(),
-        baseline=terminal_state(solver.solve(solver.baseline, vm_pu)),
+        baseline=terminal_state(own),
         least_bad=None if boundaries else terminal_state(solver.restore_feasibility(solver.baseline, vm_pu)),
-        costs=cost_planes(solver, boundaries, baselines, gains) if baselines else NO_PLANES,
+        costs=costs,
+        least_cost=least_cost,
     )
     return region, boundaries
 
 
 def _with_baseline(boundary: Boundary, baseline: Point) -> Boundary:
     """A chord of the edge without curtailment mostly cuts the baseline off, and doing nothing would seem to cost."""
-    if baseline.excess > 0 or not (k := plane.corner_for(boundary.points, baseline.draw, ACCURACY_MVA)):
+    return boundary if baseline.excess > 0 else _with_point(boundary, baseline.draw, baseline.x)
+
+
+def _with_least_losses(solver: MvSolver, boundary: Boundary) -> Boundary:
+    """The edge without curtailment bends by the losses. Where they have a price, the TSO weighs Q by that bend."""
+    assert solver.prices
+    worth = 1j * solver.prices.losses * _MW_PER_MVAR
+    found = solver.respond(worth, np.full(len(worth), boundary.vm_pu), solver.baseline, ACCURACY_MVA)
+    for k in np.flatnonzero(found.excess <= 0).tolist():
+        boundary = _with_point(boundary, found.draw.item(k), found.x[k])
+    return boundary
+
+
+def _with_point(boundary: Boundary, draw: complex, x: Floats) -> Boundary:
+    if not (k := plane.corner_for(boundary.points, draw, ACCURACY_MVA)):
         return boundary
-    points, x = boundary.points, boundary.x
-    return Boundary(
-        boundary.vm_pu,
-        np.concatenate([points[:k], [baseline.draw], points[k:]]),
-        np.concatenate([x[:k], [baseline.x], x[k:]]),
-    )
+    points = np.concatenate([boundary.points[:k], [draw], boundary.points[k:]])
+    return Boundary(boundary.vm_pu, points, np.concatenate([boundary.x[:k], [x], boundary.x[k:]]))
 
 
 def terminal_state(point: Point) -> TerminalState | None:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from flexloop.physical.meter import ACCOUNTS
 from flexloop.physical.schedules import has_failed
+from flexloop.results.balance import book_voltage_effect, curtailed_for_dsos_mwh
 from flexloop.results.settlement import settle
 
 Row = dict[str, Any]
@@ -31,6 +32,7 @@ class Ledger:
         (grid,), (controller,) = records["grid"], records["controller"]
         dsos: list[Row] = [row | {"parent": self._parent.get(row["dso"])} for row in records.get("dsos", ())]
         dsos.sort(key=lambda row: row["dso"])
+        book_voltage_effect(grid, dsos)
         begin_ms, end_ms = step * self._interval_ms, (step + 1) * self._interval_ms
         costs = Counter(dict.fromkeys(_COSTS, 0))
         for counts in (*records.get("costs", ()), {key: controller.get(key, 0) for key in _COSTS}):
@@ -43,6 +45,8 @@ class Ledger:
         if any(end == end_ms for _, end in unsettled):
             row |= {"converged": False, "violated": True}
         row |= {key: _total(one[key] for one in (grid, *dsos)) for key in ("curtailed_mw", "losses_mwh", *ACCOUNTS)}
+        row["curtailed_for_dsos_mwh"] = for_dsos_mwh = curtailed_for_dsos_mwh(dsos)
+        row["curtailed_for_tso_mwh"] = row["curtailed_mwh"] and max(row["curtailed_mwh"] - for_dsos_mwh, 0.0)
         row |= {
             "time": self._start + pd.Timedelta(milliseconds=begin_ms),
             **self._clearing(violated, begin_ms, end_ms),

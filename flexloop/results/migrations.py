@@ -36,6 +36,8 @@ def _state_defaults_of_0_3(scenario: Json) -> None:
     _add_missing(scenario, security=None)
     _add_missing(scenario["grid"], several_infeeds="fixed", mv_gens="fixed")
     _add_missing(scenario["controller"], max_region_age_s=patience_s, controls=[])
+    prices = scenario["prices"]
+    _add_missing(prices, losses_per_mwh=0.0, poly_cost=False, fuel_per_mwh=prices["p_per_mwh"], gen_vm_move=0.25)
     _add_missing(scenario["dsos"]["taps"], inner=False)
     _add_missing(scenario["response"], hold_s=patience_s)
     if scenario["security"]:

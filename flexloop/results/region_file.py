@@ -20,7 +20,7 @@ def write_region(region: Region, path: Path) -> None:
         "hull": {"a": region.hull[0].tolist(), "b": region.hull[1].tolist()},
     }
     if len(region.costs):
-        data["costs"] = region.costs.tolist()
+        data |= {"costs": region.costs.tolist(), "least_cost": region.least_cost}
     _write(data, path)
 
 

@@ -90,11 +90,11 @@ class Replay:
             moved = np.array([self.units.position[name] for name in row["unit"]], np.int64)
             power[moved] = row["unit_p_mw"] + 1j * row["unit_q_mvar"]
             net = with_switching(net, dict(zip(row["switched"], row["switched_on"].tolist(), strict=True)))
-            for name, soc_percent in zip(*_lists(row, "storage", "soc_percent"), strict=True):
+            for name, soc_percent in zip(*listed(row, "storage", "soc_percent"), strict=True):
                 net.storage.at[int(name.partition(".")[2]), "soc_percent"] = soc_percent
             if "trafo" in row:
                 net.trafo.loc[row["trafo"], "tap_pos"] = row["tap_pos"]
-        net = with_controls(net, dict(zip(*_lists(grid, "control", "control_value"), strict=True)))
+        net = with_controls(net, dict(zip(*listed(grid, "control", "control_value"), strict=True)))
         injection = power * self.units.sign
         self.units.write(net, injection)
         wards = {row["dso"]: self._replace_by_wards(net, row) for row in dsos if row["unit"] is None}
@@ -129,6 +129,6 @@ def at_terminals(dso: Row, column: str, terminals: int) -> Floats:
     return np.broadcast_to(np.array(dso[f"infeed_{column}" if terminals > 1 else column], float), terminals)
 
 
-def _lists(row: Row, *columns: str) -> list[Any]:
+def listed(row: Row, *columns: str) -> list[Any]:
     """A column that is newer than the folder is empty."""
     return [() if row[column] is None else row[column] for column in columns]

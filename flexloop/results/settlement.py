@@ -28,7 +28,7 @@ def settle(grid: Row, dsos: Sequence[Row], prices: Prices | None, end_ms: int) -
     middle = {row["parent"] for row in rows}
     rows = [row | {"paid_below": _paid_by(row["party"], rows) if row["party"] in middle else 0.0} for row in rows]
     own = grid["cost"] - sum(row["cost"] for row in grid["deliveries"]["rows"])
-    if own > _ROUNDING * max(grid["cost"], 1.0):
+    if abs(own) > _ROUNDING * max(abs(grid["cost"]), 1.0):
         rows.append({"party": TSO, "kind": "tso", "cost": own, "marginal_payment": own if prices else None})
     return rows
 

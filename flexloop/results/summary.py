@@ -22,7 +22,8 @@ _TIMES = (
 )
 _SUMS = (
     *("shed_mwh", "raised_mwh", "redispatch_mwh", "storage_mwh", "reactive_mvarh", "losses_mwh", "unserved_mwh"),
-    "marginal_payment",
+    *("redispatch_up_mwh", "redispatch_down_mwh", "demand_change_mwh", "losses_change_mwh", "balancing_mwh"),
+    *("curtailed_for_dsos_mwh", "curtailed_for_tso_mwh", "marginal_payment"),
 )
 _LOWER_BOUNDS = (
     *_TIMES,

@@ -24,6 +24,7 @@ _CASES = ("", "_uncontrolled")
 _INFEED_POWERS = [f"infeed_{kind}{name}" for name in ("p_mw", "q_mvar") for kind in ("", "baseline_", "min_", "max_")]
 _SHIFTS = [("shifted_load", pa.list_(_TEXT)), ("shifted_mwh", pa.list_(_FLOAT))]
 _ENERGIES = _columns(_FLOAT, "shed_mwh", "raised_mwh", "redispatch_mwh", "storage_mwh", "losses_mwh")
+_BALANCE = _columns(_FLOAT, "redispatch_up_mwh", "redispatch_down_mwh", "demand_change_mwh", "losses_change_mwh")
 _ACCOUNTS = _columns(_FLOAT, "curtailed_mwh", "reactive_mvarh", "unserved_mwh")
 
 # `steps` also has `time`, whose type depends on the profiles' clock.
@@ -55,6 +56,8 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_columns(_INT, "outages_tried_worst", "outages_left_out_worst", "unsupplied_buses_worst"),
         *_columns(_FLOAT, "open_violation_s", "unmeasured_s", "unsettled_s"),
         *_columns(_BOOL, "schedule_failed", "mv_violated_uncontrolled"),
+        *_BALANCE,
+        *_columns(_FLOAT, "balancing_mwh", "curtailed_for_dsos_mwh", "curtailed_for_tso_mwh"),
     ],
     "grid": [
         *_columns(pa.list_(pa.float32()), "vm_pu", "loading_percent"),
@@ -71,6 +74,9 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_ENERGIES,
         *_SHIFTS,
         *((f"{name}{case}_worst", pa.list_(pa.float32())) for name in ("vm_pu", "loading_percent") for case in _CASES),
+        *_BALANCE,
+        ("control_uncontrolled", pa.list_(_TEXT)),
+        ("control_value_uncontrolled", pa.list_(_FLOAT)),
     ],
     "dsos": [
         ("dso", _TEXT),
@@ -89,6 +95,8 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_columns(_FLOAT, "clusters_mw", "clusters_mvar"),
         *_columns(pa.list_(_FLOAT), "infeed_vm_pu", *_INFEED_POWERS),
         ("parent", _TEXT),
+        *_BALANCE,
+        ("tap_pos_uncontrolled", pa.list_(_FLOAT)),
     ],
     "settlement": [
         *_columns(_TEXT, "party", "kind"),

@@ -65,7 +65,7 @@ def test_it_predicts_moves_and_other_terminal_voltages(offered, seed):
 
 
 def test_its_own_limits_come_before_what_is_taken():
-    dso = flexloop.Dso(alone(rating_ka=0.2), prices={"p_per_mwh": 80, "q_per_mvarh": 0})
+    dso = flexloop.Dso(alone(rating_ka=0.2), prices={"p_per_mwh": 80, "q_per_mvarh": 0, "losses_per_mwh": 0})
     equivalent = dso.equivalent()
     delivery = dso.take([(0, 0)] * len(equivalent.clusters))
     assert delivery.within_limits

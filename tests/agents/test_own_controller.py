@@ -56,7 +56,8 @@ def test_documented_controller_clears_a_trip(cli, tmp_path):
     result = flexloop.Run(tmp_path / "run")
     net = solve(whole_grid(result, 0))
     assert 85 < net.res_line.loading_percent[0] <= 100
-    assert result.summary["cost"] == pytest.approx(100 * (40 - net.sgen.p_mw[0]) * 800 / 3600)
+    curtailed_mwh = (40 - net.sgen.p_mw[0]) * 800 / 3600
+    assert result.summary["cost"] == pytest.approx(100 * (curtailed_mwh + result.summary["losses_change_mwh"]))
     assert "The controller was off" not in (tmp_path / "run" / "report.html").read_text("utf-8")
 
 

@@ -18,7 +18,7 @@ from flexloop.audit.auditor import Auditor
 from flexloop.dispatch.balance import CAP
 from flexloop.regions.envelope import MAX_PLANES, cost_at
 from flexloop.results.export import whole_grid
-from tests.support.chain import chain, run
+from tests.support.chain import FREE_LOSSES, chain, run
 from tests.support.grids import joint_grid, mv_grid, read_json, solve
 from tests.support.mv_grids import shaped, vertices
 
@@ -32,7 +32,7 @@ def by_element(fall, rise=None, q=0.1, table="sgen"):
         f"{table}.{k}": {"lower_per_mwh": a, "raise_per_mwh": b}
         for k, (a, b) in enumerate(zip(fall, rise, strict=True))
     }
-    return {"q_per_mvarh": q, "element": own}
+    return {"q_per_mvarh": q, "element": own, "losses_per_mwh": 0}
 
 
 def with_room_to_rise():
@@ -95,7 +95,7 @@ def test_loads_and_storages_are_priced_in_their_own_signs():
         f"load.{load}": {"raise_per_mwh": 10, "lower_per_mwh": 900},
         "storage.0": {"raise_per_mwh": 40, "lower_per_mwh": 70},
     }
-    dso = flexloop.Dso(net, prices={"element": prices})
+    dso = flexloop.Dso(net, prices={"element": prices, "losses_per_mwh": 0})
     for load_mw, storage_mw, cost in ((2.5, 0, 5), (3, 0.5, 30), (2, -0.5, 35), (1.5, -1, 520)):
         net.load.loc[load, "p_mw"], net.storage["p_mw"] = load_mw, storage_mw
         p_mw, q_mvar = solve(net).res_ext_grid.iloc[0]
@@ -200,7 +200,7 @@ ORDERS = {"wind is dear": np.r_[250.0, MIXED, MIXED[::-1] + 7], "wind is cheap":
 
 def priced_run(folder, net, fall, toml="", **overrides):
     keys = "".join(f'[prices.element."sgen.{k}"]\np_per_mwh = {price}\n' for k, price in enumerate(fall))
-    return run(folder, toml + keys, net, **overrides)
+    return run(folder, toml + keys, net, **FREE_LOSSES | overrides)
 
 
 def central(result, net, fall, bus=1, more=0j):
@@ -222,6 +222,17 @@ def test_dispatch_costs_what_the_central_optimum_does(tmp_path, order, method):
         (outcome,) = Auditor(result, optimum=True).outcomes([0])
         assert outcome.gap.optimum.cost_per_h == pytest.approx(best, rel=1e-3)
         assert outcome.gap.run.cost_per_h == pytest.approx(4 * result.summary["cost"])
+
+
+@pytest.mark.parametrize(("order", "method"), [(0, "lp"), (1, "lp"), (1, "milp-3d")])
+def test_with_priced_losses_too(tmp_path, order, method):
+    net, fall = joint_grid(wind_mw=70.0), list(ORDERS.values())[order]
+    result = priced_run(tmp_path, net, fall, **{"controller.method": method, "prices.losses_per_mwh": 100})
+    (outcome,) = Auditor(result, optimum=True).outcomes([0])
+    assert not outcome.gap.left_out
+    assert 4 * result.summary["cost"] == pytest.approx(
+        outcome.gap.optimum.cost_per_h, rel=0.01 if method == "lp" else 0.03
+    )
 
 
 def test_dsos_without_q_keep_their_merit_order(tmp_path):
@@ -261,7 +272,7 @@ def test_marginal_price_of_an_outage_is_that_of_the_unit_which_yields(tmp_path):
     """All that is drawn behind the two lines spares the wind park as much, but for the losses on the way."""
     net = chain()
     net.sgen.loc[0, "sn_mva"] = 400.0  # with Q to spare
-    result = run(tmp_path, "[security]\noutages = ['line.1']\n[prices.type.WP]\np_per_mwh = 40\n", net)
+    result = run(tmp_path, "[security]\noutages = ['line.1']\n[prices.type.WP]\np_per_mwh = 40\n", net, **FREE_LOSSES)
     assert result.steps.curtailed_mw[0] > 1
     np.testing.assert_allclose(np.real(marginal(result)[["bus2", "bus3"]]), 40, rtol=0.01)
 

@@ -190,7 +190,7 @@ def test_gens_hold_their_voltage_or_their_q_limit(tmp_path):
     pp.create_gens(net, [1, 2], [15, 1], vm_pu=1.04, min_q_mvar=[-500, -2], max_q_mvar=[500, 2])
     net.gen[GEN_IS_UNIT] = [True, False]  # as it is with a profile
     pp.set_user_pf_options(net, enforce_q_lims=True)
-    run = run_on(tmp_path, net, **{"prices.q_per_mvarh": 5})
+    run = run_on(tmp_path, net, **{"prices.q_per_mvarh": 5, "controller.controls": []})
     gens = optimal_net(run, *audited(run)).res_gen
     assert (gens.vm_pu[0], gens.q_mvar[1]) == pytest.approx((1.04, -2), abs=1e-4)
 
@@ -211,7 +211,7 @@ def test_optimum_follows_prices_moves_loads_and_leaves_storages(tmp_path):
     bounds = {"controllable": True, "min_p_mw": 0.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
     load = pp.create_load(net, 3, 0.0, max_p_mw=2.0, **bounds)
     pp.create_storage(net, 3, 0.0, max_e_mwh=100, soc_percent=10, max_p_mw=3.0, **bounds)
-    prices = {f'prices.plant."load.{load}".p_per_mwh': 1, "prices.dso.bus3.p_per_mwh": 20}
+    prices = {f'prices.plant."load.{load}".p_per_mwh': 1, "prices.dso.bus3.p_per_mwh": 20, "prices.losses_per_mwh": 0}
     run = run_on(tmp_path, net, **prices, **{'prices.plant."storage.0".p_per_mwh': 500})
     (outcome,) = audited(run)
     best = optimal_net(run, outcome)

@@ -41,7 +41,7 @@ def test_grid_at_a_setting_is_pandapowers():
     loading = pd.concat([net[f"res_{table}"].loading_percent for table in ("line", "trafo", "trafo3w")])
     assert flow.network.bus_vm_pu(flow.voltage) == pytest.approx(net.res_bus.vm_pu.to_numpy(), abs=1e-7)
     assert flow.network.loading_percent(flow.voltage) == pytest.approx(loading.to_numpy(), abs=1e-4)
-    assert flow.gen_q_mvar()[topology.sensitivities.gen_node] == pytest.approx(net.res_gen.q_mvar.to_numpy(), abs=1e-4)
+    assert flow.made_up.imag[topology.sensitivities.gen_node] == pytest.approx(net.res_gen.q_mvar.to_numpy(), abs=1e-4)
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,8 @@ def test_taps_go_before_reactive_power_and_then_rest(tapped, tmp_path, cli):
     assert tapped.steps.tap_moves.tolist() == [2, 0, 0, 0]
     assert whole.trafo.tap_pos[[0, 1]].tolist() == [2, 2]
     assert worst_excess(solve(whole))[0] < 1e-3
-    assert tapped.summary["cost"] == pytest.approx(2 * 0.25 + 0.1 * tapped.summary["reactive_mvarh"], abs=1e-3)
+    others = 0.1 * tapped.summary["reactive_mvarh"] + 100 * tapped.summary["losses_change_mwh"]
+    assert tapped.summary["cost"] == pytest.approx(2 * 0.25 + others, abs=1e-3)
     assert tapped.steps.hv_max_vm_pu_uncontrolled[3] == pytest.approx(
         plain.steps.hv_max_vm_pu_uncontrolled[3], abs=1e-3
     )
@@ -221,8 +222,12 @@ def test_gens_clear_an_overload_at_the_cost_of_an_optimal_power_flow(congested, 
 
 
 def test_a_gens_own_price_is_metered(congested, tmp_path):
-    toml = '[controller]\ncontrols = ["gens"]\n[prices]\ngen_vm_move = 1e6\n[prices.plant."gen.0"]\np_per_mwh = 30\n'
+    toml = '[prices]\ngen_vm_move = 1e6\nenergy_per_mwh = 24\n[prices.plant."gen.0"]\np_per_mwh = 30\n'
     result = run(tmp_path, congested, toml + '[prices.plant."gen.1"]\np_per_mwh = 50')
     moved_mw = (whole_grid(result, 0).gen.p_mw - congested.gen.p_mw).abs()
     assert (result.summary["steps_violated"], moved_mw.sum() > 10) == (0, True)
-    assert result.summary["cost"] == pytest.approx(0.25 * moved_mw @ [30, 50])
+    # The slack's curve is 5 P + 0.11 P², and what the gens give more is energy at 24.
+    before, after = (net.res_ext_grid.p_mw[0] for net in (solve(congested), solve(whole_grid(result, 0))))
+    moved_up_mw = (whole_grid(result, 0).gen.p_mw - congested.gen.p_mw).sum()
+    by_slack = (after - before) * (5 + 0.11 * (after + before)) + 24 * moved_up_mw
+    assert result.summary["cost"] == pytest.approx(0.25 * (moved_mw @ [30, 50] + by_slack), rel=1e-4)

@@ -46,8 +46,7 @@ def problem_of(net, kinds, setting):
     none = np.zeros(size, complex)
     resources = Resources(np.arange(size), none, none - 9 - 9j, none + 9 + 9j, UnitPrices.flat(1 + 1j, size))
     if kinds:
-        prices, q_range = np.ones((2, len(setting))), np.array([[-1e3], [1e3]])
-        own = OwnControls(topology.sensitivities, setting, setting, setting, prices, q_range)
+        own = OwnControls(topology.sensitivities, setting, setting, setting, np.ones((2, len(setting))))
     background = topology.network.gather(topology.network.unit_node, units.power * units.sign)
     return Problem(topology, background, resources, Limits.of(topology), none, None, own, 1.0).starting_at(none)
 

@@ -7,6 +7,7 @@ import pytest
 
 from flexloop import InputError
 from flexloop.agents.prices import Prices
+from flexloop.grid.units import Units
 from flexloop.results.export import whole_grid
 from tests.support.chain import chain, run
 
@@ -42,20 +43,21 @@ def test_the_unit_gives_way_that_an_opf_lowers(tmp_path, kind, prices):
 
 
 def prices_of(net, name):
-    own = Prices(poly_cost=True).resolved(net).element[name]
-    return pytest.approx((own.lower_per_mwh, own.raise_per_mwh))
+    """For less injection and for more, as a DSO takes them."""
+    own, k = Prices().of_units(net, units := Units.of(net)), units.position[name]
+    return pytest.approx((own.fall[k], own.rise[k]))
 
 
 def test_prices():
     net = two_plants()
     pp.create_poly_cost(net, 0, "sgen", -60)
     pp.create_poly_cost(net, 0, "load", -1000)
-    assert prices_of(net, "sgen.0") == (60, 0.6)
-    assert prices_of(net, "load.0") == (1000, 10)
+    assert prices_of(net, "sgen.0") == (60, 0.3)
+    assert prices_of(net, "load.0") == (5, 1000)
     pp.create_pwl_cost(net, 1, "sgen", [[0, 20, 10], [20, 45, 30], [45, 60, 70]])
     pp.create_poly_cost(net, 0, "ext_grid", 50)
-    assert prices_of(net, "sgen.1") == (50 - 30, 70)
-    assert prices_of(net, "sgen.0") == (50 + 60, 0.6)
+    assert prices_of(net, "sgen.1") == (50 - 30, 70 - 50)
+    assert prices_of(net, "sgen.0") == (50 + 60, 0.5 * 50 / 160)
 
 
 def test_gens_go_by_their_pwl_cost(tmp_path):

@@ -64,6 +64,7 @@ def test_gens_that_the_tso_controls_hold_their_own_bus(tmp_path):
     result = run(tmp_path, "[controller]\ncontrols = ['gens']", net)
     assert (result.steps.violated_uncontrolled[0], result.summary["verdict"]) == (True, "within limits")
     assert solve(whole_grid(result, 0)).res_bus.vm_pu[3] < 1.046
+    assert solve(whole_grid(run(tmp_path, "", net), 0)).res_bus.vm_pu[1] == pytest.approx(1.05)
 
 
 def test_psse_generator_regulates_another_bus(tmp_path):

@@ -101,15 +101,20 @@ def test_random_case_meets_the_equations_and_keeps_its_ratings(seed, tmp_path):
     for start, end, r, x, b, mva, _, _, tap, shift, on in case["branch"]:
         if mva and on:
             ratio = (tap or 1) * np.exp(1j * np.radians(shift))
-            percent = 1e4 / mva * abs((at[start] / ratio - at[end]) / complex(r, x)) * max(1, 1 / abs(ratio))
-            charging = 1e4 / mva * abs(b) * 0.7  # at most this much is added at an end
+            percent = (
+                1e4
+                / mva
+                * abs((at[start] / ratio - at[end]) / complex(r, x))
+                * max(abs(at[start] / ratio), abs(at[end]))
+            )
+            charging = 1e4 / mva * abs(b) * 0.8  # at most this much is added at an end
             assert min(abs(one - percent) for one in loading.values()) < charging + 1e-3
 
 
 def test_rating_between_levels(tmp_path):
     case = PLAIN | {"branch": [branch(1, 2), branch(2, 3, b=-0.001, mva=10)]}
     loading = uncontrolled(read(tmp_path / "c.m", script(case)))[1]
-    assert loading["trafo.0"] == pytest.approx(100 * abs(30 + 10j) / abs(equations(case)[2]) / 10, abs=0.5)
+    assert loading["trafo.0"] == pytest.approx(100 * abs(30 + 10j) * abs(np.divide(*equations(case)[1:])) / 10, abs=0.5)
 
 
 def test_first_pv_bus_stands_in_for_a_dead_slack(tmp_path):

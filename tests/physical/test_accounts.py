@@ -9,7 +9,7 @@ from flexloop.results.export import whole_grid
 from flexloop.results.report import write_report
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.study import prepare
-from tests.support.chain import add_battery, chain, needed_mw, run, switch
+from tests.support.chain import FREE_LOSSES, add_battery, chain, needed_mw, run, switch
 from tests.support.grids import write_scenario
 from tests.support.processes import assert_same_results, stop_after
 
@@ -26,11 +26,13 @@ def needed():
 def test_energy_and_cost_count_for_as_long_as_they_last(tmp_path, needed, events, seconds):
     summary = run(tmp_path, ONE + NO_Q, events=events).summary
     assert summary["curtailed_mwh"] == pytest.approx(needed * seconds / 3600, rel=0.01)
-    assert summary["cost"] == pytest.approx(40 * summary["curtailed_mwh"], rel=1e-3)
+    assert summary["cost"] == pytest.approx(
+        40 * summary["curtailed_mwh"] + 100 * summary["losses_change_mwh"], rel=1e-3
+    )
 
 
 def test_reactive_energy_is_every_unit_s_distance_from_its_baseline(tmp_path):
-    result = run(tmp_path, ONE + "[prices]\nq_per_mvarh = 2", events=[switch(300)])
+    result = run(tmp_path, ONE + "[prices]\nq_per_mvarh = 2\nlosses_per_mwh = 0", events=[switch(300)])
     sgen = whole_grid(result, 0).sgen
     mvarh, mwh = sgen.q_mvar.abs().sum() / 6, (40 + 6 * 4 - sgen.p_mw.sum()) / 6
     assert mvarh > 0.1
@@ -45,7 +47,7 @@ def test_plan_that_nobody_received_costs_nothing(tmp_path):
 @pytest.mark.parametrize("peer", ["controller", "grid", "dso.bus3"])
 def test_accounts_are_the_same_with_a_peer_outside(tmp_path, needed, peer):
     toml = f"{ONE}{NO_Q}[prices.dso.bus3]\np_per_mwh = 20\n[external.{peer}]\nemulate = true\ntimeout_s = 60"
-    summary = run(tmp_path, toml, events=[switch(450)]).summary
+    summary = run(tmp_path, toml, events=[switch(450)], **FREE_LOSSES).summary
     assert summary["curtailed_mwh"] == pytest.approx(needed / 8, rel=0.03)
     assert summary["cost"] == pytest.approx(20 * summary["curtailed_mwh"], rel=0.01)
 

@@ -87,7 +87,7 @@ def test_setpoint_from_an_old_region_is_delivered_as_closely_as_possible(tmp_pat
     profiles = pd.DataFrame({f"sgen.{k}.p_mw": [2.0] * 3 + [0.0] * 5 for k in range(9, 17)}, times)
     net = quiet_grid()
     net.line.loc[0, "max_i_ka"] = 0.27
-    toml = "[prices.dso.bus3]\np_per_mwh = 1\n[links.regions]\noutages = [[0.5, 99]]"
+    toml = "[prices]\nlosses_per_mwh = 0\n[prices.dso.bus3]\np_per_mwh = 1\n[links.regions]\noutages = [[0.5, 99]]"
     state = run(tmp_path, TRIP + toml, net, profiles).table("dsos", [4]).set_index("dso").loc["bus3"]
     assert state.setpoint_p_mw < 5
     assert state.p_mw == pytest.approx(6.4, abs=0.1)  # its load

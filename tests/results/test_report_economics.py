@@ -50,7 +50,7 @@ def test_the_settlement_adds_up_to_the_cost(windy_run, tmp_path, monkeypatch):
         rows = {party: figures(cells[-7:]) for party, cells in page.rows(name).items()}
         total = rows.pop(last)
         assert total[4:] == pytest.approx([cost, payment - cost, payment], abs=0.006)
-        assert np.sum([*rows.values()], axis=0) == pytest.approx(total, abs=0.02)
+        assert np.nansum([*rows.values()], axis=0) == pytest.approx(total, abs=0.02)
     own = table.query("party == 'sgen.0'")
     assert rows["sgen.0"][:4] == pytest.approx(own.filter(regex="^asked|^deliv").abs().sum().tolist(), abs=1e-3)
 
@@ -58,7 +58,7 @@ def test_the_settlement_adds_up_to_the_cost(windy_run, tmp_path, monkeypatch):
     monkeypatch.setattr(reporting, "_MAX_ROWS", 1)
     short = Page(write_report(edited(windy_run, tmp_path / "copy")))
     assert short.rows("kind-table") == page.rows("kind-table")
-    assert list(short.rows("party-table")) == [table.groupby("party").cost.sum().idxmax(), "2 others", "All parties"]
+    assert list(short.rows("party-table")) == [table.groupby("party").cost.sum().idxmax(), "3 others", "All parties"]
     assert sum(figures(cells[1:])[4] for cells in short.rows("party-table").values()) == pytest.approx(
         2 * cost, abs=0.02
     )

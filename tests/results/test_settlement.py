@@ -5,7 +5,7 @@ import pytest
 
 from flexloop.agents import PlantSetpoints, Setpoint
 from flexloop.results.export import whole_grid
-from tests.support.chain import chain, run, switch
+from tests.support.chain import FREE_LOSSES, chain, run, switch
 from tests.support.grids import solve
 
 PRICES = '[prices.plant."sgen.0"]\np_per_mwh = 40\n[flexibility.element."sgen.0"]\nmin_p_mw = 37\n'
@@ -14,14 +14,14 @@ PRICES = '[prices.plant."sgen.0"]\np_per_mwh = 40\n[flexibility.element."sgen.0"
 def test_rows_add_up_to_the_runs_cost_through_delays_and_losses(busy):
     result = busy[1]
     rows = result.table("settlement")
-    assert rows.groupby("step").party.apply(list).tolist() == [["bus2", "bus3", "sgen.0"]] * 8
+    assert rows[rows.kind != "tso"].groupby("step").party.apply(list).tolist() == [["bus2", "bus3", "sgen.0"]] * 8
     assert rows.groupby("step").cost.sum().tolist() == pytest.approx(result.steps.cost.tolist())
     assert rows.marginal_payment.sum() == pytest.approx(result.summary["marginal_payment"])
 
 
 def test_the_dearest_party_sets_the_price_for_all(tmp_path):
     """From 300 s on, the cheap wind park gives all its 3 MW, and the DSOs the rest."""
-    result = run(tmp_path, PRICES, events=[switch(300)])
+    result = run(tmp_path, PRICES, events=[switch(300)], **FREE_LOSSES)
     rows, hours = result.table("settlement").set_index("party"), 600 / 3600
     wind, dsos = rows.loc["sgen.0"], rows[rows.kind == "dso"]
     assert (wind.asked_mwh, wind.delivered_mwh) == pytest.approx((3 * hours, 3 * hours))
@@ -59,5 +59,10 @@ class Switches:
 def test_the_tsos_own_moves_have_a_row(tmp_path):
     net = chain()
     pp.create_shunt(net, 1, 1.0, step=0, max_step=3)
-    result = run(tmp_path, '[controller]\ncontrols = ["shunts"]\n[prices]\nshunt_move = 7', net, controller=Switches())
+    result = run(
+        tmp_path,
+        '[controller]\ncontrols = ["shunts"]\n[prices]\nshunt_move = 7\nlosses_per_mwh = 0',
+        net,
+        controller=Switches(),
+    )
     assert result.table("settlement").set_index("party").cost["TSO"] == result.summary["cost"] == 14

@@ -76,7 +76,7 @@ def test_an_area_meters_and_judges_over_time(build):
     baseline, is_sgen = one.area.units.capability.baseline, one.area.units.units.is_sgen
     for time_ms, injection in ((0, baseline), (300_000, np.where(is_sgen, 0, baseline))):
         one.area.operate(Operation((), injection, one.aggregator.ports, ()))
-        one.area.account(time_ms, None)
+        one.area.account(time_ms, None, None)
     row = one.area.close(900_000)
     assert row["curtailed_mwh"] == pytest.approx(one.net.sgen.p_mw.sum() / 6)
     assert [tuple(span) for span in row["spans"]["violated"]] == [(0, 300_000)]
@@ -85,7 +85,7 @@ def test_an_area_meters_and_judges_over_time(build):
 def test_an_area_switches_when_an_event_is_due():
     one = Operator(chain(dsos=1), events=[Event(at_s=100, element="line.5", in_service=False)])
     assert (one.area.advance(99_999), one.area.advance(100_000)) == (Change.NONE, Change.DISTURBANCE)
-    one.area.account(100_000, None)
+    one.area.account(100_000, None, None)
     assert one.area.rates().unserved_mw == pytest.approx(0.8)
 
 

@@ -62,3 +62,6 @@ def add_battery(net, bus, **columns):
 def series(columns):
     frame = pd.DataFrame(columns, dtype=float)
     return frame.set_axis(pd.date_range("2026-03-01", periods=len(frame), freq="15min"))
+
+
+FREE_LOSSES = {"prices.losses_per_mwh": 0}

@@ -179,6 +179,7 @@ def _check_accounts(case, powers, run):
                 sums["cost"] += (price * abs(free_mw - power.real) + abs(power.imag)) * hours
                 stored_mwh -= power.real * hours * (table == "storage")
                 assert abs(stored_mwh) <= case.interval_s / 1800 + 1e-9
+    sums["cost"] += 100 * run.summary["losses_change_mwh"]
     assert {key: run.summary[key] for key in sums} == pytest.approx(sums, abs=1e-6)
     if case.battery_bus:
         (soc_percent,) = np.concatenate(

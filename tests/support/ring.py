@@ -94,5 +94,5 @@ def with_every_control():
         **TAP,
     )
     net = prepared(net)
-    mark_controlled_gens(net)
+    mark_controlled_gens(net, ["gens"])
     return net, ["taps", "shunts", "gens"], np.array([2, -1, 3, -2, 3, 1.03])

@@ -55,7 +55,15 @@ class StateEstimate:
         return found
 
     def limits(self, margin: Floats | float = 0.0) -> Limits:
-        return replace(self.rated, bias=self.by_case[0], margin=margin)
+        return replace(self.rated, bias=self.by_case[0], margin=margin, machine_bias=self._machine_bias)
+
+    @cached_property
+    def _machine_bias(self) -> Floats | float:
+        if not (self.point and (seen := self.measurement.machines)):
+            return 0.0
+        machines = self.point.flow.network.machines
+        measured = np.reshape([seen.get(name, (np.nan, np.nan)) for name in machines.names], (-1, 2))
+        return np.asarray(np.nan_to_num(measured - self.point.machines) * (machines.share != 0))
 
 
 class TsoModel:
@@ -109,7 +117,8 @@ class TsoModel:
             infeeds, draws = self.transit.terminals(topology, measurement)
             is_free = np.concatenate([available.real == power.real, free, np.ones(len(draws))]).astype(np.bool_)
             metered = np.append(node, infeeds), np.append(injection, -draws), is_free
-            point, foreign = OperatingPoint(topology, setting, flow), self.transit.bias(flow, attached, measurement)
+            point = OperatingPoint(topology, setting, flow, network.machines.ordered(power * units.sign))
+            foreign = self.transit.bias(flow, attached, measurement)
             error = self.estimator.estimate(Observation(step, point, seen[0], seen[1], *metered, foreign))
         return StateEstimate(measurement, seen, power, available, total, setting, point, error, self._limits, attached)
 

@@ -86,5 +86,8 @@ class UnlessAsGood:
         present = replace(plan, injection=problem.injection, point=problem.point, is_present=True)
         is_broken = (present.worst > GOOD_ENOUGH).any()
         now, then = (one.cost + one.penalty * is_broken for one in (present, plan))
-        least = _WORTH_A_DISPATCH * then + SHORT_MVA * problem.resources.lowest_price.real
+        least = (
+            _WORTH_A_DISPATCH * (plan.turnover + plan.penalty * is_broken)
+            + SHORT_MVA * problem.resources.lowest_price.real
+        )
         return plan if now - then > least else present

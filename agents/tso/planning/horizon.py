@@ -33,6 +33,8 @@ class RollingHorizon:
             return plan
         convex = replace(plan.as_start(problem), resources=problem.resources.convex(), limits=plan.problem.limits)
         problems = [convex, *map(_with_reserve, self.later(plan.as_start(problem)))]
+        if not problem.must_act:  # no storage is to be moved for the losses of a sound grid
+            problems = [replace(one, loss_price=0.0) if _is_sound(one) else one for one in problems]
         periods = [Period.of(one, t, storages, node) for t, one in enumerate(problems)]
         try:
             now, prices = plan_ahead(periods, storages, self.model, deadline)
@@ -46,6 +48,11 @@ class RollingHorizon:
             return replace(plan, cut_short="time limit" if isinstance(error, SolverTimeoutError) else "failed")
         count = plan.linearisations + 1 + moved.linearisations
         return replace(moved, storages_mw=moves_mw, marginal_ahead=prices, linearisations=count)
+
+
+def _is_sound(problem: Problem) -> bool:
+    at_baseline = problem.point and np.array_equal(problem.injection, problem.resources.baseline)
+    return bool(at_baseline and problem.point and problem.limits.hold(problem.point))
 
 
 def _with_reserve(problem: Problem) -> Problem:

@@ -48,7 +48,7 @@ def _is_as_good(near: Plan, best: Plan) -> bool:
     points = np.column_stack([power.real, power.imag, np.abs(near.point.flow.voltage[resources.node])])
     return bool(
         not near.cut_short
-        and near.cost <= (1 + _EXTRA_COST) * best.cost + SHORT_MVA * resources.lowest_price.real
+        and near.cost <= best.cost + _EXTRA_COST * best.turnover + SHORT_MVA * resources.lowest_price.real
         and (near.worst <= np.maximum(best.worst, 0) + best.problem.limits.accuracy).all()
         and all((rows @ [*points[k], -1] < SHORT_MVA).all() for k, rows in resources.halfspaces.items())
     )

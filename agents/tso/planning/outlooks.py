@@ -53,17 +53,17 @@ class Outlooks:
         self._builder, self._state, self._bids, self._stuck = builder, state, bids, stuck
         self._measurement = measurement = state.measurement
         self._hours, looks_ahead = clock.interval_ms / 3.6e6, builder.settings.horizon > 1
-        self._hv = measurement.outlook if looks_ahead and measurement.outlook else Outlook()
+        self._hv = measurement.outlook or Outlook()
         now, known = clock.step(measurement.time_ms), builder.model.units.position
-        self._count = max(map(len, self._hv.units.values()), default=clock.in_view(now))
+        self._count = max(map(len, self._hv.units.values()), default=clock.in_view(now)) if looks_ahead else 1
         self._dsos = {
             name: (offer.outlook, max(now - clock.step(offer.time_ms), 0))
             for name, offer in offers.items()
-            if looks_ahead and offer.outlook
+            if offer.outlook
         }
-        # The HV grid's intertemporal units keep only their Q to give.
+        # With a horizon, the HV grid's intertemporal units keep only their Q to give.
         self.scheduled_mw = {
-            one.name: self._hv.units[one.name][0][0] for one in self._hv.batteries if one.name in known
+            one.name: self._hv.units[one.name][0][0] for one in self._hv.batteries if one.name in known and looks_ahead
         }
 
     def virtual_storages(self, resources: Resources) -> list[VirtualStorage]:
@@ -140,11 +140,12 @@ class Outlooks:
             injection, more = self._below(name, own, t)
             background, boxes = background + network.gather(own.nodes, injection), boxes + more
         node, low, high, price = np.array(boxes, np.complex128).reshape(-1, 4).T
-        plants = self._builder.resources({}, np.flatnonzero(movable), capability)
+        plants = self._builder.resources({}, np.flatnonzero(movable), capability, capability.baseline)
         resources, _ = plants.with_boxes(
             node.real.astype(int), low, high, UnitPrices(price.real, price.real, price.imag)
         )
-        return replace(present, background=background, resources=resources).starting_at(resources.baseline)
+        problem = replace(present, background=background, resources=resources).starting_at(resources.baseline)
+        return self._builder.with_cost_curves(problem)
 
     def _below(self, dso: str, own: Attached, t: int) -> tuple[Complexes, list[tuple[int, complex, complex, complex]]]:
         """What an equivalent's nodes inject, and their boxes. One without prospects is taken to stay as it is."""

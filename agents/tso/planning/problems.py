@@ -1,6 +1,6 @@
 """The problem of one interval, from the estimated state, the DSOs' bids and the prices."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,10 +11,12 @@ from flexloop.agents.settings import ControllerSettings
 from flexloop.agents.tso.estimation.model import StateEstimate, TsoModel
 from flexloop.agents.tso.planning.bids import bid_of
 from flexloop.agents.tso.planning.clusters import with_clusters
-from flexloop.arrays import Ints
+from flexloop.agents.tso.planning.redispatch import orders_of, redispatch_of
+from flexloop.arrays import Complexes, Ints
 from flexloop.dispatch.limits import Limits
 from flexloop.dispatch.problem import OwnControls, Problem
 from flexloop.dispatch.resources import Bid, Resources, steepness
+from flexloop.grid.opf_costs import P
 from flexloop.grid.storages import with_p_limits
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability
@@ -25,8 +27,8 @@ _STEEPEST = 1e5  # times the highest known price; against a steeper plane, all o
 
 class ProblemBuilder:
     def __init__(self, net: Net, model: TsoModel, settings: ControllerSettings, prices: Prices, hours: float) -> None:
-        self.model, self.settings, self._loss_price = model, settings, prices.losses_per_mwh
-        self._prices, self._gen_costs = prices.of_hv_units(net, model.units)
+        self.model, self.settings, self._given = model, settings, prices
+        self._prices, self._curves, self._energy_price = prices.of_hv_units(net, model.units)
         self._dso_prices = {name: prices.of_dso(name) for name in model.node}
         self._step_price = np.tile(prices.of_controls(model.controls) / max(hours, PAYBACK_H), (2, 1))
         known = prices.p_per_mwh, *self._prices.rise, *self._prices.fall, *np.real([*self._dso_prices.values()])
@@ -65,7 +67,7 @@ class ProblemBuilder:
         bids = {
             name: bids[name] for name, node in model.node.items() if name in bids and name in readings and node >= 0
         }
-        resources = self.resources(bids, plants, capability)
+        resources = self.resources(bids, plants, capability, state.power * units.sign)
         drawn = np.array([complex(readings[name].p_mw, readings[name].q_mvar) for name in bids], np.complex128)
         injection = np.append(-drawn, (state.power * units.sign)[plants])
         for name, own in state.attached.items():
@@ -73,33 +75,52 @@ class ProblemBuilder:
                 resources, injection = with_clusters(resources, injection, name, own)
         background = state.total - network.gather(resources.node, injection)
         controls = self._own_controls(state, stuck, under_way)
-        problem = Problem(
-            model.topology, background, resources, limits, injection, state.point, controls, self._loss_price
-        )
-        moves = controls and (controls.present != state.setting).any()
-        return problem.starting_at(injection, controls.present) if controls and moves else problem
+        problem = Problem(model.topology, background, resources, limits, injection, state.point, controls)
+        problem = replace(problem, loss_price=self._prices.losses, must_act=self._given.saves_losses)
+        if controls and (controls.present != state.setting).any():
+            problem = problem.starting_at(injection, controls.present)
+        return self.with_cost_curves(problem)
 
-    def resources(self, bids: Mapping[str, Bid], plants: Ints, of_all: Capability) -> Resources:
-        """The DSOs, and then the plants, which are positions among all units."""
+    def with_cost_curves(self, problem: Problem) -> Problem:
+        if not self._curves:
+            return problem
+        place, machines = self._places(problem.resources.names), problem.topology.network.machines
+        stated = np.array(self._curves.names)[self._curves.axis == P]
+        unstated = np.setdiff1d(
+            np.array(machines.names)[(machines.share[:, P] != 0) & (machines.unit < 0)], stated
+        ).tolist()
+        costs = redispatch_of(
+            problem, self._curves.with_flat(unstated, self._energy_price), self.model.units, place, self._energy_price
+        )
+        if self._given.losses_per_mwh != "market":
+            costs = costs.without_trade(self._energy_price, unstated)
+        return replace(problem, resources=replace(problem.resources, redispatch=costs))
+
+    def _places(self, names: Sequence[str]) -> Ints:
+        """Of all units among resources of these names, or -1."""
+        units = self.model.units
+        place = np.full(len(units.names) + 1, -1)
+        place[[units.position.get(name, -1) for name in names]] = np.arange(len(names))
+        return place[:-1]
+
+    def resources(self, bids: Mapping[str, Bid], plants: Ints, of_all: Capability, standing: Complexes) -> Resources:
+        """The DSOs, and then the plants, which are positions among all units. The others stay at `standing`."""
         model = self.model
         node = np.append([model.node[name] for name in bids], model.topology.network.unit_node[plants]).astype(int)
-        return replace(
-            Resources.of(node, list(bids.values()), of_all.take(plants), self._prices.take(plants)),
-            names=[*bids, *(model.units.names[k] for k in plants)],
-            redispatch=self._gen_costs.at(of_all).among(plants, len(bids)) if self._gen_costs else None,
+        resources = Resources.of(node, list(bids.values()), of_all.take(plants), self._prices.take(plants))
+        names, machines = [*bids, *(model.units.names[k] for k in plants)], model.topology.network.machines
+        orders = (
+            orders_of(machines, standing, self._places(names)) if self._curves or machines.is_bounded.any() else None
         )
+        return replace(resources, names=names, orders=orders)
 
     def _own_controls(
         self, state: StateEstimate, stuck: Collection[str], under_way: Mapping[str, float]
     ) -> OwnControls | None:
-        """A gen that is beyond its Q limits already may stay there, but go no further."""
         if not (sensitivities := self.model.topology.sensitivities):
             return None
-        controls, q_range = self.model.controls, sensitivities.gen_q_range
+        controls = self.model.controls
         held = np.array([any(one.name in stuck for one in group) for group in controls.elements])
         present = np.where(held, state.setting, controls.setting(under_way, state.setting))
         low, high = np.where(held, state.setting, controls.bounds)
-        if state.point and len(sensitivities.gen_node):
-            q_mvar = state.point.flow.gen_q_mvar()[sensitivities.gen_node]
-            q_range = np.array([np.minimum(q_range[0], q_mvar), np.maximum(q_range[1], q_mvar)])
-        return OwnControls(sensitivities, present, low, high, self._step_price, q_range)
+        return OwnControls(sensitivities, present, low, high, self._step_price)

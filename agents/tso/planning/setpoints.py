@@ -31,7 +31,8 @@ def held(plan: Plan, *, firm: bool = False) -> tuple[Bools, Bools]:
     does to the reactive losses.
     """
     resources = plan.problem.resources
-    move, vm_pu = plan.injection - resources.baseline, np.abs(plan.point.flow.voltage[resources.node])
+    move = (plan.injection - resources.baseline) * bool(plan.linearisations)  # an idle plan leaves the DSOs alone
+    vm_pu = np.abs(plan.point.flow.voltage[resources.node])
     worth = np.full(len(move), np.inf) if plan.marginal is None else plan.marginal.real[resources.node]
     p, q = np.abs(move.real) >= ACCURACY_MVA, np.abs(move.imag) >= ACCURACY_MVA
     for k, bid in resources.bids.items():

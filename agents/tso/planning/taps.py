@@ -50,11 +50,11 @@ class WithTaps:
 
     def _round(self, plan: Plan, deadline: float) -> Plan | None:
         """A plan at other positions, if it is better by more than the dead band."""
-        if not ((own := plan.problem.controls) and (self.lasts or plan.violated.any())):
+        if not ((own := plan.problem.controls) and plan.linearisations and (self.lasts or plan.violated.any())):
             return None
         back = (self.ways == [[-1], [1]]) & own.controls.stepped
-        price = np.where(back, self.back_price * own.price + _BACK * plan.cost, own.price)
-        dearer = replace(own, price=price + _DEAD_BAND * plan.cost * own.controls.stepped)
+        price = np.where(back, self.back_price * own.price + _BACK * plan.turnover, own.price)
+        dearer = replace(own, price=price + _DEAD_BAND * plan.turnover * own.controls.stepped)
         plan = replace(plan, problem=replace(plan.problem, controls=dearer))
         if not (chosen := self._choose(plan, deadline)):
             return None
@@ -68,7 +68,7 @@ class WithTaps:
         own, resources = problem.controls, problem.resources
         assert own
         stepped = own.controls.stepped
-        if cutoff <= own.price[:, stepped].min():
+        if plan.turnover + plan.penalty <= own.price[:, stepped].min():
             return None
         reach, cutoff = np.where(stepped, _AT_ONCE, np.inf), np.inf if plan.penalty else cutoff
         near = replace(own, low=np.maximum(own.low, setting - reach), high=np.minimum(own.high, setting + reach))

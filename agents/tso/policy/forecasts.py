@@ -22,6 +22,7 @@ def as_forecast(given: ControllerInput) -> ControllerInput:
             "converged": True,
             "vm_pu": {},
             "loading_percent": {},
+            "machines": {},
             "units": true.units | expected,
             "available": {name: power for name, power in true.available.items() if name not in expected},
             "p_limits_mw": true.p_limits_mw | true.forecast.p_limits_mw,

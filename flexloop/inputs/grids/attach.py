@@ -16,7 +16,7 @@ from flexloop.grid.split import DSO_COLUMN, IS_MV
 from flexloop.grid.tables import BRANCH_BUSES, ELEMENTS, Net, copied, flags, numbers
 from flexloop.grid.units import INJECTION_SIGN
 from flexloop.inputs.grids.settings import TransformerSettings
-from flexloop.inputs.names import ATTACHED, ATTACHED_COSTS, ORIGIN, ORIGIN_INDEX
+from flexloop.inputs.names import ATTACHED, ORIGIN, ORIGIN_INDEX
 from flexloop.settings import suggestion
 
 _CHARACTERISTICS = ("trafo_characteristic_table", "shunt_characteristic_table")
@@ -73,12 +73,13 @@ def attach(hv: Net, attachments: Sequence[Attachment], stride: int) -> Net:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", FutureWarning)  # on the type of empty columns, which `tidy` settles
                 net[table] = pd.concat(frames, ignore_index=table in _CHARACTERISTICS)
-    net[ATTACHED_COSTS] = [
-        (table, rows.assign(element=rows.element + k * stride))
-        for k, one in enumerate(attachments, 1)
-        for table in COST_TABLES
-        if len(rows := one.net.get(table, ()))
-    ]
+    for table in COST_TABLES:
+        each = ((k * stride, one.net.get(table, ())) for k, one in enumerate(attachments, 1))
+        if costs := [rows.assign(element=rows.element + offset) for offset, rows in each if len(rows)]:
+            frames = [
+                rows for rows in (net.get(table, ()), *(rows[rows.et != "ext_grid"] for rows in costs)) if len(rows)
+            ]
+            net[table] = pd.concat(frames, ignore_index=True) if frames else net[table]
     return net
 
 

@@ -4,7 +4,7 @@ pandapower converts it. What its converter would misread is first put into a for
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandapower as pp
@@ -18,7 +18,9 @@ from flexloop.arrays import Bools, Floats, Ints
 from flexloop.errors import InputError
 from flexloop.grid.limits import PADDING
 from flexloop.grid.tables import Net
+from flexloop.grid.units import IS_MACHINE, Q_PER_P
 from flexloop.inputs.grids.converted import store_voltages
+from flexloop.inputs.grids.gencost import add_costs
 from flexloop.inputs.grids.no_limit import UNRATED_MVA, is_no_limit
 from flexloop.inputs.grids.remarks import remark
 from flexloop.wording import some
@@ -38,6 +40,7 @@ class BusBranchModel:
     bus: Floats
     gen: Floats
     branch: Floats
+    gencost: Floats | None = None
 
     def rows(self, numbers: Floats) -> Ints:
         """The rows of `bus` for bus numbers."""
@@ -53,14 +56,24 @@ def to_net(case: BusBranchModel, f_hz: float = 50) -> Net:
     if problem := next(_faults(case), None):
         raise InputError(problem)
     names = [f"Bus {number:.0f}" for number in case.bus[:, BUS_I]]
-    notes = [*_mend_buses(case), *_choose_reference(case)]
-    _mend_generators(case)
+    notes, whole = list(_mend_buses(case)), case
+    is_load = (case.gen[:, PMIN] < 0) & (case.gen[:, PMAX] == 0)
+    case = replace(case, gen=case.gen[~is_load])
+    notes += _choose_reference(case)
+    rows = np.flatnonzero(~is_load)[_mend_generators(case)]
     _mend_branches(case)
     charging = _mend_transformers(case)
     net = from_ppc(
         {"baseMVA": case.base_mva, "bus": case.bus, "gen": case.gen, "branch": case.branch, "bus_name": names}, f_hz
     )
-    made = net.pop("_from_ppc_lookups")["branch"]
+    lookups = net.pop("_from_ppc_lookups")
+    made, generators = lookups["branch"], lookups["gen"]
+    elements = dict(zip(rows.tolist(), zip(generators.element_type, generators.element, strict=True), strict=True))
+    if len(sgens := generators.element[generators.element_type == "sgen"]):
+        net.sgen[IS_MACHINE] = net.sgen.index.isin(sgens)
+    elements |= {row: ("load", _add_dispatchable_load(net, whole.gen[row])) for row in np.flatnonzero(is_load).tolist()}
+    if case.gencost is not None:
+        add_costs(net, case.gencost, whole.gen, [elements[row] for row in range(len(is_load))])
     for table in ("impedance", "trafo"):  # the converter closes these; a trafo up to pandapower 3.5.5
         if len(net[table]):
             net[table]["in_service"] = case.branch[made.element_type == table, BR_STATUS] > 0
@@ -68,10 +81,17 @@ def to_net(case: BusBranchModel, f_hz: float = 50) -> Net:
         net[table]["max_loading_percent"] = np.nan
     notes += _add_charging(net, case, charging, made.element.to_numpy())
     store_voltages(net, case.bus[:, VM], case.bus[:, VA])
-    if ((case.branch[:, RATE_A] > 0) & (case.branch[:, RATE_A] != UNRATED_MVA)).any():
-        notes.append("A branch's rating in MVA counts as the current that carries it at 1 pu.")
     remark(net, *notes)
     return net
+
+
+def _add_dispatchable_load(net: Net, gen: Floats) -> int:
+    """Its power factor is that at PMIN, with whichever of QMIN and QMAX is not 0."""
+    q_per_p = (gen[QMIN] or gen[QMAX]) / gen[PMIN]
+    bounds = {"min_p_mw": 0.0, "max_p_mw": -gen[PMIN], "controllable": True, Q_PER_P: q_per_p}
+    return int(
+        pp.create_load(net, int(gen[GEN_BUS]), -gen[PG], -gen[QG], in_service=bool(gen[GEN_STATUS] > 0), **bounds)
+    )
 
 
 def _faults(case: BusBranchModel) -> Iterator[str]:
@@ -119,13 +139,17 @@ def _choose_reference(case: BusBranchModel) -> Iterator[str]:
         yield f"No generator runs at a reference bus, so the slack is at bus index {case.bus[others[0], BUS_I]:.0f}."
 
 
-def _mend_generators(case: BusBranchModel) -> None:
-    """The converter lets a bus's first generator hold the voltage, running or not, and makes sgens of the others."""
-    gen, leads = case.gen, np.zeros(len(case.gen), np.bool_)
+def _mend_generators(case: BusBranchModel) -> Ints:
+    """The converter lets a bus's first generator hold the voltage, running or not, and makes sgens of the others.
+
+    Gives the row that each generator has come from.
+    """
+    gen, leads, origin = case.gen, np.zeros(len(case.gen), np.bool_), np.arange(len(case.gen))
     for rows in pd.Series(gen[:, GEN_BUS]).groupby(gen[:, GEN_BUS]).indices.values():
         if len(running := rows[gen[rows, GEN_STATUS] > 0]):
             gen[rows, VG] = gen[running[-1], VG]  # in MATPOWER the last one's setpoint holds
-            gen[[rows[0], running[0]]] = gen[[running[0], rows[0]]]
+            for values in (gen, origin):
+                values[[rows[0], running[0]]] = values[[running[0], rows[0]]]
         elif not 0.5 <= gen[rows[0], VG] <= 1.5:
             gen[rows, VG] = 1.0
         leads[rows[0]] = True
@@ -137,6 +161,7 @@ def _mend_generators(case: BusBranchModel) -> None:
         widen = is_sgen & ((running & counts) | (gen[:, low] > gen[:, high]))
         gen[widen, low] = np.minimum(gen[widen, low], gen[widen, power])
         gen[widen, high] = np.maximum(gen[widen, high], gen[widen, power])
+    return origin
 
 
 def _mend_branches(case: BusBranchModel) -> None:

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.io
 
 from flexloop.errors import InputError
-from flexloop.grid.tables import Net
+from flexloop.grid.tables import RATED_BY_POWER, Net, flags
+from flexloop.grid.units import IS_MACHINE
 from flexloop.inputs.grids.bus_branch import BusBranchModel, to_net
 from flexloop.inputs.grids.matpower_script import read_script
 from flexloop.inputs.grids.remarks import remark
@@ -23,6 +24,10 @@ def read_matpower(path: Path) -> Net:
     try:
         fields = _workspace(path) if text is None else read_script(text)
         net = to_net(_case(fields))
+        net.line[RATED_BY_POWER] = net.trafo[RATED_BY_POWER] = True
+        net.ext_grid["controllable"] = True  # it is a generator like the others
+        # The other sgens are negative loads. A `min_p_share` shows that `controllable` has been chosen.
+        net.sgen["controllable"], net.sgen["min_p_share"] = flags(net.sgen, IS_MACHINE), 0.0
         _leave_out_additions(net, fields)
     except InputError as error:
         raise InputError(f"{path}{',' if str(error).startswith('line') else ':'} {error}") from None
@@ -49,7 +54,8 @@ def _case(fields: dict[str, Any]) -> BusBranchModel:
     base, bus, gen, branch = (np.array(fields[name], np.float64, ndmin=2)[:, :width] for name, width in _WIDTHS.items())
     if base.size > 1 or not 0 < base.item() < np.inf:
         raise InputError("mpc.baseMVA must be one number above 0.")
-    return BusBranchModel(base.item(), bus, gen, branch)
+    gencost = np.array(fields["gencost"], np.float64, ndmin=2) if np.size(fields.get("gencost", ())) else None
+    return BusBranchModel(base.item(), bus, gen, branch, gencost)
 
 
 def _leave_out_additions(net: Net, fields: dict[str, Any]) -> None:

@@ -27,7 +27,7 @@ _BUS_TYPES = ["PQ", "PV", "REF", "NONE"]
 # Version 1 of the format has these as plain variables.
 _MATRICES = ("baseMVA", "bus", "gen", "branch", "areas", "area", "gencost")
 # The last two are PowerModels' additions, which would be part of the grid.
-_READ = ("baseMVA", "bus", "gen", "branch", "dcline", "switch", "storage")
+_READ = ("baseMVA", "bus", "gen", "branch", "gencost", "dcline", "switch", "storage")
 _FUNCTIONS = {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos, "tan": np.tan, "acos": np.arccos, "asin": np.arcsin}
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,

@@ -4,16 +4,18 @@ import numpy as np
 import pandapower as pp
 
 from flexloop.arrays import Floats
+from flexloop.grid.opf_costs import COST_TABLES, costs_of
 from flexloop.grid.runpp import solve_net
 from flexloop.grid.split import dso_parts
 from flexloop.grid.tables import Net, copied, flags, numbers
+from flexloop.grid.units import IS_MACHINE
 from flexloop.inputs.grids.quiet import quiet
 from flexloop.inputs.names import FROM_GEN
 from flexloop.wording import some
 
 
 def make_gens_flexible(net: Net, boundaries_kv: list[float], *, several_infeeds: bool) -> list[str]:
-    """Replaces by sgens those gens that alone keep an MV grid from being a DSO's. Their P stays as it is.
+    """Replaces by sgens those gens that alone keep an MV grid from being a DSO's.
 
     What has no line is a power station behind its transformer, whose machines go on holding the voltage.
     """
@@ -33,13 +35,22 @@ def make_gens_flexible(net: Net, boundaries_kv: list[float], *, several_infeeds:
     sgens = pp.create_sgens(net, gens.bus.to_numpy(), numbers(gens, "p_mw"), sn_mva=numbers(gens, "sn_mva"))
     columns = {name: gens[name].to_numpy() for name in ("name", "type", "profile") if name in gens}
     columns |= {"q_mvar": q_mvar / np.where(scaling == 0, 1, scaling), "scaling": scaling, FROM_GEN: gens.index}
-    columns |= {"min_q_mvar": low, "max_q_mvar": high, "min_p_share": 1.0, "controllable": True}
+    columns |= {"min_q_mvar": low, "max_q_mvar": high, "min_p_share": 1.0, "controllable": True, IS_MACHINE: True}
+    moves = flags(gens, "controllable", default=True)
+    columns |= {
+        bound: np.where(moves, extreme(numbers(gens, bound), numbers(gens, "p_mw") * scaling), np.nan)
+        for bound, extreme in (("min_p_mw", np.minimum), ("max_p_mw", np.maximum))
+    }
     for name, values in columns.items():
         net.sgen.loc[sgens, name] = values
+    for table in COST_TABLES:
+        if len(own := costs_of({"gen": gens, table: net.get(table)}, table, "gen")):
+            net[table].loc[own.index, "element"] = sgens[gens.index.get_indexer(own.element)].astype(own.element.dtype)
+            net[table].loc[own.index, "et"] = "sgen"
     net["gen"] = net.gen[~chosen].copy()
     source = "0, as the net's own power flow has no solution" if solved is None else "that of the net's own power flow"
     return [
-        f"gen {some(gens.index)}: as sgen {some(sgens)}, each keeps its P and gives Q within its limits. "
+        f"gen {some(gens.index)}: as sgen {some(sgens)}, each gives P and Q within its bounds. "
         f"Left alone, its Q is {source}."
     ]
 

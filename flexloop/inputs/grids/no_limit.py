@@ -24,7 +24,7 @@ def is_no_limit(value: float | Floats) -> Any:
 def lift_huge_limits(net: Net) -> None:
     """Empties them, which is how a net says that it has none."""
     powers: dict[str, tuple[str, ...]] = dict.fromkeys(INJECTION_SIGN, (*BOUNDS, "sn_mva", "max_s_mva", "max_q_per_p"))
-    powers["gen"] = (*_Q_BOUNDS, "sn_mva")
+    powers |= {"gen": (*_Q_BOUNDS, "sn_mva"), "ext_grid": BOUNDS}
     for table, columns in powers.items():
         for column in columns:
             _replace(net, table, column, is_no_limit(_values(net, table, column)))

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 
 from flexloop.grid.network import START_OPTIONS
-from flexloop.grid.tables import Net, flags, numbers
+from flexloop.grid.tables import RATED_BY_POWER, Net, flags, numbers
 from flexloop.grid.units import INJECTION_SIGN
 from flexloop.inputs.grids.converted import store_voltages
 
@@ -37,6 +37,8 @@ def _store_start_values(net: Net) -> None:
 def apply_options(net: Net) -> None:
     """Writes into the tables what the options mean for them."""
     _store_start_values(net)
+    if net.user_pf_options.get("trafo_loading") == "power":
+        net.trafo[RATED_BY_POWER] = net.trafo3w[RATED_BY_POWER] = True
     for rows in (net[table] for table in INJECTION_SIGN if net.user_pf_options.get("enforce_q_lims")):
         q_mvar = np.fmin(np.fmax(numbers(rows, "q_mvar"), numbers(rows, "min_q_mvar")), numbers(rows, "max_q_mvar"))
         if (q_mvar != numbers(rows, "q_mvar")).any():

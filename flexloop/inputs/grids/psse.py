@@ -14,7 +14,7 @@ from pandapower.pypower.idx_gen import GEN_BUS, GEN_STATUS, QG, QMAX, QMIN, VG
 
 from flexloop.errors import InputError
 from flexloop.grid.remote_control import REGULATED_BUS, REGULATED_VM_PU
-from flexloop.grid.tables import Net
+from flexloop.grid.tables import RATED_BY_POWER, Net
 from flexloop.inputs.grids.bus_branch import BusBranchModel, to_net
 from flexloop.inputs.grids.converted import mark_solved
 from flexloop.inputs.grids.no_limit import is_no_limit
@@ -48,9 +48,23 @@ def read_psse(path: Path) -> Net:
     if slacks := [bus + 1 for bus in net.ext_grid.bus if bus in targets]:
         notes.append(f"Bus {some(slacks)}: a slack that regulates another bus holds its own, at the file's voltage.")
     net.user_pf_options["enforce_q_lims"] = True
+    net.trafo[RATED_BY_POWER], net.line[RATED_BY_POWER] = _rated_by_power(path)
     remark(net, *notes, "Taps and switched shunts stay as the file has them, and generators keep to their Q limits.")
     mark_solved(net)
     return net
+
+
+def _rated_by_power(path: Path) -> tuple[bool, bool]:
+    """Of transformers and of other branches, by XFRRAT and NXFRAT. A value above 0 means a current, given in MVA."""
+    if path.suffix.lower() == ".rawx":
+        head = json.loads(read_text(path))["network"]["caseid"]
+        given = dict(zip(head["fields"], np.ravel(np.array(head["data"], object)), strict=False))
+    else:
+        first = next(line for line in read_text(path).splitlines() if not line.startswith("@"))
+        given = dict(
+            zip(("xfrrat", "nxfrat"), re.split(r"\s*,\s*|\s+", first.partition("/")[0].strip())[3:], strict=False)
+        )
+    return float(given.get("xfrrat") or 0) <= 0, given.get("nxfrat") not in (None, "") and float(given["nxfrat"]) <= 0
 
 
 def _parse(path: Path) -> tuple[_Record, list[str]]:

@@ -54,7 +54,7 @@ def _groups(network: Network) -> Iterator[Ints]:
 
 def _sharing_setpoints(flow: Flow, nodes: Ints, percents: Floats) -> Floats:
     """A step towards those at which each gives its share of their Q, as far as its limits allow."""
-    network, q_mvar = flow.network, flow.gen_q_mvar()[nodes]
+    network, q_mvar = flow.network, flow.made_up.imag[nodes]
     limits = np.tile([-UNRATED_MVA, UNRATED_MVA], (network.size, 1))
     limits[network.pv] = np.clip(network.pv_q_range, -UNRATED_MVA, UNRATED_MVA)
     low, high = limits[nodes].T

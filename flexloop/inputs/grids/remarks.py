@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from flexloop.grid.remote_control import REGULATED_BUS
 from flexloop.grid.tables import Net, flags, numbers
 from flexloop.wording import some
 
@@ -24,10 +23,6 @@ def remarks(net: Net) -> Iterator[str]:
     yield from _three_winding_taps(net)
     if len(unrated := net.line.index[flags(net.line, "in_service") & np.isnan(numbers(net.line, "max_i_ka"))]):
         yield f"line {some(unrated)}: max_i_ka is empty or stands for none, so there is no loading limit."
-    if len(gens := net.gen.index[flags(net.gen, "in_service") & flags(net.gen, "controllable")]):
-        yield f'gen {some(gens)}: P and voltage stay as they are, unless controller.controls has "gens".'
-    if len(remote := net.gen.index[flags(net.gen, "in_service") & np.isfinite(numbers(net.gen, REGULATED_BUS))]):
-        yield f'gen {some(remote)}: each regulates another bus, unless controller.controls has "gens".'
     if len(curved := net.sgen.index[flags(net.sgen, "reactive_capability_curve")]):
         yield f"sgen {some(curved)}: the Q capability curve is not used. Choose a shape under [flexibility]."
     if len(net.get("controller", ())):

@@ -52,7 +52,9 @@ def allocate(nodes: int, variables: int) -> Polygon:
 @inlined
 def _outward(vm: float, normal: complex, through: complex, price: float, accuracy: float, cutoff: float) -> Objective:
     """Going furthest along `normal`: on the line through a point, if leaving that has a price."""
-    return Objective(vm, normal, through * normal.conjugate(), 1j * price, True, MARGIN, 0.0, accuracy, cutoff, np.inf)
+    return Objective(
+        vm, normal, through * normal.conjugate(), 1j * price, True, MARGIN, 0.0, accuracy, cutoff, np.inf, 0.0
+    )
 
 
 @merged

@@ -10,7 +10,7 @@ import numpy as np
 
 from flexloop.regions.kernel import simplex
 from flexloop.regions.kernel.jit import inlined, plain, unsigned
-from flexloop.regions.kernel.powerflow import phasor, read_excess
+from flexloop.regions.kernel.powerflow import is_power, phasor, read_excess
 from flexloop.regions.kernel.sensitivities import Feeders, predict_voltages, refine_in_feeders
 from flexloop.regions.kernel.units import chain_rule
 from flexloop.regions.kernel.vectors import clear, dot, squared
@@ -30,6 +30,10 @@ def add_row(model: Model, feeders: Feeders, work: Workspace, objective: Objectiv
     else:
         nodes[0], nodes[1] = monitored.near_node[branch], monitored.far_node[branch]
         entries[0], entries[1] = weight * monitored.near[branch], weight * monitored.far[branch]
+        if is_power(monitored, branch):
+            at_end = work.state.voltage[monitored.power_node[branch]]
+            entries[0], entries[1] = abs(at_end) * entries[0], abs(at_end) * entries[1]
+            entries[int(nodes[0] != monitored.power_node[branch])] += (weight * value).real / at_end
     feeder = feeders.feeder[quantity]
     for _ in range(refinements):
         refine_in_feeders(

@@ -39,6 +39,7 @@ class Monitored(NamedTuple):
     """The quantities whose magnitudes have limits, in tolerances: every node's voltage, and then the branch currents.
 
     Voltage i is `per_pu v[i]`, and current e is `near[e] v[near_node[e]] + far[e] v[far_node[e]]`.
+    Where the rating is a power, that is multiplied by the voltage of its `power_node`.
     """
 
     per_pu: float
@@ -46,6 +47,7 @@ class Monitored(NamedTuple):
     far_node: Ints
     near: Complexes
     far: Complexes
+    power_node: Ints  # -1 for a current; empty if all are currents
     floor: Floats
     ceiling: Floats
 
@@ -142,9 +144,21 @@ def phasor(monitored: Monitored, voltage: Complexes, quantity: int) -> complex:
     e = quantity - len(voltage)
     if e < 0:
         return complex(monitored.per_pu * voltage[quantity])
-    return complex(
-        monitored.near[e] * voltage[monitored.near_node[e]] + monitored.far[e] * voltage[monitored.far_node[e]]
-    )
+    current = monitored.near[e] * voltage[monitored.near_node[e]] + monitored.far[e] * voltage[monitored.far_node[e]]
+    return complex(current * abs(voltage[monitored.power_node[e]]) if is_power(monitored, e) else current)
+
+
+@inlined
+def is_power(monitored: Monitored, end: int) -> bool:
+    return len(monitored.power_node) > 0 and bool(monitored.power_node[end] >= 0)
+
+
+@inlined
+def losses(circuit: Circuit, state: State) -> float:
+    total = draw(circuit, state).real
+    for i in range(len(state.voltage)):
+        total += (state.voltage[i] * state.current[i].conjugate()).real
+    return total
 
 
 @compiled
@@ -157,6 +171,9 @@ def read_excess(monitored: Monitored, voltage: Complexes, phase: Complexes, exce
     for e in range(len(currents)):
         near, far = voltage[monitored.near_node[e]], voltage[monitored.far_node[e]]
         currents[e] = squared(monitored.near[e] * near + monitored.far[e] * far)
+    for e, node in enumerate(monitored.power_node):
+        if node >= 0:
+            currents[e] *= squared(voltage[node])
     for k in range(len(excess)):
         magnitude = excess[k] ** 0.5
         excess[k] = max(magnitude - monitored.ceiling[k], monitored.floor[k] - magnitude)

@@ -25,7 +25,8 @@ from flexloop.regions.kernel.workspace import (
 )
 
 MAX_ITERATIONS = 40
-_GROW = 1.6  # of the move limit of a unit on a circle
+_GROW = 1.6  # of a move limit that holds a unit back, where the optimum is no vertex: on a circle, or for the losses
+_SAVING = 0.3  # of the accuracy; while a step saves more losses, the search goes on
 _SHRINK = 0.35  # of a variable's move limit, when it turns round
 # Within this excess, and this many times the accuracy, the move limits close to a share of each range.
 _NEAR_EXCESS, _NEAR_ERROR, _POLISH = 20.0, 5.0, 0.2
@@ -49,7 +50,7 @@ def optimise(model: Model, feeders: Feeders, work: Workspace, objective: Objecti
     for iteration in range(MAX_ITERATIONS + 1):
         if _suffices(objective, draw, excess):
             return excess
-        merit = _merit(model.units, iterate, objective, draw, excess)
+        merit = _merit(model, work, objective, draw, excess)
         if merit < least or iteration == 0:
             least = merit
             copy(iterate.x, iterate.best)
@@ -68,6 +69,11 @@ def optimise(model: Model, feeders: Feeders, work: Workspace, objective: Objecti
             error += _model_error(model, work, objective, draw - planned)
             foreseen = max(work.lp.x[0] - objective.margin, 0.0) * 1.01
             done = excess <= objective.allowance + foreseen and error <= objective.accuracy
+            done = done and (
+                objective.losses == 0
+                or abs(least - _merit(model, work, objective, draw, excess))
+                <= _SAVING * objective.losses * objective.accuracy
+            )
             is_near = error <= _NEAR_ERROR * objective.accuracy and excess <= _NEAR_EXCESS
             if is_polishing and is_far:  # the closed limits may not reach far enough
                 done = is_polishing = False
@@ -116,14 +122,16 @@ def _suffices(objective: Objective, draw: complex, excess: float) -> bool:
 
 
 @inlined
-def _merit(units: FlexibleUnits, iterate: Iterate, objective: Objective, draw: complex, excess: float) -> float:
+def _merit(model: Model, work: Workspace, objective: Objective, draw: complex, excess: float) -> float:
     """The LP's objective, measured in the AC state."""
-    miss = draw - objective.target
+    units, iterate, miss = model.units, work.iterate, draw - objective.target
     merit = EXCESS_PRICE * max(excess - objective.allowance, 0.0)
     merit += objective.price.real * max(abs(miss.real) - objective.accuracy, 0.0)
     merit += objective.price.imag * max(abs(miss.imag) - _leeway(objective), 0.0)
     if objective.maximise:
         return merit - draw.real
+    if objective.losses > 0:
+        merit += objective.losses * powerflow.losses(model.circuit, work.state)
     for j in range(len(iterate.x)):
         offset, size = iterate.x[j] - iterate.reference[j], units.max_q[j // 2] - units.min_q[j // 2] if j % 2 else 1.0
         merit += size * max(units.rise[j] * offset, -units.fall[j] * offset)
@@ -161,7 +169,8 @@ def _move(model: Model, work: Workspace, objective: Objective, iteration: int) -
         now, before = step[j], last_step[j]
         x[j] = min(max(x[j] + now, units.low[j]), units.high[j])
         oscillates = (now * before < 0) & (abs(now) > max(least * move_limit[j], 0.3 * abs(before)))
-        move_limit[j] = _SHRINK * abs(now) if oscillates else move_limit[j]
+        is_held = objective.losses > 0 and now * before > 0 and abs(now) > 0.99 * move_limit[j]
+        move_limit[j] = _SHRINK * abs(now) if oscillates else move_limit[j] * (_GROW if is_held else 1.0)
         last_step[j] = now if abs(now) > 1e-9 else before
     copy(work.linear.predicted, work.state.voltage)
     for _ in range(9):
@@ -196,7 +205,7 @@ def _has_missed(work: Workspace) -> bool:
 @inlined
 def _model_error(model: Model, work: Workspace, objective: Objective, error: complex) -> float:
     """What the last step's linearisation cost, in MVA: the draw's error, and the room left at limits that bound."""
-    total = abs(error.real) if objective.maximise or objective.price.real > 0 else 0.0
+    total = abs(error.real) if objective.maximise or objective.price.real + objective.losses > 0 else 0.0
     if objective.maximise and error.real > 0:
         total *= _OVERSHOOT
     if objective.price.imag > 0:

@@ -7,6 +7,7 @@
 
 When maximising, the cost is -∇draw · step along the axis. Otherwise it is the price of x + step's distance from the
 reference, for which each variable is split into two columns: its part above the reference, and its part below.
+The losses add their price.
 """
 
 from flexloop.regions.kernel import limits, simplex
@@ -99,7 +100,8 @@ def _add_columns(units: FlexibleUnits, work: Workspace, objective: Objective) ->
         offset, least, most = x[j] - work.iterate.reference[j], low[j], high[j]
         above, below = max(offset, 0.0), min(offset, 0.0)
         size = linear.slope[j] if j % 2 else 1.0
-        cost[2 * j], cost[2 * j + 1] = size * units.rise[j], -size * units.fall[j]
+        lost = objective.losses * (along[j] + (j % 2 == 0))  # what is injected, and does not lower the draw
+        cost[2 * j], cost[2 * j + 1] = lost + size * units.rise[j], lost - size * units.fall[j]
         low[2 * j], high[2 * j] = max(least + offset, 0.0) - above, max(most + offset, 0.0) - above
         low[2 * j + 1], high[2 * j + 1] = min(least + offset, 0.0) - below, min(most + offset, 0.0) - below
     open_run(lp.matrix, plain(0), plain(0), plain(1))

@@ -7,7 +7,7 @@ linearisation.
 
 from typing import NamedTuple
 
-from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.regions.kernel.jit import compiled, inlined, unsigned
 from flexloop.regions.kernel.vectors import copy
 
@@ -27,6 +27,8 @@ class FlexibleUnits(NamedTuple):
     max_q: Floats
     max_q_per_p: Floats
     max_s: Floats
+    is_tied: Bools  # whether Q is `q_per_p` times P
+    q_per_p: Floats
     shaped: Ints  # the units whose capability is no rectangle
     fixed_injection: Complexes  # of all else, per node
     rise: Floats  # by variable: the price of a MW or Mvar above the reference, at most 1
@@ -35,6 +37,8 @@ class FlexibleUnits(NamedTuple):
 
 @compiled
 def _q_at(units: FlexibleUnits, k: int, p: float, u: float) -> float:
+    if units.is_tied[k]:
+        return float(units.q_per_p[k] * p)
     reach = max(units.max_s[k] * units.max_s[k] - p * p, 0.0) ** 0.5
     reach = min(reach, units.max_q_per_p[k] * max(abs(p), 1e-12))
     low, high = units.min_q[k], units.max_q[k]

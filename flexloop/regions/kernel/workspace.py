@@ -40,6 +40,7 @@ class Objective(NamedTuple):
     # When maximising, in MVA beyond the target: stop if the first LP promises less, or at a point that has enough.
     cutoff: float = -np.inf
     enough: float = np.inf
+    losses: float = 0.0  # when not maximising, their price
 
 
 class Iterate(NamedTuple):
