@@ -64,6 +64,14 @@ def test_the_settlement_adds_up_to_the_cost(windy_run, tmp_path, monkeypatch):
     )
 
 
+def test_the_accounts_add_up_to_the_balancing_energy(windy_run):
+    mwh = {title: figures(cells)[-1] for title, cells in report(windy_run).rows("balance-table").items()}
+    summary, balancing = windy_run.summary, mwh.pop("Balancing energy from the slacks")
+    assert (balancing, sum(mwh.values())) == pytest.approx([summary["balancing_mwh"]] * 2, abs=0.004)
+    assert mwh["Curtailed for the TSO"] == pytest.approx(summary["curtailed_mwh"], abs=0.001)
+    assert mwh["Change of the losses"] < -0.001
+
+
 def test_marginal_prices_and_what_is_not_known(windy_run, tmp_path):
     """Step 1 has no settlement, as after a resume of an older run, and step 2 has no marginal prices."""
     rows = [
@@ -87,7 +95,7 @@ def test_marginal_prices_and_what_is_not_known(windy_run, tmp_path):
         {
             "2 DSOs": [10, 6, 16],
             "1 HV plant": [8, np.nan, np.nan],
-            "The TSO's own controls and the slack": [5, 0, 5],
+            "The TSO's controls, losses and slacks": [5, 0, 5],
             "1 interval without a settlement": [100, np.nan, np.nan],
             "In all": [123, np.nan, np.nan],
         },
@@ -104,7 +112,7 @@ def test_marginal_prices_and_what_is_not_known(windy_run, tmp_path):
 def test_a_folder_of_the_first_release_has_none_of_it(name, tmp_path):
     run = flexloop.Run(shutil.copytree(FORMAT_1 / name, tmp_path / name))
     page = Page(write_report(run))
-    assert not re.search("<h2.*?>(Settlement|Storage)", page.body)
+    assert not re.search("<h2.*?>(Accounts|Settlement|Storage)", page.body)
     assert "Storage use unknown" in page.text
     assert [page.frames(dso)[0]["flat"] for dso in ("bus2", "bus3")] == [[100, 0.1], [50, 0.1]]
     files = {path.stem: pd.read_csv(path) for path in write_csv(run, tmp_path / "csv")}
@@ -112,7 +120,7 @@ def test_a_folder_of_the_first_release_has_none_of_it(name, tmp_path):
 
 
 def test_a_run_in_which_nobody_moved_has_no_settlement(folder):
-    assert "Settlement" not in report(folder("no_dsos")).text
+    assert not re.search("Accounts|Settlement", report(folder("no_dsos")).text)
 
 
 def test_states_of_charge_are_weighted_by_capacity(priced):

@@ -13,6 +13,7 @@ from flexloop.grid.split import with_one
 from flexloop.results import wording
 from flexloop.results.folder import RunFolder, manifest_of, terminals_of
 from flexloop.results.report import charts, latency
+from flexloop.results.report.accounts import balance
 from flexloop.results.report.answer import episodes, is_controlled, tiles, verdict
 from flexloop.results.report.dsos import Contributions
 from flexloop.results.report.grid_map import grid_map
@@ -77,6 +78,7 @@ def _findings(run: RunFolder) -> tuple[dict[str, Any], dict[str, Any]]:
         "infeeds": {"charts": list(infeeds), "left_out": left_out} if infeeds else None,
         "binding_dsos": binding_dsos(run.steps),
         "with_regions": len(alone),
+        "balance": balance(run.summary),
         "settlement": settlement and settlement.tables(_MAX_ROWS),
         "storage_groups": len(storages),
         "outages": outages and {"rows": outages.rows(), "left_out": outages.left_out},

@@ -45,7 +45,7 @@ class Settlement:
         self._totals = totals.sort_values(["cost", "delivered_mwh", "delivered_mvarh"], ascending=False)
         self._active = self._totals[(self._totals[_SUMS].abs() > _NOTHING).any(axis=1)]
         # A run that an earlier release began has no rows for those intervals.
-        self._unsettled = run.steps.cost[~settled & (run.steps.cost > _NOTHING)]
+        self._unsettled = run.steps.cost[~settled & (run.steps.cost.abs() > _NOTHING)]
 
     def __bool__(self) -> bool:
         return len(self._active) > 0
@@ -62,7 +62,7 @@ class Settlement:
     def _by_kind(self) -> list[Row]:
         """The rows add up to the run's cost. The last is their sum."""
         rows = [
-            _summed("The TSO's own controls and the slack" if kind == "tso" else count(len(own), noun), own)
+            _summed("The TSO's controls, losses and slacks" if kind == "tso" else count(len(own), noun), own)
             for kind, noun in _KINDS.items()
             if len(own := self._totals[self._totals.kind == kind])
         ]
