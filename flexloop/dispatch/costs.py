@@ -34,14 +34,15 @@ def price_losses(model: Model, case: Case, price: float) -> Ints:
         return np.empty(0, np.int32)
     losses = model.add_columns(np.array([price / case.moves.resources.highest_price]), -np.inf, np.inf, basic=True)
     model.add(case.losses_mw(), 0.0, 0.0, (losses[:, None], [-1.0]), basic=False)
-    _price_bend(model, case, price / case.moves.resources.highest_price)
+    if case.steps and case.steps.are_whole:
+        _price_bend(model, case, price / case.moves.resources.highest_price)
     return losses
 
 
 def _price_bend(model: Model, case: Case, price: float) -> None:
     """A branch also loses g (Δv - Δw)² for a change of its ends' voltages v and w, here as a few chords.
 
-    Without this, each program would take every Q and voltage setpoint from one bound to the other.
+    The program that chooses taps is not repeated. Without this, it would take every Q to a bound, and misjudge them.
     """
     links, vm_pu = case.flow.network.links, np.abs(case.flow.voltage)
     conductance = -(links.stamp[:, 1] * np.exp(-1j * np.angle(links.ratio))).real * vm_pu[links.ends].prod(axis=1)

@@ -76,13 +76,15 @@ class Slp:
                 return replace(_best(plans), linearisations=count, cut_short="time limit" if late else None)
             move = solution.injection - injection, solution.setting - point.setting
             if (reached := problem.solve(solution.injection, solution.setting, point)) is None:
-                trust.halve(*move)
+                trust.narrow(*move)
                 continue
             is_held_back = trust.record(*move)
             before = Plan(problem, injection, point, 0)
             plans.append(plan := Plan(problem, injection := solution.injection, point := reached, count))
             holds = outages.follow(injection, point) and _was_right(solution, plan, before)
             holds = holds and not (is_held_back and _gain(before, plan) > _COST_ACCURACY * plan.turnover)
+            if count > 1 and abs(before.cost - solution.objective) < _COST_ACCURACY * plan.turnover:
+                trust.narrow(*move)  # nothing is left to gain, and short steps are predicted well
             # The first moves are the large ones, which bring other outages near.
             if (holds or count in _SCREENED) and outages.screen(injection, point, is_final=holds):
                 holds = False

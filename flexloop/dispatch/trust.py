@@ -7,15 +7,16 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats
 from flexloop.dispatch.problem import OwnControls, Problem
 
-_SHRINK, _GROW = 0.5, 1.5
+_SHRINK, _GROW, _NARROW = 0.5, 2.0, 0.3
+# From a plan that stands, gens go no further at first: in pu, and as a share of their range.
+_FIRST_PU, _FIRST_SHARE = 0.002, 0.05
 
 
 class _TrustRegion:
     """A move limit for each P and Q. It shrinks for those that swing to and fro, and grows for those it holds back."""
 
-    def __init__(self, low: Complexes, high: Complexes) -> None:
-        self._low, self._high = low, high
-        self._radius = np.full(2 * len(low), np.inf)
+    def __init__(self, low: Complexes, high: Complexes, radius: Floats) -> None:
+        self._low, self._high, self._radius = low, high, radius
         self._last, self._longest = np.zeros((2, 2 * len(low)))  # of its steps
 
     def around(self, injection: Complexes) -> tuple[Complexes, Complexes]:
@@ -38,18 +39,24 @@ class _TrustRegion:
         self._last = np.where(np.abs(step) > 1e-6, step, self._last)
         return bool(is_held.any())
 
-    def halve(self, move: Complexes) -> None:
-        self._radius = np.minimum(self._radius, 0.5 * np.abs(move).max())
+    def narrow(self, move: Complexes) -> None:
+        if move.any():
+            self._radius = _NARROW * np.minimum(self._radius, np.abs(move).max())
 
 
 class TrustRegions:
     """One for the resources, and one for the voltage setpoints. It holds taps and shunts where they are."""
 
     def __init__(self, problem: Problem, setting: Floats) -> None:
-        self._own, self._powers = problem.controls, _TrustRegion(problem.resources.low, problem.resources.high)
-        own = problem.controls
+        self._own, resources = (own := problem.controls), problem.resources
         bounds = np.where(own.controls.stepped, setting, [own.low, own.high]) if own else np.empty((2, 0))
-        self._settings = _TrustRegion(*bounds.astype(np.complex128))
+        powers, settings = np.full(2 * len(resources.low), np.inf), np.full(2 * bounds.shape[1], np.inf)
+        if resources.orders and (problem.injection != resources.baseline).any():
+            gens = resources.orders.resource[resources.orders.resource >= 0]
+            span_mw = (resources.high - resources.low).real[gens]
+            powers[2 * gens], settings[:] = _FIRST_SHARE * np.where(span_mw > 0, span_mw, np.inf), _FIRST_PU
+        self._powers = _TrustRegion(resources.low, resources.high, powers)
+        self._settings = _TrustRegion(*bounds.astype(np.complex128), settings)
 
     def around(self, injection: Complexes, setting: Floats) -> tuple[Complexes, Complexes, OwnControls | None]:
         low, high = self._settings.around(setting.astype(np.complex128))
@@ -58,8 +65,6 @@ class TrustRegions:
     def record(self, move: Complexes, change: Floats) -> bool:
         return self._powers.record(move) | self._settings.record(change.astype(np.complex128))
 
-    def halve(self, move: Complexes, change: Floats) -> None:
-        if move.any():
-            self._powers.halve(move)
-        if change.any():
-            self._settings.halve(change.astype(np.complex128))
+    def narrow(self, move: Complexes, change: Floats) -> None:
+        self._powers.narrow(move)
+        self._settings.narrow(change.astype(np.complex128))
