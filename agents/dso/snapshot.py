@@ -127,9 +127,8 @@ class Dso:
         curtailed = float(self._units.curtailed_mw(capability, injection).sum())
         cost = None
         if prices := self._prices:
-            cost = float(prices.cost(injection - capability.baseline).sum()) + prices.losses * self._lost_mw(
-                injection, draw
-            )
+            cost = float(prices.cost(injection - capability.baseline).sum())
+            cost += prices.losses * self._lost_mw(injection, draw)
         return Delivery(draw.p_mw, draw.q_mvar, draw.vm_pu, curtailed, holds, self._net, injection, cost, infeeds)
 
     def _lost_mw(self, injection: Complexes, draw: Draw) -> float:

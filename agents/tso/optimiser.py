@@ -144,9 +144,8 @@ class Optimiser(Controller):
         p_limits_mw = measurement.p_limits_mw | {name: (p, p) for name, p in outlooks.scheduled_mw.items()}
         limits, under_way = state.limits(self._margin(state)), setpoints.controls_under_way(given)
         problem = self._builder.problem(state, limits, bids, given.offers, p_limits_mw, stuck, under_way)
-        if (
-            reason is Reason.NOT_FOLLOWED and not self._interval.dispatched
-        ):  # the DSOs have gone elsewhere by themselves
+        # Without a dispatch, the DSOs have gone elsewhere by themselves.
+        if reason is Reason.NOT_FOLLOWED and not self._interval.dispatched:
             problem = replace(problem, must_act=True)
         self._interval.notes["dsos_inflexible"] = (
             self._dsos - len(problem.resources.bids) - len(problem.resources.clusters)

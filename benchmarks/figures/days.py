@@ -134,17 +134,14 @@ def case118(folder):
     """From the economic schedule, so that all further cost is that of the redispatch."""
     pp.runopp(net := pn.case118(), numba=False)
     net.gen[["p_mw", "vm_pu"]], scheduled = net.res_gen[["p_mw", "vm_pu"]], net.res_cost
-    lines, market = net.res_line.i_ka.nlargest(TIGHTENED), float(net.res_bus.lam_p.median())
+    lines = net.res_line.i_ka.nlargest(TIGHTENED)
     net.line.loc[lines.index, "max_i_ka"] = TO_SHARE * lines
     pp.to_json(net, folder / "case118.json")
-    (scenario := folder / "gens.toml").write_text('[grid]\nfile = "case118.json"\n[controller]\ncontrols = ["gens"]\n')
+    (scenario := folder / "gens.toml").write_text('[grid]\nfile = "case118.json"\n')
     pp.runopp(net, numba=False)
     best = net.res_cost - scheduled
-    rows = [("pandapower's optimal power flow", f"{best:,.0f}", "")]
-    for name, price in (("flexloop, with losses at the market price", market), ("With losses free, the default", 0)):
-        one = run(folder, scenario, {"prices.losses_per_mwh": price})
-        assert not one.summary["steps_violated"]
-        pp.runpp(whole := whole_grid(one, 0), numba=False)
-        ours = generation_cost(whole) - scheduled
-        rows.append((name, f"{ours:,.0f}", above(ours, best)))
-    return {"case118": table(["Redispatch by", "Further cost of generation in an hour", "Above the optimum"], rows)}
+    one = run(folder, scenario)
+    assert not one.summary["steps_violated"]
+    pp.runpp(whole := whole_grid(one, 0), numba=False)
+    ours = generation_cost(whole) - scheduled
+    return {"case118": f"{ours:,.1f} an hour, which is {above(ours, best)} above pandapower's optimal power flow"}

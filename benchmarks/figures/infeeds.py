@@ -50,11 +50,9 @@ def cascade(folder):
 
 
 def transmission(folder):
-    """The DSOs' losses are priced too, as they are where their grids are the TSO's."""
     rows = []
     for name, boundary_kv in (("Two DSOs", 150), ("All in the TSO's hands", 60)):
         one = run(folder, "transmission-day", {"grid.boundary_kv": boundary_kv})
-        cost = one.summary["cost"] + one.scenario["prices"]["losses_per_mwh"] * one.table("dsos").losses_mwh.sum()
         energies = (f"{one.summary[key]:,.0f} MWh" for key in ("curtailed_mwh", "redispatch_mwh", "losses_mwh"))
-        rows.append((name, violated(one), *energies, f"{cost:,.0f}"))
+        rows.append((name, violated(one), *energies, f"{one.summary['cost']:,.0f}"))
     return {"transmission": table(["Run", "Violated, in any grid", "Curtailed", "Redispatch", "Losses", "Cost"], rows)}

@@ -142,9 +142,8 @@ class Comparison:
 
     def _units(self, interval: Interval, row: Row) -> Iterator[Finding]:
         units, state, live = self._replay.units, interval.state, interval.unit_node >= 0
-        lost_mw = np.maximum(interval.capability.baseline.real - state.injection.real, 0) * (
-            live & units.is_sgen & ~units.is_machine
-        )
+        counts = live & units.is_sgen & ~units.is_machine
+        lost_mw = np.maximum(interval.capability.baseline.real - state.injection.real, 0) * counts
         yield _finding(CURTAILMENT, "HV plants", state.grid["curtailed_mw"], lost_mw[self._ownership.tso.units].sum())
         for name, area in self._ownership.dsos.items():
             if name not in state.wards:

@@ -164,6 +164,12 @@ def test_a_storage_two_levels_down_takes_what_would_be_curtailed(tmp_path):
     assert without.summary["curtailed_mwh"] - result.summary["curtailed_mwh"] > 1.2  # of 1.5 MWh at full power
 
 
+def test_it_is_given_back_without_a_horizon(tmp_path):
+    result = run(tmp_path, with_battery(), sun(1, *[0.1] * 3), **{"prices.type.Battery.p_per_mwh": 5})
+    charge = np.concatenate(result.table("dsos").soc_percent)
+    assert (charge[0] > 60, charge[-1]) == (True, pytest.approx(50, abs=0.5))
+
+
 def test_a_risk_gives_the_schedule_a_margin_for_the_forecasts_below(tmp_path):
     keys, weather = {"forecast.sgens": 0.1, "forecast.correlation_s": 1}, sun(*[0.8] * 12)
     bare = run(tmp_path / "bare", three_levels(ehv_ka=0.07), weather, **keys)

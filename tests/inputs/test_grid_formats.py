@@ -39,6 +39,12 @@ def test_psse():
     assert (net.f_hz, net.trafo.sn_mva.tolist(), net.line.in_service.tolist()) == (60, [80, 50, 40, 15], [True, False])
 
 
+@pytest.mark.parametrize(("flags", "by_power"), [("0, 1", [True, False]), ("1, 0", [False, True])])
+def test_psse_says_which_ratings_are_in_mva(tmp_path, flags, by_power):
+    net = read(tmp_path / "a.raw", RAW.replace("33, 0, 1,", f"33, {flags},"))
+    assert [net[table].rated_by_power.all() for table in ("trafo", "line")] == by_power
+
+
 def test_psse_load_of_constant_admittance_is_a_shunt(tmp_path):
     as_load = RAW.replace("40.0,15.0,0,0,0,0", "40.0,15.0,0,0,0.5,10.0").replace(" 5,'1',1,0.5,10.0\n", "")
     np.testing.assert_allclose(np.abs(uncontrolled(read(tmp_path / "a.raw", as_load))[0][:5]), RAW_VM_PU, atol=1e-6)
