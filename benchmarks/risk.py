@@ -69,6 +69,7 @@ def small_scenario(folder, steps):
     (folder / "small.toml").write_text(
         '[grid]\nfile = "grid.json"\n'
         '[profiles]\nfile = "days.csv"\nloads = "demand"\ntype = { wind = "wind", PV = "sun" }\n'
+        "[prices]\nlosses_per_mwh = 0\n"  # so that the least cost is the least curtailment, which is what is compared
     )
     return folder / "small.toml"
 

@@ -23,11 +23,6 @@ class Steps:
     up: Ints
     down: Ints
 
-    @property
-    def are_whole(self) -> bool:
-        """Whether taps or shunts are among them."""
-        return bool(self.own.controls.stepped[self.free].any())
-
     def make_whole(self, model: Model, values: Floats, solve: Callable[[], Floats]) -> Floats:
         """Fixes one tap or shunt after another at the better of its two nearest steps, while the others make up for it.
 

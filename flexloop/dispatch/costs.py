@@ -9,9 +9,9 @@ from flexloop.dispatch.moves import Moves
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.sensitivities import paid_losses_mw
 
-_UNSEEN = 2e-3  # of the losses: what the first chords of all branches add up to
+_UNSEEN = 2e-2  # of the losses: what the free changes of all branches add up to
 _LEAST_MW = 1e-3
-_CORNERS = np.array([0.0, 1, 8, 64])  # the last chord has no end
+_CHORD = 8.0  # times the free change: where the price of more meets the parabola again
 
 
 def price_bids(model: Model, moves: Moves, vm: Ints) -> None:
@@ -34,26 +34,23 @@ def price_losses(model: Model, case: Case, price: float) -> Ints:
         return np.empty(0, np.int32)
     losses = model.add_columns(np.array([price / case.moves.resources.highest_price]), -np.inf, np.inf, basic=True)
     model.add(case.losses_mw(), 0.0, 0.0, (losses[:, None], [-1.0]), basic=False)
-    if case.steps and case.steps.are_whole:
-        _price_bend(model, case, price / case.moves.resources.highest_price)
+    _price_bend(model, case, price / case.moves.resources.highest_price)
     return losses
 
 
 def _price_bend(model: Model, case: Case, price: float) -> None:
-    """A branch also loses g (Δv - Δw)² for a change of its ends' voltages v and w, here as a few chords.
+    """A branch also loses g (Δv - Δw)² for a change of its ends' voltages v and w. Here a small one is free.
 
-    The program that chooses taps is not repeated. Without this, it would take every Q to a bound, and misjudge them.
+    Without this, each program would take every Q and voltage setpoint as far as it may.
     """
     links, vm_pu = case.flow.network.links, np.abs(case.flow.voltage)
     conductance = -(links.stamp[:, 1] * np.exp(-1j * np.angle(links.ratio))).real * vm_pu[links.ends].prod(axis=1)
     if not (count := len(own := np.flatnonzero((links.branch >= 0) & (conductance > 0)))):
         return
     first_mw = _UNSEEN * max(paid_losses_mw(case.flow), _LEAST_MW) / count
-    slopes, widths = price * first_mw * (_CORNERS[1:] + _CORNERS[:-1]), np.append(np.diff(_CORNERS)[:-1], np.inf)
-    is_first = np.arange(2 * len(slopes) * count) % (2 * len(slopes)) == 0
-    chords = model.add_columns(np.tile(slopes, 2 * count), 0.0, np.tile(widths, 2 * count), basic=is_first)
+    beyond = model.add_columns(np.full(2 * count, price * first_mw * (1 + _CHORD)), 0.0, np.inf)
     scale = np.outer(UNIT * np.sqrt(conductance[own] / first_mw), [1, -1])
     across = Linear(
         np.arange(count).repeat(2), case.state[2 * links.ends[own] + 1].ravel(), scale.ravel(), np.zeros(count)
     )
-    model.add(across, 0.0, 0.0, (chords.reshape(count, -1), np.repeat([-1.0, 1.0], len(slopes)).tolist()), basic=False)
+    model.add(across, -1.0, 1.0, (beyond.reshape(count, 2), [-1.0, 1.0]))

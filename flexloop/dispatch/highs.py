@@ -89,6 +89,7 @@ class Model:
         self.set(presolve="off", simplex_dual_edge_weight_strategy=_DEVEX, simplex_scale_strategy=0)
         self.columns = self.rows = self._families = self._passed_columns = self._passed_rows = 0
         self._start, self._integer, self._has_basis = start, False, False
+        self.offset = 0.0  # of the objective
         self._columns, self._rows = list[_Block](), list[_Block]()
         self._costs, self._entries = list[Floats](), list[tuple[Ints, Ints, Floats]]()  # that HiGHS has yet to get
 
@@ -171,7 +172,7 @@ class Model:
 
     @property
     def objective(self) -> float:
-        return float(self._highs.getObjectiveValue())
+        return float(self._highs.getObjectiveValue()) + self.offset
 
     @property
     def row_duals(self) -> Floats:

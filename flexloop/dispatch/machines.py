@@ -53,6 +53,7 @@ def price_redispatch(model: Model, case: Case, machines: Linear, present: Floats
     chord, curve = np.nonzero(width > 1e-6)
     price = rise[chord, curve] / width[chord, curve] / moves.resources.highest_price
     columns = model.add_columns(price, 0.0, width[chord, curve], model.family() + chord * len(curves) + curve)
+    model.offset += costs.costs(low).sum() / moves.resources.highest_price
     linear = _powers(case, machines, curves.axis).plus(curve, columns, -np.ones(len(columns)))
     # A slack may have to go beyond any reach, at the price of its last chord.
     steepest = np.abs([curves.slopes(low)[0], curves.slopes(high)[1]]) + costs.surcharge

@@ -119,7 +119,7 @@ class Program:
         base, binaries, lazy, steps = interval.base, interval.binaries, interval.lazy, interval.base.steps
         values = solve_adding_rows(model, lazy, deadline)
         self._basis = model.basis(values)
-        if steps and steps.are_whole and unit * model.objective <= cutoff:
+        if steps and steps.own.controls.stepped[steps.free].any() and unit * model.objective <= cutoff:
             values = steps.make_whole(model, values, lambda: solve_adding_rows(model, lazy, deadline))
         if len(binaries):  # the relaxation has found most rows, at a fraction of the price
             model.make_integer(binaries, _NEGLIGIBLE_MW * resources.lowest_price.real / unit)

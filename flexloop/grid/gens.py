@@ -34,7 +34,7 @@ def _mark(net: Net) -> None:
         gen[GEN_IS_CONTROLLED] = flags(gen, "controllable", default=True) & flags(gen, "in_service")
         gen[GEN_IS_UNIT] = flags(gen, GEN_IS_UNIT) | (gen[GEN_IS_CONTROLLED] & ~flags(gen, "slack"))
     if (steered := flags(grid, "controllable") & flags(grid, "in_service")).any():
-        grid[GEN_IS_CONTROLLED] = steered
+        grid[GEN_IS_CONTROLLED] = 1.0 * steered  # in a column of truth values, pandapower would mark any new row
 
 
 def burn_fuel(net: Net, units: Units) -> Bools:

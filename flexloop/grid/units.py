@@ -246,5 +246,6 @@ class Units:
                 net[table]["p_mw"], net[table]["q_mvar"], net[table]["scaling"] = part.real, part.imag, 1.0
                 first += count
         if first < len(power):
+            net.gen["p_mw"] = numbers(net.gen, "p_mw")
             net.gen.loc[self.index[first:], "p_mw"] = power[first:].real
             net.gen.loc[self.index[first:], "scaling"] = 1.0

@@ -106,7 +106,8 @@ def test_each_operator_settles_with_those_below_it(tmp_path):
     result = run(tmp_path, congested(), **{f"prices.dso.{NEAR}.p_per_mwh": 40})
     rows = result.table("settlement").set_index("party")
     assert rows.delivered_mwh[NEAR] > 1 > 100 * abs(rows.delivered_mwh[FAR])
-    assert rows.cost[NEAR] == pytest.approx(40 * result.summary["curtailed_mwh"], rel=0.01)
+    lost_mwh = result.table("dsos").set_index("dso").losses_change_mwh[NEAR]
+    assert rows.cost[NEAR] == pytest.approx(40 * result.summary["curtailed_mwh"] + 100 * lost_mwh, rel=0.01)
     assert rows.paid_below[MIDDLE] == pytest.approx(rows.cost[[NEAR, FAR]].sum())
     assert rows.cost.sum() == pytest.approx(result.summary["cost"])
     assert result.summary["marginal_payment"] == pytest.approx(rows.paid_below[MIDDLE], rel=0.05)

@@ -64,7 +64,7 @@ def test_first_dispatch_knows_the_forecast_and_nothing_of_the_truth(tmp_path):
     """The first schedule is empty, and is the one dispatch all the same. The others have one forecast."""
     truth = pd.DataFrame({"sgen.0.p_mw": [33.0, 33.0, 20.0, 40.0]}, pd.date_range("2000", periods=4, freq="15min"))
     keys = own_forecast(tmp_path, [10.0, 33.0, 33.0, 33.0]) | {"prices.plant": {"sgen.0": {"p_per_mwh": 500}}}
-    run = chain.run(tmp_path, net=tight_chain(), profiles=truth, **keys, **ONCE)
+    run = chain.run(tmp_path, net=tight_chain(), profiles=truth, **keys, **ONCE, **chain.FREE_LOSSES)
     assert run.steps.violated.tolist() == [True, False, False, True]
     assert run.steps.iterations.tolist() == [1] * 4
     assert run.steps.hv_max_loading_percent[1] == pytest.approx(100, abs=0.3)

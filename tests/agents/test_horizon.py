@@ -14,7 +14,7 @@ from flexloop.agents.virtual_storages import share
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.study import prepare
-from tests.support.chain import add_battery, chain, run, series
+from tests.support.chain import FREE_LOSSES, add_battery, chain, run, series
 from tests.support.grids import solve, worst_excess, write_scenario
 from tests.support.multi_period import least_curtailment_mwh
 from tests.support.processes import assert_same_results, stop_after
@@ -75,7 +75,7 @@ def test_curtailment_is_that_of_a_central_optimum(tmp_path, net, sun):
     """The optimum has every unit in every interval. The plan has regions, and a linear model of later intervals."""
     net = net()
     profiles = weather(net, sun)
-    result = ahead(tmp_path, net, profiles)
+    result = ahead(tmp_path, net, profiles, **FREE_LOSSES)
     assert_cleared(result)
     assert result.summary["curtailed_mwh"] == pytest.approx(least_curtailment_mwh(net, profiles), rel=0.015)
     assert worst_excess(solve(whole_grid(result, 5)))[1] < 0.5
@@ -163,7 +163,8 @@ def test_a_slow_plant_is_lowered_in_time(tmp_path, table):
     assert p_mw[:4] == pytest.approx(np.minimum(aim_mw + 3 * np.array([4, 3, 2, 1]), 40), abs=0.1)
     assert np.abs(np.diff(p_mw)).max() < 3 + 1e-6
     assert p_mw[-1] == 40
-    assert result.summary["cost"] == pytest.approx(100 * 0.25 * (40 - p_mw).sum(), rel=0.01)
+    paid = (10 if table == "gen" else 100) * 0.25 * (40 - p_mw).sum()
+    assert result.summary["cost"] == pytest.approx(paid + 100 * result.summary["losses_change_mwh"], rel=0.01)
 
 
 def test_slow_ders_behind_a_dso_are_lowered_in_time(tmp_path):
@@ -275,7 +276,6 @@ def test_units_that_last_longest_go_first():
         ("[flexibility.loads]\nshift_mwh = 1", "could never catch up"),
         ("[controller]\nhorizon = 0", "controller.horizon"),
         ("[controller]\nhorizon = 4", "storage.0 cost so much"),
-        ("[flexibility.loads]\nshift_mwh = 1\nmax_p_mw = 9", "nothing makes load.0"),
     ],
 )
 def test_check_says_what_cannot_work(tmp_path, cli, toml, said):

@@ -138,7 +138,9 @@ def test_the_settlement_and_the_terminals_add_up(plain):
     curtailed_mwh = (16 - net.sgen.p_mw[1:].sum()) / 4
     assert paid.asked_mwh == pytest.approx(curtailed_mwh, abs=1e-3)
     assert paid.delivered_mwh == pytest.approx(curtailed_mwh, rel=0.06)
-    assert paid.cost == pytest.approx(100 * curtailed_mwh + 0.1 * net.sgen.q_mvar[1:].abs().sum() / 4)
+    assert paid.cost == pytest.approx(
+        100 * (curtailed_mwh + row.losses_change_mwh) + 0.1 * net.sgen.q_mvar[1:].abs().sum() / 4
+    )
     assert paid.cost * 0.94 <= paid.marginal_payment <= paid.cost * 1.3
 
 
@@ -354,7 +356,7 @@ def test_a_dso_that_cannot_keep_a_limit_does_not_override_the_order(tmp_path):
     """The plant then hangs on the DSO's cable alone, and cannot be moved."""
     net = bridged()
     net.sgen["controllable"] = net.sgen.index > 0
-    net.sgen.loc[0, "p_mw"] = 13.0
+    net.sgen.loc[0, "p_mw"] = 15.0
     seen = whole(run(tmp_path, net, events=[switch(100, element="line.0")], **{"prices.type": {}}))
     loading_percent = seen.res_line.loading_percent.max()
     seen.sgen.loc[1:, ["p_mw", "q_mvar"]] = 0.0

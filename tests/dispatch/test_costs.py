@@ -179,7 +179,7 @@ def test_a_distributed_slack_is_pandapowers_in_the_grid_and_in_the_plan(tmp_path
 
 
 def test_a_distributed_slack_makes_up_for_what_dsos_curtail(tmp_path):
-    net = chain(rating_ka=0.16)
+    net = chain(rating_ka=0.14)
     pp.create_gen(net, 1, 5, vm_pu=1.03, slack_weight=1.0, controllable=False)
     net.sgen["controllable"], net.sgen["min_p_share"], net.ext_grid["slack_weight"] = net.sgen.index > 0, 0.0, 0.2
     pp.set_user_pf_options(net, distributed_slack=True)

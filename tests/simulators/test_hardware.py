@@ -53,10 +53,12 @@ def test_faithful_devices_change_nothing_and_get_only_what_is_dispatched(windy_s
     with scripted(plant, FAITHFUL) as to_plant, scripted(der, FAITHFUL) as to_der, scripted(dso, FAITHFUL) as to_dso:
         run = run_with(windy_scenario, tmp_path, plant, der, dso)
     unseen = ["mv_violation_s", "breach_s", "shed_mwh", "raised_mwh", "redispatch_mwh", "storage_mwh", "losses_mwh"]
+    unseen += ["redispatch_up_mwh", "redispatch_down_mwh", "demand_change_mwh", "losses_change_mwh"]
     assert run.steps[unseen].isna().all(axis=None)  # behind the DSO that is one device
     pd.testing.assert_frame_equal(
-        *(one.steps.filter(regex="(?<!_ms)$").drop(columns=unseen) for one in (run, windy_run))
+        *(one.steps.filter(regex="(?<!_ms)$").drop(columns=[*unseen, "cost", "marginal_payment"]) for one in (run, windy_run))
     )
+    assert run.summary["cost"] == pytest.approx(windy_run.summary["cost"], rel=0.01)  # but for that DSO's losses
     # A frame as each interval begins, one for each dispatch, and the safe one.
     last_of_step = np.cumsum(1 + run.steps.iterations) - 1
     assert [len(setpoints(heard)) for heard in (to_plant, to_der, to_dso)] == [last_of_step.iloc[-1] + 2] * 3
@@ -108,7 +110,7 @@ def test_controller_sees_what_a_plant_really_has(windy_scenario, windy_run, tmp_
     """The profile calls for curtailment in step 2, but the wind at the device is light."""
     own = hardware(element="sgen.0")
     with scripted(own, device(lambda vm, p, q: (min(p, 20), q))):
-        run = run_with(windy_scenario, tmp_path, own, **{"time.steps": 3, "prices.dso.bus2.p_per_mwh": 1})
+        run = run_with(windy_scenario, tmp_path, own, **{"time.steps": 3, "prices.dso.bus2.p_per_mwh": 50})
     assert windy_run.steps.curtailed_mw[2] > 10
     assert run.table("dsos", [2]).curtailed_mw.tolist() == pytest.approx([0, 0], abs=1e-3)
     assert run.steps.curtailed_mw[2] == pytest.approx(70 - 20, abs=1e-3)

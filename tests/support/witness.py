@@ -35,7 +35,9 @@ class Witness:
             patch.setattr(owner, name, heard)
 
         listen(UnitStates, "run", self._units)
-        listen(DsoArea, "account", lambda own, time_ms, _: self._taps(own._coupling.grid, own._operation.taps, time_ms))
+        listen(
+            DsoArea, "account", lambda own, time_ms, *_: self._taps(own._coupling.grid, own._operation.taps, time_ms)
+        )
         listen(HvGrid, "settle", self._controls)
         listen(Optimiser, "decide", lambda own, given: self.prices.update({given.time_ms: own._last.marginal}))
 

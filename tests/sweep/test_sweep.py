@@ -285,13 +285,13 @@ def test_default_lead_in_outlasts_a_slow_loop(tmp_path):
 
 
 def test_each_value_of_a_key_that_bears_on_the_inputs_gets_its_own(tmp_path):
-    """The costs of an attached grid are loaded only with poly_cost. A unit of it costs 10 for a MWh, or else 100."""
+    """With poly_cost, a unit of the attached grid costs 10 for a MWh, and without it 100."""
     hv, mv = chain(dsos=1, wind_mw=0.0, rating_ka=0.04), mv_grid()
     hv.sgen["controllable"], hv.sgen["max_p_mw"] = False, hv.sgen.p_mw
     for index in mv.sgen.index:
         pp.create_poly_cost(mv, index, "sgen", cp1_eur_per_mw=-10)
     pp.to_json(mv, str(tmp_path / "mv.json"))
-    scenario = write_scenario(tmp_path, hv, "[flexibility]\nq_per_rated = 0")
+    scenario = write_scenario(tmp_path, hv, "[flexibility]\nq_per_rated = 0\n[prices]\nlosses_per_mwh = 0")
     attached = {"grid.mv": [{"file": "mv.json", "bus": 1}]}
     flat, costed = (run.summary for run in in_this_process(scenario, {"prices.poly_cost": [False, True]}, **attached))
     assert flat["curtailed_mwh"] > 0.1
@@ -473,7 +473,7 @@ def test_own_controller_travels_to_the_workers_and_a_change_in_it_runs_again(swe
         status, table, _ = sweep("--vary", "prices.p_per_mwh=10", *SHORT, "--controller", f"{home / 'own.py'}:Own")
         assert status == 0
         assert table.curtailed_mwh[0] == pytest.approx((50 - 2 * cap_mw) / 4, abs=1e-3)
-        assert table.cost[0] == pytest.approx(10 * table.curtailed_mwh[0], abs=0.1)
+        assert table.cost[0] == pytest.approx(10 * (table.curtailed_mwh + table.losses_change_mwh)[0], abs=0.1)
 
 
 def test_comparison_runs_on_a_cluster(cli, site, home):

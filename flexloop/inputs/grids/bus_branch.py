@@ -70,7 +70,7 @@ def to_net(case: BusBranchModel, f_hz: float = 50) -> Net:
     made, generators = lookups["branch"], lookups["gen"]
     elements = dict(zip(rows.tolist(), zip(generators.element_type, generators.element, strict=True), strict=True))
     if len(sgens := generators.element[generators.element_type == "sgen"]):
-        net.sgen[IS_MACHINE] = net.sgen.index.isin(sgens)
+        net.sgen[IS_MACHINE] = 1.0 * net.sgen.index.isin(sgens)
     elements |= {row: ("load", _add_dispatchable_load(net, whole.gen[row])) for row in np.flatnonzero(is_load).tolist()}
     if case.gencost is not None:
         add_costs(net, case.gencost, whole.gen, [elements[row] for row in range(len(is_load))])

@@ -35,7 +35,7 @@ def make_gens_flexible(net: Net, boundaries_kv: list[float], *, several_infeeds:
     sgens = pp.create_sgens(net, gens.bus.to_numpy(), numbers(gens, "p_mw"), sn_mva=numbers(gens, "sn_mva"))
     columns = {name: gens[name].to_numpy() for name in ("name", "type", "profile") if name in gens}
     columns |= {"q_mvar": q_mvar / np.where(scaling == 0, 1, scaling), "scaling": scaling, FROM_GEN: gens.index}
-    columns |= {"min_q_mvar": low, "max_q_mvar": high, "min_p_share": 1.0, "controllable": True, IS_MACHINE: True}
+    columns |= {"min_q_mvar": low, "max_q_mvar": high, "min_p_share": 1.0, "controllable": True, IS_MACHINE: 1.0}
     moves = flags(gens, "controllable", default=True)
     columns |= {
         bound: np.where(moves, extreme(numbers(gens, bound), numbers(gens, "p_mw") * scaling), np.nan)
