@@ -69,7 +69,7 @@ test-lowest: | $(BIN)/uv
 
 # Compiles it once, where each test process would do so for itself.
 kernel: $(VENV)/.compiled
-$(VENV)/.compiled: $(VENV)/.installed-dev $(wildcard flexloop/regions/kernel/*.py) flexloop/grid/powerflow.py flexloop/grid/block_lu.py
+$(VENV)/.compiled: $(VENV)/.installed-dev $(wildcard flexloop/regions/kernel/*.py) flexloop/grid/powerflow.py flexloop/grid/block_lu.py flexloop/grid/local_control.py
 	$(BIN)/python -c 'import tempfile, pathlib, tests.support.chain; tests.support.chain.run(pathlib.Path((t := tempfile.TemporaryDirectory()).name))'
 	@touch $@
 

@@ -47,6 +47,9 @@ class _Order(_Message):
     time_ms: _Count = 0
     """When it was sent."""
     sequence: _Count = 0
+    within_s: _Size = 0.0
+    """Above 0, the time in which it is to be reached. A DSO shares its move among as many units as that takes. A unit
+    that goes back towards its baseline takes that long, since others are yet to take its place."""
 
 
 class Draw(_Model):
@@ -157,6 +160,8 @@ class Cluster(_Model):
     """Per MWh and per Mvarh that is taken."""
     taken: tuple[_Power, _Power] = (0.0, 0.0)
     """The amount at present."""
+    seconds: _Size = 0.0
+    """That its ramps need for its whole P."""
 
 
 class Equivalent(_Model):
@@ -224,6 +229,8 @@ class Offer(_Message):
     """Beside an equivalent, which rests on the truth: the offer by the forecasts, for the schedule."""
     is_update: bool = False
     """The equivalent follows a setpoint or new voltages, and its grid has had no disturbance since the last one."""
+    ramps: list[tuple[_Size, _Size]] = []
+    """Parts (MW, seconds) of the region's range in P, each with the time that it takes. Empty without ramps."""
 
 
 class Reading(Draw):
@@ -233,6 +240,8 @@ class Reading(Draw):
     """The sequence of the last setpoint that has taken effect there; null if unknown."""
     lapsed: bool = False
     """That setpoint's hold time has run out."""
+    moving: bool = False
+    """Its units are still on their way."""
     baseline: Draw | None = None
     """Where its region rests on forecasts: the true baseline."""
     infeeds: list[Infeed] = []
@@ -252,7 +261,7 @@ class Measurement(_Message):
     units: dict[str, tuple[_Power, _Power]]
     """(p_mw, q_mvar) of the sgens, loads and storages in the HV grid, and of gens whose P can change."""
     available: dict[str, tuple[_Power, _Power]] = {}
-    """What controllable units would run at without setpoints, where that differs."""
+    """What units would run at without setpoints and without curves of their own, where that differs."""
     capped: list[str] = []
     """The sgens that cannot go above what is available, such as wind parks."""
     dsos: dict[str, Reading]
@@ -264,6 +273,8 @@ class Measurement(_Message):
     """The sequence of the last plant setpoints that have taken effect; null if unknown."""
     lapsed: bool = False
     """Their hold time has run out."""
+    moving: bool = False
+    """Units in the HV grid are still on their way. A measurement follows when all, also the DSOs', have arrived."""
     soc_percent: dict[str, _Power] = {}
     """The state of charge of the controllable storages in the HV grid."""
     p_limits_mw: dict[str, tuple[_Power, _Power]] = {}
@@ -330,6 +341,10 @@ class Exchange(_Message):
     """The sequence of the last setpoint that has taken effect; null if unknown."""
     lapsed: bool = False
     """That setpoint's hold time has run out."""
+    moving: bool = False
+    """Its units are still on their way."""
+    gradual: bool = False
+    """Nothing but that has changed since the last settled state."""
     curtailed_mw: Annotated[float, Field(ge=0, le=1e6)] | None = None
     """From an external DSO, for the record. Null: whatever it draws beyond its baseline."""
     solved: bool = True

@@ -3,8 +3,12 @@
 import numpy as np
 
 from flexloop.agents.messages import Draw, Offer, Outline
+from flexloop.arrays import Floats
+from flexloop.grid.units import Capability
 from flexloop.regions.region import Region
 from flexloop.regions.slices import TerminalState
+
+_TIME_RATIO = 1.1
 
 
 def offer_of(dso: str, region: Region) -> Offer:
@@ -38,3 +42,13 @@ def shifted(offer: Offer, offset: complex) -> Offer:
 
 def _draw(point: TerminalState | None) -> Draw | None:
     return Draw(**point._asdict()) if point else None
+
+
+def ramps_of(capability: Capability, ramp_mw_per_s: Floats) -> list[tuple[float, float]]:
+    """The units' ranges of P, summed by the time that each takes. That is rounded up, so that few sums are left."""
+    range_mw = (capability.high - capability.low).real
+    if not (seconds := range_mw / ramp_mw_per_s).any():
+        return []
+    with np.errstate(divide="ignore"):
+        times, group = np.unique(_TIME_RATIO ** np.ceil(np.log(seconds) / np.log(_TIME_RATIO)), return_inverse=True)
+    return list(zip(np.bincount(group, range_mw).tolist(), times.tolist(), strict=True))

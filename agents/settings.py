@@ -67,6 +67,8 @@ class Response(Settings):
 
     delay_s: float = Field(default=0.0, ge=0, le=1e6)
     """From a setpoint's arrival until it takes effect."""
+    time_constant_s: float = Field(default=0.0, ge=0, le=1e4)
+    """Of a first-order lag with which each unit's P and Q then follow."""
     hold_s: float | None = Field(default=None, gt=0, le=1e9)
     """How long a setpoint stands without a newer one. Default: four intervals, and at least 60 s, on top of twice
     `controller.computing_s` and twice the largest `jitter_s`."""

@@ -161,7 +161,7 @@ def _of_shapes(scenario: Scenario, net: Net) -> _Reasons:
         for reach, rows in reaches
         for bound, side in (("min_q_mvar", -1), ("max_q_mvar", 1))
     ):
-        yield ["flexibility.q_per_rated"], "no unit has a rectangle that takes it; the net's own Q bounds go first"
+        yield ["flexibility.q_per_rated"], "no unit has a shape that takes it; the net's own Q bounds go first"
     if not flags(net.sgen, "controllable").any():
         yield ["flexibility.shape"], "no sgen is controllable"
 
@@ -193,7 +193,7 @@ def _idle_units(scenario: Scenario, net: Net) -> Iterator[tuple[str, str]]:
     ):
         if table == "gen" and not flags(net.gen.loc[[index]], GEN_IS_CONTROLLED)[0]:
             yield (
-                f"ramp_mw_per_min of gen.{index}",
+                f"The ramp of gen.{index}",
                 "that gen is not controllable, or controller.controls leaves gens out",
             )
         elif rule.soc_percent is not None and np.isnan(numbers(net.storage.loc[[index]], "max_e_mwh")[0]):

@@ -12,6 +12,7 @@ from flexloop.physical.equipment import Commands
 from flexloop.physical.infeeds import offered_at_infeeds
 
 MAX_CORRECTIONS = 8  # of a wrong model, for one decision
+_CURVED_BAND_PU = 0.0005  # so little that few units pass a corner of their curve
 
 
 @dataclass
@@ -107,14 +108,21 @@ class Site:
         """Says whether it has to act."""
         area, dso = self.area, self.dso
         has_offers, self._has_offers = self._has_offers, False
-        has_news = dso.watch_below(time_ms, area, has_moved=Change.BELOW in change, has_settled=has_settled)
+        has_news = dso.watch_below(
+            time_ms,
+            area,
+            has_moved=Change.BELOW in change and not (area.is_gradual and area.is_moving),
+            has_settled=has_settled,
+        )
         is_disturbed = dso.step_relays(time_ms) or Change.DISTURBANCE in change
         if Change.INTERVAL in change:
             dso.begin_interval(area, afresh=self._starting)
         elif is_disturbed:
             dso.notice_disturbance(area)
-        if (is_ordered := dso.take_order(time_ms, area)) or is_disturbed:
-            area.equipment.expect_change()
+        if is_ordered := dso.take_order(time_ms, area):
+            area.expect_change(setpoint.within_s if (setpoint := self._aggregator.setpoint) else 0.0)
+        elif is_disturbed:
+            area.expect_change()
         return is_ordered or is_disturbed or has_offers or has_news or Change.INTERVAL in change
 
     def _act(self) -> None:
@@ -140,6 +148,8 @@ class Site:
         area, band_pu = self.area, self._aggregator.band_pu(starting=self._starting)
         if area.ports and (below := area.state.below):
             band_pu = min(band_pu, max(area.ports.room_pu(below).min() / INNER_PER_PORT, NARROWEST_BAND_PU))
+        if area.has_curves:
+            band_pu = min(band_pu, _CURVED_BAND_PU)
         self._exchanges, self._applied = self._exchanges + 1, self.dso.applied
         return Exchange(
             time_ms=time_ms,

@@ -18,6 +18,7 @@ from flexloop.grid.forecasts import Forecasts
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.profiles import Profiles
 from flexloop.grid.split import Terminals
+from flexloop.grid.steps import PowerSteps
 from flexloop.grid.tables import Net
 from flexloop.inputs.grids.inaccuracy import Errors, with_wrong_impedances
 from flexloop.physical.circuit_coupling import CircuitCoupling
@@ -69,8 +70,18 @@ class SitePlan:
             coupling, aggregator = self._with_region(believed, units, prices)
         aggregator.warm_up(units.capability, all_taps=all_taps)
         tariff = Tariff(self.net, units.units, prices)
-        area = DsoArea(self.name, self.net, coupling, units, tariff, self.clock, self.below, self.devices)
-        dso = Dso(aggregator, below, self.clock, self.settings, self.response)
+        area = DsoArea(
+            self.name,
+            self.net,
+            coupling,
+            units,
+            tariff,
+            self.clock,
+            self.below,
+            self.devices,
+            self.response.time_constant_s,
+        )
+        dso = Dso(aggregator, below, self.clock, self.settings, self.response, PowerSteps.of(self.net), prices)
         return Site(area, dso, has_wrong_model=believed is not self.net)
 
     def _subordinates(self) -> Subordinates | None:

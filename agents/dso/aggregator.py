@@ -4,12 +4,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import numpy as np
+
 from flexloop.agents.dso.fleet import Fleet
 from flexloop.agents.dso.telemetry import Meters, Telemetry
 from flexloop.agents.equivalents import complexes
 from flexloop.agents.held import Held
 from flexloop.agents.messages import Draw, Offer, Setpoint
-from flexloop.arrays import Complexes
+from flexloop.arrays import Complexes, Ints
 from flexloop.grid.taps import Taps
 from flexloop.grid.units import Capability
 from flexloop.regions.tapped_grid import TappedGrid
@@ -27,10 +29,30 @@ class Aggregator(ABC):
         self.owes_offer = False
         self.is_tracking = False  # where it puts the units is to stand as their setpoints
         self.baseline: Draw | None = None  # the true one, beside an offer that rests on forecasts
+        self.keeps_limits = True  # by its last delivery
         self._offers = 0
+        self._curved: tuple[Capability, object, Capability] | None = None
 
     def scheduled(self, capability: Capability) -> Capability:
         return self.fleet.scheduled(capability) if self.fleet else capability
+
+    def on_curves(self, capability: Capability) -> Capability:
+        """With the baselines that the units which take orders have on their curves, in the grid left alone."""
+        if not ((local := self.model.network.local) and local.takes_orders.any()):
+            return capability
+        basis = self.taps, self.ports.tolist(), self.model.switched
+        if not (self._curved and self._curved[0] is capability and self._curved[1] == basis):
+            baseline = np.where(self.model.units.controllable, self._left_alone(capability), capability.baseline)
+            self._curved = capability, basis, capability.widened(baseline)
+        return self._curved[2]
+
+    @abstractmethod
+    def _left_alone(self, capability: Capability) -> Complexes:
+        """The injections with all units on their curves."""
+
+    def alike(self) -> Ints:
+        """A number for each unit. Those with the same may make up for each other in the standing order."""
+        return np.zeros(len(self.model.units.names), np.int64)
 
     def hear(self, ports: Complexes) -> None:
         self.ports = ports

@@ -19,7 +19,7 @@ from flexloop.agents.dso.telemetry import Meters, Telemetry
 from flexloop.agents.held import Held
 from flexloop.agents.messages import Offer, Setpoint
 from flexloop.agents.settings import DsoSettings
-from flexloop.arrays import Complexes
+from flexloop.arrays import Complexes, Ints
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.limits import ACCURACY, GOOD_ENOUGH, Limits, OperatingPoint
 from flexloop.grid.circuits import drift
@@ -105,7 +105,7 @@ class ClusterAggregator(Aggregator):
             limits = replace(Limits.of(grid.topology), margin=np.where(counts, 0, -UNLIMITED))
             return OwnLimits(grid, limits, self._prices, stakes).keep(own, baseline, Model())
 
-        regulated = self.model.settle(start, lambda taps: self._fed(taps, stakes).solve(baseline))
+        regulated = self.model.settle(start, lambda taps: self._fed(taps, stakes).solve(baseline, is_free=True))
         self.taps = self.model.keeping_limits(regulated, lambda taps: kept(taps, all_limits=False).excess)
         if self._offers_taps:
             self.taps = self.model.downhill(self.taps, lambda taps: kept(taps, all_limits=True).rank)
@@ -142,15 +142,30 @@ class ClusterAggregator(Aggregator):
             kept = Kept(wanted)
         if self._below:
             self._below.plan(stakes, wanted, kept)
-        self._acted = grid, kept.injection, limits
+        self._acted, self.keeps_limits = (grid, kept.injection, limits), not self._gives_way and kept.excess <= 0
         return kept.injection[: len(standing)]
+
+    def _left_alone(self, capability: Capability) -> Complexes:
+        stakes, baseline = self._stakes(), capability.baseline.copy()
+        flow = self._fed(self.taps, stakes).solve(stakes.behind(capability).baseline, is_free=True)
+        if flow and flow.followers:
+            baseline[flow.followers.unit] = flow.followers.counted
+        return baseline
+
+    def alike(self) -> Ints:
+        group = super().alike()
+        if found := self._keys.amounts(self.setpoint):
+            unit, cluster, is_q = (np.array(one, np.int64) for one in (found[0].unit, found[0].cluster, found[0].is_q))
+            own = (unit < len(group)) & (is_q == 0)
+            group[unit[own]] = 1 + cluster[own]
+        return group
 
     def own_need_mw(self, seen: Telemetry) -> float | None:
         """It is worked out once for each interval and disturbance."""
         if not (self.setpoint and self.setpoint.clusters):
             return None
         if self._own_need_mw is None:
-            stakes, own = self._stakes(), self.scheduled(seen.units.capability)
+            stakes, own = self._stakes(), self.scheduled(self.on_curves(seen.units.capability))
             grid, baseline, count = self._fed(self.taps, stakes), stakes.behind(own).baseline, len(own.baseline)
             kept = OwnLimits(grid, self._limits(grid, stakes), self._prices, stakes).keep(own, baseline, Model())
             below_mw = max((baseline - kept.injection).real[count:].sum(), 0)
@@ -171,9 +186,9 @@ class ClusterAggregator(Aggregator):
         return replace(stakes.limits(grid), bias=bias)
 
     def observe(self, seen: Telemetry) -> None:
-        if (then := self._offered) and not self.owes_offer:
+        if (then := self._offered) and not (self.owes_offer or seen.is_moving):
             has_drifted = np.abs(drift(then.ports, self.ports)).max() > self._band_pu
-            self.owes_offer = bool(has_drifted or np.abs(seen.injection - then.injection).sum() > ACCURACY_MVA)
+            self.owes_offer = bool(has_drifted or np.abs(seen.present - then.injection).sum() > ACCURACY_MVA)
 
     def band_pu(self, *, starting: bool) -> float:
         grid, injection, limits = self._acted
@@ -189,15 +204,18 @@ class ClusterAggregator(Aggregator):
         if (forecast := seen.units.forecast) and not (self._expected or self._is_ordered):
             self._expected = self._offer(time_ms, seen, forecast)
         more = {"expected": None if self._is_ordered else self._expected, "is_update": self._is_update}
-        self._offered, self._is_update, self.owes_offer = _Offered(self.ports, seen.injection), True, False
+        self._offered, self._is_update, self.owes_offer = _Offered(self.ports, seen.present), True, False
         return self._offer(time_ms, seen, None).model_copy(update=more)
 
     def _offer(self, time_ms: int, seen: Telemetry, forecast: IntervalForecast | None) -> Offer:
         """Without a steady state there is nothing to offer."""
-        stakes, own = self._stakes(by_forecast=bool(forecast)), self.scheduled((forecast or seen.units).capability)
+        stakes, own = (
+            self._stakes(by_forecast=bool(forecast)),
+            self.scheduled(self.on_curves((forecast or seen.units).capability)),
+        )
         grid, self._offers = self._fed(self.taps, stakes), self._offers + 1
         capability = stakes.behind(own)
-        injection = capability.baseline if forecast else np.append(seen.injection, stakes.present)
+        injection = capability.baseline if forecast else np.append(seen.present, stakes.present)
         fields: dict[str, Any] = {"baseline": None, "halfspaces": []}
         if flow := grid.solve(injection):
             now = Standing(grid, flow, self._limits(grid, stakes).bounds[:, 0], injection, capability, stakes)

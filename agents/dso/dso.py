@@ -2,15 +2,22 @@
 
 from typing import Any
 
+import numpy as np
+
 from flexloop.agents.clock import Clock
 from flexloop.agents.dso.aggregator import Aggregator
 from flexloop.agents.dso.relay import Relays
 from flexloop.agents.dso.subordinates import Subordinates
 from flexloop.agents.dso.telemetry import Operation, Telemetry
-from flexloop.agents.held import Held
+from flexloop.agents.held import MOVED_MVA, Held
 from flexloop.agents.messages import Offer, Setpoint
 from flexloop.agents.orders import Orders
 from flexloop.agents.settings import DsoSettings, Response
+from flexloop.arrays import Complexes, Floats
+from flexloop.grid.prices import UnitPrices
+from flexloop.grid.steps import PowerSteps
+from flexloop.grid.storages import with_p_limits
+from flexloop.grid.units import Capability
 
 
 class Dso:
@@ -23,8 +30,11 @@ class Dso:
         clock: Clock,
         settings: DsoSettings,
         response: Response,
+        steps: PowerSteps | None,
+        prices: UnitPrices,
     ) -> None:
-        self.aggregator, self.below = aggregator, below
+        self.aggregator, self.below, self._steps, self._prices = aggregator, below, steps, prices
+        self._window_mw: Floats | None = None  # that the units can reach in the time which the order allows
         self._orders: Orders[Setpoint] = Orders(clock, response)
         self._held, changers = Held(aggregator.model.units.names), aggregator.model.tap_changers
         self._relays = Relays(changers, settings.taps) if changers and settings.taps.mode == "relay" else None
@@ -39,6 +49,7 @@ class Dso:
         aggregator = self.aggregator
         aggregator.model.switch(seen.units.switched)
         aggregator.renew(seen, is_new_interval=True)
+        self._window_mw = None
         if afresh:
             self.regulate_afresh(seen)
         elif not self._relays:
@@ -77,9 +88,9 @@ class Dso:
         if not (below := self.below):
             return False
         has_news = below.hear(seen.below(), time_ms) or has_moved
-        has_news |= has_settled and below.learn_shortfalls()
+        has_news |= has_settled and not seen.is_moving and below.learn_shortfalls()
         if (setpoint := below.from_above.take(time_ms)) or below.from_above.lapse(time_ms):
-            below.want(self.aggregator.pass_on(setpoint), time_ms)
+            below.want(self.aggregator.pass_on(setpoint), time_ms, setpoint.within_s if setpoint else 0.0)
             has_news = True
         self.aggregator.owes_offer |= has_news
         return has_news
@@ -89,6 +100,8 @@ class Dso:
         if not ((setpoint := self._orders.take(time_ms)) or self._orders.lapse(time_ms)):
             return False
         self.aggregator.adopt(setpoint, self._held)
+        reach_mw = self.aggregator.model.units.ramp_mw_per_s * (setpoint.within_s or np.nan if setpoint else np.nan)
+        self._window_mw = seen.reached.real + np.outer([-1, 1], reach_mw) if np.isfinite(reach_mw).any() else None
         if setpoint and (fleet := self.aggregator.fleet):
             p_mw = fleet.setpoints_mw(setpoint.batteries_mw, seen.units.capability, seen.units.start_e_mwh)
             if fleet.looks_ahead or setpoint.batteries_mw:
@@ -97,18 +110,36 @@ class Dso:
 
     def act(self, seen: Telemetry) -> Operation:
         """The DSO's own limits go before any plan for its storages."""
-        aggregator, capability = self.aggregator, seen.units.capability
+        aggregator, own = self.aggregator, seen.units.capability
+        capability = aggregator.on_curves(own)
         standing = self._held.injection(capability)
         choices, are_ordered = [capability], bool(aggregator.setpoint and aggregator.setpoint.batteries_mw)
         if aggregator.fleet:
             choices = aggregator.fleet.choices(capability, standing, are_ordered=are_ordered)
+        if self._window_mw is not None and not aggregator.OFFERS_A_STATE:
+            choices = [_within(choices[0], self._window_mw), *choices]
         injection = aggregator.deliver(choices, standing)
+        if self._steps:
+            injection = self._in_steps(self._steps, own, choices, injection)
         if aggregator.is_tracking:
             self._held.hold(injection, capability)
-        # A relay has answered the Q that was asked for.
+        is_free = capability is not own and bool((np.abs(injection - capability.baseline) < MOVED_MVA).all())
+        regulated = None if self._relays else aggregator.regulated  # a relay has answered the Q that was asked for
         return Operation(
-            aggregator.taps, injection, aggregator.acted_on, None if self._relays else aggregator.regulated
+            aggregator.taps, own.baseline if is_free else injection, aggregator.acted_on, regulated, is_free
         )
+
+    def _in_steps(self, steps: PowerSteps, own: Capability, choices: list[Capability], wanted: Complexes) -> Complexes:
+        """As near as the steps allow, on the side of less. If that breaks a limit, each takes its next lower step."""
+        below, above = steps.around(own, wanted)
+        if (below == above).all():
+            return wanted
+        for p_mw in (steps.rounded(own, wanted, self._prices.fall, self.aggregator.alike()), below):
+            pinned = [steps.pinned(choice, p_mw) for choice in choices]
+            injection = self.aggregator.deliver(pinned, pinned[-1].clip(wanted))
+            if self.aggregator.keeps_limits:
+                break
+        return injection
 
     @property
     def applied(self) -> int:
@@ -141,3 +172,8 @@ class Dso:
             self._relays.restore(state["relays"])
         if self.below:
             self.below.restore(state["below"])
+
+
+def _within(capability: Capability, window_mw: Floats) -> Capability:
+    least, most = np.clip(window_mw, capability.low.real, capability.high.real)
+    return with_p_limits(capability, np.arange(len(least)), least, most)

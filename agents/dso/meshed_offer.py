@@ -66,9 +66,12 @@ class MeshedOffer:
         moved_mw, first_battery = (capability.baseline - now.injection).real, len(own.size)
         sizes, prices = np.pad(-own.size, (0, len(storages))), np.pad(own.price, (0, len(storages))).tolist()
         taken = np.append(-own.size * own.taken, [moved_mw[shares > 0].sum() for shares, _ in storages.values()])
+        seconds, rates = np.zeros(len(sizes)), now.stakes.ramps_behind(self._units.ramp_mw_per_s)
+        np.maximum.at(seconds, own.cluster, own.share * np.abs(own.size.real[own.cluster]) / rates[own.unit])
+        each = zip(pairs(sizes), prices, pairs(taken), seconds.tolist(), strict=True)
         clusters = [
-            Cluster(node=node, size=size, price=(0, price) if size[1] else (price, 0), taken=amount)
-            for node, (size, price, amount) in enumerate(zip(pairs(sizes), prices, pairs(taken), strict=True), first)
+            Cluster(node=node, size=size, price=(0, price) if size[1] else (price, 0), taken=amount, seconds=time_s)
+            for node, (size, price, amount, time_s) in enumerate(each, first)
         ]
         patterns = np.column_stack([own.shares(len(moved_mw)), *(one for one, _ in storages.values()), areas])
         reach = np.concatenate([np.abs(own.size), [one for _, one in storages.values()], area_reach])

@@ -54,6 +54,8 @@ class MeshedSnapshot:
             raise InputError(f"take: cluster {k} offers from 0 to {sizes[k].tolist()}, not {wanted[k].tolist()}.")
         held = self._offered[1].held(wanted.tolist(), len(self._units.names))
         injection, flow, holds = self._kept(self.capability.follow(*held))
+        if flow.followers:
+            injection[flow.followers.unit] = flow.followers.counted
         return injection, infeeds_of(self._grid.terminals, self._grid.draws(flow)), holds
 
     def losses_change_mw(self, injection: Complexes) -> float:

@@ -65,6 +65,7 @@ class OwnLimits:
         start = np.append(draws, movable.baseline)
         background = grid.total(wanted) - grid.network.gather(resources.node, start)
         problem = Problem(grid.topology, background, resources, self.limits, start, point, loss_price=prices.losses)
+        problem = replace(problem, followers=grid.network.followers(wanted))
         try:
             plan = Slp(model)(problem, np.inf)
         except SolverError:

@@ -17,7 +17,7 @@ from flexloop.agents.dso.telemetry import Meters, Telemetry
 from flexloop.agents.dso.tightening import RegionTightening
 from flexloop.agents.held import Held
 from flexloop.agents.messages import Draw, Offer, Setpoint
-from flexloop.agents.offers import offer_of, shifted
+from flexloop.agents.offers import offer_of, ramps_of, shifted
 from flexloop.agents.settings import DsoSettings
 from flexloop.arrays import Complexes
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
@@ -118,7 +118,12 @@ class RegionAggregator(Aggregator):
             self._point = self._track() if self.is_tracking else self._keep(standing)
             if self._point.feasible:
                 break
+        self.keeps_limits = self._point.feasible
         return self._solver.injection(self._point.x)
+
+    def _left_alone(self, capability: Capability) -> Complexes:
+        solver = self.model.solver(self.regulated, capability).left_alone
+        return solver.on_curves(solver.baseline, self._vm_pu)
 
     def _offered_with(self, capability: Capability) -> OfferedTaps | None:
         if self._offered and self._offered.capability is not capability:
@@ -166,9 +171,9 @@ class RegionAggregator(Aggregator):
     def own_need_mw(self, seen: Telemetry) -> float | None:
         if not _asks(self.setpoint):
             return None
-        solver = self.model.solver(self.regulated, self.scheduled(seen.units.capability))
-        kept = solver.injection(solver.restore_feasibility(solver.baseline, self._vm_pu).x)
-        return float(self.model.units.curtailed_mw(solver.capability, kept).sum())
+        solver = self.model.solver(self.regulated, self.scheduled(self.on_curves(seen.units.capability)))
+        kept = solver.on_curves(solver.restore_feasibility(solver.baseline, self._vm_pu).x, self._vm_pu)
+        return float(self.model.units.curtailed_mw(seen.units.capability, kept).sum())
 
     def correct(self, meters: Meters) -> bool:
         assert isinstance(self.model, CorrectedMvGrid)
@@ -215,10 +220,11 @@ class RegionAggregator(Aggregator):
     def offer(self, time_ms: int, seen: Telemetry) -> Offer:
         """With a forecast it rests on that, and tells how wrong it may be."""
         forecast = seen.units.forecast
-        expected = self.scheduled(forecast.capability if forecast else seen.units.capability)
+        expected = self.scheduled(self.on_curves((forecast or seen.units).capability))
         self._traced = self._traced or self._trace(expected)
         self._offers, self.owes_offer = self._offers + 1, False
         head: dict[str, Any] = {"time_ms": time_ms, "sequence": self._offers}
+        head["ramps"] = ramps_of(expected, self.model.units.ramp_mw_per_s)
         if self.fleet and (ahead := seen.units.trajectory(forecast)):
             maker = MultiPeriodOffer(self.model, self.fleet, ahead, self.taps, self._vm_pu)
             step = self._clock.step(time_ms)

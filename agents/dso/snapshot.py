@@ -74,7 +74,10 @@ class Dso:
             self._grid = MeshedSnapshot(self._net, self._prices or Prices().of_units(self._net, self._units))
         else:
             grid = MvGrid(self._net, prices=self._prices)
-            self._grid = grid.solver(grid.initial_taps, self._units.capability(self._units.power))
+            free = grid.solver(grid.initial_taps, capability := self._units.capability(self._units.power)).left_alone
+            on_curves = free.on_curves(free.baseline, abs(grid.network.held_voltage[grid.network.slack[0]]))
+            baseline = np.where(self._units.controllable, on_curves, capability.baseline)
+            self._grid = grid.solver(grid.initial_taps, capability.widened(baseline) if free.followers else capability)
 
     @property
     def has_several_infeeds(self) -> bool:
@@ -108,7 +111,7 @@ class Dso:
             raise InputError(f"A setpoint needs finite numbers, not p_mw={p_mw} and q_mvar={q_mvar}.")
         point = deliver(self._solver, self._boundaries, float(p_mw), float(q_mvar), _voltage(vm_pu))
         draw = Draw.model_construct(p_mw=point.draw.real, q_mvar=point.draw.imag, vm_pu=point.vm_pu)  # it may be NaN
-        return self._delivery(draw, self._solver.injection(point.x), point.feasible)
+        return self._delivery(draw, self._solver.on_curves(point.x, point.vm_pu), point.feasible)
 
     def equivalent(self, clusters: int = DsoSettings().clusters) -> Equivalent:
         """The offer at the ext_grids' voltages and angles, with so many clusters for P and so many for Q."""

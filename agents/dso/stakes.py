@@ -12,7 +12,7 @@ from pydantic import BaseModel
 
 from flexloop.agents.equivalents import pairs
 from flexloop.agents.messages import Battery, Prospect, Setpoint, Spread
-from flexloop.arrays import Complexes, Ints
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.limits import Limits
 from flexloop.dispatch.resources import Bid
 from flexloop.grid.circuits import Circuit
@@ -89,6 +89,7 @@ class Stake:
     spreads: dict[int, list[Spread]] = field(default_factory=dict)
     vm_pu: tuple[float, float] | None = None  # the voltages at which a region holds
     bid: Bid | None = None  # the region itself
+    seconds: Floats | float = 0.0  # that each step takes
 
     def without_batteries(self, injection: Complexes) -> complex:
         """The point in its region, for its units' injection."""
@@ -150,6 +151,13 @@ class Stakes:
         baseline, sizes = self._joined("baseline"), self._joined("sizes").view(np.float64)
         low, high = (baseline + end(sizes, 0).view(np.complex128) for end in (np.minimum, np.maximum))
         return own.followed_by(Capability.boxes(baseline, low, high))
+
+    def ramps_behind(self, own_mw_per_s: Floats) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rates = [
+                np.nan_to_num(np.abs(one.sizes.real) / one.seconds, nan=np.inf, posinf=np.inf) for one in self.each
+            ]
+        return np.concatenate([own_mw_per_s, *rates])
 
     def prices_behind(self, own: UnitPrices) -> UnitPrices:
         price = self._joined("price")

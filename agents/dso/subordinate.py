@@ -67,7 +67,8 @@ class Subordinate:
             stake = self._as_measured()
         else:
             stake = self._of_region(section, outlook, offer.spreads, is_confirmed=is_confirmed, by_forecast=by_forecast)
-        return replace(stake, vm_pu=_voltages(offer, self.reading.vm_pu), bid=bid)
+        seconds = max((seconds for _, seconds in offer.ramps), default=0.0)
+        return replace(stake, vm_pu=_voltages(offer, self.reading.vm_pu), bid=bid, seconds=seconds)
 
     def deliverable(self, order: Setpoint) -> Setpoint:
         """Steps along P and along Q may add up to a corner that the region lacks. There Q gives way."""
@@ -130,7 +131,7 @@ class Subordinate:
     def _released(self, section: Section, present: complex, is_confirmed: bool) -> complex:
         """What no order sets is as it is measured. The rest is as it last was, or else as the region has it."""
         base, order = section.released() if self._base is None else self._base, self.in_force
-        if is_confirmed:
+        if is_confirmed and not self.reading.moving:
             base = complex(
                 (present if order.p_mw is None else base).real, (present if order.q_mvar is None else base).imag
             )
@@ -161,6 +162,7 @@ class Subordinate:
             batteries=batteries,
             prospects={count + node: some for node, some in outlook.by_node.items()} if outlook else {},
             spreads=by_node,
+            seconds=np.pad([one.seconds for one in clusters], rest),
         )
 
     def save(self) -> dict[str, Any]:

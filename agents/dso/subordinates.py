@@ -83,7 +83,8 @@ class Subordinates:
         for one in self._each.values():
             one.forget_shortfall()
 
-    def want(self, orders: dict[str, Setpoint], time_ms: int) -> None:
+    def want(self, orders: dict[str, Setpoint], time_ms: int, within_s: float) -> None:
+        orders = {name: order.model_copy(update={"within_s": within_s}) for name, order in orders.items()}
         self._wanted = {name: self._each[name].deliverable(order) for name, order in orders.items()}
         self._wanted_ms, self._is_new, self._dispatches = time_ms, True, 0
 
@@ -122,7 +123,8 @@ class Subordinates:
         """Whether it is as the operator above wants it, so that its meter says more than the order does."""
         wanted, standing = self._wanted_of(name), self._book.standing
         is_left_alone = releases(wanted) or self._clock.step(self._wanted_ms) < self._clock.step(self._now_ms)
-        return is_left_alone and name in self._book.confirmed and change_nothing([wanted], standing)
+        is_there = name in self._book.confirmed and not self._each[name].reading.moving
+        return is_left_alone and is_there and change_nothing([wanted], standing)
 
     def wanted_in(self, stakes: Stakes) -> Complexes:
         """Where the order from above puts the stakes' units."""

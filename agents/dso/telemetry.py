@@ -36,8 +36,15 @@ class Telemetry(Protocol):
     def units(self) -> UnitTelemetry: ...
 
     @property
-    def injection(self) -> Complexes:
-        """What the units do. A device may not do as it is told."""
+    def present(self) -> Complexes:
+        """What the units do, but for the curves of those that take no orders. A device may not do as it is told."""
+
+    @property
+    def reached(self) -> Complexes:
+        """How far they have come on their way."""
+
+    @property
+    def is_moving(self) -> bool: ...
 
     @property
     def is_one_device(self) -> bool:
@@ -66,3 +73,4 @@ class Operation(NamedTuple):
     injection: Complexes
     ports: Complexes  # the voltages for which they are meant
     regulated: Taps | None  # where the taps would stand without orders; None if that takes a power flow to tell
+    is_free: bool  # the units that take orders are to follow their curves

@@ -23,14 +23,16 @@ from flexloop.agents.tso.planning.near import NearLastPlan
 from flexloop.agents.tso.planning.outlooks import Outlooks
 from flexloop.agents.tso.planning.problems import PAYBACK_H, ProblemBuilder
 from flexloop.agents.tso.planning.rest import BackToRest
+from flexloop.agents.tso.planning.speed import InTime
+from flexloop.agents.tso.planning.steps import InSteps
 from flexloop.agents.tso.planning.taps import WithTaps
 from flexloop.agents.tso.policy.controller import Cause, Controller, ControllerInput, Decision
 from flexloop.agents.tso.policy.forecasts import as_forecast
-from flexloop.agents.tso.policy.policy import conditions
+from flexloop.agents.tso.policy.policy import conditions, is_moving
 from flexloop.agents.tso.trigger import Expectation, MarginalPrices, Reason, baselines_mw, only_noise_is_new, why_plan
 from flexloop.arrays import Floats
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
-from flexloop.dispatch.problem import BINDS, Plan, Planner
+from flexloop.dispatch.problem import BINDS, Plan, Planner, Problem
 from flexloop.dispatch.resources import Bid
 from flexloop.dispatch.slp import Slp
 from flexloop.grid.controls import Controls
@@ -124,6 +126,7 @@ class Optimiser(Controller):
         if given.settled:
             self._compare(state)
         else:
+            self._lagging |= is_moving(given.measurement)
             self._lagging |= any(given.measurement.time_ms > order.time_ms for order in given.standing.values())
         return state
 
@@ -150,7 +153,7 @@ class Optimiser(Controller):
         self._interval.notes["dsos_inflexible"] = (
             self._dsos - len(problem.resources.bids) - len(problem.resources.clusters)
         )
-        planner, storages = self._planner(given, state), outlooks.virtual_storages(problem.resources)
+        planner, storages = self._planner(given, state, problem), outlooks.virtual_storages(problem.resources)
         if storages:
             planner = RollingHorizon(planner, self._solver, outlooks.block(storages, problem.resources), outlooks.later)
         if reason is not Reason.INTERVAL and given.settled and not given.cause:
@@ -161,7 +164,7 @@ class Optimiser(Controller):
                 moves_mw[one.party][one.battery.name] = move_mw / one.gain
         return plan, moves_mw
 
-    def _planner(self, given: ControllerInput, state: StateEstimate) -> Planner:
+    def _planner(self, given: ControllerInput, state: StateEstimate, problem: Problem) -> Planner:
         """For one interval. Taps wait for the measurement after a schedule, and a step back has to pay at once."""
         ways, lasts = self._ways(given), not given.is_schedule or given.dispatches_left == 1
         planner: Planner = WithTaps(Slp(self._solver), self._solver, ways, max(PAYBACK_H / self._hours, 1), lasts)
@@ -169,11 +172,13 @@ class Optimiser(Controller):
             planner = BackToRest(planner)
         if self._lagging and self._last and self._last.moves:
             planner = NearLastPlan(planner, self._last.moves | clusters.moves(state))
+        if levels_mw := self._builder.levels_mw(problem.resources):
+            planner = InSteps(planner, levels_mw)
         if (risk := self._settings.risk) and Cause.INTERVAL in given.cause:
             samples = ForecastSamples(sources_of(given, self._model), samples_for(risk))
             least = fixed_margin(self._model.topology.network, self._settings)
             planner = ChanceConstraint(planner, risk, samples, state.error, least)
-        return planner
+        return InTime(planner)
 
     def _ways(self, given: ControllerInput) -> Floats:
         """Those of the controls' last moves, unless there has been a switching since."""
@@ -223,7 +228,7 @@ class Optimiser(Controller):
         resources, flow = plan.problem.resources, plan.point.flow
         moves = zip(resources.names, (plan.injection - resources.baseline).tolist(), strict=True)
         basis.moves = {party: (move.real, move.imag) for party, move in moves if move}
-        basis.worst = plan.worst.clip(0).tolist()
+        basis.worst, basis.is_hurried = plan.worst.clip(0).tolist(), plan.is_hurried
         basis.vm_pu = np.fmax(flow.network.bus_vm_pu(flow.voltage), 0).tolist()
         basis.loading_percent = flow.network.loading_percent(flow.voltage).tolist()
         marginal = plan.marginal if plan.marginal_ahead is None else plan.marginal_ahead

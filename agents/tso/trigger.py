@@ -44,6 +44,7 @@ class Expectation(BaseModel):
     learnt: list[float] = []  # the model's lasting error at those
     baselines_mw: dict[str, float] = {}  # and the DSOs'
     ways: list[float] = []  # the sign of each control's last move since a switching
+    is_hurried: bool = False
 
 
 def why_plan(
@@ -66,7 +67,7 @@ def why_plan(
     expected = np.array(0.0 if renewed else planned)  # new offers may do what the old ones could not
     if (shows_orders or refined) and (worst > expected + GOOD_ENOUGH).any():
         return Reason.WORSE if given.cause or misled else Reason.NOT_FOLLOWED
-    return Reason.NEWS if given.cause or misled or has_room or refined else None
+    return Reason.NEWS if given.cause or misled or has_room or refined or (last.is_hurried and shows_orders) else None
 
 
 def _worst(state: StateEstimate, limits: Limits) -> Floats:
@@ -90,6 +91,7 @@ def only_noise_is_new(
     now, then, baselines = given.measurement, last.measurement, baselines_mw(given.offers)
     if (
         not (last.shaping and given.settled and now.converged and state.point)
+        or last.is_hurried
         or now.forecast
         or now.outlook
         or given.equivalents

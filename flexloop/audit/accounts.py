@@ -9,6 +9,8 @@ from flexloop.audit.compare import Finding, Quantity
 from flexloop.audit.interval import Interval, solve
 from flexloop.grid.controls import with_controls
 from flexloop.grid.intertemporal import IntertemporalUnits
+from flexloop.grid.network import Network
+from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.tables import RATED_BRANCHES, Net, copied, numbers
 from flexloop.results.balance import SIGNS
 from flexloop.results.replay import Replay, Row, listed
@@ -33,7 +35,7 @@ def without_control(replay: Replay, interval: Interval) -> GridTotals | None:
     """None if that grid has no solution. Storages count as on their profiles."""
     state = interval.state
     net = copied(state.net)
-    replay.units.write(net, interval.capability.baseline)
+    replay.units.write(net, baseline := interval.capability.baseline)
     for table, column in (
         ("trafo", "tap_pos"),
         ("trafo3w", "tap_pos"),
@@ -49,6 +51,10 @@ def without_control(replay: Replay, interval: Interval) -> GridTotals | None:
         net.trafo.loc[row["trafo"], "tap_pos"] = row[
             "tap_pos" if row["tap_pos_uncontrolled"] is None else "tap_pos_uncontrolled"
         ]
+    if interval.followers and (network := Network.of(net)) and (own := network.followers(baseline, is_free=True)):
+        if not (flow := PowerFlow(network).solve(network.stored_injection - network.generation, None, None, own)):
+            return None
+        replay.units.write(net, own.added_to(baseline, flow.voltage))
     return GridTotals.of(net) if solve(net, [ward for wards in state.wards.values() for ward in wards])[0] else None
 
 
@@ -72,6 +78,6 @@ def account_findings(replay: Replay, interval: Interval, row: Row, alone: GridTo
     # Without control such a unit may stand elsewhere, and that is not on record.
     if not len(IntertemporalUnits(replay.net, replay.units, hours).storages.unit):
         found["balancing_mwh"] = now.sources_mw - alone.sources_mw - moved_mw[replay.units.is_gen].sum()
-        if interval.case.has_constant_demand:
+        if interval.case.has_constant_demand and not interval.followers:
             found["losses_change_mwh"] = now.losses_mw - alone.losses_mw
     yield from (Finding(ACCOUNT, key, row[key] / hours, float(mw)) for key, mw in found.items())

@@ -150,7 +150,7 @@ class Comparison:
                 yield _finding(CURTAILMENT, name, state.dsos[name]["curtailed_mw"], lost_mw[area.units].sum())
         outside_mw = np.nansum(np.array([state.dsos[name]["curtailed_mw"] for name in state.wards], float))
         yield _finding(CURTAILMENT, "curtailed_mw", row["curtailed_mw"], lost_mw.sum() + outside_mw)
-        moved = np.abs(state.injection - interval.capability.baseline)
+        moved = np.abs(state.injection - interval.baseline)
         beyond = np.where(self._ownership.controllable, interval.beyond_capability_mva(), moved)
         beyond = np.where(live & ~interval.is_device, beyond, 0.0)
         yield from _worst(CAPABILITY, units.names, np.zeros(len(beyond)), beyond)

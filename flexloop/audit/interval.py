@@ -1,11 +1,13 @@
 """One recorded interval, solved again as a whole grid by pandapower."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from flexloop.arrays import Bools, Floats, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.audit.equations import Equations
+from flexloop.grid.local_control import Followers, LocalControl
 from flexloop.grid.runpp import solve_net
 from flexloop.grid.tables import Net, flags
 from flexloop.grid.units import Capability, unit_tables
@@ -23,6 +25,7 @@ class Interval:
     capability: Capability
     unit_node: Ints  # -1 where a unit is off, has no supply, or lies in a grid that the run did not simulate
     is_device: Bools
+    followers: Followers | None  # all units that have a curve
 
     @classmethod
     def of(cls, replay: Replay, state: FinalState) -> "Interval":
@@ -30,17 +33,25 @@ class Interval:
         solved, case = solve(net, [ward for wards in state.wards.values() for ward in wards])
         in_service = np.concatenate([flags(rows, "in_service") for rows in unit_tables(net).values()])
         node = np.where(in_service, case.bus_node[net.bus.index.get_indexer(units.bus)], -1)
-        return cls(state, solved, case, _capability(replay, state), node, np.isin(units.names, state.devices))
+        capability, local = _capability(replay, state), LocalControl.of(replay.net)
+        followers = local.followers(node, capability.baseline, is_free=True) if local and solved else None
+        return cls(state, solved, case, capability, node, np.isin(units.names, state.devices), followers)
+
+    @cached_property
+    def baseline(self) -> Complexes:
+        """On the curves, at this state's voltages."""
+        own = self.capability.baseline
+        return self.followers.added_to(own, self.case.voltage) if self.followers else own
 
     def beyond_capability_mva(self) -> Floats:
-        """How far each unit is outside its box, triangle or circle. A baseline outside the last two is allowed."""
+        """How far each unit is outside its shape. Its baseline is allowed wherever it lies."""
         own, power = self.capability, self.state.injection
         gaps = [part(gap) for gap in (power - own.high, own.low - power) for part in (np.real, np.imag)]
         with np.errstate(invalid="ignore"):  # an absent triangle at P = 0 is inf * 0, which fmax passes over
             triangle = np.abs(power.imag) - own.max_q_per_p * np.abs(power.real)
-        shape = np.fmax(triangle, np.abs(power) - own.max_s_mva)
+        shape = np.where(own.has_curve, np.inf, np.fmax(triangle, np.abs(power) - own.max_s_mva))
         shape = np.minimum(shape, np.abs(power - own.clip(power)))
-        return np.asarray(np.max([*gaps, shape], axis=0, initial=0.0))
+        return np.asarray(np.minimum(np.max([*gaps, shape], axis=0, initial=0.0), np.abs(power - self.baseline)))
 
 
 def _capability(replay: Replay, state: FinalState) -> Capability:

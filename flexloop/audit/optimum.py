@@ -18,10 +18,12 @@ from flexloop.audit.interval import IMPLAUSIBLE_PU
 from flexloop.audit.nlp import Expression, Program, Solution, Solver
 from flexloop.audit.resources import NoOptimumError, Resources
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
+from flexloop.grid.local_control import Followers
 from flexloop.grid.powerflow import COLLAPSED_PU
 
 _AT_SETPOINT_PU, _AT_LIMIT_MVAR = 1e-6, 1e-3
 _MAX_REGIMES = 6
+_SAMPLED_PU, _ROUNDED_PU = np.linspace(0.8, 1.2, 161), 1e-4
 _INFEASIBLE = "IPOPT finds no dispatch that keeps all limits"
 
 
@@ -81,7 +83,8 @@ class CentralOptimum:
         injection = resources.recorded.copy()
         injection[resources.movable] = best.values[0] + 1j * best.values[1]
         _check_limits_of_gens(case, best.values[2])
-        return Optimum(injection, best.values[4] + 1j * best.values[5])
+        voltage = best.values[4] + 1j * best.values[5]
+        return Optimum(resources.followers.added_to(injection, voltage) if resources.followers else injection, voltage)
 
 
 def _formulate(
@@ -91,9 +94,10 @@ def _formulate(
     units = _unit_powers(program, resources)
     _triangles(program, resources, units)
     _circles(program, resources, units)
+    _capability_curves(program, resources, units)
     voltage = _voltages(program, case, regime)
     gens = _gen_powers(program, case, regime)
-    made_up = _power_balance(program, case, voltage, _nodal(program, case, resources, units), gens)
+    made_up = _power_balance(program, case, voltage, _nodal(program, case, resources, units, voltage), gens)
     _source_limits(program, case, resources, _Power(made_up.p, made_up.q + gens.q))
     _current_limits(program, case, voltage)
     _price_losses(program, resources, voltage)
@@ -116,7 +120,7 @@ def _survive(program: Program, outage: AfterOutage, units: _Power, before: _Volt
             f * real - e * imag - program.parameter(recorded.imag),
         )
         held = _Power(held.p - _by_node(case, node, more[0]), held.q - _by_node(case, node, more[1]))
-    _power_balance(program, case, voltage, _nodal(program, case, outage.resources, units), held)
+    _power_balance(program, case, voltage, _nodal(program, case, outage.resources, units, voltage), held)
     _current_limits(program, case, voltage)
 
 
@@ -170,6 +174,13 @@ def _circles(program: Program, resources: Resources, units: _Power) -> None:
     program.require(_rows(units.p, rows) ** 2 + _rows(units.q, rows) ** 2, -np.inf, radius**2)
 
 
+def _capability_curves(program: Program, resources: Resources, units: _Power) -> None:
+    own = resources.capability.take(resources.movable)
+    sides = np.reshape([(k, *side) for k in np.flatnonzero(own.has_curve) for side in own.curve_sides(k)], (-1, 4)).T
+    p, q = (_rows(one, sides[0].astype(np.int64)) for one in (units.p, units.q))
+    program.require(program.parameter(sides[1]) * p + program.parameter(sides[2]) * q, -np.inf, sides[3])
+
+
 def _voltages(program: Program, case: Equations, regime: Ints) -> _Voltage:
     """Within their limits. Slacks hold theirs, and so do gens; one at a Q limit is on that side of its setpoint."""
     low, high = np.maximum(case.min_vm_pu, COLLAPSED_PU), np.minimum(case.max_vm_pu, IMPLAUSIBLE_PU)
@@ -193,13 +204,35 @@ def _gen_powers(program: Program, case: Equations, regime: Ints) -> _Power:
     return _Power(program.parameter(case.generation_mw), _by_node(case, case.pv, q))
 
 
-def _nodal(program: Program, case: Equations, resources: Resources, units: _Power) -> _Power:
-    """What each node injects at 1 pu, without gens."""
+def _nodal(program: Program, case: Equations, resources: Resources, units: _Power, voltage: _Voltage) -> _Power:
+    """What each node injects, without gens and as if no load depended on the voltage."""
     fixed = case.background + placement(np.where(resources.movable, -1, resources.node), case.size) @ resources.recorded
     node = resources.node[resources.movable]
+    p, q = (
+        program.parameter(part) + _by_node(case, node, own)
+        for part, own in ((fixed.real, units.p), (fixed.imag, units.q))
+    )
+    if own := resources.followers:
+        more = _on_curves(program, own, _rows(voltage.magnitude, own.node))
+        p, q = p + _by_node(case, own.node, more.p), q + _by_node(case, own.node, more.q)
+    return _Power(p, q)
+
+
+def _on_curves(program: Program, own: Followers, vm_pu: Expression) -> _Power:
+    """Beyond what is counted. Each curve is sampled on a grid of voltages, and its corners are rounded a little."""
+    grid = np.unique(np.round(np.append(_SAMPLED_PU, np.nan_to_num(own.curves[:, :2, :, 0], nan=1.0)), 6))
+    each = own._replace(node=np.zeros(len(own.node), np.int64))
+    power = np.array([each.at(np.array([one]))[0] for one in grid]).T
+    turns = np.diff(np.diff(power) / np.diff(grid), prepend=0, append=0)
+    unit, knot = np.nonzero(np.abs(turns) > 1e-6)
+    beyond = _rows(vm_pu, unit) - program.parameter(grid[knot])
+    hinges = (beyond + ca.sqrt(beyond**2 + _ROUNDED_PU**2)) / 2
+    first, summed = power[:, 0] - own.counted, ca.DM(sp.csc_matrix(placement(unit, len(own.node))))
     return _Power(
-        program.parameter(fixed.real) + _by_node(case, node, units.p),
-        program.parameter(fixed.imag) + _by_node(case, node, units.q),
+        *(
+            program.parameter(part(first)) + summed @ (program.parameter(part(turns[unit, knot])) * hinges)
+            for part in (np.real, np.imag)
+        )
     )
 
 

@@ -7,9 +7,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from flexloop.agents.prices import Prices
-from flexloop.arrays import Bools, Complexes, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.audit.interval import Interval
 from flexloop.audit.ownership import Ownership
+from flexloop.grid.local_control import Followers, LocalControl
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.storages import Storages
 from flexloop.grid.units import Capability, Units
@@ -32,6 +33,8 @@ class Resources:
     prices: UnitPrices
     loss_costs: sp.csr_array  # the losses cost Re(vᴴ loss_costs v) an hour
     uncontrolled_losses_mw: float
+    available_mw: Floats
+    followers: Followers | None  # those that stay on their curves, with their recorded power counted
 
     @classmethod
     def of(
@@ -53,7 +56,12 @@ class Resources:
             state.net, np.full(len(ownership.tso.branches), prices.losses > 0)
         )
         curtailable = units.is_sgen & ~units.is_machine
-        return cls(node, movable, curtailable, state.injection, interval.capability, prices, loss_costs, losses_mw)
+        own, local = interval.capability, interval.followers and LocalControl.of(replay.net)
+        if followers := local and local.followers(node, own.baseline):
+            followers = followers._replace(counted=state.injection[followers.unit])
+        priced = own.widened(np.where(movable, interval.baseline, own.baseline)) if local else own
+        powers = state.injection, priced, prices, loss_costs, losses_mw, own.baseline.real
+        return cls(node, movable, curtailable, *powers, followers)
 
     def cost_per_h(self, injection: Complexes, voltage: Complexes) -> float:
         """Without the units that stay, whose cost is the same on both sides and would make the gap look small."""
@@ -62,7 +70,7 @@ class Resources:
         return float(self.prices.cost(change).sum() + losses)
 
     def curtailed_mw(self, injection: Complexes) -> float:
-        lost = np.maximum(self.capability.baseline.real - injection.real, 0)
+        lost = np.maximum(self.available_mw - injection.real, 0)
         return float(lost[self.is_curtailable & (self.node >= 0)].sum())
 
 

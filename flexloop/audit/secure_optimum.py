@@ -9,6 +9,7 @@ from flexloop.audit.optimum import AfterOutage, CentralOptimum, Feed, Optimum
 from flexloop.audit.outages import HvOutages, Trial
 from flexloop.audit.ownership import Ownership
 from flexloop.audit.resources import NoOptimumError, Resources
+from flexloop.grid.local_control import LocalControl
 from flexloop.grid.tables import copied
 from flexloop.grid.units import Units
 from flexloop.results.replay import Replay
@@ -66,4 +67,9 @@ class SecureOptimum:
             for dso, draw in outages.draws.items()
             for terminal in self._ownership.dsos[dso].terminals
         ]
-        return AfterOutage(case, replace(resources, node=node), [feed for feed in feeds if feed.after >= 0])
+        local = resources.followers and LocalControl.of(self._replay.net)
+        if followers := local and local.followers(node, interval.capability.baseline):
+            followers = followers._replace(counted=resources.recorded[followers.unit])
+        return AfterOutage(
+            case, replace(resources, node=node, followers=followers), [feed for feed in feeds if feed.after >= 0]
+        )

@@ -5,8 +5,9 @@ import pandas as pd
 
 from flexloop.arrays import Floats, Ints
 from flexloop.grid.limits import POWER_TOLERANCE_MVA, POWER_TOLERANCE_SHARE
+from flexloop.grid.points import cells, parsed
 from flexloop.grid.tables import Net, flags, numbers
-from flexloop.grid.units import is_off
+from flexloop.grid.units import Q_CURVE, is_off
 
 
 def sources(net: Net, bus_node: Ints, power: str) -> pd.DataFrame:
@@ -15,11 +16,15 @@ def sources(net: Net, bus_node: Ints, power: str) -> pd.DataFrame:
     for table in ("gen", "ext_grid"):
         rows = net[table]
         low, high = numbers(rows, f"min_{power}", -np.inf), numbers(rows, f"max_{power}", np.inf)
-        value, node = (
-            numbers(net[f"res_{table}"].reindex(rows.index), power, 0.0),
-            bus_node[net.bus.index.get_indexer(rows.bus)],
-        )
-        size = np.nan_to_num(np.abs([low, high]), posinf=0).max(axis=0)
+        results, node = net[f"res_{table}"].reindex(rows.index), bus_node[net.bus.index.get_indexer(rows.bus)]
+        value, size = numbers(results, power, 0.0), np.nan_to_num(np.abs([low, high]), posinf=0).max(axis=0)
+        for k, cell in enumerate(cells([rows], Q_CURVE) if power == "q_mvar" else ()):
+            if cell:
+                p_mw, *sides = parsed(cell).T
+                low[k], high[k], size[k] = (
+                    *(np.interp(results.p_mw.iat[k], p_mw, one) for one in sides),
+                    np.abs(sides).max(),
+                )
         balances = flags(rows, "slack", default=table == "ext_grid")
         if net.user_pf_options.get("distributed_slack"):
             balances = numbers(rows, "slack_weight", 0.0) != 0

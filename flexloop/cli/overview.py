@@ -107,8 +107,15 @@ def _series(series: Summary) -> str:
 def _flexibility(nets: list[Net]) -> str:
     kinds: Counter[tuple[str, str]] = Counter()
     for units in map(Units.of, nets):
-        cuts = [np.isfinite(units.max_q_per_p), np.isfinite(units.max_s_mva), np.isfinite(units.bounds[:, 2:]).any(1)]
-        shapes = np.select(cuts, ["triangle", "circle", "rectangle"], "P only")
+        triangle, circle = np.isfinite([units.max_q_per_p, units.max_s_mva])
+        cuts = {
+            "own curve": np.isfinite(units.q_curve).any(axis=(1, 2)),
+            "grid code": triangle & (circle | (units.max_q_per_p > 1)),
+            "triangle": triangle,
+            "circle": circle,
+            "rectangle": np.isfinite(units.bounds[:, 2:]).any(axis=1),
+        }
+        shapes = np.select(list(cuts.values()), list(cuts), "P only")
         kinds.update((units.table[k], shapes[k]) for k in np.flatnonzero(units.controllable & units.in_service))
     listed = (f"{count} {table}{'s' * (count > 1)} ({shape})" for (table, shape), count in kinds.most_common())
     return ", ".join(listed) or "none, so the controller has nothing to move"

@@ -27,15 +27,20 @@ class HalfspaceRows:
         self.table = np.ascontiguousarray(np.vstack([np.empty((0, 4)), *regions]).T)
         self.region = np.repeat(np.arange(len(regions)), [len(rows) for rows in regions])
         self.needed = np.zeros(len(self.region), np.bool_)
+        self._is_bid = self.region < len(resources.bids)
 
-    def extend(self, power: Complexes, vm_pu: Floats, within: float, count: int) -> Ints:
-        """For each point with less room than `within` in its region, takes in the `count` tightest half-spaces."""
+    def extend(self, power: Complexes, vm_pu: Floats, within: Floats | float, count: int) -> Ints:
+        """For each point with less room than `within` in its region, takes in the `count` tightest half-spaces.
+
+        A plant gets only those that have so little room.
+        """
         (a_p, a_q, a_v, b), region = self.table, self.region
         room = b - a_p * power.real[region] - a_q * power.imag[region] - a_v * vm_pu[region]
         room[self.needed] = np.inf
         tight = np.zeros(len(power), np.bool_)
-        tight[region[room < within]] = True
-        (candidates,) = (tight[region] & ~self.needed).nonzero()
+        is_near = room < np.broadcast_to(within, len(power))[region]
+        tight[region[is_near]] = True
+        (candidates,) = (np.where(self._is_bid, tight[region], is_near) & ~self.needed).nonzero()
         owner = region[candidates]
         rank = np.arange(len(owner)) - owner.searchsorted(owner)
         new = candidates[np.lexsort((room[candidates], owner))[rank < count]]
@@ -44,12 +49,12 @@ class HalfspaceRows:
 
 
 def link_voltages(model: Model, case: Case) -> Ints:
-    """The voltage that each region sees. Returns its columns, in tolerances from 1 pu."""
+    """The voltage that each DSO's region sees. Returns its columns, in tolerances from 1 pu."""
     resources = case.moves.resources
-    count = len(resources.with_region)
+    count = len(resources.bids)
     vm = model.add_columns(np.zeros(count), -np.inf, np.inf, basic=True)
     off_range = model.add_columns(np.full(2 * count, _RANGE_PENALTY), 0.0, np.inf).reshape(2, count)
-    row, column, slope, vm_pu = case.vm_pu(resources.node[resources.with_region])
+    row, column, slope, vm_pu = case.vm_pu(resources.node[list(resources.bids)])
     linear = Linear(row, column, slope / VOLTAGE_TOLERANCE_PU, (vm_pu - 1) / VOLTAGE_TOLERANCE_PU)
     model.add(linear, 0.0, 0.0, (np.column_stack([vm, *off_range]), [-1.0, 1.0, -1.0]), basic=False)
     return vm
@@ -59,6 +64,8 @@ def keep_in_halfspaces(model: Model, case: Case, vm: Ints, rows: HalfspaceRows) 
     """a_p p + a_q q + a_v v <= b for each half-space of each region."""
     moves, owners = case.moves, case.moves.resources.with_region
     outside = model.add_columns(np.full(len(owners), _HALFSPACE_PENALTY), 0.0, np.inf)
+    # The plants follow the DSOs. Their shapes do not depend on the voltage, so any column will do.
+    vm = np.append(vm, outside[len(vm) :])
     columns = np.column_stack([*moves.rise[:, owners], *moves.fall[:, owners], vm, outside])
     family = model.family()
 
@@ -69,7 +76,8 @@ def keep_in_halfspaces(model: Model, case: Case, vm: Ints, rows: HalfspaceRows) 
             _add_rows(model, moves, columns, rows, new, family)
         return len(new) > 0
 
-    rows.extend(case.injection[owners], np.abs(case.flow.voltage[moves.resources.node[owners]]), np.inf, _AT_FIRST)
+    within = np.where(np.arange(len(owners)) < len(moves.resources.bids), np.inf, _BROKEN_MVA)
+    rows.extend(case.injection[owners], np.abs(case.flow.voltage[moves.resources.node[owners]]), within, _AT_FIRST)
     _add_rows(model, moves, columns, rows, np.flatnonzero(rows.needed), family)
     return add_broken
 

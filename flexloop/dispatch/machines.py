@@ -26,7 +26,8 @@ def machine_powers(case: Case, orders: Orders, made_up: Linear) -> Linear:
 def keep_machine_bounds(model: Model, case: Case, orders: Orders, powers: Linear, bias: Floats | float) -> None:
     """low - excess <= power <= high + excess, with a penalty on the excess."""
     machines, resources = case.flow.network.machines, case.moves.resources
-    floor, ceiling = (one - bias for one in (machines.floor(orders.at(resources.baseline)), machines.high))
+    present = machines.power(orders.at(case.injection), case.flow.made_up)
+    floor, ceiling = (one - bias for one in machines.bounds(orders.at(resources.baseline), present))
     least, most = orders.at(resources.low), orders.at(resources.high)
     may_break = (machines.share != 0) | ((orders.resource >= 0)[:, None] & ((least < floor) | (most > ceiling)))
     may_break[:, 1] &= case.flow.holds_voltage[machines.node]

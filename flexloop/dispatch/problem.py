@@ -12,6 +12,7 @@ from flexloop.dispatch.limits import ACCURACY, Limits, OperatingPoint
 from flexloop.dispatch.resources import Resources
 from flexloop.grid.control_sensitivities import ControlSensitivities
 from flexloop.grid.controls import Controls
+from flexloop.grid.local_control import Followers
 from flexloop.grid.outages import UNLIMITED
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.sensitivities import magnitudes, paid_losses_mw
@@ -58,6 +59,7 @@ class Problem:
     loss_price: float = 0.0
     outage_penalty: float = OUTAGE_PENALTY
     must_act: bool = False  # also where the model sees no limit that calls for it
+    followers: Followers | None = None  # among all else
 
     @property
     def setting(self) -> Floats:
@@ -65,7 +67,8 @@ class Problem:
         return self.point.setting if self.point else self.controls.present if self.controls else np.empty(0)
 
     def solve(self, injection: Complexes, setting: Floats, near: OperatingPoint | None) -> OperatingPoint | None:
-        flow = self.topology.power_flow(setting).solve(self._total(injection), near.flow.voltage if near else None)
+        start = near.flow.voltage if near else None
+        flow = self.topology.power_flow(setting).solve(self._total(injection), start, None, self.followers)
         return self._point(injection, setting, flow) if flow else None
 
     def guess(self, injection: Complexes, setting: Floats, voltage: Complexes | None) -> OperatingPoint:
@@ -108,6 +111,8 @@ class Plan:
     storages_mw: Floats = field(default_factory=lambda: np.empty(0))  # the moves of the virtual storages
     marginal_ahead: Complexes | None = None  # with the storages free to move, where `marginal` takes them as given
     is_present: bool = False  # it is the state as it was measured, and needs no orders
+    within_s: float = 0.0  # in which the ramps reach it
+    is_hurried: bool = False  # a cheaper one takes longer
 
     @cached_property
     def excess(self) -> Floats:

@@ -17,6 +17,10 @@ from flexloop.grid.units import Capability
 _BEARABLE_MVA = 0.1  # by so much a baseline may lie outside the polygon, and still be within the true region
 _TIE_BREAK = 0.01  # of a DSO's price for Q: where its cost function is level, this keeps it near the baseline
 _CIRCLE_SIDES = 48  # of the polygon inside an apparent-power circle; it gives away 0.2 % at most
+_SIDES = np.pi / _CIRCLE_SIDES * np.arange(1, 2 * _CIRCLE_SIDES, 2)
+_CIRCLE = np.column_stack([np.cos(_SIDES), np.sin(_SIDES), 0 * _SIDES, np.full(_CIRCLE_SIDES, np.cos(_SIDES[0]))])
+
+Ramps = Sequence[tuple[float, float]]  # parts of a range of P, in MW, each with the seconds that it takes
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Bid:
     # Convex pieces as corners (P, Q) or (P, Q, V), one of which must hold the point. They make the program a MILP.
     pieces: list[Floats] = field(default_factory=list)
     cuts: Floats = field(default_factory=lambda: np.empty((0, 4)))  # half-spaces learnt from failed deliveries
+    ramps: Ramps = ()
 
     @property
     def constraints(self) -> Floats:
@@ -67,7 +72,8 @@ class Bid:
             for rows, sign in ((self.halfspaces, 1), (self.cuts, 1), (self.costs, -1))
         )
         pieces = [one + np.array([by.real, by.imag, 0])[: one.shape[1]] for one in self.pieces]
-        return Bid(self.baseline + by, self.low + by, self.high + by, halfspaces, costs, self.price, pieces, cuts)
+        box = self.baseline + by, self.low + by, self.high + by
+        return Bid(*box, halfspaces, costs, self.price, pieces, cuts, self.ramps)
 
 
 def steepness(planes: Floats) -> Floats:
@@ -76,9 +82,8 @@ def steepness(planes: Floats) -> Floats:
 
 
 def shapes_of(capability: Capability) -> dict[int, Floats]:
-    """The half-spaces of the units' power-factor triangles and apparent-power circles, by unit."""
-    shaped = np.flatnonzero(np.isfinite(capability.max_q_per_p) | np.isfinite(capability.max_s_mva)).tolist()
-    return {k: _shape(capability, k) for k in shaped}
+    """The half-spaces of the units' triangles, circles and capability curves, by unit."""
+    return {k: _shape(capability, k) for k in np.flatnonzero(capability.is_shaped).tolist()}
 
 
 def _shape(capability: Capability, k: int) -> Floats:
@@ -89,10 +94,9 @@ def _shape(capability: Capability, k: int) -> Floats:
         slope *= 1 if capability.low[k].real + capability.high[k].real >= 0 else -1
         halfspaces += [(-slope, 1, 0, 0), (-slope, -1, 0, 0)]
     if np.isfinite(radius := capability.max_s_mva[k]):
-        half = np.pi / _CIRCLE_SIDES
-        halfspaces += [
-            (np.cos(a), np.sin(a), 0, radius * np.cos(half)) for a in half * np.arange(1, 2 * _CIRCLE_SIDES, 2)
-        ]
+        halfspaces += (_CIRCLE * [1, 1, 0, radius]).tolist()
+    if capability.q_curve.size and capability.has_curve[k]:
+        halfspaces += [(a_p, a_q, 0, b) for a_p, a_q, b in capability.curve_sides(k)]
     return np.array(halfspaces, np.float64)
 
 
@@ -112,6 +116,8 @@ class Resources:
     orders: Orders | None = None
     redispatch: Redispatch | None = None  # `cost` leaves that out, as it depends on the slacks
     least_unit: float = 0.0  # of `highest_price`, so that the intervals of one program count alike
+    ramps: dict[int, Ramps] = field(default_factory=dict)
+    curved: list[int] = field(default_factory=list)  # plants that follow a curve unless they have a setpoint
 
     @classmethod
     def of(cls, node: Ints, bids: Sequence[Bid], units: Capability, prices: UnitPrices) -> "Resources":
@@ -161,6 +167,23 @@ class Resources:
     def clip(self, injection: Complexes) -> Complexes:
         low, high = self.low, self.high
         return np.clip(injection.real, low.real, high.real) + 1j * np.clip(injection.imag, low.imag, high.imag)
+
+    def seconds_for(self, start: Complexes, end: Complexes) -> float:
+        """Until all that leave their baselines have arrived. A DSO may use its slowest unit, and all of that."""
+        slowest = 0.0
+        for k, ramps in self.ramps.items():
+            now, then = abs((start[k] - self.baseline[k]).real), abs((end[k] - self.baseline[k]).real)
+            share = then > _BEARABLE_MVA if k in self.bids else (then > now) * abs((end - start)[k].real) / ramps[0][0]
+            slowest = max(slowest, share * max(seconds for _, seconds in ramps))
+        return float(slowest)
+
+    def within(self, start: Complexes, seconds: float) -> "Resources":
+        """As far as each can get in that time."""
+        low, high = self.low.copy(), self.high.copy()
+        for k, ramps in self.ramps.items():
+            reach_mw = sum(mw * min(seconds / needed_s, 1) if needed_s else mw for mw, needed_s in ramps)
+            low.real[k], high.real[k] = np.clip(start[k].real + np.array([-1, 1]) * reach_mw, low.real[k], high.real[k])
+        return replace(self, low=low, high=high)
 
     def convex(self) -> "Resources":
         """With the bids' convex forms in place of their pieces."""

@@ -132,7 +132,7 @@ def _was_right(solution: Solution, plan: Plan, before: Plan) -> bool:
     error = np.abs(magnitude - solution.predicted)
     matters = solution.binding | (np.maximum(floor - magnitude, magnitude - ceiling) > ACCURACY)
     has_region = np.zeros(flow.network.size, np.bool_)
-    has_region[resources.node[resources.with_region]] = True
+    has_region[resources.node[list(resources.bids)]] = True
     at_regions = np.flatnonzero(has_region[flow.network.monitored.nodes])
     if (error[matters] > 0.8 * ACCURACY).any() or (error[at_regions] > 2 * ACCURACY).any():
         return False

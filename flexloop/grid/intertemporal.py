@@ -7,10 +7,9 @@ import numpy as np
 
 from flexloop.arrays import Floats, Ints
 from flexloop.grid.storages import Storages, with_p_limits
-from flexloop.grid.tables import Net, numbers
+from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability, Units
 
-RAMP = "ramp_mw_per_min"  # column of the unit tables
 _UNBOUNDED = 1e5  # MW or MWh, as messages hold no infinity
 
 
@@ -37,11 +36,8 @@ class BaselineTrajectory:
 class IntertemporalUnits:
     def __init__(self, net: Net, units: Units, hours: float) -> None:
         self.storages, self.hours = Storages.of(net, units), hours
-        ramp_mw = np.full(len(units.names), np.inf)
-        for table in (table for table in set(units.table) if RAMP in net[table]):
-            own = np.array(units.table) == table
-            ramp_mw[own] = numbers(net[table].loc[units.index[own]], RAMP, np.inf) * 60 * hours
-        self.ramped: Ints = np.flatnonzero(np.isfinite(ramp_mw) & units.controllable)
+        ramp_mw = units.ramp_mw_per_s * 3600 * hours
+        self.ramped: Ints = np.flatnonzero(np.isfinite(ramp_mw))
         self._ramp_mw = ramp_mw[self.ramped]
         # Those that hold energy come first.
         self.unit: Ints = np.append(self.storages.unit, np.setdiff1d(self.ramped, self.storages.unit))

@@ -9,8 +9,9 @@ import pandas as pd
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.limits import POWER_TOLERANCE_MVA, POWER_TOLERANCE_SHARE
+from flexloop.grid.points import cells, interpolated, stacked
 from flexloop.grid.tables import Net, flags, numbers
-from flexloop.grid.units import BOUNDS, GEN_IS_CONTROLLED, GEN_IS_UNIT, INJECTION_SIGN, is_off
+from flexloop.grid.units import BOUNDS, GEN_IS_CONTROLLED, GEN_IS_UNIT, INJECTION_SIGN, Q_CURVE, is_off
 
 _LEAST_RANGE_MVAR = 1e-9
 
@@ -29,6 +30,7 @@ class Machines:
     share: Floats
     low: Floats
     high: Floats
+    q_curve: Floats  # as in `Capability`; it takes the place of the Q bounds
 
     @classmethod
     def of(cls, net: Net, nodes: Mapping[str, Ints], *, is_distributed: bool, enforces_q: bool) -> "Machines":
@@ -47,14 +49,20 @@ class Machines:
         low = np.column_stack([column(name, -np.inf) for name in BOUNDS[::2]])
         high = np.column_stack([column(name, np.inf) for name in BOUNDS[1::2]])
         weight = column("slack_weight", 0.0) if is_distributed else np.maximum(column("slack", 0.0), ~is_gen)
+        q_curve = stacked(cells([gen, grid], Q_CURVE), 3)[live]
+        if (has_curve := np.isfinite(q_curve).any(axis=(1, 2))).any():
+            low[has_curve, 1], high[has_curve, 1] = (
+                q_curve[has_curve, :, 1].min(axis=1),
+                q_curve[has_curve, :, 2].max(axis=1),
+            )
         q_mvar, q_share = _q_by_range(node, low[:, 1], high[:, 1])
         if enforces_q:  # such a gen lets go of its voltage, and needs nobody's help
             lets_go = is_gen & (column("slack", 0.0) + column(GEN_IS_CONTROLLED, 0.0) == 0)
-            low[lets_go, 1], high[lets_go, 1] = -np.inf, np.inf
+            low[lets_go, 1], high[lets_go, 1], q_curve[lets_go] = -np.inf, np.inf, np.nan
         p_mw = column("p_mw", 0.0) * column("scaling", 1.0) * (is_gen & (unit < 0))
         names = pd.Index([*(f"gen.{k}" for k in gen.index), *(f"ext_grid.{k}" for k in grid.index)])[live].tolist()
         fixed, share = np.column_stack([p_mw, q_mvar]), np.column_stack([_shares(node, weight), q_share])
-        return cls(names, node, unit, fixed, share, low, high)
+        return cls(names, node, unit, fixed, share, low, high, q_curve)
 
     @cached_property
     def position(self) -> dict[str, int]:
@@ -78,15 +86,19 @@ class Machines:
     def power(self, ordered: Floats, made_up: Complexes) -> Floats:
         return np.asarray(ordered + self.share * made_up[self.node].view(np.float64).reshape(-1, 2))
 
-    def floor(self, ordered: Floats) -> Floats:
-        """A gen that is off has no least P."""
-        floor, off = self.low.copy(), is_off(ordered[:, 0]) & (self.share[:, 0] == 0)
+    def bounds(self, ordered: Floats, power: Floats) -> tuple[Floats, Floats]:
+        """A gen that is off has no least P. A curve gives the bounds of Q at the present P."""
+        floor, ceiling, off = self.low.copy(), self.high.copy(), is_off(ordered[:, 0]) & (self.share[:, 0] == 0)
         floor[off, 0] = np.minimum(floor[off, 0], 0)
-        return floor
+        if self.q_curve.size:
+            least, most = interpolated(self.q_curve, power[:, 0]).T
+            floor[:, 1], ceiling[:, 1] = np.fmax(floor[:, 1], least), np.fmin(ceiling[:, 1], most)
+        return floor, ceiling
 
     def excess(self, ordered: Floats, power: Floats) -> Floats:
         """Over the bounds, in tolerances."""
-        return np.asarray(np.maximum(self.floor(ordered) - power, power - self.high) / self.tolerance)
+        floor, ceiling = self.bounds(ordered, power)
+        return np.asarray(np.maximum(floor - power, power - ceiling) / self.tolerance)
 
 
 def _shares(node: Ints, weight: Floats) -> Floats:

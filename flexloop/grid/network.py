@@ -20,6 +20,7 @@ from pandapower.pypower.makeYbus import branch_vectors, makeYbus
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.errors import InputError
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
+from flexloop.grid.local_control import Followers, LocalControl
 from flexloop.grid.machines import Machines
 from flexloop.grid.monitored import MonitoredLimits
 from flexloop.grid.remote_control import RemoteControl
@@ -99,6 +100,7 @@ class Network:
     stored_voltage: Complexes  # per node, from the net's `res_bus`; NaN where that has none
     stored_injection: Complexes  # per node, of all elements at the net's own powers
     remote: RemoteControl | None
+    local: LocalControl | None
     foreign: ForeignLimits | None = None
 
     @classmethod
@@ -167,6 +169,7 @@ class Network:
             stored_voltage=_stored_voltage(given, bus_node, count),
             stored_injection=generation + fixed_injection + _unit_injection(given, unit_node, count),
             remote=RemoteControl.of(net, dict(zip(net.bus.index.tolist(), bus_node.tolist(), strict=True)), count),
+            local=LocalControl.of(given),
         )
 
     @property
@@ -243,6 +246,10 @@ class Network:
         """Sums injections by node, leaving out those at node -1."""
         p, q = (np.bincount(nodes + 1, part, self.size + 1)[1:] for part in (injection.real, injection.imag))
         return np.asarray(p + 1j * q, np.complex128)
+
+    def followers(self, injection: Complexes, is_free: Bools | bool = False) -> Followers | None:
+        """The units that are on their curves, where all would otherwise inject so much."""
+        return self.local and self.local.followers(self.unit_node, injection, is_free)
 
     def bus_vm_pu(self, voltage: Complexes) -> Floats:
         return np.where(self.bus_node >= 0, np.abs(voltage)[self.bus_node], np.nan)

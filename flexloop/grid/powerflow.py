@@ -7,19 +7,21 @@ slack or PV node holds stays in the Jacobian as a row and column of the identity
 import copy
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.block_lu import Factors, Pattern, SingularError, compiled
+from flexloop.grid.local_control import Followers
 from flexloop.grid.network import Network
 from flexloop.grid.remote_control import Regulation
 from flexloop.grid.start import flat_start, under_load
 
 TOLERANCE_MVA = 1e-6
 MAX_ITERATIONS = 20
+_MAX_CURVE_ROUNDS = 50
 _SETTLED_PU = 1e-8
 COLLAPSED_PU = 0.5  # Newton's method also finds solutions below this, in which no grid operates
 
@@ -68,13 +70,48 @@ class PowerFlow:
         return twin
 
     def solve(
-        self, injection: Complexes, start: Complexes | None = None, dependent: Complexes | None = None
+        self,
+        injection: Complexes,
+        start: Complexes | None = None,
+        dependent: Complexes | None = None,
+        followers: Followers | None = None,
     ) -> "Flow | None":
         """The state under the given injections per node, or None if Newton's method finds none.
 
         The three rows of `dependent` are further injections per node, to be multiplied by 1, |v| and |v|².
         """
-        schedule, setpoint_pu = self._schedule(injection, dependent), np.abs(self.network.held_voltage)
+        if followers:
+            return self._on_curves(followers, injection, dependent, self.start if start is None else start, self._from)
+        return self._from(injection, self._schedule(injection, dependent), start)
+
+    def _on_curves(
+        self,
+        followers: Followers,
+        injection: Complexes,
+        dependent: Complexes | None,
+        start: Complexes,
+        solve: Callable[[Complexes, Complexes, Complexes], "Flow | None"],
+    ) -> "Flow | None":
+        """Each round has the curves' tangents in the Jacobian, or their chords where a voltage has swung back."""
+        gather, node = partial(self.network.gather, followers.node), followers.node
+        (power, slope), step = followers.at(vm_pu := np.abs(start)), np.zeros(len(node))
+        for _ in range(_MAX_CURVE_ROUNDS):
+            total = injection + gather(power - followers.counted)
+            schedule = self._schedule(total, dependent)
+            schedule[:2] += gather(slope) * [-vm_pu, np.ones(len(vm_pu))]
+            if not (flow := solve(total, schedule, start)):
+                return None
+            start, last_step, last_power = flow.voltage, step, power
+            step, vm_pu = (np.abs(start) - vm_pu)[node], np.abs(start)
+            power, slope = followers.at(vm_pu)
+            if np.abs(power - last_power).max() < TOLERANCE_MVA:
+                return replace(flow, followers=followers._replace(counted=power))
+            swings = (step * last_step < 0) & (2 * np.abs(step) > np.abs(last_step))
+            np.divide(power - last_power, step, out=slope, where=swings)
+        return None
+
+    def _from(self, injection: Complexes, schedule: Complexes, start: Complexes | None) -> "Flow | None":
+        setpoint_pu = np.abs(self.network.held_voltage)
         flow = self._solve(injection, schedule, setpoint_pu, start) if start is not None else None
         flow = flow or self._solve(injection, schedule, setpoint_pu, self.start)
         if not (flow or self.network.foreign or self.holds_start):
@@ -97,18 +134,21 @@ class PowerFlow:
         self, outages: Sequence[Outage], before: "Flow", dependent: Complexes | None = None
     ) -> "list[Flow | None]":
         """The state after each outage, at the injections and the gens' terminal setpoints of the state before."""
-        injection, schedule = before.injection, self._schedule(before.injection, dependent)
-        return [
-            self._solve(injection, schedule, before.setpoint_pu, before.voltage, outage)
-            or self._solve(injection, schedule, before.setpoint_pu, self.start, outage)
-            for outage in outages
-        ]
+
+        def after(outage: Outage, injection: Complexes, schedule: Complexes, start: Complexes) -> "Flow | None":
+            solve = partial(self._solve, injection, schedule, before.setpoint_pu)
+            return solve(start, outage) or solve(self.start, outage)
+
+        if followers := before.followers:
+            each = (partial(after, outage) for outage in outages)
+            return [self._on_curves(followers, before.injection, dependent, before.voltage, one) for one in each]
+        schedule = self._schedule(before.injection, dependent)
+        return [after(outage, before.injection, schedule, before.voltage) for outage in outages]
 
     def at(self, voltage: Complexes, like: "Flow") -> "Flow":
         """The state with these voltages, for its sensitivities. Loads and gens follow the voltage as in the other."""
-        schedule = self._schedule(like.injection, None)
-        factorise = partial(self._factors, None, schedule, like.unknown, voltage)
-        return Flow(self.network, voltage, like.injection, schedule, like.setpoint_pu, None, like.unknown, factorise)
+        factorise = partial(self._factors, None, like.schedule, like.unknown, voltage)
+        return replace(like, network=self.network, voltage=voltage, outage=None, _factorise=factorise)
 
     def unsolved(self, injection: Complexes, voltage: Complexes | None = None) -> "Flow":
         """A guess, by default the start, at which to linearise where there is no solution."""
@@ -225,6 +265,7 @@ class Flow:
     unknown: Complexes  # by node: 1 if its angle is, plus 1j if its magnitude is
     _factorise: Callable[[], Factors]
     is_solved: bool = True
+    followers: Followers | None = None  # `injection` has their powers, and `schedule` their slopes
 
     @cached_property
     def _factors(self) -> Factors:
@@ -250,7 +291,7 @@ class Flow:
         )
         term, vm = v[node] * (admittance * v[other]).conj(), np.abs(v)
         power = network.gather(node, term)
-        loads = _scale(self.injection, network.current_share * vm + 2 * network.impedance_share * vm**2)
+        loads = (self.schedule[1] + 2 * self.schedule[2] * vm) * vm
         return (
             np.append(node, each),
             np.append(other, each),

@@ -95,5 +95,4 @@ def with_p_limits(capability: Capability, unit: Ints, least_mw: Floats, most_mw:
     box = replace(
         capability, baseline=limited(capability.baseline), low=limited(capability.low), high=limited(capability.high)
     )
-    shaped = np.minimum(box.max_q_per_p[unit], box.max_s_mva[unit]).min(initial=np.inf) < np.inf
-    return replace(box, baseline=box.clip(capability.baseline)) if shaped else box
+    return replace(box, baseline=box.clip(capability.baseline)) if box.is_shaped[unit].any() else box

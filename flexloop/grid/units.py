@@ -1,23 +1,27 @@
 """Sgens, loads, storages and the gens whose P changes ("units"), and how far each can be moved."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
+from flexloop.grid.grid_codes import trapezoid
+from flexloop.grid.points import cells, interpolated, stacked
 from flexloop.grid.tables import Net, flags, numbers
 
 INJECTION_SIGN = {"sgen": 1.0, "load": -1.0, "storage": -1.0}
 BOUNDS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 Q_PER_RATED = 0.33
-_BEYOND_MVA = 1e-6
+_BEYOND_MVA, _TINY = 1e-6, 1e-12
 GEN_IS_UNIT = "is_unit"  # column of the gen table: the P of these changes in a run, and that of the others is fixed
 GEN_IS_CONTROLLED = "is_controlled"  # likewise: the TSO may move these
 IS_MACHINE = "is_machine"  # column of the sgen table: these stand for gens, so lowering them is no curtailment
 Q_PER_P = "q_per_p"  # column of the load table: these keep their power factor
+RAMP = "ramp_mw_per_min"  # column of the unit tables
+Q_CURVE = "q_curve"  # column of the sgen and gen tables: points of P, the least Q and the most Q
 
 
 def is_off(p_mw: Floats) -> Bools:
@@ -37,7 +41,7 @@ def unit_tables(net: Net) -> dict[str, pd.DataFrame]:
     if (marked := flags(net.gen, GEN_IS_UNIT)).any():
         tables["gen"] = net.gen.loc[marked, ["bus", "in_service", "p_mw", "scaling"]]
         if GEN_IS_CONTROLLED in net.gen:
-            bounds = {name: numbers(net.gen, name)[marked] for name in BOUNDS[:2]}
+            bounds = {name: numbers(net.gen, name)[marked] for name in (*BOUNDS[:2], RAMP)}
             takes_orders = flags(net.gen, GEN_IS_CONTROLLED) & ~flags(net.gen, "slack")
             tables["gen"] = tables["gen"].assign(controllable=takes_orders[marked], **bounds)
     return tables
@@ -59,10 +63,24 @@ def fill_flexibility(net: Net, q_per_rated: float = Q_PER_RATED) -> list[str]:
     sgen = net.sgen
     unbounded = sgen.controllable & np.isnan(numbers(sgen, "min_q_mvar") + numbers(sgen, "max_q_mvar"))
     reach, own = q_per_rated * rated_mva(sgen), numbers(sgen, "q_mvar") * numbers(sgen, "scaling")
+    power = numbers(sgen, "p_mw") * numbers(sgen, "scaling") + 1j * own
+    with np.errstate(divide="ignore", invalid="ignore"):
+        fill_cuts(sgen, unbounded.to_numpy(), trapezoid(q_per_rated).q_per_p, np.abs(own / power.real), np.abs(power))
     fill_q_bounds(sgen, np.fmin(-reach, own), np.fmax(reach, own))
     if not unbounded.any():
         return []
     return [f"{unbounded.sum()} sgens give no Q bounds: each offers Q within {q_per_rated:g} of its rating."]
+
+
+def fill_cuts(table: pd.DataFrame, which: Bools, q_per_p: Floats | float, own_q_per_p: Floats, own_mva: Floats) -> None:
+    """A grid code's triangle and circle, wide enough for what each unit does by itself."""
+    one_way = ~(numbers(table, "min_p_mw") < 0) & ~(numbers(table, "p_mw") < 0)
+    cuts = {
+        "max_q_per_p": np.where(one_way, np.fmax(q_per_p, own_q_per_p), np.nan),
+        "max_s_mva": np.maximum(numbers(table, "sn_mva"), np.fmax(own_mva, numbers(table, "max_p_mw"))),
+    }
+    for column, cut in cuts.items():
+        table[column] = numbers(table, column, np.where(which & np.isfinite(cut), cut, np.nan))
 
 
 def fill_q_bounds(table: pd.DataFrame, low: Floats, high: Floats) -> None:
@@ -82,7 +100,7 @@ class Capability:
     """Where units can operate at one moment, as injections P + jQ in MW and Mvar.
 
     Each has the box `low` to `high`, cut to |Q| <= `max_q_per_p` |P| and to |P + jQ| <= `max_s_mva`.
-    Where `q_per_p` is a number, Q is that times P.
+    Where `q_per_p` is a number, Q is that times P. `q_curve` has points of P, the least Q and the most Q, or NaN.
     """
 
     baseline: Complexes
@@ -91,24 +109,73 @@ class Capability:
     max_q_per_p: Floats
     max_s_mva: Floats
     q_per_p: Floats
+    q_curve: Floats
 
     @classmethod
     def boxes(cls, baseline: Complexes, low: Complexes, high: Complexes) -> "Capability":
         unlimited = np.full(len(baseline), np.inf)
-        return cls(baseline, low, high, unlimited, unlimited, np.full(len(baseline), np.nan))
+        return cls(
+            baseline, low, high, unlimited, unlimited, np.full(len(baseline), np.nan), np.empty((len(baseline), 0, 3))
+        )
 
     def take(self, which: Ints | Bools) -> "Capability":
         return Capability(*(values[which] for values in vars(self).values()))
 
     def followed_by(self, more: "Capability") -> "Capability":
-        return Capability(*(np.append(getattr(self, one.name), getattr(more, one.name)) for one in fields(self)))
+        """By units without a curve."""
+        more = replace(more, q_curve=np.full((len(more.baseline), *self.q_curve.shape[1:]), np.nan))
+        return Capability(*map(np.concatenate, zip(vars(self).values(), vars(more).values(), strict=True)))
+
+    @property
+    def has_curve(self) -> Bools:
+        return np.asarray(np.isfinite(self.q_curve[:, :1, 0]).any(axis=1))
+
+    @property
+    def is_shaped(self) -> Bools:
+        """Whether it is less than its box."""
+        return np.asarray(np.isfinite(np.minimum(self.max_q_per_p, self.max_s_mva)) | self.has_curve)
+
+    def curve_sides(self, k: int) -> list[tuple[float, float, float]]:
+        """Rows (a_p, a_q, b) of a_p P + a_q Q <= b: the convex hull of a unit's curve, over its range of P."""
+        curve, low, high = self.q_curve[k], self.low[k].real, self.high[k].real
+        p_mw, sides = np.unique(np.clip([low, *curve[:, 0], high], low, high)), []
+        for column, side in ((1, -1), (2, 1)):
+            q_mvar, at = side * np.interp(p_mw, curve[:, 0], curve[:, column]), 0
+            sides.append((0.0, side, q_mvar.max()))
+            while at < len(p_mw) - 1:
+                slopes = (q_mvar[at + 1 :] - q_mvar[at]) / (p_mw[at + 1 :] - p_mw[at])
+                sides.append((-slopes.max(), side, q_mvar[at] - slopes.max() * p_mw[at]))
+                at += 1 + int(slopes.argmax())
+        return sides
+
+    def tightened(self) -> "Capability":
+        """The same with no more Q in its boxes than the cuts leave, and without the cuts that then cut nothing."""
+        if np.isinf(np.minimum(self.max_q_per_p, self.max_s_mva)).all():
+            return self
+        p_mw = np.abs([self.low.real, self.high.real])
+        least, most = p_mw.min(axis=0) * (self.low.real * self.high.real > 0), p_mw.max(axis=0)
+        reach = np.minimum(self.max_q_per_p * (most + _TINY), np.sqrt(np.maximum(self.max_s_mva**2 - least**2, 0)))
+        reach[reach < _BEYOND_MVA] = 0
+        low, high = np.clip([-reach, reach], self.low.imag, self.high.imag)
+        q_mvar, is_tied = np.maximum(-low, high), np.isfinite(self.q_per_p)
+        return replace(
+            self,
+            low=self.low.real + 1j * low,
+            high=self.high.real + 1j * high,
+            max_q_per_p=np.where(is_tied | (self.max_q_per_p * (least + _TINY) < q_mvar), self.max_q_per_p, np.inf),
+            max_s_mva=np.where(np.hypot(most, q_mvar) > self.max_s_mva, self.max_s_mva, np.inf),
+        )
 
     def clip(self, injection: Complexes) -> Complexes:
         """The possible operating points next to the given ones; P comes first."""
         p = np.clip(injection.real, self.low.real, self.high.real)
         with np.errstate(invalid="ignore"):  # an absent triangle at P = 0 is inf * 0, which fmin passes over
             reach = np.fmin(self.max_q_per_p * np.abs(p), np.sqrt(np.maximum(self.max_s_mva**2 - p**2, 0)))
-        q = np.clip(np.clip(injection.imag, -reach, reach), self.low.imag, self.high.imag)
+        q = np.clip(injection.imag, -reach, reach)
+        if self.q_curve.size:
+            bounds = interpolated(self.q_curve, p)
+            q = np.fmin(np.fmax(q, bounds[..., 0]), bounds[..., 1])
+        q = np.clip(q, self.low.imag, self.high.imag)
         return np.asarray(p + 1j * np.where(np.isnan(self.q_per_p), q, self.q_per_p * p))
 
     def widened(self, baseline: Complexes) -> "Capability":
@@ -126,7 +193,9 @@ class Capability:
                 beyond & np.isfinite(self.q_per_p + point.imag / point.real), point.imag / point.real, self.q_per_p
             )
         max_s_mva = np.where(beyond, np.fmax(self.max_s_mva, np.abs(point)), self.max_s_mva)
-        return Capability(point, low, high, q_per_p, max_s_mva, tied)
+        return Capability(
+            point, low, high, q_per_p, max_s_mva, tied, np.where(beyond[:, None, None], np.nan, self.q_curve)
+        )
 
     def follow(self, p_held: Floats, q_held: Floats) -> Complexes:
         """Operating points under standing setpoints: a NaN follows the baseline, anything else holds if it can."""
@@ -150,7 +219,9 @@ class Units:
     max_q_per_p: Floats
     max_s_mva: Floats
     q_per_p: Floats
+    q_curve: Floats
     min_p_share: Floats
+    ramp_mw_per_s: Floats  # infinite without a limit
     is_machine: Bools  # a gen, or an sgen that stands for one
 
     @classmethod
@@ -174,9 +245,11 @@ class Units:
             bounds=np.column_stack([column(name) for name in BOUNDS]),
             max_q_per_p=np.fmin(column("max_q_per_p", np.inf), np.abs(column(Q_PER_P))),
             q_per_p=column(Q_PER_P),
+            q_curve=stacked(cells(frames.values(), Q_CURVE), 3),
             is_machine=(np.array(tables, str) == "gen") | (column(IS_MACHINE, 0.0) > 0),
             max_s_mva=column("max_s_mva", np.inf),
             min_p_share=column("min_p_share", 0.0),
+            ramp_mw_per_s=np.where(column("controllable", 0.0), column(RAMP, np.inf) / 60, np.inf),
         )
 
     @cached_property
@@ -217,8 +290,8 @@ class Units:
         low = np.where(self.controllable, min_p + 1j * np.minimum(min_q, max_q), power)
         high = np.where(self.controllable, max_p + 1j * max_q, power)
         low, high = np.where(self.sign > 0, low, -high), np.where(self.sign > 0, high, -low)
-        box = Capability(power * self.sign, low, high, self.max_q_per_p, self.max_s_mva, self.q_per_p)
-        return replace(box, baseline=box.clip(box.baseline))
+        box = Capability(power * self.sign, low, high, self.max_q_per_p, self.max_s_mva, self.q_per_p, self.q_curve)
+        return replace(box, baseline=box.clip(box.baseline)).tightened()
 
     def capability_at(self, baseline: Complexes, profiled: Bools) -> Capability:
         """The same for a power that the units are known to have, so that no bound may cut it."""

@@ -9,6 +9,7 @@ import numpy as np
 from flexloop.agents.equivalents import equivalent_of, in_state, phasors_of, with_dependent
 from flexloop.agents.messages import Equivalent, Terminal
 from flexloop.arrays import Bools, Complexes
+from flexloop.grid.local_control import Followers
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.split import Terminals, with_one, with_several
 from flexloop.grid.taps import Taps
@@ -22,6 +23,7 @@ class _State(State):
     def __init__(self, fed: FedGrid, case: Case, below: Terminals) -> None:
         self.network, self._curves = fed.network, case.below
         self.fed, self.injection, self.dependent = fed, case.injection, None
+        self._is_free = case.is_free
         one = [fed.nodes_of(name, [bus]).item() for name, bus in with_one(below).items()]
         circuits = {name: fed.nodes_of(name, buses) for name, buses in with_several(below).items()}
         self._junctions = Junctions(np.array(one, np.int64), circuits)
@@ -32,7 +34,11 @@ class _State(State):
 
     @cached_property
     def flow(self) -> Flow | None:
-        return self.fed.solve(self.injection, self.dependent)
+        return self.fed.solve(self.injection, self.dependent, is_free=self._is_free)
+
+    @cached_property
+    def followers(self) -> Followers | None:
+        return self.network.followers(self.injection, self._is_free)
 
     @property
     def voltage(self) -> Complexes | None:
@@ -88,7 +94,14 @@ class CircuitCoupling(Coupling):
         state = _State(self.grid.fed_at_idle(case.taps, case.below.circuits if case.below else {}), case, self._below)
         wiring = state.fed.wiring
         whole = in_state(self._as_message(wiring.circuit), case.ports, state.fed.total(state.injection)[wiring.order])
-        return whole if state.dependent is None else with_dependent(whole, state.dependent[:, wiring.order])
+        dependent = state.dependent
+        if (own := state.followers) and (voltage := self.state(case).voltage) is not None:
+            (power, slope), vm_pu = own.at(np.abs(voltage)), np.abs(voltage[own.node])
+            tangents = (power - own.counted - slope * vm_pu, slope, 0 * slope)
+            dependent = np.array([state.network.gather(own.node, row) for row in tangents]) + (
+                0 if dependent is None else dependent
+            )
+        return whole if dependent is None else with_dependent(whole, dependent[:, wiring.order])
 
     def draws(self, actual: State, baseline: Callable[[], State]) -> tuple[complex, complex]:
         """The clusters count from the baseline."""

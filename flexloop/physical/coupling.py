@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from flexloop.agents.messages import Terminal
 from flexloop.arrays import Bools, Complexes
+from flexloop.grid.local_control import Followers
 from flexloop.grid.network import Network
 from flexloop.grid.taps import Taps
 from flexloop.grid.units import Capability
@@ -21,6 +22,7 @@ class Case(NamedTuple):
     injection: Complexes
     ports: Complexes
     below: Curves | None
+    is_free: bool  # the units that take orders follow their curves too
 
 
 class State(ABC):
@@ -42,6 +44,16 @@ class State(ABC):
     @abstractmethod
     def excess(self) -> float:
         """Over the worst limit, in tolerances."""
+
+    @property
+    @abstractmethod
+    def followers(self) -> Followers | None: ...
+
+    def on_curves(self, injection: Complexes) -> Complexes:
+        """With what the curves add in this state."""
+        if not self.followers or (voltage := self.voltage) is None:
+            return injection
+        return self.followers.added_to(injection, voltage)
 
     @property
     def below(self) -> PortStates | None:

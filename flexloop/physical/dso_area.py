@@ -48,8 +48,9 @@ class DsoArea(Area):
         clock: Clock,
         below: Terminals,
         devices: Sequence[str] = (),
+        time_constant_s: float = 0.0,
     ) -> None:
-        super().__init__(units, tariff, clock, below, devices, [name])
+        super().__init__(net, units, tariff, clock, below, devices, [name], time_constant_s)
         self._coupling, self._connection = coupling, connection_point(name)
         self._needed = occupied(net) & (coupling.grid.network.bus_node >= 0)
         self._states = Lasting(self._judge)
@@ -69,7 +70,8 @@ class DsoArea(Area):
         return change
 
     def operate(self, operation: Operation) -> None:
-        self._operation, self._told = operation, operation.injection
+        self._operation = operation
+        self._tell(operation.injection, operation.is_free)
         self._state, self._is_settled = None, False
 
     def ports_of(self, terminal: Terminal) -> Complexes | None:
@@ -82,12 +84,19 @@ class DsoArea(Area):
 
     def _case(self, capability: Capability, injection: Complexes, *, uncontrolled: bool = False) -> Case:
         below = self.ports.curves(uncontrolled=uncontrolled) if self.ports else None
-        return Case(self._operation.taps, capability, injection, self._operation.ports, below)
+        return Case(
+            self._operation.taps,
+            capability,
+            injection,
+            self._operation.ports,
+            below,
+            uncontrolled or self._operation.is_free,
+        )
 
     def _actual(self) -> Case:
         """A device may be where the model's unit cannot go, so it is fixed there."""
         capability, injection = self.units.reference, self.injection
-        if injection is not self._told and (astray := injection != self._told).any():
+        if self.equipment.names and (astray := injection != self.reached).any():
             fixed = {key: np.where(astray, injection, getattr(capability, key)) for key in ("baseline", "low", "high")}
             capability = replace(capability, **fixed)
         return self._case(capability, injection)
@@ -112,10 +121,16 @@ class DsoArea(Area):
         self._state = self._state or self._coupling.state(self._actual())
         return self._state
 
+    @property
+    def present(self) -> Complexes:
+        if not (self._local and self._operation.is_free):
+            return self.injection
+        return np.where(self.units.units.controllable, self.state.on_curves(self.injection), self.injection)
+
     def exchange(self) -> dict[str, Any]:
         """The physics of an `Exchange`."""
         fields = self._coupling.exchange(self._actual(), self._baseline(), self._uncontrolled())
-        fields["vm_pu"] = abs(self._operation.ports.item(0))
+        fields |= {"vm_pu": abs(self._operation.ports.item(0)), "moving": self.is_moving, "gradual": self.is_gradual}
         if (draw := self.equipment.measured(self._connection)) is not None:
             fields |= {"p_mw": (draw.real, 0.0, 0.0), "q_mvar": (draw.imag, 0.0, 0.0), "solved": True}
         return fields | ({} if self.ports.are_solved else {"solved": False})
@@ -151,8 +166,18 @@ class DsoArea(Area):
 
     def rates(self) -> Rates:
         """Of the present state's moves."""
-        units = self.units
-        basis = units.reference, units.uncontrolled.baseline, self.injection, self.state.network, self._is_supplied
+        units, state = self.units, self.state
+        uncontrolled, injection = units.uncontrolled.baseline, state.on_curves(self.injection)
+        if self._local:
+            uncontrolled = self._coupling.state(self._uncontrolled() or self._baseline()).on_curves(uncontrolled)
+        basis = (
+            units.reference,
+            uncontrolled,
+            injection,
+            state.network,
+            self._is_supplied,
+            self._on_curves(units.reference),
+        )
         if len(basis) != len(self._rates[0]) or any(
             new is not old for new, old in zip(basis, self._rates[0], strict=True)
         ):
@@ -171,25 +196,27 @@ class DsoArea(Area):
 
     def account(self, time_ms: int, setpoint: Setpoint | None, own_need_mw: float | None) -> None:
         """The settled state counts from now on. Under an order, the DSO's own limits would take `own_need_mw`."""
-        state, rates, is_supplied = self.state, self.rates(), self._is_supplied
+        state, is_supplied = self.state, self._is_supplied
+        since_ms, rates = self._enter(time_ms, state.network, state.voltage if self._local else None), self.rates()
         lost_mw, self._was_ordered = self._losses_change_mw(), self._was_ordered or own_need_mw is not None
         if own_need_mw is None or not self.ports:  # what is curtailed further down is not seen here
             own_need_mw = min(rates.curtailed_mw, np.inf if own_need_mw is None else own_need_mw)
         cost_per_h = rates.cost_per_h + self._tariff.prices.losses * lost_mw
         rates = rates._replace(cost_per_h=cost_per_h, losses_change_mw=lost_mw, curtailed_for_dsos_mw=own_need_mw)
-        self._meter.enter(time_ms, rates)
-        self.units.run(time_ms, self.injection, (state.network.unit_node >= 0) & is_supplied)
-        self._states.enter(time_ms, _Settled(state, is_supplied, rates.unserved_mw))
+        self._meter.enter(since_ms, rates)
+        self.units.run(since_ms, state.on_curves(self.injection), (state.network.unit_node >= 0) & is_supplied)
+        self._states.enter(since_ms, time_ms, _Settled(state, is_supplied, rates.unserved_mw))
         draw, baseline = self._coupling.draws(state, lambda: self._coupling.state(self._baseline()))
         if (measured := self.equipment.measured(self._connection)) is not None:
             draw = measured
         asked, delivered = asked_by(setpoint, baseline) * is_supplied, (draw - baseline) * is_supplied
-        self._deliveries.enter(time_ms, asked, delivered, rates.cost_per_h)
+        self._deliveries.enter(since_ms, asked, delivered, rates.cost_per_h)
 
     def _losses_change_mw(self) -> float:
         """Against its grid without control, at the same voltages of its ports."""
         case = self._uncontrolled()
         is_unmoved = not (case or self.ports) and np.array_equal(self.injection, self.units.reference.baseline)
+        is_unmoved &= self._operation.is_free or not self._local
         if is_unmoved or self.is_one_device or not self._is_supplied:
             return 0.0
         now, alone = self.state, self._coupling.state(case or self._baseline())
@@ -206,7 +233,7 @@ class DsoArea(Area):
             return self.equipment.command(sequence, {self._connection: (port_vm_pu * self._is_supplied, draw + offset)})
         network, voltage = state.network, state.voltage if self._is_supplied else np.zeros(state.network.size, complex)
         bus_vm_pu = network.bus_vm_pu(np.full(network.size, port_vm_pu + 0j) if voltage is None else voltage)
-        return self._commands(sequence, network, voltage, self.injection, bus_vm_pu)
+        return self._commands(sequence, network, voltage, state.on_curves(self.injection), bus_vm_pu)
 
     def reading(self) -> Row:
         """What the meters at the connection point show, by the columns of the run's `dsos` table."""
@@ -226,7 +253,11 @@ class DsoArea(Area):
         row["violated_uncontrolled"] = self._is_supplied and self._coupling.is_violated_without_control(uncontrolled)
         taps = self._coupling.grid.tap_positions(self._operation.taps)
         row["tap_pos_uncontrolled"] = list(self._coupling.grid.tap_positions(case.taps).values()) if case else None
-        return row | {"trafo": list(taps), "tap_pos": list(taps.values())} | self.units.departures(self.injection)
+        return (
+            row
+            | {"trafo": list(taps), "tap_pos": list(taps.values())}
+            | self.units.departures(self.state.on_curves(self.injection))
+        )
 
     def _judge(self, now: _Settled) -> Row:
         network = now.state.network
@@ -238,7 +269,7 @@ class DsoArea(Area):
             return row | {"violated": False, "losses_mw": 0.0}
         if (voltage := now.state.voltage) is not None:
             row |= _figures(network, voltage)
-        return row | {"violated": now.state.excess > 1}
+        return row | {"violated": now.state.excess > 1, "excess": {"violated": now.state.excess}}
 
     def save(self) -> dict[str, Any]:
         return super().save() | {"supplied": self._is_supplied}

@@ -59,6 +59,12 @@ class Equipment:
         self._faithful: set[str] = set()
         self.read: list[str] = []  # the elements whose readings go with the commands
 
+    @property
+    def units(self) -> list[int]:
+        """The places of those that are devices. Behind a connection point that is one, that is all."""
+        is_one = len(self._positions) < len(self.names)
+        return list(range(len(self._units.names)) if is_one else self._positions.values())
+
     def take_up(self, request: Request) -> bool:
         """Says whether there are new devices."""
         self.read += request.read

@@ -16,6 +16,7 @@ from flexloop.arrays import Complexes, Floats
 from flexloop.grid.circuits import ties_of, with_ties
 from flexloop.grid.controls import Controls, Kind
 from flexloop.grid.forecasts import Forecasts
+from flexloop.grid.local_control import Followers
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Security
 from flexloop.grid.profiles import Profiles
@@ -65,7 +66,8 @@ class HvGrid(Area):
         units, several = states.units, with_several(terminals)
         self._plants = np.flatnonzero(units.controllable | np.isin(units.names, list(devices)))
         tariff = Tariff(net, units, *prices.of_hv_units(net, units))
-        super().__init__(states, tariff, clock, terminals, devices, [units.names[k] for k in self._plants])
+        parties = [units.names[k] for k in self._plants]
+        super().__init__(net, states, tariff, clock, terminals, devices, parties, response.time_constant_s)
         self._held = Held(units.names)
         self._noise = Noise(errors, terminals) if errors and errors.is_noisy else None
         self._expected: tuple[Capability, dict[str, Any]] | None = None  # with the capability that it rests on
@@ -79,6 +81,8 @@ class HvGrid(Area):
         self._seen = Observation(self._told.copy(), None)  # the last settled state
         self._surplus = np.zeros_like(self._seen.injection)  # what units were seen to inject beyond their profiles
         self._due_commands: Commands | None = None
+        self._followers: Followers | None = None  # in that state, and what they add to it
+        self._by_curves: Complexes | float = 0.0
         self._stages = Stages() if forecasts else None
 
     def prepare(self, time_ms: int) -> list[Terminal] | None:
@@ -86,37 +90,51 @@ class HvGrid(Area):
         change = self.advance(time_ms)
         if not (self._take_orders(time_ms) or change):
             return []
-        self._sent, self._told = self._sent + 1, self._held.injection(self.units.capability)
+        self._sent += 1
+        self._tell(self._held.injection(self.units.capability), np.isnan(self._held.power))
         curves = self.ports.curves()
         self._flow.attach(curves.circuits)
         if self._controls:
             if self._flow.controls.regulators and (Change.INTERVAL in change or self.ports.are_starting):
                 self._controls.regulate(self._uncontrolled_vm_pu)
             self._flow.steer(self._controls.ordered)
-        if self.ports.may_try and (trial := self.source.trial(self.injection, curves)):
+        if self.ports.may_try and (trial := self.source.trial(self._with_curves(curves), curves)):
             return self.ports.trials(time_ms, self._sent, trial.ports) or None
         return None
 
     def _uncontrolled_vm_pu(self, setting: Floats) -> Floats | None:
         curves, switched = self.ports.curves(uncontrolled=True), self.units.switched
         model = self._flow.model(switched).under(switched, curves.circuits)
-        flow = model.solve(setting, self.units.uncontrolled.baseline, curves, None)
+        baseline = self.units.uncontrolled.baseline
+        flow = model.solve(setting, baseline, curves, None, model.network.followers(baseline, is_free=True))
         return flow.network.bus_vm_pu(flow.voltage) if flow else None
+
+    def _with_curves(self, curves: Curves) -> Complexes:
+        """What the units inject. From here on that is given, also to pandapower and to a simulator outside."""
+        injection, self._followers = self.injection, None
+        if own := self._flow.network.followers(self._told, self._is_free):
+            model = self._flow.model(self._flow.switched)
+            if flow := model.solve(self._flow.setting, injection, curves, None, own):
+                injection, self._followers = own.added_to(injection, flow.voltage), flow.followers
+        self._by_curves = injection - self.injection if self._followers else 0.0
+        return injection
 
     def question(self, time_ms: int) -> Injections:
         """What the simulator outside is to solve, before the grid settles."""
         assert isinstance(self.source, Measured)
-        return self.source.question(time_ms, self._sent, self.injection, self.ports.curves())
+        return self.source.question(time_ms, self._sent, self._with_curves(curves := self.ports.curves()), curves)
 
     def settle(self, time_ms: int) -> tuple[list[Terminal], Measurement | None]:
         """Makes a new state the present one, and tells of it."""
         curves = self.ports.curves()
-        seen = self._seen = self.source.observe(self.injection.copy(), curves)
-        self._account(time_ms, seen.injection)
+        seen = self._seen = self.source.observe(self._with_curves(curves).copy(), curves)
+        is_on_the_way, solved = self.is_gradual and self.is_moving, self._flow.solved
+        since_ms = self._enter(time_ms, self._flow.network, solved.voltage if solved else None)
+        self._account(since_ms, seen.injection)
         if self._controls and seen.is_fresh:
             self._meter.charge(self._controls.settle(seen.controls))
-        self._judge.states.enter(time_ms, settled := self._settled(curves))
-        if self._stages:
+        self._judge.states.enter(since_ms, time_ms, settled := self._settled(curves))
+        if self._stages and not self.is_moving:
             applied = {one.dso: one.applied for one in self.ports.exchanges.values()}
             self._stages.enter(time_ms, applied | {TSO: self.orders.applied}, settled.is_violated)
         below = seen.state.ports if seen.state else None
@@ -125,6 +143,8 @@ class HvGrid(Area):
             return terminals, None
         if self.has_commands:
             self._due_commands = self._commands_in(seen)
+        if is_on_the_way and not self.has_commands:
+            return terminals, None
         measurement = self._measurement(time_ms, settled)
         if self._noise:
             measurement = self._noise.on(measurement, self.step)
@@ -142,9 +162,10 @@ class HvGrid(Area):
     def _account(self, time_ms: int, injection: Complexes) -> None:
         network, reference, plants = self._flow.network, self.units.reference, self._plants
         live, (p_held, q_held) = network.unit_node >= 0, self._held.power
-        self._meter.enter(time_ms, self._tariff.rates(reference, self.units.uncontrolled.baseline, injection, network))
+        baseline, uncontrolled = self._on_curves(reference), self.units.uncontrolled.baseline
+        self._meter.enter(time_ms, self._tariff.rates(reference, uncontrolled, injection, network, True, baseline))
         self.units.run(time_ms, injection, live)
-        moved, baseline = np.where(live, injection - reference.baseline, 0), reference.baseline
+        moved = np.where(live, injection - baseline, 0)
         asked = np.nan_to_num(baseline.real - p_held) + 1j * np.nan_to_num(baseline.imag - q_held)
         self._deliveries.enter(time_ms, asked[plants], -moved[plants], self._tariff.costs(reference, moved)[plants])
 
@@ -155,6 +176,7 @@ class HvGrid(Area):
             model=model,
             setting=self._controls.actual if self._controls else flow.setting,
             injection=seen.injection,
+            followers=self._followers,
             curves=curves,
             state=seen.state,
             solved=flow.solved if model.network is flow.network else None,
@@ -183,6 +205,7 @@ class HvGrid(Area):
         if self.units.switched != self._flow.switched:
             self._flow.switch(self.units.switched)
         if has_orders := bool((plants := self.orders.take(time_ms)) or self.orders.lapse(time_ms)):
+            self.expect_change(plants.within_s if plants else 0.0)
             self._hold(plants.setpoints if plants else {})
         if self._controls:
             self._controls.order(plants.controls if plants else {})
@@ -216,7 +239,6 @@ class HvGrid(Area):
     def _hold(self, setpoints: Mapping[str, tuple[float | None, float | None]]) -> None:
         units = self.units.units
         self._held.release()
-        self.equipment.expect_change()
         for name, setpoint in setpoints.items():
             if (k := units.position.get(name)) is not None:
                 self._held.power[:, k] = np.array(setpoint, float) * units.sign[k]
@@ -239,6 +261,7 @@ class HvGrid(Area):
             in_service=sorted(branch for branch, on in switched.items() if on),
             applied=self.orders.applied,
             lapsed=self.orders.lapsed,
+            moving=self._motion.is_moving,
             soc_percent=self.units.soc_percent(),
             p_limits_mw=self.units.p_limits_mw(),
             controls=self._flow.controls.values(self._controls.actual) if self._controls else {},
@@ -255,7 +278,7 @@ class HvGrid(Area):
 
     def _available(self, injection: Complexes) -> Complexes:
         """What the units would inject without setpoints. Equipment shows that while it has none."""
-        gap, (p_held, q_held) = injection - self._told, np.isfinite(self._held.power)
+        gap, (p_held, q_held) = injection - self.reached - self._by_curves, np.isfinite(self._held.power)
         gap = np.where(p_held, self._surplus.real, gap.real) + 1j * np.where(q_held, self._surplus.imag, gap.imag)
         self._surplus = np.where(np.abs(gap - self._surplus) > NOISE_MVA, gap, self._surplus)
         return self.units.capability.baseline + self._surplus
@@ -264,6 +287,7 @@ class HvGrid(Area):
         """The interval's row of the run's `grid` table, and the HV grid's part of `steps`."""
         accounts, judged = self._accounts(end_ms), self._judge.close(end_ms)
         accounts["cost"] += judged.pop("balancing_cost") or 0.0
+        accounts["demand_change_mwh"] += judged.pop("lost_to_curves_mwh") or 0.0
         accounts["loss_price"] = self._tariff.prices.losses
         moved = self._flow.moved(self._controls.actual if self._controls else self._flow.setting)
         return {

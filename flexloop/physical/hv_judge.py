@@ -8,6 +8,7 @@ import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.grid.controls import Controls
+from flexloop.grid.local_control import Followers
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.sensitivities import losses_mw
@@ -19,7 +20,12 @@ from flexloop.physical.lasting import Lasting, Row, Spell, over_time
 from flexloop.physical.meter import Tariff
 
 _CASES = "", "_uncontrolled"
-_CHANGES = "balancing_mwh", "losses_change_mwh", "balancing_cost"  # against the grid without control
+_CHANGES = (
+    "balancing_mwh",
+    "losses_change_mwh",
+    "balancing_cost",
+    "lost_to_curves_mwh",
+)  # against the grid without control
 _SAME_MW = 1e-4  # two solutions of one state differ by less
 _FLAGS = ("unsupplied", "unmeasured", *(flag + case for flag in ("violated", "insecure") for case in _CASES))
 _LOWEST = ("outages_tried", *(f"hv_min_vm_pu{case}" for case in _CASES))
@@ -36,6 +42,7 @@ class Settled:
     model: HvModel
     setting: Floats
     injection: Complexes
+    followers: Followers | None
     curves: Curves
     state: HvState | None
     solved: Flow | None  # by this model, if that has been done
@@ -79,12 +86,16 @@ class HvJudge:
     def _judge(self, now: Settled) -> Row:
         model, network = now.model, now.model.network
         alone = model.under(model.topology.switched, now.uncontrolled_curves.circuits)
-        flow = alone.solve(now.uncontrolled_setting, now.uncontrolled_injection, now.uncontrolled_curves, now.near)
+        free = alone.network.followers(now.uncontrolled_injection, is_free=True)
+        flow = alone.solve(
+            now.uncontrolled_setting, now.uncontrolled_injection, now.uncontrolled_curves, now.near, free
+        )
         uncontrolled, dead = alone.state(flow, now.uncontrolled_curves) if flow else None, network.bus_node < 0
         row = _figures(network, now.state, _CASES[0]) | _figures(network, uncontrolled, _CASES[1])
         row |= {
             "converged": now.converged,
             "violated": now.is_violated,
+            "excess": {"violated": network.excess(now.state.vm_pu, now.state.loading_percent)} if now.state else {},
             "unmeasured": not now.is_measured,
             "unsupplied": now.unserved_mw > 0 or bool(dead[self._needed].any()),
             "mv_violated_uncontrolled": bool(flow and _breaks_foreign_limits(flow)),
@@ -98,7 +109,10 @@ class HvJudge:
         row |= {"control_uncontrolled": list(controls), "control_value_uncontrolled": list(controls.values())}
         row["changes"] = self._changes(now, flow)
         if model.topology.outages:
-            row |= self._security.figures(model, now.setting, now.injection, now.curves, now.state, now.near)
+            row |= self._security.figures(
+                model, now.setting, now.injection, now.curves, now.state, now.near, now.followers
+            )
+            row["excess"]["insecure"] = self._security.excess
             row["insecure_uncontrolled"] = self._security.is_insecure(
                 alone, now.uncontrolled_setting, now.uncontrolled_curves, flow, uncontrolled
             )
@@ -115,10 +129,13 @@ class HvJudge:
             cost = self._tariff.unordered_cost(
                 network.machines, network.machines.ordered(injection), _machines(flow, injection)
             )
-            return np.array([flow.made_up.real[slacks].sum(), losses_mw(network, flow.voltage), cost])
+            return np.array([flow.made_up.real[slacks].sum(), losses_mw(network, flow.voltage), cost, 0])
 
         changes = rates(now.flow, now.injection) - rates(alone, now.uncontrolled_injection)
-        return changes if np.abs(changes[:2]).max() > _SAME_MW else np.zeros(len(changes))
+        changes *= np.abs(changes[:2]).max() > _SAME_MW
+        if own := alone.followers:
+            changes[-1] = (own.counted - own.available).real.sum()
+        return changes
 
     def close(self, end_ms: int) -> Row:
         spells = self.states.take(end_ms)

@@ -7,6 +7,7 @@ import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.grid.circuits import Circuit
+from flexloop.grid.local_control import Followers
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.split import Terminals, with_one
@@ -57,7 +58,14 @@ class HvModel:
         same = switched == self.topology.switched and circuits == self.circuits
         return self if same else HvModel(*self._given, switched, circuits)
 
-    def solve(self, setting: Floats, injection: Complexes, curves: Curves, start: Complexes | None) -> Flow | None:
+    def solve(
+        self,
+        setting: Floats,
+        injection: Complexes,
+        curves: Curves,
+        start: Complexes | None,
+        followers: Followers | None = None,
+    ) -> Flow | None:
         """`injection` is that of the units. The parabolas are part of the equations."""
         if self._q_range is not None:
             injection = injection.real + 1j * np.clip(injection.imag, *self._q_range)
@@ -65,7 +73,7 @@ class HvModel:
         for name, nodes in self.topology.nodes.items():
             total += self.network.gather(nodes, curves.injections[name])
         start = start if start is not None and len(start) == len(total) else None
-        return self.topology.power_flow(setting).solve(total, start, self.by_node(curves))
+        return self.topology.power_flow(setting).solve(total, start, self.by_node(curves), followers)
 
     def by_node(self, curves: Curves) -> Complexes:
         """What the DSOs inject: a row for each power of V."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
+from flexloop.grid.local_control import Followers
 from flexloop.grid.network import Network
 from flexloop.grid.outages import UNLIMITED, Outages, Screening
 from flexloop.grid.powerflow import Flow
@@ -40,6 +41,10 @@ class SecurityJudge:
         self._known: list[tuple[Flow, bool]] = []
         self._excess = np.empty(0)  # after each outage, in the last state under control
 
+    @property
+    def excess(self) -> float:
+        return float(self._excess.max(initial=-UNLIMITED))
+
     def figures(
         self,
         model: HvModel,
@@ -48,12 +53,15 @@ class SecurityJudge:
         curves: Curves,
         state: HvState | None,
         near: Complexes | None,
+        followers: Followers | None,
     ) -> Row:
         """What the state shows beyond the model, as one from a grid outside may, is taken to stay after an outage."""
         outages = model.topology.outages
         assert outages
         row: Row = {"outages_tried": len(outages.each), "outages_left_out": outages.left_out}
-        if not (state and (before := model.solve(setting, injection, draws := curves.held_at(state.draw), near))):
+        if not (
+            state and (before := model.solve(setting, injection, draws := curves.held_at(state.draw), near, followers))
+        ):
             return row | {"insecure": True, "critical": []}
         network, bias = before.network, before.network.bias(before.voltage, state.vm_pu, state.loading_percent)
         screening = outages.screen(model.topology.power_flow(setting), before, bias, model.by_node(draws))

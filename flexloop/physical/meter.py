@@ -98,10 +98,11 @@ class Tariff:
         injection: Complexes,
         network: Network,
         supplied: bool = True,
+        on_curves: Complexes | None = None,
     ) -> Rates:
-        """What has no supply does nothing, and so is neither curtailed nor paid."""
+        """What has no supply does nothing, and so is neither curtailed nor paid. What a curve does is not paid."""
         live = (network.unit_node >= 0) & supplied
-        moved = np.where(live, injection - reference.baseline, 0)
+        moved = np.where(live, injection - (reference.baseline if on_curves is None else on_curves), 0)
         more_and_less = np.maximum([moved.real, -moved.real], 0)
         shed, raised, by_gens, by_storages, up, down = np.einsum("mdu,du->m", self._counts, more_and_less).tolist()
         curtailed = float(self._units.curtailed_mw(reference, injection)[live].sum())

@@ -9,6 +9,7 @@ import numpy as np
 
 from flexloop.agents.messages import FULL_SCALE, Terminal
 from flexloop.arrays import Bools, Complexes, Floats
+from flexloop.grid.local_control import Followers
 from flexloop.grid.taps import Taps
 from flexloop.physical.coupling import Case, Coupling, State
 from flexloop.physical.hv_readings import saturated
@@ -16,6 +17,7 @@ from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import MvSolver, Point
 
 _STEP_PU = 0.02  # the parabola goes through three voltages this far apart, and is trusted that far
+_CURVED_STEP_PU = 0.002  # likewise where units follow curves, which have corners
 
 Coefficients = tuple[float, float, float]
 Parabolas = tuple[Coefficients, Coefficients]  # of P and of Q
@@ -32,6 +34,10 @@ class _State(State):
     @property
     def voltage(self) -> Complexes | None:
         return self._solved[1] if self._solved[0].solved else None
+
+    @property
+    def followers(self) -> Followers | None:
+        return self._given[0].followers
 
     @property
     def draws(self) -> Complexes:
@@ -55,8 +61,8 @@ class _Baseline:
     def around(self, solver: MvSolver, vm_pu: float) -> Parabolas:
         known = self._known
         is_known = known and known[0].grid is solver.grid and known[0].capability is solver.capability
-        if not (known and is_known and abs(vm_pu - known[1]) < _STEP_PU / 4):
-            known = self._known = solver, vm_pu, _parabolas(solver, solver.baseline, vm_pu)[0]
+        if not (known and is_known and abs(vm_pu - known[1]) < (_CURVED_STEP_PU if solver.followers else _STEP_PU) / 4):
+            known = self._known = solver, vm_pu, _parabolas(solver, solver.baseline, vm_pu, _STEP_PU)[0]
         shift = vm_pu - known[1]
         p_mw, q_mvar = ((a + shift * (b + shift * c), b + 2 * shift * c, c) for a, b, c in known[2])
         return p_mw, q_mvar
@@ -74,7 +80,8 @@ class ParabolaCoupling(Coupling):
         return np.array([terminal.vm_pu], np.complex128) if terminal.vm_pu else None
 
     def _solver(self, case: Case) -> MvSolver:
-        return self.grid.solver(case.taps, case.capability)
+        solver = self.grid.solver(case.taps, case.capability)
+        return solver.left_alone if case.is_free else solver
 
     def _variables(self, case: Case) -> tuple[MvSolver, Floats, float]:
         solver, last = self._solver(case), self._last
@@ -92,7 +99,7 @@ class ParabolaCoupling(Coupling):
 
     def exchange(self, actual: Case, baseline: Case, uncontrolled: Case | None) -> dict[str, Any]:
         solver, x, vm_pu = self._variables(actual)
-        (p_mw, q_mvar), solved = _parabolas(solver, x, vm_pu)
+        (p_mw, q_mvar), solved = _parabolas(solver, x, vm_pu, _CURVED_STEP_PU if solver.followers else _STEP_PU)
         free = self._baseline.around(self._solver(baseline), vm_pu)
         alone = self._uncontrolled.around(self._solver(uncontrolled), vm_pu) if uncontrolled else (None, None)
         self._draws = complex(p_mw[0], q_mvar[0]), complex(free[0][0], free[1][0])
@@ -125,15 +132,15 @@ class ParabolaCoupling(Coupling):
         return uncontrolled.excess > 1
 
 
-def _parabolas(solver: MvSolver, x: Floats, vm_pu: float) -> tuple[Parabolas, bool]:
+def _parabolas(solver: MvSolver, x: Floats, vm_pu: float, step: float) -> tuple[Parabolas, bool]:
     """Without a steady state the draw is the sum of the units."""
-    step = _STEP_PU
     below, at, above = solver.draws(x, vm_pu + np.array([-step, 0, step]))[0].tolist()
     if not (solved := at == at):
         at = complex(-solver.injection(x)[solver.grid.network.unit_node >= 0].sum())
     if cmath.isnan(below + above):
         below = above = at
     slope, bend = (above - below) / (2 * step), (above - 2 * at + below) / (2 * step**2)
+    bend *= step >= _STEP_PU  # that of a corner would be wild further away
     if not max(abs(at), abs(slope), abs(bend)) < FULL_SCALE:  # as with a shunt in the wrong unit
         at, slope, bend, solved = saturated(np.nan_to_num([at])).item(), 0j, 0j, False
     return ((at.real, slope.real, bend.real), (at.imag, slope.imag, bend.imag)), solved

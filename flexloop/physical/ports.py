@@ -50,6 +50,10 @@ class Ports:
         return any(one.starting for one in self.exchanges.values())
 
     @property
+    def are_moving(self) -> bool:
+        return any(one.moving for one in self.exchanges.values())
+
+    @property
     def are_solved(self) -> bool:
         return all(one.solved for one in self.exchanges.values())
 
@@ -133,6 +137,7 @@ class Ports:
                 vm_pu=vm,
                 applied=one.applied,
                 lapsed=one.lapsed,
+                moving=one.moving,
                 baseline=one.baseline,
             )
             for one, draw, vm in zip(exchanges, saturated(draws).tolist(), vm_pu, strict=True)
@@ -142,7 +147,9 @@ class Ports:
             drawn = -np.append(injection_of(equivalent), dependent_of(equivalent).sum())
             total = as_one(*state.infeeds[name]) if state else as_one(self._acted_on(name), drawn)
             infeeds = infeeds_of(*state.infeeds[name]) if state else []
-            found[name] = Reading(**dict(total), applied=exchange.applied, lapsed=exchange.lapsed, infeeds=infeeds)
+            found[name] = Reading(
+                **dict(total), applied=exchange.applied, lapsed=exchange.lapsed, moving=exchange.moving, infeeds=infeeds
+            )
         return found
 
 

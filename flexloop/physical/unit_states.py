@@ -185,9 +185,10 @@ class UnitStates:
     def _within_time(self, free: Capability) -> tuple[Capability, Capability]:
         """Within the energy limits, and within the ramp limits too."""
         limited = self.storages.limited(free, self.start_e_mwh, self.intertemporal.hours) if len(self.e_mwh) else free
-        return limited, limited if self._ramped_from is None else self.intertemporal.ramp_limited(
-            limited, *self._ramped_from
-        )
+        if not len(ramped := self.intertemporal.ramped):
+            return limited, limited
+        start = np.outer([0, 1], limited.baseline.real[ramped]) if self._ramped_from is None else self._ramped_from
+        return limited, self.intertemporal.ramp_limited(limited, *start)
 
     def save(self) -> dict[str, Any]:
         """Events are not part of it: they happen again by their times."""

@@ -14,6 +14,8 @@ from flexloop.regions.feeders import Partition, branch_ends
 from flexloop.regions.kernel.powerflow import Circuit, Factors, Monitored
 from flexloop.regions.kernel.sensitivities import Feeders
 
+_DIGIT = 0.1  # what is left of a gradient's error after a refinement
+
 
 class Topology:
     """What all tap positions of a grid have in common: the order of its nodes, units and factors, and its limits."""
@@ -106,6 +108,11 @@ def _circuit(network: Network, topology: Topology) -> Circuit:
     drive = np.zeros(slack, np.complex128)
     drive[row[to_slack]] = -value[to_slack]
     dependent = topology.order[: network.size * bool(network.current_share.any() or network.impedance_share.any())]
+    gain = 0.0
+    if local := network.local:
+        steepness = network.gather(network.unit_node[local.unit], local.steepness + 0j)[topology.order[:slack]]
+        no_load = lu.solve(drive)
+        gain = float(np.abs(lu.solve(steepness * no_load / np.abs(no_load))).max(initial=0))
     return Circuit(
         factors=Factors(earlier, later, lower, upper),
         inverse_diagonal=np.append(1 / diagonal, 0),
@@ -114,6 +121,8 @@ def _circuit(network: Network, topology: Topology) -> Circuit:
         slack_admittance=value[row == slack],
         current_share=network.current_share[dependent],
         impedance_share=network.impedance_share[dependent],
+        damping=2 / (2 + gain),
+        rounds=int(np.ceil(np.log(_DIGIT) / np.log(gain / (2 + gain)))) if gain else 1,
     )
 
 

@@ -20,9 +20,10 @@ from flexloop.regions.circuit import Factorised
 from flexloop.regions.convex import along
 from flexloop.regions.envelope import size_of
 from flexloop.regions.kernel.boundary import BULGE, DENT, FIRST_DIRECTIONS
-from flexloop.regions.mv_solver import ALLOWANCE, Boundary, MvSolver, Point
+from flexloop.regions.mv_solver import ACCURACY_MVA, ALLOWANCE, Boundary, MvSolver, Point
 
 _LV_KV = 1.0
+_STEEP = 100.0  # Mvar per MW; such a triangle is as good as none
 _WORTH_LUMPING = 200  # units; fewer are traced as fast one by one
 
 
@@ -60,7 +61,7 @@ class _Lumped:
         network, capability, topology = solver.grid.network, solver.capability, solver.grid.topology
         zone, (one, other) = topology.partition.zone[topology.place], network.admittance.nonzero()
         moves = (capability.high != capability.low) & (network.unit_node >= 0)
-        shaped = moves & np.isfinite(np.minimum(capability.max_q_per_p, capability.max_s_mva))
+        shaped = moves & (np.isfinite(capability.q_per_p) | capability.has_curve)
         doors = np.unique(one[zone[one] != zone[other]])
         simple = np.flatnonzero((np.bincount(zone[doors], minlength=zone.max() + 1) == 1) & (np.bincount(zone) > 2))
         simple = np.intersect1d(simple, zone[network.bus_node[(network.bus_kv <= _LV_KV) & network.watched]])
@@ -75,7 +76,18 @@ class _Lumped:
     def __init__(self, full: MvSolver, grid: Ints, root: Ints, members: Bools) -> None:
         self._own, self._members, self._count = full.capability.take(members), members, len(root)
         self._baseline, self._grid_of = full.capability.baseline, grid[full.grid.network.unit_node[members]]
-        self._sums = Capability.boxes(*map(self._sum, (self._own.baseline, self._own.low, self._own.high)))
+        own = self._own
+        self._low, self._high = (
+            end.real + 1j * own.clip(own.baseline.real + 1j * end.imag).imag for end in (own.low, own.high)
+        )
+        sums = Capability.boxes(*map(self._sum, (own.baseline, self._low, self._high)))
+        # Q narrows with P as it does on the whole in the LV grid.
+        slopes = self._sum(own.max_q_per_p.clip(max=_STEEP) * np.abs(own.high.real)).real
+        slopes /= np.abs(sums.high.real) + ACCURACY_MVA
+        narrows = (
+            (slopes < _STEEP / 2) & (sums.low.real >= 0) & (slopes * sums.baseline.real >= np.abs(sums.baseline.imag))
+        )
+        self._sums = replace(sums, max_q_per_p=np.where(narrows, slopes, np.inf))
         self.solver = MvSolver(Factorised.of(self._network(full, grid, root)), full.capability.followed_by(self._sums))
 
     def _sum(self, values: Complexes) -> Complexes:
@@ -85,7 +97,7 @@ class _Lumped:
 
     def spread(self, x: Floats) -> list[Complexes]:
         """The injections of all units. Each goes the same share of its way as its LV grid does."""
-        own, sums, found = self._own, self._sums, []
+        own, sums, found = replace(self._own, low=self._low, high=self._high), self._sums, []
         for one in x:
             injection, lumps = np.split(self.solver.injection(one), [len(self._baseline)])
             move = (lumps - sums.baseline).view(np.float64).reshape(-1, 2)

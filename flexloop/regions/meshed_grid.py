@@ -105,12 +105,20 @@ class FedGrid:
         """By node, for that of the units."""
         return self.network.fixed_injection + self.network.gather(self.unit_node, injection)
 
-    def solve(self, injection: Complexes, dependent: Complexes | None = None) -> Flow | None:
-        """`injection` is that of the units, and `dependent` as the power flow takes it."""
-        if (key := injection.tobytes() + (b"" if dependent is None else dependent.tobytes())) not in self._solved:
+    def solve(self, injection: Complexes, dependent: Complexes | None = None, *, is_free: bool = False) -> Flow | None:
+        """`injection` is that of the units. If it `is_free`, those that take orders follow their curves too."""
+        followers = self.network.followers(injection, is_free)
+        key = (
+            injection.tobytes()
+            + (b"" if dependent is None else dependent.tobytes())
+            + bytes([is_free and bool(followers)])
+        )
+        if key not in self._solved:
             if len(self._solved) >= _REMEMBERED:
                 self._solved.clear()
-            self._solved[key] = self.topology.power_flow(NO_CONTROLS).solve(self.total(injection), None, dependent)
+            self._solved[key] = self.topology.power_flow(NO_CONTROLS).solve(
+                self.total(injection), None, dependent, followers
+            )
         return self._solved[key]
 
     def draws(self, flow: Flow) -> Complexes:

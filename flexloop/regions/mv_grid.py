@@ -108,7 +108,7 @@ class MvGrid(TappedGrid):
         would undo its effect, so that the next interval needs that Q for the DSO's own limits, or would hunt.
         """
         solver = cache(partial(self.solver, capability=capability))
-        baseline = cache(lambda taps: solver(taps).solve_with_voltages(solver(taps).baseline, vm_pu))
+        baseline = cache(lambda taps: solver(taps).left_alone.solve_with_voltages(solver(taps).baseline, vm_pu))
 
         def excess(taps: Taps) -> float:
             point = solver(taps).restore_feasibility(solver(taps).baseline, vm_pu)

@@ -1,15 +1,17 @@
 """An MV grid at one moment, in the hands of the kernel: power flow, delivery and boundaries in plain terms."""
 
 import cmath
+import copy
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from itertools import pairwise
 
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats
+from flexloop.grid.local_control import NOBODY, Followers
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.sensitivities import losses_mw
 from flexloop.grid.units import Capability
@@ -62,9 +64,9 @@ class Boundary:
 
 
 @lru_cache(maxsize=64)
-def _memory(thread: int, sizes: tuple[int, int, int, int, int]) -> tuple[Workspace, boundary.Polygon]:
+def _memory(thread: int, sizes: tuple[int, ...]) -> tuple[Workspace, boundary.Polygon]:
     """Grids of one size share the kernel's memory on a thread, as allocating it would cost more than a delivery."""
-    nodes, _, variables, _, _ = sizes
+    nodes, _, variables, *_ = sizes
     return workspace.allocate(*sizes), boundary.allocate(nodes, variables)
 
 
@@ -94,15 +96,39 @@ class MvSolver:
             max_s=own.max_s_mva,
             is_tied=np.isfinite(own.q_per_p),
             q_per_p=own.q_per_p,
-            shaped=np.isfinite(np.minimum(own.max_q_per_p, own.max_s_mva)).nonzero()[0],
+            q_curve=own.q_curve,
+            shaped=own.is_shaped.nonzero()[0],
             fixed_injection=fixed_injection,
             rise=self.weights.rise,
             fall=self.weights.fall,
         )
-        self._model = Model(grid.circuit, grid.monitored, self._units)
-        busbars = topology.partition.busbars
-        self._sizes = len(fixed_injection), len(topology.ceiling), 2 * len(node), busbars, grid.feeders.zones
+        self.follow(grid.network.followers(capability.baseline))
         self.baseline = self.variables(capability.baseline)
+
+    def follow(self, followers: Followers | None) -> None:
+        grid, topology, self.followers = self.grid, self.grid.topology, followers
+        own = followers._replace(node=topology.place[followers.node]) if followers else NOBODY
+        self._model, sizes = (
+            Model(grid.circuit, grid.monitored, self._units, own),
+            (grid.network.size, len(topology.ceiling)),
+        )
+        self._sizes = *sizes, len(self._units.low), topology.partition.busbars, grid.feeders.zones, len(own.node)
+
+    @cached_property
+    def left_alone(self) -> "MvSolver":
+        """For power flows in which the units that take orders follow their curves too."""
+        if not ((local := self.grid.network.local) and local.takes_orders.any()):
+            return self
+        twin = copy.copy(self)
+        twin.follow(self.grid.network.followers(self.capability.baseline, is_free=True))
+        return twin
+
+    def on_curves(self, x: Floats, vm_pu: float) -> Complexes:
+        """The injections of all units, with what their curves add."""
+        if not self.followers:
+            return self.injection(x)
+        point, voltage = self.solve_with_voltages(x, vm_pu)
+        return self.followers.added_to(self.injection(x), voltage) if point.solved else self.injection(x)
 
     @property
     def idle(self) -> Floats:
@@ -145,7 +171,7 @@ class MvSolver:
     def _q_range(self, p: Floats) -> tuple[Floats, Floats]:
         low, high = self._units.min_q, self._units.max_q
         if len(self._units.shaped):
-            return self._own.clip(p + 1j * low).imag, self._own.clip(p + 1j * high).imag
+            return tuple(self._own.clip(np.stack([p + 1j * low, p + 1j * high])).imag)
         return low, high
 
     def draws(self, x: Floats, vm_pu: Floats) -> tuple[Complexes, float]:

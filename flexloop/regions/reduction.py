@@ -23,7 +23,7 @@ _NEAR = 10.0  # tolerances of room at which a limit counts half as much for that
 _MAX_VOLTAGES, _MAX_LOADINGS = 40, 160  # that are offered
 _SWING_PU = 0.1  # by which the TSO's moves and outages are taken to move one terminal's phasor against the others
 _LEAD = 0.01  # a reactance before each node, as a share of its own impedance, so that two may feed the same buses
-_NOTHING_MVA = 1e-5
+_NOTHING_MVA, _LEAST_PU = 1e-5, 1e-5
 
 
 class Reduced(NamedTuple):
@@ -75,6 +75,8 @@ class Reduction:
         shares = np.zeros((circuit.size, patterns.shape[1]), np.complex128)
         np.add.at(shares, self._unit_place, patterns)
         present, power = self._background(background)
+        curved, slope = self._curves(background)
+        present, power = np.hstack([present, curved]), np.append(power, 0 * slope)
         feeding = (np.hstack([shares, present]) / voltage[:, None]).conj()  # the currents for one at each new node
         response, current = circuit.response(feeding), np.append(np.zeros(patterns.shape[1]), power.conj())
         impedance = feeding.conj().T @ response
@@ -87,17 +89,30 @@ class Reduction:
         chosen = self._reachable(rows @ circuit.no_load, np.abs(rows @ response[:, : len(reach_mva)]) @ reach_mva)
         admittance = sp.csr_array(np.vstack([circuit.admittance[:count] @ whole, inner]))
         limits = sp.csr_array(rows[chosen] @ whole), self._floor[chosen], self._ceiling[chosen]
-        voltages, shares = (
-            int(monitored.is_voltage[chosen].sum()),
-            np.zeros((2, count + len(own)), np.complex128),
-        )
+        voltages, shares = int(monitored.is_voltage[chosen].sum()), np.zeros((2, count + len(own)), np.complex128)
         at_nodes = open_circuit @ voltage[:count] + impedance @ current
         injection = np.append(self._flow.injection[self._wiring.order[:count]], at_nodes * current.conj())
+        if len(slope):  # a load that depends on the voltage can be 0 at one voltage, and have any slope there
+            below_pu = 1 - np.abs(at_nodes[-len(slope) :])
+            below_pu[np.abs(below_pu) < _LEAST_PU] = _LEAST_PU
+            injection[-len(slope) :], shares[0, -len(slope) :] = slope * below_pu, (1 + 1j) / below_pu
         return Reduced(
             Circuit(circuit.buses, admittance, *limits, voltages, shares),
             np.append(voltage[:count], at_nodes),
             injection,
         )
+
+    def _curves(self, count: int) -> tuple[Complexes, Complexes]:
+        """How the units on curves answer their voltages, as the shares and the summed slopes of a few groups."""
+        own, slope = self._flow.followers, np.zeros(self._circuit.size, np.complex128)
+        if own:
+            np.add.at(slope, self._wiring.place[own.node], own.at(np.abs(self._flow.voltage))[1])
+        nodes = self._terminals + np.flatnonzero(slope[self._terminals :])
+        weight = np.abs(slope[nodes])
+        shares = _shares(
+            len(slope), nodes, grouped(self._circuit.part[nodes], self._effects[nodes].imag, weight, count), weight
+        )
+        return shares, np.asarray(slope @ (shares != 0))
 
     def _background(self, count: int) -> tuple[Complexes, Complexes]:
         """All that the nodes inject, as the shares and the sums of a few groups. None holds powers that cancel."""

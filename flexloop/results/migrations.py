@@ -51,11 +51,15 @@ def migrate_checkpoint(checkpoint: Json, parts: Split) -> Json:
     return checkpoint
 
 
+_AT_REST = {"motion": None, "until_ms": 0}
+
+
 def _part_areas_from_agents(states: Json) -> None:
     """Up to 0.3.0 a DSO's physics held its agent, and each of two kinds of DSO had a form of its own."""
     states["controller"]["transits_ms"] = {}
     now_ms = max((message["time_ms"] for message in states["controller"]["received"]), default=0)
     states["grid"] |= {"held": states["grid"]["site"]["held"], "units": states["grid"]["site"], "regulated": []}
+    states["grid"] |= _AT_REST
     for name, old in states["dsos"].items():
         if "site" not in old:
             continue
@@ -64,7 +68,7 @@ def _part_areas_from_agents(states: Json) -> None:
         else:
             keys = [(number, now_ms, key | {"sizes": [], "places": []}) for number, key in old["keys"]]
             old |= {"ports": np.reshape(old["terminals"], (-1, 2)).tolist(), "keys": {"kept_ms": 0, "keys": keys}}
-        area = {"units": old["site"], "equipment": old["equipment"], "supplied": old["supplied"]}
+        area = {"units": old["site"], "equipment": old["equipment"], "supplied": old["supplied"]} | _AT_REST
         dso = {"aggregator": old, "orders": old["orders"], "held": old["site"]["held"], "relays": old.get("relays")}
         states["dsos"][name] = {"area": area, "dso": dso, "exchanges": old["exchanges"]}
 

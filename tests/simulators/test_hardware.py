@@ -56,7 +56,10 @@ def test_faithful_devices_change_nothing_and_get_only_what_is_dispatched(windy_s
     unseen += ["redispatch_up_mwh", "redispatch_down_mwh", "demand_change_mwh", "losses_change_mwh"]
     assert run.steps[unseen].isna().all(axis=None)  # behind the DSO that is one device
     pd.testing.assert_frame_equal(
-        *(one.steps.filter(regex="(?<!_ms)$").drop(columns=[*unseen, "cost", "marginal_payment"]) for one in (run, windy_run))
+        *(
+            one.steps.filter(regex="(?<!_ms)$").drop(columns=[*unseen, "cost", "marginal_payment"])
+            for one in (run, windy_run)
+        )
     )
     assert run.summary["cost"] == pytest.approx(windy_run.summary["cost"], rel=0.01)  # but for that DSO's losses
     # A frame as each interval begins, one for each dispatch, and the safe one.

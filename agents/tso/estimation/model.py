@@ -13,6 +13,7 @@ from flexloop.agents.tso.estimation.transit import Attached, Transit
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.limits import Limits, OperatingPoint
 from flexloop.grid.controls import Controls
+from flexloop.grid.local_control import Followers
 from flexloop.grid.outages import Security
 from flexloop.grid.split import Terminals, with_one, with_several
 from flexloop.grid.tables import Net
@@ -34,6 +35,7 @@ class StateEstimate:
     error: ModelError
     rated: Limits
     attached: Mapping[str, Attached]  # the DSOs with several infeeds
+    followers: Followers | None  # the units on curves that take no orders
 
     @cached_property
     def by_case(self) -> Floats:
@@ -110,7 +112,9 @@ class TsoModel:
         seen = _in_order(measurement.vm_pu, self._bus_names), _in_order(measurement.loading_percent, network.branches)
         setting, point = self.controls.setting(measurement.controls, self.controls.initial), None
         error = ModelError(nothing := np.zeros(len(network.monitored.floor)), nothing, nothing)
-        total, flow = self.transit.solve(topology.power_flow(setting), total, attached, measurement)
+        if followers := network.followers(available * units.sign):
+            followers = followers._replace(counted=injection[followers.unit])
+        total, flow = self.transit.solve(topology.power_flow(setting), total, attached, measurement, followers)
         if flow:
             # A DSO's region tells its baseline, unless that is a forecast.
             free = [bool(one.baseline and one.p_mw < one.baseline.p_mw + _CURTAILED_MW) for one in readings.values()]
@@ -120,7 +124,9 @@ class TsoModel:
             point = OperatingPoint(topology, setting, flow, network.machines.ordered(power * units.sign))
             foreign = self.transit.bias(flow, attached, measurement)
             error = self.estimator.estimate(Observation(step, point, seen[0], seen[1], *metered, foreign))
-        return StateEstimate(measurement, seen, power, available, total, setting, point, error, self._limits, attached)
+        return StateEstimate(
+            measurement, seen, power, available, total, setting, point, error, self._limits, attached, followers
+        )
 
     def among(self, names: Collection[str]) -> Bools:
         """Which units are named."""

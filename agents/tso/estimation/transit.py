@@ -9,6 +9,7 @@ from flexloop.agents.equivalents import circuit_of, complexes, draws_of, injecti
 from flexloop.agents.messages import Equivalent, Measurement, Offer
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.grid.circuits import Circuit
+from flexloop.grid.local_control import Followers
 from flexloop.grid.powerflow import Flow, PowerFlow
 from flexloop.grid.sensitivities import magnitudes
 from flexloop.grid.topology import Topology
@@ -71,7 +72,12 @@ class Transit:
         return node, draws_of(one for name in measured for one in readings[name].infeeds)
 
     def solve(
-        self, power_flow: PowerFlow, total: Complexes, attached: Mapping[str, Attached], measurement: Measurement
+        self,
+        power_flow: PowerFlow,
+        total: Complexes,
+        attached: Mapping[str, Attached],
+        measurement: Measurement,
+        followers: Followers | None,
     ) -> tuple[Complexes, Flow | None]:
         """Adds the DSOs to the `total` of all other injections, and solves that.
 
@@ -89,7 +95,7 @@ class Transit:
                 total = total - network.gather(
                     network.bus_node[[network.bus_position[k] for k in buses]], draws_of(infeeds)
                 )
-        flow = power_flow.solve(total)
+        flow = power_flow.solve(total, None, None, followers)
         if not metered:
             return total, flow
         node = np.concatenate([own.nodes[: len(draw)] for own, draw in metered])
@@ -105,7 +111,7 @@ class Transit:
                 break
             added[live] += step
             total = total + network.gather(node[live], step)
-            flow = power_flow.solve(total, flow.voltage)
+            flow = power_flow.solve(total, flow.voltage, None, followers)
         return total, flow
 
     def bias(self, flow: Flow, attached: Mapping[str, Attached], measurement: Measurement) -> Floats:

@@ -36,9 +36,10 @@ def with_clusters(resources: Resources, injection: Complexes, dso: str, own: Att
     prices = UnitPrices(price.real, price.real, price.imag)
     resources, place[live] = resources.with_boxes(own.cluster_nodes[live], low, high, prices)
     names = [*resources.names, *(cluster_name(dso, k) for k in live.tolist())]
-    return replace(resources, names=names, clusters=resources.clusters | {dso: place}), np.append(
-        injection, -own.taken[live]
-    )
+    each = zip(place.tolist(), own.equivalent.clusters, strict=True)
+    ramps = {k: [(abs(one.size[0]), one.seconds)] for k, one in each if k >= 0 and one.seconds and one.size[0]}
+    more = replace(resources, names=names, clusters=resources.clusters | {dso: place}, ramps=resources.ramps | ramps)
+    return more, np.append(injection, -own.taken[live])
 
 
 def followed(given: ControllerInput) -> dict[str, list[tuple[float, float]]]:

@@ -144,8 +144,9 @@ class Outlooks:
         resources, _ = plants.with_boxes(
             node.real.astype(int), low, high, UnitPrices(price.real, price.real, price.imag)
         )
-        problem = replace(present, background=background, resources=resources).starting_at(resources.baseline)
-        return self._builder.with_cost_curves(problem)
+        problem = replace(present, background=background, resources=resources)
+        problem = replace(problem, followers=network.followers(capability.baseline))
+        return self._builder.with_cost_curves(problem.starting_at(resources.baseline))
 
     def _below(self, dso: str, own: Attached, t: int) -> tuple[Complexes, list[tuple[int, complex, complex, complex]]]:
         """What an equivalent's nodes inject, and their boxes. One without prospects is taken to stay as it is."""

@@ -12,11 +12,12 @@ from flexloop.agents.tso.estimation.model import StateEstimate, TsoModel
 from flexloop.agents.tso.planning.bids import bid_of
 from flexloop.agents.tso.planning.clusters import with_clusters
 from flexloop.agents.tso.planning.redispatch import orders_of, redispatch_of
-from flexloop.arrays import Complexes, Ints
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.limits import Limits
 from flexloop.dispatch.problem import OwnControls, Problem
 from flexloop.dispatch.resources import Bid, Resources, steepness
 from flexloop.grid.opf_costs import P
+from flexloop.grid.steps import PowerSteps
 from flexloop.grid.storages import with_p_limits
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability
@@ -29,6 +30,7 @@ class ProblemBuilder:
     def __init__(self, net: Net, model: TsoModel, settings: ControllerSettings, prices: Prices, hours: float) -> None:
         self.model, self.settings, self._given = model, settings, prices
         self._prices, self._curves, self._energy_price = prices.of_hv_units(net, model.units)
+        self._steps = PowerSteps.of(net)
         self._dso_prices = {name: prices.of_dso(name) for name in model.node}
         self._step_price = np.tile(prices.of_controls(model.controls) / max(hours, PAYBACK_H), (2, 1))
         known = prices.p_per_mwh, *self._prices.rise, *self._prices.fall, *np.real([*self._dso_prices.values()])
@@ -39,7 +41,9 @@ class ProblemBuilder:
             bid := bid_of(offer, self.settings, self._dso_prices[offer.dso], vm_pu)
         ):
             return None
-        return replace(bid, costs=bid.costs / np.maximum(steepness(bid.costs) / self._steepest, 1)[:, None])
+        return replace(
+            bid, ramps=offer.ramps, costs=bid.costs / np.maximum(steepness(bid.costs) / self._steepest, 1)[:, None]
+        )
 
     def problem(
         self,
@@ -77,9 +81,34 @@ class ProblemBuilder:
         controls = self._own_controls(state, stuck, under_way)
         problem = Problem(model.topology, background, resources, limits, injection, state.point, controls)
         problem = replace(problem, loss_price=self._prices.losses, must_act=self._given.saves_losses)
+        problem = self._on_curves(replace(problem, followers=state.followers), state, capability, plants)
         if controls and (controls.present != state.setting).any():
             problem = problem.starting_at(injection, controls.present)
         return self.with_cost_curves(problem)
+
+    def _on_curves(self, problem: Problem, state: StateEstimate, capability: Capability, plants: Ints) -> Problem:
+        """The baseline of a plant with a curve is where that takes it in the grid left alone."""
+        network, resources = self.model.topology.network, problem.resources
+        is_plant = np.isin(np.arange(len(capability.baseline)), plants)
+        if not ((free := network.followers(capability.baseline, is_plant)) and is_plant[free.unit].any()):
+            return problem
+        counted = np.where(is_plant, capability.baseline, state.power * self.model.units.sign)[free.unit]
+        alone = replace(problem, followers=free._replace(counted=counted)).starting_at(resources.baseline).point
+        place, baseline = self._places(resources.names)[free.unit], resources.baseline.copy()
+        if alone and alone.flow.followers:
+            baseline[place[place >= 0]] = alone.flow.followers.counted[place >= 0]
+        return replace(problem, resources=replace(resources, baseline=baseline, curved=place[place >= 0].tolist()))
+
+    def levels_mw(self, resources: Resources) -> dict[int, Floats]:
+        """What each plant that takes only steps can give."""
+        if not (steps := self._steps):
+            return {}
+        place = self._places(resources.names)[steps.unit]
+        return {
+            k: np.append(caps, resources.baseline[k].real).clip(resources.low[k].real, resources.baseline[k].real)
+            for k, caps in zip(place.tolist(), steps.caps_mw, strict=True)
+            if k >= 0
+        }
 
     def with_cost_curves(self, problem: Problem) -> Problem:
         if not self._curves:
@@ -112,7 +141,11 @@ class ProblemBuilder:
         orders = (
             orders_of(machines, standing, self._places(names)) if self._curves or machines.is_bounded.any() else None
         )
-        return replace(resources, names=names, orders=orders)
+        range_mw = (of_all.high - of_all.low).real[plants]
+        seconds = range_mw / model.units.ramp_mw_per_s[plants]
+        ramps = {k: bid.ramps for k, bid in enumerate(bids.values()) if bid.ramps}
+        ramps |= {len(bids) + k: [(range_mw[k], seconds[k])] for k in np.flatnonzero(seconds).tolist()}
+        return replace(resources, names=names, orders=orders, ramps=ramps)
 
     def _own_controls(
         self, state: StateEstimate, stuck: Collection[str], under_way: Mapping[str, float]

@@ -38,6 +38,9 @@ def held(plan: Plan, *, firm: bool = False) -> tuple[Bools, Bools]:
     for k, bid in resources.bids.items():
         p[k] = firm or (p[k] and _needs_p(bid, plan.injection.item(k), vm_pu[k], worth[k]))
         q[k] = p[k] or (q[k] and abs(move[k].imag) > _ROUGH / 4 * abs(bid.high - bid.low))
+    if plan.linearisations:  # the plan has them at one power, which their curves would leave
+        p[resources.curved] |= plan.injection.real[resources.curved] < resources.high.real[resources.curved]
+        q[resources.curved] = True
     return p, q
 
 
@@ -90,7 +93,8 @@ def orders_for(
         plants[name] = _where(power, abs(move.real) >= ACCURACY_MVA, abs(move.imag) >= ACCURACY_MVA)
     dsos |= {name: _as_measured(name, given) for name in measurement.silent if name in measurement.dsos}
     orders: list[Order] = [PlantSetpoints(setpoints=plants, controls=_to_controls(plan, given)), *dsos.values()]
-    return [order for order in orders if not _is_needless(order, given)]
+    timed = {"within_s": plan.within_s}
+    return [order.model_copy(update=timed) for order in orders if not _is_needless(order, given)]
 
 
 def to_region(dso: str, plan: Plan, resource: int, has_p: bool, has_q: bool) -> Setpoint:

@@ -34,7 +34,7 @@ class ControllerInput:
     cause: Cause
     standing: Mapping[Addressee, Order]  # its last order to each
     confirmed: Collection[Addressee]  # those whom the measurement shows under that order
-    settled: bool  # no order is on its way, but to the silent
+    settled: bool  # no order is on its way, but to the silent, and no unit is
     dispatches_left: int
     is_schedule: bool = False  # an interval's first, in a run with forecasts
     equivalents: Mapping[str, Offer] = field(default_factory=dict)  # the last offers that have one, however old

@@ -135,7 +135,7 @@ class Policy:
             cause=cause,
             standing=self._book.standing,
             confirmed=confirmed,
-            settled=len(confirmed | silent) > len(self._dsos),
+            settled=len(confirmed | silent) > len(self._dsos) and not is_moving(measurement),
             dispatches_left=left,
             is_schedule=is_schedule,
             equivalents={name: offer for name, offer in self._offers.items() if offer.equivalent},
@@ -271,6 +271,10 @@ class Policy:
 def plant_names(net: Net, settings: ControllerSettings) -> list[str]:
     """All that gets its orders in `PlantSetpoints`."""
     return list(dict.fromkeys([*Units.of(net).names, *Controls.of(net, settings.controls).position]))
+
+
+def is_moving(measurement: Measurement) -> bool:
+    return measurement.moving or any(one.moving for one in measurement.dsos.values())
 
 
 def conditions(measurement: Measurement) -> tuple[object, ...]:

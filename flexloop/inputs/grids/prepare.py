@@ -9,6 +9,7 @@ from flexloop.grid.limits import fill_limits
 from flexloop.grid.tables import Net, copied
 from flexloop.grid.units import Q_PER_RATED, fill_flexibility, settle_controllable
 from flexloop.inputs.grids.converted import solve_as_given
+from flexloop.inputs.grids.curves import take_over_curves
 from flexloop.inputs.grids.dc_lines import replace_dc_lines
 from flexloop.inputs.grids.no_limit import lift_huge_limits
 from flexloop.inputs.grids.options import apply_options
@@ -25,6 +26,7 @@ def take_over(net: Net, source: str = "") -> list[str]:
         raise InputError(*(source + problem for problem in problems))
     tidy(net)
     apply_options(net)
+    notes += take_over_curves(net)
     notes += solve_as_given(net)
     settle_controllable(net)  # source by source, as each has its own habits
     return notes

@@ -23,10 +23,6 @@ def remarks(net: Net) -> Iterator[str]:
     yield from _three_winding_taps(net)
     if len(unrated := net.line.index[flags(net.line, "in_service") & np.isnan(numbers(net.line, "max_i_ka"))]):
         yield f"line {some(unrated)}: max_i_ka is empty or stands for none, so there is no loading limit."
-    if len(curved := net.sgen.index[flags(net.sgen, "reactive_capability_curve")]):
-        yield f"sgen {some(curved)}: the Q capability curve is not used. Choose a shape under [flexibility]."
-    if len(net.get("controller", ())):
-        yield "The net's pandapower controllers are not run, as in a plain runpp."
     if len(net.get("profiles", ())):
         yield "The profiles inside the grid file are not used. Give them as profiles.file, or use grid.simbench."
 

@@ -3,10 +3,18 @@
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, ValidatorFunctionWrapHandler, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    ValidationInfo,
+    ValidatorFunctionWrapHandler,
+    field_validator,
+    model_validator,
+)
 
 from flexloop.grid.split import BOUNDARY_KV
 from flexloop.grid.units import Q_PER_RATED
+from flexloop.inputs.grids.curves import checked_curve, checked_steps
 from flexloop.inputs.paths import InputFile
 from flexloop.settings import Settings
 
@@ -14,7 +22,10 @@ GRID_SOURCES = ("simbench", "file", "pandapower")
 MAX_ATTACHED = 2000
 
 
-Shape = Literal["rectangle", "triangle", "circle"]
+Shape = Literal[
+    "grid-code", "rectangle", "triangle", "circle", "VDE-AR-N 4105", "VDE-AR-N 4110", "VDE-AR-N 4120", "IEEE 1547"
+]
+Curve = list[tuple[float, float]] | str
 
 
 def _require_order(settings: Settings, low: str, high: str) -> None:
@@ -142,7 +153,7 @@ class UnitSettings(Settings):
     shape: Shape | None = None
     """As under `flexibility`. Default: "triangle" if `cos_phi` is set here, "rectangle" if `q_per_rated` is."""
     q_per_rated: float | None = Field(default=None, ge=0, le=1)
-    """For a rectangle."""
+    """For a rectangle, or for "grid-code"."""
     cos_phi: float | None = Field(default=None, ge=0.1, le=1)
     """For a triangle."""
     min_p_share: float | None = Field(default=None, ge=0, le=1)
@@ -162,7 +173,23 @@ class UnitSettings(Settings):
     shift_mwh: float | None = Field(default=None, gt=0, le=1e6)
     """For a load: by how much energy it may be behind its profile, or ahead of it."""
     ramp_mw_per_min: float | None = Field(default=None, gt=0, le=1e6)
-    """How fast setpoints may change its P, from one interval to the next. It is the one key that a gen takes."""
+    """How fast its P follows a setpoint. A gen takes no key but this and the next."""
+    ramp_percent_per_min: float | None = Field(default=None, gt=0, le=1e6)
+    """The same, in percent of its rating."""
+    q_of_u: Curve | None = None
+    """Points [vm_pu, Q as a share of the rating]; or "VDE-AR-N 4105", "VDE-AR-N 4110" or "IEEE 1547"."""
+    p_of_u: Curve | None = None
+    """For an sgen: points [vm_pu, the most P as a share of the rating]; or "IEEE 1547"."""
+    cos_phi_of_p: Curve | None = None
+    """For an sgen: points [P as a share of the rating, power factor], drawing Q; or "VDE-AR-N 4105"."""
+    p_steps: list[float] | None = None
+    """For an sgen: the only caps that it takes, as shares of its rating."""
+
+    @field_validator("q_of_u", "p_of_u", "cos_phi_of_p", "p_steps", mode="before")
+    @classmethod
+    def _sound_curve(cls, value: Any, info: ValidationInfo) -> Any:
+        key = str(info.field_name)
+        return None if value is None else checked_steps(value) if key == "p_steps" else checked_curve(key, value)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -170,9 +197,11 @@ class UnitSettings(Settings):
         _require_order(self, "min_q_mvar", "max_q_mvar")
         if self.min_p_share is not None and self.min_p_mw is not None:
             raise ValueError("give min_p_share or min_p_mw, not both")
-        for key, shape in (("cos_phi", "triangle"), ("q_per_rated", "rectangle")):
-            if getattr(self, key) is not None and self.implied_shape != shape:
-                raise ValueError(f"{key} is for a {shape}, and the shape here is a {self.implied_shape}")
+        if self.ramp_mw_per_min and self.ramp_percent_per_min:
+            raise ValueError("give ramp_mw_per_min or ramp_percent_per_min, not both")
+        for key, shapes in (("cos_phi", ["triangle"]), ("q_per_rated", ["rectangle", "grid-code"])):
+            if getattr(self, key) is not None and self.implied_shape not in shapes:
+                raise ValueError(f"{key} is for a {shapes[0]}, and the shape here is a {self.implied_shape}")
         return self
 
     @property
@@ -183,10 +212,11 @@ class UnitSettings(Settings):
 class FlexibilitySettings(Settings):
     """What sgens can do where the net's OPF columns do not say. The tables below it go before the net."""
 
-    shape: Shape = "rectangle"
-    """Q within a share of the rating; within a power factor; or within the apparent power `sn_mva`."""
+    shape: Shape = "grid-code"
+    """Q within a share of the rating, narrowing at low P and within `sn_mva`; within that share alone; within a power
+    factor; within `sn_mva` alone; or as a named grid code has it."""
     q_per_rated: float = Field(default=Q_PER_RATED, ge=0, le=1)
-    """In a rectangle, an sgen gives Q within this share of its `sn_mva`, either way."""
+    """In a rectangle or with "grid-code", an sgen gives Q within this share of its `sn_mva`, either way."""
     cos_phi: float = Field(default=0.95, ge=0.1, le=1)
     """In a triangle, the lowest power factor, leading or lagging."""
     sgens: UnitSettings = UnitSettings()

@@ -10,6 +10,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from flexloop.compiling import cached
+from flexloop.grid import local_control
 
 _Function = TypeVar("_Function", bound=Callable[..., object])
 
@@ -18,7 +19,8 @@ _Function = TypeVar("_Function", bound=Callable[..., object])
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"reassoc", "contract", "arcp", "nsz"}}
 
 # numba's cache notices changes to an entry point's own file and closure only, so entry points close over this.
-SOURCE_DIGEST = hashlib.sha256(b"".join(p.read_bytes() for p in sorted(Path(__file__).parent.glob("*.py")))).hexdigest()
+_SOURCES = *sorted(Path(__file__).parent.glob("*.py")), Path(local_control.__file__)
+SOURCE_DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()
 
 # Wraps whole numbers that are written out in a call: numba would compile the callee anew for each such literal.
 plain = cast(Callable[[int], int], np.int64)

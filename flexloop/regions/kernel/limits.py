@@ -11,7 +11,7 @@ import numpy as np
 from flexloop.regions.kernel import simplex
 from flexloop.regions.kernel.jit import inlined, plain, unsigned
 from flexloop.regions.kernel.powerflow import is_power, phasor, read_excess
-from flexloop.regions.kernel.sensitivities import Feeders, predict_voltages, refine_in_feeders
+from flexloop.regions.kernel.sensitivities import Feeders, follow_prediction, predict_voltages, refine_in_feeders
 from flexloop.regions.kernel.units import chain_rule
 from flexloop.regions.kernel.vectors import clear, dot, squared
 from flexloop.regions.kernel.workspace import Model, Objective, Workspace, target_rows, write_run
@@ -35,9 +35,15 @@ def add_row(model: Model, feeders: Feeders, work: Workspace, objective: Objectiv
             entries[0], entries[1] = abs(at_end) * entries[0], abs(at_end) * entries[1]
             entries[int(nodes[0] != monitored.power_node[branch])] += (weight * value).real / at_end
     feeder = feeders.feeder[quantity]
-    for _ in range(refinements):
+    for _ in range(refinements * model.circuit.rounds):
         refine_in_feeders(
-            feeders, model.circuit.inverse_diagonal, work.state, (feeder, feeder + 1), (nodes, entries), gradient
+            feeders,
+            model.circuit.inverse_diagonal,
+            work.state,
+            (feeder, feeder + 1),
+            (nodes, entries),
+            gradient,
+            model.circuit.damping,
         )
     first, last, weights = model.units.first[feeder], model.units.first[feeder + 1], lp.matrix.weights
     chain_rule(model.units.node, linear.slope, gradient, linear.row, first, last)
@@ -99,7 +105,11 @@ def _predict(model: Model, feeders: Feeders, work: Workspace) -> None:
     for k in range(2, len(linear.by_variable)):
         part = dot(linear.by_variable[k], step, plain(0), len(step))
         change[busbars + k // 2 - 1] += complex(0.0, part) if k % 2 else complex(part, 0.0)
-    predict_voltages(model.circuit, feeders, work.state, change, linear.predicted)
+    clear(work.state.slope[1], plain(0), len(work.state.follower))
+    for left in range(model.circuit.rounds, 0, -1):
+        predict_voltages(model.circuit, feeders, work.state, change, linear.predicted)
+        if left > 1:
+            follow_prediction(work.state, change, linear.predicted, busbars, model.circuit.damping)
 
 
 @inlined

@@ -2,15 +2,20 @@
 
 With Z the inverse of the admittance matrix without the slack, the voltages solve v = vm w + Z conj(s / v), where w
 is the voltage at no load. Fixed-point iteration converges at about the rate of the relative voltage drop.
+
+Units on a curve would make it swing on a weak grid. With g as the gain of that loop, each round takes only the share
+2 / (2 + g) of what their curves ask. The error then shrinks by g / (2 + g), for any slope from none to the steepest.
 """
 
 import math
 from typing import NamedTuple
 
 from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.grid.local_control import Followers, on_curve, slope_of
 from flexloop.regions.kernel.jit import compiled, inlined, plain, unsigned
 from flexloop.regions.kernel.vectors import squared
 
+_PU_PER_MVA = 0.01
 _SLOWEST_RATE = 0.88  # of convergence; a state that is nearer to voltage collapse counts as unsolved
 
 
@@ -33,6 +38,8 @@ class Circuit(NamedTuple):
     slack_admittance: Complexes
     current_share: Complexes  # empty if no load depends on the voltage
     impedance_share: Complexes
+    damping: float  # that share; 1 without curves
+    rounds: int  # that it takes the curves' slopes to enter a gradient
 
 
 class Monitored(NamedTuple):
@@ -59,6 +66,9 @@ class State(NamedTuple):
     current_per_power: Complexes  # 1 / conj(v)
     scratch: Complexes
     excess: Floats  # of each monitored quantity over its limits
+    follower: Ints  # their nodes; the next two have an entry for each
+    added: Complexes  # to the injection
+    slope: Complexes  # a row of those by the voltage's magnitude, and a row of scratch space
 
 
 @inlined
@@ -96,16 +106,18 @@ def solve_linear(
 def flat_start(circuit: Circuit, state: State, vm: float) -> None:
     for i in range(len(state.voltage)):
         state.voltage[i] = vm * circuit.no_load[i]
+    for k in range(len(state.added)):
+        state.added[k] = 0.0
 
 
 @inlined
-def power_flow(circuit: Circuit, state: State, vm: float, tolerance: float) -> bool:
+def power_flow(circuit: Circuit, followers: Followers, state: State, vm: float, tolerance: float) -> bool:
     """Iterates from the state's voltages until their root mean square moves by less than `tolerance`."""
     voltage, scratch, factors = state.voltage, state.scratch, circuit.factors
     for _ in range(int(math.log(tolerance) / math.log(_SLOWEST_RATE))):
         _update_currents(circuit, state)
+        change = _follow(followers, state, circuit.damping) if len(followers.node) else 0.0
         solve_linear(factors, factors.lower, circuit.inverse_diagonal, factors.upper, scratch)
-        change = 0.0
         for i in range(len(voltage)):
             new = scratch[i] + vm * circuit.no_load[i]
             change += squared(new - voltage[i])
@@ -114,6 +126,26 @@ def power_flow(circuit: Circuit, state: State, vm: float, tolerance: float) -> b
             return True
     flat_start(circuit, state, vm)
     return False
+
+
+@compiled
+def _follow(followers: Followers, state: State, damping: float) -> float:
+    """Adds their currents. Gives how far they are from their curves, on the scale of the voltages' change."""
+    miss = 0.0
+    for k in range(len(followers.node)):
+        i = state.follower[k] = followers.node[k]
+        gap = on_curve(followers, k, squared(state.voltage[i]) ** 0.5) - followers.counted[k] - state.added[k]
+        state.added[k] += damping * gap
+        state.current[i] += state.added[k].conjugate() * state.current_per_power[i]
+        state.scratch[i] = state.current[i]
+        miss += squared(gap) * _PU_PER_MVA**2
+    return miss
+
+
+@compiled
+def read_slopes(followers: Followers, state: State) -> None:
+    for k in range(len(followers.node)):
+        state.slope[0, k] = slope_of(followers, k, squared(state.voltage[followers.node[k]]) ** 0.5)
 
 
 @inlined
@@ -158,6 +190,8 @@ def losses(circuit: Circuit, state: State) -> float:
     total = draw(circuit, state).real
     for i in range(len(state.voltage)):
         total += (state.voltage[i] * state.current[i].conjugate()).real
+    for added in state.added:  # what a curve gives up is lost too
+        total -= added.real
     return total
 
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from flexloop.arrays import Complexes, Ints
 from flexloop.regions.kernel.jit import compiled, inlined, plain, unsigned
 from flexloop.regions.kernel.powerflow import Circuit, Factors, State, backward, forward, scale, solve_linear
-from flexloop.regions.kernel.vectors import clear
+from flexloop.regions.kernel.vectors import clear, squared
 
 
 class Feeders(NamedTuple):
@@ -37,15 +37,19 @@ class Feeders(NamedTuple):
 
 @inlined
 def load_feedback(state: State, gradient: Complexes, first: int, last: int) -> None:
-    """Puts -conj(h i) into the state's scratch space, for the caller to add a."""
+    """Puts -conj(h i) into the state's scratch space, and the effect of the curves, for the caller to add a."""
     for i in range(unsigned(first), unsigned(last)):
         state.scratch[i] = -(gradient[i] * state.current[i]).conjugate()
+    for k, i in enumerate(state.follower):
+        if first <= i < last:
+            effect = (gradient[i] * state.slope[0, k].conjugate()).real
+            state.scratch[i] += state.voltage[i].conjugate() * (effect / squared(state.voltage[i]) ** 0.5)
 
 
 @inlined
-def _store(state: State, gradient: Complexes, first: int, last: int) -> None:
+def _store(state: State, gradient: Complexes, first: int, last: int, damping: float) -> None:
     for i in range(unsigned(first), unsigned(last)):
-        gradient[i] = state.scratch[i] * state.current_per_power[i]
+        gradient[i] += damping * (state.scratch[i] * state.current_per_power[i] - gradient[i])
 
 
 @inlined
@@ -55,7 +59,7 @@ def refine_in_grid(circuit: Circuit, state: State, node: int, weight: complex, g
     load_feedback(state, gradient, plain(0), len(gradient))
     state.scratch[node] += weight
     solve_linear(factors, factors.upper, circuit.inverse_diagonal, factors.lower, state.scratch)
-    _store(state, gradient, plain(0), len(gradient))
+    _store(state, gradient, plain(0), len(gradient), circuit.damping)
 
 
 @compiled
@@ -66,6 +70,7 @@ def refine_in_feeders(
     span: tuple[int, int],
     form: tuple[Ints, Complexes],
     gradient: Complexes,
+    damping: float,
 ) -> None:
     """One step towards h_feeder of Re(a · v) in a span of feeders, with a given as its nodes and entries.
 
@@ -83,7 +88,7 @@ def refine_in_feeders(
         gradient[b], scratch[b] = scratch[b], 0.0
     scale(scratch, inverse_diagonal, first, last)
     backward(factors, factors.lower, scratch, first_entry, last_entry)
-    _store(state, gradient, first, last)
+    _store(state, gradient, first, last, damping)
 
 
 @inlined
@@ -104,3 +109,15 @@ def predict_voltages(circuit: Circuit, feeders: Feeders, state: State, change: C
     backward(factors, factors.upper, predicted, plain(0), entries)
     for i in range(len(predicted)):
         predicted[i] += state.voltage[i]
+
+
+@compiled
+def follow_prediction(state: State, change: Complexes, predicted: Complexes, busbars: int, damping: float) -> None:
+    """Takes into `change` more of what the curves in the feeders give at the predicted voltages."""
+    for k, i in enumerate(state.follower):
+        if i < busbars:
+            voltage = state.voltage[i]
+            rise = ((predicted[i] - voltage) * voltage.conjugate()).real / squared(voltage) ** 0.5
+            more = damping * (state.slope[0, k] * rise - state.slope[1, k])
+            state.slope[1, k] += more
+            change[i] += more.conjugate()

@@ -13,6 +13,7 @@ The losses add their price.
 from flexloop.regions.kernel import limits, simplex
 from flexloop.regions.kernel.jit import inlined, merged, plain
 from flexloop.regions.kernel.matrix import open_run
+from flexloop.regions.kernel.powerflow import read_slopes
 from flexloop.regions.kernel.sensitivities import Feeders, refine_in_feeders, refine_in_grid
 from flexloop.regions.kernel.units import FlexibleUnits, chain_rule, q_slopes
 from flexloop.regions.kernel.vectors import add_multiple, clear
@@ -25,7 +26,8 @@ _WIDE = 1e6
 def solve(model: Model, feeders: Feeders, work: Workspace, objective: Objective, draw: complex) -> bool:
     """Linearises, and solves the LP into the iterate's step. `draw` is the present one, in the axis's frame."""
     q_slopes(model.units, work.iterate.x, work.iterate.move_limit, work.linear.slope)
-    for _ in range(1 if work.linear.primed[0] else 3):
+    read_slopes(model.followers, work.state)
+    for _ in range(model.circuit.rounds * (1 if work.linear.primed[0] else 3)):
         _refine_gradients(model, feeders, work, objective.vm)
     work.linear.primed[0] = 1
     _linearise(model.units, feeders, work, objective.axis)
@@ -57,7 +59,9 @@ def _refine_gradients(model: Model, feeders: Feeders, work: Workspace, vm: float
         for e in range(len(circuit.slack_node)):
             entries[e] = weight * circuit.slack_admittance[e]
         span = plain(0), feeders.at_slack
-        refine_in_feeders(feeders, circuit.inverse_diagonal, state, span, (circuit.slack_node, entries), by_node[k])
+        refine_in_feeders(
+            feeders, circuit.inverse_diagonal, state, span, (circuit.slack_node, entries), by_node[k], circuit.damping
+        )
         by_node[k, -1] = -weight * state.current_per_power[-1]  # units at the slack relieve it directly
     for k in range(2, len(by_node)):
         refine_in_grid(circuit, state, feeders.first_node[-2] + k // 2 - 1, -1j if k % 2 else 1 + 0j, by_node[k])

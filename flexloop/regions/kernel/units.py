@@ -8,7 +8,7 @@ linearisation.
 from typing import NamedTuple
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
-from flexloop.regions.kernel.jit import compiled, inlined, unsigned
+from flexloop.regions.kernel.jit import compiled, inlined, plain, unsigned
 from flexloop.regions.kernel.vectors import copy
 
 # Where a shape leaves no Q range, u would have no gradient and never find the side that pays once P moves.
@@ -29,20 +29,36 @@ class FlexibleUnits(NamedTuple):
     max_s: Floats
     is_tied: Bools  # whether Q is `q_per_p` times P
     q_per_p: Floats
+    q_curve: Floats  # points of P, the least Q and the most Q; NaN or empty without one
     shaped: Ints  # the units whose capability is no rectangle
     fixed_injection: Complexes  # of all else, per node
     rise: Floats  # by variable: the price of a MW or Mvar above the reference, at most 1
     fall: Floats  # likewise below it
 
 
-@compiled
+@inlined
 def _q_at(units: FlexibleUnits, k: int, p: float, u: float) -> float:
     if units.is_tied[k]:
         return float(units.q_per_p[k] * p)
     reach = max(units.max_s[k] * units.max_s[k] - p * p, 0.0) ** 0.5
     reach = min(reach, units.max_q_per_p[k] * max(abs(p), 1e-12))
-    low, high = units.min_q[k], units.max_q[k]
-    return float((1 - u) * min(max(-reach, low), high) + u * max(min(reach, high), low))
+    least, most, low, high = -reach, reach, units.min_q[k], units.max_q[k]
+    if units.q_curve.shape[1] and units.q_curve[k, 0, 0] == units.q_curve[k, 0, 0]:
+        least, most = (
+            max(least, _on_curve(units.q_curve, k, plain(1), p)),
+            min(most, _on_curve(units.q_curve, k, plain(2), p)),
+        )
+    return float((1 - u) * min(max(least, low), high) + u * max(min(most, high), low))
+
+
+@compiled
+def _on_curve(curves: Floats, k: int, side: int, p: float) -> float:
+    q = curves[k, 0, side]
+    for i in range(1, curves.shape[1]):
+        left, right = curves[k, i - 1, 0], curves[k, i, 0]
+        if p > left and right > left:
+            q += (curves[k, i, side] - curves[k, i - 1, side]) * (min(p, right) - left) / (right - left)
+    return float(q)
 
 
 @inlined

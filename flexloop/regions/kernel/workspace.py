@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.grid.local_control import Followers
 from flexloop.regions.kernel import powerflow, simplex
 from flexloop.regions.kernel.jit import compiled, inlined, plain, unsigned
 from flexloop.regions.kernel.matrix import Matrix, open_run
@@ -24,6 +25,7 @@ class Model(NamedTuple):
     circuit: Circuit
     monitored: Monitored
     units: FlexibleUnits
+    followers: Followers
 
 
 class Objective(NamedTuple):
@@ -86,11 +88,12 @@ class Workspace(NamedTuple):
     lp: Simplex
 
 
-def allocate(nodes: int, quantities: int, variables: int, busbars: int, zones: int) -> Workspace:
+def allocate(nodes: int, quantities: int, variables: int, busbars: int, zones: int, followers: int) -> Workspace:
     rows, gradients = 64 + zones + min(nodes, variables) // 2, 2 + 2 * busbars
     injection, voltage, current, current_per_power, scratch = np.zeros((5, nodes), np.complex128)
+    curves = np.zeros(followers, np.int64), np.zeros(followers, np.complex128), np.zeros((2, followers), np.complex128)
     return Workspace(
-        state=State(injection, voltage, current, current_per_power, scratch, np.zeros(quantities)),
+        state=State(injection, voltage, current, current_per_power, scratch, np.zeros(quantities), *curves),
         iterate=Iterate(*np.zeros((6, variables))),
         linear=Linearisation(
             slope=np.zeros(variables),
@@ -126,7 +129,7 @@ def reset(model: Model, work: Workspace, vm: float) -> None:
 def evaluate(model: Model, state: State, x: Floats, vm: float, tolerance: float) -> float:
     """Runs the power flow, and returns the worst excess over a limit, in tolerances."""
     inject(model.units, x, state.injection)
-    if not powerflow.power_flow(model.circuit, state, vm, tolerance):
+    if not powerflow.power_flow(model.circuit, model.followers, state, vm, tolerance):
         return UNSOLVED
     powerflow.read_excess(model.monitored, state.voltage, state.voltage, state.excess)
     worst = -1e9
