@@ -15,10 +15,11 @@ _OPTIONS = {"print_time": False, "ipopt": {"print_level": 0, "sb": "yes", "tol":
 class Ipopt:
     """Minimises `weights` · (P, Q drawn from the ext_grids) + `curtailment_price` × curtailment.
 
-    The sgens need pandapower's four OPF bounds, and may have `max_q_per_p` and `max_s_mva`.
+    The sgens need pandapower's four OPF bounds, and may have `max_q_per_p` and `max_s_mva`. Those that
+    are not controllable and at a Q of 0 follow `q_of_u`, with its corners rounded.
     """
 
-    def __init__(self, net):
+    def __init__(self, net, q_of_u=()):
         pp.runpp(net, init="dc", numba=False, lightsim2grid=False, tolerance_mva=1e-9)
         case, node = net._ppc["internal"], net._pd2ppc_lookups["bus"]
         self._start, self._slack, base = case["V"], np.asarray(case["ref"]), case["baseMVA"]
@@ -33,6 +34,14 @@ class Ipopt:
         real, imag = _product(case["Ybus"], e, f)
         p_gap = e * real + f * imag + demand.real - ca.DM(place) @ p
         q_gap = f * real - e * imag + demand.imag - ca.DM(place) @ q
+        if len(q_of_u):
+            fixed, (knots, shares) = net.sgen[~net.sgen.controllable], np.transpose(q_of_u)
+            beyond = [ca.sqrt(e**2 + f**2) - knot for knot in knots]
+            turns = np.diff(np.diff(shares) / np.diff(knots), prepend=0, append=0)
+            share = shares[0] + sum(
+                turn * (x + ca.sqrt(x**2 + 1e-8)) / 2 for turn, x in zip(turns, beyond, strict=True)
+            )
+            q_gap -= ca.DM(np.bincount(node[fixed.bus], fixed.sn_mva / base, size)) * share
         free, slack = np.setdiff1d(range(size), self._slack).tolist(), self._slack.tolist()
         low, high = np.full(size, 0.5), np.full(size, 1.5)
         buses = net.bus[node[net.bus.index] < size]
@@ -116,7 +125,7 @@ class Ipopt:
 
 
 def with_opf_columns(net, q_per_rated=0.33):
-    """Gives every sgen flexloop's default flexibility, spelt out."""
+    """Gives every sgen a rectangle."""
     reach = q_per_rated * net.sgen.sn_mva
     net.sgen = net.sgen.assign(
         controllable=True, min_p_mw=0.0, max_p_mw=net.sgen.p_mw * net.sgen.scaling, min_q_mvar=-reach, max_q_mvar=reach

@@ -6,11 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from flexloop.audit.compare import Finding, Quantity
+from flexloop.audit.curves import on_curves
 from flexloop.audit.interval import Interval, solve
 from flexloop.grid.controls import with_controls
 from flexloop.grid.intertemporal import IntertemporalUnits
-from flexloop.grid.network import Network
-from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.tables import RATED_BRANCHES, Net, copied, numbers
 from flexloop.results.balance import SIGNS
 from flexloop.results.replay import Replay, Row, listed
@@ -51,10 +50,7 @@ def without_control(replay: Replay, interval: Interval) -> GridTotals | None:
         net.trafo.loc[row["trafo"], "tap_pos"] = row[
             "tap_pos" if row["tap_pos_uncontrolled"] is None else "tap_pos_uncontrolled"
         ]
-    if interval.followers and (network := Network.of(net)) and (own := network.followers(baseline, is_free=True)):
-        if not (flow := PowerFlow(network).solve(network.stored_injection - network.generation, None, None, own)):
-            return None
-        replay.units.write(net, own.added_to(baseline, flow.voltage))
+    net = on_curves(net, baseline, True) if interval.followers else net
     return GridTotals.of(net) if solve(net, [ward for wards in state.wards.values() for ward in wards])[0] else None
 
 

@@ -24,10 +24,16 @@ class Dispatch:
     injection: Complexes = field(repr=False)
     curtailed_mw: float
     cost_per_h: float
+    losses_mw: float
 
     @classmethod
     def of(cls, resources: Resources, injection: Complexes, voltage: Complexes) -> "Dispatch":
-        return cls(injection, resources.curtailed_mw(injection), resources.cost_per_h(injection, voltage))
+        return cls(
+            injection,
+            resources.curtailed_mw(injection),
+            resources.cost_per_h(injection, voltage),
+            resources.losses_mw(voltage),
+        )
 
 
 @dataclass(frozen=True)
@@ -108,7 +114,7 @@ class Auditor:
             # How an outage changes the transit through a grid outside the run is not on record.
             is_known = all(len(wards) == 1 for wards in state.wards.values())
             if self._run.scenario.get("security") and interval.solved and row["converged"] and is_known:
-                trial = HvOutages(self._replay, self._ownership, state, state.net).trial()
+                trial = HvOutages(self._replay, self._ownership, interval, state.net).trial()
                 findings += outage_findings(trial, state.grid, row)
             unfit = _unfit(row, findings) if is_known else "a DSO with several infeeds was outside the run"
             yield AuditedInterval(state.step, findings, self._gap(interval, row, alone, trial, unfit))

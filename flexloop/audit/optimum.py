@@ -143,8 +143,8 @@ def _unit_powers(program: Program, resources: Resources) -> _Power:
 
 
 def _price_losses(program: Program, resources: Resources, voltage: _Voltage) -> None:
-    if resources.loss_costs.nnz:
-        real, imag = _product(program, resources.loss_costs / _money_unit(resources), voltage)
+    if price := resources.prices.losses:
+        real, imag = _product(program, price * resources.lossy / _money_unit(resources), voltage)
         program.objective += ca.dot(voltage.real, real) + ca.dot(voltage.imag, imag)
 
 

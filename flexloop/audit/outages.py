@@ -12,15 +12,19 @@ import pandas as pd
 from pandapower.topology import unsupplied_buses
 
 from flexloop.arrays import Bools
+from flexloop.audit.curves import on_curves
 from flexloop.audit.equations import Equations
-from flexloop.audit.interval import run_pandapower, solve
+from flexloop.audit.interval import Interval, run_pandapower, solve
 from flexloop.audit.ownership import Ownership
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.outages import Security
 from flexloop.grid.runpp import loading_percent
 from flexloop.grid.split import all_buses, with_one
 from flexloop.grid.tables import BRANCH_BUSES, BUS_ELEMENTS, RATED_BRANCHES, Net, copied, flags, numbers, with_switching
-from flexloop.results.replay import FinalState, Replay
+from flexloop.grid.units import Units
+from flexloop.results.replay import Replay
+
+_ON_CURVE_MVA = 1e-3
 
 
 @dataclass(frozen=True)
@@ -45,7 +49,8 @@ class Trial:
 class HvOutages:
     """`whole` is the whole grid in the state's switching, and solved."""
 
-    def __init__(self, replay: Replay, ownership: Ownership, state: FinalState, whole: Net) -> None:
+    def __init__(self, replay: Replay, ownership: Ownership, interval: Interval, whole: Net) -> None:
+        state = interval.state
         self.security = Security.model_validate(replay.run.scenario["security"])
         self.net, self._tso = copied(replay.solved_together), replay.parts.tso
         net, alone = self.net, with_one(replay.parts.all_terminals)
@@ -59,6 +64,11 @@ class HvOutages:
         ]
         self._terminals = all_buses(replay.parts.terminals)
         self._set_limits(ownership.tso.buses[replay.net.bus.index.get_indexer(net.bus.index)])
+        self._curves = None
+        if interval.followers:  # a unit that is on its curve has no setpoint
+            own = [replay.units.position.get(name, -1) for name in Units.of(net).names]
+            is_free = np.abs(state.injection - interval.baseline) < _ON_CURVE_MVA * (whole is state.net)
+            self._curves = interval.capability.baseline[own], is_free[own]
         self._has_dependent_loads = any(numbers(net.load, name, 0.0).any() for name in net.load if "const_" in name)
 
     def _set_limits(self, is_tsos_bus: Bools) -> None:
@@ -99,7 +109,9 @@ class HvOutages:
         for name in self._listed(intact):
             if needed & unsupplied_buses(after := self._without(name)):
                 left_out.append(name)
-            elif not (solve(after, self._wards)[0] if self._has_dependent_loads else run_pandapower(after)):
+                continue
+            after = on_curves(after, *self._curves) if self._curves else after
+            if not (solve(after, self._wards)[0] if self._has_dependent_loads else run_pandapower(after)):
                 collapsing.append(name)
             else:
                 loading[name] = np.nan_to_num(loading_percent(after), posinf=0)  # infinite where there is no rating

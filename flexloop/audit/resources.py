@@ -31,7 +31,7 @@ class Resources:
     recorded: Complexes
     capability: Capability
     prices: UnitPrices
-    loss_costs: sp.csr_array  # the losses cost Re(vᴴ loss_costs v) an hour
+    lossy: sp.csr_array  # the losses are Re(vᴴ lossy v)
     uncontrolled_losses_mw: float
     available_mw: Floats
     followers: Followers | None  # those that stay on their curves, with their recorded power counted
@@ -52,22 +52,23 @@ class Resources:
         held[Storages.of(replay.net, units).unit] = True
         movable = ownership.controllable & (node >= 0) & ~held
         state, prices = interval.state, prices or unit_prices(replay)
-        loss_costs = prices.losses * interval.case.admittance_of(
-            state.net, np.full(len(ownership.tso.branches), prices.losses > 0)
-        )
+        lossy = interval.case.admittance_of(state.net, np.full(len(ownership.tso.branches), True))
         curtailable = units.is_sgen & ~units.is_machine
         own, local = interval.capability, interval.followers and LocalControl.of(replay.net)
         if followers := local and local.followers(node, own.baseline):
             followers = followers._replace(counted=state.injection[followers.unit])
         priced = own.widened(np.where(movable, interval.baseline, own.baseline)) if local else own
-        powers = state.injection, priced, prices, loss_costs, losses_mw, own.baseline.real
+        powers = state.injection, priced, prices, lossy, losses_mw, own.baseline.real
         return cls(node, movable, curtailable, *powers, followers)
 
     def cost_per_h(self, injection: Complexes, voltage: Complexes) -> float:
         """Without the units that stay, whose cost is the same on both sides and would make the gap look small."""
         change = (injection - self.capability.baseline) * self.movable
-        losses = np.vdot(voltage, self.loss_costs @ voltage).real - self.prices.losses * self.uncontrolled_losses_mw
+        losses = self.prices.losses * (self.losses_mw(voltage) - self.uncontrolled_losses_mw)
         return float(self.prices.cost(change).sum() + losses)
+
+    def losses_mw(self, voltage: Complexes) -> float:
+        return float(np.vdot(voltage, self.lossy @ voltage).real)
 
     def curtailed_mw(self, injection: Complexes) -> float:
         lost = np.maximum(self.available_mw - injection.real, 0)

@@ -28,7 +28,7 @@ class SecureOptimum:
         With `reached`, the optimum may go as far beyond each limit as that state does.
         """
         replay, state = self._replay, interval.state
-        recorded = HvOutages(replay, self._ownership, state, state.net)
+        recorded = HvOutages(replay, self._ownership, interval, state.net)
         case = interval.case.as_far_as_reached() if reached else interval.case
         allowed = trial.excess.clip(lower=0) if reached else 0.0
 
@@ -42,7 +42,7 @@ class SecureOptimum:
             replay.units.write(whole := copied(state.net), optimum.injection)
             if (
                 not run_pandapower(whole)
-                or (trial := HvOutages(replay, self._ownership, state, whole).trial()).collapsing
+                or (trial := HvOutages(replay, self._ownership, interval, whole).trial()).collapsing
             ):
                 raise NoOptimumError("the grid collapses at the optimum, or after an outage there")
             trial = replace(trial, excess=trial.excess - allowed)

@@ -9,6 +9,8 @@ import pandas as pd
 
 from flexloop.arrays import Floats
 
+MAX_POINTS = 50
+
 
 def cells(tables: Iterable[pd.DataFrame], column: str) -> list[str | None]:
     return [

@@ -15,7 +15,7 @@ from flexloop.grid.tables import Net, flags, numbers
 INJECTION_SIGN = {"sgen": 1.0, "load": -1.0, "storage": -1.0}
 BOUNDS = ("min_p_mw", "max_p_mw", "min_q_mvar", "max_q_mvar")
 Q_PER_RATED = 0.33
-_BEYOND_MVA, _TINY = 1e-6, 1e-12
+_BEYOND_MVA, _TINY = 1e-6, 1e-300
 GEN_IS_UNIT = "is_unit"  # column of the gen table: the P of these changes in a run, and that of the others is fixed
 GEN_IS_CONTROLLED = "is_controlled"  # likewise: the TSO may move these
 IS_MACHINE = "is_machine"  # column of the sgen table: these stand for gens, so lowering them is no curtailment
@@ -168,15 +168,24 @@ class Capability:
 
     def clip(self, injection: Complexes) -> Complexes:
         """The possible operating points next to the given ones; P comes first."""
-        p = np.clip(injection.real, self.low.real, self.high.real)
-        with np.errstate(invalid="ignore"):  # an absent triangle at P = 0 is inf * 0, which fmin passes over
-            reach = np.fmin(self.max_q_per_p * np.abs(p), np.sqrt(np.maximum(self.max_s_mva**2 - p**2, 0)))
-        q = np.clip(injection.imag, -reach, reach)
+        p = np.minimum(np.maximum(injection.real, self.low.real), self.high.real)
+        least, most = self.q_range(p)
+        return np.asarray(p + 1j * np.minimum(np.maximum(injection.imag, least), most))
+
+    def q_range(self, p_mw: Floats) -> tuple[Floats, Floats]:
+        """The box goes before the cuts."""
+        most = np.minimum(
+            self.max_q_per_p * (np.abs(p_mw) + _TINY), np.sqrt(np.maximum(self.max_s_mva**2 - p_mw**2, 0))
+        )
+        least, low, high = -most, self.low.imag, self.high.imag
         if self.q_curve.size:
-            bounds = interpolated(self.q_curve, p)
-            q = np.fmin(np.fmax(q, bounds[..., 0]), bounds[..., 1])
-        q = np.clip(q, self.low.imag, self.high.imag)
-        return np.asarray(p + 1j * np.where(np.isnan(self.q_per_p), q, self.q_per_p * p))
+            bounds = interpolated(self.q_curve, p_mw)
+            least, most = np.fmax(least, bounds[..., 0]), np.fmin(most, bounds[..., 1])
+        least, most = np.minimum(np.maximum(least, low), high), np.maximum(np.minimum(most, high), low)
+        if np.isnan(self.q_per_p).all():
+            return least, most
+        tied = self.q_per_p * p_mw
+        return np.where(np.isnan(tied), least, tied), np.where(np.isnan(tied), most, tied)
 
     def widened(self, baseline: Complexes) -> "Capability":
         """With another baseline, and with the limits moved as far as it takes to hold that."""

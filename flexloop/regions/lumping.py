@@ -78,7 +78,7 @@ class _Lumped:
         self._baseline, self._grid_of = full.capability.baseline, grid[full.grid.network.unit_node[members]]
         own = self._own
         self._low, self._high = (
-            end.real + 1j * own.clip(own.baseline.real + 1j * end.imag).imag for end in (own.low, own.high)
+            end.real + 1j * q for end, q in zip((own.low, own.high), own.q_range(own.baseline.real), strict=True)
         )
         sums = Capability.boxes(*map(self._sum, (own.baseline, self._low, self._high)))
         # Q narrows with P as it does on the whole in the LV grid.

@@ -169,10 +169,7 @@ class MvSolver:
         return np.asarray(p + 1j * (low + u * (high - low)) - self._own.baseline)
 
     def _q_range(self, p: Floats) -> tuple[Floats, Floats]:
-        low, high = self._units.min_q, self._units.max_q
-        if len(self._units.shaped):
-            return tuple(self._own.clip(np.stack([p + 1j * low, p + 1j * high])).imag)
-        return low, high
+        return self._own.q_range(p) if len(self._units.shaped) else (self._units.min_q, self._units.max_q)
 
     def draws(self, x: Floats, vm_pu: Floats) -> tuple[Complexes, float]:
         """The draw at each terminal voltage with the units held at x, and the excess at the last one."""

@@ -60,7 +60,11 @@ class Draw:
     @cached_property
     def uncontrolled(self):
         """The steps without any control."""
-        keys = {key: value for key, value in self.certain.items() if key.startswith(("dsos", "grid"))} | WIDE_MV
+        keys = {
+            key: value
+            for key, value in self.certain.items()
+            if key.startswith(("dsos", "grid", "flexibility.type.PV", "flexibility.el"))
+        } | WIDE_MV
         return self.run(keys | {"security.outages": "all", "controller.method": "none"}).steps
 
     def limits(self, share, above_pu):
@@ -122,7 +126,13 @@ def the_grid_is_cleared(case):
     assert _is_cleared(case.whole), case.whole.steps.status.tolist()
 
 
+def _must_be_continuous(case):
+    if meshed.STEPS_KEY in case.keys:
+        raise NotApplicableError("steps are rounded")
+
+
 def more_costs_no_more(case):
+    _must_be_continuous(case)
     _must_be_clearable(case)
     wider = [{LOADING: 1.05 * case.keys[LOADING]}, {VOLTAGE: case.keys[VOLTAGE] + 0.01}]
     offers = [meshed.SHEDDABLE, meshed.SHIFTABLE, meshed.STORAGES, meshed.TAPS, {"flexibility.q_per_rated": 0.45}]
@@ -133,13 +143,13 @@ def more_costs_no_more(case):
     keys = meshed.without(case.keys, "forecast.")
     before = (case.whole if keys == case.keys else case.run(keys)).summary["cost"]
     after = case.run(keys | more).summary["cost"]
-    assert after <= 1.01 * before + NEGLIGIBLE, f"{before:.1f} without {more}, and {after:.1f} with it"
+    assert after <= before + 0.01 * abs(before) + NEGLIGIBLE, f"{before:.1f} without {more}, and {after:.1f} with it"
 
 
 def _sound(case):
     """Keys with limits that the grid keeps by a hair, or by enough for the margins that uncertainty calls for."""
     limits = case.limits(1.5, 0.03) if case.uncertainties.keys() - {"links"} else case.limits(1.003, 0.0005)
-    return case.keys | limits | WIDE_MV | {"prices.losses_per_mwh": 0}
+    return meshed.without(case.keys, "prices.losses") | limits | WIDE_MV
 
 
 def a_sound_grid_costs_nothing(case):
@@ -167,10 +177,11 @@ def taps_come_to_rest(case):
 
 def _same_cost(case, run):
     """Priced losses give the cost a curved, flat bottom, and successive LPs stop anywhere near it."""
-    return pytest.approx(run.summary["cost"], rel=0.005 if case.keys["prices.losses_per_mwh"] else 0.001)
+    return pytest.approx(run.summary["cost"], rel=0.005 if case.keys.get("prices.losses_per_mwh", 100) else 0.001)
 
 
 def the_currency_does_not_matter(case):
+    _must_be_continuous(case)
     factor = random.Random(f"currency {case.seed}").choice([0.003, 0.3, 7, 1500])
     cost = case.run(case.keys | meshed.prices(case.seed, factor)).summary["cost"] / factor
     assert cost == _same_cost(case, case.whole), (cost, case.whole.summary["cost"])
@@ -178,6 +189,7 @@ def the_currency_does_not_matter(case):
 
 def the_numbering_does_not_matter(case):
     """Without chance, as that is drawn by the elements' names."""
+    _must_be_continuous(case)
     keys, run = case.perfect
     scenario = case.write(meshed.renumbered(meshed.meshed_grid(case.seed), case.seed), meshed.weather(case.seed))
     cost = case.run(keys, scenario).summary["cost"]
@@ -186,6 +198,7 @@ def the_numbering_does_not_matter(case):
 
 
 def an_interval_is_near_the_optimum(case):
+    _must_be_continuous(case)
     run = case.perfect[1]
     ends = run.table("regions", [1]).groupby("dso").vm_pu.last().map(lambda levels: levels[[0, -1]])
     if any(
@@ -194,7 +207,10 @@ def an_interval_is_near_the_optimum(case):
         raise NotApplicableError("a voltage has gone as far in one interval as its region reaches")
     (gap,) = (one.gap for one in Auditor(run, optimum=True).outcomes([1]))
     assert not gap.left_out, gap.left_out
-    assert gap.run.cost_per_h <= 1.01 * gap.optimum.cost_per_h + NEGLIGIBLE, (gap.run, gap.optimum)
+    assert gap.run.cost_per_h - gap.optimum.cost_per_h <= 0.01 * abs(gap.optimum.cost_per_h) + NEGLIGIBLE, (
+        gap.run,
+        gap.optimum,
+    )
 
 
 def the_sums_are_those_of_the_whole_grid(case):
@@ -207,7 +223,10 @@ def the_sums_are_those_of_the_whole_grid(case):
     ]
     for element, (off_s, on_s) in zip(("line.0", f"trafo.{len(net.trafo) - 1}"), moments[1:], strict=True):
         events += [switch(off_s, element=element), switch(on_s, True, element)] * (chance.random() < 0.5)
-    keys = case.keys | {"events": events, "time.steps": 2, "links": {"delay_s": 20}}
+    keys = {
+        key: value for key, value in case.keys.items() if key not in meshed.ders(case.seed) or key == meshed.STEPS_KEY
+    }
+    keys |= {"events": events, "time.steps": 2, "links": {"delay_s": 20}}
     with pytest.MonkeyPatch.context() as patch:
         witness = Witness(patch)
         run = case.run(keys)

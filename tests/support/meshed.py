@@ -16,6 +16,7 @@ STEPS = 4
 SHEDDABLE = {"flexibility.loads.min_p_share": 0.6}
 SHIFTABLE = {"flexibility.type.Dairy": {"shift_mwh": 1.0, "min_p_share": 0.3}}
 STORAGES = {"flexibility.storages": {"p_per_rated": 1, "q_per_rated": 0}}
+STEPS_KEY = "flexibility.type.PV.p_steps"
 TAPS = {"controller.controls": ["taps", "shunts"]}
 
 
@@ -84,6 +85,7 @@ def meshed_grid(seed):
         _add_middle(net, chance.choice(ring[1:]), chance)
     net.load["sn_mva"] = 1.5 * net.load.p_mw
     net.sgen.loc[net.sgen.type != "WP", "type"] = "PV"
+    net.sgen.loc[net.sgen.index[[0, -1]], "name"] = ["First", "Last"]
     return net
 
 
@@ -121,7 +123,21 @@ def capabilities(seed):
         keys |= more if chance.random() < share else {}
     if has_clusters(seed) and "dsos.taps.mode" in keys:
         keys["dsos.taps.mode"] = "relay"
-    return keys | ({"grid.boundary_kv": [100, 60]} if is_cascaded(seed) else {})
+    return keys | ders(seed) | ({"grid.boundary_kv": [100, 60]} if is_cascaded(seed) else {})
+
+
+def ders(seed):
+    chance, keys = random.Random(f"ders {seed}"), {}
+    for share, more in [
+        (0.25, {"flexibility.type.PV.q_of_u": "VDE-AR-N 4110"}),
+        (0.15, {'flexibility.element."sgen.First".q_of_u': "IEEE 1547"}),
+        (0.2, {'flexibility.element."sgen.Last"': {"controllable": False, "cos_phi_of_p": "VDE-AR-N 4105"}}),
+        (0.2, {STEPS_KEY: [0, 0.3, 0.6, 1]}),
+        (0.2, {"response.time_constant_s": 3}),
+        (0.2, {"flexibility.sgens.ramp_percent_per_min": 30}),
+    ]:
+        keys |= more if chance.random() < share else {}
+    return keys
 
 
 def prices(seed, factor=1.0):
@@ -131,7 +147,7 @@ def prices(seed, factor=1.0):
     found["type.Battery.p_per_mwh"] = chance.choice([10, 100])
     if chance.random() < 0.5:
         found |= {f"type.{kind}.p_per_mwh": chance.uniform(40, 160) for kind in ("WP", "PV", "Dairy")}
-    found["losses_per_mwh"] = 60 * (chance.random() < 0.2)
+    found |= chance.choice([{}, {}, {}, {"losses_per_mwh": 0}, {"losses_per_mwh": 60}])
     return {f"prices.{key}": factor * price for key, price in found.items()}
 
 

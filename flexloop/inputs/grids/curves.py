@@ -10,14 +10,13 @@ import pandas as pd
 from flexloop.errors import InputError
 from flexloop.grid import grid_codes
 from flexloop.grid.local_control import CURVES
-from flexloop.grid.points import cells, parsed
+from flexloop.grid.points import MAX_POINTS, cells, parsed
 from flexloop.grid.steps import STEPS
 from flexloop.grid.tables import Net, flags, numbers
 from flexloop.grid.units import INJECTION_SIGN, Q_CURVE
 from flexloop.settings import suggestion
 from flexloop.wording import some
 
-MAX_POINTS = 50
 # The ranges of a point's two coordinates, and those in words.
 _RANGES = {
     "q_of_u": ((0.5, -1), (1.5, 1), "[vm_pu, Q as a share of the rating]"),
@@ -132,9 +131,9 @@ def _from_capability_table(net: Net, table: str) -> None:
         curve = np.column_stack(
             [numbers(own.sort_values("p_mw"), name) for name in ("p_mw", "q_min_mvar", "q_max_mvar")]
         )
-        if len(curve) < 2 or not (np.isfinite(curve).all() and (curve[:, 1] <= curve[:, 2]).all()):
+        if not (2 <= len(curve) <= MAX_POINTS and np.isfinite(curve).all() and (curve[:, 1] <= curve[:, 2]).all()):
             raise InputError(
-                f"{table} {index}: its curve in q_capability_curve_table needs two or more rows, "
+                f"{table} {index}: its curve in q_capability_curve_table needs 2 to {MAX_POINTS} rows, "
                 "each with p_mw and with q_min_mvar not above q_max_mvar."
             )
         put(rows, index, Q_CURVE, curve.tolist())
@@ -161,7 +160,7 @@ def contradictions(rows: pd.DataFrame, table: str) -> Iterator[str]:
         return
     (least, most), rating = q_reach(rows) * numbers(rows, "sn_mva"), numbers(rows, "sn_mva")
     lowest_p = np.array([parsed(cell)[-1, 1] if cell else np.nan for cell in cells([rows], "p_of_u")]) * rating
-    takes_orders, room = flags(rows, "controllable"), 1e-3 * rating
+    room = 1e-3 * rating
     beyond = (least < numbers(rows, "min_q_mvar") - room) | (most > numbers(rows, "max_q_mvar") + room)
     for wrong, reason in (
         (has["q_of_u"] & has["cos_phi_of_p"], "has both q_of_u and cos_phi_of_p. Keep one"),
@@ -171,7 +170,6 @@ def contradictions(rows: pd.DataFrame, table: str) -> Iterator[str]:
             (has["p_of_u"] | has["cos_phi_of_p"] | has[STEPS]) & (table != "sgen"),
             "has a curve or steps, which only an sgen takes",
         ),
-        (has[STEPS] & ~takes_orders, "has p_steps, but is not controllable"),
     ):
         if wrong.any():
             yield f"flexibility: {table} {some(rows.index[wrong])} {reason}."

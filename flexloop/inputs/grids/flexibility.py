@@ -115,6 +115,8 @@ def _apply(
         in_mw = numbers(rule, _RAMP_PERCENT) / 100 * rated_mva(rows)
         rows[RAMP] = np.where(in_mw > 0, in_mw, numbers(rows, RAMP))
     _write_curves(rows, rule)
+    if not settings.local_control:
+        rows.drop(columns=list(CURVES), errors="ignore", inplace=True)
 
     shape = np.where(shaped, rule["shape"], settings.shape if table == "sgen" else "")
     rating, slope = rated_mva(rows), np.tan(np.arccos(numbers(rule, "cos_phi", settings.cos_phi)))

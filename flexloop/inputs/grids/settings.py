@@ -219,6 +219,8 @@ class FlexibilitySettings(Settings):
     """In a rectangle or with "grid-code", an sgen gives Q within this share of its `sn_mva`, either way."""
     cos_phi: float = Field(default=0.95, ge=0.1, le=1)
     """In a triangle, the lowest power factor, leading or lagging."""
+    local_control: bool = True
+    """False: no unit follows a curve of its own, whatever the tables below or the net say."""
     sgens: UnitSettings = UnitSettings()
     """For all sgens."""
     loads: UnitSettings = UnitSettings()

@@ -151,8 +151,8 @@ def _split_chord(
     accuracy = 0.5 * bulge
     if normal.real > -0.5:
         bulge *= _AWAY_FROM_EXPORT
-    # Over a dent the tangent lies inside the chord. Only a shaped unit can hide a bulge from the first LP.
-    support = _outward(vm, normal, middle, 0.0, accuracy, -np.inf if len(model.units.shaped) else 0.0)
+    # Over a dent the tangent lies inside the chord.
+    support = _outward(vm, normal, middle, 0.0, accuracy, 0.0)
     probe = _outward(vm, normal, middle, _ON_LINE, dent, -np.inf)
     _interpolate(polygon, a, b, x, state.voltage)
     excess = evaluate(model, state, x, vm, flow_tolerance(support))

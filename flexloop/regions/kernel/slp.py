@@ -8,9 +8,10 @@ them ends at its least bad point.
 import numpy as np
 
 from flexloop.regions.kernel import limits, powerflow, simplex, subproblem
+from flexloop.regions.kernel.chords import choose_chords
 from flexloop.regions.kernel.jit import compiled, inlined, plain
 from flexloop.regions.kernel.sensitivities import Feeders
-from flexloop.regions.kernel.units import FlexibleUnits, pending_q
+from flexloop.regions.kernel.units import FlexibleUnits
 from flexloop.regions.kernel.vectors import copy, dot
 from flexloop.regions.kernel.workspace import (
     EXCESS_PRICE,
@@ -25,7 +26,7 @@ from flexloop.regions.kernel.workspace import (
 )
 
 MAX_ITERATIONS = 40
-_GROW = 1.6  # of a move limit that holds a unit back, where the optimum is no vertex: on a circle, or for the losses
+_GROW = 1.6  # of a move limit that holds a unit back, where the losses make the optimum no vertex
 _SAVING = 0.3  # of the accuracy; while a step saves more losses, the search goes on
 _SHRINK = 0.35  # of a variable's move limit, when it turns round
 # Within this excess, and this many times the accuracy, the move limits close to a share of each range.
@@ -46,7 +47,7 @@ def optimise(model: Model, feeders: Feeders, work: Workspace, objective: Objecti
     _open_move_limits(model.units, iterate)
     simplex.forget_basis(work.lp)  # that of another objective saves no pivots
     draw, least = powerflow.draw(model.circuit, state) * to_frame, np.inf
-    may_polish, is_polishing = objective.maximise and len(model.units.shaped) == 0, False
+    may_polish, is_polishing = objective.maximise, False
     for iteration in range(MAX_ITERATIONS + 1):
         if _suffices(objective, draw, excess):
             return excess
@@ -54,19 +55,19 @@ def optimise(model: Model, feeders: Feeders, work: Workspace, objective: Objecti
         if merit < least or iteration == 0:
             least = merit
             copy(iterate.x, iterate.best)
-        if iteration == MAX_ITERATIONS or not subproblem.solve(model, feeders, work, objective, draw):
+        if iteration == MAX_ITERATIONS or not subproblem.solve(model, feeders, work, objective, draw, iteration == 0):
             break
         along, across, count = work.linear.by_variable[0], work.linear.by_variable[1], len(iterate.x)
         planned = draw + complex(dot(along, iterate.step, plain(0), count), dot(across, iterate.step, plain(0), count))
-        error, done = 0.0, iteration == 0 and (planned - objective.target).real < objective.cutoff
+        done = iteration == 0 and (planned - objective.target).real < objective.cutoff
         if not done:
             is_far = work.lp.x[0] > 0 or (planned - draw).real > 2 * _NEAR_ERROR * objective.accuracy
-            error = pending_q(model.units, work.linear.slope, iterate.step) + _held_back(model.units, work, objective)
             excess = _move(model, work, objective, iteration)
             if excess >= UNSOLVED:
                 break
             draw = powerflow.draw(model.circuit, state) * to_frame
-            error += _model_error(model, work, objective, draw - planned)
+            gain = choose_chords(model.units, iterate, work.linear, not objective.maximise)
+            error = _model_error(model, work, objective, draw - planned, gain)
             foreseen = max(work.lp.x[0] - objective.margin, 0.0) * 1.01
             done = excess <= objective.allowance + foreseen and error <= objective.accuracy
             done = done and (
@@ -101,16 +102,11 @@ def _restart(units: FlexibleUnits, iterate: Iterate, share: float) -> None:
 def _open_move_limits(units: FlexibleUnits, iterate: Iterate) -> None:
     for j in range(len(iterate.x)):
         iterate.move_limit[j], iterate.last_step[j] = units.high[j] - units.low[j], 0.0
-    for k in units.shaped:
-        iterate.move_limit[2 * k] *= 0.4 if units.max_s[k] < np.inf else 1.0
 
 
 @inlined
 def _close_move_limits(units: FlexibleUnits, iterate: Iterate) -> None:
-    """Near the optimum, units whose merits almost tie would swap from bound to bound, and cause a new error.
-
-    It is for rectangles only: a small model error does not show that shaped units are near their optimum.
-    """
+    """Near the optimum, units whose merits almost tie would swap from bound to bound, and cause a new error."""
     for j in range(len(iterate.x)):
         iterate.move_limit[j] = min(iterate.move_limit[j], _POLISH * (units.high[j] - units.low[j]))
 
@@ -160,10 +156,6 @@ def _move(model: Model, work: Workspace, objective: Objective, iteration: int) -
     """Takes the step, or as much of it as has a power flow, and reins in the variables that oscillate."""
     units, iterate = model.units, work.iterate
     x, step, last_step, move_limit = iterate.x, iterate.step, iterate.last_step, iterate.move_limit
-    for k in units.shaped:
-        # On a circle the optimum is no vertex, and the LP would load one unit after the other.
-        if units.max_s[k] < np.inf:
-            move_limit[2 * k] *= _GROW if abs(step[2 * k]) > 0.99 * move_limit[2 * k] else 1 / _GROW
     least = 0.2 if iteration < 3 else 0.0
     for j in range(len(x)):
         now, before = step[j], last_step[j]
@@ -185,26 +177,14 @@ def _move(model: Model, work: Workspace, objective: Objective, iteration: int) -
 
 
 @inlined
-def _held_back(units: FlexibleUnits, work: Workspace, objective: Objective) -> float:
-    """How far units on a circle have moved the draw while their move limits kept them from going further."""
-    iterate, total = work.iterate, 0.0
-    if objective.maximise or _has_missed(work):
-        for k in units.shaped:
-            step = iterate.step[2 * k]
-            at_limit = abs(step) > 0.99 * iterate.move_limit[2 * k] and step * iterate.last_step[2 * k] >= 0
-            if at_limit and units.max_s[k] < np.inf:
-                total += abs(work.linear.by_variable[0, 2 * k] * step)
-    return total
-
-
-@inlined
 def _has_missed(work: Workspace) -> bool:
     return bool(work.lp.x[1] + work.lp.x[2] + work.lp.x[3] + work.lp.x[4] > 0)
 
 
 @inlined
-def _model_error(model: Model, work: Workspace, objective: Objective, error: complex) -> float:
-    """What the last step's linearisation cost, in MVA: the draw's error, and the room left at limits that bound."""
+def _model_error(model: Model, work: Workspace, objective: Objective, error: complex, gain: float) -> float:
+    """What the last step's linearisation cost, in MVA: the draw's error, the room left at limits that bound, and what
+    units could gain beyond their chords."""
     total = abs(error.real) if objective.maximise or objective.price.real + objective.losses > 0 else 0.0
     if objective.maximise and error.real > 0:
         total *= _OVERSHOOT
@@ -215,6 +195,7 @@ def _model_error(model: Model, work: Workspace, objective: Objective, error: com
     unit = 1.0 if objective.maximise else _dearest_move(model.units, work.iterate)
     if _has_missed(work):
         unit = max(objective.price.real, objective.price.imag, unit)
+    total += gain / (EXCESS_PRICE if excess > 0 else unit)
     for slot in range(kept.size[0]):
         price = abs(simplex.price(work.lp, first + slot)) / (EXCESS_PRICE if excess > 0 else unit)
         if price > 0:

@@ -11,11 +11,12 @@ The losses add their price.
 """
 
 from flexloop.regions.kernel import limits, simplex
+from flexloop.regions.kernel.chords import as_rectangles, choose_chords, note_worth
 from flexloop.regions.kernel.jit import inlined, merged, plain
 from flexloop.regions.kernel.matrix import open_run
 from flexloop.regions.kernel.powerflow import read_slopes
 from flexloop.regions.kernel.sensitivities import Feeders, refine_in_feeders, refine_in_grid
-from flexloop.regions.kernel.units import FlexibleUnits, chain_rule, q_slopes
+from flexloop.regions.kernel.units import FlexibleUnits, chain_rule
 from flexloop.regions.kernel.vectors import add_multiple, clear
 from flexloop.regions.kernel.workspace import ELASTIC, EXCESS_PRICE, Model, Objective, Workspace, write_run
 
@@ -23,14 +24,23 @@ _WIDE = 1e6
 
 
 @merged
-def solve(model: Model, feeders: Feeders, work: Workspace, objective: Objective, draw: complex) -> bool:
+def solve(
+    model: Model, feeders: Feeders, work: Workspace, objective: Objective, draw: complex, is_first_step: bool
+) -> bool:
     """Linearises, and solves the LP into the iterate's step. `draw` is the present one, in the axis's frame."""
-    q_slopes(model.units, work.iterate.x, work.iterate.move_limit, work.linear.slope)
     read_slopes(model.followers, work.state)
     for _ in range(model.circuit.rounds * (1 if work.linear.primed[0] else 3)):
         _refine_gradients(model, feeders, work, objective.vm)
     work.linear.primed[0] = 1
-    _linearise(model.units, feeders, work, objective.axis)
+    if is_first_step:
+        as_rectangles(model.units, work.linear)
+    needs_prices = is_first_step and objective.maximise and len(model.units.shaped) > 0
+    for left in range(1 + needs_prices, 0, -1):
+        if is_first_step and left == 1:
+            choose_chords(model.units, work.iterate, work.linear, not objective.maximise)
+        _linearise(model.units, feeders, work, objective.axis)
+        for k in model.units.shaped[: len(model.units.shaped) * (left - 1)]:
+            note_worth(work.linear, k, work.linear.by_variable[0, 2 * k], work.linear.by_variable[0, 2 * k + 1])
     _add_columns(model.units, work, objective)
     _add_targets(work, objective, objective.target - draw)
     rows, is_first = plain(0), True
@@ -47,7 +57,20 @@ def solve(model: Model, feeders: Feeders, work: Workspace, objective: Objective,
         rows, is_first = work.limits.size[0], False
         _read_step(work, objective)
         limits.find_violated(model, feeders, work, objective)
+    _read_worth(model.units, work, objective)
     return True
+
+
+@inlined
+def _read_worth(units: FlexibleUnits, work: Workspace, objective: Objective) -> None:
+    """From the reduced costs, without the units' own prices."""
+    cost, linear = work.lp.nonbasic.cost[ELASTIC:], work.linear
+    for k in units.shaped:
+        if objective.maximise:
+            note_worth(linear, k, -cost[2 * k], -cost[2 * k + 1])
+        else:
+            by_u = linear.slope[2 * k + 1] * units.rise[2 * k + 1] - cost[4 * k + 2]
+            note_worth(linear, k, units.rise[2 * k] - cost[4 * k], by_u)
 
 
 @inlined
@@ -99,7 +122,7 @@ def _add_columns(units: FlexibleUnits, work: Workspace, objective: Objective) ->
     cost, low, high, along = lp.objective[ELASTIC:], lp.low[ELASTIC:], lp.high[ELASTIC:], linear.by_variable[0]
     for j in range(len(x)):
         cost[j] = -along[j]
-        low[j], high[j] = max(units.low[j] - x[j], -move_limit[j]), min(units.high[j] - x[j], move_limit[j])
+        low[j], high[j] = max(linear.low[j] - x[j], -move_limit[j]), min(linear.high[j] - x[j], move_limit[j])
     for j in range(split * len(x) - 1, -1, -1):  # downward, as the pairs overwrite the columns above
         offset, least, most = x[j] - work.iterate.reference[j], low[j], high[j]
         above, below = max(offset, 0.0), min(offset, 0.0)

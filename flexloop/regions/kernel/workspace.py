@@ -6,6 +6,7 @@ import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.grid.local_control import Followers
+from flexloop.grid.points import MAX_POINTS
 from flexloop.regions.kernel import powerflow, simplex
 from flexloop.regions.kernel.jit import compiled, inlined, plain, unsigned
 from flexloop.regions.kernel.matrix import Matrix, open_run
@@ -17,6 +18,7 @@ from flexloop.regions.kernel.vectors import clear
 UNSOLVED = 1e9  # the excess of a state without a power flow solution
 ELASTIC = 5  # LP columns before those of x: the worst excess, and the misses of two targets on either side
 EXCESS_PRICE = 1e5
+_CORNERS = 16 + MAX_POINTS
 
 
 class Model(NamedTuple):
@@ -58,6 +60,10 @@ class Iterate(NamedTuple):
 
 class Linearisation(NamedTuple):
     slope: Floats  # ∂Q/∂x
+    low: Floats  # the range of x in which that holds
+    high: Floats
+    worth: Floats  # of each unit's P and Q, by the last LP
+    corners: Floats  # scratch space
     by_node: Complexes  # gradients: of the draw's P and Q, and of the real and imaginary part of each busbar's voltage
     by_variable: Floats  # the same by x, with the draw along the objective's axis and across it
     row: Floats  # scratch space, like the two below
@@ -96,7 +102,8 @@ def allocate(nodes: int, quantities: int, variables: int, busbars: int, zones: i
         state=State(injection, voltage, current, current_per_power, scratch, np.zeros(quantities), *curves),
         iterate=Iterate(*np.zeros((6, variables))),
         linear=Linearisation(
-            slope=np.zeros(variables),
+            *np.zeros((4, variables)),
+            corners=np.zeros((3, _CORNERS)),
             by_node=np.zeros((gradients, nodes), np.complex128),
             by_variable=np.zeros((gradients, variables)),
             row=np.zeros(variables),

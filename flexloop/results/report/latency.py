@@ -15,7 +15,10 @@ _SHARES = np.linspace(0, 1, 201)
 
 def is_modelled(scenario: Mapping[str, Any]) -> bool:
     """Whether anything between a measurement and its effect takes time, or can be lost."""
-    waits = scenario["controller"].get("computing_s"), scenario.get("response", {}).get("delay_s")
+    waits = (
+        scenario["controller"].get("computing_s"),
+        *map(scenario.get("response", {}).get, ("delay_s", "time_constant_s")),
+    )
     return any(waits) or _impaired(scenario.get("links", {}))
 
 

@@ -1,0 +1,90 @@
+"""One scenario under each way of running a grid, from no control to one operator who steers everything."""
+
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from flexloop.audit.auditor import Auditor
+from flexloop.errors import InputError
+from flexloop.grid.local_control import LocalControl
+from flexloop.grid.units import INJECTION_SIGN
+from flexloop.inputs.grids.settings import UnitSettings
+from flexloop.results.run import Run
+from flexloop.scenarios.inputs import load_inputs
+from flexloop.scenarios.loading import load_scenario
+from flexloop.scenarios.runner import execute
+from flexloop.scenarios.schema import Scenario
+from flexloop.scenarios.study import prepare, study_of
+
+LOCAL_CURVE = "VDE-AR-N 4110"
+UPPER_BOUNDARY_KV = 150.0
+# Only the LP could move the TSO's automatic taps beyond where they regulate.
+_EQUAL_TERMS = {"prices.tap_move": 1e6, "controller.method": "lp", "record.report": False}
+
+
+class Outcome(NamedTuple):
+    scheme: str
+    intervals: int
+    violated: int
+    curtailed_mwh: float
+    losses_mwh: float | None
+
+
+def outcomes(source: str, overrides: Mapping[str, Any], folder: Path, *, optimum: bool) -> Iterator[Outcome]:
+    """Each has a run folder of its own. A grid without a level to put between has no cascade."""
+    own = prepare(load_scenario(source, overrides))
+    if own.scenario.hardware or own.scenario.external.by_name:
+        raise InputError("The scenario has devices or outside programs, which would not follow each scheme.")
+    keys, levels = {**overrides, **_EQUAL_TERMS}, list(own.scenario.grid.boundaries_kv)
+    plain = load_scenario(source, keys | {"grid.boundary_kv": levels[-1]})
+
+    def run(name: str, scenario: Scenario) -> tuple[Outcome, Run]:
+        found = execute(study_of(scenario, load_inputs(scenario)), folder / name.lower().replace(" ", "-"))
+        steps, summary = found.steps, found.summary
+        broken = steps.violated.eq(True) | steps.insecure.eq(True) | (steps.dsos_violated > 0)
+        return Outcome(name, len(steps), int(broken.sum()), summary["curtailed_mwh"], summary["losses_mwh"]), found
+
+    yield run("No control", _without_orders(plain, local_control=False))[0]
+    yield run("Local control", _without_orders(plain, q_of_u=None if LocalControl.of(own.inputs.net) else LOCAL_CURVE))[
+        0
+    ]
+    yield run("Pro-rata", _with_method(plain, "pro-rata"))[0]
+    yield (regions := run("Regions", plain))[0]
+    if len(levels) == 1 and levels[0] < UPPER_BOUNDARY_KV < own.inputs.net.bus.vn_kv.max():
+        levels.insert(0, UPPER_BOUNDARY_KV)
+    if levels[1:] and load_inputs(cascade := load_scenario(source, keys | {"grid.boundary_kv": levels})).parts.below:
+        yield run("Cascade", cascade)[0]
+    if optimum:
+        yield _central(regions[1], regions[0])
+
+
+def _with_method(scenario: Scenario, method: str) -> Scenario:
+    return scenario.model_copy(update={"controller": scenario.controller.model_copy(update={"method": method})})
+
+
+def _without_orders(scenario: Scenario, *, local_control: bool = True, q_of_u: str | None = None) -> Scenario:
+    """No DSO acts for its own limits either. The taps regulate."""
+    own, off = scenario.flexibility, {"controllable": False}
+    changes: dict[str, Any] = {f"{name}s": getattr(own, f"{name}s").model_copy(update=off) for name in INJECTION_SIGN}
+    if q_of_u:
+        changes["sgens"] = UnitSettings.model_validate(dict(changes["sgens"]) | {"q_of_u": q_of_u})
+    for key in ("type", "element"):
+        changes[key] = {
+            name: rule.model_copy(update=off) for name, rule in getattr(own, key).items() if not name.startswith("gen.")
+        }
+    flexibility = own.model_copy(update=changes | {"local_control": local_control})
+    return _with_method(scenario.model_copy(update={"flexibility": flexibility}), "none")
+
+
+def _central(run: Run, regions: Outcome) -> Outcome:
+    """Where the audit has no optimum to compare, an interval counts as it was under regions."""
+    hours, curtailed_mwh, losses_mwh = run.scenario["time"]["interval_s"] / 3600, 0.0, 0.0
+    for gap in (one.gap for one in Auditor(run, optimum=True).outcomes(run.steps.step.tolist())):
+        if gap and gap.optimum and not gap.left_out:
+            curtailed_mwh += hours * (gap.optimum.curtailed_mw - gap.run.curtailed_mw)
+            losses_mwh += hours * (gap.optimum.losses_mw - gap.run.losses_mw)
+    return regions._replace(
+        scheme="Central optimum",
+        curtailed_mwh=regions.curtailed_mwh + curtailed_mwh,
+        losses_mwh=regions.losses_mwh and regions.losses_mwh + losses_mwh,
+    )
