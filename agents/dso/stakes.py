@@ -154,10 +154,8 @@ class Stakes:
 
     def ramps_behind(self, own_mw_per_s: Floats) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
-            rates = [
-                np.nan_to_num(np.abs(one.sizes.real) / one.seconds, nan=np.inf, posinf=np.inf) for one in self.each
-            ]
-        return np.concatenate([own_mw_per_s, *rates])
+            rates = [np.abs(one.sizes.real) / one.seconds for one in self.each]
+        return np.concatenate([own_mw_per_s, *(np.where(one > 0, one, np.inf) for one in rates)])
 
     def prices_behind(self, own: UnitPrices) -> UnitPrices:
         price = self._joined("price")

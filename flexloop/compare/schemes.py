@@ -4,9 +4,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from flexloop.audit.auditor import Auditor
 from flexloop.errors import InputError
+from flexloop.grid.grid_codes import CURVES
 from flexloop.grid.local_control import LocalControl
+from flexloop.grid.tables import Net, numbers
 from flexloop.grid.units import INJECTION_SIGN
 from flexloop.inputs.grids.settings import UnitSettings
 from flexloop.results.run import Run
@@ -44,10 +48,9 @@ def outcomes(source: str, overrides: Mapping[str, Any], folder: Path, *, optimum
         broken = steps.violated.eq(True) | steps.insecure.eq(True) | (steps.dsos_violated > 0)
         return Outcome(name, len(steps), int(broken.sum()), summary["curtailed_mwh"], summary["losses_mwh"]), found
 
-    yield run("No control", _without_orders(plain, local_control=False))[0]
-    yield run("Local control", _without_orders(plain, q_of_u=None if LocalControl.of(own.inputs.net) else LOCAL_CURVE))[
-        0
-    ]
+    curves = {} if LocalControl.of(own.inputs.net) else _local_curves(own.inputs.net)
+    yield run("No control", _without_orders(plain, {}, local_control=False))[0]
+    yield run("Local control", _without_orders(plain, curves, local_control=True))[0]
     yield run("Pro-rata", _with_method(plain, "pro-rata"))[0]
     yield (regions := run("Regions", plain))[0]
     if len(levels) == 1 and levels[0] < UPPER_BOUNDARY_KV < own.inputs.net.bus.vn_kv.max():
@@ -62,16 +65,26 @@ def _with_method(scenario: Scenario, method: str) -> Scenario:
     return scenario.model_copy(update={"controller": scenario.controller.model_copy(update={"method": method})})
 
 
-def _without_orders(scenario: Scenario, *, local_control: bool = True, q_of_u: str | None = None) -> Scenario:
+def _local_curves(net: Net) -> dict[str, Any]:
+    """The grid code's Q(U) for each sgen, cut off at its bounds."""
+    rows, (vm_pu, shares) = net.sgen, np.transpose(CURVES["q_of_u"][LOCAL_CURVE])
+    bounds = np.array([numbers(rows, "min_q_mvar"), numbers(rows, "max_q_mvar")]) / numbers(rows, "sn_mva")
+    return {
+        f"sgen.{index}": np.column_stack([vm_pu, np.fmin(np.fmax(shares, low), high)]).tolist()
+        for index, (low, high) in zip(rows.index, bounds.T, strict=True)
+    }
+
+
+def _without_orders(scenario: Scenario, curves: dict[str, Any], *, local_control: bool) -> Scenario:
     """No DSO acts for its own limits either. The taps regulate."""
     own, off = scenario.flexibility, {"controllable": False}
     changes: dict[str, Any] = {f"{name}s": getattr(own, f"{name}s").model_copy(update=off) for name in INJECTION_SIGN}
-    if q_of_u:
-        changes["sgens"] = UnitSettings.model_validate(dict(changes["sgens"]) | {"q_of_u": q_of_u})
     for key in ("type", "element"):
         changes[key] = {
             name: rule.model_copy(update=off) for name, rule in getattr(own, key).items() if not name.startswith("gen.")
         }
+    for name, curve in curves.items():
+        changes["element"][name] = UnitSettings.model_validate(dict(changes["element"].get(name, {}), q_of_u=curve))
     flexibility = own.model_copy(update=changes | {"local_control": local_control})
     return _with_method(scenario.model_copy(update={"flexibility": flexibility}), "none")
 

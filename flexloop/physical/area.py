@@ -61,12 +61,12 @@ class Area:
         self._motion = Motion(units.units.ramp_mw_per_s, time_constant_s, self._told)
         self._motion.leave_out(self.equipment.units)
         self._now_ms = self._settled_ms = self._until_ms = 0
-        self.is_gradual = False  # since the last settled state, nothing has happened but that units have moved on
+        self._was_moving, self._has_jumped = False, True  # in the last settled state, and since
 
     def receive(self, exchange: Exchange) -> None:
         if self.ports.take(exchange):
             self.change |= Change.BELOW
-            self.is_gradual &= exchange.gradual
+            self._has_jumped |= not exchange.gradual
 
     def override(self, values: Mapping[str, float]) -> None:
         if self.units.override(values):
@@ -107,7 +107,7 @@ class Area:
     def expect_change(self, within_s: float | None = None) -> None:
         """Call it whenever the setpoints may jump, and for a new order with its `within_s`."""
         self.equipment.expect_change()
-        self.is_gradual = False
+        self._has_jumped = True
         if within_s is not None:
             self._until_ms = self._now_ms + milliseconds(within_s)
 
@@ -130,13 +130,18 @@ class Area:
         """Its own units, or any below."""
         return self._motion.is_moving or self.ports.are_moving
 
+    @property
+    def is_gradual(self) -> bool:
+        """Since the last settled state, nothing has happened but that units have moved on."""
+        return self._was_moving and not self._has_jumped
+
     def _enter(self, time_ms: int, network: Network, voltage: Complexes | None) -> int:
         """Notes a settled state, and gives the time from which it counts.
 
         One that was reached gradually counts from halfway, so that the accounts follow the trapezoidal rule.
         """
         since_ms = (self._settled_ms + time_ms) // 2 if self.is_gradual else time_ms
-        self._settled_ms, self.is_gradual = time_ms, self.is_moving
+        self._settled_ms, self._was_moving, self._has_jumped = time_ms, self.is_moving, False
         if self._local and voltage is not None:
             self._unit_vm_pu = np.abs(voltage[network.unit_node])
         return since_ms

@@ -130,7 +130,8 @@ class DsoArea(Area):
     def exchange(self) -> dict[str, Any]:
         """The physics of an `Exchange`."""
         fields = self._coupling.exchange(self._actual(), self._baseline(), self._uncontrolled())
-        fields |= {"vm_pu": abs(self._operation.ports.item(0)), "moving": self.is_moving, "gradual": self.is_gradual}
+        fields |= {"vm_pu": abs(self._operation.ports.item(0)), "moving": self.is_moving}
+        fields["gradual"] = not self._has_jumped
         if (draw := self.equipment.measured(self._connection)) is not None:
             fields |= {"p_mw": (draw.real, 0.0, 0.0), "q_mvar": (draw.imag, 0.0, 0.0), "solved": True}
         return fields | ({} if self.ports.are_solved else {"solved": False})

@@ -62,14 +62,26 @@ def test_cos_phi_follows_p_and_q_goes_first_at_full_power(tmp_path):
         lambda: QModelCosphiPCurve({"p_points_pu": [0, 0.5, 1], "cosphi_points": [1, 1, -0.95]}),
     ],
 )
-def test_a_der_controller_is_taken_over_or_named(tmp_path, model):
-    net = long_feeder()
-    DERController(net, [0, 1, 2], q_model=model())
-    DERController(net, [3], q_model=QModelConstQ(0.0))
-    result = run(tmp_path, net=net)
+def test_a_der_controller_is_taken_over_or_named(tmp_path, model, caplog):
+    net = mv_grid(der_mw=4.0)
+    net.sgen["sn_mva"], net.ext_grid["vm_pu"] = 1.1 * net.sgen.p_mw, 1.03
+    DERController(net, net.sgen.index[1:], q_model=model())
+    DERController(net, net.sgen.index[:1], q_model=QModelConstQ(0.0))
+    seen = (dso := flexloop.Dso(net)).deliver(*dso.region([1.03]).slices[0].baseline, 1.03).to_pandapower()
+    assert "controller 1 (DERController with QModelConstQ): not run" in caplog.text
     pp.runpp(net, run_control=True, numba=False)
-    assert final(result).res_sgen.q_mvar.tolist() == pytest.approx(net.res_sgen.q_mvar.tolist(), abs=0.002)
-    assert "controller 1 (DERController with QModelConstQ): not run" in (result.path / "run.json").read_text()
+    assert net.res_sgen.q_mvar.min() < -0.1
+    assert seen.sgen.q_mvar.tolist() == pytest.approx(net.res_sgen.q_mvar.tolist(), abs=0.002)
+
+
+def test_a_der_controller_in_a_file_has_lost_its_curve_and_is_named(tmp_path):
+    DERController(
+        net := long_feeder(), [0], q_model=QModelQVCurve({"vm_points_pu": [1, 1.1], "q_points_pu": [0, -0.3]})
+    )
+    assert (
+        "controller 0 (DERController with QModelQVCurve): not run"
+        in (run(tmp_path, net=net).path / "run.json").read_text()
+    )
 
 
 def two_on_curves(indices=(2, 3), curve=Q_OF_U):
@@ -102,7 +114,8 @@ def test_a_unit_leaves_its_curve_for_a_setpoint_and_goes_back(tmp_path):
 def test_clusters_know_the_curves(tmp_path, levels):
     curve, net = [[0.96, 0.33], [1.06, -0.33]], bridged() if levels == 2 else cascade.three_levels()
     net.sgen["sn_mva"], own = 1.2 * net.sgen.p_mw, net.sgen.index[1::2].tolist()
-    net.line.loc[0, "max_i_ka"] *= 0.8
+    net.line.loc[0, "max_i_ka"], net.sgen["controllable"] = 0.8 * net.line.max_i_ka[0], True
+    net.sgen.loc[own, "max_q_mvar"], net.sgen.loc[own, "min_q_mvar"] = net.sgen.sn_mva[own], -net.sgen.sn_mva[own]
     keys = {"grid.boundary_kv": cascade.LEVELS["grid.boundary_kv"]} if levels == 3 else {}
     result = run(tmp_path, two_on_curves(own, curve), net, **keys)
     seen = final(result)
@@ -113,10 +126,10 @@ def test_clusters_know_the_curves(tmp_path, levels):
 def test_curves_act_after_an_outage(tmp_path):
     """Without its Q, the voltage would fall below its limit."""
     net = chain(dsos=0, wind_mw=10, rating_ka=1)
-    net.load.loc[0, ["p_mw", "q_mvar"]], net.sgen["sn_mva"], net.bus.loc[1, "min_vm_pu"] = [30, 30], 40, 0.985
+    net.load.loc[0, ["p_mw", "q_mvar"]], net.sgen["sn_mva"], net.bus.loc[1, "min_vm_pu"] = [30, 30], 40, 0.992
     toml = '[security]\noutages = "all"\n[flexibility.sgens]\ncontrollable = false\n'
     assert run(tmp_path, toml, net).summary["verdict"] == "insecure"
-    result = run(tmp_path, toml + "q_of_u = [[0.985, 0.4], [1.0, 0]]", net)
+    result = run(tmp_path, toml + "q_of_u = [[0.99, 0.33], [1.01, 0]]", net)
     assert (result.summary["verdict"], agrees(result)) == ("secure", True)
 
 

@@ -85,7 +85,7 @@ def with_curve(net, table, index, points):
 def test_an_sgen_keeps_within_the_nets_capability_curve(tmp_path, in_hv):
     net, index, scale = (too_high(40), 0, 40) if in_hv else (long_feeder(), 3, 2.7)
     if not in_hv:
-        net.sgen["controllable"], net.bus.loc[2:, "max_vm_pu"] = net.sgen.index == 3, 1.05
+        net.sgen["controllable"], net.bus.loc[2:, "max_vm_pu"] = net.sgen.index == 3, 1.065
     points = scale * np.array([[0, -0.3, 0.3], [0.5, -0.3, 0.3], [1, -0.05, 0.1]])
     result = run(tmp_path, net=with_curve(net, "sgen", index, points))
     p_mw, q_mvar = final(result).res_sgen.loc[index]

@@ -95,8 +95,9 @@ def _from_controllers(net: Net) -> Iterator[str]:
         return
     for index, one in controllers.object[flags(controllers, "in_service", default=True)].items():
         if not (found := _curve_of(one)):
-            model = type(getattr(one, "q_model", None)).__name__
-            others.append(f"{index} ({type(one).__name__}{f' with {model}' * (model != 'NoneType')})")
+            model = getattr(one, "q_model", None) or ""  # pandapower's files hold no more than its name
+            name = model if isinstance(model, str) else type(model).__name__
+            others.append(f"{index} ({type(one).__name__}{f' with {name}' * bool(name)})")
             continue
         rows = net[one.element]
         try:
@@ -108,7 +109,10 @@ def _from_controllers(net: Net) -> Iterator[str]:
         net["controller"] = controllers.drop(taken)
         yield f"controller {some(taken)}: each curve is taken over, within its unit's shape."
     if others:
-        yield f"controller {some(others)}: not run, as in a plain runpp. Only a Q(U) or cos phi(P) curve is taken over."
+        yield (
+            f"controller {some(others)}: not run, as in a plain runpp. A file does not hold a DERController's curve: "
+            "give it as the units' q_of_u or cos_phi_of_p."
+        )
 
 
 def _curve_of(controller: Any) -> tuple[str, Any] | None:

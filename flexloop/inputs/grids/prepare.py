@@ -1,5 +1,6 @@
 """The steps that every net goes through, whatever its source."""
 
+import logging
 import math
 
 import pandapower as pp
@@ -38,7 +39,8 @@ def prepared(net: Net, q_per_rated: float = Q_PER_RATED) -> Net:
         raise InputError(f"Expected a pandapower net, not {type(net).__name__}.")
     if not 0 <= q_per_rated < math.inf:
         raise InputError(f"q_per_rated must be 0 or more, not {q_per_rated}.")
-    take_over(net := copied(net))
+    for note in take_over(net := copied(net)):
+        logging.getLogger("flexloop").warning(note)
     derate_by_switches(net)
     fill_limits(net)
     fill_flexibility(net, q_per_rated)
