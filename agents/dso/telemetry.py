@@ -73,4 +73,4 @@ class Operation(NamedTuple):
     injection: Complexes
     ports: Complexes  # the voltages for which they are meant
     regulated: Taps | None  # where the taps would stand without orders; None if that takes a power flow to tell
-    is_free: bool  # the units that take orders are to follow their curves
+    is_free: bool = False  # the units that take orders are to follow their curves

@@ -176,7 +176,9 @@ def _circles(program: Program, resources: Resources, units: _Power) -> None:
 
 def _capability_curves(program: Program, resources: Resources, units: _Power) -> None:
     own = resources.capability.take(resources.movable)
-    sides = np.reshape([(k, *side) for k in np.flatnonzero(own.has_curve) for side in own.curve_sides(k)], (-1, 4)).T
+    sides = np.reshape(
+        [(k, *side) for k in np.flatnonzero(own.has_curve).tolist() for side in own.curve_sides(k)], (-1, 4)
+    ).T
     p, q = (_rows(one, sides[0].astype(np.int64)) for one in (units.p, units.q))
     program.require(program.parameter(sides[1]) * p + program.parameter(sides[2]) * q, -np.inf, sides[3])
 
@@ -225,7 +227,7 @@ def _on_curves(program: Program, own: Followers, vm_pu: Expression) -> _Power:
     power = np.array([each.at(np.array([one]))[0] for one in grid]).T
     turns = np.diff(np.diff(power) / np.diff(grid), prepend=0, append=0)
     unit, knot = np.nonzero(np.abs(turns) > 1e-6)
-    beyond = _rows(vm_pu, unit) - program.parameter(grid[knot])
+    beyond = _rows(vm_pu, unit) - program.parameter(grid[knot].astype(np.float64))
     hinges = (beyond + ca.sqrt(beyond**2 + _ROUNDED_PU**2)) / 2
     first, summed = power[:, 0] - own.counted, ca.DM(sp.csc_matrix(placement(unit, len(own.node))))
     return _Power(

@@ -1,6 +1,6 @@
 """What the central optimum may move in an interval, and what moving costs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 
 import numpy as np
@@ -54,10 +54,13 @@ class Resources:
         state, prices = interval.state, prices or unit_prices(replay)
         lossy = interval.case.admittance_of(state.net, np.full(len(ownership.tso.branches), True))
         curtailable = units.is_sgen & ~units.is_machine
-        own, local = interval.capability, interval.followers and LocalControl.of(replay.net)
-        if followers := local and local.followers(node, own.baseline):
+        own, local = interval.capability, LocalControl.of(replay.net) if interval.followers else None
+        if followers := local.followers(node, own.baseline) if local else None:
             followers = followers._replace(counted=state.injection[followers.unit])
         priced = own.widened(np.where(movable, interval.baseline, own.baseline)) if local else own
+        # With all cuts, also those that cut nothing now, the program keeps its form from one interval to the next.
+        cuts = {name: (getattr(priced, name), getattr(units, name)) for name in ("max_q_per_p", "max_s_mva")}
+        priced = replace(priced, **{name: np.where(np.isinf(now), always, now) for name, (now, always) in cuts.items()})
         powers = state.injection, priced, prices, lossy, losses_mw, own.baseline.real
         return cls(node, movable, curtailable, *powers, followers)
 

@@ -67,8 +67,8 @@ class SecureOptimum:
             for dso, draw in outages.draws.items()
             for terminal in self._ownership.dsos[dso].terminals
         ]
-        local = resources.followers and LocalControl.of(self._replay.net)
-        if followers := local and local.followers(node, interval.capability.baseline):
+        local = LocalControl.of(self._replay.net) if resources.followers else None
+        if followers := local.followers(node, interval.capability.baseline) if local else None:
             followers = followers._replace(counted=resources.recorded[followers.unit])
         return AfterOutage(
             case, replace(resources, node=node, followers=followers), [feed for feed in feeds if feed.after >= 0]

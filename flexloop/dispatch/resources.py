@@ -87,7 +87,7 @@ def shapes_of(capability: Capability) -> dict[int, Floats]:
 
 
 def _shape(capability: Capability, k: int) -> Floats:
-    halfspaces = []
+    halfspaces: list[tuple[float, ...]] = []
     if np.isfinite(slope := capability.q_per_p[k]):
         halfspaces += [(-slope, 1, 0, 0), (slope, -1, 0, 0)]
     elif np.isfinite(slope := capability.max_q_per_p[k]):

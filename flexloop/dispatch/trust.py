@@ -56,7 +56,7 @@ class TrustRegions:
             span_mw = (resources.high - resources.low).real[gens]
             powers[2 * gens], settings[:] = _FIRST_SHARE * np.where(span_mw > 0, span_mw, np.inf), _FIRST_PU
         self._powers = _TrustRegion(resources.low, resources.high, powers)
-        self._settings = _TrustRegion(*bounds.astype(np.complex128), settings)
+        self._settings = _TrustRegion(bounds[0] + 0j, bounds[1] + 0j, settings)
 
     def around(self, injection: Complexes, setting: Floats) -> tuple[Complexes, Complexes, OwnControls | None]:
         low, high = self._settings.around(setting.astype(np.complex128))

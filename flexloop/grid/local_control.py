@@ -42,16 +42,15 @@ class Followers(NamedTuple):
         """With their powers in this state counted."""
         return self._replace(counted=self.at(np.abs(voltage))[0])
 
-    def added_to(self, injection: Complexes, voltage: Complexes) -> Complexes:
+    def added_to(self, injection: Complexes, voltage: Complexes | Floats) -> Complexes:
         """What all units inject in this state."""
         injection = injection.copy()
         injection[self.unit] += self.at(np.abs(voltage))[0] - self.counted
         return injection
 
 
-NOBODY = Followers(
-    *np.empty((2, 0), np.int64), *np.empty((2, 0), np.complex128), np.empty((0, 3, 1, 2)), *np.empty((2, 0))
-)
+_NO_UNITS, _NO_POWERS = np.empty(0, np.int64), np.empty(0, np.complex128)
+NOBODY = Followers(_NO_UNITS, _NO_UNITS, _NO_POWERS, _NO_POWERS, np.empty((0, 3, 1, 2)), np.empty(0), np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -103,7 +102,7 @@ class LocalControl:
         )
 
 
-@register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+@register_jitable(_nrt=False, error_model="numpy", forceinline=True)  # type: ignore[untyped-decorator]
 def _value(curves: Floats, k: int, kind: int, x: float) -> float:
     y = curves[k, kind, 0, 1]
     for i in range(1, curves.shape[2]):
@@ -113,7 +112,7 @@ def _value(curves: Floats, k: int, kind: int, x: float) -> float:
     return float(y)
 
 
-@register_jitable(_nrt=False, error_model="numpy")
+@register_jitable(_nrt=False, error_model="numpy")  # type: ignore[untyped-decorator]
 def on_curve(own: Followers, k: int, vm_pu: float) -> complex:
     """Q narrows with P as the unit's shape has it. Within the apparent power Q goes first, as grid codes ask."""
     p, q, curves, radius = own.available[k].real, own.available[k].imag, own.curves, own.max_s_mva[k]
@@ -130,9 +129,9 @@ def on_curve(own: Followers, k: int, vm_pu: float) -> complex:
     return complex(p, q)
 
 
-@register_jitable(_nrt=False, error_model="numpy")
+@register_jitable(_nrt=False, error_model="numpy")  # type: ignore[untyped-decorator]
 def slope_of(own: Followers, k: int, vm_pu: float) -> complex:
-    return (on_curve(own, k, vm_pu + _SLOPE_PU) - on_curve(own, k, vm_pu - _SLOPE_PU)) * (0.5 / _SLOPE_PU)
+    return complex(on_curve(own, k, vm_pu + _SLOPE_PU) - on_curve(own, k, vm_pu - _SLOPE_PU)) * (0.5 / _SLOPE_PU)
 
 
 @compiled

@@ -249,7 +249,7 @@ class Network:
 
     def followers(self, injection: Complexes, is_free: Bools | bool = False) -> Followers | None:
         """The units that are on their curves, where all would otherwise inject so much."""
-        return self.local and self.local.followers(self.unit_node, injection, is_free)
+        return self.local.followers(self.unit_node, injection, is_free) if self.local else None
 
     def bus_vm_pu(self, voltage: Complexes) -> Floats:
         return np.where(self.bus_node >= 0, np.abs(voltage)[self.bus_node], np.nan)

@@ -53,7 +53,7 @@ class PowerSteps:
         price, group, spare_mw = price[self.unit], group[self.unit], wanted.real[self.unit] - p_mw
         for own in (np.flatnonzero(group == one) for one in np.unique(group[spare_mw > AT_STEP_MW])):
             p_mw[own] = _filled(levels[own], p_mw[own], price[own], spare_mw[own].sum())
-        return p_mw
+        return np.asarray(p_mw)
 
 
 def _filled(levels: Floats, p_mw: Floats, price: Floats, spare_mw: float) -> Floats:

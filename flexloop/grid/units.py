@@ -138,7 +138,7 @@ class Capability:
     def curve_sides(self, k: int) -> list[tuple[float, float, float]]:
         """Rows (a_p, a_q, b) of a_p P + a_q Q <= b: the convex hull of a unit's curve, over its range of P."""
         curve, low, high = self.q_curve[k], self.low[k].real, self.high[k].real
-        p_mw, sides = np.unique(np.clip([low, *curve[:, 0], high], low, high)), []
+        p_mw, sides = np.unique(np.clip([low, *curve[:, 0], high], low, high)), list[tuple[float, float, float]]()
         for column, side in ((1, -1), (2, 1)):
             q_mvar, at = side * np.interp(p_mw, curve[:, 0], curve[:, column]), 0
             sides.append((0.0, side, q_mvar.max()))

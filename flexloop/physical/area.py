@@ -123,7 +123,7 @@ class Area:
         baseline = self.units.reference.baseline
         if not (self._local and (own := self._local.followers(np.arange(len(baseline)), baseline, self._is_free))):
             return 0.0
-        return own.added_to(0 * baseline, self._unit_vm_pu + 0j)
+        return own.added_to(0 * baseline, self._unit_vm_pu)
 
     @property
     def is_moving(self) -> bool:
@@ -150,7 +150,7 @@ class Area:
         """The baseline from which costs count: on its curves, at the last voltages."""
         baseline = capability.baseline
         own = self._local and self._local.followers(np.arange(len(baseline)), baseline, is_free=True)
-        return own.added_to(baseline, self._unit_vm_pu + 0j) if own else baseline
+        return own.added_to(baseline, self._unit_vm_pu) if own else baseline
 
     def _motion_due_ms(self) -> int | None:
         """An interval's final state is that of its very end, but for the time that recording takes."""

@@ -112,7 +112,7 @@ class ExternalDsoProxy:
         if self._terminal:
             self._account(now)
             flags = {"unmeasured": self._is_silent or not self._exchange, "unsettled": self._is_unsettled}
-            self._states.enter(now, flags | {"unsupplied": not self._terminal.supplied})
+            self._states.enter(now, now, flags | {"unsupplied": not self._terminal.supplied})
         if not (exchange or self._owes_exchange or (offer and offer.equivalent and self._has_cause)):
             return None, offer
         # With several infeeds it may hold the measurement back for its offer, but only until a voltage has settled.

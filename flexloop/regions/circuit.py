@@ -110,7 +110,9 @@ def _circuit(network: Network, topology: Topology) -> Circuit:
     dependent = topology.order[: network.size * bool(network.current_share.any() or network.impedance_share.any())]
     gain = 0.0
     if local := network.local:
-        steepness = network.gather(network.unit_node[local.unit], local.steepness + 0j)[topology.order[:slack]]
+        steepness = network.gather(network.unit_node[local.unit], local.steepness.astype(np.complex128))[
+            topology.order[:slack]
+        ]
         no_load = lu.solve(drive)
         gain = float(np.abs(lu.solve(steepness * no_load / np.abs(no_load))).max(initial=0))
     return Circuit(

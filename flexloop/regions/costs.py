@@ -103,6 +103,8 @@ def _payments(solver: MvSolver) -> tuple[Complexes, Complexes]:
     more, less = _steps(prices.fall, fall_mw), -_steps(prices.rise, rise_mw)
     steps = np.append(more, less)
     absorbing = for_q + np.append(0, steps + 1j * _Q_PER_P * np.abs(steps))
+    if solver.capability.is_shaped.any():  # Q's payment keeps units from going off, so such a corner has four ends
+        absorbing = np.append(absorbing, for_q + steps)
     if not q_is_cheap:  # the cost then has a valley along P
         return np.concatenate([absorbing, absorbing.conj(), steps]), np.empty(0, np.complex128)
     return np.append(absorbing, absorbing.conj()), np.concatenate([more[:2], less[:2]], dtype=np.complex128)

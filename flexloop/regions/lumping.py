@@ -20,10 +20,12 @@ from flexloop.regions.circuit import Factorised
 from flexloop.regions.convex import along
 from flexloop.regions.envelope import size_of
 from flexloop.regions.kernel.boundary import BULGE, DENT, FIRST_DIRECTIONS
-from flexloop.regions.mv_solver import ACCURACY_MVA, ALLOWANCE, Boundary, MvSolver, Point
+from flexloop.regions.mv_solver import ALLOWANCE, Boundary, MvSolver, Point
 
 _LV_KV = 1.0
 _STEEP = 100.0  # Mvar per MW; such a triangle is as good as none
+_TINY_MW = 1e-12
+_REPAIRS = 4
 _WORTH_LUMPING = 200  # units; fewer are traced as fast one by one
 
 
@@ -32,25 +34,36 @@ def traced(solver: MvSolver, inside: Sequence[Point]) -> list[Boundary]:
     found: dict[float, Boundary | None] = {}
     if len(solver.baseline) > 2 * _WORTH_LUMPING and (lumped := _Lumped.of(solver)):
         starts = [one for one in lumped.solver.interior([point.vm_pu for point in inside]) if one.feasible]
-        found = {
-            one.vm_pu: _in_full(solver, one.vm_pu, one.points, lumped.spread(one.x))
-            for one in lumped.solver.boundaries(starts)
-        }
+        at = {point.vm_pu: point for point in inside}
+        found = {one.vm_pu: _in_full(solver, lumped, at[one.vm_pu], one) for one in lumped.solver.boundaries(starts)}
     others = iter(solver.boundaries([point for point in inside if not found.get(point.vm_pu)]))
     return [found.get(point.vm_pu) or next(others) for point in inside]
 
 
-def _in_full(solver: MvSolver, vm_pu: float, rough: Complexes, injections: Sequence[Complexes]) -> Boundary | None:
-    kept = [solver.restore_feasibility(solver.variables(one), vm_pu) for one in injections]
+def _in_full(solver: MvSolver, lumped: "_Lumped", inside: Point, rough: Boundary) -> Boundary | None:
+    room, vm_pu = ALLOWANCE - solver.excesses(inside.x, inside.vm_pu), inside.vm_pu
+    kept = [_repaired(solver, lumped, inside, room, solver.variables(one)) for one in lumped.spread(rough.x)]
     if not all(point.feasible for point in kept):
         return None
-    points, x, size = np.array([one.draw for one in kept]), np.array([one.x for one in kept]), size_of(rough)
+    points, x, size = np.array([one.draw for one in kept]), np.array([one.x for one in kept]), size_of(rough.points)
     normal = np.array([one / abs(one) for one in FIRST_DIRECTIONS if one.real < 0])
     outermost = along(points[:, None], normal).argmax(axis=0)
     pushed = solver.push(points[outermost], normal, np.full(len(normal), vm_pu), x[outermost], DENT / 2 * size, np.inf)
     gains = (pushed.excess <= ALLOWANCE) & (along(pushed.draw - points[outermost], normal) > 0)
     points[outermost[gains]], x[outermost[gains]] = pushed.draw[gains], pushed.x[gains]
-    return Boundary(vm_pu, points, x) if np.abs(points - rough).max() <= BULGE * size else None
+    return Boundary(vm_pu, points, x) if np.abs(points - rough.points).max() <= BULGE * size else None
+
+
+def _repaired(solver: MvSolver, lumped: "_Lumped", inside: Point, room: Floats, x: Floats) -> Point:
+    """Each LV grid or feeder that breaks a limit takes its own units so far towards the point inside as it must."""
+    for _ in range(_REPAIRS):
+        over = solver.excesses(x, inside.vm_pu)
+        if not (broken := over > ALLOWANCE).any() or not np.isfinite(over).all():
+            break
+        kept = np.ones(lumped.parts + 1)
+        np.minimum.at(kept, lumped.part_of_limit[broken], room[broken] / (room + over + ALLOWANCE)[broken])
+        x = inside.x + kept[lumped.parts_of_unit].min(axis=0).repeat(2) * (x - inside.x)
+    return solver.restore_feasibility(x, inside.vm_pu)
 
 
 class _Lumped:
@@ -77,18 +90,28 @@ class _Lumped:
         self._own, self._members, self._count = full.capability.take(members), members, len(root)
         self._baseline, self._grid_of = full.capability.baseline, grid[full.grid.network.unit_node[members]]
         own = self._own
-        self._low, self._high = (
-            end.real + 1j * q for end, q in zip((own.low, own.high), own.q_range(own.baseline.real), strict=True)
-        )
-        sums = Capability.boxes(*map(self._sum, (own.baseline, self._low, self._high)))
-        # Q narrows with P as it does on the whole in the LV grid.
-        slopes = self._sum(own.max_q_per_p.clip(max=_STEEP) * np.abs(own.high.real)).real
-        slopes /= np.abs(sums.high.real) + ACCURACY_MVA
+        least, most = own.q_range(own.baseline.real)
+        sums = Capability.boxes(*map(self._sum, (own.baseline, own.low.real + 1j * least, own.high.real + 1j * most)))
+        # Below its knee, a unit's Q narrows with P. All reach their knees together, so that the sum has one too.
+        knee = np.clip(np.maximum(-least, most) / own.max_q_per_p.clip(1e-6, _STEEP), own.low.real, own.baseline.real)
+        self._stages = np.array([own.low.real, knee, own.baseline.real, own.high.real])
+        slopes = np.maximum(-sums.low.imag, sums.high.imag) / (np.abs(self._sum(knee + 0j)) + _TINY_MW)
         narrows = (
             (slopes < _STEEP / 2) & (sums.low.real >= 0) & (slopes * sums.baseline.real >= np.abs(sums.baseline.imag))
         )
         self._sums = replace(sums, max_q_per_p=np.where(narrows, slopes, np.inf))
         self.solver = MvSolver(Factorised.of(self._network(full, grid, root)), full.capability.followed_by(self._sums))
+        self._find_parts(full, grid)
+
+    def _find_parts(self, full: MvSolver, grid: Ints) -> None:
+        """A limit belongs to an LV grid, a feeder, or else to the whole, which is the last part. A unit to all three."""
+        topology = full.grid.topology
+        feeder, grid, place = topology.partition.feeder, grid[topology.order], full.unit_place
+        self.parts = self._count + len(topology.partition.source)
+        feeder = np.minimum(self._count + feeder, self.parts)
+        part = np.where(grid >= 0, grid, feeder)
+        self.part_of_limit = np.append(part, np.minimum(part[topology.near_node], part[topology.far_node]))
+        self.parts_of_unit = np.array([part[place], feeder[place], np.full(len(place), self.parts)])
 
     def _sum(self, values: Complexes) -> Complexes:
         total = np.zeros(self._count, np.complex128)
@@ -96,19 +119,16 @@ class _Lumped:
         return total
 
     def spread(self, x: Floats) -> list[Complexes]:
-        """The injections of all units. Each goes the same share of its way as its LV grid does."""
-        own, sums, found = replace(self._own, low=self._low, high=self._high), self._sums, []
+        """The injections of all units. Each goes the same share of each stage, and of its range of Q, as its LV grid."""
+        widths, found = np.diff(self._stages, axis=0), []
+        ends = np.array([self._sum(one + 0j).real for one in self._stages])
         for one in x:
             injection, lumps = np.split(self.solver.injection(one), [len(self._baseline)])
-            move = (lumps - sums.baseline).view(np.float64).reshape(-1, 2)
-            room, total = (
-                np.where(
-                    way > 0, *((end - kind.baseline).view(np.float64).reshape(-1, 2) for end in (kind.high, kind.low))
-                )
-                for kind, way in ((own, move[self._grid_of]), (sums, move))
-            )
-            share = np.divide(move, total, out=np.zeros_like(move), where=total != 0)
-            injection[self._members] = own.baseline + (share[self._grid_of] * room).view(np.complex128).ravel()
+            gone = ((lumps.real - ends[:-1]) / (np.diff(ends, axis=0) + _TINY_MW)).clip(0, 1)
+            p_mw = self._stages[0] + (gone[:, self._grid_of] * widths).sum(axis=0)
+            (least, most), (low, high) = self._own.q_range(p_mw), self._sums.q_range(lumps.real)
+            share = (lumps.imag - low) / (high - low + _TINY_MW)
+            injection[self._members] = p_mw + 1j * (least + share[self._grid_of] * (most - least))
             found.append(injection)
         return found
 

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from flexloop.arrays import Complexes, Floats
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.grid.local_control import NOBODY, Followers
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.sensitivities import losses_mw
@@ -188,6 +188,16 @@ class MvSolver:
         state, draws = self._state, np.empty(1, np.complex128)
         excess = entry.power_flows(self._model, state, self._checked(x), np.array([vm_pu], np.float64), draws)
         return Point(vm_pu, draws.item(), excess, x), state.voltage[self.grid.topology.place]
+
+    def excesses(self, x: Floats, vm_pu: float) -> Floats:
+        """Over each limit, in the topology's order; infinite without a power flow."""
+        is_solved = self.solve(x, vm_pu).solved
+        return np.where(is_solved, self._state.excess, np.inf)
+
+    @property
+    def unit_place(self) -> Ints:
+        """Of the flexible units, in the order of the variables."""
+        return self._units.node
 
     def restore_feasibility(self, x: Floats, vm_pu: float) -> Point:
         """x if it keeps the limits; or else the nearest point that does; or else the least bad one.

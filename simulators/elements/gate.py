@@ -132,7 +132,9 @@ class ElementSimulator(Adapter):
         if self._impose(trial) or ports.has_requests:
             self._commands = {}
             return
-        self._doubts.enter(time_ms, {"unmeasured": self._is_unmeasured(), "unsettled": not self._has_settled()})
+        self._doubts.enter(
+            time_ms, time_ms, {"unmeasured": self._is_unmeasured(), "unsettled": not self._has_settled()}
+        )
         self._assumed |= answers  # so that only a further change counts as one
         self._begin_exchange()
         self._send(_EID, "measurements", [self._measurement])

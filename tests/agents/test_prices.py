@@ -200,7 +200,7 @@ ORDERS = {"wind is dear": np.r_[250.0, MIXED, MIXED[::-1] + 7], "wind is cheap":
 
 def priced_run(folder, net, fall, toml="", **overrides):
     keys = "".join(f'[prices.element."sgen.{k}"]\np_per_mwh = {price}\n' for k, price in enumerate(fall))
-    return run(folder, toml + keys, net, **FREE_LOSSES | overrides)
+    return run(folder, toml + keys, net, **FREE_LOSSES | {"flexibility.shape": "rectangle"} | overrides)
 
 
 def central(result, net, fall, bus=1, more=0j):
@@ -233,6 +233,14 @@ def test_with_priced_losses_too(tmp_path, order, method):
     assert 4 * result.summary["cost"] == pytest.approx(
         outcome.gap.optimum.cost_per_h, rel=0.01 if method == "lp" else 0.03
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_with_the_grid_codes_shape_too(tmp_path, seed):
+    rng, keys = np.random.default_rng(seed), {"flexibility.shape": "grid-code", "prices.losses_per_mwh": 100}
+    result = priced_run(tmp_path, joint_grid(wind_mw=rng.uniform(58, 70)), rng.uniform(50, 300, 17), **keys)
+    (outcome,) = Auditor(result, optimum=True).outcomes([0])
+    assert 4 * result.summary["cost"] == pytest.approx(outcome.gap.optimum.cost_per_h, rel=0.01)
 
 
 def test_dsos_without_q_keep_their_merit_order(tmp_path):

@@ -212,6 +212,7 @@ def test_optimum_follows_prices_moves_loads_and_leaves_storages(tmp_path):
     load = pp.create_load(net, 3, 0.0, max_p_mw=2.0, **bounds)
     pp.create_storage(net, 3, 0.0, max_e_mwh=100, soc_percent=10, max_p_mw=3.0, **bounds)
     prices = {f'prices.plant."load.{load}".p_per_mwh': 1, "prices.dso.bus3.p_per_mwh": 20, "prices.losses_per_mwh": 0}
+    prices["flexibility.shape"] = "rectangle"
     run = run_on(tmp_path, net, **prices, **{'prices.plant."storage.0".p_per_mwh': 500})
     (outcome,) = audited(run)
     best = optimal_net(run, outcome)

@@ -85,8 +85,9 @@ def test_milp_equals_the_best_of_every_pair_of_cells():
 
     costs = []
     for pair in itertools.product(*pieces):
-        shapes = {k: ConvexHull(cell).equations * [1, 1, 1, -1] for k, cell in enumerate(pair)}
-        costs.append(cost(replace(milp, resources=replace(milp.resources, shapes=shapes, bids={}))))
+        sides = [ConvexHull(cell).equations * [1, 1, 1, -1] for cell in pair]
+        bids = {k: replace(bid, halfspaces=sides[k], pieces=[]) for k, bid in milp.resources.bids.items()}
+        costs.append(cost(replace(milp, resources=replace(milp.resources, bids=bids))))
     assert len(costs) == 36
     assert len(set(np.round(costs, 3))) > 3
     assert cost(milp) == pytest.approx(min(costs), rel=1e-3)

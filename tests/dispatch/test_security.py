@@ -115,7 +115,8 @@ def test_without_a_controller_the_true_grid_is_judged_and_the_audit_sees_a_lie(t
 def test_voltage_limit_after_a_listed_outage(tmp_path):
     net = ring_grid(wind_mw=0.0)
     net.load.loc[1, ["p_mw", "q_mvar"]] = 45.0, 20.0
-    result = run(tmp_path, net, '[security]\noutages = ["line.1"]\nmin_vm_pu = 0.97\n[prices]\nlosses_per_mwh = 0\n')
+    toml = '[security]\noutages = ["line.1"]\nmin_vm_pu = 0.97\n[prices]\nlosses_per_mwh = 0\n'
+    result = run(tmp_path, net, toml, overrides={"flexibility.shape": "rectangle"})
     assert after_outages(net, ["line.1"]).min_vm_pu.min() < 0.96
     assert after_outages(whole_grid(result, 0), ["line.1"]).min_vm_pu.min() == pytest.approx(0.97, abs=5e-4)
     assert result.table("grid").outage_element[0].tolist() == ["bus.4"]

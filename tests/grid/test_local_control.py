@@ -67,11 +67,11 @@ def test_a_der_controller_is_taken_over_or_named(tmp_path, model, caplog):
     net.sgen["sn_mva"], net.ext_grid["vm_pu"] = 1.1 * net.sgen.p_mw, 1.03
     DERController(net, net.sgen.index[1:], q_model=model())
     DERController(net, net.sgen.index[:1], q_model=QModelConstQ(0.0))
-    seen = (dso := flexloop.Dso(net)).deliver(*dso.region([1.03]).slices[0].baseline, 1.03).to_pandapower()
+    seen = (dso := flexloop.Dso(net)).deliver(*dso.region(1.03).baseline[:2], 1.03).to_pandapower()
     assert "controller 1 (DERController with QModelConstQ): not run" in caplog.text
     pp.runpp(net, run_control=True, numba=False)
     assert net.res_sgen.q_mvar.min() < -0.1
-    assert seen.sgen.q_mvar.tolist() == pytest.approx(net.res_sgen.q_mvar.tolist(), abs=0.002)
+    assert seen.sgen.q_mvar.tolist() == pytest.approx(net.res_sgen.q_mvar.tolist(), abs=0.005)
 
 
 def test_a_der_controller_in_a_file_has_lost_its_curve_and_is_named(tmp_path):

@@ -299,7 +299,7 @@ def test_check_shows_what_it_understood(cli, scenario):
     status, out, _ = cli("check", scenario, "--set", "time.steps=4", "--set", "flexibility.type.WP.shape=circle")
     text = " ".join(out.split())
     assert status == 0
-    assert "Flexibility: 16 sgens (rectangle), 1 sgen (circle)" in text
+    assert "Flexibility: 16 sgens (grid code), 1 sgen (circle)" in text
     assert "2000-01-01 00:00:00 to 2000-01-01 01:00:00, 4 steps of 900 s" in text
     assert "bus3 3 9 0.95 to 1.05 8 0.0 to 16.0 -6.6 to 6.6" in text
     assert "note: 16 sgens give no Q bounds" in text

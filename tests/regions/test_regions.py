@@ -148,7 +148,7 @@ def test_region_ends_where_the_limits_cannot_be_kept():
 
 
 def test_grid_without_a_region_offers_its_least_bad_point():
-    net = mv_grid()
+    net = with_opf_columns(mv_grid())
     net.ext_grid["vm_pu"] = 1.2
     region = flexloop.Dso(net).region([1.19, 1.21])
     assert region.is_empty
@@ -171,7 +171,7 @@ def test_thin_regions_are_deliverable(case):
 
 
 def test_baseline_without_a_power_flow_still_has_a_region():
-    region = flexloop.Dso(mv_grid(der_mw=150.0), q_per_rated=0.01).region(1.0)
+    region = flexloop.Dso(with_opf_columns(mv_grid(der_mw=150.0), q_per_rated=0.01)).region(1.0)
     assert region.baseline is None
     assert ConvexHull(region.slices[0].boundary).volume > 100
 

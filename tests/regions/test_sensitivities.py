@@ -4,6 +4,7 @@ import numba
 import numpy as np
 import pytest
 
+from flexloop.grid.local_control import NOBODY
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.units import Units
@@ -17,7 +18,7 @@ from tests.support.mv_grids import GRIDS
 @numba.njit
 def _in_feeder(circuit, feeders, state, feeder, form, gradient):
     for _ in range(20):
-        refine_in_feeders(feeders, circuit.inverse_diagonal, state, (feeder, feeder + 1), form, gradient)
+        refine_in_feeders(feeders, circuit.inverse_diagonal, state, (feeder, feeder + 1), form, gradient, 1.0)
 
 
 @numba.njit
@@ -50,7 +51,9 @@ def test_gradients_match_finite_differences(name, busbars, feeders):
     voltage, up, down = (PowerFlow(network).solve(injection + h * change).voltage for h in (0, 0.002, -0.002))
     matrix, order = network.monitored.matrix.toarray(), grid.topology.order
     s, v = injection[order], voltage[order]
-    state = State(s, v, (s / v).conj(), 1 / v.conj(), np.zeros_like(v), np.zeros(0))
+    state = State(
+        s, v, (s / v).conj(), 1 / v.conj(), np.zeros_like(v), np.zeros(0), NOBODY.node, v[:0], np.zeros((2, 0), complex)
+    )
     for row in matrix:
         form = row * np.exp(-1j * np.angle(row @ voltage))
         found = gradient_of(grid, state, form[order]) @ change[order].conj()

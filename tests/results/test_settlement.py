@@ -41,7 +41,7 @@ class AsksTooMuch:
 
 
 def test_asked_and_delivered_differ_where_a_party_falls_short(tmp_path):
-    result = run(tmp_path, PRICES, controller=AsksTooMuch())
+    result = run(tmp_path, PRICES, controller=AsksTooMuch(), **{"flexibility.shape": "rectangle"})
     rows = result.table("settlement").set_index("party")
     assert rows.loc["sgen.0", "asked_mwh":"delivered_mvarh"].tolist() == pytest.approx([2.5, 0.75, 0.5, 0.5])
     baseline_mw = solve(chain()).res_trafo.p_hv_mw[0]

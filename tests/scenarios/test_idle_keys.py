@@ -30,7 +30,7 @@ def scenario(tmp_path_factory):
         ({"flexibility.cos_phi": 0.98}, "flexibility.cos_phi"),
         ({"flexibility.shape": "circle", "flexibility.q_per_rated": 0.2}, "flexibility.q_per_rated"),
         ({"flexibility.storages.soc_percent": 20}, "soc_percent of storage.0"),
-        ({'flexibility.element."gen.0".ramp_mw_per_min': 1, "controller.controls": []}, "ramp_mw_per_min of gen.0"),
+        ({'flexibility.element."gen.0".ramp_mw_per_min': 1, "controller.controls": []}, "The ramp of gen.0"),
         ({"controller.segments": 3}, "controller.segments"),
         ({"controller.method": "milp-3d", "controller.convex": "hull"}, "controller.convex"),
         ({"controller.method": "pro-rata", "controller.margin_percent": 5}, "controller.margin_percent"),

@@ -22,7 +22,7 @@ def test_example_world_clears_the_undervoltage(capsys):
     example = runpy.run_path(str(EXAMPLE), run_name="__main__")
     p_mw, _, vm_pu = np.array(re.findall(r"=(\S+)", capsys.readouterr().out), float).reshape(3, 3).T
     assert solve(example["build_grid"]()).res_bus.vm_pu[0] < 0.935
-    assert vm_pu.min() == pytest.approx(0.94, abs=1e-3)
+    assert vm_pu.min() >= 0.939  # more Q than that saves losses
     np.testing.assert_allclose(np.diff(p_mw), -2, atol=0.5)  # 2 MW more wind, less what the losses take
 
 

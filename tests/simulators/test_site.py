@@ -4,6 +4,7 @@ import numpy as np
 import pandapower as pp
 import pytest
 
+from benchmarks.ipopt import with_opf_columns
 from flexloop.agents.clock import Clock
 from flexloop.agents.dso.telemetry import Operation
 from flexloop.agents.messages import Exchange, Setpoint
@@ -20,7 +21,7 @@ from tests.support.chain import chain
 from tests.support.grids import solve, worst_excess
 
 CLOCK, HELD = Clock(900_000), DsoSettings(taps=TapControl(automatic=False))
-KINDS = pytest.mark.parametrize("build", [lambda: chain(dsos=1), bridged], ids=["region", "clusters"])
+KINDS = pytest.mark.parametrize("build", [lambda: with_opf_columns(chain(dsos=1)), bridged], ids=["region", "clusters"])
 
 
 class Operator:

@@ -179,7 +179,9 @@ def _own_q_per_p(rows: pd.DataFrame, table: str, profiles: Profiles | None, has_
 
     found = np.zeros(len(rows))
     with np.errstate(divide="ignore", invalid="ignore"):
-        found[has_q] = [np.fmax.reduce(np.abs(course(k, "q_mvar") / course(k, "p_mw"))) for k in np.flatnonzero(has_q)]
+        found[has_q] = [
+            np.fmax.reduce(np.abs(course(k, "q_mvar") / course(k, "p_mw"))) for k in np.flatnonzero(has_q).tolist()
+        ]
     return found
 
 

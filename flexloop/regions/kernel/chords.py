@@ -1,4 +1,4 @@
-"""How the LP sees a unit that is no rectangle: its Q limit runs along one chord of its shape.
+"""How an LP that goes as far as it can sees a unit that is no rectangle: its Q limit runs along one chord.
 
 A tangent would send P past the next corner, and the search would swing round it. So each chord leads to the unit's
 best point at the last LP's prices, as in the method of Frank and Wolfe. It goes on while the shape is straight.
@@ -7,11 +7,9 @@ best point at the last LP's prices, as in the method of Frank and Wolfe. It goes
 import math
 
 from flexloop.regions.kernel.jit import compiled, inlined, plain
-from flexloop.regions.kernel.units import FlexibleUnits, q_range
+from flexloop.regions.kernel.units import LEAST_WIDTH, FlexibleUnits, q_range
 from flexloop.regions.kernel.workspace import Iterate, Linearisation
 
-# Where a shape leaves no Q range, u would have no gradient and never find the side that pays once P moves.
-_LEAST_WIDTH = 1e-3
 _TIE = 1e-9
 
 
@@ -102,12 +100,12 @@ def _write_chord(units: FlexibleUnits, linear: Linearisation, k: int, u: float, 
     of_least, of_most = ((least[to] - least[0]) / run, (most[to] - most[0]) / run) if to else (0.0, 0.0)
     linear.slope[j], linear.slope[j + 1] = (
         of_least + u * (of_most - of_least),
-        max(most[0] - least[0], _LEAST_WIDTH * width),
+        max(most[0] - least[0], LEAST_WIDTH * width),
     )
     low = high = corner[0]
     for c in range(1, count):
         away = corner[c] - corner[0]
         off = (1 - u) * abs(least[c] - least[0] - of_least * away) + u * abs(most[c] - most[0] - of_most * away)
-        if off <= _LEAST_WIDTH * width + _TIE:
+        if off <= LEAST_WIDTH * width + _TIE:
             low, high = min(low, corner[c]), max(high, corner[c])
     linear.low[j], linear.high[j] = low, high

@@ -10,6 +10,7 @@ import numpy as np
 from flexloop.regions.kernel import limits, powerflow, simplex, subproblem
 from flexloop.regions.kernel.chords import choose_chords
 from flexloop.regions.kernel.jit import compiled, inlined, plain
+from flexloop.regions.kernel.secants import GROW, draw_secants
 from flexloop.regions.kernel.sensitivities import Feeders
 from flexloop.regions.kernel.units import FlexibleUnits
 from flexloop.regions.kernel.vectors import copy, dot
@@ -26,7 +27,6 @@ from flexloop.regions.kernel.workspace import (
 )
 
 MAX_ITERATIONS = 40
-_GROW = 1.6  # of a move limit that holds a unit back, where the losses make the optimum no vertex
 _SAVING = 0.3  # of the accuracy; while a step saves more losses, the search goes on
 _SHRINK = 0.35  # of a variable's move limit, when it turns round
 # Within this excess, and this many times the accuracy, the move limits close to a share of each range.
@@ -66,8 +66,7 @@ def optimise(model: Model, feeders: Feeders, work: Workspace, objective: Objecti
             if excess >= UNSOLVED:
                 break
             draw = powerflow.draw(model.circuit, state) * to_frame
-            gain = choose_chords(model.units, iterate, work.linear, not objective.maximise)
-            error = _model_error(model, work, objective, draw - planned, gain)
+            error = _model_error(model, work, objective, draw - planned)
             foreseen = max(work.lp.x[0] - objective.margin, 0.0) * 1.01
             done = excess <= objective.allowance + foreseen and error <= objective.accuracy
             done = done and (
@@ -83,6 +82,8 @@ def optimise(model: Model, feeders: Feeders, work: Workspace, objective: Objecti
                 may_polish, is_polishing = False, True
                 _close_move_limits(model.units, iterate)
         limits.drop_idle(feeders, work, objective)
+        if done and _falls_short(model.units, work, objective) and _merit(model, work, objective, draw, excess) > least:
+            break
         if done:
             return excess
     work.limits.size[0] = 0
@@ -156,13 +157,13 @@ def _move(model: Model, work: Workspace, objective: Objective, iteration: int) -
     """Takes the step, or as much of it as has a power flow, and reins in the variables that oscillate."""
     units, iterate = model.units, work.iterate
     x, step, last_step, move_limit = iterate.x, iterate.step, iterate.last_step, iterate.move_limit
-    least = 0.2 if iteration < 3 else 0.0
+    least, may_grow = 0.2 if iteration < 3 else 0.0, objective.losses > 0 or _falls_short(units, work, objective)
     for j in range(len(x)):
         now, before = step[j], last_step[j]
         x[j] = min(max(x[j] + now, units.low[j]), units.high[j])
         oscillates = (now * before < 0) & (abs(now) > max(least * move_limit[j], 0.3 * abs(before)))
-        is_held = objective.losses > 0 and now * before > 0 and abs(now) > 0.99 * move_limit[j]
-        move_limit[j] = _SHRINK * abs(now) if oscillates else move_limit[j] * (_GROW if is_held else 1.0)
+        is_held = may_grow and now * before > 0 and abs(now) > 0.99 * move_limit[j]
+        move_limit[j] = _SHRINK * abs(now) if oscillates else move_limit[j] * (GROW if is_held else 1.0)
         last_step[j] = now if abs(now) > 1e-9 else before
     copy(work.linear.predicted, work.state.voltage)
     for _ in range(9):
@@ -182,9 +183,25 @@ def _has_missed(work: Workspace) -> bool:
 
 
 @inlined
-def _model_error(model: Model, work: Workspace, objective: Objective, error: complex, gain: float) -> float:
+def _falls_short(units: FlexibleUnits, work: Workspace, objective: Objective) -> bool:
+    """Shapes make units swing more, so that their move limits may close before the target is met."""
+    return len(units.shaped) > 0 and not objective.maximise and _has_missed(work)
+
+
+@inlined
+def _held_back(units: FlexibleUnits, work: Workspace, objective: Objective) -> float:
+    """How far the draw was moved by variables that would have gone further."""
+    iterate, gradient, total = work.iterate, work.linear.by_variable, 0.0
+    for j in range(len(iterate.x) * _falls_short(units, work, objective)):
+        if abs(iterate.step[j]) * GROW > 0.99 * iterate.move_limit[j]:
+            total += (abs(gradient[0, j]) + abs(gradient[1, j])) * abs(iterate.step[j])
+    return total
+
+
+@inlined
+def _model_error(model: Model, work: Workspace, objective: Objective, error: complex) -> float:
     """What the last step's linearisation cost, in MVA: the draw's error, the room left at limits that bound, and what
-    units could gain beyond their chords."""
+    shaped units could yet gain."""
     total = abs(error.real) if objective.maximise or objective.price.real + objective.losses > 0 else 0.0
     if objective.maximise and error.real > 0:
         total *= _OVERSHOOT
@@ -195,7 +212,11 @@ def _model_error(model: Model, work: Workspace, objective: Objective, error: com
     unit = 1.0 if objective.maximise else _dearest_move(model.units, work.iterate)
     if _has_missed(work):
         unit = max(objective.price.real, objective.price.imag, unit)
-    total += gain / (EXCESS_PRICE if excess > 0 else unit)
+    if objective.maximise or excess > 0 or _has_missed(work):
+        gain = choose_chords(model.units, work.iterate, work.linear, not objective.maximise)
+        total += gain / (EXCESS_PRICE if excess > 0 else unit) + _held_back(model.units, work, objective)
+    else:
+        draw_secants(model.units, work.iterate, work.linear, is_first_step=False)
     for slot in range(kept.size[0]):
         price = abs(simplex.price(work.lp, first + slot)) / (EXCESS_PRICE if excess > 0 else unit)
         if price > 0:

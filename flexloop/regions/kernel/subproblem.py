@@ -15,6 +15,7 @@ from flexloop.regions.kernel.chords import as_rectangles, choose_chords, note_wo
 from flexloop.regions.kernel.jit import inlined, merged, plain
 from flexloop.regions.kernel.matrix import open_run
 from flexloop.regions.kernel.powerflow import read_slopes
+from flexloop.regions.kernel.secants import draw_secants
 from flexloop.regions.kernel.sensitivities import Feeders, refine_in_feeders, refine_in_grid
 from flexloop.regions.kernel.units import FlexibleUnits, chain_rule
 from flexloop.regions.kernel.vectors import add_multiple, clear
@@ -36,8 +37,10 @@ def solve(
         as_rectangles(model.units, work.linear)
     needs_prices = is_first_step and objective.maximise and len(model.units.shaped) > 0
     for left in range(1 + needs_prices, 0, -1):
-        if is_first_step and left == 1:
+        if needs_prices and left == 1:
             choose_chords(model.units, work.iterate, work.linear, not objective.maximise)
+        elif is_first_step and left == 1:
+            draw_secants(model.units, work.iterate, work.linear, is_first_step)
         _linearise(model.units, feeders, work, objective.axis)
         for k in model.units.shaped[: len(model.units.shaped) * (left - 1)]:
             note_worth(work.linear, k, work.linear.by_variable[0, 2 * k], work.linear.by_variable[0, 2 * k + 1])

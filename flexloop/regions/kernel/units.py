@@ -12,6 +12,9 @@ from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.regions.kernel.jit import compiled, inlined, plain, unsigned
 from flexloop.regions.kernel.vectors import copy
 
+# Where a shape leaves no Q range, u would have no gradient and never find the side that pays once P moves.
+LEAST_WIDTH = 1e-3
+
 
 class FlexibleUnits(NamedTuple):
     """In the order of their nodes, so that those of one feeder are neighbours."""

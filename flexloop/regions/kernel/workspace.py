@@ -102,7 +102,10 @@ def allocate(nodes: int, quantities: int, variables: int, busbars: int, zones: i
         state=State(injection, voltage, current, current_per_power, scratch, np.zeros(quantities), *curves),
         iterate=Iterate(*np.zeros((6, variables))),
         linear=Linearisation(
-            *np.zeros((4, variables)),
+            slope=np.zeros(variables),
+            low=np.zeros(variables),
+            high=np.zeros(variables),
+            worth=np.zeros(variables),
             corners=np.zeros((3, _CORNERS)),
             by_node=np.zeros((gradients, nodes), np.complex128),
             by_variable=np.zeros((gradients, variables)),
