@@ -44,7 +44,7 @@ def comparison(folder):
 
 def delay(folder):
     rows = []
-    for delay_s in (0, 0.5, 1, 2, 3):
+    for delay_s in (0, 1, 2, 5, 10):
         one = run(folder, "latency", {"links.delay_s": delay_s})
-        rows.append((delay_s, f"{one.steps.time_to_clear_s[8:].max():.2f} s", f"{one.summary['violation_s']:.1f} s"))
-    return {"delay": table(["`links.delay_s`", "The trip is cleared after", "Time in violation, of 20 s"], rows)}
+        rows.append((delay_s, f"{one.summary['max_time_to_clear_s']:.1f} s", f"{one.summary['curtailed_mwh']:.1f} MWh"))
+    return {"delay": table(["`links.delay_s`", "The trip is cleared after", "Curtailed in the two minutes"], rows)}

@@ -104,7 +104,7 @@ class _Lumped:
         self._find_parts(full, grid)
 
     def _find_parts(self, full: MvSolver, grid: Ints) -> None:
-        """A limit belongs to an LV grid, a feeder, or else to the whole, which is the last part. A unit to all three."""
+        """A limit belongs to an LV grid, a feeder, or else the whole, which is the last part. A unit is in all."""
         topology = full.grid.topology
         feeder, grid, place = topology.partition.feeder, grid[topology.order], full.unit_place
         self.parts = self._count + len(topology.partition.source)
@@ -119,7 +119,7 @@ class _Lumped:
         return total
 
     def spread(self, x: Floats) -> list[Complexes]:
-        """The injections of all units. Each goes the same share of each stage, and of its range of Q, as its LV grid."""
+        """The injections of all units. Each goes the same share of each stage and of its Q range as its LV grid."""
         widths, found = np.diff(self._stages, axis=0), []
         ends = np.array([self._sum(one + 0j).real for one in self._stages])
         for one in x:
