@@ -269,6 +269,8 @@ class Measurement(_Message):
     """Branches that are off though the controller's model has them on."""
     in_service: list[str] = []
     """The reverse."""
+    max_i_ka: dict[str, Annotated[float, Field(gt=0, le=1e6)]] = {}
+    """The present ratings of the lines whose rating follows a profile. Their loading counts from that."""
     applied: _Count | None = None
     """The sequence of the last plant setpoints that have taken effect; null if unknown."""
     lapsed: bool = False

@@ -13,6 +13,7 @@ import numpy as np
 from flexloop.errors import InputError
 from flexloop.grid.controls import Controls, Kind
 from flexloop.grid.intertemporal import IntertemporalUnits
+from flexloop.grid.security import TemporaryLimits, branch_names
 from flexloop.grid.split import with_one, with_several
 from flexloop.grid.tables import Net, flags, numbers
 from flexloop.grid.taps import Tap, TapControl, taps
@@ -59,6 +60,7 @@ def idle_keys(scenario: Scenario, inputs: Inputs, *, has_own_controller: bool = 
         *_idle_controls(scenario, inputs),
         *_idle_units(scenario, inputs.net),
         *_idle_links(scenario, inputs),
+        *_idle_durations(scenario, inputs.net),
         *idle_events(scenario, inputs),
     ]
     return idle | {key: (True, reason) for key, reason in entries}
@@ -209,6 +211,16 @@ def _idle_units(scenario: Scenario, net: Net) -> Iterator[tuple[str, str]]:
         priced[key] = [f"{table}.{index}" for (table, index), _ in chosen(net, "prices", {}, types, elements)]
     for key in (key for key, names in priced.items() if movable.isdisjoint(names)):
         yield key, "it prices nothing that can be moved. [flexibility] makes a unit controllable"
+
+
+def _idle_durations(scenario: Scenario, net: Net) -> Iterator[tuple[str, str]]:
+    if not (security := scenario.security):
+        return
+    is_temporary = dict(zip(branch_names(net), TemporaryLimits.of(net, security).rating > 1, strict=True))
+    if security.duration_s and not any(is_temporary.values()):
+        yield "security.duration_s", "no branch has a rating above 1"
+    for name in (name for name, own in security.element.items() if own.duration_s and not is_temporary[name]):
+        yield f'security.element."{name}".duration_s', "its rating is not above 1"
 
 
 def _idle_links(scenario: Scenario, inputs: Inputs) -> Iterator[tuple[str, str]]:

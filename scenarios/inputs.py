@@ -16,7 +16,7 @@ from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.profiles import Profiles, Schedule
 from flexloop.grid.split import Split, split
-from flexloop.grid.tables import BRANCH_BUSES, Net, with_switching
+from flexloop.grid.tables import BRANCH_BUSES, RATED, Net, with_switching
 from flexloop.grid.units import Units, mark_profiled_gens
 from flexloop.inputs.grids.flexibility import set_flexibility
 from flexloop.inputs.grids.inaccuracy import Errors, read_model
@@ -35,6 +35,7 @@ from flexloop.scenarios.schema import MAX_STEPS, Scenario, TimeSettings
 from flexloop.wording import some
 
 _NO_CLOCK = pd.Timestamp("2000-01-01")
+_HIGHEST_KA = 50.0
 _OVERRATED = 1.5  # a profile that exceeds its sgen's rating by more is probably in another unit
 
 
@@ -103,6 +104,7 @@ def load_inputs(scenario: Scenario) -> Inputs:
         else:
             start, steps = _span_without_profiles(scenario.time)
     if net is not None:
+        _require_sound_ratings(profiles)
         mark_profiled_gens(net, profiles.targets if profiles else ())
         mark_controlled_gens(net, scenario.controller.controls)
         with problems.collect():
@@ -213,3 +215,14 @@ def _surprises(net: Net, profiles: Profiles | None, start: pd.Timestamp, interva
             yield f"{some(over)}: the profile goes far beyond the sgen's sn_mva. Is it in kW, or in percent?"
     if PowerFlow(network).solve(network.fixed_injection + network.gather(network.unit_node, baseline)) is None:
         yield "Without control, the first interval's power flow finds no solution. Are the powers in MW and Mvar?"
+
+
+def _require_sound_ratings(profiles: Profiles | None) -> None:
+    for name, (column, scale) in profiles.targets.items() if profiles else ():
+        if profiles and name.endswith(RATED):
+            low, high = (scale * end(profiles.factors[:, column]) for end in (np.min, np.max))
+            if not 0 < low <= high < _HIGHEST_KA:
+                raise InputError(
+                    f"profiles: {name} goes from {low:g} to {high:g} kA. A rating lies above 0 and below "
+                    f"{_HIGHEST_KA:g} kA; for amperes, end the column's name in max_i_a."
+                )

@@ -6,16 +6,20 @@ import numpy as np
 
 from flexloop.grid.circuits import ties_of, with_ties
 from flexloop.grid.controls import Controls
+from flexloop.grid.dso_transformers import DsoTransformers
 from flexloop.grid.network import Network
 from flexloop.grid.outages import Outages
+from flexloop.grid.security import Security, branch_names
 from flexloop.grid.split import Terminals, all_buses, with_several
 from flexloop.grid.storages import Storages
-from flexloop.grid.tables import RATED_BRANCHES, Net
+from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.scenarios.inputs import Inputs
 from flexloop.scenarios.schema import Scenario
 from flexloop.settings import suggestion
 from flexloop.wording import some
+
+_SOURCES = "gen", "sgen", "storage", "load"
 
 
 def outage_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
@@ -25,14 +29,25 @@ def outage_problems(scenario: Scenario, inputs: Inputs) -> Iterator[str]:
     floor, ceiling = (getattr(security, end) or buses[end] for end in ("min_vm_pu", "max_vm_pu"))
     if len(crossed := buses.index[np.broadcast_to(floor > ceiling, len(buses))]):
         yield f"security: min_vm_pu is above max_vm_pu for bus {some(crossed)}, with the net's limits. Set both."
+    parts, tso = inputs.parts, inputs.parts.tso
+    known, sources = branch_names(inputs.net), [f"{table}.{k}" for table in _SOURCES for k in tso[table].index]
+    for name in (name for name in security.element if name not in known):
+        yield f"security.element: {name!r} is no line or transformer.{suggestion(name, known)}"
     if security.outages == "all":
         return
-    own, known = _branches(inputs.parts.tso), _branches(inputs.net)
+    own = [*branch_names(tso), *sources]
     for name in (name for name in security.outages if name not in own):
-        if name in known:
-            yield f"security.outages: {name} belongs to a DSO's grid. Only the HV grid's branches can be listed."
-        else:
-            yield f"security.outages: {name!r} is no line or transformer of the HV grid.{suggestion(name, own)}"
+        if name not in (*known, *Units.of(inputs.net).names):
+            yield f"security.outages: {name!r} is no branch, gen or unit of the HV grid.{suggestion(name, own)}"
+        elif not any(_feeds(net, name) for net in parts.dsos.values()):
+            yield f"security.outages: {name} belongs to a DSO's grid. Only its transformers upwards can be listed."
+
+
+def _feeds(net: Net, name: str) -> bool:
+    if name not in branch_names(net):
+        return False
+    own = DsoTransformers(net, Network.of(net), Security(outages=[name]))
+    return bool(own.each or own.left_out)
 
 
 def operation_notes(scenario: Scenario, tso: Net, terminals: Terminals) -> Iterator[str]:
@@ -47,7 +62,7 @@ def operation_notes(scenario: Scenario, tso: Net, terminals: Terminals) -> Itera
     if scenario.security:
         tied = with_ties(tso, ties_of(with_several(terminals)))
         outages = Outages(tied, Network.of(tied), all_buses(terminals), scenario.security)
-        yield f"security: the number of outages that are tried at the start is {len(outages.each)}."
+        yield f"security: the number of outages in the HV grid that are tried at the start is {len(outages.each)}."
         if outages.left_out:
             yield f"security: the loss of {some(outages.left_out)} would cut off load or generation, and is left out."
 
@@ -61,7 +76,3 @@ def horizon_notes(scenario: Scenario, net: Net) -> Iterator[str]:
         dearest = prices.fall[units.controllable & units.is_sgen].max(initial=0)
         if dearest and len(dear := names[(prices.rise + prices.fall)[storages.unit] >= dearest]):
             yield f"prices: {some(dear)} cost so much that a move there and back is dearer than any curtailment."
-
-
-def _branches(net: Net) -> list[str]:
-    return [f"{table}.{index}" for table in RATED_BRANCHES for index in net[table].index]

@@ -181,15 +181,14 @@ class _Sink:
         self.watchers: list[Callable[[Row], None]] = []
         self._realtime, self._interval_ms = study.scenario.realtime, milliseconds(study.scenario.time.interval_s)
         self.pace = Pace(self._realtime.speed if self._realtime else None)
-        violated_since_ms = (checkpoint or {}).get("violated_since_ms")
-        self._ledger = Ledger(study.inputs.start, self._interval_ms, study.inputs.parts.parent, violated_since_ms)
+        self._ledger = Ledger(study.inputs.start, self._interval_ms, study.inputs.parts.parent, checkpoint or {})
 
     def close_interval(self, step: int, records: Tables, states: dict[str, Any]) -> None:
         tables = self._ledger.close(step, records)
         row, overdue_s = tables["steps"][0], self.pace.behind_s((step + 1) * self._interval_ms)
         row |= {"wall_ms": self.pace.worked_ms, "lateness_ms": self.pace.lateness_ms, "deadline_missed": overdue_s > 0}
         with writing_to(self.writer.folder):
-            self.writer.add(step, tables, {"simulators": states, "violated_since_ms": self._ledger.violated_since_ms})
+            self.writer.add(step, tables, {"simulators": states} | self._ledger.save())
         self.next_step = step + 1
         for watcher in self.watchers:
             watcher(row)

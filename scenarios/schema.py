@@ -6,7 +6,7 @@ from pydantic import Field, field_validator
 
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, DsoSettings, Event, Response
-from flexloop.grid.outages import Security
+from flexloop.grid.security import Security
 from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.inputs.grids.settings import FlexibilitySettings, GridSettings
 from flexloop.inputs.series.settings import ForecastSettings, ProfileSettings

@@ -14,6 +14,7 @@ from flexloop.agents.settings import Event, Response
 from flexloop.errors import InputError
 from flexloop.grid.forecasts import ForecastErrors, Forecasts
 from flexloop.grid.profiles import Profiles
+from flexloop.grid.security import branch_names
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Units
 from flexloop.inputs.grids.inaccuracy import with_wrong_impedances
@@ -52,7 +53,8 @@ class Study:
         return self.scenario.links.through(self.inputs.parts.below)
 
     def profiles_of(self, net: Net) -> Profiles | None:
-        return self.inputs.profiles.of_units(Units.of(net).names) if self.inputs.profiles else None
+        names = [*Units.of(net).names, *branch_names(net)]
+        return self.inputs.profiles.of_units(names) if self.inputs.profiles else None
 
     def forecasts_of(self, net: Net) -> Forecasts | None:
         if not (settings := self.scenario.forecast).is_set:

@@ -195,7 +195,9 @@ class _Builder:
             simulator = await self._start(DsoSimulator, label, place)
             for name in names:
                 own = self._physics(parts.dsos[name], name) | self._dealings(name)
-                entities.append(await simulator.Dso(name=name, settings=scenario.dsos, **own))
+                entities.append(
+                    await simulator.Dso(name=name, settings=scenario.dsos, security=scenario.security, **own)
+                )
         return entities
 
     def _dealings(self, dso: str) -> dict[str, Any]:
@@ -231,6 +233,7 @@ class _Builder:
             GridSimulator, "grid", HERE if scenario.external.grid else scenario.placement.grid
         )
         outside = ExternalGrid(**self._outside("grid")) if scenario.external.grid else None
+        params |= {"controller": scenario.controller, "links": self._study.links_to_units}
         return await simulator.Grid(
             **params, controls=scenario.controller.controls, security=scenario.security, outside=outside
         )

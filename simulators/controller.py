@@ -5,6 +5,8 @@ import time as wall
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from flexloop.agents.messages import Measurement, Offer
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, Response
@@ -12,7 +14,7 @@ from flexloop.agents.tso.choice import choose_controller
 from flexloop.agents.tso.optimiser import Optimiser
 from flexloop.agents.tso.policy.policy import Policy, plant_names
 from flexloop.grid.gens import mark_controlled_gens
-from flexloop.grid.outages import Security
+from flexloop.grid.security import Security, TemporaryLimits
 from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.physical.links import Links
 from flexloop.simulators.adapter import Adapter, Inputs, received
@@ -41,11 +43,12 @@ class ControllerSimulator(Adapter):
         security = as_settings(Security, params["security"]) if params.get("security") else None
         links = as_settings(Links, params.get("links"))
         mark_controlled_gens(net, settings.controls)
-        self._policy = Policy(
-            terminals, plant_names(net, settings), self._clock, settings, response, links.setpoint_transit_ms
-        )
+        plants, transit_ms = plant_names(net, settings), links.setpoint_transit_ms
+        is_timed = bool(security and np.isfinite(TemporaryLimits.of(net, security).duration_s).any())
+        self._policy = Policy(terminals, plants, self._clock, settings, response, transit_ms, trips_interrupt=is_timed)
+        delay_s = partial(links.cure_delay_s, response, settings.fixed_computing_s)
         errors = as_settings(Errors, params.get("errors"))
-        optimiser = partial(Optimiser, net, terminals, self._clock, settings, prices, security, errors)
+        optimiser = partial(Optimiser, net, terminals, self._clock, settings, prices, security, errors, delay_s)
         given = params.get("controller")
         self._controller = choose_controller(net, terminals, settings, prices, errors, given, optimiser)
         return entity

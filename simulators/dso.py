@@ -8,6 +8,7 @@ from typing import Any
 from flexloop.agents.messages import Exchange, Message, Offer, Setpoint, Terminal
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, DsoSettings, Event, Response
+from flexloop.grid.security import Security
 from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.physical.links import Links
 from flexloop.simulators.adapter import Adapter, Inputs, feed, received
@@ -23,7 +24,7 @@ class DsoSimulator(Adapter):
 
     Further options are `errors` and `forecast`, as those tables of a scenario, `forecasts`, which are like profiles,
     and `risk`, as `controller.risk`. One in the middle of a cascade has the `terminals` of the DSOs below it, and
-    takes `links` and `max_region_age_s` as the controller does.
+    takes `links` and `max_region_age_s` as the controller does. With `security`, it keeps its transformers N-1 secure.
     """
 
     MODEL = "Dso"
@@ -43,6 +44,7 @@ class DsoSimulator(Adapter):
         "terminals",
         "links",
         "max_region_age_s",
+        "security",
     )
     INPUTS = ("inbox", "overrides", "measured", "requests")
     OUTPUTS = ("offers", "exchanges", "commands", "terminals", "setpoints")
@@ -73,6 +75,7 @@ class DsoSimulator(Adapter):
             controller=as_settings(ControllerSettings, {key: params.get(key) for key in ("risk", "max_region_age_s")}),
             below=as_terminals(params.get("terminals", {}), net),
             links=as_settings(Links, params.get("links")),
+            security=as_settings(Security, params["security"]) if params.get("security") else None,
         )
         self._sites[name] = plan.build(all_taps=self._realtime)
         self._above |= dict.fromkeys(plan.below, name)

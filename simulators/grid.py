@@ -1,19 +1,24 @@
 """The HV grid in mosaik."""
 
 import time as wall
+from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from flexloop.agents.messages import Exchange, PlantSetpoints
+from flexloop.agents.messages import Exchange, Offer, PlantSetpoints
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings, Event, Response
+from flexloop.agents.tso.examiner import Examiner
 from flexloop.grid.gens import mark_controlled_gens
-from flexloop.grid.outages import Security
+from flexloop.grid.security import Security, TemporaryLimits
 from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.physical.hv_flow import PowerFlowSettings
 from flexloop.physical.hv_grid import HvGrid
 from flexloop.physical.hv_sources import Measured
-from flexloop.simulators.adapter import Adapter, Inputs, feed, received
+from flexloop.physical.links import Links
+from flexloop.simulators.adapter import Adapter, Inputs, feed, received, values
 from flexloop.simulators.params import as_forecasts, as_net, as_profiles, as_settings, as_terminals
+from flexloop.simulators.wiring import HEARS_OFFERS
 
 if TYPE_CHECKING:
     from flexloop.simulators.bridge.grid import ExternalGrid
@@ -26,6 +31,7 @@ class GridSimulator(Adapter):
 
     `terminals` gives each DSO's bus. `controls` is as `controller.controls` in a scenario, and `security`, `errors`
     and `forecast` are as those tables. `forecasts` are like profiles. With `outside`, another program solves the grid.
+    `controller` and `links` are as those tables, and tell the verdict how long a cure takes.
     """
 
     MODEL = "Grid"
@@ -44,8 +50,10 @@ class GridSimulator(Adapter):
         "errors",
         "forecast",
         "forecasts",
+        "controller",
+        "links",
     )
-    INPUTS = ("inbox", "overrides", "measured", "requests")
+    INPUTS = ("inbox", "overrides", "measured", "requests", "offers")
     OUTPUTS = ("terminals", "measurements", "commands")
     READINGS = ("Vm[pu]", "loading[%]")
 
@@ -54,18 +62,28 @@ class GridSimulator(Adapter):
         self._outside: ExternalGrid | None = params.get("outside")
         controls = as_settings(ControllerSettings, {key: params[key] for key in params.keys() & {"controls"}}).controls
         mark_controlled_gens(net, controls)
+        terminals, response = as_terminals(params["terminals"], net), as_settings(Response, params.get("response"))
+        prices, self._examiner = as_settings(Prices, params.get("prices")), None
+        security = as_settings(Security, params["security"]) if params.get("security") else None
+        settings = as_settings(ControllerSettings, params.get("controller")).model_copy(update={"controls": controls})
+        if security and settings.method != "none" and (TemporaryLimits.of(net, security).rating > 1).any():
+            links = as_settings(Links, params.get("links"))
+            delay_s = partial(links.cure_delay_s, response, settings.fixed_computing_s)
+            self._examiner = Examiner(net, terminals, self._clock, settings, prices, security, delay_s)
+            entity[0]["extra_info"] = HEARS_OFFERS
         self._grid = HvGrid(
             net,
-            as_terminals(params["terminals"], net),
+            terminals,
             as_profiles(params.get("profiles")),
             self._clock,
-            as_settings(Response, params.get("response")),
-            as_settings(Prices, params.get("prices")),
+            response,
+            prices,
             [as_settings(Event, event) for event in params.get("events", ())],
             params.get("devices", ()),
             as_settings(PowerFlowSettings, params.get("power_flow")),
             controls,
-            as_settings(Security, params["security"]) if params.get("security") else None,
+            security,
+            cures=self._examiner,
             outside=self._outside is not None,
             errors=as_settings(Errors, params.get("errors")),
             forecasts=as_forecasts(params),
@@ -97,6 +115,9 @@ class GridSimulator(Adapter):
                 self._grid.receive(message)
             elif isinstance(message, PlantSetpoints):
                 self._grid.orders.put(message, now)
+        for offer in chain.from_iterable(values(inputs, _EID, "offers")):
+            if self._examiner:
+                self._examiner.hear(Offer.model_validate(offer))
         feed(self._grid, inputs, _EID)
 
     def _record_final(self, end_ms: int) -> None:

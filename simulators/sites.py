@@ -17,6 +17,7 @@ from flexloop.agents.tso.policy.offer_ages import OfferAges
 from flexloop.grid.forecasts import Forecasts
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.profiles import Profiles
+from flexloop.grid.security import Security
 from flexloop.grid.split import Terminals
 from flexloop.grid.steps import PowerSteps
 from flexloop.grid.tables import Net
@@ -56,6 +57,7 @@ class SitePlan:
     controller: ControllerSettings = field(default_factory=ControllerSettings)
     below: Terminals = field(default_factory=dict)
     links: Links = field(default_factory=Links)
+    security: Security | None = None
 
     def build(self, *, all_taps: bool = False) -> Site:
         """`all_taps` prepares every tap position, so that no interval waits for that."""
@@ -80,6 +82,7 @@ class SitePlan:
             self.below,
             self.devices,
             self.response.time_constant_s,
+            self.security,
         )
         dso = Dso(aggregator, below, self.clock, self.settings, self.response, PowerSteps.of(self.net), prices)
         return Site(area, dso, has_wrong_model=believed is not self.net)
@@ -97,9 +100,14 @@ class SitePlan:
         is_needed = looks_ahead or len(units.storages.unit) or self.below
         return Fleet(units.intertemporal, model, prices, looks_ahead=looks_ahead) if is_needed else None
 
+    def _is_true(self, believed: Net) -> bool:
+        """Whether the DSO's model can be the simulated grid itself."""
+        return believed is self.net and not self.security
+
     def _with_region(self, believed: Net, units: UnitStates, prices: UnitPrices) -> tuple[Coupling, Aggregator]:
         true = MvGrid(self.net, self.settings.taps, prices)
-        model = true if believed is self.net else CorrectedMvGrid(believed, self.settings.taps, prices)
+        kind = MvGrid if believed is self.net else CorrectedMvGrid
+        model = true if self._is_true(believed) else kind(believed, self.settings.taps, prices, self.security)
         fleet, risk = self._fleet(units, model, prices), self.controller.risk
         return ParabolaCoupling(true), RegionAggregator(
             self.name, self.net, model, fleet, self.clock, self.settings, risk
@@ -109,7 +117,7 @@ class SitePlan:
         self, believed: Net, units: UnitStates, prices: UnitPrices, below: Subordinates | None
     ) -> tuple[Coupling, Aggregator]:
         true = MeshedGrid(self.net, self.settings.taps)
-        model = true if believed is self.net else MeshedGrid(believed, self.settings.taps)
+        model = true if self._is_true(believed) else MeshedGrid(believed, self.settings.taps, self.security)
         fleet = self._fleet(units, model, prices)
         aggregator = ClusterAggregator(self.name, model, fleet, self.clock, self.settings, prices, below)
         return CircuitCoupling(true, self.below), aggregator

@@ -9,6 +9,8 @@ from flexloop.agents.messages import TSO
 from flexloop.physical.links import Packet, fields
 from flexloop.simulators.elements.entities import Entities, gate_of
 
+HEARS_OFFERS = "hears offers"  # marks a grid whose verdict looks for cures
+
 Messages = list[Packet]
 _Filter = Callable[[Messages], Messages]
 
@@ -61,6 +63,8 @@ def _connect_dsos(
     for dso in dsos:
         world.connect(dso, grid, ("exchanges", "inbox"))
         world.connect(dso, uplink or controller, ("offers", "inbox"))
+        if grid.extra_info == HEARS_OFFERS:
+            world.connect(dso, grid, "offers")
         by_simulator[dso.sid].append(dso)
     # A simulator hands messages to the DSO that they name, so one connection serves all of its entities.
     for group in by_simulator.values():

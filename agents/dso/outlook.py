@@ -28,13 +28,13 @@ class Period(BaseModel):
     """What the DSO has worked out for one interval ahead."""
 
     basis: list[float]  # sums of the powers that it rests on
-    switched: dict[str, bool]
+    switched: dict[str, float]
     taps: Taps
     prospect: Prospect
     reliefs: list[float]  # by battery
     bearable: tuple[float, float]  # the shares of the batteries' full moves, to less draw and to more
 
-    def holds(self, basis: list[float], switched: dict[str, bool]) -> bool:
+    def holds(self, basis: list[float], switched: dict[str, float]) -> bool:
         return switched == self.switched and bool(np.abs(np.subtract(basis, self.basis)).sum() <= _SAME * sum(basis))
 
 

@@ -13,7 +13,7 @@ from flexloop.grid.units import Capability
 
 class UnitTelemetry(Protocol):
     capability: Capability
-    switched: dict[str, bool]
+    switched: dict[str, float]
     start_e_mwh: Floats
 
     @property

@@ -18,17 +18,18 @@ from flexloop.agents.tso.margins.chance import ChanceConstraint, samples_for
 from flexloop.agents.tso.margins.monte_carlo import ForecastSamples, sources_of
 from flexloop.agents.tso.margins.security import error_margin, fixed_margin
 from flexloop.agents.tso.planning import clusters, setpoints
+from flexloop.agents.tso.planning.cure import CureFirst
 from flexloop.agents.tso.planning.horizon import RollingHorizon
 from flexloop.agents.tso.planning.near import NearLastPlan
 from flexloop.agents.tso.planning.outlooks import Outlooks
-from flexloop.agents.tso.planning.problems import PAYBACK_H, ProblemBuilder
+from flexloop.agents.tso.planning.problems import PAYBACK_H, Delays, ProblemBuilder
 from flexloop.agents.tso.planning.rest import BackToRest
 from flexloop.agents.tso.planning.speed import InTime
 from flexloop.agents.tso.planning.steps import InSteps
 from flexloop.agents.tso.planning.taps import WithTaps
 from flexloop.agents.tso.policy.controller import Cause, Controller, ControllerInput, Decision
 from flexloop.agents.tso.policy.forecasts import as_forecast
-from flexloop.agents.tso.policy.policy import conditions, is_moving
+from flexloop.agents.tso.policy.policy import conditions, has_tripped, is_moving
 from flexloop.agents.tso.trigger import Expectation, MarginalPrices, Reason, baselines_mw, only_noise_is_new, why_plan
 from flexloop.arrays import Floats
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
@@ -36,7 +37,7 @@ from flexloop.dispatch.problem import BINDS, Plan, Planner, Problem
 from flexloop.dispatch.resources import Bid
 from flexloop.dispatch.slp import Slp
 from flexloop.grid.controls import Controls
-from flexloop.grid.outages import Security
+from flexloop.grid.security import Security
 from flexloop.grid.split import Terminals
 from flexloop.grid.tables import Net
 from flexloop.inputs.grids.inaccuracy import Errors
@@ -73,12 +74,13 @@ class Optimiser(Controller):
         prices: Prices,
         security: Security | None = None,
         errors: Errors | None = None,
+        delay_s: Delays = lambda _: 0.0,
     ) -> None:
         self._clock, self._settings, self._errors = clock, settings, errors or Errors()
         self._hours, controls = clock.interval_ms / 3.6e6, Controls.of(net, settings.controls)
         estimator = KalmanFilter(self._errors, self._hours) if self._errors.mislead_controller else Estimator()
         self._model = TsoModel(net, terminals, controls, security, estimator)
-        self._builder, self._solver = ProblemBuilder(net, self._model, settings, prices, self._hours), Model()
+        self._builder, self._solver = ProblemBuilder(net, self._model, settings, prices, self._hours, delay_s), Model()
         self._last: Expectation | None = None
         self._dsos = len(terminals)
         self._interval = _Interval(-1)
@@ -158,6 +160,12 @@ class Optimiser(Controller):
             planner = RollingHorizon(planner, self._solver, outlooks.block(storages, problem.resources), outlooks.later)
         if reason is not Reason.INTERVAL and given.settled and not given.cause:
             planner = clusters.UnlessAsGood(planner)
+        if (
+            (last := self._last)
+            and not given.is_schedule
+            and (last.is_cure or has_tripped(last.measurement, measurement))
+        ):
+            planner = CureFirst(planner)
         plan, moves_mw = planner(problem, deadline), defaultdict[str, dict[str, float]](dict)
         for one, move_mw in zip(storages, plan.storages_mw.tolist(), strict=False):
             if abs(move_mw) >= ACCURACY_MVA:
@@ -229,6 +237,7 @@ class Optimiser(Controller):
         moves = zip(resources.names, (plan.injection - resources.baseline).tolist(), strict=True)
         basis.moves = {party: (move.real, move.imag) for party, move in moves if move}
         basis.worst, basis.is_hurried = plan.worst.clip(0).tolist(), plan.is_hurried
+        basis.is_cure = plan.is_cure
         basis.vm_pu = np.fmax(flow.network.bus_vm_pu(flow.voltage), 0).tolist()
         basis.loading_percent = flow.network.loading_percent(flow.voltage).tolist()
         marginal = plan.marginal if plan.marginal_ahead is None else plan.marginal_ahead

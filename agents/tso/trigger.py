@@ -45,6 +45,7 @@ class Expectation(BaseModel):
     baselines_mw: dict[str, float] = {}  # and the DSOs'
     ways: list[float] = []  # the sign of each control's last move since a switching
     is_hurried: bool = False
+    is_cure: bool = False
 
 
 def why_plan(
@@ -59,6 +60,9 @@ def why_plan(
     if not (given.cause or shows_orders or refined):
         return None
     limits = state.limits(np.minimum(margin, plan.problem.limits.margin) if plan else margin)
+    if plan and state.point:
+        limits = replace(limits, rated=plan.problem.limits.rated)
+        state = replace(state, point=state.point.with_cures(plan.point.cures))
     worst = _worst(state, limits)
     if given.dispatches_left == 1 and _worst(state, state.limits()).max() <= 1:  # the last one is kept for a violation
         return None

@@ -114,8 +114,8 @@ class Auditor:
             # How an outage changes the transit through a grid outside the run is not on record.
             is_known = all(len(wards) == 1 for wards in state.wards.values())
             if self._run.scenario.get("security") and interval.solved and row["converged"] and is_known:
-                trial = HvOutages(self._replay, self._ownership, interval, state.net).trial()
-                findings += outage_findings(trial, state.grid, row)
+                trial = (outages := HvOutages(self._replay, self._ownership, interval, state.net)).trial()
+                findings += outage_findings(outages, trial, state, row)
             unfit = _unfit(row, findings) if is_known else "a DSO with several infeeds was outside the run"
             yield AuditedInterval(state.step, findings, self._gap(interval, row, alone, trial, unfit))
 
@@ -152,6 +152,6 @@ def _unfit(row: Row, findings: list[Finding]) -> str | None:
         return "the record disagrees with the whole grid"
     if not row["converged"]:
         return "the run's state has no power flow solution"
-    if row["violated"] or row["dsos_violated"]:
+    if row["violated"] or row["dsos_violated"] or row["tolerated"] is True:
         return "the run's state breaks a limit"
     return "the run's state is not secure" if row["insecure"] else None

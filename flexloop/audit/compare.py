@@ -9,15 +9,16 @@ import pandas as pd
 
 from flexloop.arrays import Floats
 from flexloop.audit.interval import Interval
-from flexloop.audit.outages import Trial
-from flexloop.audit.ownership import Area, DsoArea, Ownership, branch_names
+from flexloop.audit.outages import HvOutages, Trial, recorded_cures
+from flexloop.audit.ownership import Area, DsoArea, Ownership
 from flexloop.audit.sources import worst_excess
 from flexloop.errors import InputError
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.runpp import loading_percent
+from flexloop.grid.security import branch_names
 from flexloop.grid.tables import RATED_BRANCHES, numbers
 from flexloop.results.folder import manifest_of
-from flexloop.results.replay import Replay, Row, at_terminals
+from flexloop.results.replay import FinalState, Replay, Row, at_terminals, listed
 
 _NEAR = 0.2  # of a limit's tolerance: how closely voltages and loadings must agree
 
@@ -173,7 +174,9 @@ class Comparison:
 
     def _hv_extremes(self, row: Row, results: _Results) -> Iterator[Finding]:
         tso = self._ownership.tso
-        yield _verdict("violated", row["violated"], max(results.excess(tso), results.source_excess))
+        yield _verdict(
+            "violated", row["violated"] or row["tolerated"] is True, max(results.excess(tso), results.source_excess)
+        )
         if self._external_grid:
             return
         if extremes := results.voltage_range(tso):
@@ -182,13 +185,18 @@ class Comparison:
         yield _finding(HV_LOADING, "hv_max_loading_percent", row["hv_max_loading_percent"], results.max_loading(tso))
 
 
-def outage_findings(trial: Trial, grid: Row, row: Row) -> Iterator[Finding]:
-    """`grid` and `row` are the interval's rows of `grid` and `steps`."""
-    yield _verdict("insecure", row["insecure"], trial.worst_excess)
+def outage_findings(outages: HvOutages, trial: Trial, state: FinalState, row: Row) -> Iterator[Finding]:
+    """`row` is the interval's of `steps`. Each cure is carried out. The DSOs' own outages count as recorded."""
+    grid, cures, dsos = state.grid, recorded_cures(state.grid), state.dsos.values()
+    worst_excess = np.inf if any(len(listed(one, "outages_failed")[0]) for one in dsos) else trial.worst_excess
+    for name, excess in trial.lasting.max(axis=1).items() if grid["cured"] is not None else ():
+        worst_excess = max(worst_excess, outages.excess_after(name, cures[name]) if name in cures else excess)
+    yield _verdict("insecure", row["insecure"], worst_excess)
     recorded = set(() if grid["outages_left_out"] is None else grid["outages_left_out"])
     for name in sorted(recorded.symmetric_difference(trial.left_out)):
         yield _finding(VERDICT, f"{name} is left out", name in recorded, name not in recorded)
-    yield _finding(VERDICT, "outages_tried", row["outages_tried"], len(trial.excess) + len(trial.collapsing))
+    tried = len(trial.excess) + len(trial.collapsing) + np.nansum([one["outages_tried"] or 0 for one in dsos])
+    yield _finding(VERDICT, "outages_tried", row["outages_tried"], tried)
     worst = trial.loading_percent.to_numpy(float).max() if trial.loading_percent.size else np.nan
     yield _finding(OUTAGE_LOADING, "outage_max_loading_percent", row["outage_max_loading_percent"], worst)
 
@@ -211,4 +219,4 @@ def _mv_grid(row: Row, area: DsoArea, results: _Results) -> Iterator[Finding]:
         yield _finding(MV_VOLTAGE, f"{column} of {name}", row[column], found)
     loading = 0.0 if pd.isna(row["mv_max_loading_percent"]) else row["mv_max_loading_percent"]
     yield _finding(MV_LOADING, f"mv_max_loading_percent of {name}", loading, results.max_loading(area))
-    yield _verdict(f"violated of {name}", row["violated"], results.excess(area))
+    yield _verdict(f"violated of {name}", row["violated"] or row["tolerated"] is True, results.excess(area))

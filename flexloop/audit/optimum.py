@@ -57,6 +57,15 @@ class AfterOutage:
     case: Equations
     resources: Resources  # at this case's nodes
     feeds: list[Feed]
+    cure: "Curative | None" = None
+
+
+@dataclass(frozen=True)
+class Curative:
+    """The units may move again. The DSOs' grids then keep their limits at the terminals' voltages before the outage."""
+
+    reach: Complexes  # by unit, in P and Q
+    below: Equations  # the whole grid, with all but the nodes of the DSOs that have one terminal as slacks
 
 
 class Optimum(NamedTuple):
@@ -102,8 +111,33 @@ def _formulate(
     _current_limits(program, case, voltage)
     _price_losses(program, resources, voltage)
     for outage in outages:
-        _survive(program, outage, units, voltage)
+        _survive(
+            program,
+            outage,
+            *(_cured(program, outage.cure, resources, units, voltage) if outage.cure else (units, voltage)),
+        )
     return program, [units.p, units.q, voltage.magnitude, gens.q, voltage.real, voltage.imag]
+
+
+def _cured(
+    program: Program, cure: Curative, resources: Resources, units: _Power, before: _Voltage
+) -> tuple[_Power, _Voltage]:
+    own, case, reach = resources.capability.take(resources.movable), cure.below, cure.reach[resources.movable]
+    start = resources.recorded[resources.movable]
+    moved = _Power(*(program.variable(part(start), part(own.low), part(own.high)) for part in (np.real, np.imag)))
+    for then, now, most in ((moved.p, units.p, reach.real), (moved.q, units.q, reach.imag)):
+        rows = np.flatnonzero(np.isfinite(most))
+        program.require(_rows(then - now, rows), -most[rows], most[rows])
+    for shape in (_triangles, _circles, _capability_curves):
+        shape(program, resources, moved)
+    regime, is_above = _regime(case), ca.DM(1.0 * np.isin(np.arange(case.size), case.slack))
+    parts = zip(vars(before).values(), vars(_voltages(program, case, regime)).values(), strict=True)
+    voltage = _Voltage(*(is_above * above + (1 - is_above) * below for above, below in parts))
+    _power_balance(
+        program, case, voltage, _nodal(program, case, resources, moved, voltage), _gen_powers(program, case, regime)
+    )
+    _current_limits(program, case, voltage)
+    return moved, voltage
 
 
 def _survive(program: Program, outage: AfterOutage, units: _Power, before: _Voltage) -> None:

@@ -6,8 +6,9 @@ import numpy as np
 
 from flexloop.arrays import Bools
 from flexloop.errors import InputError
+from flexloop.grid.security import branch_names
 from flexloop.grid.split import buses_of
-from flexloop.grid.tables import BRANCH_BUSES, RATED_BRANCHES, Net
+from flexloop.grid.tables import BRANCH_BUSES, Net
 from flexloop.grid.units import Units
 from flexloop.results.folder import terminals_of
 from flexloop.results.replay import Replay
@@ -53,10 +54,6 @@ class Ownership:
         own = Units.of(parts.tso)
         fixed = np.isin(units.names, np.array(own.names, str)[~own.controllable])
         return cls(Area(~below, *_branches_and_units(replay, parts.tso)), dsos, units.controllable & ~fixed)
-
-
-def branch_names(net: Net) -> list[str]:
-    return [f"{table}.{index}" for table in RATED_BRANCHES for index in net[table].index]
 
 
 def _branches_and_units(replay: Replay, part: Net) -> tuple[Bools, Bools]:

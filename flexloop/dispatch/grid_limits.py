@@ -7,6 +7,7 @@ import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
+from flexloop.dispatch.cured_case import CuredCase
 from flexloop.dispatch.highs import Linear, Model
 from flexloop.dispatch.outage_cases import OutageCases
 from flexloop.dispatch.problem import LIMIT_PENALTY
@@ -16,6 +17,8 @@ BROKEN = 5e-3  # tolerances by which a prediction must break a limit to get it a
 # is likely to break, but only the worst: relieving them relieves most others.
 NEAR = 5.0  # tolerances
 _AT_ONCE = 16  # or more with many resources or rows, so that a large grid needs few passes too
+
+AnyCase = Case | OutageCases | CuredCase
 
 
 @dataclass
@@ -27,7 +30,7 @@ class LimitRows:
     side: Floats = field(default_factory=lambda: np.empty(0))
     at_once: int = _AT_ONCE
 
-    def extend(self, case: Case | OutageCases, phasors: Complexes, allowed: Floats | float, broken: float) -> int:
+    def extend(self, case: AnyCase, phasors: Complexes, allowed: Floats | float, broken: float) -> int:
         """Takes in the limits that are near or broken and that no row covers, and counts them.
 
         It takes none unless one of them is exceeded by `broken` more than is allowed.
@@ -54,7 +57,7 @@ class LimitRows:
 class CaseLimits:
     """floor - excess <= |g| <= ceiling + excess for each monitored quantity g, with a penalty on the excess."""
 
-    def __init__(self, model: Model, case: Case | OutageCases, rows: LimitRows, penalty: float) -> None:
+    def __init__(self, model: Model, case: AnyCase, rows: LimitRows, penalty: float) -> None:
         self._model, self._case, self._rows, self._penalty = model, case, rows, penalty
         self._excess = np.full(len(case.ceiling), -1)  # each quantity's column, once it has a row
         self._families, self._added = (model.family(), model.family()), list[tuple[Ints, Linear]]()

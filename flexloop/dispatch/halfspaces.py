@@ -1,11 +1,13 @@
 """The convex regions of DSOs and plants, and the voltages on which they depend."""
 
+import copy
 from collections.abc import Callable
 
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
+from flexloop.dispatch.cured_case import CuredCase
 from flexloop.dispatch.highs import Linear, Model
 from flexloop.dispatch.moves import Moves
 from flexloop.dispatch.resources import Resources
@@ -29,13 +31,22 @@ class HalfspaceRows:
         self.needed = np.zeros(len(self.region), np.bool_)
         self._is_bid = self.region < len(resources.bids)
 
+    def afresh(self) -> "HalfspaceRows":
+        twin = copy.copy(self)
+        twin.needed = np.zeros_like(self.needed)
+        return twin
+
+    def room(self, power: Complexes, vm_pu: Floats) -> Floats:
+        """In each half-space, for a point in each region."""
+        (a_p, a_q, a_v, b), region = self.table, self.region
+        return np.asarray(b - a_p * power.real[region] - a_q * power.imag[region] - a_v * vm_pu[region])
+
     def extend(self, power: Complexes, vm_pu: Floats, within: Floats | float, count: int) -> Ints:
         """For each point with less room than `within` in its region, takes in the `count` tightest half-spaces.
 
         A plant gets only those that have so little room.
         """
-        (a_p, a_q, a_v, b), region = self.table, self.region
-        room = b - a_p * power.real[region] - a_q * power.imag[region] - a_v * vm_pu[region]
+        room, region = self.room(power, vm_pu), self.region
         room[self.needed] = np.inf
         tight = np.zeros(len(power), np.bool_)
         is_near = room < np.broadcast_to(within, len(power))[region]
@@ -48,7 +59,7 @@ class HalfspaceRows:
         return new
 
 
-def link_voltages(model: Model, case: Case) -> Ints:
+def link_voltages(model: Model, case: Case | CuredCase) -> Ints:
     """The voltage that each DSO's region sees. Returns its columns, in tolerances from 1 pu."""
     resources = case.moves.resources
     count = len(resources.bids)
@@ -60,7 +71,7 @@ def link_voltages(model: Model, case: Case) -> Ints:
     return vm
 
 
-def keep_in_halfspaces(model: Model, case: Case, vm: Ints, rows: HalfspaceRows) -> Callable[[Floats], bool]:
+def keep_in_halfspaces(model: Model, case: Case | CuredCase, vm: Ints, rows: HalfspaceRows) -> Callable[[Floats], bool]:
     """a_p p + a_q q + a_v v <= b for each half-space of each region."""
     moves, owners = case.moves, case.moves.resources.with_region
     outside = model.add_columns(np.full(len(owners), _HALFSPACE_PENALTY), 0.0, np.inf)

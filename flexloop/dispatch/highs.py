@@ -1,5 +1,7 @@
 """A HiGHS model that takes arrays, whose every status is checked, and that can be built anew from its last basis."""
 
+import time
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import highspy
@@ -11,6 +13,7 @@ from flexloop.arrays import Bools, Floats, Ints
 _AUTOMATIC, _DEVEX = -1, 1  # HiGHS's codes for pricing rules
 _STATUS = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kUpper, highspy.HighsBasisStatus.kBasic])
 _LOWER, _UPPER, _BASIC = range(3)
+_MAX_PASSES = 50
 _FAMILY = 1 << 40  # keys
 
 Own = tuple[Ints, list[float]]
@@ -238,6 +241,15 @@ class Model:
 
     def _finished(self) -> bool:
         return self._highs.getModelStatus() in (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kTimeLimit)
+
+
+def solve_adding_rows(model: Model, lazy: Sequence[Callable[[Floats], bool]], deadline: float) -> Floats:
+    for _ in range(_MAX_PASSES):
+        values = model.solve(deadline - time.perf_counter())
+        added = [add_broken(values) for add_broken in lazy]
+        if model.timed_out or not any(added):
+            break
+    return values
 
 
 def _check(status: Any, action: str) -> None:

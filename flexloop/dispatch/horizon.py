@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
-from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
+from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError, solve_adding_rows
 from flexloop.dispatch.problem import Problem
-from flexloop.dispatch.program import Program, solve_adding_rows
+from flexloop.dispatch.program import Program
 from flexloop.dispatch.security import Contingencies
 from flexloop.grid.prices import UnitPrices
 

@@ -3,13 +3,15 @@
 Both go by case: the grid as it is comes first, and then the grid after each outage. All figures count in tolerances.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import copy
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from flexloop.arrays import Bools, Floats
+from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.grid.outages import UNLIMITED
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.sensitivities import magnitudes
@@ -17,6 +19,20 @@ from flexloop.grid.topology import Topology
 
 ACCURACY, OUTAGE_ACCURACY = 0.05, 0.1  # to which a plan keeps a limit
 GOOD_ENOUGH = 0.3  # by which the grid may be worse than planned before the controller plans again
+
+
+class Cure(NamedTuple):
+    """Where the resources and the TSO's controls go after an outage."""
+
+    injection: Complexes
+    setting: Floats
+    flow: Flow
+    relief: Floats  # what it takes off each monitored quantity
+    excess: Floats  # over the limits that have to be kept for good
+
+    @property
+    def worst(self) -> float:
+        return float(self.excess.max(initial=-UNLIMITED))
 
 
 @dataclass(frozen=True)
@@ -27,7 +43,15 @@ class OperatingPoint:
     setting: Floats
     flow: Flow
     ordered: Floats | None = None  # of the machines; without it, their bounds do not count
+    lost: Complexes | None = None  # the injection that each outage takes away
+    cures: Mapping[int, Cure] | None = None  # by case; without them, only the temporary limits count
     _solved: dict[int, Flow | None] = field(default_factory=dict)
+
+    def with_cures(self, cures: Mapping[int, Cure] | None) -> "OperatingPoint":
+        """It keeps what has been solved."""
+        twin = copy.copy(self)
+        object.__setattr__(twin, "cures", cures)
+        return twin
 
     @cached_property
     def machines(self) -> Floats:
@@ -41,7 +65,8 @@ class OperatingPoint:
     def after(self, cases: Sequence[int]) -> list[Flow | None]:
         """Some of the outages' `flows`, without solving the others."""
         if (new := [case for case in cases if case not in self._solved]) and (outages := self.topology.outages):
-            flows = self.topology.power_flow(self.setting).after_each([outages.each[k - 1] for k in new], self.flow)
+            each, lost = [outages.each[k - 1] for k in new], None if self.lost is None else self.lost[np.array(new) - 1]
+            flows = self.topology.power_flow(self.setting).after_each(each, self.flow, lost=lost)
             self._solved.update(zip(new, flows, strict=True))
         return [self._solved[case] for case in cases]
 
@@ -75,6 +100,7 @@ class Limits:
     bias: Floats | float = 0.0  # what the grid shows beyond the model
     margin: Floats | float = 0.0
     machine_bias: Floats | float = 0.0  # what the machines give beyond the model; their bounds hold in the first case
+    permanent: Floats | None = None  # the ceilings after an outage and its cure, if they are lower than before it
 
     @classmethod
     def of(cls, topology: Topology) -> "Limits":
@@ -85,12 +111,35 @@ class Limits:
             rated[0, 1:], rated[1, 1:] = outages.floor, outages.ceiling
             for case, outage in enumerate(outages.each, 1):
                 rated[0, case, outage.idle], rated[1, case, outage.idle] = -UNLIMITED, UNLIMITED
-        return cls(rated)
+        return cls(rated, permanent=outages.permanent if outages and outages.need_cures else None)
 
     @cached_property
     def bounds(self) -> Floats:
         """On the magnitudes in the model; indexed like `rated`."""
         return np.asarray(self.rated - self.bias + np.array([1, -1])[:, None, None] * self.margin)
+
+    @cached_property
+    def lasting(self) -> Floats:
+        """The `bounds` that hold after a cure."""
+        return self.preventive().bounds
+
+    def preventive(self) -> "Limits":
+        """Without temporary ones."""
+        if self.permanent is None:
+            return self
+        rated = self.rated.copy()
+        rated[1, 1:] = np.where(rated[1, 1:] < UNLIMITED, self.permanent, UNLIMITED)
+        return replace(self, rated=rated, permanent=None)
+
+    def at(self, point: OperatingPoint) -> Floats:
+        """The `bounds` that a state has to keep right after each outage, so that its cures suffice."""
+        if self.permanent is None or point.cures is None:
+            return self.bounds
+        floor, ceiling = self.lasting.copy()
+        for case, cure in point.cures.items():
+            floor[case] += cure.relief
+            ceiling[case] += cure.relief
+        return np.array([np.maximum(self.bounds[0], floor), np.minimum(self.bounds[1], ceiling)])
 
     @property
     def accuracy(self) -> Floats:
@@ -99,13 +148,15 @@ class Limits:
 
     def beyond(self, point: OperatingPoint) -> Floats:
         """How far each bound is exceeded; far below 0 in a case that has collapsed."""
-        beyond = np.array([self.bounds[0] - point.magnitude, point.magnitude - self.bounds[1]])
+        floor, ceiling = self.at(point)
+        beyond = np.array([floor - point.magnitude, point.magnitude - ceiling])
         beyond[:, point.collapsed] = -UNLIMITED
         return beyond
 
     def excess(self, point: OperatingPoint) -> Floats:
         """By case and monitored quantity."""
-        excess = np.maximum(self.bounds[0] - point.magnitude, point.magnitude - self.bounds[1])
+        floor, ceiling = self.at(point)
+        excess = np.maximum(floor - point.magnitude, point.magnitude - ceiling)
         excess[point.collapsed] = -UNLIMITED
         return np.asarray(excess)
 

@@ -23,15 +23,19 @@ _NEGLIGIBLE = 1e-4  # of a row's largest entry
 class OutageCases:
     """Serves where a `Case` does. Its monitored quantities are those of all outages, one after another.
 
-    `states` has each outage's flow, with the injection of the resources in it.
+    `states` has each outage's flow, with the injection of the resources in it. `lost` has the resource that each
+    takes away, or -1.
     """
 
-    def __init__(self, base: Case, states: Sequence[tuple[Complexes, Flow]], floor: Floats, ceiling: Floats) -> None:
+    def __init__(
+        self, base: Case, states: Sequence[tuple[Complexes, Flow]], lost: Ints, floor: Floats, ceiling: Floats
+    ) -> None:
         self._base, self._flows, network = base, [flow for _, flow in states], base.flow.network
         self._monitored, self._voltage = network.monitored, np.array([flow.voltage for flow in self._flows])
-        node = base.moves.resources.node
+        node, self._lost = base.moves.resources.node, lost
         self._to_base = [
-            None if at is base.injection else network.gather(node, base.injection - at) for at, _ in states
+            None if at is base.injection else network.gather(node, (base.injection - at) * (np.arange(len(at)) != k))
+            for (at, _), k in zip(states, lost, strict=True)
         ]
         self.injection, self.floor, self.ceiling = base.injection, floor.ravel(), ceiling.ravel()
         self.is_voltage: Bools = np.tile(base.is_voltage, len(states))
@@ -65,14 +69,17 @@ class OutageCases:
 
     def predict(self, values: Floats) -> Complexes:
         base, network, moved = self._base, self._base.flow.network, np.empty_like(self._voltage)
-        shared = network.gather(base.moves.resources.node, base.moves.injection(values) - base.injection)
+        node, moves = base.moves.resources.node, base.moves.injection(values) - base.injection
+        shared = network.gather(node, moves)
         setpoints, taken = base.relative(values).real * base.flow.holds_voltage, values[base.taken]
         for k, (flow, to_base) in enumerate(zip(self._flows, self._to_base, strict=True)):
             change = shared if to_base is None else shared + to_base
+            if (lost := self._lost[[k]])[0] >= 0:
+                change = change - network.gather(node[lost], moves[lost])
             held = setpoints * flow.holds_voltage * flow.voltage if self._moves_setpoints else None
             if self._moves_taps:
-                control, node, power = self._effects_after(k).power
-                change = change - network.gather(node, power * taken[control])
+                control, at, power = self._effects_after(k).power
+                change = change - network.gather(at, power * taken[control])
             moved[k] = flow.response(change) if held is None else held + flow.response(change - flow.power_change(held))
         phasors = self._monitored.predicted(self._voltage, moved)
         for k in range(len(phasors) * self._moves_taps):
@@ -98,25 +105,27 @@ class OutageCases:
                 direct = (weights - flow.power_weights(found)) * flow.voltage
                 slopes[own, 1 : 2 * size : 2] = UNIT * direct.real * (flow.holds_voltage & base.flow.holds_voltage)
             if self._moves_taps:
-                slopes[own, 2 * size :] = self._by_steps(self._effects_after(k), found, quantity[own], turn[own])
+                slopes[own, 2 * size :] = self._effects_after(k).on(found, quantity[own], turn[own], len(base.taken))
         share = base.flow.is_balanced / base.flow.voltage_dependence.view(np.float64)
         slopes += (self._fed_in @ (gradient.view(np.float64) * share).T).T
         row, place = _significant(slopes, size)
-        return Linear(row, base.state[place], slopes[row, place], constant)
+        return self._without_lost(Linear(row, base.state[place], slopes[row, place], constant), gradient, which)
+
+    def _without_lost(self, linear: Linear, gradient: Complexes, which: Ints) -> Linear:
+        """The move of a resource that the outage takes away has no effect."""
+        if not len(row := np.flatnonzero(self._lost[which] >= 0)):
+            return linear
+        moves, lost = self._base.moves, self._lost[which[row]]
+        own = gradient[row, moves.resources.node[lost]]
+        linear.constant[row] -= (own.conj() * (moves.resources.baseline - self.injection)[lost]).real
+        columns = np.vstack([moves.rise[:, lost], moves.fall[:, lost]]).ravel()
+        return linear.plus(np.tile(row, 4), columns, np.concatenate([-own.real, -own.imag, own.real, own.imag]))
 
     @cached_property
     def _fed_in(self) -> sp.csr_array:
         """Transposed."""
         (row, column, value, constant), state = self._base.fed_in, self._base.state
         return sp.csr_array((value, (column - state[0], row)), (len(state), len(constant)))
-
-    def _by_steps(self, effects: Effects, gradient: Complexes, quantities: Ints, turn: Complexes) -> Floats:
-        slopes, (control, node, power) = np.zeros((len(self._base.taken), len(gradient))), effects.power
-        np.subtract.at(slopes, control, (gradient[:, node].conj() * power).real.T)
-        control, quantity, change = effects.monitored
-        row, entry = np.nonzero(quantities[:, None] == quantity)
-        np.add.at(slopes, (control[entry], row), (change[entry] * turn[row]).real)
-        return slopes.T
 
 
 def _significant(slopes: Floats, nodes: int) -> tuple[Ints, Ints]:

@@ -1,14 +1,15 @@
 """What a planner is given, and what it returns. Powers are injections P + jQ, in MW and Mvar."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from flexloop.arrays import Bools, Complexes, Floats
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.limits import ACCURACY, Limits, OperatingPoint
+from flexloop.dispatch.means import Means
 from flexloop.dispatch.resources import Resources
 from flexloop.grid.control_sensitivities import ControlSensitivities
 from flexloop.grid.controls import Controls
@@ -60,6 +61,19 @@ class Problem:
     outage_penalty: float = OUTAGE_PENALTY
     must_act: bool = False  # also where the model sees no limit that calls for it
     followers: Followers | None = None  # among all else
+    means: Means | None = None  # for cures
+    outage_units: tuple[Ints, Complexes] | None = None  # by outage: its unit's resource, or -1 and what that stays at
+
+    def lost_resource(self, case: int) -> int:
+        return int(self.outage_units[0][case - 1]) if self.outage_units and case else -1
+
+    def lost(self, injection: Complexes, cases: Sequence[int] | None = None) -> Complexes | None:
+        """The injection that each outage takes away."""
+        if not self.outage_units:
+            return None
+        resource, standing = self.outage_units
+        lost = np.where(resource >= 0, np.append(injection, 0)[resource], standing)
+        return lost if cases is None else lost[np.array(cases) - 1]
 
     @property
     def setting(self) -> Floats:
@@ -82,7 +96,9 @@ class Problem:
 
     def _point(self, injection: Complexes, setting: Floats, flow: Flow) -> OperatingPoint:
         orders = self.resources.orders
-        return OperatingPoint(self.topology, setting, flow, orders.at(injection) if orders else None)
+        return OperatingPoint(
+            self.topology, setting, flow, orders.at(injection) if orders else None, self.lost(injection)
+        )
 
     def starting_at(self, injection: Complexes, setting: Floats | None = None) -> "Problem":
         point = self.solve(injection, self.setting if setting is None else setting, self.point)
@@ -113,6 +129,7 @@ class Plan:
     is_present: bool = False  # it is the state as it was measured, and needs no orders
     within_s: float = 0.0  # in which the ramps reach it
     is_hurried: bool = False  # a cheaper one takes longer
+    is_cure: bool = False  # it only ends the overloads of an outage that has happened
 
     @cached_property
     def excess(self) -> Floats:

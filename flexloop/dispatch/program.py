@@ -4,8 +4,7 @@ A family of constraints is a function of the model, blocks of variables and a ca
 those that have been needed, and returns a function that adds the rows which a solution breaks, if there are any.
 """
 
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,16 +15,16 @@ from flexloop.dispatch.case import Case, add_state
 from flexloop.dispatch.cells import choose_pieces
 from flexloop.dispatch.controls import add_steps
 from flexloop.dispatch.costs import price_bids, price_losses
+from flexloop.dispatch.curative import BindingCures
 from flexloop.dispatch.grid_limits import BROKEN, LimitRows, keep_grid_limits
 from flexloop.dispatch.halfspaces import HalfspaceRows, keep_in_halfspaces, link_voltages
-from flexloop.dispatch.highs import Basis, Linear, Model, SolverError
+from flexloop.dispatch.highs import Basis, Linear, Model, SolverError, solve_adding_rows
 from flexloop.dispatch.limits import OperatingPoint
 from flexloop.dispatch.machines import keep_machine_bounds, machine_powers, price_redispatch
 from flexloop.dispatch.moves import add_moves, lift_move_limits
 from flexloop.dispatch.problem import OwnControls, Problem
 from flexloop.dispatch.security import Contingencies, keep_secure
 
-_MAX_PASSES = 50
 _NEGLIGIBLE_MW = 1e-4
 
 
@@ -41,6 +40,7 @@ class Solution:
     machines: Floats  # their P and Q, as far as these have bounds or a cost
     losses_mw: float  # if they have a price
     objective: float  # on the scale of a plan's cost
+    values: Floats  # of all columns
 
 
 @dataclass(frozen=True)
@@ -79,6 +79,7 @@ class Program:
         high: Complexes,
         own: OwnControls | None,
         contingencies: Contingencies | None,
+        cures: BindingCures | None = None,
     ) -> Interval:
         """Without `own`, the TSO's controls stay where they are at the point."""
         problem, model = self._problem, self._model
@@ -99,6 +100,7 @@ class Program:
         lazy = [keep_in_halfspaces(model, base, vm, self._halfspaces), keep_grid_limits(model, base, self._limits)]
         if contingencies:
             lazy.append(keep_secure(model, base, contingencies, problem.outage_penalty))
+        lazy += cures.add(model, base, vm) if cures else []
         return Interval(base, balance, binaries, machines, losses, lazy)
 
     def solve(
@@ -111,11 +113,12 @@ class Program:
         contingencies: Contingencies | None,
         deadline: float,
         cutoff: float = np.inf,
+        cures: BindingCures | None = None,
     ) -> Solution:
         """Taps and shunts are rounded to whole steps, unless the objective is above the `cutoff` even without."""
         model, resources, self._last = self._model, self._problem.resources, None
         model.clear(self._basis)
-        interval, unit = self.add(injection, point, low, high, own, contingencies), resources.highest_price
+        interval, unit = self.add(injection, point, low, high, own, contingencies, cures), resources.highest_price
         base, binaries, lazy, steps = interval.base, interval.binaries, interval.lazy, interval.base.steps
         values = solve_adding_rows(model, lazy, deadline)
         self._basis = model.basis(values)
@@ -134,6 +137,7 @@ class Program:
             machines=interval.machines.at(values).reshape(-1, 2)[: len(point.machines)],
             losses_mw=float(values[interval.losses].sum()),
             objective=unit * model.objective,
+            values=values,
         )
 
     def marginal(self, deadline: float) -> Complexes | None:
@@ -164,12 +168,3 @@ def watched_machines(problem: Problem) -> Bools:
     if costs := problem.resources.redispatch:
         watched[costs.machine[costs.machine >= 0], costs.curves.axis[costs.machine >= 0]] = True
     return watched
-
-
-def solve_adding_rows(model: Model, lazy: Sequence[Callable[[Floats], bool]], deadline: float) -> Floats:
-    for _ in range(_MAX_PASSES):
-        values = model.solve(deadline - time.perf_counter())
-        added = [add_broken(values) for add_broken in lazy]
-        if model.timed_out or not any(added):
-            break
-    return values

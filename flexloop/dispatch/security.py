@@ -21,11 +21,12 @@ class Contingencies:
     """The outages that are watched from one linearisation to the next: the worst for each limit that is near.
 
     An outage after which the grid collapses stays linearised where it last did not, or else at less exchange. If there
-    is no such state, no dispatch can help, and the outage is left out.
+    is no such state, no dispatch can help, and the outage is left out. The cures that the first state has are taken
+    to relieve each limit by as much in any other.
     """
 
     def __init__(self, problem: Problem, injection: Complexes, point: OperatingPoint, at_least: int = _FEW) -> None:
-        self._problem, self._limits = problem, problem.limits
+        self._problem, self._limits, self._bounds = problem, problem.limits, problem.limits.at(point)
         self._states, self._seen = dict[int, tuple[Complexes, Flow]](), set[int]()  # by case
         self.rows = LimitRows(at_once=_AT_ONCE)
         self.predicted = np.empty((0, 0))  # each monitored quantity's excess after each outage, by the last program
@@ -55,7 +56,7 @@ class Contingencies:
             phasors[place[case]] = monitored.at(flow.voltage)
         own = np.array([place.get(k + 1, -1) for k in outage.tolist()], np.int64)
         own, quantity = own[own >= 0], quantity[own >= 0]
-        middle = self._limits.bounds[:, list(place)].mean(axis=0)[own, quantity]
+        middle = self._bounds[:, list(place)].mean(axis=0)[own, quantity]
         phasors = phasors[own, quantity]
         self.rows.add(own * len(monitored.floor) + quantity, phasors, np.where(np.abs(phasors) > middle, 1.0, -1.0))
 
@@ -63,13 +64,14 @@ class Contingencies:
         return len(self._states)
 
     def cases(self, base: Case) -> OutageCases:
-        return OutageCases(base, list(self._states.values()), *self._limits.bounds[:, list(self._states)])
+        lost = np.array([self._problem.lost_resource(case) for case in self._states], np.int64)
+        return OutageCases(base, list(self._states.values()), lost, *self._bounds[:, list(self._states)])
 
     def follow(self, injection: Complexes, point: OperatingPoint) -> bool:
         """Moves on to a new state. Says whether the last program was right about the outages that it had."""
         if not (cases := list(self._states)):
             return True
-        flows, (floor, ceiling) = point.after(cases), self._limits.bounds[:, cases]
+        flows, (floor, ceiling) = point.after(cases), self._bounds[:, cases]
         self._states |= {case: (injection, flow) for case, flow in zip(cases, flows, strict=True) if flow}
         excess = np.maximum(floor - (magnitude := point.magnitude_in(flows)), magnitude - ceiling)
         matters = (excess > OUTAGE_ACCURACY) | (self.predicted > -BROKEN)

@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flexloop.arrays import Complexes, Floats
+from flexloop.dispatch.curative import BindingCures
+from flexloop.dispatch.cures import Curer
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
 from flexloop.dispatch.limits import ACCURACY, OUTAGE_ACCURACY, OperatingPoint
 from flexloop.dispatch.problem import LIMIT_PENALTY, Plan, Problem
@@ -17,6 +19,7 @@ from flexloop.grid.sensitivities import magnitudes, paid_losses_mw
 MAX_LINEARISATIONS = 60
 _MAX_GUESSES = 10
 _SCREENED = 1, 3  # linearisations after which all outages are solved, besides the last
+_CURED = 3
 _LENIENT = 0.01
 _COST_ACCURACY = 5e-4  # share of the cost by which the program may be wrong about it
 
@@ -28,7 +31,7 @@ class Slp:
     model: Model
 
     def __call__(self, problem: Problem, deadline: float) -> Plan:
-        if plan := idle(problem, problem.setting):
+        if plan := idle(problem, problem.setting, deadline):
             return plan
         if not (start := problem.solvable() or self._approach(problem, deadline)):
             raise SolverError("The power flow does not converge, even with all flexibility used.")
@@ -64,16 +67,19 @@ class Slp:
         return None
 
     def _iterate(self, problem: Problem, injection: Complexes, point: OperatingPoint, deadline: float) -> Plan:
+        point = point.with_cures(None)
         program, outages = Program(problem, self.model), Contingencies(problem, injection, point)
+        cures = BindingCures(problem, injection, point, deadline) if problem.means else None
         trust, plans = TrustRegions(problem, point.setting), list[Plan]()
         for count in range(1, MAX_LINEARISATIONS + 1):
             try:
-                solution = program.solve(injection, point, *trust.around(injection, point.setting), outages, deadline)
+                limited = trust.around(injection, point.setting)
+                solution = program.solve(injection, point, *limited, outages, deadline, cures=cures)
             except SolverError as error:
                 if not plans:
                     raise
                 late = isinstance(error, SolverTimeoutError)
-                return replace(_best(plans), linearisations=count, cut_short="time limit" if late else None)
+                return replace(_best(plans, cures), linearisations=count, cut_short="time limit" if late else None)
             move = solution.injection - injection, solution.setting - point.setting
             if (reached := problem.solve(solution.injection, solution.setting, point)) is None:
                 trust.narrow(*move)
@@ -82,18 +88,21 @@ class Slp:
             before = Plan(problem, injection, point, 0)
             plans.append(plan := Plan(problem, injection := solution.injection, point := reached, count))
             holds = outages.follow(injection, point) and _was_right(solution, plan, before)
+            holds = (not cures or cures.follow(solution.values, injection, point)) and holds
             holds = holds and not (is_held_back and _gain(before, plan) > _COST_ACCURACY * plan.turnover)
             if count > 1 and abs(before.cost - solution.objective) < _COST_ACCURACY * plan.turnover:
                 trust.narrow(*move)  # nothing is left to gain, and short steps are predicted well
             # The first moves are the large ones, which bring other outages near.
             if (holds or count in _SCREENED) and outages.screen(injection, point, is_final=holds):
                 holds = False
+            if (holds or count == 1) and cures and cures.screen():
+                holds = False
             plans = [plan] if holds else plans
             if holds or self.model.timed_out:
                 break
         if not plans:
             raise SolverError("No dispatch was found for which the power flow converges.")
-        best = _best(plans)
+        best = _best(plans, cures)
         best = replace(best, linearisations=count, cut_short="time limit" if self.model.timed_out else None)
         return replace(best, marginal=program.marginal(deadline))
 
@@ -104,11 +113,13 @@ def _gain(before: Plan, plan: Plan) -> float:
     return before.cost - plan.cost + penalty * max(before.broken - plan.broken, 0.0) * (plan.broken > 0)
 
 
-def _best(plans: list[Plan]) -> Plan:
+def _best(plans: list[Plan], cures: BindingCures | None) -> Plan:
+    if cures:  # finding them takes too long for all
+        plans = [replace(plan, point=cures.of(plan.injection, plan.point)) for plan in plans[-_CURED:]]
     return min(plans, key=lambda plan: plan.cost + plan.penalty) if plans[1:] else plans[0]
 
 
-def idle(problem: Problem, setting: Floats) -> Plan | None:
+def idle(problem: Problem, setting: Floats, deadline: float) -> Plan | None:
     """No dispatch at all, if the HV grid can live with that, and every DSO at little cost."""
     resources, able = problem.resources, len(problem.resources.node) or problem.controls
     if (able and problem.must_act) or not (point := problem.solve(resources.baseline, setting, problem.point)):
@@ -121,6 +132,8 @@ def idle(problem: Problem, setting: Floats) -> Plan | None:
     if (injection != resources.baseline).any() and not (point := problem.solve(injection, setting, point)):
         return None
     if able and not problem.limits.hold(point):
+        return None
+    if problem.means and not (point := Curer(problem, injection, point).is_curable(deadline)):
         return None
     return Plan(problem, injection, point, 0, marginal=np.zeros(point.flow.network.size, np.complex128))
 

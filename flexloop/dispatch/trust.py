@@ -12,11 +12,11 @@ _SHRINK, _GROW, _NARROW = 0.5, 2.0, 0.3
 _FIRST_PU, _FIRST_SHARE = 0.002, 0.05
 
 
-class _TrustRegion:
+class TrustRegion:
     """A move limit for each P and Q. It shrinks for those that swing to and fro, and grows for those it holds back."""
 
-    def __init__(self, low: Complexes, high: Complexes, radius: Floats) -> None:
-        self._low, self._high, self._radius = low, high, radius
+    def __init__(self, low: Complexes, high: Complexes, radius: Floats | None = None) -> None:
+        self._low, self._high, self._radius = low, high, np.full(2 * len(low), np.inf) if radius is None else radius
         self._last, self._longest = np.zeros((2, 2 * len(low)))  # of its steps
 
     def around(self, injection: Complexes) -> tuple[Complexes, Complexes]:
@@ -55,8 +55,8 @@ class TrustRegions:
             gens = resources.orders.resource[resources.orders.resource >= 0]
             span_mw = (resources.high - resources.low).real[gens]
             powers[2 * gens], settings[:] = _FIRST_SHARE * np.where(span_mw > 0, span_mw, np.inf), _FIRST_PU
-        self._powers = _TrustRegion(resources.low, resources.high, powers)
-        self._settings = _TrustRegion(bounds[0] + 0j, bounds[1] + 0j, settings)
+        self._powers = TrustRegion(resources.low, resources.high, powers)
+        self._settings = TrustRegion(bounds[0] + 0j, bounds[1] + 0j, settings)
 
     def around(self, injection: Complexes, setting: Floats) -> tuple[Complexes, Complexes, OwnControls | None]:
         low, high = self._settings.around(setting.astype(np.complex128))

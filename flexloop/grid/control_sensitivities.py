@@ -27,6 +27,15 @@ class Effects:
     monitored: tuple[Ints, Ints, Complexes]
     losses_mw: Floats  # by control
 
+    def on(self, gradient: Complexes, quantities: Ints, turn: Complexes, controls: int) -> Floats:
+        """The slopes of Re(turn × quantity) by each control, from its `gradient` by the nodes' injections."""
+        slopes, (control, node, power) = np.zeros((controls, len(gradient))), self.power
+        np.subtract.at(slopes, control, (gradient[:, node].conj() * power).real.T)
+        control, quantity, change = self.monitored
+        row, entry = np.nonzero(quantities[:, None] == quantity)
+        np.add.at(slopes, (control[entry], row), (change[entry] * turn[row]).real)
+        return slopes.T
+
 
 class _Admittances(NamedTuple):
     """What the stepped controls set."""

@@ -9,6 +9,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -27,14 +28,22 @@ COLLAPSED_PU = 0.5  # Newton's method also finds solutions below this, in which 
 
 
 @dataclass(frozen=True)
+class LostSource:
+    unit: int  # -1 for a gen that is none
+    node: int
+    network: dict[str, Any]  # the fields that a gen's loss changes
+
+
+@dataclass(frozen=True)
 class Outage:
-    """The loss of one line or transformer, or of one of its parallel systems."""
+    """The loss of one line or transformer, of one of its parallel systems, or of a `source`."""
 
     name: str
     links: Ints  # its own, and those between the idle nodes
     share: float  # of their admittance that is lost
     idle_nodes: Ints  # that it cuts off: a star point, a reactor's bus
     idle: Ints  # the monitored quantities that are gone with it
+    source: LostSource | None = None
 
 
 class PowerFlow:
@@ -42,8 +51,6 @@ class PowerFlow:
 
     def __init__(self, network: Network, start: Complexes | None = None) -> None:
         self.network, self._pattern = network, Pattern(network.admittance)
-        self._free = np.full(network.size, 1 + 1j)  # 1 for an unknown angle, and 1j for an unknown magnitude
-        self._free[network.pv], self._free[network.slack] = 1, 0
         shares = network.current_share, network.impedance_share
         self._load_model = np.array([1 + 1j - sum(shares), *shares], np.complex128)
         self._has_q_limits = bool(np.isfinite(network.pv_q_range).any())
@@ -55,6 +62,23 @@ class PowerFlow:
         entries, admittance = self.network.admittance.tocoo(), np.zeros(len(self._pattern.row), np.complex128)
         np.add.at(admittance, self._pattern.slots(entries.row, entries.col), entries.data)
         return admittance
+
+    @cached_property
+    def _free(self) -> Complexes:
+        """1 for an unknown angle, and 1j for an unknown magnitude."""
+        free = np.full(self.network.size, 1 + 1j)
+        free[self.network.pv], free[self.network.slack] = 1, 0
+        return free
+
+    def _without(self, source: LostSource) -> "PowerFlow":
+        """The nodes of attached circuits come last, and have no gens."""
+        twin, fields = copy.copy(self), dict(source.network)
+        for key in fields.keys() & {"generation", "slack_weight"}:
+            fields[key] = np.pad(fields[key], (0, len(getattr(self.network, key)) - len(fields[key])))
+        if fields:
+            twin.network = replace(self.network, **fields)
+            vars(twin).pop("_free", None)
+        return twin
 
     def on(self, network: Network) -> "PowerFlow":
         """For the same topology with other admittances and voltage setpoints."""
@@ -131,19 +155,37 @@ class PowerFlow:
         return flow
 
     def after_each(
-        self, outages: Sequence[Outage], before: "Flow", dependent: Complexes | None = None
+        self,
+        outages: Sequence[Outage],
+        before: "Flow",
+        dependent: Complexes | None = None,
+        lost: Complexes | None = None,
     ) -> "list[Flow | None]":
-        """The state after each outage, at the injections and the gens' terminal setpoints of the state before."""
+        """The state after each outage, at the injections and the gens' terminal setpoints of the state before.
 
-        def after(outage: Outage, injection: Complexes, schedule: Complexes, start: Complexes) -> "Flow | None":
-            solve = partial(self._solve, injection, schedule, before.setpoint_pu)
-            return solve(start, outage) or solve(self.start, outage)
+        `lost` has the injection of each one's unit.
+        """
+        schedule, flows = self._schedule(before.injection, dependent), []
+        for k, outage in enumerate(outages):
+            own, injection, followers = self, before.injection, before.followers
+            if source := outage.source:
+                own, injection = self._without(source), injection.copy()
+                on_curve = followers.counted[followers.unit == source.unit] if followers else ()
+                injection[source.node] -= sum(on_curve) if len(on_curve) else 0 if lost is None else lost[k]
+                followers = followers and followers.without(source.unit)
+            solve = partial(PowerFlow._after, own, outage, before.setpoint_pu)
+            if followers:
+                flows.append(PowerFlow._on_curves(own, followers, injection, dependent, before.voltage, solve))
+            else:
+                given = PowerFlow._schedule(own, injection, dependent) if source else schedule
+                flows.append(solve(injection, given, before.voltage))
+        return flows
 
-        if followers := before.followers:
-            each = (partial(after, outage) for outage in outages)
-            return [self._on_curves(followers, before.injection, dependent, before.voltage, one) for one in each]
-        schedule = self._schedule(before.injection, dependent)
-        return [after(outage, before.injection, schedule, before.voltage) for outage in outages]
+    def _after(
+        self, outage: Outage, setpoint_pu: Floats, injection: Complexes, schedule: Complexes, start: Complexes
+    ) -> "Flow | None":
+        solve = partial(self._solve, injection, schedule, setpoint_pu)
+        return solve(start, outage) or solve(self.start, outage)
 
     def at(self, voltage: Complexes, like: "Flow") -> "Flow":
         """The state with these voltages, for its sensitivities. Loads and gens follow the voltage as in the other."""

@@ -9,10 +9,12 @@ import pandas as pd
 
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.errors import InputError
+from flexloop.grid.tables import RATED
 from flexloop.grid.units import Units
 
 _SAME_S = 1e-6
 _TARGET = r"(sgen|load|storage|gen(?=.*p_mw))\.(0|-?[1-9]\d*)\.(p_mw|q_mvar)"  # a gen's Q follows from its voltage
+_RATING = r"line\.(0|-?[1-9]\d*)\.max_i_ka"
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Profiles:
         problems = [f"the time {time} occurs twice" for time in times[times.duplicated()][:1]]
         problems += [f"column {name!r} occurs twice" for name in names[names.duplicated()]]
         for name, finite in zip(names, np.isfinite(factors).T, strict=True):
-            if not re.fullmatch(_TARGET, name):
+            if not re.fullmatch(f"{_TARGET}|{_RATING}", name):
                 problems.append(f"column {name!r} is not named like sgen.3.p_mw or load.7.q_mvar")
             elif not finite.all():
                 problems.append(f"column {name!r} has no number for {times[finite.argmin()]}")
@@ -65,7 +67,7 @@ class Profiles:
         return replace(self, times=self.times[span], factors=self.factors[span].copy())
 
     def of_units(self, names: Iterable[str]) -> "Profiles":
-        """The part that concerns the named units."""
+        """The part that concerns the named units and lines."""
         wanted = set(names)
         targets = {name: target for name, target in self.targets.items() if name.rpartition(".")[0] in wanted}
         columns = {old: new for new, old in enumerate(sorted({column for column, _ in targets.values()}))}
@@ -89,12 +91,20 @@ class Schedule:
                 if unit in units.position:
                     cell = units.position[unit], ("p_mw", "q_mvar").index(quantity)
                     self._column[cell], self._scale[cell] = column, scale * units.scaling[cell[0]]
+        self._ratings = {
+            name: one for name, one in (profiles.targets if profiles else {}).items() if name.endswith(RATED)
+        }
         self.profiled: Bools = self._column[:, 0] >= 0
 
     def at(self, step: int) -> Complexes:
         values = np.append(self._row(step * self._interval_s), 0.0)[self._column] * self._scale
         p = np.where(self._column[:, 0] >= 0, values[:, 0], self._units.power.real)
         return p + 1j * np.where(self._column[:, 1] >= 0, values[:, 1], self._units.power.imag)
+
+    def ratings(self, step: int) -> dict[str, float]:
+        """In kA, by names such as "line.3.max_i_ka"."""
+        row = self._row(step * self._interval_s) if self._ratings else np.empty(0)
+        return {name: row.item(column) * scale for name, (column, scale) in self._ratings.items()}
 
     def _row(self, start_s: float) -> Floats:
         """The mean over an interval that is longer than the rows' spacing; or else the value at its start.

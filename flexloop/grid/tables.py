@@ -17,6 +17,7 @@ BRANCH_BUSES = {
     "trafo3w": ("hv_bus", "mv_bus", "lv_bus"),
     "impedance": ("from_bus", "to_bus"),
 }
+RATED = ".max_i_ka"  # ends the name of a rating that follows a profile
 RATED_BRANCHES = ("line", "trafo", "trafo3w")
 RATED_BY_POWER = "rated_by_power"  # their column: the rating is the power at 1 pu, and not the current
 SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
@@ -59,11 +60,38 @@ def copied(net: Net) -> Net:
     return twin
 
 
-def with_switching(net: Net, in_service: Mapping[str, bool]) -> Net:
-    """A shallow copy of the net in which branches, named like "line.3", are put in or out of service."""
-    net = copy.copy(net)
-    for name, value in in_service.items():
-        table, _, index = name.partition(".")
-        net[table] = net[table].copy()
-        net[table].at[int(index), "in_service"] = value
+def _cell(name: str) -> tuple[str, int, str]:
+    table, index, column, *_ = *name.split("."), "in_service"
+    return table, int(index), column
+
+
+def as_given(net: Net, name: str) -> float:
+    """What `with_switching` would change."""
+    table, index, column = _cell(name)
+    return float(net[table].at[index, column])
+
+
+def in_and_out(switched: Mapping[str, float]) -> dict[str, Any]:
+    """As messages name them."""
+    states = sorted((name, on) for name, on in switched.items() if not name.endswith(RATED))
+    return {
+        "out_of_service": [name for name, on in states if not on],
+        "in_service": [name for name, on in states if on],
+    }
+
+
+def ratings_in(switched: Mapping[str, float]) -> dict[str, float]:
+    return {name.removesuffix(RATED): ka for name, ka in switched.items() if name.endswith(RATED)}
+
+
+def with_switching(net: Net, switched: Mapping[str, float]) -> Net:
+    """A shallow copy of the net with its branches as they are now.
+
+    A name like "line.3" says whether one is in service, and one like "line.3.max_i_ka" gives its rating.
+    """
+    net, tables = copy.copy(net), {name.partition(".")[0] for name in switched}
+    net.update({table: net[table].copy() for table in tables})
+    for name, value in switched.items():
+        table, index, column = _cell(name)
+        net[table].at[index, column] = value
     return net

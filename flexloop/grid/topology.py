@@ -11,8 +11,9 @@ from flexloop.grid.circuits import Circuit, Ties, attach, completed, islands, wi
 from flexloop.grid.control_sensitivities import ControlSensitivities
 from flexloop.grid.controls import Controls
 from flexloop.grid.network import Network
-from flexloop.grid.outages import Outages, Security
+from flexloop.grid.outages import Outages
 from flexloop.grid.powerflow import Flow, PowerFlow
+from flexloop.grid.security import Security
 from flexloop.grid.split import Terminals, all_buses
 from flexloop.grid.tables import Net, with_switching
 
@@ -26,7 +27,7 @@ class Topology:
     def __init__(
         self,
         net: Net,
-        switched: Mapping[str, bool],
+        switched: Mapping[str, float],
         controls: Controls,
         security: Security | None,
         terminals: Collection[int] = (),
@@ -75,12 +76,12 @@ class Topologies:
         self._buses = all_buses(terminals)
         self._own, self._attached = lru_cache(2)(self._convert), lru_cache(4)(self._attach)
 
-    def of(self, switched: Mapping[str, bool], circuits: Mapping[str, Circuit] | None = None) -> Topology:
+    def of(self, switched: Mapping[str, float], circuits: Mapping[str, Circuit] | None = None) -> Topology:
         ties = tuple(tie for circuit in (circuits or {}).values() for tie in circuit.ties)
         own = self._own(tuple(sorted(switched.items())), ties)
         return self._attached(own, tuple(circuits.items())) if circuits else own
 
-    def _convert(self, switched: tuple[tuple[str, bool], ...], ties: Ties) -> Topology:
+    def _convert(self, switched: tuple[tuple[str, float], ...], ties: Ties) -> Topology:
         return Topology(with_ties(self._net, ties), dict(switched), self._controls, self._security, self._buses)
 
     @staticmethod

@@ -12,9 +12,11 @@ from flexloop.agents.dso.correction import metered
 from flexloop.agents.dso.telemetry import Meters, Operation
 from flexloop.agents.messages import Reading, Setpoint, Terminal
 from flexloop.arrays import Complexes
+from flexloop.grid.dso_transformers import DsoTransformers
 from flexloop.grid.network import Network
+from flexloop.grid.security import Security, TemporaryLimits
 from flexloop.grid.sensitivities import losses_mw
-from flexloop.grid.split import Terminals
+from flexloop.grid.split import Terminals, all_buses
 from flexloop.grid.tables import Net, occupied
 from flexloop.grid.units import Capability
 from flexloop.physical.area import Area, Change
@@ -27,6 +29,7 @@ from flexloop.physical.unit_states import UnitStates
 
 _LOWEST, _HIGHEST = ["mv_min_vm_pu"], ["mv_max_vm_pu", "mv_max_loading_percent"]
 _SAME_MVA = 1e-9
+_REMEMBERED = 16  # networks
 
 
 class _Settled(NamedTuple):
@@ -49,7 +52,11 @@ class DsoArea(Area):
         below: Terminals,
         devices: Sequence[str] = (),
         time_constant_s: float = 0.0,
+        security: Security | None = None,
     ) -> None:
+        self._net, self._security, self._below = net, security, all_buses(below)
+        self._temporary = TemporaryLimits.of(net, security) if security else None
+        self._transformers: dict[int, tuple[Network, DsoTransformers]] = {}  # by the network's identity
         super().__init__(net, units, tariff, clock, below, devices, [name], time_constant_s)
         self._coupling, self._connection = coupling, connection_point(name)
         self._needed = occupied(net) & (coupling.grid.network.bus_node >= 0)
@@ -243,7 +250,8 @@ class DsoArea(Area):
 
     def close(self, end_ms: int) -> Row:
         """The interval, as columns of the run's `dsos` table."""
-        row = over_time(self._states.take(end_ms), ("violated", "unsupplied"), _LOWEST, _HIGHEST)
+        row = over_time(self._states.take(end_ms), ("violated", "unsupplied", "insecure"), _LOWEST, _HIGHEST)
+        row["trips_ms"] = self.units.trips_ms
         baseline = self._coupling.state(self._baseline())
         row |= self._coupling.row(self._operation.ports * self._is_supplied, self._draws(), baseline.draws)
         row |= self._accounts(end_ms) | {"was_ordered": self._was_ordered}
@@ -252,6 +260,8 @@ class DsoArea(Area):
             return row | UNKNOWN_MOVES
         uncontrolled = self._coupling.state(case) if (case := self._uncontrolled()) else baseline
         row["violated_uncontrolled"] = self._is_supplied and self._coupling.is_violated_without_control(uncontrolled)
+        if self._security and self._is_supplied:
+            row["insecure_uncontrolled"] = self._secure(uncontrolled, self._security)["insecure"]
         taps = self._coupling.grid.tap_positions(self._operation.taps)
         row["tap_pos_uncontrolled"] = list(self._coupling.grid.tap_positions(case.taps).values()) if case else None
         return (
@@ -270,7 +280,28 @@ class DsoArea(Area):
             return row | {"violated": False, "losses_mw": 0.0}
         if (voltage := now.state.voltage) is not None:
             row |= _figures(network, voltage)
-        return row | {"violated": now.state.excess > 1, "excess": {"violated": now.state.excess}}
+        row |= {"violated": now.state.excess > 1, "excess": {"violated": now.state.excess}}
+        if self._security and self._temporary:
+            figures = None if voltage is None else (network.bus_vm_pu(voltage), network.loading_percent(voltage))
+            row["allowed_ms"] = self._temporary.allowed_ms(network, *figures) if figures else 0
+            row |= self._secure(now.state, self._security)
+            row["excess"]["insecure"] = row.pop("outage_excess")
+        return row
+
+    def _secure(self, state: State, security: Security) -> Row:
+        if id(network := state.network) not in self._transformers:
+            if len(self._transformers) >= _REMEMBERED:
+                self._transformers.clear()
+            self._transformers[id(network)] = network, DsoTransformers(self._net, network, security, self._below)
+        own = self._transformers[id(network)][1]
+        excess = np.full(len(own.each), np.inf) if state.voltage is None else own.excess(state.voltage)
+        return {
+            "insecure": bool((excess > 1).any()),
+            "outage_excess": excess.max(initial=-np.inf),
+            "outages_tried": len(own.each),
+            "outages_failed": [one.name for one, over in zip(own.each, excess, strict=True) if over > 1],
+            "outages_left_out": own.left_out,
+        }
 
     def save(self) -> dict[str, Any]:
         return super().save() | {"supplied": self._is_supplied}

@@ -13,8 +13,8 @@ from flexloop.grid.circuits import Circuit
 from flexloop.grid.controls import Controls
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
-from flexloop.grid.outages import Security
 from flexloop.grid.powerflow import Flow, voltage_factor
+from flexloop.grid.security import Security
 from flexloop.grid.sensitivities import losses_mw
 from flexloop.grid.split import Terminals, all_buses, with_one, with_several
 from flexloop.grid.tables import Net, flags
@@ -56,7 +56,7 @@ class HvFlow:
         self._step = 0
         self._take(HvModel(net, terminals, Topologies(net, terminals, self.controls, security), {}, {}))
 
-    def switch(self, in_service: Mapping[str, bool]) -> None:
+    def switch(self, in_service: Mapping[str, float]) -> None:
         """Puts branches in or out of service; all others are as the net has them."""
         self._take(self._model.under(in_service, self._model.circuits))
 
@@ -119,7 +119,7 @@ class HvFlow:
         """Of the lines and transformers."""
         return losses_mw(self.solved.network, self.solved.voltage) if self.solved else None
 
-    def model(self, switched: dict[str, bool]) -> HvModel:
+    def model(self, switched: dict[str, float]) -> HvModel:
         """A grid outside may report trips of its own."""
         if switched == self.switched:
             return self._model

@@ -1,6 +1,7 @@
 """The simulated HV grid, which the controller measures and moves."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,10 +19,10 @@ from flexloop.grid.controls import Controls, Kind
 from flexloop.grid.forecasts import Forecasts
 from flexloop.grid.local_control import Followers
 from flexloop.grid.network import Network
-from flexloop.grid.outages import Security
 from flexloop.grid.profiles import Profiles
+from flexloop.grid.security import Security, TemporaryLimits
 from flexloop.grid.split import Terminals, with_several
-from flexloop.grid.tables import Net, occupied
+from flexloop.grid.tables import Net, in_and_out, occupied, ratings_in
 from flexloop.grid.units import Capability
 from flexloop.inputs.grids.inaccuracy import Errors
 from flexloop.physical import hv_readings
@@ -31,6 +32,7 @@ from flexloop.physical.equipment import Commands, pair
 from flexloop.physical.hv_controls import ControlStates
 from flexloop.physical.hv_flow import HvFlow, PowerFlowSettings
 from flexloop.physical.hv_judge import HvJudge, Settled
+from flexloop.physical.hv_security import Cures
 from flexloop.physical.hv_sources import Measured, Observation, Solved
 from flexloop.physical.meter import Tariff
 from flexloop.physical.noise import Noise
@@ -58,6 +60,7 @@ class HvGrid(Area):
         controls: Sequence[Kind] = (),
         security: Security | None = None,
         *,
+        cures: Cures | None = None,
         outside: bool = False,
         errors: Errors | None = None,
         forecasts: Forecasts | None = None,
@@ -74,7 +77,9 @@ class HvGrid(Area):
         self._flow = HvFlow(net, terminals, power_flow, own := Controls.of(net, controls), security)
         self._controls = ControlStates(own, prices.of_controls(own)) if own else None
         given = Network.of(with_ties(net, ties_of(several))) if several else self._flow.network
-        self._judge = HvJudge(given, occupied(net) & (given.bus_node >= 0), tariff, own)
+        temporary = TemporaryLimits.of(net, security) if security else None
+        self._judge = HvJudge(given, occupied(net) & (given.bus_node >= 0), tariff, own, temporary, cures)
+        self._has_cures = cures is not None
         self.source = Measured(self._flow, units, terminals) if outside else Solved(self._flow)
         self.orders: Orders[PlantSetpoints] = Orders(clock, response)
         self._sent = 0
@@ -127,13 +132,19 @@ class HvGrid(Area):
     def settle(self, time_ms: int) -> tuple[list[Terminal], Measurement | None]:
         """Makes a new state the present one, and tells of it."""
         curves = self.ports.curves()
-        seen = self._seen = self.source.observe(self._with_curves(curves).copy(), curves)
+        before, seen = self._seen, self.source.observe(self._with_curves(curves).copy(), curves)
+        self._seen = seen
+        if any(not on and before.switched.get(name, True) for name, on in seen.switched.items()):
+            self.units.trips_ms.append(time_ms)  # as a grid outside reports it
         is_on_the_way, solved = self.is_gradual and self.is_moving, self._flow.solved
         since_ms = self._enter(time_ms, self._flow.network, solved.voltage if solved else None)
         self._account(since_ms, seen.injection)
         if self._controls and seen.is_fresh:
             self._meter.charge(self._controls.settle(seen.controls))
-        self._judge.states.enter(since_ms, time_ms, settled := self._settled(curves))
+        settled = self._settled(curves)
+        if self._has_cures:
+            settled = replace(settled, measurement=self._measurement(time_ms, settled))
+        self._judge.states.enter(since_ms, time_ms, settled)
         if self._stages and not self.is_moving:
             applied = {one.dso: one.applied for one in self.ports.exchanges.values()}
             self._stages.enter(time_ms, applied | {TSO: self.orders.applied}, settled.is_violated)
@@ -145,7 +156,7 @@ class HvGrid(Area):
             self._due_commands = self._commands_in(seen)
         if is_on_the_way and not self.has_commands:
             return terminals, None
-        measurement = self._measurement(time_ms, settled)
+        measurement = settled.measurement or self._measurement(time_ms, settled)
         if self._noise:
             measurement = self._noise.on(measurement, self.step)
         # Old voltages beside new injections would make the controller correct twice.
@@ -257,8 +268,8 @@ class HvGrid(Area):
             available={units.names[k]: pair(complex(available[k])) for k in np.flatnonzero(available != power)},
             capped=[units.names[k] for k in np.flatnonzero(self.units.capped & units.controllable)],
             dsos=self.ports.readings(state.ports if state else None),
-            out_of_service=sorted(branch for branch, on in switched.items() if not on),
-            in_service=sorted(branch for branch, on in switched.items() if on),
+            **in_and_out(switched),
+            max_i_ka=ratings_in(switched),
             applied=self.orders.applied,
             lapsed=self.orders.lapsed,
             moving=self._motion.is_moving,
@@ -296,5 +307,6 @@ class HvGrid(Area):
             **self.units.departures(self._seen.injection),
             **accounts,
             **judged,
+            "trips_ms": self.units.trips_ms,
             **(self._controls.take() if self._controls else {"tap_moves": 0, "shunt_moves": 0}),
         }

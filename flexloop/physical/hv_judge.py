@@ -6,16 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
+from flexloop.agents.messages import Measurement
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.grid.controls import Controls
 from flexloop.grid.local_control import Followers
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow
+from flexloop.grid.security import TemporaryLimits
 from flexloop.grid.sensitivities import losses_mw
 from flexloop.physical.curves import Curves
 from flexloop.physical.hv_model import HvModel, HvState
 from flexloop.physical.hv_readings import or_none
-from flexloop.physical.hv_security import SecurityJudge, worst_pairs
+from flexloop.physical.hv_security import Cures, SecurityJudge, worst_pairs
 from flexloop.physical.lasting import Lasting, Row, Spell, over_time
 from flexloop.physical.meter import Tariff
 
@@ -53,6 +55,7 @@ class Settled:
     uncontrolled_setting: Floats
     uncontrolled_injection: Complexes
     uncontrolled_curves: Curves
+    measurement: Measurement | None = None  # without errors, if the verdict looks for cures
 
     @property
     def near(self) -> Complexes | None:
@@ -78,10 +81,18 @@ class Settled:
 class HvJudge:
     """`network` is as the net has it, and `needed` marks the buses whose supply counts."""
 
-    def __init__(self, network: Network, needed: Bools, tariff: Tariff, controls: Controls) -> None:
-        self._controls = controls
+    def __init__(
+        self,
+        network: Network,
+        needed: Bools,
+        tariff: Tariff,
+        controls: Controls,
+        temporary: TemporaryLimits | None,
+        cures: Cures | None,
+    ) -> None:
+        self._controls, self._temporary = controls, temporary
         self._network, self._needed, self._tariff = network, needed, tariff
-        self._security, self.states = SecurityJudge(), Lasting(self._judge)
+        self._security, self.states = SecurityJudge(cures), Lasting(self._judge)
 
     def _judge(self, now: Settled) -> Row:
         model, network = now.model, now.model.network
@@ -107,14 +118,17 @@ class HvJudge:
             now.uncontrolled_setting, self._controls.initial
         )
         row |= {"control_uncontrolled": list(controls), "control_value_uncontrolled": list(controls.values())}
+        if self._temporary:
+            state = now.state if now.converged and not _breaks_bounds(now.flow, now.injection) else None
+            row["allowed_ms"] = self._temporary.allowed_ms(network, state.vm_pu, state.loading_percent) if state else 0
         row["changes"] = self._changes(now, flow)
         if model.topology.outages:
             row |= self._security.figures(
-                model, now.setting, now.injection, now.curves, now.state, now.near, now.followers
+                model, now.setting, now.injection, now.curves, now.state, now.near, now.followers, now.measurement
             )
             row["excess"]["insecure"] = self._security.excess
             row["insecure_uncontrolled"] = self._security.is_insecure(
-                alone, now.uncontrolled_setting, now.uncontrolled_curves, flow, uncontrolled
+                alone, now.uncontrolled_setting, now.uncontrolled_injection, now.uncontrolled_curves, flow, uncontrolled
             )
         return row
 

@@ -40,7 +40,7 @@ class HvModel:
         net: Net,
         terminals: Terminals,
         topologies: Topologies,
-        switched: Mapping[str, bool],
+        switched: Mapping[str, float],
         circuits: Mapping[str, Circuit],
     ) -> None:
         self._given, self.circuits, self.topology = (
@@ -54,7 +54,7 @@ class HvModel:
         self._junctions = Junctions(self.nodes, self.topology.nodes)
         self._q_range, self._dead = _enforced_q_range(net), _dead_branches(net, network)
 
-    def under(self, switched: Mapping[str, bool], circuits: Mapping[str, Circuit]) -> "HvModel":
+    def under(self, switched: Mapping[str, float], circuits: Mapping[str, Circuit]) -> "HvModel":
         same = switched == self.topology.switched and circuits == self.circuits
         return self if same else HvModel(*self._given, switched, circuits)
 

@@ -3,16 +3,17 @@
 After an outage a DSO goes on drawing what it drew. If it has several infeeds, its units go on as they were.
 """
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Iterable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from flexloop.agents.messages import Measurement
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.local_control import Followers
 from flexloop.grid.network import Network
-from flexloop.grid.outages import UNLIMITED, Outages, Screening
+from flexloop.grid.outages import UNLIMITED, Outages, Remedy, Screening
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.sensitivities import magnitudes
 from flexloop.physical.curves import Curves
@@ -32,8 +33,14 @@ class Pair(NamedTuple):
     excess: float
 
 
+Cures = Callable[[Measurement, Collection[str]], dict[str, Remedy]]  # for these outages in that state
+
+
 class SecurityJudge:
-    def __init__(self) -> None:
+    """An outage that needs a temporary limit also needs a cure. Without control there is none."""
+
+    def __init__(self, cures: Cures | None) -> None:
+        self._cures = cures
         self.forget()
 
     def forget(self) -> None:
@@ -54,6 +61,7 @@ class SecurityJudge:
         state: HvState | None,
         near: Complexes | None,
         followers: Followers | None,
+        measurement: Measurement | None,
     ) -> Row:
         """What the state shows beyond the model, as one from a grid outside may, is taken to stay after an outage."""
         outages = model.topology.outages
@@ -64,21 +72,41 @@ class SecurityJudge:
         ):
             return row | {"insecure": True, "critical": []}
         network, bias = before.network, before.network.bias(before.voltage, state.vm_pu, state.loading_percent)
-        screening = outages.screen(model.topology.power_flow(setting), before, bias, model.by_node(draws))
-        insecure, loading = screening.insecure, screening.magnitude[:, ~network.monitored.is_voltage]
-        self._excess = screening.excess.max(axis=1, initial=-UNLIMITED)
+        screening = outages.screen(
+            model.topology.power_flow(setting), before, bias, model.by_node(draws), units=injection
+        )
+        loading, lasting = screening.magnitude[:, ~network.monitored.is_voltage], screening.beyond(outages.permanent)
         if np.abs(bias).max(initial=0) < _SAME:
-            self._known.append((before, bool(insecure.any())))
+            self._known.append((before, bool(screening.insecure.any() or (lasting > 1).any())))
+        cures = self._cured(outages, screening, lasting, measurement)
+        left = np.array([cures[one.name].excess if one.name in cures else np.inf for one in outages.each])
+        self._excess = np.maximum(screening.excess, np.minimum(lasting, left[:, None])).max(axis=1, initial=-UNLIMITED)
+        insecure = screening.collapsed | (self._excess > 1)
         highest = float(loading.max(initial=0)) * LOADING_TOLERANCE_PERCENT
         return row | {
             "insecure": bool(insecure.any()),
             "outages_insecure": int(insecure.sum()),
             "outage_max_loading_percent": None if screening.collapsed.all() else highest,
-            "critical": _critical(network, outages, screening),
+            "critical": [*_critical(network, outages, screening), *_uncured(network, outages, screening, self._excess)],
+            **_columns(cures),
         }
 
+    def _cured(
+        self, outages: Outages, screening: Screening, lasting: Floats, measurement: Measurement | None
+    ) -> dict[str, Remedy]:
+        """The gravest outage's cure is most likely to serve others too."""
+        worst = np.where(screening.insecure, 0, lasting.max(axis=1, initial=0))
+        names = [outages.each[k].name for k in np.argsort(-worst, kind="stable") if worst[k] > 1]
+        return self._cures(measurement, names) if self._cures and measurement and names else {}
+
     def is_insecure(
-        self, model: HvModel, setting: Floats, curves: Curves, flow: Flow | None, state: HvState | None
+        self,
+        model: HvModel,
+        setting: Floats,
+        injection: Complexes,
+        curves: Curves,
+        flow: Flow | None,
+        state: HvState | None,
     ) -> bool:
         """One outage settles it, so those that were worst under control go first."""
         outages = model.topology.outages
@@ -91,9 +119,33 @@ class SecurityJudge:
         order = np.argsort(-self._excess) if len(self._excess) == len(outages.each) else np.arange(len(outages.each))
         power_flow, draws = model.topology.power_flow(setting), model.by_node(curves.held_at(state.draw))
         parts = np.split(order, [_TRIED_FIRST])
-        insecure = any(outages.screen(power_flow, flow, 0.0, draws, part).insecure.any() for part in parts)
+        screenings = (outages.screen(power_flow, flow, 0.0, draws, part, injection) for part in parts)
+        insecure = any(one.insecure.any() or (one.beyond(outages.permanent) > 1).any() for one in screenings)
         self._known.append((flow, insecure))
         return insecure
+
+
+def _columns(cures: dict[str, Remedy]) -> Row:
+    moves = [
+        (outage, name, one.real, one.imag, None) for outage, cure in cures.items() for name, one in cure.moves.items()
+    ]
+    controls = [
+        (outage, *(name, None, None, one)) for outage, cure in cures.items() for name, one in cure.controls.items()
+    ]
+    names = "cure_outage", "cure_party", "cure_p_mw", "cure_q_mvar", "cure_control_value"
+    rows: list[tuple[Any, ...]] = [*moves, *controls]
+    return {name: [row[k] for row in rows] for k, name in enumerate(names)} | {
+        "cured": list(cures),
+        "cured_over_percent": [cure.excess * LOADING_TOLERANCE_PERCENT for cure in cures.values()],
+    }
+
+
+def _uncured(network: Network, outages: Outages, screening: Screening, excess: Floats) -> Iterator[Pair]:
+    """The worst overload of each outage that is insecure only for want of a cure."""
+    for k in np.flatnonzero((excess > 1) & ~screening.insecure):
+        limit = screening.beyond(outages.permanent)[k].argmax()
+        percent = float(screening.magnitude[k, limit] * LOADING_TOLERANCE_PERCENT)
+        yield Pair(outages.each[k].name, network.limit_names[limit], percent, float(excess[k]))
 
 
 def worst_pairs(by_state: Iterable[list[Pair]]) -> Row:

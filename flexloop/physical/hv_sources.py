@@ -8,6 +8,7 @@ import numpy as np
 from flexloop.agents.messages import MAX_MVA, Injections, Measurement, is_voltage
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.split import Terminals, with_one, with_several
+from flexloop.grid.tables import in_and_out
 from flexloop.grid.units import Units
 from flexloop.physical.curves import Curves
 from flexloop.physical.equipment import pair
@@ -23,7 +24,7 @@ class Observation:
 
     injection: Complexes
     state: HvState | None
-    switched: dict[str, bool] = field(default_factory=dict)  # what goes before the scenario's events
+    switched: dict[str, float] = field(default_factory=dict)  # what goes before the scenario's events
     is_fresh: bool = True
     controls: dict[str, float] | None = None  # as a grid outside reports them; None is as they were ordered
     is_measured: bool = True  # False if a grid outside has not answered
@@ -82,9 +83,7 @@ class Measured:
             units=dict(zip(self._units.names, map(pair, (injection * self._units.sign + 0.0).tolist()), strict=True)),
             dsos=dict(zip(self._terminals, map(pair, self._draw.tolist()), strict=True)),
             infeeds=infeeds,
-            out_of_service=sorted(branch for branch, on in switched.items() if not on),
-            in_service=sorted(branch for branch, on in switched.items() if on),
-            controls=self._flow.controls.values(self._flow.setting),
+            **in_and_out(switched),
         )
 
     def hear(self, heard: Measurement) -> str | None:
@@ -118,7 +117,8 @@ class Measured:
                 self._bias_pu += np.nan_to_num(state.terminal_vm_pu - self._expected.terminal_vm_pu)
             for name, power in heard.units.items():
                 injection[units.position[name]] = complex(*power) * units.sign[units.position[name]]
-        switched = dict.fromkeys(heard.in_service, True) | dict.fromkeys(heard.out_of_service, False)
+        switched: dict[str, float] = dict.fromkeys(heard.in_service, True)
+        switched |= dict.fromkeys(heard.out_of_service, False)
         return Observation(injection, state, switched, self._is_fresh, heard.controls, self._is_fresh)
 
     def _state_of(self, heard: Measurement) -> HvState | None:

@@ -48,11 +48,13 @@ class Lasting(Generic[_State]):
 def over_time(spells: Sequence[Spell], flags: Iterable[str], lowest: Iterable[str], highest: Iterable[str]) -> Row:
     """The final state's figures, the `spans` in which each flag held, the worst of other figures, and the losses."""
     final, known = spells[-1].figures, all(one.figures.get("losses_mw") is not None for one in spells)
-    row = final | {
+    row: Row = final | {
         "spans": {flag: _spans(spells, flag) for flag in flags if flag in final},
         "losses_mwh": sum(one.hours * one.figures["losses_mw"] for one in spells) if known else None,
     }
     row.pop("excess", None)
+    if row.pop("allowed_ms", None) is not None:  # for each violated span
+        row["spans"]["allowed_ms"] = [one.figures.get("allowed_ms", 0) for one in spells if one.figures["violated"]]
     for names, worst in ((lowest, min), (highest, max)):
         for name in names:
             values = [value for one in spells if (value := one.figures.get(name)) is not None]

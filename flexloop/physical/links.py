@@ -8,6 +8,8 @@ from typing import Annotated, Any, Literal
 from pydantic import AfterValidator, BaseModel, Field
 
 from flexloop.agents.clock import milliseconds
+from flexloop.agents.settings import Response
+from flexloop.physical.motion import LAGS
 from flexloop.settings import Settings
 
 LinkName = Literal["regions", "measurements", "setpoints"]
@@ -84,6 +86,12 @@ class Links(DsoLinks):
     def setpoint_transit_ms(self, dso: str | None) -> int:
         """The longest that a setpoint takes to a DSO, or else to the TSO's units."""
         return milliseconds(sum(self.lookup("setpoints", dso, key) or 0 for key in ("delay_s", "jitter_s")))
+
+    def cure_delay_s(self, response: Response, computing_s: float, dso: str | None) -> float:
+        """From an outage until a DSO, or else the TSO's units, have followed a cure; without ramps and repeats."""
+        measured_s = sum(self.lookup("measurements", None, key) or 0 for key in ("delay_s", "jitter_s"))
+        followed_s = response.delay_s + LAGS * response.time_constant_s
+        return float(measured_s + computing_s + self.setpoint_transit_ms(dso) / 1000 + followed_s)
 
     def through(self, below: Mapping[str, Iterable[str]]) -> "Links":
         """With the longest way on from each DSO that has others `below` it added to the delay of its setpoints."""

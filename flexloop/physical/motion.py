@@ -10,7 +10,7 @@ from flexloop.arrays import Complexes, Floats
 from flexloop.grid.units import Capability
 
 _AT_ONCE_MVA = 1e-3
-_LAGS = 6.0  # time constants after which a unit counts as there; 0.25 % of its move is left
+LAGS = 6.0  # time constants after which a unit counts as there; 0.25 % of its move is left
 _STEPS = 8  # of a ramp, at least
 
 
@@ -94,7 +94,7 @@ class Motion:
         if left_s > 0:
             returns = (np.abs(target - self._baseline) < np.abs(position - self._baseline)) & (gap > 0)
             self._rate = np.where(returns, np.minimum(self._ramp, gap / left_s), self._ramp)
-        needs_s = (ramping_s := self._ramping_s(gap)) + _LAGS * self._lag_s
+        needs_s = (ramping_s := self._ramping_s(gap)) + LAGS * self._lag_s
         is_there = (gap < _AT_ONCE_MVA) | (needs_s == 0)
         is_new = ~is_there & ((np.abs(target - self._target) >= _AT_ONCE_MVA) | (not self.is_moving))
         self._target, self._position = target, np.where(is_there, target, position)

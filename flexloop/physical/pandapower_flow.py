@@ -37,7 +37,7 @@ class PandapowerFlow:
 
     def switch(
         self,
-        in_service: Mapping[str, bool],
+        in_service: Mapping[str, float],
         controls: Mapping[str, float],
         sources: Mapping[int, complex] | None = None,
     ) -> None:

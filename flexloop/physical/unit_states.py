@@ -14,7 +14,7 @@ from flexloop.errors import RunError
 from flexloop.grid.forecasts import Forecaster, Forecasts, IntervalForecast
 from flexloop.grid.intertemporal import BaselineTrajectory, IntertemporalUnits
 from flexloop.grid.profiles import Profiles
-from flexloop.grid.tables import Net
+from flexloop.grid.tables import RATED, Net
 from flexloop.grid.units import Capability, Units
 
 _OWED = 1e-3  # of a storage's capacity
@@ -42,7 +42,8 @@ class UnitStates:
         self._names = np.array(units.names, object)
         self._storage_names = [units.names[k] for k in storages.unit[~storages.is_load]]
         self._since_ms: int | None = None  # the time of `e_mwh`
-        self.switched: dict[str, bool] = {}  # the branches that events have set
+        self.switched: dict[str, float] = {}  # the branches that events have set, and the ratings that follow a profile
+        self.trips_ms = [milliseconds(event.at_s) for event in events if event.in_service is False]
         self._events = deque(sorted(events, key=lambda event: event.at_s))
         self._steps = np.zeros(len(units.names), np.complex128)
         self._schedule = clock.schedule(units, profiles)
@@ -56,6 +57,7 @@ class UnitStates:
     def advance(self, step: int) -> None:
         """A storage's power is limited for the whole interval, so that no event within it can overfill or drain one."""
         self._step, self._scheduled = step, self._schedule.at(step)
+        self.switched |= self._schedule.ratings(step)
         self.run(step * self._clock.interval_ms)
         self.start_e_mwh, self._own_start_e_mwh, self._ramped_from = self.e_mwh, self._own_e_mwh, self._ramped_to
         self._update()
@@ -206,12 +208,13 @@ class UnitStates:
         """The units off their profiles, the switched branches and the states of charge: all it takes to rebuild it."""
         power = injection * self.units.sign + 0.0
         moved = np.flatnonzero(np.abs(power - self._overridden(self._scheduled)[0]) > MOVED_MVA)
+        states = {name: on for name, on in self.switched.items() if not name.endswith(RATED)}
         return {
             "unit": self._names[moved].tolist(),
             "unit_p_mw": power.real[moved].tolist(),
             "unit_q_mvar": power.imag[moved].tolist(),
-            "switched": list(self.switched),
-            "switched_on": list(self.switched.values()),
+            "switched": list(states),
+            "switched_on": list(states.values()),
             "storage": self._storage_names,
             "soc_percent": list(self.soc_percent().values()),
             "shifted_load": self._names[self.storages.unit[self.storages.is_load]].tolist(),

@@ -12,6 +12,7 @@ from flexloop.grid.circuits import Circuit
 from flexloop.grid.controls import Controls
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow, PowerFlow
+from flexloop.grid.security import Security
 from flexloop.grid.tables import Net, flags
 from flexloop.grid.taps import TapControl, Taps, at_rest
 from flexloop.grid.topology import Topologies, Topology
@@ -128,8 +129,8 @@ class FedGrid:
 
 
 class MeshedGrid(TappedGrid):
-    def __init__(self, net: Net, control: TapControl | None = None) -> None:
-        super().__init__(net, Network.of(net), control)
+    def __init__(self, net: Net, control: TapControl | None = None, security: Security | None = None) -> None:
+        super().__init__(net, control, security)
         self._buses = terminal_buses(net)
         self._topologies = lru_cache(_REMEMBERED)(lambda _, taps: Topologies(self.net_at(taps), {}, Controls(), None))
         self._wirings = lru_cache(_REMEMBERED)(lambda topology: Wiring(topology, self._buses))

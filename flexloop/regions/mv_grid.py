@@ -11,7 +11,8 @@ from flexloop.arrays import Floats, Ints
 from flexloop.errors import InputError
 from flexloop.grid.network import Network
 from flexloop.grid.prices import UnitPrices
-from flexloop.grid.tables import Net
+from flexloop.grid.security import Security
+from flexloop.grid.tables import Net, as_given
 from flexloop.grid.taps import TapControl, Taps, at_rest
 from flexloop.grid.units import Capability
 from flexloop.regions.circuit import Factorised
@@ -33,27 +34,28 @@ class _Switching:
 class MvGrid(TappedGrid):
     """With `prices` its units move in the order of those, and its regions carry their cost."""
 
-    def __init__(self, net: Net, control: TapControl | None = None, prices: UnitPrices | None = None) -> None:
-        self._prices, network = prices, Network.of(net)
-        if network.size < 2:
+    def __init__(
+        self,
+        net: Net,
+        control: TapControl | None = None,
+        prices: UnitPrices | None = None,
+        security: Security | None = None,
+    ) -> None:
+        super().__init__(net, control, security)
+        if self.network.size < 2:
             raise InputError("A DSO's grid needs at least one bus that is connected to its ext_grid.")
-        grid = Factorised.of(network)
-        super().__init__(net, network, control)
+        self._prices, grid = prices, Factorised.of(self.network)
         self._solvers = deque[MvSolver](maxlen=_REMEMBERED_SOLVERS)
         self._present = _Switching({self.initial_taps: grid})
-        self._switchings: dict[frozenset[tuple[str, bool]], _Switching] = {frozenset(): self._present}
+        self._switchings: dict[frozenset[tuple[str, float]], _Switching] = {frozenset(): self._present}
 
-    def switch(self, in_service: Mapping[str, bool]) -> None:
+    def switch(self, in_service: Mapping[str, float]) -> None:
         if in_service != self.switched:
             super().switch(in_service)
-            changes = frozenset(item for item in in_service.items() if item[1] != self._is_in_service(item[0]))
+            changes = frozenset(item for item in in_service.items() if item[1] != as_given(self._net, item[0]))
             self._present = self._switchings[changes] = self._switchings.pop(changes, _Switching())
             if len(self._switchings) > _REMEMBERED_SWITCHINGS:
                 del self._switchings[next(iter(self._switchings))]
-
-    def _is_in_service(self, name: str) -> bool:
-        table, _, index = name.partition(".")
-        return bool(self._net[table].in_service[int(index)])
 
     def feeders(self) -> Ints:
         topology, feeder = self._factorised(self.initial_taps).topology, np.full(len(self.units.names), -1, np.int64)

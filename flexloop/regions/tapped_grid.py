@@ -1,5 +1,6 @@
 """What every DSO's grid has: units, a switching state, and tap changers."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from functools import cache
@@ -8,26 +9,34 @@ from typing import Any
 import numpy as np
 
 from flexloop.arrays import Complexes, Ints
+from flexloop.grid.dso_transformers import with_room
 from flexloop.grid.network import Network
+from flexloop.grid.security import Security
 from flexloop.grid.tables import Net, with_switching
 from flexloop.grid.taps import TapControl, Taps, tap_changers
 from flexloop.grid.units import Units
 
 
 class TappedGrid(ABC):
-    """`network` is the net's. That must have its limits and flexibility filled in, and is not changed."""
+    """`network` is the net's. That must have its limits and flexibility filled in, and is not changed.
 
-    def __init__(self, net: Net, network: Network, control: TapControl | None) -> None:
-        self._net, self.units, self.switched = net, Units.of(net), dict[str, bool]()
-        self.network = network
+    With `security`, its transformers have the limits that keep them secure.
+    """
+
+    def __init__(self, net: Net, control: TapControl | None, security: Security | None) -> None:
+        self._net, self.units, self.switched = net, Units.of(net), dict[str, float]()
+        self._security, self._switched_net = security, with_room(net, security)
+        self.network = network = Network.of(self._switched_net)
         self.tap_changers = tap_changers(net, network, control) if control and control.automatic else ()
         self._initial = {int(k): float(net.trafo.tap_pos[k]) for changer in self.tap_changers for k in changer.trafos}
         self.initial_taps: Taps = tuple(self._initial[changer.trafos[0]] for changer in self.tap_changers)
         self._has_relays = bool(control and control.mode == "relay")
 
-    def switch(self, in_service: Mapping[str, bool]) -> None:
+    def switch(self, in_service: Mapping[str, float]) -> None:
         """Puts branches in or out of service; all others are as the net has them."""
-        self.switched = dict(in_service)
+        if in_service != self.switched:
+            self.switched = dict(in_service)
+            self._switched_net = with_room(with_switching(self._net, in_service), self._security)
 
     @abstractmethod
     def feeders(self) -> Ints:
@@ -40,7 +49,7 @@ class TappedGrid(ABC):
 
     def net_at(self, taps: Taps) -> Net:
         """A shallow copy of the net, with its own transformer table."""
-        net = with_switching(self._net, self.switched)
+        net = copy.copy(self._switched_net)
         net["trafo"] = net.trafo.copy()
         for index, position in self.tap_positions(taps).items():
             net.trafo.at[index, "tap_pos"] = position

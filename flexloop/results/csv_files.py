@@ -21,6 +21,7 @@ from flexloop.settings import suggestion
 
 Shape = Callable[[pa.Table], pa.Table]
 
+_CURES = ["cure_outage", "cure_party", "cure_p_mw", "cure_q_mvar", "cure_control_value"]
 _OUTAGES = ("outage", "outage_element", "outage_value", "outage_insecure")
 
 
@@ -82,6 +83,7 @@ class _Shapes:
             "controls": (["grid"], lambda table: _entries(table, [], ["control", "control_value"])),
             "outages": (["grid"], lambda table: _entries(table, [], _OUTAGES)),
             "outages_left_out": (["grid"], lambda table: _entries(table, [], ["outages_left_out"])),
+            "cures": (["grid"], lambda table: _entries(table, [], _CURES)),
             "settlement": (["settlement"], _scalars),
             "regions": (["regions"], _outlines),
             "halfspaces": (["regions"], _halfspaces),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from flexloop.physical.meter import ACCOUNTS
 from flexloop.physical.schedules import has_failed
+from flexloop.results.allowance import tolerate
 from flexloop.results.balance import book_voltage_effect, curtailed_for_dsos_mwh
 from flexloop.results.settlement import settle
 
@@ -23,10 +24,14 @@ class Ledger:
     """The grid keeps its last state between events, so each time is an exact sum."""
 
     def __init__(
-        self, start: pd.Timestamp, interval_ms: int, parent: Mapping[str, str], violated_since_ms: int | None = None
+        self, start: pd.Timestamp, interval_ms: int, parent: Mapping[str, str], state: Mapping[str, Any]
     ) -> None:
         self._start, self._interval_ms, self._parent = start, interval_ms, parent
-        self.violated_since_ms = violated_since_ms
+        self._violated_since_ms: int | None = state.get("violated_since_ms")
+        self._overloaded_since_ms: dict[str, int | None] = dict(state.get("overloaded_since_ms", {}))
+
+    def save(self) -> dict[str, Any]:
+        return {"violated_since_ms": self._violated_since_ms, "overloaded_since_ms": dict(self._overloaded_since_ms)}
 
     def close(self, step: int, records: Tables) -> Tables:
         (grid,), (controller,) = records["grid"], records["controller"]
@@ -34,6 +39,7 @@ class Ledger:
         dsos.sort(key=lambda row: row["dso"])
         book_voltage_effect(grid, dsos)
         begin_ms, end_ms = step * self._interval_ms, (step + 1) * self._interval_ms
+        tolerate({"": grid} | {one["dso"]: one for one in dsos}, self._overloaded_since_ms, begin_ms, end_ms)
         costs = Counter(dict.fromkeys(_COSTS, 0))
         for counts in (*records.get("costs", ()), {key: controller.get(key, 0) for key in _COSTS}):
             costs.update(counts)
@@ -42,6 +48,7 @@ class Ledger:
         # An exchange that has not settled gives no steady state, like a power flow without a solution.
         violated = [*grid["spans"]["violated"], *unsettled]
         row = {"linearisations": 0} | grid | controller | dict(costs) | _times(grid, dsos, violated)
+        row |= _with_dsos_outages(grid, dsos, end_ms - begin_ms) if "insecure" in grid else {}
         if any(end == end_ms for _, end in unsettled):
             row |= {"converged": False, "violated": True}
         row |= {key: _total(one[key] for one in (grid, *dsos)) for key in ("curtailed_mw", "losses_mwh", *ACCOUNTS)}
@@ -81,26 +88,41 @@ class Ledger:
 
     def _clearing(self, spans: _Spans, begin_ms: int, end_ms: int) -> Row:
         """The longest violation that has ended, and the one that has not. Both may be from an earlier interval."""
-        earlier = [] if self.violated_since_ms is None else [(self.violated_since_ms, begin_ms)]
+        earlier = [] if self._violated_since_ms is None else [(self._violated_since_ms, begin_ms)]
         whole = _merged([*earlier, *spans])
-        self.violated_since_ms = whole.pop()[0] if whole and whole[-1][1] == end_ms else None
+        self._violated_since_ms = whole.pop()[0] if whole and whole[-1][1] == end_ms else None
         return {
             "time_to_clear_s": max(((end - begin) / 1000 for begin, end in whole), default=None),
-            "open_violation_s": 0.0 if self.violated_since_ms is None else (end_ms - self.violated_since_ms) / 1000,
+            "open_violation_s": 0.0 if self._violated_since_ms is None else (end_ms - self._violated_since_ms) / 1000,
         }
 
 
 def _times(grid: Row, dsos: Sequence[Row], violated: _Spans) -> Row:
     hv, mv = grid["spans"], [one["spans"].get("violated") for one in dsos]
+    insecure = [one["spans"].get("insecure", []) for one in dsos]
     return {
         "violation_s": _seconds(violated),
         "violation_s_uncontrolled": _seconds(hv["violated_uncontrolled"]),
-        "insecure_s": _seconds(hv.get("insecure")),
+        "tolerated_s": _seconds(*(one["spans"].get("tolerated", []) for one in (grid, *dsos))),
+        "insecure_s": _seconds(hv.get("insecure"), *insecure),
         "insecure_s_uncontrolled": _seconds(hv.get("insecure_uncontrolled")),
         "mv_violation_s": _seconds(*mv),
-        "breach_s": _seconds(violated, hv.get("insecure", []), *mv),
+        "breach_s": _seconds(violated, hv.get("insecure", []), *insecure, *mv),
         "unsupplied_s": _seconds(*(one["spans"]["unsupplied"] for one in (grid, *dsos))),
     }
+
+
+def _with_dsos_outages(grid: Row, dsos: Sequence[Row], interval_ms: int) -> Row:
+    """A DSO's grid without control is judged in its last state alone."""
+    tried, alone = (
+        sum(one.get("outages_tried", 0) for one in dsos),
+        any(one.get("insecure_uncontrolled") for one in dsos),
+    )
+    row = {key: grid[key] + tried for key in ("outages_tried", "outages_tried_worst")}
+    for key, own in (("outages_left_out_worst", "outages_left_out"), ("outages_insecure", "outages_failed")):
+        row |= {key: grid[key] + sum(len(one.get(own, ())) for one in dsos)} if key in grid else {}
+    row["insecure"] = any(one.get("insecure") for one in (grid, *dsos))
+    return row | ({"insecure_uncontrolled": True, "insecure_s_uncontrolled": interval_ms / 1000} if alone else {})
 
 
 def _seconds(*parts: _Spans | None) -> float | None:

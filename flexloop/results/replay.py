@@ -83,7 +83,7 @@ class Replay:
     def _state(self, step: int, grid: Row, dsos: list[Row], coupled: list[Row]) -> FinalState:
         """The profiles' values, and over them setpoints, taps and switching."""
         profile, profiled = self._profile(step, coupled)
-        net, power = copied(self.net), profile.copy()
+        net, power = with_switching(copied(self.net), self.schedule.ratings(step)), profile.copy()
         for row in (grid, *dsos):
             if row["unit"] is None:  # simulated outside
                 continue

@@ -17,7 +17,7 @@ Summary = dict[str, Any]
 
 STAGES = ("regions_ms", "decision_ms", "grid_ms", "wall_ms", "lateness_ms")
 _TIMES = (
-    *("violation_s", "mv_violation_s", "insecure_s", "breach_s", "unsupplied_s", "unmeasured_s"),
+    *("violation_s", "mv_violation_s", "insecure_s", "breach_s", "unsupplied_s", "unmeasured_s", "tolerated_s"),
     *("violation_s_uncontrolled", "insecure_s_uncontrolled"),
 )
 _SUMS = (

@@ -58,6 +58,8 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_columns(_BOOL, "schedule_failed", "mv_violated_uncontrolled"),
         *_BALANCE,
         *_columns(_FLOAT, "balancing_mwh", "curtailed_for_dsos_mwh", "curtailed_for_tso_mwh"),
+        ("tolerated", _BOOL),
+        ("tolerated_s", _FLOAT),
     ],
     "grid": [
         *_columns(pa.list_(pa.float32()), "vm_pu", "loading_percent"),
@@ -77,6 +79,8 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_BALANCE,
         ("control_uncontrolled", pa.list_(_TEXT)),
         ("control_value_uncontrolled", pa.list_(_FLOAT)),
+        *_columns(pa.list_(_TEXT), "cured", "cure_outage", "cure_party"),
+        *_columns(pa.list_(_FLOAT), "cured_over_percent", "cure_p_mw", "cure_q_mvar", "cure_control_value"),
     ],
     "dsos": [
         ("dso", _TEXT),
@@ -97,6 +101,9 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         ("parent", _TEXT),
         *_BALANCE,
         ("tap_pos_uncontrolled", pa.list_(_FLOAT)),
+        ("tolerated", _BOOL),
+        ("outages_tried", _INT),
+        *_columns(pa.list_(_TEXT), "outages_failed", "outages_left_out"),
     ],
     "settlement": [
         *_columns(_TEXT, "party", "kind"),

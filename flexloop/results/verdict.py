@@ -10,7 +10,7 @@ Summary = Mapping[str, Any]
 _BREACHES = {
     "violation_s": "HV limits were broken",
     "mv_violation_s": "MV limits were broken",
-    "insecure_s": "the HV grid was not N-1 secure",
+    "insecure_s": "the grid was not N-1 secure",
 }
 
 
@@ -43,6 +43,7 @@ class Figure(NamedTuple):
 TIMES = (
     Figure("violation_s", "Time in violation", "s"),
     Figure("mv_violation_s", "Time in MV violation", "s"),
+    Figure("tolerated_s", "Time in a tolerated overload", "s"),
     Figure("insecure_s", "Time insecure", "s"),
     Figure("unsupplied_s", "Time without supply", "s"),
     Figure("unmeasured_s", "Time not measured", "s"),
@@ -83,7 +84,7 @@ def worth_showing(figures: tuple[Figure, ...], *summaries: Summary) -> list[Figu
     def matters(key: str, summary: Summary) -> bool:
         if key == "insecure_s":
             return judges_security(summary)
-        if key == "unmeasured_s":
+        if key in ("unmeasured_s", "tolerated_s"):
             return bool(summary.get(key))
         return key in _ALWAYS or summary.get(key) is None or abs(summary[key]) >= _NOTHING
 
@@ -149,6 +150,8 @@ def _scope(summary: Summary) -> list[str]:
         sentences.append(f"The schedule on forecasts broke a limit in {count(failed, 'interval')}.")
     if not judges_security(summary):
         return sentences
+    if summary.get("tolerated_s"):
+        sentences.append(f"Overloads within their temporary limits lasted for {duration(summary['tolerated_s'])}.")
     tried, left_out = summary["outages_tried"], summary["outages_left_out"]
     sentences.append(
         f"Outages tried: {tried:,}." if tried else "For some or all of the time, no outage could be tried."

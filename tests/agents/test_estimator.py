@@ -7,7 +7,7 @@ import pytest
 from pydantic_core import to_jsonable_python
 
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
-from flexloop.grid.outages import Security
+from flexloop.grid.security import Security
 from flexloop.grid.tables import with_switching
 from flexloop.inputs.grids.inaccuracy import with_wrong_impedances
 from tests.support.control_room import hv_ring, in_percent, measured, model_of

@@ -15,7 +15,7 @@ from flexloop.agents.tso.margins.monte_carlo import ForecastSamples, Source
 from flexloop.agents.tso.margins.security import error_margin, fixed_margin
 from flexloop.dispatch.highs import Model, SolverTimeoutError
 from flexloop.dispatch.slp import Slp
-from flexloop.grid.outages import Security
+from flexloop.grid.security import Security
 from tests.support.control_room import hv_ring, in_percent, measured, model_of, wind_problem
 from tests.support.grids import solve
 

@@ -10,7 +10,7 @@ from flexloop.agents.tso.planning.horizon import RollingHorizon
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.horizon import Storages
 from flexloop.dispatch.slp import Slp
-from flexloop.grid.outages import Security
+from flexloop.grid.security import Security
 from tests.support.control_room import hv_ring, wind_problem
 from tests.support.grids import solve
 

@@ -13,8 +13,8 @@ from flexloop.dispatch.program import Program
 from flexloop.dispatch.resources import Resources
 from flexloop.dispatch.security import Contingencies
 from flexloop.grid.controls import Controls
-from flexloop.grid.outages import Security
 from flexloop.grid.prices import UnitPrices
+from flexloop.grid.security import Security
 from flexloop.grid.sensitivities import losses_mw
 from flexloop.grid.topology import Topology
 from flexloop.grid.units import Units

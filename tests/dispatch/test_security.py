@@ -10,7 +10,7 @@ from pandapower.topology import unsupplied_buses
 import flexloop
 from flexloop.dispatch.security import Contingencies
 from flexloop.grid.controls import Controls
-from flexloop.grid.outages import Security
+from flexloop.grid.security import Security
 from flexloop.grid.tables import RATED_BRANCHES, with_switching
 from flexloop.grid.topology import Topology
 from flexloop.grid.units import Units

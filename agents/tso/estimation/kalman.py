@@ -99,7 +99,7 @@ class _Belief(BaseModel):
     """Of the model's error, after a measurement."""
 
     step: int
-    switched: dict[str, bool]
+    switched: dict[str, float]
     bias: list[float]
     variance: list[float]
     setting: list[float]  # of the model

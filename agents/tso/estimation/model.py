@@ -14,9 +14,9 @@ from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.limits import Limits, OperatingPoint
 from flexloop.grid.controls import Controls
 from flexloop.grid.local_control import Followers
-from flexloop.grid.outages import Security
+from flexloop.grid.security import Security
 from flexloop.grid.split import Terminals, with_one, with_several
-from flexloop.grid.tables import Net
+from flexloop.grid.tables import RATED, Net
 from flexloop.grid.topology import Topologies, Topology
 from flexloop.grid.units import Units
 
@@ -98,7 +98,11 @@ class TsoModel:
     ) -> StateEstimate:
         """`offers` has the last of each DSO, however old. Those in `ordered` have taken these amounts of it since."""
         told = dict.fromkeys(measurement.in_service, True) | dict.fromkeys(measurement.out_of_service, False)
-        switched = {name: on for name, on in told.items() if name in self.topology.network.branches}
+        branches = self.topology.network.branches
+        switched: dict[str, float] = {name: on for name, on in told.items() if name in branches}
+        switched |= {
+            name + RATED: ka for name, ka in measurement.max_i_ka.items() if name in branches and "line" in name
+        }
         if (topology := self._topologies.of(switched, self.transit.circuits(offers or {}))) is not self.topology:
             self._take(topology)
         attached = self.transit.attached(topology, offers or {}, ordered or {})
@@ -121,7 +125,8 @@ class TsoModel:
             infeeds, draws = self.transit.terminals(topology, measurement)
             is_free = np.concatenate([available.real == power.real, free, np.ones(len(draws))]).astype(np.bool_)
             metered = np.append(node, infeeds), np.append(injection, -draws), is_free
-            point = OperatingPoint(topology, setting, flow, network.machines.ordered(power * units.sign))
+            lost = topology.outages.lost(power * units.sign) if topology.outages else None
+            point = OperatingPoint(topology, setting, flow, network.machines.ordered(power * units.sign), lost)
             foreign = self.transit.bias(flow, attached, measurement)
             error = self.estimator.estimate(Observation(step, point, seen[0], seen[1], *metered, foreign))
         return StateEstimate(

@@ -84,7 +84,9 @@ class UnlessAsGood:
         plan = self.planner(problem, deadline)
         if not (problem.resources.clusters and problem.point):
             return plan
-        present = replace(plan, injection=problem.injection, point=problem.point, is_present=True)
+        present = replace(
+            plan, injection=problem.injection, point=problem.point.with_cures(plan.point.cures), is_present=True
+        )
         is_broken = (present.worst > GOOD_ENOUGH).any()
         now, then = (one.cost + one.penalty * is_broken for one in (present, plan))
         least = (

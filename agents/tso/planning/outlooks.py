@@ -145,7 +145,8 @@ class Outlooks:
             node.real.astype(int), low, high, UnitPrices(price.real, price.real, price.imag)
         )
         problem = replace(present, background=background, resources=resources)
-        problem = replace(problem, followers=network.followers(capability.baseline))
+        problem = replace(problem, followers=network.followers(capability.baseline), means=None)
+        problem = self._builder.with_unit_outages(problem, capability.baseline)
         return self._builder.with_cost_curves(problem.starting_at(resources.baseline))
 
     def _below(self, dso: str, own: Attached, t: int) -> tuple[Complexes, list[tuple[int, complex, complex, complex]]]:

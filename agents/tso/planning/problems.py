@@ -1,6 +1,6 @@
 """The problem of one interval, from the estimated state, the DSOs' bids and the prices."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,21 +13,28 @@ from flexloop.agents.tso.planning.bids import bid_of
 from flexloop.agents.tso.planning.clusters import with_clusters
 from flexloop.agents.tso.planning.redispatch import orders_of, redispatch_of
 from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.dispatch.highs import Model
 from flexloop.dispatch.limits import Limits
+from flexloop.dispatch.means import Means
 from flexloop.dispatch.problem import OwnControls, Problem
 from flexloop.dispatch.resources import Bid, Resources, steepness
 from flexloop.grid.opf_costs import P
 from flexloop.grid.steps import PowerSteps
-from flexloop.grid.storages import with_p_limits
+from flexloop.grid.storages import Storages, with_p_limits
 from flexloop.grid.tables import Net
 from flexloop.grid.units import Capability
 
 PAYBACK_H = 1.0  # a control's move is paid once and saves for long, so it is weighed against so many hours
 _STEEPEST = 1e5  # times the highest known price; against a steeper plane, all other prices would round to nothing
 
+Delays = Callable[[str | None], float]  # from an outage until a DSO, or else the TSO's own plants, have followed a cure
+
 
 class ProblemBuilder:
-    def __init__(self, net: Net, model: TsoModel, settings: ControllerSettings, prices: Prices, hours: float) -> None:
+    def __init__(
+        self, net: Net, model: TsoModel, settings: ControllerSettings, prices: Prices, hours: float, delay_s: Delays
+    ) -> None:
+        self._delay_s, self._cures, self._stores = delay_s, Model(), Storages.of(net, model.units).unit
         self.model, self.settings, self._given = model, settings, prices
         self._prices, self._curves, self._energy_price = prices.of_hv_units(net, model.units)
         self._steps = PowerSteps.of(net)
@@ -62,10 +69,7 @@ class ProblemBuilder:
         model, readings, network = self.model, state.measurement.dsos, self.model.topology.network
         units = model.units
         capability = units.capability_at(state.available, model.among(state.measurement.capped))
-        if known := {units.position[name]: one for name, one in p_limits_mw.items() if name in units.position}:
-            limited = np.array(list(known))
-            least, most = np.sort(np.array(list(known.values())).T * units.sign[limited], axis=0)
-            capability = with_p_limits(capability, limited, least, most)
+        free, capability = capability, self._limited(capability, p_limits_mw)
         movable = ((capability.high != capability.low) | model.among(p_limits_mw)) & ~model.among(stuck)
         plants = np.flatnonzero((network.unit_node >= 0) & movable)
         bids = {
@@ -81,10 +85,46 @@ class ProblemBuilder:
         controls = self._own_controls(state, stuck, under_way)
         problem = Problem(model.topology, background, resources, limits, injection, state.point, controls)
         problem = replace(problem, loss_price=self._prices.losses, must_act=self._given.saves_losses)
+        problem = self.with_unit_outages(problem, state.power * units.sign)
+        problem = self._with_means(problem, free, plants, state.measurement.p_limits_mw)
         problem = self._on_curves(replace(problem, followers=state.followers), state, capability, plants)
         if controls and (controls.present != state.setting).any():
             problem = problem.starting_at(injection, controls.present)
         return self.with_cost_curves(problem)
+
+    def _limited(self, capability: Capability, p_limits_mw: Mapping[str, tuple[float, float]]) -> Capability:
+        units = self.model.units
+        if not (known := {units.position[name]: one for name, one in p_limits_mw.items() if name in units.position}):
+            return capability
+        limited = np.array(list(known))
+        least, most = np.sort(np.array(list(known.values())).T * units.sign[limited], axis=0)
+        return with_p_limits(capability, limited, least, most)
+
+    def with_unit_outages(self, problem: Problem, injection: Complexes) -> Problem:
+        """`injection` is that of all units."""
+        if not ((outages := problem.topology.outages) and (outages.unit >= 0).any()):
+            return problem
+        resource = np.append(self._places(problem.resources.names), -1)[outages.unit]
+        return replace(problem, outage_units=(resource, outages.lost(injection)))
+
+    def _with_means(
+        self, problem: Problem, free: Capability, plants: Ints, p_limits_mw: Mapping[str, tuple[float, float]]
+    ) -> Problem:
+        """A cure has its own time for the ramps, so of the interval's limits it keeps only those of energy."""
+        resources, outages, names = problem.resources, problem.topology.outages, self.model.units.names
+        if not (outages and outages.need_cures):
+            return problem
+        delay_s = np.full(len(resources.node), own_s := self._delay_s(None))
+        delay_s[list(resources.bids)] = [self._delay_s(resources.names[k]) for k in resources.bids]
+        for name, places in resources.clusters.items():
+            delay_s[places[places >= 0]] = self._delay_s(name)
+        if delay_s.min(initial=own_s) > outages.duration_s[outages.permanent < outages.ceiling].max():
+            return replace(problem, limits=problem.limits.preventive())
+        stored = {names[k]: p_limits_mw[names[k]] for k in self._stores.tolist() if names[k] in p_limits_mw}
+        low, high, own = resources.low.copy(), resources.high.copy(), self._limited(free, stored).take(plants)
+        places = len(resources.bids) + np.arange(len(plants))
+        low[places], high[places] = own.low, own.high
+        return replace(problem, means=Means(low, high, delay_s, own_s, self._cures))
 
     def _on_curves(self, problem: Problem, state: StateEstimate, capability: Capability, plants: Ints) -> Problem:
         """The baseline of a plant with a curve is where that takes it in the grid left alone."""

@@ -21,7 +21,8 @@ class BackToRest:
     def __call__(self, problem: Problem, deadline: float) -> Plan:
         if not (problem.loss_price and problem.controls) or problem.must_act:
             return self.planner(problem, deadline)
-        return idle(problem, problem.setting) or idle(problem, _rest(problem)) or self.planner(problem, deadline)
+        alone = idle(problem, problem.setting, deadline) or idle(problem, _rest(problem), deadline)
+        return alone or self.planner(problem, deadline)
 
 
 def _rest(problem: Problem) -> Floats:

@@ -50,7 +50,10 @@ class Policy:
         settings: ControllerSettings,
         response: Response,
         transit_ms: Transit = lambda _: 0,
+        *,
+        trips_interrupt: bool = False,
     ) -> None:
+        self._trips_interrupt = trips_interrupt  # a cure does not wait for the decision that is being computed
         self._dsos, self._plants, self._clock, self._settings = list(dsos), plants, clock, settings
         self._book = OrderBook(
             self._dsos, clock.patience_ms(response.hold_s), milliseconds(response.delay_s), transit_ms
@@ -72,6 +75,8 @@ class Policy:
             if known is None or message.sequence > known.sequence:
                 self._measurement = self._with_silent(self._book.hear(message, time_ms))
                 self._announce(self._changes(known, self._measurement))
+                if self._trips_interrupt and known and has_tripped(known, message):
+                    self._busy_until_ms = min(self._busy_until_ms, time_ms)
                 for name in list(self._early):
                     self._take(self._early.pop(name), time_ms)
         elif message.dso in self._dsos:
@@ -275,6 +280,10 @@ def plant_names(net: Net, settings: ControllerSettings) -> list[str]:
 
 def is_moving(measurement: Measurement) -> bool:
     return measurement.moving or any(one.moving for one in measurement.dsos.values())
+
+
+def has_tripped(before: Measurement, now: Measurement) -> bool:
+    return bool({*now.out_of_service} - {*before.out_of_service} or {*before.in_service} - {*now.in_service})
 
 
 def conditions(measurement: Measurement) -> tuple[object, ...]:

@@ -25,7 +25,11 @@ _WITH_QUANTITY = re.compile(rf"{_ELEMENT} ?[._ -] ?(?P<quantity>{QUANTITY})(?: ?
 _WITH_UNIT_APART = re.compile(
     rf"{_TABLE} ?\. ?(?P<label>.+?)(?: ?\. ?(?P<letter>[pqe]))?(?: ?[\[(](?P<unit>\w+)[\])])?"
 )
-_MEANT_AS_COLUMN = re.compile(r"(.*\.)?(sgen|gen|load|storage) ?\..*|.*[._ ](p[_ ]?[mk]?w|q[_ ]?[mk]?var)")
+_RATING = re.compile(
+    r"(?:(?P<grid>[^.]+?) ?\. ?)??line ?[._ -] ?(?P<label>.+?) ?[._ -] ?max[ _-]*i[ _-]*[\[(]?(?P<symbol>k?a)[\])]?"
+    r"(?: ?[\[(](?P<unit>k?a)[\])])?"
+)
+_MEANT_AS_COLUMN = re.compile(r"(.*\.)?(sgen|gen|load|storage|line|trafo) ?\..*|.*[._ ](p[_ ]?[mk]?w|q[_ ]?[mk]?var)")
 _SIMBENCH_SUFFIX = {"p_mw": "_pload", "q_mvar": "_qload"}
 _LONGEST = 300
 
@@ -109,13 +113,16 @@ class Matcher:
     def _own(self, header: str, below: str) -> Use | None:
         if len(header) > _LONGEST:
             return None
+        if match := _RATING.fullmatch(header):
+            return self._rating(match)
         if match := _WITH_QUANTITY.fullmatch(header):
             letter, symbols = "", [re.sub(r"[\W_]", "", match["quantity"])[1:], match["unit"], below]
         elif (match := _WITH_UNIT_APART.fullmatch(header)) and re.fullmatch(SYMBOL, match["unit"] or below):
             letter, symbols = match["letter"] or "", [match["unit"], below]
         elif _MEANT_AS_COLUMN.fullmatch(header):
             raise InputError(
-                "expected sgen, load, storage or gen, an index or name, and p_mw, q_mvar or e_mwh, as in sgen.3.p_mw."
+                "expected sgen, load, storage or gen, an index or name, and p_mw, q_mvar or e_mwh, as in sgen.3.p_mw; "
+                "or a rating, as in line.3.max_i_ka."
             )
         else:
             return None
@@ -130,6 +137,12 @@ class Matcher:
             raise InputError(f"{letter.upper()} cannot be in {measure.symbol}.")
         table, index = self._names.find(match["table"], match["label"], match["grid"] or "")
         return _use(table, index, measure, measure.scale)
+
+    def _rating(self, match: re.Match[str]) -> Use:
+        if (match["unit"] or match["symbol"]) != match["symbol"]:
+            raise InputError("it is in kA and in A. Correct one.")
+        measure = Measure("kA", "max_i_ka", 1.0) if match["symbol"] == "ka" else Measure("A", "max_i_ka", 1e-3)
+        return _use(*self._names.find("line", match["label"], match["grid"] or ""), measure, measure.scale)
 
 
 def _use(table: str, index: int, measure: Measure, scale: float) -> Use:

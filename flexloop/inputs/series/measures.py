@@ -14,7 +14,7 @@ _IN_HEADER = re.compile(rf"(?:[\[(] ?|\bin |[_ ]|^)({SYMBOL}|[km]va|k?wh?/m\^?2|
 @dataclass(frozen=True)
 class Measure:
     symbol: str  # such as kWh
-    quantity: str  # p_mw or q_mvar
+    quantity: str  # p_mw, q_mvar or max_i_ka
     scale: float  # to MW or Mvar, once an energy is divided by its hours
 
     @classmethod

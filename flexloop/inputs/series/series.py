@@ -69,7 +69,7 @@ class Series:
             self.read,
             spelt(measure.symbol if measure else self.use.unit),
             (self.values[known].min() * scale, self.values[known].max() * scale),
-            {"p_mw": "MW", "q_mvar": "Mvar"}[measure.quantity] if measure else "",
+            {"p_mw": "MW", "q_mvar": "Mvar", "max_i_ka": "kA"}[measure.quantity] if measure else "",
             tuple(self.use.targets),
         )
 

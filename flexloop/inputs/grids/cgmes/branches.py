@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from flexloop.inputs.grids.cgmes.draft import Draft
-from flexloop.inputs.grids.cgmes.limits import ratings_ka
+from flexloop.inputs.grids.cgmes.limits import ratings_ka, temporary_limit
 from flexloop.inputs.grids.cgmes.model import CimObject, Model
 from flexloop.inputs.grids.draft import BASE_MVA, F_HZ, JUMPER_PU
 
@@ -39,6 +39,7 @@ def _add_line(draft: Draft, line: CimObject) -> None:
     sizes = {"length_km": km, "r_ohm_per_km": z.real / km, "x_ohm_per_km": z.imag / km}
     sizes |= {"g_us_per_km": 1e6 * y.real / km, "c_nf_per_km": 1e9 * y.imag / km / (2 * math.pi * F_HZ)}
     rating = float(np.fmin.reduce(ratings_ka(draft, terminals)))
+    sizes |= temporary_limit(draft, terminals)
     index = draft.add("line", line, from_bus=start, to_bus=end, max_i_ka=rating, in_service=line.is_on, **sizes)
     connected = [draft.bus_at[one] for one in terminals if one.flag("connected", True)]
     if line.in_service and len(connected) == 1 and y:

@@ -8,7 +8,7 @@ import numpy as np
 
 from flexloop.errors import InputError
 from flexloop.inputs.grids.cgmes.draft import Draft
-from flexloop.inputs.grids.cgmes.limits import ratings_ka
+from flexloop.inputs.grids.cgmes.limits import ratings_ka, temporary_limit
 from flexloop.inputs.grids.cgmes.model import CimObject, Model
 from flexloop.inputs.grids.cgmes.taps import KINDS, Step, TapChanger
 from flexloop.inputs.grids.draft import Row
@@ -93,14 +93,15 @@ class _Transformer:
         """A permanent limit goes before ratedS. Two windings have one rating in pandapower, so the tighter holds."""
         windings, limits = self._windings, ratings_ka(self._draft, [one.terminal for one in self._windings])
         limit_mva = [math.sqrt(3) * ka * one.kv * abs(one.ratio) for one, ka in zip(windings, limits, strict=True)]
+        temporary = temporary_limit(self._draft, [one.terminal for one in windings])
         if len(windings) == 3:
             for one, mva in zip(windings, limit_mva, strict=True):
                 one.mva = min(next(size for size in (mva, one.mva, UNRATED_MVA) if size > 0), UNRATED_MVA)
-            return {f"sn_{one.side}_mva": one.mva for one in windings}
+            return {f"sn_{one.side}_mva": one.mva for one in windings} | temporary
         rated_mva = windings[0].mva if windings[0].mva > 0 else windings[1].mva
         row = rating(rated_mva, float(np.fmin.reduce(limit_mva)))
         windings[0].mva = row["sn_mva"]
-        return row
+        return row | temporary
 
     def _short_circuit_voltages(self, position: float) -> Row:
         """With the first tap changer at a position."""
