@@ -11,7 +11,7 @@ from flexloop.errors import InputError
 from flexloop.grid.grid_codes import CURVES
 from flexloop.grid.local_control import LocalControl
 from flexloop.grid.tables import Net, numbers
-from flexloop.grid.units import INJECTION_SIGN
+from flexloop.grid.units import INJECTION_SIGN, rated_mva
 from flexloop.inputs.grids.settings import UnitSettings
 from flexloop.results.run import Run
 from flexloop.scenarios.inputs import load_inputs
@@ -68,7 +68,7 @@ def _with_method(scenario: Scenario, method: str) -> Scenario:
 def _local_curves(net: Net) -> dict[str, Any]:
     """The grid code's Q(U) for each sgen, cut off at its bounds."""
     rows, (vm_pu, shares) = net.sgen, np.transpose(CURVES["q_of_u"][LOCAL_CURVE])
-    bounds = np.array([numbers(rows, "min_q_mvar"), numbers(rows, "max_q_mvar")]) / numbers(rows, "sn_mva")
+    bounds = np.array([numbers(rows, "min_q_mvar"), numbers(rows, "max_q_mvar")]) / np.maximum(rated_mva(rows), 1e-9)
     return {
         f"sgen.{index}": np.column_stack([vm_pu, np.fmin(np.fmax(shares, low), high)]).tolist()
         for index, (low, high) in zip(rows.index, bounds.T, strict=True)

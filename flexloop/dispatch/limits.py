@@ -123,6 +123,11 @@ class Limits:
         """The `bounds` that hold after a cure."""
         return self.preventive().bounds
 
+    def intact(self) -> "Limits":
+        """Of the first case alone."""
+        bias, margin = (np.broadcast_to(one, self.rated.shape)[:, :1] for one in (self.bias, self.margin))
+        return Limits(self.rated[:, :1], bias[0], margin, self.machine_bias)
+
     def preventive(self) -> "Limits":
         """Without temporary ones."""
         if self.permanent is None:

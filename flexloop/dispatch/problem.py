@@ -1,5 +1,6 @@
 """What a planner is given, and what it returns. Powers are injections P + jQ, in MW and Mvar."""
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -99,6 +100,14 @@ class Problem:
         return OperatingPoint(
             self.topology, setting, flow, orders.at(injection) if orders else None, self.lost(injection)
         )
+
+    def without_outages(self) -> "Problem":
+        if not self.topology.outages:
+            return self
+        topology = copy.copy(self.topology)
+        topology.outages = None
+        alone = replace(self, topology=topology, limits=self.limits.intact(), means=None, outage_units=None)
+        return alone.starting_at(self.injection)
 
     def starting_at(self, injection: Complexes, setting: Floats | None = None) -> "Problem":
         point = self.solve(injection, self.setting if setting is None else setting, self.point)

@@ -185,6 +185,14 @@ class Resources:
             low.real[k], high.real[k] = np.clip(start[k].real + np.array([-1, 1]) * reach_mw, low.real[k], high.real[k])
         return replace(self, low=low, high=high)
 
+    def between(self, start: Complexes, end: Complexes) -> "Resources":
+        """Each P goes no nearer to its baseline than it is in one of the two."""
+        low, high, baseline = self.low.copy(), self.high.copy(), self.baseline.real
+        least, most = np.sort([start.real, end.real], axis=0)
+        high.real[most < baseline] = np.clip(most, low.real, high.real)[most < baseline]
+        low.real[least > baseline] = np.clip(least, low.real, high.real)[least > baseline]
+        return replace(self, low=low, high=high)
+
     def convex(self) -> "Resources":
         """With the bids' convex forms in place of their pieces."""
         if not any(bid.pieces for bid in self.bids.values()):

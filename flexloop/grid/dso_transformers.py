@@ -34,19 +34,24 @@ class DsoTransformers:
         self.each = [one for one in tried if one.share < 1 or len(self._beside(one.name)) > 1]
         self.left_out = [name for name in listed if name not in {one.name for one in self.each}]
         self._rating = np.minimum(TemporaryLimits.of(net, security).rating, 1)
+        percent = np.zeros(len(net.line)), numbers(net.trafo, "vk_percent"), numbers(net.trafo3w, "vk_hv_percent")
+        self._uk = np.concatenate(percent) / 100
 
     def _beside(self, name: str) -> Ints:
         """With itself."""
         return np.flatnonzero(self._busbar == self._busbar[self._place[name]])
 
     def usable(self) -> Floats:
-        """By branch: the share of its limit that leaves room for the power of the one beside it."""
+        """By branch: the share of its limit that leaves room for the power of the one beside it.
+
+        That also lowers its voltage, and so raises its current, by its share of the short-circuit voltage at most.
+        """
         usable = np.ones(len(self._network.branches))
         for outage in self.each:
             group, own = self._beside(outage.name), self._place[outage.name]
             kept = 1 - outage.share * self._admittance[own] / self._admittance[group].sum()
             left = self._branch[group if outage.share < 1 else group[group != own]]
-            usable[left] = np.minimum(usable[left], kept * self._rating[left])
+            usable[left] = np.minimum(usable[left], kept * self._rating[left] * (1 - (1 - kept) * self._uk[left]))
         return usable
 
     @cached_property

@@ -14,7 +14,7 @@ from flexloop.grid.network import Network
 from flexloop.grid.split import Terminals
 from flexloop.grid.steps import PowerSteps
 from flexloop.grid.tables import Net
-from flexloop.grid.units import Capability
+from flexloop.grid.units import Capability, rated_mva, unit_tables
 from flexloop.physical.deliveries import Deliveries
 from flexloop.physical.equipment import Commands, Equipment, Pair, Request
 from flexloop.physical.meter import Meter, Tariff
@@ -58,8 +58,10 @@ class Area:
         self._steps, self._local = PowerSteps.of(net), LocalControl.of(net)
         self._is_free: Bools | bool = True  # which units may follow their curves
         self._unit_vm_pu = np.ones(len(self._told))
-        self._motion = Motion(units.units.ramp_mw_per_s, time_constant_s, self._told)
+        rated_mw = np.concatenate([rated_mva(rows) for rows in unit_tables(net).values()])
+        self._motion = Motion(units.units.ramp_mw_per_s, time_constant_s, self._told, rated_mw)
         self._motion.leave_out(self.equipment.units)
+        self._moves_in_step = False
         self._now_ms = self._settled_ms = self._until_ms = 0
         self._was_moving, self._has_jumped = False, True  # in the last settled state, and since
 
@@ -116,7 +118,8 @@ class Area:
         before, self._is_free = self._from_curves(), is_free
         self._told = self._steps.taken(self.units.capability, told) if self._steps else told
         self._motion.advance(self._now_ms)
-        self._motion.aim(self._told, self._until_ms, before - self._from_curves() if self._local else None)
+        shift = before - self._from_curves() if self._local else None
+        self._motion.aim(self._told, self._until_ms, shift, in_step=self._moves_in_step)
 
     def _from_curves(self) -> Complexes | float:
         """What they add for the units that take orders, at the last voltages."""
@@ -207,7 +210,7 @@ class Area:
     def save(self) -> dict[str, Any]:
         return (
             {"units": self.units.save(), "equipment": self.equipment.save()}
-            | {"motion": self._motion.save(), "until_ms": self._until_ms}
+            | {"motion": self._motion.save(), "until_ms": self._until_ms, "in_step": self._moves_in_step}
             | self._saved_curves()
         )
 
@@ -221,6 +224,7 @@ class Area:
     def restore(self, state: dict[str, Any]) -> None:
         self.units.restore(state["units"])
         self.equipment.restore(state["equipment"])
+        self._moves_in_step = state["in_step"]
         self._motion.restore(state["motion"])
         self._until_ms = state["until_ms"]
         if self._local:

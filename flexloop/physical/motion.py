@@ -11,16 +11,20 @@ from flexloop.grid.units import Capability
 
 _AT_ONCE_MVA = 1e-3
 LAGS = 6.0  # time constants after which a unit counts as there; 0.25 % of its move is left
-_STEPS = 8  # of a ramp, at least
+_STEPS = 8  # of a ramp
+_FINEST = 0.1  # of the time in which a unit crosses its rating; the grid is linear over a shorter step
 
 
 class Motion:
     """Its arrays have each unit's P and Q in turn. Between its times it stands still."""
 
-    def __init__(self, ramp_mw_per_s: Floats, time_constant_s: float, baseline: Complexes) -> None:
+    def __init__(self, ramp_mw_per_s: Floats, time_constant_s: float, baseline: Complexes, rated_mw: Floats) -> None:
+        crossings_s = (rated_mw / ramp_mw_per_s)[np.isfinite(ramp_mw_per_s) & (rated_mw > 0)]
+        self._least_step_s = _FINEST * float(np.median(crossings_s)) if len(crossings_s) else 0.0
         self._ramp = np.column_stack([ramp_mw_per_s, np.full(len(ramp_mw_per_s), np.inf)]).ravel()
         self._lag_s = np.full(len(self._ramp), time_constant_s)
-        self._is_slow = bool(time_constant_s or np.isfinite(ramp_mw_per_s).any())
+        self.has_ramps = bool(np.isfinite(ramp_mw_per_s).any())
+        self._is_slow = bool(time_constant_s) or self.has_ramps
         self._baseline = self._target = self._position = _flat(baseline)
         self._rate = self._ramp
         self._before: Floats | None = None  # the position before the profiles have last changed
@@ -78,8 +82,12 @@ class Motion:
             self._position = _flat(capability.clip(np.where(is_free, baseline, self._position).view(np.complex128)))
         self._baseline = baseline
 
-    def aim(self, told: Complexes, until_ms: int, shift: Complexes | float | None = None) -> None:
+    def aim(
+        self, told: Complexes, until_ms: int, shift: Complexes | float | None = None, *, in_step: bool = False
+    ) -> None:
         """What goes back towards its baseline does so evenly up to `until_ms`, while others take its place.
+
+        `in_step`, all arrive with the slowest, so that the grid passes only through mixtures of the two states.
 
         `shift` is what units have had from a curve that they now leave, less what they get from one that they join.
         """
@@ -91,9 +99,9 @@ class Motion:
         position = self._position if self._before is None else np.median([self._before, self._position, target], axis=0)
         position = position + _flat(shift) if isinstance(shift, np.ndarray) else position
         gap, self._rate = np.abs(target - position), self._ramp
-        if left_s > 0:
-            returns = (np.abs(target - self._baseline) < np.abs(position - self._baseline)) & (gap > 0)
-            self._rate = np.where(returns, np.minimum(self._ramp, gap / left_s), self._ramp)
+        if (left_s := max(left_s, (gap / self._ramp).max(initial=0) * in_step)) > 0:
+            is_paced = (in_step | (np.abs(target - self._baseline) < np.abs(position - self._baseline))) & (gap > 0)
+            self._rate = np.where(is_paced, np.minimum(self._ramp, gap / left_s), self._ramp)
         needs_s = (ramping_s := self._ramping_s(gap)) + LAGS * self._lag_s
         is_there = (gap < _AT_ONCE_MVA) | (needs_s == 0)
         is_new = ~is_there & ((np.abs(target - self._target) >= _AT_ONCE_MVA) | (not self.is_moving))
@@ -108,7 +116,8 @@ class Motion:
         self._ramps_end_ms, self._end_ms = (
             grid_ms * math.ceil((self.since_ms + 1000 * seconds) / grid_ms) for seconds in (ramping_s, needs_s)
         )
-        self._step_ms = grid_ms * 2 ** int(math.log2(max(1000 * ramping_s / _STEPS / grid_ms, 1)))
+        step_ms = 1000 * max(ramping_s / _STEPS, self._least_step_s)
+        self._step_ms = grid_ms * 2 ** int(math.log2(max(step_ms / grid_ms, 1)))
 
     def save(self) -> dict[str, Any] | None:
         if not (self._is_slow or self.is_moving or (self._position != self._baseline).any()):

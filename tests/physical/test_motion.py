@@ -58,8 +58,8 @@ def test_step_responses_are_those_of_opender():
         der.run()
         seen.append(complex(der.p_out_pu, der.q_out_pu))
     times_s, start = 0.05 * np.arange(1, 201), np.array([0.8 + 0j])
-    ramping = course(Motion(np.array([1 / 15]), 0.0, start), 0.3 + 0j, times_s)
-    lagging = course(Motion(np.array([np.inf]), 5 / np.log(10), start), 0.8 - 0.3j, times_s)
+    ramping = course(Motion(np.array([1 / 15]), 0.0, start, np.ones(1)), 0.3 + 0j, times_s)
+    lagging = course(Motion(np.array([np.inf]), 5 / np.log(10), start, np.ones(1)), 0.8 - 0.3j, times_s)
     assert np.real(ramping) == pytest.approx(np.real(seen), abs=0.01)
     assert np.imag(lagging) == pytest.approx(np.imag(seen), abs=0.01)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from flexloop.dispatch.highs import SolverError
+from flexloop.dispatch.limits import ACCURACY
 from flexloop.dispatch.problem import Plan, Planner, Problem
 
 _BISECTIONS = 5
@@ -13,31 +14,61 @@ _WORTH_S = 1.0  # of a violation's time
 
 @dataclass(frozen=True)
 class InTime:
-    """Says within what time a plan is reached. In a violation it gives the quickest plan that is as good."""
+    """Says within what time a plan is reached. In a violation it gives the quickest plan that is as good.
+
+    Taps move only with a plan that takes no time, or for a limit that cannot be kept otherwise.
+    """
 
     planner: Planner
 
     def __call__(self, problem: Problem, deadline: float) -> Plan:
-        plan = self.planner(problem, deadline)
-        if not (problem.resources.ramps and plan.linearisations):
+        if not problem.resources.ramps:
+            return self.planner(problem, deadline)
+        plan = self._timed(held := _with_taps_held(problem), deadline)
+        if held is not problem and plan.linearisations and (plan.within_s < _WORTH_S or plan.violated.any()):
+            free = self._timed(problem, deadline)
+            is_better = free.within_s < _WORTH_S or free.violated.sum() < plan.violated.sum()
+            count = plan.linearisations + free.linearisations
+            plan, held = (free, problem) if is_better and not free.cut_short else (plan, held)
+            plan = replace(plan, linearisations=count)
+        if plan.cut_short or not plan.linearisations or (problem.point and problem.limits.worst(problem.point)[0] <= 1):
             return plan
-        best = replace(plan, within_s=problem.resources.seconds_for(problem.injection, plan.injection))
-        if plan.cut_short or (problem.point and problem.limits.worst(problem.point)[0] <= 1):
-            return best
-        too_short_s, tried_s, count = 0.0, 0.0, plan.linearisations
+        return self._quickest(held, plan, deadline)
+
+    def _timed(self, problem: Problem, deadline: float) -> Plan:
+        plan = self.planner(problem, deadline)
+        seconds = problem.resources.seconds_for(problem.injection, plan.injection)
+        return replace(plan, within_s=seconds) if plan.linearisations else plan
+
+    def _quickest(self, problem: Problem, plan: Plan, deadline: float) -> Plan:
+        """Only the grid as it is counts here. The plan that follows sees to the outages."""
+        best, too_short_s, tried_s, count = plan, 0.0, 0.0, plan.linearisations
+        intact = problem.without_outages()
         for _ in range(_BISECTIONS + 1):
             if best.within_s - too_short_s < _WORTH_S:
                 break
             resources = problem.resources.within(problem.injection, tried_s)
+            if intact is not problem:  # none goes back from what the outages need
+                resources = resources.between(problem.injection, plan.injection)
             try:
-                quick = self.planner(replace(problem, resources=resources), deadline)
+                quick = self.planner(replace(intact, resources=resources, must_act=True), deadline)
             except SolverError:
                 break
             count += quick.linearisations
-            is_as_good = (quick.worst <= np.maximum(plan.worst, 0) + problem.limits.accuracy)[0]
-            if is_as_good and quick.linearisations and not quick.cut_short:
+            if quick.worst[0] <= max(plan.worst[0], 0) + ACCURACY and not quick.cut_short:
                 best = replace(quick, within_s=tried_s, is_hurried=True, marginal=plan.marginal)
             else:
                 too_short_s = tried_s
             tried_s = (too_short_s + best.within_s) / 2
+        if best is not plan and intact is not problem:
+            point = problem.solve(best.injection, best.point.setting, best.point)
+            best = replace(best, problem=problem, point=point) if point else plan
         return replace(best, linearisations=count)
+
+
+def _with_taps_held(problem: Problem) -> Problem:
+    """A tap moves at once, and the grid would break its limits until the rest of the plan has been reached."""
+    if not ((own := problem.controls) and own.controls.stepped.any()):
+        return problem
+    low, high = np.where(own.controls.stepped, problem.setting, [own.low, own.high])
+    return replace(problem, controls=replace(own, low=low, high=high))
