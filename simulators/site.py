@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from flexloop.agents.dso.dso import Dso
 from flexloop.agents.dso.regions import INNER_PER_PORT, NARROWEST_BAND_PU
 from flexloop.agents.messages import Exchange, Message, Offer, Setpoint, Terminal
@@ -39,6 +41,7 @@ class Site:
         self._is_settled = False
         self._exchanges = self._applied = self.next_ms = 0
         self._offer: Offer | None = None
+        self._acted_on_pu = np.ones(1)
 
     def receive(self, message: Message, time_ms: int) -> None:
         self.next_ms = time_ms
@@ -64,6 +67,7 @@ class Site:
             self._hear(terminal, time_ms, out)
         change = area.advance(time_ms)
         must_act |= self._tell_dso(change, time_ms, has_settled=out.has_settled)
+        must_act |= Change.MOTION in change and self._has_drifted()
         if is_trial and self._starting:
             dso.regulate_afresh(area)  # so that the settled positions do not depend on the trials
         if must_act:
@@ -125,10 +129,16 @@ class Site:
             area.expect_change()
         return is_ordered or is_disturbed or has_offers or has_news or Change.INTERVAL in change
 
+    def _has_drifted(self) -> bool:
+        """While units move, each exchange has a band around the latest voltages, and not around those acted on."""
+        drift_pu = np.abs(np.abs(self._aggregator.ports) - self._acted_on_pu).max()
+        return bool(drift_pu > self._aggregator.band_pu(starting=False) / 2)
+
     def _act(self) -> None:
         """A DSO whose model is wrong looks at its meters, and acts again until they agree with it."""
         for _ in range(MAX_CORRECTIONS):
-            self.area.operate(self.dso.act(self.area))
+            self.area.operate(operation := self.dso.act(self.area))
+            self._acted_on_pu = np.abs(operation.ports)
             if not (self._has_wrong_model and (meters := self.area.meters()) and self._aggregator.correct(meters)):
                 return
 

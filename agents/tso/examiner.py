@@ -40,6 +40,7 @@ class Examiner:
         convex = settings.model_copy(update={"method": "lp"})
         self._builder = ProblemBuilder(net, self._model, convex, prices, clock.interval_ms / 3.6e6, delay_s)
         self._clock, self._offers = clock, dict[str, Offer]()
+        self._last: tuple[int, Problem] | None = None  # with its interval
 
     def hear(self, offer: Offer) -> None:
         self._offers[offer.dso] = offer
@@ -56,12 +57,20 @@ class Examiner:
         problem = self._builder.problem(state, state.limits(), bids, offers, measurement.p_limits_mw, (), {})
         if not (problem.means and problem.point and (listed := problem.topology.outages)):
             return {}
+        step_before, before = self._last or (-1, problem)
+        if step_before == step and before.means and _is_alike(before, problem):
+            problem.means.moves.update(before.means.moves)
+        self._last = step, problem
         curer, case = (
             Curer(problem, problem.injection, problem.point),
             {one.name: k for k, one in enumerate(listed.each, 1)},
         )
         cures = {name: curer.find(case[name], np.inf, _WITHIN) for name in outages if name in case}
         return {name: _remedy(problem, cure) for name, cure in cures.items() if cure}
+
+
+def _is_alike(one: Problem, other: Problem) -> bool:
+    return one.topology is other.topology and one.resources.names == other.resources.names
 
 
 def _remedy(problem: Problem, cure: Cure) -> Remedy:

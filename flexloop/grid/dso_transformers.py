@@ -15,6 +15,8 @@ from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.security import Security, TemporaryLimits
 from flexloop.grid.tables import RATED_BRANCHES, Net, numbers
 
+_PLAINLY = 0.9
+
 
 class DsoTransformers:
     """A DSO keeps them secure beforehand, so none may go beyond its permanent limit. `below` has terminals' buses."""
@@ -41,6 +43,7 @@ class DsoTransformers:
         """With itself."""
         return np.flatnonzero(self._busbar == self._busbar[self._place[name]])
 
+    @cached_property
     def usable(self) -> Floats:
         """By branch: the share of its limit that leaves room for the power of the one beside it.
 
@@ -60,10 +63,14 @@ class DsoTransformers:
         return PowerFlow(replace(self._network, current_share=none, impedance_share=none))
 
     def excess(self, voltage: Complexes) -> Floats:
-        """After each outage, in tolerances. All nodes keep their power, and the terminals their voltage."""
+        """After each outage, in tolerances. All nodes keep their power, and the terminals their voltage.
+
+        Where the room that `usable` leaves is plainly enough, that stands for the power flows.
+        """
         network, found = self._network, np.full(len(self.each), np.inf)
-        if not self.each:
-            return found
+        bound = network.loading_percent(voltage) / self.usable - _PLAINLY * network.max_loading_percent
+        if (worst := bound[self.usable < 1].max(initial=-np.inf)) < 0:
+            return np.full(len(self.each), worst / LOADING_TOLERANCE_PERCENT)
         power_flow = self._power_flow.starting_at(voltage)
         before = power_flow.solve(voltage * (network.admittance @ voltage).conj())
         for k, flow in enumerate(power_flow.after_each(self.each, before) if before else ()):
@@ -80,7 +87,7 @@ def with_room(net: Net, security: Security | None) -> Net:
     """A shallow copy of a DSO's net, with the limits that keep its transformers secure."""
     if not security:
         return net
-    net, usable = copy.copy(net), DsoTransformers(net, Network.of(net), security).usable()
+    net, usable = copy.copy(net), DsoTransformers(net, Network.of(net), security).usable
     shares = np.split(usable, np.cumsum([len(net[table]) for table in RATED_BRANCHES]))
     for table, share in zip(RATED_BRANCHES, shares, strict=False):
         if (share < 1).any():
