@@ -12,7 +12,7 @@ MAKEFLAGS += --no-print-directory
 # Packages are installed without bytecode. If none were written either, every process would parse pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install kernel test test-slow test-marked-slow test-mosaik test-install test-lowest test-draws test-laws test-risk test-mutations test-formats lint docs reference bench figures paper
+.PHONY: run install kernel test test-slow test-marked-slow test-mosaik test-install test-lowest test-draws test-laws test-cures test-risk test-mutations test-formats lint docs reference bench figures paper
 
 run: $(VENV)/.installed
 	$(BIN)/flexloop run $(ARGS)
@@ -49,6 +49,9 @@ test-draws: kernel
 
 test-laws: kernel
 	$(BIN)/python -m tests.support.law_draws 500
+
+test-cures: kernel
+	$(BIN)/python -m tests.support.cure_trials $(ARGS)
 
 test-risk: kernel
 	$(BIN)/python -m benchmarks.risk $(ARGS)

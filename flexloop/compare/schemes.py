@@ -20,10 +20,9 @@ from flexloop.scenarios.runner import execute
 from flexloop.scenarios.schema import Scenario
 from flexloop.scenarios.study import prepare, study_of
 
-LOCAL_CURVE = "VDE-AR-N 4110"
+LOCAL_CURVE, _WIDEST_PU = "VDE-AR-N 4105", (0.9, 1.1)  # the band for which it is made
 UPPER_BOUNDARY_KV = 150.0
-# Only the LP could move the TSO's automatic taps beyond where they regulate.
-_EQUAL_TERMS = {"prices.tap_move": 1e6, "controller.method": "lp", "record.report": False}
+_EQUAL_TERMS = {"controller.method": "lp", "record.report": False}
 
 
 class Outcome(NamedTuple):
@@ -66,13 +65,15 @@ def _with_method(scenario: Scenario, method: str) -> Scenario:
 
 
 def _local_curves(net: Net) -> dict[str, Any]:
-    """The grid code's Q(U) for each sgen, cut off at its bounds."""
+    """The grid code's Q(U) for each sgen, stretched to its bus's voltage band and cut off at its bounds."""
     rows, (vm_pu, shares) = net.sgen, np.transpose(CURVES["q_of_u"][LOCAL_CURVE])
     bounds = np.array([numbers(rows, "min_q_mvar"), numbers(rows, "max_q_mvar")]) / np.maximum(rated_mva(rows), 1e-9)
-    return {
-        f"sgen.{index}": np.column_stack([vm_pu, np.fmin(np.fmax(shares, low), high)]).tolist()
-        for index, (low, high) in zip(rows.index, bounds.T, strict=True)
-    }
+    bands = net.bus.loc[rows.bus, ["min_vm_pu", "max_vm_pu"]].clip(*_WIDEST_PU).to_numpy(float)
+    curves = (
+        np.column_stack([np.interp(vm_pu, _WIDEST_PU, band), np.fmin(np.fmax(shares, low), high)])
+        for band, (low, high) in zip(bands, bounds.T, strict=True)
+    )
+    return {f"sgen.{index}": one.tolist() for index, one in zip(rows.index, curves, strict=True)}
 
 
 def _without_orders(scenario: Scenario, curves: dict[str, Any], *, local_control: bool) -> Scenario:

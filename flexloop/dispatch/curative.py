@@ -9,7 +9,7 @@ from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.cured_case import CuredCase
 from flexloop.dispatch.cures import Curer, keep_cured
-from flexloop.dispatch.grid_limits import BROKEN, LimitRows
+from flexloop.dispatch.grid_limits import BROKEN, CaseLimits, LimitRows
 from flexloop.dispatch.halfspaces import HalfspaceRows
 from flexloop.dispatch.highs import Model
 from flexloop.dispatch.limits import OUTAGE_ACCURACY, Cure, OperatingPoint
@@ -27,6 +27,7 @@ class _Block:
     trust: TrustRegion
     rows: LimitRows = field(default_factory=LimitRows)
     case: CuredCase | None = None  # in the last program
+    limits: CaseLimits | None = None
 
 
 class BindingCures:
@@ -57,8 +58,18 @@ class BindingCures:
             steps = curer.steps(model, cure, 0) if reach.has_controls else shared
             block.case = cured = curer.case(model, case, cure, low, high, steps)
             _keep_within_reach(model, base.moves, cured.moves, reach)
-            lazy += keep_cured(model, cured, vm, block.rows, block.halfspaces, self._problem.outage_penalty)
+            own, block.limits = keep_cured(model, cured, vm, block.rows, block.halfspaces, self._problem.outage_penalty)
+            lazy += own
         return lazy
+
+    def savings(self, duals: Floats) -> Complexes:
+        """By node: what a MW or Mvar more of draw would save through the cures' rows, beyond the balance's."""
+        saved = np.zeros(self._curer.point.flow.network.size, np.complex128)
+        for block in self._blocks.values():
+            for rows, quantities, direction in block.limits.tangents if block.limits else ():
+                assert block.case
+                saved -= duals[rows] @ block.case.gradients(quantities, direction.conj())[1]
+        return saved
 
     def follow(self, values: Floats, injection: Complexes, point: OperatingPoint) -> bool:
         """Moves on to a new state. Says whether the last program was right about its cures."""

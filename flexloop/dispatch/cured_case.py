@@ -59,10 +59,14 @@ class CuredCase:
     def vm_pu(self, nodes: Ints) -> Linear:
         return Linear(nodes[:0], nodes[:0], np.empty(0), self.before_pu[nodes])
 
+    def gradients(self, quantities: Ints, turn: Complexes) -> tuple[Complexes, Complexes]:
+        """Of Re(turn × quantity): by the nodes' voltages, and by their injections."""
+        weights = self.flow.network.monitored.dense_gradients(self.flow.voltage, quantities, turn)
+        return weights, self.flow.gradients(weights)
+
     def component(self, quantities: Ints, direction: Complexes) -> Linear:
         flow, moves, turn = self.flow, self.moves, direction.conj()
-        weights = flow.network.monitored.dense_gradients(flow.voltage, quantities, turn)
-        gradient = flow.gradients(weights)
+        weights, gradient = self.gradients(quantities, turn)
         by_resource = gradient[:, self.node].conj() * (self.node >= 0)
         constant = (self.phasors[quantities] * turn + by_resource @ (moves.resources.baseline - self.injection)).real
         columns, slopes = moves.free, (by_resource[:, moves.resource] * moves.effect).real

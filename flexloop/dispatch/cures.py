@@ -142,7 +142,7 @@ class Curer:
     def _solved(
         self, model: Model, case: CuredCase, rows: LimitRows, halfspaces: HalfspaceRows, deadline: float
     ) -> Floats:
-        lazy = keep_cured(model, case, link_voltages(model, case), rows, halfspaces, 1.0)
+        lazy, _ = keep_cured(model, case, link_voltages(model, case), rows, halfspaces, 1.0)
         values = solve_adding_rows(model, lazy, deadline)
         if (steps := case.steps) and steps.own.controls.stepped[steps.free].any():
             return steps.make_whole(model, values, lambda: solve_adding_rows(model, lazy, deadline))
@@ -193,11 +193,11 @@ class Curer:
 
 def keep_cured(
     model: Model, case: CuredCase, vm: Ints, rows: LimitRows, halfspaces: HalfspaceRows, penalty: float
-) -> list[Callable[[Floats], bool]]:
+) -> tuple[list[Callable[[Floats], bool]], CaseLimits]:
     """The regions, and the permanent limits."""
     rows.extend(case, case.phasors, 0.0, -NEAR)
     limits = CaseLimits(model, case, rows, penalty)
     return [
         keep_in_halfspaces(model, case, vm, halfspaces),
         lambda values: limits.extend(case.predict(values), limits.allowed(values), BROKEN),
-    ]
+    ], limits

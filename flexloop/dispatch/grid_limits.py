@@ -61,6 +61,7 @@ class CaseLimits:
         self._model, self._case, self._rows, self._penalty = model, case, rows, penalty
         self._excess = np.full(len(case.ceiling), -1)  # each quantity's column, once it has a row
         self._families, self._added = (model.family(), model.family()), list[tuple[Ints, Linear]]()
+        self.tangents = list[tuple[Ints, Ints, Complexes]]()  # rows, with their quantities and directions
         self._add_last(len(rows.quantity))
 
     def extend(self, phasors: Complexes, allowed: Floats | float, broken: float) -> bool:
@@ -91,7 +92,8 @@ class CaseLimits:
         direction = np.where(case.is_voltage[quantity], case.phase[quantity], rows.direction[last])
         linear = case.component(quantity, np.where(side > 0, direction, -direction))
         linear.constant[:] -= np.where(side > 0, case.ceiling[quantity], -case.floor[quantity])
-        model.add(linear, -np.inf, 0.0, (excess[quantity, None], [-1.0]), self._families[1] + last)
+        added = model.add(linear, -np.inf, 0.0, (excess[quantity, None], [-1.0]), self._families[1] + last)
+        self.tangents.append((added, quantity, np.where(side > 0, direction, -direction)))
         self._added.append((quantity, linear))
         return True
 

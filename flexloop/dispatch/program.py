@@ -53,9 +53,12 @@ class Interval:
     machines: Linear
     losses: Ints
     lazy: list[Callable[[Floats], bool]]
+    cures: BindingCures | None
 
     def marginal(self, model: Model) -> Complexes:
-        return marginal_prices(self.base, model.row_duals[self.balance])
+        duals = model.row_duals
+        by_cures = self.cures.savings(duals).view(np.float64) if self.cures else 0.0
+        return marginal_prices(self.base, duals[self.balance] + by_cures)
 
 
 class Program:
@@ -101,7 +104,7 @@ class Program:
         if contingencies:
             lazy.append(keep_secure(model, base, contingencies, problem.outage_penalty))
         lazy += cures.add(model, base, vm) if cures else []
-        return Interval(base, balance, binaries, machines, losses, lazy)
+        return Interval(base, balance, binaries, machines, losses, lazy, cures)
 
     def solve(
         self,

@@ -11,7 +11,7 @@ from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT
 from flexloop.grid.network import Network
 from flexloop.grid.outages import branch_outages
-from flexloop.grid.powerflow import PowerFlow
+from flexloop.grid.powerflow import Outage, PowerFlow
 from flexloop.grid.security import Security, TemporaryLimits
 from flexloop.grid.tables import RATED_BRANCHES, Net, numbers
 
@@ -43,6 +43,11 @@ class DsoTransformers:
         """With itself."""
         return np.flatnonzero(self._busbar == self._busbar[self._place[name]])
 
+    def _left(self, outage: Outage) -> Ints:
+        """The branches that take over its power."""
+        group = self._beside(outage.name)
+        return self._branch[group if outage.share < 1 else group[group != self._place[outage.name]]]
+
     @cached_property
     def usable(self) -> Floats:
         """By branch: the share of its limit that leaves room for the power of the one beside it.
@@ -53,7 +58,7 @@ class DsoTransformers:
         for outage in self.each:
             group, own = self._beside(outage.name), self._place[outage.name]
             kept = 1 - outage.share * self._admittance[own] / self._admittance[group].sum()
-            left = self._branch[group if outage.share < 1 else group[group != own]]
+            left = self._left(outage)
             usable[left] = np.minimum(usable[left], kept * self._rating[left] * (1 - (1 - kept) * self._uk[left]))
         return usable
 
@@ -75,11 +80,8 @@ class DsoTransformers:
         before = power_flow.solve(voltage * (network.admittance @ voltage).conj())
         for k, flow in enumerate(power_flow.after_each(self.each, before) if before else ()):
             if flow:
-                outage = self.each[k]
-                left = self._branch[[one for one in self._beside(outage.name) if one != self._place[outage.name]]]
-                left = np.append(left, self._branch[[self._place[outage.name]] * (outage.share < 1)])
                 over = network.loading_percent(flow.voltage) - self._rating * network.max_loading_percent
-                found[k] = over[left].max() / LOADING_TOLERANCE_PERCENT
+                found[k] = over[self._left(self.each[k])].max() / LOADING_TOLERANCE_PERCENT
         return found
 
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from flexloop.arrays import Floats
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.regions.costs import cost_planes
 from flexloop.regions.envelope import NO_PLANES
 from flexloop.regions.inner import inner_form
@@ -17,6 +18,7 @@ from flexloop.regions.region import Region, nowhere
 from flexloop.regions.slices import Slice, TerminalState
 
 MAX_SPACING_PU = 0.02  # between the slices that the inner form rests on
+_APART_PU = 0.002
 _BISECTIONS = 3
 _MW_PER_MVAR = np.array([-0.016, 0.016, -0.008, 0.008, -0.004, 0.004, 0.0])  # slopes of the losses
 
@@ -32,12 +34,13 @@ def trace_region(
 ) -> tuple[Region, list[Boundary]]:
     """The region over the given voltages, with its baseline at `vm_pu`, and the boundaries behind it.
 
-    More slices are traced where the given ones are far apart, and near where the region ends. They shape the inner
+    More slices are traced where the given ones are far apart, and where the region bends or ends. They shape the inner
     form, and are among the region's slices only if `all_slices` is set, as it is for an offer.
 
     A solver with prices adds the cost function, for taps that multiply the voltage by anything between the `gains`.
     """
-    starts = solver.interior(slice_voltages(voltages, spacing_pu))
+    levels = slice_voltages(voltages, spacing_pu)
+    starts = solver.interior(sorted([*levels, *_where_curtailment_begins(solver, levels)]))
     if not any(start.feasible for start in starts):
         starts += _search_between(solver, starts)
     starts.sort(key=lambda start: start.vm_pu)
@@ -60,6 +63,20 @@ def trace_region(
         least_cost=least_cost,
     )
     return region, boundaries
+
+
+def _where_curtailment_begins(solver: MvSolver, levels: list[float]) -> list[float]:
+    """The voltage above which Q alone cannot hold the grid down. A chord across it would show curtailment below it."""
+    if not (solver.prices and len(levels) > 1):
+        return []
+    x, network = solver.baseline * np.tile([1, 0], len(solver.baseline) // 2), solver.grid.network
+    nodes, ceiling = network.monitored.nodes, network.monitored.ceiling[network.monitored.is_voltage]
+    states = [solver.solve_with_voltages(x, level) for level in (levels[0], levels[-1])]
+    low, high = ((np.abs(v[nodes]) - VOLTAGE_TOLERANCE_PU * ceiling).max(initial=-1) for _, v in states)
+    if not (all(point.solved for point, _ in states) and low < 0 < high):
+        return []
+    level = round(float(np.interp(-VOLTAGE_TOLERANCE_PU, [low, high], [levels[0], levels[-1]])), 4)
+    return [level] if np.abs(np.subtract(levels, level)).min() > _APART_PU else []
 
 
 def _with_baseline(boundary: Boundary, baseline: Point) -> Boundary:

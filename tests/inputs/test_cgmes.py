@@ -196,6 +196,17 @@ def test_ratings_are_the_lowest_permanent_limits(model, load):
     assert "are not used: 1 CurrentLimit" in notes
 
 
+def test_a_temporary_limit_with_a_duration_is_taken_over(model, load):
+    for terminal, permanent, temporary in (("L.1", 600, 900), ("L.2", 500, 600), ("T.1", 90, 117)):
+        model.limit(terminal, permanent)
+        model.limit(terminal, temporary, "tatl")
+    model.set("tatl", acceptableDuration=600)
+    net, notes = load()
+    columns = ["temporary_rating", "temporary_duration_s"]
+    assert [*net.line.loc[0, columns], *net.trafo.loc[0, columns]] == pytest.approx([1.2, 600, 1.3, 600])
+    assert "CurrentLimit" not in notes
+
+
 def test_voltage_limits(model, load):
     model.set("south.level", lowVoltageLimit=99, highVoltageLimit=123)
     model.set("town.level", lowVoltageLimit=0, highVoltageLimit=0)
