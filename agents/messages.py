@@ -389,6 +389,8 @@ class Injections(_Message):
     """Branches that the scenario's events have switched off."""
     in_service: list[str] = []
     """The reverse."""
+    max_i_ka: dict[str, _Power] = {}
+    """The present ratings of the lines whose rating follows a profile."""
     controls: dict[str, _Power] = {}
     """Where the TSO's own controls are to stand. Only those that the measurement reports count as moved."""
 

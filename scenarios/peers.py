@@ -176,7 +176,8 @@ def emulator_of(study: Study, name: str) -> emulators.Emulator:
     if name == "controller":
         settings = scenario.controller.model_copy(update={"computing_s": 0.0})  # the run charges it
         model, beliefs = study.controllers_net(), (study.prices, scenario.security, scenario.errors)
-        optimiser = partial(Optimiser, model, parts.terminals, clock, settings, *beliefs)
+        delay_s = partial(study.links_to_units.cure_delay_s, study.response, scenario.controller.fixed_computing_s)
+        optimiser = partial(Optimiser, model, parts.terminals, clock, settings, *beliefs, delay_s)
         return emulators.EmulatedController(
             lambda: (
                 Policy(

@@ -67,7 +67,7 @@ class Site:
             self._hear(terminal, time_ms, out)
         change = area.advance(time_ms)
         must_act |= self._tell_dso(change, time_ms, has_settled=out.has_settled)
-        must_act |= Change.MOTION in change and self._has_drifted()
+        must_act |= Change.MOTION in change and Change.INTERVAL not in change and self._has_drifted()
         if is_trial and self._starting:
             dso.regulate_afresh(area)  # so that the settled positions do not depend on the trials
         if must_act:

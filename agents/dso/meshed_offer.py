@@ -67,7 +67,9 @@ class MeshedOffer:
         sizes, prices = np.pad(-own.size, (0, len(storages))), np.pad(own.price, (0, len(storages))).tolist()
         taken = np.append(-own.size * own.taken, [moved_mw[shares > 0].sum() for shares, _ in storages.values()])
         seconds, rates = np.zeros(len(sizes)), now.stakes.ramps_behind(self._units.ramp_mw_per_s)
-        np.maximum.at(seconds, own.cluster, own.share * np.abs(own.size.real[own.cluster]) / rates[own.unit])
+        # The clusters that share a unit also share its ramp.
+        range_mw = np.bincount(own.unit, own.share * np.abs(own.size.real[own.cluster]), len(rates))
+        np.maximum.at(seconds, own.cluster, (range_mw / rates)[own.unit] * (own.size.real[own.cluster] != 0))
         each = zip(pairs(sizes), prices, pairs(taken), seconds.tolist(), strict=True)
         clusters = [
             Cluster(node=node, size=size, price=(0, price) if size[1] else (price, 0), taken=amount, seconds=time_s)

@@ -7,14 +7,14 @@ import sys
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from multiprocessing import get_context
 
-from benchmarks.figures import controllers, days, ders, infeeds, paper, speed
+from benchmarks.figures import controllers, curative, days, ders, infeeds, paper, speed
 from benchmarks.figures.pages import write
 from benchmarks.figures.runs import measure
 
 SIDE_BY_SIDE = [
     *(infeeds.cascade, controllers.comparison, infeeds.transmission, days.day, days.security, days.uncertainty),
     *(days.storage, days.prices, days.chunks, infeeds.clusters, controllers.delay, days.case118, paper.picture),
-    *(ders.schemes, ders.ideal),
+    *(ders.schemes, ders.ideal, curative.curative_day, curative.latency_curve),
 ]
 TIMED = [paper.paper, speed.peers, speed.main_job]
 LONG = [speed.national, speed.realtime, speed.year, days.risk]

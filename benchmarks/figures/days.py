@@ -45,9 +45,6 @@ def security(folder):
         "`simbench-day`": run(folder, "simbench-day"),
         "With the TSO's taps held at 0": run(folder, "simbench-day", {"controller.controls": []}),
         "With all outages: `secure-day`": (secure := run(folder, "secure-day")),
-        "With all outages, at a `rating` of 1.3": run(
-            folder, "simbench-day", {"security.outages": "all", "security.rating": 1.3}
-        ),
     }
     rows = [
         (name, violated(one), mwh(one), f"{one.summary['reactive_mvarh']:,.0f} Mvarh", one.summary["tap_moves"])

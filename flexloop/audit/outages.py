@@ -89,6 +89,7 @@ class HvOutages:
         names, own = branch_names(net), TemporaryLimits.of(net, security)
         is_tsos = np.isin(names, branch_names(self._tso))
         rating = pd.Series(np.where(is_tsos, own.rating, max(security.rating or 1, 1)), names)
+        self.is_temporary = rating.to_numpy() > 1
         self.duration_s = np.where(is_tsos, own.duration_s, security.duration_s or np.inf)
         for table in RATED_BRANCHES:
             share = rating[[f"{table}.{index}" for index in net[table].index]].to_numpy()

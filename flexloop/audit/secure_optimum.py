@@ -82,6 +82,7 @@ class SecureOptimum:
     ) -> Iterator[AfterOutage]:
         """Those whose cure has no room left in the run. The others are taken to have one, so no optimum is too dear."""
         cures, lasting, below = recorded_cures(interval.state.grid), trial.lasting, self._below(case)
+        lasting = lasting.where(np.broadcast_to(outages.is_temporary, lasting.shape)) if len(lasting) else lasting
         for name, excess in lasting.max(axis=1).items():
             if excess > _REACHED and not (name in cures and cures[name].excess < _REACHED):
                 after = outages.cured_case(name, cures[name].controls if name in cures else {})

@@ -46,10 +46,11 @@ class Means:
         for k, bid in resources.bids.items():
             low[k], high[k] = bid.low, bid.high
         fixed, share = np.zeros((len(low), 2)), np.outer(left_s >= 0, [1.0, 1.0])
+        of_dsos = {*resources.bids, *(k for own in resources.clusters.values() for k in own.tolist())}
         for k, ramps in resources.ramps.items():
             if not 0 <= left_s[k] < np.inf:
                 continue
-            if k in resources.bids:
+            if k in of_dsos:
                 within = [min(left_s[k] / needed_s, 1) if needed_s else 1 for _, needed_s in ramps]
                 share[k, 0] = np.average(within, weights=[mw + 1e-12 for mw, _ in ramps])
             elif (reach_mw := ramps[0][0] * left_s[k] / ramps[0][1]) < (high[k] - low[k]).real:

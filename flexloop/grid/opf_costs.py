@@ -147,6 +147,8 @@ def costs_of(net: Net, costs: str, table: str) -> pd.DataFrame:
 
 def _curves(net: Net, table: str) -> Iterator[tuple[tuple[str, int], _Curve]]:
     """A polynomial for P counts also if it is 0, as that of a wind park."""
+    if not any(len(net.get(costs, ())) for costs in COST_TABLES):
+        return
     sign, none = INJECTION_SIGN.get(table, 1.0), np.empty(0)
     for row in costs_of(net, "poly_cost", table).drop_duplicates("element").to_dict("records"):
         for axis, columns in enumerate(_POLYNOMIALS):

@@ -1,7 +1,7 @@
 """Reading pandapower's tables, whose optional columns may be absent, None or NaN."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -69,6 +69,14 @@ def as_given(net: Net, name: str) -> float:
     """What `with_switching` would change."""
     table, index, column = _cell(name)
     return float(net[table].at[index, column])
+
+
+def switched_of(
+    in_service: Iterable[str], out_of_service: Iterable[str], max_i_ka: Mapping[str, float]
+) -> dict[str, float]:
+    """From a message's fields."""
+    ratings = {name + RATED: ka for name, ka in max_i_ka.items() if name.startswith("line.")}
+    return ratings | dict.fromkeys(in_service, True) | dict.fromkeys(out_of_service, False)
 
 
 def in_and_out(switched: Mapping[str, float]) -> dict[str, Any]:

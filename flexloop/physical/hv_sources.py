@@ -8,7 +8,7 @@ import numpy as np
 from flexloop.agents.messages import MAX_MVA, Injections, Measurement, is_voltage
 from flexloop.arrays import Complexes, Floats
 from flexloop.grid.split import Terminals, with_one, with_several
-from flexloop.grid.tables import in_and_out
+from flexloop.grid.tables import in_and_out, ratings_in, switched_of
 from flexloop.grid.units import Units
 from flexloop.physical.curves import Curves
 from flexloop.physical.equipment import pair
@@ -84,6 +84,8 @@ class Measured:
             dsos=dict(zip(self._terminals, map(pair, self._draw.tolist()), strict=True)),
             infeeds=infeeds,
             **in_and_out(switched),
+            max_i_ka=ratings_in(switched),
+            controls=self._flow.controls.values(self._flow.setting),
         )
 
     def hear(self, heard: Measurement) -> str | None:
@@ -117,8 +119,7 @@ class Measured:
                 self._bias_pu += np.nan_to_num(state.terminal_vm_pu - self._expected.terminal_vm_pu)
             for name, power in heard.units.items():
                 injection[units.position[name]] = complex(*power) * units.sign[units.position[name]]
-        switched: dict[str, float] = dict.fromkeys(heard.in_service, True)
-        switched |= dict.fromkeys(heard.out_of_service, False)
+        switched = switched_of(heard.in_service, heard.out_of_service, {})
         return Observation(injection, state, switched, self._is_fresh, heard.controls, self._is_fresh)
 
     def _state_of(self, heard: Measurement) -> HvState | None:

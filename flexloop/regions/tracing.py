@@ -40,7 +40,8 @@ def trace_region(
     A solver with prices adds the cost function, for taps that multiply the voltage by anything between the `gains`.
     """
     levels = slice_voltages(voltages, spacing_pu)
-    starts = solver.interior(sorted([*levels, *_where_curtailment_begins(solver, levels)]))
+    bends = _where_curtailment_begins(solver, levels) if spacing_pu > MAX_SPACING_PU else []
+    starts = solver.interior(sorted([*levels, *bends]))
     if not any(start.feasible for start in starts):
         starts += _search_between(solver, starts)
     starts.sort(key=lambda start: start.vm_pu)

@@ -13,7 +13,7 @@ from flexloop.agents.tso.policy.controller import Controller, Decision
 from flexloop.agents.tso.policy.policy import Policy
 from flexloop.grid.controls import Controls
 from flexloop.grid.split import Terminals, buses_of
-from flexloop.grid.tables import Net
+from flexloop.grid.tables import Net, switched_of
 from flexloop.grid.units import Units
 from flexloop.physical.curves import Curves
 from flexloop.physical.hv_flow import HvFlow
@@ -168,7 +168,7 @@ class EmulatedGrid(_Agent):
 
     def _measure(self, given: Injections) -> Measurement:
         flow, units = self._flow, self._units
-        switched = dict.fromkeys(given.in_service, True) | dict.fromkeys(given.out_of_service, False)
+        switched = switched_of(given.in_service, given.out_of_service, given.max_i_ka)
         if switched != flow.switched:
             flow.switch(switched)
         flow.steer(flow.controls.setting(given.controls, flow.controls.initial))

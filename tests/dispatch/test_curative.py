@@ -142,13 +142,13 @@ def test_a_limit_that_binds_through_its_cure_has_a_price(tmp_path):
 
 def test_a_phase_shifter_is_a_cure(tmp_path):
     ring.add_phase_shifter(net := ring.ring_grid())
-    net.line.loc[3, "max_i_ka"] = 0.24
+    net.line.loc[3, "max_i_ka"] = 0.225
     toml = '[security]\noutages = ["line.0"]\nrating = 2\nduration_s = 60\n'
     net.sgen["controllable"], net.sgen["min_p_mw"] = net.sgen.index == 0, net.sgen.p_mw
     net.sgen[["min_q_mvar", "max_q_mvar"]] = 0.0
     result = ring.run(tmp_path, net, toml + '[controller]\ncontrols = ["taps"]')
     row = result.table("grid").iloc[0]
-    assert (result.summary["verdict"], "trafo.2" in row.cure_party, agrees(result)) == ("secure", True, True)
+    assert (result.summary["verdict"], row.cure_party.tolist(), agrees(result)) == ("secure", ["trafo.3"], True)
     assert (result.summary["tap_moves"], result.summary["curtailed_mwh"]) == (0, 0)
 
 

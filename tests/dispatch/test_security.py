@@ -169,7 +169,7 @@ def test_short_term_rating_bears_a_real_trip_and_the_list_follows(tmp_path):
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
-        ('outages = ["line.99"]', "'line.99' is no line or transformer of the HV grid"),
+        ('outages = ["line.99"]', "'line.99' is no branch, gen or unit of the HV grid"),
         ('outages = ["line.7"]', "line.7 belongs to a DSO's grid"),
         ('outages = "line.1"', 'expected "all", or a list'),
         ("rating = 1.3", "security.outages: this key is required"),

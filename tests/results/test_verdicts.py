@@ -103,7 +103,7 @@ def test_generation_that_is_cut_off_for_a_time(tmp_path, where):
 
 def test_states_that_last_no_time_are_not_screened(tmp_path, monkeypatch):
     screened, screen = [], Outages.screen
-    monkeypatch.setattr(Outages, "screen", lambda *given: screened.append(given) or screen(*given))
+    monkeypatch.setattr(Outages, "screen", lambda *given, **more: screened.append(given) or screen(*given, **more))
     summary = run(tmp_path, ALL, **{"time.steps": 3}).summary
     assert (summary["verdict"], summary["insecure_s"], summary["steps_insecure_uncontrolled"]) == ("secure", 0, 3)
     assert len(screened) == 2 * 3  # with and without control
@@ -229,7 +229,7 @@ def test_outages_that_an_operator_would_try(tmp_path, cli, grid):
 def test_grid_in_which_no_outage_can_be_tried_is_not_called_secure(tmp_path):
     """Also for a time: with one line out, the loss of any other cuts load off."""
     result = run(tmp_path, ALL, chain(rating_ka=1), events=[switch(100), switch(200, on=True)])
-    assert [result.summary[key] for key in ("verdict", "outages_tried", "outages_left_out")] == ["unknown", 0, 3]
+    assert [result.summary[key] for key in ("verdict", "outages_tried", "outages_left_out")] == ["unknown", 0, 5]
     assert page(result).headline == "The grid stayed within its limits, but its N-1 security is not known"
 
 

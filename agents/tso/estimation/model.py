@@ -16,7 +16,7 @@ from flexloop.grid.controls import Controls
 from flexloop.grid.local_control import Followers
 from flexloop.grid.security import Security
 from flexloop.grid.split import Terminals, with_one, with_several
-from flexloop.grid.tables import RATED, Net
+from flexloop.grid.tables import RATED, Net, switched_of
 from flexloop.grid.topology import Topologies, Topology
 from flexloop.grid.units import Units
 
@@ -97,12 +97,9 @@ class TsoModel:
         ordered: Mapping[str, list[tuple[float, float]]] | None = None,
     ) -> StateEstimate:
         """`offers` has the last of each DSO, however old. Those in `ordered` have taken these amounts of it since."""
-        told = dict.fromkeys(measurement.in_service, True) | dict.fromkeys(measurement.out_of_service, False)
+        told = switched_of(measurement.in_service, measurement.out_of_service, measurement.max_i_ka)
         branches = self.topology.network.branches
-        switched: dict[str, float] = {name: on for name, on in told.items() if name in branches}
-        switched |= {
-            name + RATED: ka for name, ka in measurement.max_i_ka.items() if name in branches and "line" in name
-        }
+        switched = {name: value for name, value in told.items() if name.removesuffix(RATED) in branches}
         if (topology := self._topologies.of(switched, self.transit.circuits(offers or {}))) is not self.topology:
             self._take(topology)
         attached = self.transit.attached(topology, offers or {}, ordered or {})

@@ -22,11 +22,11 @@ class CureFirst:
             return self.planner(problem, deadline)
         curer, resources = Curer(problem, problem.injection, problem.point), problem.resources
 
-        def within(seconds: float) -> Cure | None:
+        def within(seconds: float, allowed: float = OUTAGE_ACCURACY) -> Cure | None:
             cure = curer.find(0, deadline, seconds=seconds)
-            return cure if cure and cure.worst <= OUTAGE_ACCURACY else None
+            return cure if cure and cure.worst <= allowed else None
 
-        if not (np.isfinite(seconds := curer.seconds(0)) and (cure := within(seconds))):
+        if not (np.isfinite(seconds := curer.seconds(0)) and (cure := within(seconds, 1))):
             return self.planner(problem, deadline)
         too_short_s = problem.means.delay_s.min(initial=seconds)
         for _ in range(_BISECTIONS * bool(resources.ramps)):

@@ -72,7 +72,7 @@ def _findings(run: RunFolder) -> tuple[dict[str, Any], dict[str, Any]]:
     security = run.scenario.get("security") or {}
     outages = Outages(run, grid, timeline) if security else None
     storages, settlement = StatesOfCharge(run, interval_s), Settlement(run, timeline)
-    lines = charts.line_charts(timeline, grid, dsos.curtailed_mw, controlled, security.get("rating", 1.0))
+    lines = charts.line_charts(timeline, grid, dsos.curtailed_mw, controlled, security.get("rating") or 1.0)
     (infeeds, left_out), alone = infeed_charts(run, timeline), with_one(terminals_of(run))
     texts = {
         "infeeds": {"charts": list(infeeds), "left_out": left_out} if infeeds else None,
