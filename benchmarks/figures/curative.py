@@ -2,6 +2,7 @@
 
 from matplotlib.figure import Figure
 
+from benchmarks.figures.days import mwh
 from benchmarks.figures.pages import IMAGES, table
 from benchmarks.figures.runs import above, against_optimum, run, violated
 
@@ -12,11 +13,9 @@ OTHER_DELAYS_S = 3  # the computing and the response
 
 def curative_day(folder):
     one = run(folder, "curative-day")
-    summary = one.summary
-    return {
-        "curative-day": f"{violated(one)} intervals ended violated or insecure, and {summary['curtailed_mwh']:,.0f} MWh "
-        f"were curtailed. While units were on their way, a limit or N-1 was broken for {summary['breach_s']:,.0f} s"
-    }
+    spent = f"{violated(one)} intervals ended violated or insecure, and {mwh(one)} were curtailed"
+    broken = f"a limit or N-1 was broken for {one.summary['breach_s']:,.0f} s"
+    return {"curative-day": f"{spent}. While units were on their way, {broken}"}
 
 
 def latency_curve(folder):
@@ -24,24 +23,25 @@ def latency_curve(folder):
         2 * delay_s + OTHER_DELAYS_S: run(folder, "curative-day", NOON | {"links.delay_s": delay_s})
         for delay_s in DELAYS_S
     }
-    mwh = {seconds: one.steps.curtailed_mwh[2:].sum() for seconds, one in runs.items()}
+    energy = {seconds: one.steps.curtailed_mwh[2:].sum() for seconds, one in runs.items()}
     rows = [
-        (delay_s, f"{seconds} s", violated(runs[seconds]), f"{mwh[seconds]:.0f} MWh")
-        for delay_s, seconds in zip(DELAYS_S, mwh, strict=True)
+        (delay_s, f"{seconds} s", violated(runs[seconds]), f"{energy[seconds]:.0f} MWh")
+        for delay_s, seconds in zip(DELAYS_S, energy, strict=True)
     ]
     figure = Figure(figsize=(6, 3), layout="constrained")
     axes = figure.subplots()
-    axes.plot(list(mwh), list(mwh.values()), marker="o")
+    axes.plot(list(energy), list(energy.values()), marker="o")
     axes.axvline(120, color="grey", linestyle=":")
     axes.set(xlabel="The loop's latency in s; 120 s are allowed", ylabel="MWh curtailed in the hour", ylim=0)
     figure.savefig(IMAGES / "latency.png", dpi=110)
-    (fast, least), *_, (before, less), (slow, most) = mwh.items()
+    (fast, least), *_, (before, less), (slow, most) = energy.items()
+    per_second = (most - less) / (slow - before)
     costs = against_optimum(runs[2 * DELAYS_S[3] + OTHER_DELAYS_S], [3])[1], against_optimum(runs[fast], [3])[1]
     return {
         "latency-curve": table(
             ["`links.delay_s`", "Latency", "Ended violated or insecure", "Curtailed in the hour"], rows
         ),
-        "latency-price": f"{least:.0f} MWh curtailed in the hour from noon with a loop of {fast} s, and {most:.0f} MWh "
-        f"with one of {slow} s. Near the allowance, each second costs {(most - less) / (slow - before):.1f} MWh in that hour",
-        "curative-gap": f"{above(*costs[1])} above that optimum with the fastest loop, and {above(*costs[0])} with 83 s",
+        "latency-price": f"{least:.0f} MWh are curtailed in the hour from noon with a loop of {fast} s, and "
+        f"{most:.0f} MWh with one of {slow} s. Near the allowance, each second costs {per_second:.1f} MWh in that hour",
+        "curative-gap": f"{above(*costs[1])} more than that with the fastest loop, and {above(*costs[0])} with 83 s",
     }

@@ -3,6 +3,7 @@
 import functools
 import io
 import json
+import os
 import pickle
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 
+from flexloop.grid.network import Network
 from flexloop.inputs import serialisation
 from flexloop.inputs.grids import files
 from flexloop.scenarios.inputs import load_inputs
@@ -47,8 +49,24 @@ def make_each_net_once(patch):
     patch.setattr(pp, "create_empty_network", fresh(pp.create_empty_network))
     patch.setattr(pp.auxiliary, "NUMBA_INSTALLED", False)  # its example nets would compile a power flow
     patch.setattr(pp, "to_json", write)
+    patch.setattr(Network, "of", _once(Network.of))
+    patch.setattr(os, "fsync", lambda _: None)
     for module in (files, serialisation):
         patch.setattr(module, "parse_net", fresh(module.parse_net))
+
+
+def _once(convert):
+    known = {}
+
+    def converted(net):
+        key = pickle.dumps({name: one for name, one in net.items() if not hasattr(one, "empty") or not one.empty})
+        if key not in known:
+            if len(known) > 200:
+                known.clear()
+            known[key] = pickle.dumps(convert(net))
+        return pickle.loads(known[key])
+
+    return converted
 
 
 def add_mv_grid(net, hv_bus, der_mw=3.0, meshed=False):

@@ -33,6 +33,7 @@ from tests.support.witness import Witness
 
 TOML = 'type = { WP = "wind", PV = "sun" }\n[dsos]\nthreads = 1\n[record]\nreport = false\n'
 LOADING, RATING, VOLTAGE = "grid.limits.hv.max_loading_percent", "security.rating", "grid.limits.hv.max_vm_pu"
+DURATION = "security.duration_s"
 WIDE_MV = {"grid.limits.mv": {"min_vm_pu": 0.88, "max_vm_pu": 1.12, "max_loading_percent": 200}}
 # Per hour: a plan keeps a limit to 0.025 % of loading, and a setpoint counts as kept within 0.05 MW.
 NEGLIGIBLE = 0.05 * 100
@@ -73,6 +74,7 @@ class Draw:
         keys = {LOADING: share * peak.hv_max_loading_percent, VOLTAGE: peak.hv_max_vm_pu + above_pu}
         if "security.outages" in self.certain:
             keys[RATING] = peak.outage_max_loading_percent / peak.hv_max_loading_percent
+            keys |= {DURATION: 600} if self.seed % 2 and keys[RATING] > 1 else {}
             keys["security.max_vm_pu"] = 1.1  # the drawn limit is so tight that any outage would break it
         return {key: float(value) for key, value in keys.items()}
 
@@ -113,7 +115,7 @@ def _is_cleared(run):
 
 
 def _must_be_clearable(case):
-    outage_limit = case.keys[LOADING] * case.keys.get(RATING, math.inf)
+    outage_limit = case.keys[LOADING] if RATING in case.keys else math.inf
     insecure = case.uncontrolled.outage_max_loading_percent.iloc[-1] > outage_limit
     if insecure or case.whole.steps.violated_uncontrolled.iloc[-1]:
         raise NotApplicableError("the loads break the limit by themselves, when the wind has died down")
@@ -149,7 +151,9 @@ def more_costs_no_more(case):
 def _sound(case):
     """Keys with limits that the grid keeps by a hair, or by enough for the margins that uncertainty calls for."""
     limits = case.limits(1.5, 0.03) if case.uncertainties.keys() - {"links"} else case.limits(1.003, 0.0005)
-    return meshed.without(case.keys, "prices.losses") | limits | WIDE_MV
+    if RATING in limits:  # no outage needs a cure
+        limits |= {LOADING: limits[LOADING] * limits[RATING], RATING: 1}
+    return meshed.without(meshed.without(case.keys, "prices.losses") | limits | WIDE_MV, DURATION)
 
 
 def a_sound_grid_costs_nothing(case):
@@ -226,7 +230,7 @@ def the_sums_are_those_of_the_whole_grid(case):
     keys = {
         key: value for key, value in case.keys.items() if key not in meshed.ders(case.seed) or key == meshed.STEPS_KEY
     }
-    keys |= {"events": events, "time.steps": 2, "links": {"delay_s": 20}}
+    keys = meshed.without(keys, DURATION) | {"events": events, "time.steps": 2, "links": {"delay_s": 20}}
     with pytest.MonkeyPatch.context() as patch:
         witness = Witness(patch)
         run = case.run(keys)
@@ -243,7 +247,7 @@ def without_control_is_as_without_a_controller(case):
     assert seen.hv_max_loading_percent_uncontrolled.tolist() == pytest.approx(loading, rel=0.01, abs=0.1)
     assert seen.hv_max_vm_pu_uncontrolled.tolist() == pytest.approx(alone.hv_max_vm_pu.tolist(), abs=0.001)
     if "security.outages" in case.keys:
-        is_clear = (alone.outage_max_loading_percent / (case.keys[LOADING] * case.keys[RATING]) - 1).abs() > 0.02
+        is_clear = (alone.outage_max_loading_percent / case.keys[LOADING] - 1).abs() > 0.02
         assert (seen.insecure_uncontrolled == alone.insecure)[is_clear].all()
 
 

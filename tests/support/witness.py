@@ -150,14 +150,14 @@ def _verdicts(net, replay, security):
     hv, mv = _is_broken(net, parts.tso), np.any([_is_broken(net, dso) for dso in parts.dsos.values()], axis=0)
     found = {"violation_s": hv, "mv_violation_s": mv, "unsupplied_s": np.full(2, net.res_bus.vm_pu.isna().any())}
     if security:
-        found["insecure_s"] = _worst_outage(net, replay, security) > np.array([1.05, 0.95])
+        found["insecure_s"] = _worst_outage(net, replay, security) > np.array([1.05, 0.95])  # with cures, and without
     return found | {"breach_s": hv | mv | found.get("insecure_s", False)}
 
 
 def _worst_outage(net, replay, security):
     """The grid of a DSO with several infeeds is solved along."""
     parts, hv = replay.parts, copied(replay.solved_together)
-    rating, several = security["rating"], [parts.dsos[name] for name in with_several(parts.all_terminals)]
+    rating, several = security["rating"] or 1, [parts.dsos[name] for name in with_several(parts.all_terminals)]
     for table in ("line", "trafo", "sgen", "load", "storage", "shunt"):
         hv[table] = net[table].loc[hv[table].index].copy()
     for dso in (parts.dsos[name] for name in with_one(parts.all_terminals)):
@@ -182,8 +182,11 @@ def _worst_outage(net, replay, security):
     beyond = (
         np.fmax((vm_pu.max()[buses.index] - security["max_vm_pu"]).max(), (buses.min_vm_pu - vm_pu.min()).max()) / 0.001
     )
-    return max(
-        [beyond, _overload(worst, parts.tso, rating), *(_overload(worst, dso, max(rating, 1)) for dso in several)]
+    return np.array(
+        [
+            max([beyond, _overload(worst, parts.tso, own), *(_overload(worst, dso, max(own, 1)) for dso in several)])
+            for own in (rating, min(rating, 1))
+        ]
     )
 
 
