@@ -17,7 +17,7 @@ SIDE_BY_SIDE = [
     *(ders.schemes, ders.ideal, curative.curative_day, curative.latency_curve),
 ]
 TIMED = [paper.paper, speed.peers, speed.main_job]
-LONG = [speed.national, speed.realtime, speed.year, days.risk]
+LONG = [speed.national, speed.realtime, speed.year, days.risk, curative.curative_gap]
 GROUPS = {one.__name__: one for one in (*SIDE_BY_SIDE, *TIMED, *LONG)}
 
 

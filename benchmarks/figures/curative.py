@@ -25,7 +25,7 @@ def latency_curve(folder):
     }
     energy = {seconds: one.steps.curtailed_mwh[2:].sum() for seconds, one in runs.items()}
     rows = [
-        (delay_s, f"{seconds} s", violated(runs[seconds]), f"{energy[seconds]:.0f} MWh")
+        (delay_s, f"{seconds} s", violated(runs[seconds], first=2), f"{energy[seconds]:.0f} MWh")
         for delay_s, seconds in zip(DELAYS_S, energy, strict=True)
     ]
     figure = Figure(figsize=(6, 3), layout="constrained")
@@ -36,12 +36,18 @@ def latency_curve(folder):
     figure.savefig(IMAGES / "latency.png", dpi=110)
     (fast, least), *_, (before, less), (slow, most) = energy.items()
     per_second = (most - less) / (slow - before)
-    costs = against_optimum(runs[2 * DELAYS_S[3] + OTHER_DELAYS_S], [3])[1], against_optimum(runs[fast], [3])[1]
     return {
         "latency-curve": table(
             ["`links.delay_s`", "Latency", "Ended violated or insecure", "Curtailed in the hour"], rows
         ),
         "latency-price": f"{least:.0f} MWh are curtailed in the hour from noon with a loop of {fast} s, and "
         f"{most:.0f} MWh with one of {slow} s. Near the allowance, each second costs {per_second:.1f} MWh in that hour",
-        "curative-gap": f"{above(*costs[1])} more than that with the fastest loop, and {above(*costs[0])} with 83 s",
     }
+
+
+def curative_gap(folder):
+    gaps = {}
+    for delay_s in DELAYS_S[0], DELAYS_S[3]:
+        one = run(folder, "curative-day", NOON | {"time.steps": 3, "links.delay_s": delay_s})
+        gaps[2 * delay_s + OTHER_DELAYS_S] = above(*against_optimum(one, [2])[1])
+    return {"curative-gap": ", and ".join(f"{gap} more than that with a loop of {s} s" for s, gap in gaps.items())}

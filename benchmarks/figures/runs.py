@@ -30,9 +30,9 @@ def command(*words):
             raise RuntimeError(f"flexloop {words[0]} failed.") from stop
 
 
-def violated(run, case=""):
+def violated(run, case="", first=0):
     """Intervals that ended with an HV or MV limit violated, or insecure."""
-    steps = run.steps
+    steps = run.steps[first:]
     broken = steps[f"violated{case}"] | steps[f"insecure{case}"].eq(True) | (steps.dsos_violated * (not case) > 0)
     return f"{broken.sum():,} of {len(steps):,}"
 

@@ -23,6 +23,7 @@ from flexloop.grid.powerflow import COLLAPSED_PU
 
 _AT_SETPOINT_PU, _AT_LIMIT_MVAR = 1e-6, 1e-3
 _MAX_REGIMES = 6
+_CURE_WEIGHT = 1e-4  # per MVA², where a MW costs about 100
 _SAMPLED_PU, _ROUNDED_PU = np.linspace(0.8, 1.2, 161), 1e-4
 _INFEASIBLE = "IPOPT finds no dispatch that keeps all limits"
 
@@ -128,6 +129,8 @@ def _cured(
     for then, now, most in ((moved.p, units.p, reach.real), (moved.q, units.q, reach.imag)):
         rows = np.flatnonzero(np.isfinite(most))
         program.require(_rows(then - now, rows), -most[rows], most[rows])
+    # Without it, the cure's moves would have no single optimum to converge on.
+    program.objective += _CURE_WEIGHT * (ca.sumsqr(moved.p - units.p) + ca.sumsqr(moved.q - units.q))
     for shape in (_triangles, _circles, _capability_curves):
         shape(program, resources, moved)
     regime, is_above = _regime(case), ca.DM(1.0 * np.isin(np.arange(case.size), case.slack))
