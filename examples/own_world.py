@@ -19,7 +19,7 @@ class Wind(mosaik_api_v3.Simulator):
         return [{"eid": "turbine", "type": model}]
 
     def step(self, time, inputs, max_advance):
-        self.p_mw = 1.5 + time / 450
+        self.p_mw = 1.5 + time / 900
         return time + 900
 
     def get_data(self, outputs):

@@ -151,6 +151,7 @@ class HvGrid(Area):
         below = seen.state.ports if seen.state else None
         terminals = self.ports.settled(time_ms, self._sent, below, self._flow.supplied)
         if self.ports.are_starting:
+            self._has_jumped = True  # the measurement is still owed, even if units are on their way by then
             return terminals, None
         if self.has_commands:
             self._due_commands = self._commands_in(seen)

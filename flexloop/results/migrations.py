@@ -41,7 +41,7 @@ def _state_defaults_of_0_3(scenario: Json) -> None:
     _add_missing(scenario["dsos"]["taps"], inner=False)
     _add_missing(scenario["response"], hold_s=patience_s)
     if scenario["security"]:
-        _add_missing(scenario["security"], min_vm_pu=0.5, max_vm_pu=1.5)
+        _add_missing(scenario["security"], min_vm_pu=0.5, max_vm_pu=1.5, duration_s=None)
 
 
 def migrate_checkpoint(checkpoint: Json, parts: Split) -> Json:

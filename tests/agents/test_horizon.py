@@ -14,7 +14,7 @@ from flexloop.agents.virtual_storages import share
 from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.study import prepare
-from tests.support.chain import FREE_LOSSES, add_battery, chain, run, series
+from tests.support.chain import FREE_LOSSES, RECTANGLES, add_battery, chain, run, series
 from tests.support.grids import solve, worst_excess, write_scenario
 from tests.support.multi_period import least_curtailment_mwh
 from tests.support.processes import assert_same_results, stop_after
@@ -148,7 +148,7 @@ def test_a_slow_plant_is_lowered_in_time(tmp_path, table):
     toml = f'[flexibility.element."{table}.0"]\nramp_mw_per_min = 0.2\n'
     profiles = series({"load.0.p_mw": [9, 9, 9, 9, 0, 0, 9, 9, 9]}) * 2
     # Later intervals do not foresee what a higher voltage would save.
-    controls = {"controller.controls": ["gens"], "prices.gen_vm_move": 1e6} if table == "gen" else {}
+    controls = {"controller.controls": ["gens"], "prices.gen_vm_move": 1e6} if table == "gen" else RECTANGLES
     profiles["load.0.p_mw"] -= 14
     late = ahead(tmp_path, net, profiles, 1, toml, **controls)
     assert late.steps.violated[4]
@@ -163,7 +163,9 @@ def test_a_slow_plant_is_lowered_in_time(tmp_path, table):
     assert p_mw[:4] == pytest.approx(np.minimum(aim_mw + 3 * np.array([4, 3, 2, 1]), 40), abs=0.1)
     assert np.abs(np.diff(p_mw)).max() < 3 + 1e-6
     assert p_mw[-1] == 40
-    paid = (10 if table == "gen" else 100) * 0.25 * (40 - p_mw).sum()
+    moves_mw = np.diff(p_mw, prepend=40)
+    on_the_way_mwh = (moves_mw * np.abs(moves_mw) / 12 / 2).sum()  # triangles, at 12 MW an hour
+    paid = (10 if table == "gen" else 100) * (0.25 * (40 - p_mw).sum() + on_the_way_mwh)
     assert result.summary["cost"] == pytest.approx(paid + 100 * result.summary["losses_change_mwh"], rel=0.01)
 
 

@@ -348,8 +348,9 @@ def test_a_users_controller_orders_clusters(tmp_path):
 
 
 def test_a_setpoint_is_carried_out_after_a_round_trip_of_many_intervals(tmp_path):
-    result = run(tmp_path, **{"time.interval_s": 1, "time.steps": 24, "links.delay_s": 9})
-    assert result.steps.violated.tolist() == [True] * 18 + [False] * 6
+    result = run(tmp_path, **{"time.interval_s": 1, "time.steps": 38, "links.delay_s": 9})
+    assert (result.steps.hv_max_loading_percent > 101).tolist() == [True] * 18 + [False] * 20
+    assert not result.steps.violated.iloc[-1]  # a second round trip mends what the equivalent missed
 
 
 def test_a_dso_that_cannot_keep_a_limit_does_not_override_the_order(tmp_path):

@@ -158,3 +158,12 @@ def test_a_run_is_resumed_in_the_middle_of_a_ramp(tmp_path):
     whole = execute(study, tmp_path / "whole", watch=break_off)
     assert whole.steps.curtailed_mw.diff()[2] > 0.5
     assert_same_results(execute(study, tmp_path / "broken", resume=True), whole)
+
+
+def test_the_controller_is_not_blind_while_a_dso_ramps_down_for_its_own_limits_at_the_start(tmp_path):
+    net = chain(rating_ka=0.12)
+    net.sgen.loc[1:, ["p_mw", "sn_mva"]] = 7.0
+    slow = "[flexibility.type.PV]\nramp_percent_per_min = 1\n[prices.type.PV]\np_per_mwh = 200"
+    summary = run(tmp_path, slow, net).summary
+    assert summary["mv_violation_s"] > 300
+    assert summary["violation_s"] < 1

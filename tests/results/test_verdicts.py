@@ -40,9 +40,9 @@ def test_grid_that_is_insecure_until_the_setpoints_get_through(tmp_path, cli):
     assert 850 <= summary["insecure_s"] == summary["breach_s"] < 900
     assert (summary["steps_insecure"], summary["steps_insecure_uncontrolled"]) == (0, 1)
     assert (summary["verdict"], summary["insecure_s_uncontrolled"]) == ("insecure for a time", 900)
-    assert re.fullmatch(r"The HV grid was not N-1 secure for 14\.\d+ min", report.headline)
+    assert re.fullmatch(r"The grid was not N-1 secure for 14\.\d+ min", report.headline)
     assert (status, report.headline in " ".join(out.split())) == (0, True)
-    assert "Outages tried: 2. Left out, as they would cut off load or generation: 2." in report.text
+    assert "Outages tried: 2. Left out, as they would cut off load or generation: 4." in report.text  # two are DSOs'
     net = chain()
     net.line.loc[1, "in_service"] = False
     worst = solve(net).res_line.loading_percent[0]

@@ -6,7 +6,7 @@ import pytest
 
 import flexloop
 from flexloop.results.export import whole_grid
-from tests.support.chain import FREE_LOSSES, chain, run, series, switch
+from tests.support.chain import FREE_LOSSES, RECTANGLES, chain, run, series, switch
 from tests.support.grids import OVERHEAD, solve, write_scenario
 from tests.support.peers import addresses
 
@@ -39,7 +39,7 @@ def test_voltages_count_after_an_outage(tmp_path, cli, keys, verdict):
 def test_plan_keeps_the_voltage_after_an_outage(tmp_path):
     net = weak_pair()
     pp.create_sgen(net, 1, 0.0, sn_mva=40)
-    result = run(tmp_path, '[security]\noutages = "all"', net, **FREE_LOSSES)
+    result = run(tmp_path, '[security]\noutages = "all"', net, **FREE_LOSSES | RECTANGLES)
     assert result.summary["verdict"] == "secure"
     assert lowest_after_an_outage(whole_grid(result, 0)) == pytest.approx(0.9, abs=0.001)
 

@@ -6,7 +6,7 @@ import pytest
 from flexloop.agents import Setpoint
 from flexloop.agents.tso.planning import horizon
 from flexloop.dispatch.horizon import plan_ahead
-from tests.support.chain import add_battery, chain, run, series, switch
+from tests.support.chain import RECTANGLES, add_battery, chain, run, series, switch
 from tests.support.grids import CABLE, OVERHEAD, add_mv_grid, fresh
 from tests.support.ring import TAP
 
@@ -53,7 +53,7 @@ def test_shedding_load_while_curtailing_is_not_taken_for_free(tmp_path, prices):
     """The two net to nothing at the DSO's terminal."""
     toml = '[prices.plant."sgen.0"]\nq_per_mvarh = 0.2'
     rigid, flexible = (
-        run(tmp_path, toml, two_feeders(), **prices, **keys).summary
+        run(tmp_path, toml, two_feeders(), **RECTANGLES, **prices, **keys).summary
         for keys in ({}, {"flexibility.loads.min_p_share": 0.5})
     )
     assert (rigid["steps_violated_uncontrolled"], flexible["steps_violated"]) == (1, 0)

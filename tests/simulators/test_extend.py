@@ -3,6 +3,7 @@
 import math
 import runpy
 import time
+from functools import partial
 
 import mosaik
 import mosaik.util
@@ -241,15 +242,17 @@ def test_the_grids_may_be_in_other_processes(windy_scenario, tmp_path):
 def test_a_lag_adds_its_closed_form_to_the_time_in_violation(tmp_path):
     """P falls as exp(-t / τ) towards the setpoint, and pandapower gives the P at which the overload ends."""
     example, tau_s, tick_s = runpy.run_path(str(LAG), run_name="__main__"), 0.5, 0.05
-    keys = {"links.jitter_s": 0, "links.loss": 0, "events.0.at_s": 1.05, "time.steps": 5, "record.report": False}
-    simulators = {"Lag": PythonStarter(example["Lag"])}
-    plain = flexloop.run("latency", tmp_path / "a", overrides=keys)
-    lagging = flexloop.run("latency", tmp_path / "b", overrides=keys, simulators=simulators, extend=example["extend"])
-    before_mw, net = whole_grid(plain, 0).sgen.p_mw[87], whole_grid(plain, 4)
-    after_mw = net.sgen.p_mw[87]
+    scenario = write_scenario(tmp_path, chain.chain(), "[time]\ninterval_s = 5\nsteps = 2\n[links]\ndelay_s = 0.4")
+    keys = {"events": [chain.switch(5.05)], "record.report": False, "prices.type.PV.p_per_mwh": 200}
+    keys["controller.max_iterations"] = 1  # or it would turn to others while the park is on its way
+    simulators, extend = {"Lag": PythonStarter(example["Lag"])}, partial(example["extend"], unit="sgen.0")
+    plain = flexloop.run(scenario, tmp_path / "a", overrides=keys)
+    lagging = flexloop.run(scenario, tmp_path / "b", overrides=keys, simulators=simulators, extend=extend)
+    before_mw, net = whole_grid(plain, 0).sgen.p_mw[0], whole_grid(plain, 1)
+    after_mw = net.sgen.p_mw[0]
 
     def overload(p_mw):
-        net.sgen.loc[87, "p_mw"] = p_mw
+        net.sgen.loc[0, "p_mw"] = p_mw
         return solve(net).res_line.loading_percent.max() - 100 - LOADING_TOLERANCE_PERCENT
 
     added_s = tau_s * math.log((before_mw - after_mw) / (brentq(overload, after_mw, before_mw, xtol=1e-3) - after_mw))

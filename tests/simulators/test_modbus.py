@@ -45,10 +45,10 @@ def assert_cleared_and_audited(run):
 
 
 def assert_curtails_as_the_model(run, model):
-    """The park and a DSO cost alike in step 2, so there only their sum is the same."""
+    """The park, a DSO and the losses cost alike, so only their sum is the same."""
     setpoint_mw = run.table("setpoints", [2]).groupby("target").p_mw.last()["sgen.0"]
     assert park_mw(run)[:3] == pytest.approx([5, 45, setpoint_mw], abs=0.02)
-    assert run.steps.curtailed_mw.tolist() == pytest.approx(model.steps.curtailed_mw.tolist(), abs=0.05)
+    assert run.steps.cost.tolist() == pytest.approx(model.steps.cost.tolist(), abs=0.05 * 100 / 4)  # of 0.05 MW
 
 
 @pytest.mark.parametrize("order", ["big", "little"])

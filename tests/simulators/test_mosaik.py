@@ -23,7 +23,7 @@ def test_example_world_clears_the_undervoltage(capsys):
     p_mw, _, vm_pu = np.array(re.findall(r"=(\S+)", capsys.readouterr().out), float).reshape(3, 3).T
     assert solve(example["build_grid"]()).res_bus.vm_pu[0] < 0.935
     assert vm_pu.min() >= 0.939  # more Q than that saves losses
-    np.testing.assert_allclose(np.diff(p_mw), -2, atol=0.5)  # 2 MW more wind, less what the losses take
+    np.testing.assert_allclose(np.diff(p_mw), -1, atol=0.25)  # 1 MW more wind, less what the losses take
 
 
 class Relay(mosaik_api_v3.Simulator):

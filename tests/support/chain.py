@@ -65,3 +65,4 @@ def series(columns):
 
 
 FREE_LOSSES = {"prices.losses_per_mwh": 0}
+RECTANGLES = {"flexibility.shape": "rectangle"}  # full Q at any P

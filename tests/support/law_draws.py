@@ -159,7 +159,7 @@ def _sound(case):
 def a_sound_grid_costs_nothing(case):
     keys = meshed.acting(_sound(case))
     cost = case.run(meshed.without(keys, "links") if "controller.horizon" in keys else keys).summary["cost"]
-    assert cost == 0, cost
+    assert abs(cost) < 1e-6, cost  # the accuracy of the power flows
 
 
 def curtailment_ends_with_its_cause(case):
