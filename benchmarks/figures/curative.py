@@ -46,8 +46,5 @@ def latency_curve(folder):
 
 
 def curative_gap(folder):
-    gaps = {}
-    for delay_s in DELAYS_S[0], DELAYS_S[3]:
-        one = run(folder, "curative-day", NOON | {"time.steps": 3, "links.delay_s": delay_s})
-        gaps[2 * delay_s + OTHER_DELAYS_S] = above(*against_optimum(one, [2])[1])
-    return {"curative-gap": ", and ".join(f"{gap} more than that with a loop of {s} s" for s, gap in gaps.items())}
+    one = run(folder, "curative-day", NOON | {"time.steps": 3})
+    return {"curative-gap": f"{above(*against_optimum(one, [2])[1])} more than that"}
