@@ -14,10 +14,10 @@ from benchmarks.figures.runs import measure
 SIDE_BY_SIDE = [
     *(infeeds.cascade, controllers.comparison, infeeds.transmission, days.day, days.security, days.uncertainty),
     *(days.storage, days.prices, days.chunks, infeeds.clusters, controllers.delay, days.case118, paper.picture),
-    *(ders.schemes, ders.ideal, curative.curative_day, curative.latency_curve),
+    *(ders.schemes, ders.ideal, curative.curative_day, curative.latency_curve, curative.curative_gap),
 ]
 TIMED = [paper.paper, speed.peers, speed.main_job]
-LONG = [speed.national, speed.realtime, speed.year, days.risk, curative.curative_gap]
+LONG = [speed.national, speed.realtime, speed.year, days.risk]
 GROUPS = {one.__name__: one for one in (*SIDE_BY_SIDE, *TIMED, *LONG)}
 
 
