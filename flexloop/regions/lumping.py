@@ -1,8 +1,8 @@
 """Tracing an MV grid that has its LV grids: each is one unit behind an equivalent impedance.
 
-The units of an LV grid then move in fixed shares. Every point is brought within the limits of the full grid, and the
-two corners of the export side are pushed further there. Where either shows the equivalent to be poor, the full grid is
-traced.
+The units of an LV grid then move in fixed shares. Every point is brought within the limits of the full grid. Those that
+lose much by that are pushed outward there, and so are the two corners of the export side. Where the corners show the
+equivalent to be poor, the full grid is traced.
 """
 
 from collections.abc import Sequence
@@ -15,17 +15,20 @@ from scipy.sparse.linalg import splu
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
+from flexloop.grid.prices import UnitPrices
 from flexloop.grid.units import Capability
 from flexloop.regions.circuit import Factorised
 from flexloop.regions.convex import along
 from flexloop.regions.envelope import size_of
 from flexloop.regions.kernel.boundary import BULGE, DENT, FIRST_DIRECTIONS
 from flexloop.regions.mv_solver import ALLOWANCE, Boundary, MvSolver, Point
+from flexloop.regions.outlines import outlines
 
 _LV_KV = 1.0
 _STEEP = 100.0  # Mvar per MW; such a triangle is as good as none
 _TINY_MW = 1e-12
 _REPAIRS = 4
+_EXPORT_SIDE = np.array([one / abs(one) for one in FIRST_DIRECTIONS if one.real < 0])
 _WORTH_LUMPING = 200  # units; fewer are traced as fast one by one
 
 
@@ -35,32 +38,37 @@ def traced(solver: MvSolver, inside: Sequence[Point]) -> list[Boundary]:
     if len(solver.baseline) > 2 * _WORTH_LUMPING and (lumped := _Lumped.of(solver)):
         starts = [one for one in lumped.solver.interior([point.vm_pu for point in inside]) if one.feasible]
         at = {point.vm_pu: point for point in inside}
-        found = {one.vm_pu: _in_full(solver, lumped, at[one.vm_pu], one) for one in lumped.solver.boundaries(starts)}
-    others = iter(solver.boundaries([point for point in inside if not found.get(point.vm_pu)]))
+        found = {one.vm_pu: _in_full(solver, lumped, at[one.vm_pu], one) for one in outlines(lumped.solver, starts)}
+    others = iter(outlines(solver, [point for point in inside if not found.get(point.vm_pu)]))
     return [found.get(point.vm_pu) or next(others) for point in inside]
 
 
 def _in_full(solver: MvSolver, lumped: "_Lumped", inside: Point, rough: Boundary) -> Boundary | None:
-    room, vm_pu = ALLOWANCE - solver.excesses(inside.x, inside.vm_pu), inside.vm_pu
+    room, vm_pu = ALLOWANCE - solver.solve_with_excesses(inside.x, inside.vm_pu)[1], inside.vm_pu
     kept = [_repaired(solver, lumped, inside, room, solver.variables(one)) for one in lumped.spread(rough.x)]
     if not all(point.feasible for point in kept):
         return None
     points, x, size = np.array([one.draw for one in kept]), np.array([one.x for one in kept]), size_of(rough.points)
-    normal = np.array([one / abs(one) for one in FIRST_DIRECTIONS if one.real < 0])
-    outermost = along(points[:, None], normal).argmax(axis=0)
-    pushed = solver.push(points[outermost], normal, np.full(len(normal), vm_pu), x[outermost], DENT / 2 * size, np.inf)
-    gains = (pushed.excess <= ALLOWANCE) & (along(pushed.draw - points[outermost], normal) > 0)
-    points[outermost[gains]], x[outermost[gains]] = pushed.draw[gains], pushed.x[gains]
-    return Boundary(vm_pu, points, x) if np.abs(points - rough.points).max() <= BULGE * size else None
+    normal = -1j * np.exp(1j * np.angle(np.roll(rough.points, -1) - np.roll(rough.points, 1)))
+    corners = along(points[:, None], _EXPORT_SIDE).argmax(axis=0)
+    normal[corners] = _EXPORT_SIDE
+    short = np.union1d(corners, np.flatnonzero(along(rough.points - points, normal) > BULGE * size))
+    pushed = solver.push(points[short], normal[short], np.full(len(short), vm_pu), x[short], DENT / 2 * size, np.inf)
+    gains = (pushed.excess <= ALLOWANCE) & (along(pushed.draw - points[short], normal[short]) > 0)
+    points[short[gains]], x[short[gains]] = pushed.draw[gains], pushed.x[gains]
+    is_poor = along(points - rough.points, normal)[corners].max() > BULGE * size
+    return None if is_poor else Boundary(vm_pu, points, x)
 
 
 def _repaired(solver: MvSolver, lumped: "_Lumped", inside: Point, room: Floats, x: Floats) -> Point:
     """Each LV grid or feeder that breaks a limit takes its own units so far towards the point inside as it must."""
     for _ in range(_REPAIRS):
-        over = solver.excesses(x, inside.vm_pu)
-        if not (broken := over > ALLOWANCE).any() or not np.isfinite(over).all():
+        point, over = solver.solve_with_excesses(x, inside.vm_pu)
+        if point.feasible:
+            return point
+        if not point.solved:
             break
-        kept = np.ones(lumped.parts + 1)
+        kept, broken = np.ones(lumped.parts + 1), over > ALLOWANCE
         np.minimum.at(kept, lumped.part_of_limit[broken], room[broken] / (room + over + ALLOWANCE)[broken])
         x = inside.x + kept[lumped.parts_of_unit].min(axis=0).repeat(2) * (x - inside.x)
     return solver.restore_feasibility(x, inside.vm_pu)
@@ -100,7 +108,8 @@ class _Lumped:
             (slopes < _STEEP / 2) & (sums.low.real >= 0) & (slopes * sums.baseline.real >= np.abs(sums.baseline.imag))
         )
         self._sums = replace(sums, max_q_per_p=np.where(narrows, slopes, np.inf))
-        self.solver = MvSolver(Factorised.of(self._network(full, grid, root)), full.capability.followed_by(self._sums))
+        network, capability = self._network(full, grid, root), full.capability.followed_by(self._sums)
+        self.solver = MvSolver(Factorised.of(network), capability, full.all_prices and self._prices(full.all_prices))
         self._find_parts(full, grid)
 
     def _find_parts(self, full: MvSolver, grid: Ints) -> None:
@@ -112,6 +121,13 @@ class _Lumped:
         part = np.where(grid >= 0, grid, feeder)
         self.part_of_limit = np.append(part, np.minimum(part[topology.near_node], part[topology.far_node]))
         self.parts_of_unit = np.array([part[place], feeder[place], np.full(len(place), self.parts)])
+
+    def _prices(self, prices: UnitPrices) -> UnitPrices:
+        """An LV grid asks the mean of its units' prices."""
+        own, units = prices.take(self._members), np.bincount(self._grid_of, minlength=self._count).clip(1)
+        return prices.followed_by(
+            UnitPrices(*(self._sum(one + 0j).real / units for one in (own.rise, own.fall, own.q)))
+        )
 
     def _sum(self, values: Complexes) -> Complexes:
         total = np.zeros(self._count, np.complex128)

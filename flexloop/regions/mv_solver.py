@@ -74,7 +74,7 @@ class MvSolver:
     """Every result depends on the grid, the capability and the arguments alone, and not on earlier calls."""
 
     def __init__(self, grid: Factorised, capability: Capability, prices: UnitPrices | None = None) -> None:
-        self.grid, self.capability = grid, capability
+        self.grid, self.capability, self.all_prices = grid, capability, prices
         topology = grid.topology
         moves = (capability.high != capability.low)[topology.units]
         self._flexible, node = topology.units[moves], topology.unit_place[moves]
@@ -189,10 +189,9 @@ class MvSolver:
         excess = entry.power_flows(self._model, state, self._checked(x), np.array([vm_pu], np.float64), draws)
         return Point(vm_pu, draws.item(), excess, x), state.voltage[self.grid.topology.place]
 
-    def excesses(self, x: Floats, vm_pu: float) -> Floats:
-        """Over each limit, in the topology's order; infinite without a power flow."""
-        is_solved = self.solve(x, vm_pu).solved
-        return np.where(is_solved, self._state.excess, np.inf)
+    def solve_with_excesses(self, x: Floats, vm_pu: float) -> tuple[Point, Floats]:
+        """The excess over each limit is in the topology's order."""
+        return self.solve(x, vm_pu), self._state.excess.copy()
 
     @property
     def unit_place(self) -> Ints:

@@ -6,21 +6,19 @@ from itertools import pairwise
 
 import numpy as np
 
-from flexloop.arrays import Floats
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.regions.costs import cost_planes
 from flexloop.regions.envelope import NO_PLANES
 from flexloop.regions.inner import inner_form
-from flexloop.regions.kernel import plane
 from flexloop.regions.lumping import traced
-from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
+from flexloop.regions.mv_solver import Boundary, MvSolver, Point
+from flexloop.regions.outlines import with_baseline
 from flexloop.regions.region import Region, nowhere
 from flexloop.regions.slices import Slice, TerminalState
 
 MAX_SPACING_PU = 0.02  # between the slices that the inner form rests on
 _APART_PU = 0.002
 _BISECTIONS = 3
-_MW_PER_MVAR = np.array([-0.016, 0.016, -0.008, 0.008, -0.004, 0.004, 0.0])  # slopes of the losses
 
 
 def trace_region(
@@ -48,9 +46,7 @@ def trace_region(
     starts += [end for pair in pairwise(starts) if (end := _towards_end(solver, *pair))]
     boundaries = traced(solver, [start for start in sorted(starts, key=lambda s: s.vm_pu) if start.feasible])
     baselines = [solver.solve(solver.baseline, one.vm_pu) for one in boundaries] if solver.prices else []
-    boundaries = list(map(_with_baseline, boundaries, baselines)) or boundaries
-    if solver.weights.losses:
-        boundaries = [_with_least_losses(solver, one) for one in boundaries]
+    boundaries = list(map(with_baseline, boundaries, baselines)) or boundaries
     points = {boundary.vm_pu: boundary.points.view(np.float64).reshape(-1, 2).copy() for boundary in boundaries}
     shown = points if all_slices else voltages
     own = solver.solve(solver.baseline, vm_pu)
@@ -78,28 +74,6 @@ def _where_curtailment_begins(solver: MvSolver, levels: list[float]) -> list[flo
         return []
     level = round(float(np.interp(-VOLTAGE_TOLERANCE_PU, [low, high], [levels[0], levels[-1]])), 4)
     return [level] if np.abs(np.subtract(levels, level)).min() > _APART_PU else []
-
-
-def _with_baseline(boundary: Boundary, baseline: Point) -> Boundary:
-    """A chord of the edge without curtailment mostly cuts the baseline off, and doing nothing would seem to cost."""
-    return boundary if baseline.excess > 0 else _with_point(boundary, baseline.draw, baseline.x)
-
-
-def _with_least_losses(solver: MvSolver, boundary: Boundary) -> Boundary:
-    """The edge without curtailment bends by the losses. Where they have a price, the TSO weighs Q by that bend."""
-    assert solver.prices
-    worth = 1j * solver.prices.losses * _MW_PER_MVAR
-    found = solver.respond(worth, np.full(len(worth), boundary.vm_pu), solver.baseline, ACCURACY_MVA)
-    for k in np.flatnonzero(found.excess <= 0).tolist():
-        boundary = _with_point(boundary, found.draw.item(k), found.x[k])
-    return boundary
-
-
-def _with_point(boundary: Boundary, draw: complex, x: Floats) -> Boundary:
-    if not (k := plane.corner_for(boundary.points, draw, ACCURACY_MVA)):
-        return boundary
-    points = np.concatenate([boundary.points[:k], [draw], boundary.points[k:]])
-    return Boundary(boundary.vm_pu, points, np.concatenate([boundary.x[:k], [x], boundary.x[k:]]))
 
 
 def terminal_state(point: Point) -> TerminalState | None:

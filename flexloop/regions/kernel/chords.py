@@ -8,6 +8,7 @@ import math
 
 from flexloop.regions.kernel.jit import compiled, inlined, plain
 from flexloop.regions.kernel.units import LEAST_WIDTH, FlexibleUnits, q_range
+from flexloop.regions.kernel.vectors import squared
 from flexloop.regions.kernel.workspace import Iterate, Linearisation
 
 _TIE = 1e-9
@@ -76,8 +77,8 @@ def _corners(
     count = plain(4)
     if radius < math.inf:
         corner[4] = math.sqrt(max(radius * radius - q * q, 0.0))
-        corner[5], corner[6] = -corner[4], radius * worth.real / (abs(worth) + _TIE)
-        corner[7] = side * radius / math.hypot(1.0, units.max_q_per_p[k])
+        corner[5], corner[6] = -corner[4], radius * worth.real / (math.sqrt(squared(worth)) + _TIE)
+        corner[7] = side * radius / math.sqrt(1.0 + units.max_q_per_p[k] ** 2)
         count = plain(8)
     if is_priced:
         corner[count] = iterate.reference[j]
