@@ -51,6 +51,15 @@ def simbench_at_noon(code):
     return with_opf_columns(net)
 
 
+def with_lv_grids(code="1-MVLV-rural-all-2-no_sw"):
+    """With so little load and so much sun that the MV/LV transformers bind."""
+    net = simbench.get_simbench_net(code)
+    net["profiles"] = {}
+    net.load[["p_mw", "q_mvar"]] *= 0.2
+    net.sgen["p_mw"] *= 0.7
+    return with_opf_columns(net)
+
+
 def repeated(net, times, shared):
     """Copies of all that is in a net, joined at the buses `shared`."""
     whole = copy.deepcopy(net)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.cured_case import CuredCase
 from flexloop.dispatch.highs import Linear, Model
@@ -28,7 +28,9 @@ class LimitRows:
     quantity: Ints = field(default_factory=lambda: np.empty(0, np.int64))
     direction: Complexes = field(default_factory=lambda: np.empty(0, np.complex128))
     side: Floats = field(default_factory=lambda: np.empty(0))
+    key: Ints = field(default_factory=lambda: np.empty(0, np.int64))  # by which a basis finds it
     at_once: int = _AT_ONCE
+    added: int = 0  # ever
 
     def extend(self, case: AnyCase, phasors: Complexes, allowed: Floats | float, broken: float) -> int:
         """Takes in the limits that are near or broken and that no row covers, and counts them.
@@ -52,6 +54,12 @@ class LimitRows:
     def add(self, quantity: Ints, phasors: Complexes, side: Floats) -> None:
         self.quantity, self.side = np.concatenate([self.quantity, quantity]), np.concatenate([self.side, side])
         self.direction = np.concatenate([self.direction, np.exp(1j * np.angle(phasors))])
+        self.key, self.added = np.append(self.key, self.added + np.arange(len(side))), self.added + len(side)
+
+    def keep(self, which: Bools) -> None:
+        self.quantity, self.direction, self.side, self.key = (
+            one[which] for one in (self.quantity, self.direction, self.side, self.key)
+        )
 
 
 class CaseLimits:
@@ -70,6 +78,11 @@ class CaseLimits:
     def allowed(self, values: Floats) -> Floats:
         """The excess that a solution pays for."""
         return np.where(self._excess < 0, 0, values[self._excess])
+
+    def priced(self) -> Ints:
+        """The keys of the rows that have a price in the last solution."""
+        rows = np.concatenate([rows for rows, _, _ in self.tangents] or [self._rows.key])
+        return self._rows.key[self._model.row_duals[rows] != 0]
 
     def by_rows(self, values: Floats) -> Floats:
         """Each quantity's excess in a solution, as its rows have it; far below 0 if it has none."""
@@ -92,7 +105,7 @@ class CaseLimits:
         direction = np.where(case.is_voltage[quantity], case.phase[quantity], rows.direction[last])
         linear = case.component(quantity, np.where(side > 0, direction, -direction))
         linear.constant[:] -= np.where(side > 0, case.ceiling[quantity], -case.floor[quantity])
-        added = model.add(linear, -np.inf, 0.0, (excess[quantity, None], [-1.0]), self._families[1] + last)
+        added = model.add(linear, -np.inf, 0.0, (excess[quantity, None], [-1.0]), self._families[1] + rows.key[last])
         self.tangents.append((added, quantity, np.where(side > 0, direction, -direction)))
         self._added.append((quantity, linear))
         return True

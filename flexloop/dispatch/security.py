@@ -29,6 +29,7 @@ class Contingencies:
         self._problem, self._limits, self._bounds = problem, problem.limits, problem.limits.at(point)
         self._states, self._seen = dict[int, tuple[Complexes, Flow]](), set[int]()  # by case
         self.rows = LimitRows(at_once=_AT_ONCE)
+        self.needed = np.empty(0, np.int64)  # the keys of the rows that have had a price
         self.predicted = np.empty((0, 0))  # each monitored quantity's excess after each outage, by the last program
         if point.topology.outages and len(excess := self._limits.excess(point)[1:]):
             gravest = np.argsort(-excess.max(axis=1, initial=-np.inf), kind="stable")[:at_least]
@@ -63,6 +64,11 @@ class Contingencies:
     def __len__(self) -> int:
         return len(self._states)
 
+    def drop_idle_rows(self) -> None:
+        """Most rows are near a limit without ever holding a plan back, and each takes time at every state."""
+        if self.predicted.size:
+            self.rows.keep(np.isin(self.rows.key, self.needed))
+
     def cases(self, base: Case) -> OutageCases:
         lost = np.array([self._problem.lost_resource(case) for case in self._states], np.int64)
         return OutageCases(base, list(self._states.values()), lost, *self._bounds[:, list(self._states)])
@@ -77,15 +83,15 @@ class Contingencies:
         matters = (excess > OUTAGE_ACCURACY) | (self.predicted > -BROKEN)
         return all(flows) and not (abs(excess - self.predicted)[matters] > OUTAGE_ACCURACY).any()
 
-    def screen(self, injection: Complexes, point: OperatingPoint, *, is_final: bool) -> bool:
-        """Solves all outages, and says whether more have to be watched. In a final state, all that break a limit do."""
+    def screen(self, injection: Complexes, point: OperatingPoint, *, whole: bool) -> bool:
+        """Solves all outages, and says whether more have to be watched. That is all that break a limit, if `whole`."""
         if len(self._seen) + 1 >= self._limits.rated.shape[1]:
             return False
         excess = self._limits.excess(point)[1:]
         broken = set(np.flatnonzero(point.collapsed[1:] | (excess > OUTAGE_ACCURACY).any(axis=1)).tolist())
         if not {k + 1 for k in broken} - self._seen:
             return False
-        return self._watch([*_worst(excess), *(broken if is_final else ())], injection, point)
+        return self._watch([*_worst(excess), *(broken if whole else ())], injection, point)
 
 
 def _worst(excess: Floats) -> list[int]:
@@ -95,6 +101,7 @@ def _worst(excess: Floats) -> list[int]:
 
 def keep_secure(model: Model, base: Case, contingencies: Contingencies, penalty: float) -> Callable[[Floats], bool]:
     """The limits after each outage. A limit first gets a row for its worst outage, which relieves most others."""
+    contingencies.drop_idle_rows()
     cases, shape = contingencies.cases(base), (len(contingencies), len(base.ceiling))
     limits = CaseLimits(model, cases, contingencies.rows, penalty)
 
@@ -103,7 +110,7 @@ def keep_secure(model: Model, base: Case, contingencies: Contingencies, penalty:
         excess = contingencies.predicted = np.maximum(magnitude - cases.ceiling, cases.floor - magnitude).reshape(shape)
         worst: Ints = (excess - allowed).argmax(axis=0)
         # A limit that cannot be kept after one outage is not relieved for the others.
-        chosen = (np.arange(len(excess))[:, None] == worst) | (allowed > BROKEN).any(axis=0)
+        chosen = (np.arange(len(excess))[:, None] == worst) | ((allowed > BROKEN).any(axis=0) & (excess > BROKEN))
         return limits.extend(phasors, np.where(chosen, allowed, np.inf).ravel(), broken)
 
     extend(cases.phasors, np.zeros(shape), -NEAR)
@@ -111,6 +118,7 @@ def keep_secure(model: Model, base: Case, contingencies: Contingencies, penalty:
     def add_broken(values: Floats) -> bool:
         added = extend(cases.predict(values), limits.allowed(values), BROKEN)
         if not added:  # the rows leave out small terms, and it is they that have shaped the solution
+            contingencies.needed = np.union1d(contingencies.needed, limits.priced())
             by_rows = limits.by_rows(values).reshape(shape)
             contingencies.predicted = np.where(by_rows > -NEAR, by_rows, contingencies.predicted)
         return added

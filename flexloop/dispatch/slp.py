@@ -93,7 +93,7 @@ class Slp:
             if count > 1 and abs(before.cost - solution.objective) < _COST_ACCURACY * plan.turnover:
                 trust.narrow(*move)  # nothing is left to gain, and short steps are predicted well
             # The first moves are the large ones, which bring other outages near.
-            if (holds or count in _SCREENED) and outages.screen(injection, point, is_final=holds):
+            if (holds or count in _SCREENED) and outages.screen(injection, point, whole=count > 1 or holds):
                 holds = False
             if (holds or count == 1) and cures and cures.screen():
                 holds = False
