@@ -107,19 +107,32 @@ class OutageCases:
             if self._moves_taps:
                 slopes[own, 2 * size :] = self._effects_after(k).on(found, quantity[own], turn[own], len(base.taken))
         share = base.flow.is_balanced / base.flow.voltage_dependence.view(np.float64)
-        slopes += (self._fed_in @ (gradient.view(np.float64) * share).T).T
+        by_fed_in = gradient.view(np.float64) * share
+        slopes += (self._fed_in @ by_fed_in.T).T
         row, place = _significant(slopes, size)
-        return self._without_lost(Linear(row, base.state[place], slopes[row, place], constant), gradient, which)
+        linear = Linear(row, base.state[place], slopes[row, place], constant)
+        return self._without_shares(self._with_moves(linear, gradient, which), by_fed_in[:, ::2])
 
-    def _without_lost(self, linear: Linear, gradient: Complexes, which: Ints) -> Linear:
-        """The move of a resource that the outage takes away has no effect."""
-        if not len(row := np.flatnonzero(self._lost[which] >= 0)):
+    def _with_moves(self, linear: Linear, gradient: Complexes, which: Ints) -> Linear:
+        """A move that a gen makes up before the outage may count after it. That of a lost resource does not."""
+        moves, resources, lost = self._base.moves, self._base.moves.resources, self._lost[which]
+        made_up = ~self._base.flow.is_balanced.reshape(-1, 2)[resources.node]
+        chosen = np.union1d(np.flatnonzero(made_up.any(axis=1)), lost[lost >= 0])
+        own = gradient[:, resources.node[chosen]]
+        slopes = np.stack([own.real, own.imag], -1) * (1.0 * made_up[chosen] - (chosen == lost[:, None])[..., None])
+        linear.constant[:] += slopes.reshape(len(own), -1) @ (resources.baseline - self.injection)[chosen].view(float)
+        row, k, axis = slopes.nonzero()
+        columns = np.append(moves.rise[axis, chosen[k]], moves.fall[axis, chosen[k]])
+        return linear.plus(np.tile(row, 2), columns, np.append(slopes[row, k, axis], -slopes[row, k, axis]))
+
+    def _without_shares(self, linear: Linear, by_power: Floats) -> Linear:
+        """What is fed in holds the shares of a distributed slack. They cancel, unless one of its gens is lost."""
+        if not len(weight := self._base.flow.network.slack_weight):
             return linear
-        moves, lost = self._base.moves, self._lost[which[row]]
-        own = gradient[row, moves.resources.node[lost]]
-        linear.constant[row] -= (own.conj() * (moves.resources.baseline - self.injection)[lost]).real
-        columns = np.vstack([moves.rise[:, lost], moves.fall[:, lost]]).ravel()
-        return linear.plus(np.tile(row, 4), columns, np.concatenate([-own.real, -own.imag, own.real, own.imag]))
+        largest, of_all = int(weight.argmax()), by_power @ weight
+        rows = np.where(np.abs(of_all) > _NEGLIGIBLE * np.abs(by_power).max(axis=1), 2 * largest, -1)
+        shares = self._base.mismatch.rows(rows).times(-of_all / weight[largest])
+        return linear._replace(constant=linear.constant + shares.constant).plus(*shares[:3])
 
     @cached_property
     def _fed_in(self) -> sp.csr_array:

@@ -31,17 +31,28 @@ def with_gens(q_max=None, **remote):
     return prepared(net), [], np.empty(0)
 
 
+def with_distributed_slack():
+    net, *rest = with_gens(slack_weight=2.0)
+    net.user_pf_options["distributed_slack"] = True
+    return net, *rest
+
+
 GRIDS = {
     "controls": with_every_control,
     "gens": with_gens,
     "gens at their limits": lambda: with_gens(q_max=2.0),
+    "distributed slack": with_distributed_slack,
     "remote": lambda: with_gens(regulated_bus=3, regulated_vm_pu=1.01),
 }
 
 
 def problem_of(net, kinds, setting):
     """With a resource at each node."""
-    topology, units = Topology(net, {}, Controls.of(net, kinds), Security(outages="all", max_vm_pu=1.2)), Units.of(net)
+    outages = [f"{table}.{k}" for table in ("line", "trafo", "gen") for k in net[table].index]
+    topology, units = (
+        Topology(net, {}, Controls.of(net, kinds), Security(outages=outages, max_vm_pu=1.2)),
+        Units.of(net),
+    )
     size, own = topology.network.size, None
     none = np.zeros(size, complex)
     resources = Resources(np.arange(size), none, none - 9 - 9j, none + 9 + 9j, UnitPrices.flat(1 + 1j, size))
