@@ -98,7 +98,7 @@ reference: $(VENV)/.installed
 # lightsim2grid is installed for this alone, as pandapower then uses it unasked.
 bench figures: install
 	$(call install,lightsim2grid)
-	$(BIN)/python -m $(if $(filter bench,$@),benchmarks,benchmarks.figures) $(ARGS)
+	$(BIN)/python -m benchmarks$(if $(filter figures,$@),.figures,$(if $(AGAINST),.against $(AGAINST))) $(ARGS)
 
 paper: install
 	$(BIN)/flexloop paper $(ARGS)

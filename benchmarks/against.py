@@ -13,14 +13,14 @@ from pathlib import Path
 
 import pandapower as pp
 
-from benchmarks.grids import mv_grid, with_lv_grids, with_more_feeders
+from benchmarks.grids import mv_grid, with_little_load, with_more_feeders
 from benchmarks.workloads import WORKLOADS
 
 ROOT = Path(__file__).parents[1]
 TURNS = 2
 NETS = {
     "region": lambda: mv_grid("MV1.101"),
-    "lv-region": with_lv_grids,
+    "lv-region": with_little_load,
     "feeders-region": lambda: with_more_feeders(mv_grid("MV1.101"), 10),
 }
 

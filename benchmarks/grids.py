@@ -39,19 +39,7 @@ def mv_grid(name):
     return with_opf_columns(net)
 
 
-def simbench_at_noon(code):
-    """A SimBench grid by its code, on 25 July at 12:00."""
-    net = simbench.get_simbench_net(code)
-    profiles, net["profiles"] = net.profiles, {}
-    noon = {name: table[table.time == "25.07.2016 12:00"].iloc[0] for name, table in profiles.items() if len(table)}
-    net.load["p_mw"] *= noon["load"][net.load.profile + "_pload"].to_numpy(float)
-    net.load["q_mvar"] *= noon["load"][net.load.profile + "_qload"].to_numpy(float)
-    net.sgen["p_mw"] *= noon["renewables"][net.sgen.profile].to_numpy(float).clip(min=0)
-    net.storage["p_mw"] *= noon["storage"][net.storage.profile].to_numpy(float)
-    return with_opf_columns(net)
-
-
-def with_lv_grids(code="1-MVLV-rural-all-2-no_sw"):
+def with_little_load(code="1-MVLV-rural-all-2-no_sw"):
     """With so little load and so much sun that the MV/LV transformers bind."""
     net = simbench.get_simbench_net(code)
     net["profiles"] = {}

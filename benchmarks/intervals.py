@@ -10,7 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.grids import STRIDE, repeated
-from benchmarks.noon import FROM_NOON, in_t, steps_of
+from benchmarks.noon import in_t
+from benchmarks.workloads import FROM_NOON, steps_of
 from flexloop.grid.split import split
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute

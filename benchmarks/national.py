@@ -7,11 +7,10 @@ from unittest import mock
 import numpy as np
 
 from benchmarks.memory import peak_mb
-from benchmarks.noon import in_t, steps_of
+from benchmarks.noon import in_t
 from benchmarks.redispatch import optimum
+from benchmarks.workloads import EHV, SECURE, steps_of
 from flexloop.dispatch.slp import Slp
-
-EHV = {"grid.simbench": "1-EHVHV-mixed-all-0-no_sw", "controller.controls": ["gens"]}
 
 
 def with_peak_mb(scenario, count, keys):
@@ -44,7 +43,7 @@ def measure():
     yield from with_gens()
     steps = steps_of("simbench-day", 5, **EHV | {"controller.controls": ["gens", "taps"]})
     yield in_t("The same with taps too", 2, steps.decision_ms.median(), f"; {steps.tap_moves.sum()} tap moves in 5")
-    steps, mb = alone("simbench-day", 3, EHV | {"security.outages": "all"})
+    steps, mb = alone("simbench-day", 3, EHV | SECURE)
     more = f"; {steps.outages_tried.max():,} outages; controller {steps.decision_ms.median():,.0f} ms; {mb:,.0f} MB"
     yield in_t("An interval of that grid with gens and all outages", np.nan, steps.wall_ms.median(), more)
     steps, mb = alone("national-day", 5, {})

@@ -1,4 +1,4 @@
-"""Intervals from noon on the bundled day, and T: the time of one central IPOPT solve of simbench-day then."""
+"""T: the time of one central IPOPT solve of simbench-day at noon."""
 
 import tempfile
 import time
@@ -8,24 +8,15 @@ import numpy as np
 
 import flexloop
 from benchmarks.ipopt import Ipopt
+from benchmarks.workloads import FROM_NOON, PAPER
 from flexloop.results.export import whole_grid
-
-FROM_NOON = {"time.start": "2016-07-25T12:00:00", "record.report": False}
-
-
-def steps_of(scenario, count, run_on=0, **keys):
-    """Without the first interval, which also settles the taps. `run_on` gives the last ones a whole horizon."""
-    with tempfile.TemporaryDirectory() as folder:
-        run = flexloop.run(scenario, folder, overrides=FROM_NOON | {"time.steps": 1 + count + run_on} | keys)
-        assert not run.summary["breach_s"] or "links.delay_s" in keys
-        return run.steps[1 : 1 + count]
 
 
 @cache
 def _peer():
-    """With the run's taps."""
+    """With the run's taps. Its keys hold the problem fixed, whatever the defaults become."""
     with tempfile.TemporaryDirectory() as folder:
-        keys = FROM_NOON | {"time.steps": 1, "controller.method": "none"}
+        keys = FROM_NOON | PAPER | {"time.steps": 1, "controller.method": "none"}
         net = whole_grid(flexloop.run("simbench-day", folder, overrides=keys), 0)
     net.sgen = net.sgen.assign(min_p_mw=0.0, max_p_mw=net.sgen.p_mw)
     return Ipopt(net)

@@ -9,26 +9,13 @@ import pandapower as pp
 from scipy.spatial import ConvexHull
 
 import flexloop
-from benchmarks.grids import mv_grid, simbench_at_noon, with_finer_feeders, with_more_feeders
+from benchmarks.grids import mv_grid, with_finer_feeders, with_little_load, with_more_feeders
 from benchmarks.ipopt import Ipopt
+from benchmarks.workloads import VOLTAGES, region_ms
 
-VOLTAGES = [0.96, 0.98, 1.0, 1.02, 1.04]
 DIRECTIONS = 24
 GRIDS = {"rural": "MV1.101", "semiurban": "MV2.101"}
-ENLARGED = {"longer feeders": (with_finer_feeders, 30), "more feeders": (with_more_feeders, 40)}
-
-
-def own_time(net, repeats=9):
-    """The median time for a region with its inner form, each time with other loads. Set-up is not counted."""
-    times = []
-    for k in range(repeats):
-        varied = copy.deepcopy(net)
-        varied.load["scaling"] *= 1 - 0.005 * k
-        dso = flexloop.Dso(varied)
-        started = time.perf_counter()
-        dso.region(VOLTAGES)
-        times.append(time.perf_counter() - started)
-    return np.median(times)
+ENLARGED = {"longer feeders": (with_finer_feeders, 30), "more feeders": (with_more_feeders, 12)}
 
 
 def runopp_time(net, points=3):
@@ -51,33 +38,37 @@ def runopp_time(net, points=3):
     return np.mean(times), converged
 
 
-def with_lv_grids():
-    alone, whole = simbench_at_noon("1-MV-rural--2-sw"), simbench_at_noon("1-MVLV-rural-all-2-sw")
-    fast, slow = own_time(alone), own_time(whole, repeats=3)
-    detail = f"{slow:.2f} s for {len(whole.bus)} buses, against {1000 * fast:.1f} ms for {len(alone.bus)}"
+def per_bus_with_lv_grids():
+    alone, whole = with_little_load("1-MV-rural--2-no_sw"), with_little_load()
+    fast, slow = region_ms(alone), region_ms(whole, repeats=3)
+    detail = f"{slow:.0f} ms for {len(whole.bus)} buses, against {fast:.1f} ms for {len(alone.bus)}"
     ratio = (slow / len(whole.bus)) / (fast / len(alone.bus))
-    return "An MV grid with its LV grids: times the time per bus, at most", ratio, 2, detail
+    return "An MV grid with its LV grids: times the time per bus, at most", ratio, 1.5, detail
+
+
+def against_ipopt(net, ms):
+    """How many times as fast it is, IPOPT's seconds, and the share of IPOPT's area."""
+    peer, started = Ipopt(copy.deepcopy(net)), time.perf_counter()
+    outlines = [peer.outline(vm_pu, DIRECTIONS) for vm_pu in VOLTAGES]
+    seconds = time.perf_counter() - started
+    area = sum(ConvexHull(one.boundary).volume for one in flexloop.Dso(net).region(VOLTAGES).slices)
+    return 1000 * seconds / ms, seconds, area / sum(ConvexHull(points).volume for points in outlines)
 
 
 def measure():
     rows = []
     for label, name in GRIDS.items():
         net = mv_grid(name)
-        ours, peer = own_time(net), Ipopt(copy.deepcopy(net))
-        started = time.perf_counter()
-        outlines = [peer.outline(vm_pu, DIRECTIONS) for vm_pu in VOLTAGES]
-        theirs = time.perf_counter() - started
-        area = sum(ConvexHull(one.boundary).volume for one in flexloop.Dso(net).region(VOLTAGES).slices)
-        share = area / sum(ConvexHull(points).volume for points in outlines)
-        detail = f"{1000 * ours:.1f} ms against {theirs:.1f} s; {len(net.bus)} buses; {share:.1%} of its area"
-        rows.append((f"Region, {label}: times as fast as IPOPT", theirs / ours, 400, detail))
+        times, theirs, share = against_ipopt(net, ours := region_ms(net))
+        detail = f"{ours:.1f} ms against {theirs:.1f} s; {len(net.bus)} buses; {share:.1%} of its area"
+        rows.append((f"Region, {label}: times as fast as IPOPT", times, 400, detail))
         point, converged = runopp_time(net)
         theirs = point * DIRECTIONS * len(VOLTAGES)
         detail = f"{point:.2f} s a point, scaled up to {theirs:.0f} s; {converged} of 3 converged"
-        rows.append((f"Region, {label}: times as fast as runopp", theirs / ours, np.nan, detail))
+        rows.append((f"Region, {label}: times as fast as runopp", 1000 * theirs / ours, np.nan, detail))
         for how, (enlarge, target) in ENLARGED.items():
             large = enlarge(net, 10)
-            slow = own_time(large, repeats=3)
-            detail = f"{1000 * slow:.0f} ms; {len(large.bus)} buses, {len(large.sgen)} DERs"
+            slow = region_ms(large, repeats=3)
+            detail = f"{slow:.0f} ms; {len(large.bus)} buses, {len(large.sgen)} DERs"
             rows.append((f"10 × {label}, {how}: times the time, at most", slow / ours, target, detail))
-    return [*rows, with_lv_grids()]
+    return [*rows, per_bus_with_lv_grids()]

@@ -54,11 +54,11 @@ def screening(outages):
     return len(names), np.median([one[1] for one in runs]), seconds, ours, theirs
 
 
-def against_peers(run, decision_ms):
-    replay = Replay(run)
+def against_peers(run):
+    replay, decision_ms = Replay(run), run.steps.decision_ms[NOON]
     ownership, (state,) = Ownership.of(replay), replay.states([NOON])
     interval, optimum = Interval.of(replay, state), TimedOptimum()
-    outages, resources = HvOutages(replay, ownership, state, state.net), Resources.of(replay, ownership, interval)
+    outages, resources = HvOutages(replay, ownership, interval, state.net), Resources.of(replay, ownership, interval)
     count, own_s, pandapower_s, ours, theirs = screening(outages)
     yield (
         f"{count} outages in AC: times as fast as pandapower's contingency analysis",
@@ -87,4 +87,4 @@ def measure():
         for label, one in zip(("Secure interval", "Secure interval with taps"), others, strict=True):
             detail = f"{one.wall_ms:.0f} against {plain.wall_ms:.0f} ms; controller {one.decision_ms:.0f} ms"
             yield f"{label}: times a plain one's time, at most", one.wall_ms / plain.wall_ms, 3, detail
-        yield from against_peers(runs[1], others[0].decision_ms)
+        yield from against_peers(runs[1])

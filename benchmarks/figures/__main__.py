@@ -16,8 +16,8 @@ SIDE_BY_SIDE = [
     *(days.storage, days.prices, days.chunks, infeeds.clusters, controllers.delay, days.case118, paper.picture),
     *(ders.schemes, ders.ideal, curative.curative_day, curative.latency_curve, curative.curative_gap),
 ]
-TIMED = [paper.paper, speed.peers, speed.main_job]
-LONG = [speed.national, speed.realtime, speed.year, days.risk]
+TIMED = [paper.paper, speed.peers, speed.days]
+LONG = [speed.national, speed.national_secure, speed.realtime, speed.year, days.risk]
 GROUPS = {one.__name__: one for one in (*SIDE_BY_SIDE, *TIMED, *LONG)}
 
 
@@ -29,7 +29,7 @@ def main(names):
         for done in as_completed([pool.submit(measure, one) for one in chosen if one in SIDE_BY_SIDE]):
             write(done.result())
     for group in (one for one in chosen if one not in SIDE_BY_SIDE):
-        write(measure(group, name_commit=group in LONG))
+        write(measure(group))
 
 
 if __name__ == "__main__":

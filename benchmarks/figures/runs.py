@@ -1,20 +1,16 @@
 """Runs for figures that are no times, and their gap to the optimum."""
 
-import subprocess
 import tempfile
 from pathlib import Path
 
 import flexloop
-from benchmarks.figures.pages import ROOT
 from flexloop.audit.auditor import Auditor
 from flexloop.cli import main
 
 
-def measure(group, name_commit=False):
-    commit = subprocess.run(["git", "rev-parse", "--short", "HEAD"], cwd=ROOT, capture_output=True, text=True).stdout
+def measure(group):
     with tempfile.TemporaryDirectory() as folder:
-        figures = group(Path(folder))
-    return figures | ({f"{group.__name__}-commit": commit.strip()} if name_commit else {})
+        return group(Path(folder))
 
 
 def run(folder, scenario, keys=None):

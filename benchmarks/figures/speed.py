@@ -1,21 +1,27 @@
 """Times and memory. They need an idle machine."""
 
-import os
 import time
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 
 import flexloop
-from benchmarks import __main__ as bench
+from benchmarks import regions, security
 from benchmarks.figures.pages import table
 from benchmarks.figures.runs import violated
+from benchmarks.grids import mv_grid
 from benchmarks.memory import peak_mb
-from benchmarks.noon import FROM_NOON, t_ms
 from benchmarks.risk import small_scenario
+from benchmarks.workloads import FROM_NOON, PAPER, SECURE, region_ms
 from flexloop.audit.auditor import Auditor
 from flexloop.audit.sampling import sample
 
-REAL_TIME_S = 600
+REAL_TIME_S = 300
+DAYS = {
+    "`simbench-day`": ("simbench-day", {}),
+    "The same with free losses, rectangles and fixed taps": ("simbench-day", PAPER),
+    **{f"`{name}-day`": (f"{name}-day", {}) for name in ("cascade", "secure", "curative", "storage", "transmission")},
+}
+HEAD = ["Run", "Time", "Median interval", "Longest after the first", "Peak memory", "Run folder"]
 
 
 def _run(scenario, folder, keys):
@@ -32,54 +38,70 @@ def timed(scenario, folder, keys=None):
 
 
 def peers(folder):
-    rows = [(label.removesuffix(", at most"), ratio, detail) for label, ratio, _, detail in bench.rows(bench.PARTS)]
-    return {"peers": table(["Measure", "Ratio", "Detail"], rows)}
-
-
-def main_job(folder):
-    _, seconds, mb = timed("simbench-day", folder)
-    return {"day-time": f"{seconds:.0f} s and {mb:,.0f} MB"}
-
-
-def _long(name, run, seconds, mb, audited):
-    outcomes = list(Auditor(run).outcomes(sample(run.steps, audited)))
-    summary, wall_ms = run.summary, run.steps.wall_ms
-    size_mb = sum(file.stat().st_size for file in run.path.rglob("*") if file.is_file()) / 1e6
+    ms = region_ms(net := mv_grid(regions.GRIDS["rural"]))
+    times, _, share = regions.against_ipopt(net, ms)
+    outages, plan = security.against_peers(flexloop.run("simbench-day", folder, overrides=security.CONGESTED | SECURE))
     rows = [
-        ("Intervals violated", f"{violated(run)}, against {violated(run, '_uncontrolled')} without control"),
-        (
-            "Curtailed, and gens redispatched",
-            f"{summary['curtailed_mwh']:,.0f} and {summary['redispatch_mwh']:,.0f} MWh",
-        ),
-        (
-            "Audit",
-            f"pandapower agrees in {sum(not one.disagreements for one in outcomes)} of {len(outcomes)} intervals",
-        ),
-        ("Time", f"{seconds / 60:.1f} minutes on {os.cpu_count()} cores, with T at {t_ms() / 1000:.2f} s"),
-        ("An interval", f"{wall_ms.median():,.0f} ms at the median, and {wall_ms.max():,.0f} ms at most"),
-        ("Peak memory, and the run folder", f"{mb:,.0f} MB and {size_mb:,.0f} MB"),
+        (f"A region of a rural MV grid, in {ms:.0f} ms", f"IPOPT, which finds {1 / share:.0%} of the area", times),
+        ("The power flows after all outages of `simbench-day`", "pandapower's contingency analysis", outages[1]),
+        ("A secure plan for that grid", "One central IPOPT solve, given the outages that bind", plan[1]),
     ]
-    return {name: table(["Measure", "Figure"], rows)}
+    return {"peers": table(["Work", "Peer", "Times as fast"], [(*words, f"{times:,.0f}") for *words, times in rows])}
+
+
+def _cost(run, seconds, mb):
+    wall_s = run.steps.wall_ms / 1000
+    size_mb = sum(file.stat().st_size for file in run.path.rglob("*") if file.is_file()) / 1e6
+    time_taken = f"{seconds:.0f} s" if seconds < 200 else f"{seconds / 60:.0f} min"
+    return time_taken, f"{wall_s.median():.2f} s", f"{wall_s[1:].max():.2f} s", f"{mb:,.0f} MB", f"{size_mb:,.0f} MB"
+
+
+def days(folder):
+    rows = [(name, *_cost(*timed(one, folder / str(k), keys))) for k, (name, (one, keys)) in enumerate(DAYS.items())]
+    return {"days": table(HEAD, rows), "day-time": f"{rows[0][1]} and {rows[0][4]}"}
+
+
+def _long(run, seconds, mb, audited):
+    outcomes = list(Auditor(run).outcomes(sample(run.steps, audited)))
+    agreed = sum(not one.disagreements for one in outcomes)
+    total, median, longest, memory, size = _cost(run, seconds, mb)
+    return (
+        f"It takes {total}: {median} for the median interval, and at most {longest} after the first. "
+        f"It needs {memory} of memory, and its folder has {size}. "
+        f"{run.summary['steps_violated']:,} of {len(run.steps):,} intervals end violated, against "
+        f"{run.summary['steps_violated_uncontrolled']:,} without control, and {run.summary['curtailed_mwh']:,.0f} MWh "
+        f"are curtailed. pandapower agrees in {agreed} of the {len(outcomes)} intervals that were audited"
+    )
 
 
 def national(folder):
     run, seconds, mb = timed("national-day", folder)
-    return _long("national", run, seconds, mb, 12) | {
+    return {
+        "national": _long(run, seconds, mb, 12),
         "national-result": f"{violated(run)} intervals violated",
         "national-price": f"{run.steps.wall_ms.median() / 1000:.1f} s for an interval, and {mb:,.0f} MB",
     }
 
 
+def national_secure(folder):
+    run, seconds, mb = timed("national-day", folder, {"grid.boundary_kv": [150, 60]} | SECURE)
+    steps = run.steps
+    return {
+        "national-secure": f"{_long(run, seconds, mb, 1)}. Of {steps.outages_tried.max():,} outages, between "
+        f"{steps.outages_insecure.min()} and {steps.outages_insecure.max()} stay insecure in an interval"
+    }
+
+
 def year(folder):
     keys = {"time.start": "2016-01-01T00:00:00", "time.steps": 366 * 96}
-    return _long("year", *timed("simbench-day", folder, keys), 300)
+    return {"year": _long(*timed("simbench-day", folder, keys), 300)}
 
 
 def realtime(folder):
     devices = [{"element": name, "emulate": True} for name in ("sgen.0", "sgen.3")]
     cases = {
         "Small grid with two emulated devices": (small_scenario(folder, 96), 0.1, {"hardware": devices}),
-        "`simbench-day` from noon": ("simbench-day", 0.25, FROM_NOON),
+        "`simbench-day` from noon": ("simbench-day", 1.0, FROM_NOON),
     }
     rows = []
     for name, (scenario, interval_s, keys) in cases.items():
@@ -87,7 +109,5 @@ def realtime(folder):
         run = timed(scenario, folder / str(interval_s), keys | pace | {"record.report": False})[0]
         work = run.summary["timings"]["wall_ms"]
         missed = f"{run.summary['deadline_misses']:,} of {len(run.steps):,}"
-        rows.append(
-            (name, f"{interval_s} s", *(f"{work[key]:.0f} ms" for key in work), missed, f"{t_ms() / 1000:.2f} s")
-        )
-    return {"realtime": table(["Grid", "Interval", "Work: median", "p99", "Maximum", "Deadlines missed", "T"], rows)}
+        rows.append((name, f"{interval_s} s", *(f"{work[key]:.0f} ms" for key in work), missed))
+    return {"realtime": table(["Grid", "Interval", "Work: median", "p99", "Maximum", "Deadlines missed"], rows)}

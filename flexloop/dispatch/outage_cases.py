@@ -117,7 +117,8 @@ class OutageCases:
         """A move that a gen makes up before the outage may count after it. That of a lost resource does not."""
         moves, resources, lost = self._base.moves, self._base.moves.resources, self._lost[which]
         made_up = ~self._base.flow.is_balanced.reshape(-1, 2)[resources.node]
-        chosen = np.union1d(np.flatnonzero(made_up.any(axis=1)), lost[lost >= 0])
+        can_move = (resources.high - resources.low).view(np.float64).reshape(-1, 2) > 0
+        chosen = np.union1d(np.flatnonzero((made_up & can_move).any(axis=1)), lost[lost >= 0])
         own = gradient[:, resources.node[chosen]]
         slopes = np.stack([own.real, own.imag], -1) * (1.0 * made_up[chosen] - (chosen == lost[:, None])[..., None])
         linear.constant[:] += slopes.reshape(len(own), -1) @ (resources.baseline - self.injection)[chosen].view(float)
