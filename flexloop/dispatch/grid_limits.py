@@ -57,9 +57,8 @@ class LimitRows:
         self.key, self.added = np.append(self.key, self.added + np.arange(len(side))), self.added + len(side)
 
     def keep(self, which: Bools) -> None:
-        self.quantity, self.direction, self.side, self.key = (
-            one[which] for one in (self.quantity, self.direction, self.side, self.key)
-        )
+        self.quantity, self.direction = self.quantity[which], self.direction[which]
+        self.side, self.key = self.side[which], self.key[which]
 
 
 class CaseLimits:
@@ -82,7 +81,7 @@ class CaseLimits:
     def priced(self) -> Ints:
         """The keys of the rows that have a price in the last solution."""
         rows = np.concatenate([rows for rows, _, _ in self.tangents] or [self._rows.key])
-        return self._rows.key[self._model.row_duals[rows] != 0]
+        return self._rows.key.compress(self._model.row_duals[rows] != 0)
 
     def by_rows(self, values: Floats) -> Floats:
         """Each quantity's excess in a solution, as its rows have it; far below 0 if it has none."""

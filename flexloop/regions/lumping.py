@@ -124,10 +124,10 @@ class _Lumped:
 
     def _prices(self, prices: UnitPrices) -> UnitPrices:
         """An LV grid asks the mean of its units' prices."""
-        own, units = prices.take(self._members), np.bincount(self._grid_of, minlength=self._count).clip(1)
-        return prices.followed_by(
-            UnitPrices(*(self._sum(one + 0j).real / units for one in (own.rise, own.fall, own.q)))
-        )
+        own, grid, count = prices.take(self._members), self._grid_of, self._count
+        units = np.bincount(grid, minlength=count).clip(1)
+        rise, fall, q = (np.bincount(grid, one, count) / units for one in (own.rise, own.fall, own.q))
+        return prices.followed_by(UnitPrices(rise, fall, q))
 
     def _sum(self, values: Complexes) -> Complexes:
         total = np.zeros(self._count, np.complex128)
