@@ -66,6 +66,7 @@ class RegionAggregator(Aggregator):
         self._vm_pu = self._acting_vm_pu = float(terminal.vm_pu)  # as measured, and as the last order expects it
         self._solver: MvSolver
         self._point: Point  # on which it last acted
+        self._has_delivered = self._is_under_way = False  # of the present setpoint, in the present circumstances
         self._offset = 0j  # what devices make the grid draw beyond the model
         self._model_error = 0j  # likewise its true impedances
         self._boundaries: list[Boundary] = []
@@ -78,6 +79,7 @@ class RegionAggregator(Aggregator):
     def hear(self, ports: Complexes) -> None:
         self.ports = ports
         self._vm_pu = self._acting_vm_pu = ports.item().real
+        self._is_under_way = self._has_delivered and bool(np.isfinite(self.model.units.ramp_mw_per_s).any())
 
     @property
     def acted_on(self) -> Complexes:
@@ -91,6 +93,7 @@ class RegionAggregator(Aggregator):
         if isinstance(self.model, CorrectedMvGrid):
             self.model.forget()
         self._boundaries, self._traced, self.owes_offer = [], None, True
+        self._has_delivered = self._is_under_way = False
         if is_new_interval:
             self.is_tracking, self._model_error = False, 0j
         elif self._offers_taps:
@@ -107,6 +110,7 @@ class RegionAggregator(Aggregator):
 
     def adopt(self, setpoint: Setpoint | None, held: Held) -> None:
         self.setpoint, self.is_tracking = setpoint, _asks(setpoint)
+        self._has_delivered = self._is_under_way = False
         self._acting_vm_pu = (setpoint and setpoint.vm_pu) or self._vm_pu
         if not self.is_tracking:
             self.taps = self.regulated
@@ -115,10 +119,10 @@ class RegionAggregator(Aggregator):
     def deliver(self, choices: Sequence[Capability], standing: Complexes) -> Complexes:
         for choice in choices:
             self._solver, self._offered = self.model.solver(self.taps, choice), self._offered_with(choice)
-            self._point = self._track() if self.is_tracking else self._keep(standing)
+            self._point = self._track(standing) if self.is_tracking else self._keep(standing)
             if self._point.feasible:
                 break
-        self.keeps_limits = self._point.feasible
+        self.keeps_limits, self._has_delivered = self._point.feasible, True
         return self._solver.injection(self._point.x)
 
     def _left_alone(self, capability: Capability) -> Complexes:
@@ -143,7 +147,7 @@ class RegionAggregator(Aggregator):
 
         return self._choose_taps(self._offered, attempt)
 
-    def _track(self) -> Point:
+    def _track(self, standing: Complexes) -> Point:
         """Where the units are to go to meet the setpoint."""
         solver, setpoint, vm_pu = self._solver, self.setpoint, self._acting_vm_pu
         assert setpoint
@@ -153,6 +157,8 @@ class RegionAggregator(Aggregator):
             q_mvar = float(np.nan_to_num(solver.solve(solver.baseline, vm_pu).draw.imag))
         else:
             q_mvar = setpoint.q_mvar - offset.imag
+        if self._is_under_way:  # the cheapest units change with the voltage, and those with ramps would never arrive
+            return solver.adjust(solver.variables(standing), p_mw, q_mvar, vm_pu)
         if not self._offered:
             # The boundaries' variables fit only a solver with the same flexible units.
             fit = np.array_equal(self._traced_units, solver.capability.high != solver.capability.low)

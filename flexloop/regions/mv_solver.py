@@ -227,11 +227,20 @@ class MvSolver:
         With P left free, Q is worth MAX_MW_PER_MVAR of the dearest curtailment and no more. So it is where Q
         follows P.
         """
+        start = self.baseline if start is None else start
+        return self._meet(self.baseline, start, p_mw, q_mvar, vm_pu, self.weights.losses)
+
+    def adjust(self, x: Floats, p_mw: float | None, q_mvar: float, vm_pu: float) -> Point:
+        """Likewise, but with the least moves from x."""
+        return self._meet(x, x, p_mw, q_mvar, vm_pu, 0.0)
+
+    def _meet(
+        self, reference: Floats, start: Floats, p_mw: float | None, q_mvar: float, vm_pu: float, losses: float
+    ) -> Point:
         price = (
             complex(0, self._q_worth) if p_mw is None else complex(_FIRM, self._q_worth if self.q_follows_p else _FIRM)
         )
-        start = self.baseline if start is None else start
-        point = self._nearest(self.baseline, start, complex(p_mw or 0.0, q_mvar), price, vm_pu, self.weights.losses)
+        point = self._nearest(reference, start, complex(p_mw or 0.0, q_mvar), price, vm_pu, losses)
         return point if point.feasible else self.restore_feasibility(point.x, vm_pu)
 
     def given_up_mw(self, point: Point, p_mw: float | None, q_mvar: float) -> float:
