@@ -18,10 +18,13 @@ from flexloop.grid.profiles import Profiles, Schedule
 from flexloop.grid.split import Split, split
 from flexloop.grid.tables import BRANCH_BUSES, RATED, Net, with_switching
 from flexloop.grid.units import Units, mark_profiled_gens
+from flexloop.inputs.grids.changes import refuse_overridden
 from flexloop.inputs.grids.flexibility import set_flexibility
 from flexloop.inputs.grids.inaccuracy import Errors, read_model
 from flexloop.inputs.grids.loading import load_grid
+from flexloop.inputs.grids.scaling import scale_units, scaled
 from flexloop.inputs.grids.validation import faults
+from flexloop.inputs.names import Unit
 from flexloop.inputs.problems import Problems
 from flexloop.inputs.series.clocks import storable, usual_step
 from flexloop.inputs.series.forecast_files import read_forecasts
@@ -29,6 +32,7 @@ from flexloop.inputs.series.profile_files import read_profile_files
 from flexloop.inputs.series.series import Summary
 from flexloop.inputs.series.settings import ForecastSettings
 from flexloop.inputs.series.stamps import FIRST_YEAR, LAST_YEAR
+from flexloop.inputs.series.stored import stored_profiles
 from flexloop.inputs.series.timing import RunClock
 from flexloop.scenarios.peer_settings import External
 from flexloop.scenarios.schema import MAX_STEPS, Scenario, TimeSettings
@@ -88,19 +92,19 @@ def load_inputs(scenario: Scenario) -> Inputs:
     net = profiles = None
     notes: list[str] = []
     series: tuple[Summary, ...] = ()
+    factors: dict[Unit, float] = {}
     with problems.collect():
         net, profiles, notes = load_grid(scenario.grid)
+        factors = scale_units(net, scenario.grid.scale, lambda: _split(scenario, net).owner)
     with problems.collect():
         if scenario.profiles.file:
             notes += ["SimBench's own profiles are not used, as profiles.file is set."] if profiles else []
             profiles = None
+            profiles = stored_profiles(scenario.profiles, net)
+        if profiles:
+            profiles, start, steps = _cut_to_run(scenario, net, scaled(profiles, factors))
+        elif scenario.profiles.file:
             profiles, start, steps, series = _from_files(scenario, net, notes)
-        elif profiles:
-            interval, times = pd.Timedelta(seconds=scenario.time.interval_s), profiles.times
-            start, steps = _span(
-                scenario.time, times[0], times[-1] + (usual_step(times) or interval), "SimBench's year"
-            )
-            profiles = profiles.between(start, start + steps * interval)
         else:
             start, steps = _span_without_profiles(scenario.time)
     if net is not None:
@@ -114,10 +118,15 @@ def load_inputs(scenario: Scenario) -> Inputs:
             found = faults(with_switching(net, dict.fromkeys(closing, True)))
             problems.found += [f"events: once it is in service, {problem}" for problem in found]
     problems.stop()
-    grid, outside = scenario.grid, [*scenario.external.dso, *(device.dso for device in scenario.hardware if device.dso)]
-    parts = split(net, grid.boundary_kv, closing, several_infeeds=grid.several_infeeds == "flexible", undivided=outside)
+    parts = _split(scenario, net)
     notes += [*parts.notes, *_surprises(net, profiles, start, scenario.time.interval_s)]
     return with_beliefs(Inputs(net, parts, profiles, start, steps, tuple(notes), series), scenario)
+
+
+def _split(scenario: Scenario, net: Net) -> Split:
+    grid, outside = scenario.grid, [*scenario.external.dso, *(device.dso for device in scenario.hardware if device.dso)]
+    is_flexible = grid.several_infeeds == "flexible"
+    return split(net, grid.boundary_kv, _closing(scenario, net), several_infeeds=is_flexible, undivided=outside)
 
 
 def with_beliefs(inputs: Inputs, scenario: Scenario) -> Inputs:
@@ -132,6 +141,16 @@ def with_beliefs(inputs: Inputs, scenario: Scenario) -> Inputs:
             inputs = replace(inputs, forecasts=forecasts, notes=(*inputs.notes, *notes))
     problems.stop()
     return inputs
+
+
+def _cut_to_run(scenario: Scenario, net: Net | None, profiles: Profiles) -> tuple[Profiles, pd.Timestamp, int]:
+    """For profiles that are ready as they come: SimBench's, or a run folder's."""
+    for target in profiles.targets if net is not None else ():
+        refuse_overridden(net, target)
+    interval, times = pd.Timedelta(seconds=scenario.time.interval_s), profiles.times
+    source = some(scenario.profiles.files) if scenario.profiles.file else "SimBench's year"
+    start, steps = _span(scenario.time, times[0], times[-1] + (usual_step(times) or interval), source)
+    return profiles.between(start, start + steps * interval), start, steps
 
 
 def _from_files(

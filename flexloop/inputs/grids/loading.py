@@ -8,6 +8,7 @@ from flexloop.grid.profiles import Profiles
 from flexloop.grid.split import IS_MV
 from flexloop.grid.tables import Net
 from flexloop.inputs.grids.attach import Attachment, attach, attachment, index_stride
+from flexloop.inputs.grids.changes import change_elements
 from flexloop.inputs.grids.files import built_in_grid, read_grid
 from flexloop.inputs.grids.idle_keys import refuse_idle_keys
 from flexloop.inputs.grids.level_limits import set_limits
@@ -15,7 +16,7 @@ from flexloop.inputs.grids.mv_gens import make_gens_flexible
 from flexloop.inputs.grids.options import reconcile
 from flexloop.inputs.grids.prepare import take_over
 from flexloop.inputs.grids.remarks import remarks
-from flexloop.inputs.grids.settings import GridSettings, NetSource, TransformerSettings
+from flexloop.inputs.grids.settings import GridSettings, LevelLimits, NetSource, TransformerSettings
 from flexloop.inputs.grids.simbench_grids import load_simbench
 from flexloop.inputs.grids.switch_ratings import derate_by_switches
 from flexloop.inputs.grids.validation import faults, tidy
@@ -55,11 +56,13 @@ def load_grid(grid: GridSettings) -> tuple[Net, Profiles | None, list[str]]:
         if found := faults(net):
             raise InputError(*(f"grid.mv, once attached: {problem}" for problem in found))
         tidy(net)
+    change_elements(net, grid.change)
     refuse_idle_keys(net, grid)
     if grid.mv_gens == "flexible":
         notes += make_gens_flexible(net, grid.boundaries_kv, several_infeeds=grid.several_infeeds == "flexible")
     notes += derate_by_switches(net)
     set_limits(net, grid)
+    change_elements(net, grid.change, only=LevelLimits.model_fields)  # an element's limit goes before its level's
     notes += [*remarks(net), *fill_limits(net)]
     if crossed := list(_crossed_limits(net)):
         raise InputError(*crossed)

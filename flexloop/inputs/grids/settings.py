@@ -6,6 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import (
     AfterValidator,
     Field,
+    StrictBool,
+    StrictFloat,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
     field_validator,
@@ -13,7 +15,7 @@ from pydantic import (
 )
 
 from flexloop.grid.split import BOUNDARY_KV
-from flexloop.grid.units import Q_PER_RATED
+from flexloop.grid.units import INJECTION_SIGN, Q_PER_RATED
 from flexloop.inputs.grids.curves import checked_curve, checked_steps
 from flexloop.inputs.paths import InputFile
 from flexloop.settings import Settings
@@ -25,6 +27,8 @@ MAX_ATTACHED = 2000
 Shape = Literal[
     "grid-code", "rectangle", "triangle", "circle", "VDE-AR-N 4105", "VDE-AR-N 4110", "VDE-AR-N 4120", "IEEE 1547"
 ]
+Cell = StrictBool | StrictFloat | str
+Factor = Annotated[float, Field(ge=0, le=1000, strict=True)]
 Curve = list[tuple[float, float]] | str
 
 
@@ -119,6 +123,30 @@ class LimitSettings(Settings):
     """True keeps the limits that the net gives, and fills in the rest."""
 
 
+class TableFactors(Settings):
+    sgens: Factor | None = None
+    """For all sgens."""
+    loads: Factor | None = None
+    """For all loads."""
+    storages: Factor | None = None
+    """For all storages."""
+
+    @property
+    def by_table(self) -> dict[str, float]:
+        return {table: factor for table in INJECTION_SIGN if (factor := getattr(self, f"{table}s")) is not None}
+
+
+class ScaleSettings(TableFactors):
+    """Factors on units' power, rating, bounds and capacity. Several for one unit multiply, and 0 takes it out."""
+
+    type: dict[str, Factor] = Field(default_factory=dict)
+    """By the units' `type`, such as "PV"."""
+    dso: dict[str, Factor | TableFactors] = Field(default_factory=dict)
+    """By DSO: a number for all its units, or a table."""
+    element: dict[str, Factor] = Field(default_factory=dict)
+    """By element, such as "sgen.3"."""
+
+
 def _descending(boundary_kv: float | list[float]) -> float | list[float]:
     levels = boundary_kv if isinstance(boundary_kv, list) else [boundary_kv]
     if not (levels and all(upper > lower for upper, lower in pairwise([*levels, 0]))):
@@ -138,7 +166,10 @@ class GridSettings(NetSource):
     several_infeeds: Literal["flexible", "fixed"] = "flexible"
     """A grid that is fed from several HV buses is a DSO too. With "fixed", it stays in the TSO's model."""
     mv: list[MvGridSettings] = Field(default_factory=list, max_length=MAX_ATTACHED)
+    change: dict[str, dict[str, Cell]] = Field(default_factory=dict)
+    """New values by element and pandapower's column, as `max_i_ka = 0.8` under `[grid.change."line.53"]`."""
     limits: LimitSettings = LimitSettings()
+    scale: ScaleSettings = ScaleSettings()
 
     @property
     def boundaries_kv(self) -> list[float]:

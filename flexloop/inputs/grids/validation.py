@@ -66,6 +66,12 @@ _ORDERED = {
 }
 
 
+def known_columns(table: str) -> dict[str, type]:
+    """Those that count, though a net need not have them, with the kind of their values."""
+    own = _OPTIONAL.get(table, {}) | (dict.fromkeys(BOUNDS, _NUMBER) if table in ("gen", "ext_grid") else {})
+    return {column: bool if demand is _FLAG else float for column, demand in own.items()}
+
+
 def faults(net: Net) -> list[str]:
     """All of them; but where the tables' size or index is at fault, nothing else can be told."""
     if problems := list(_structure(net)):

@@ -3,13 +3,16 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from flexloop.errors import InputError
 from flexloop.grid.tables import Net
+from flexloop.inputs.grids.changes import refuse_overridden
 from flexloop.inputs.grids.flexibility import chosen
+from flexloop.inputs.grids.scaling import SCALED_BY
 from flexloop.inputs.names import Names, Unit
 from flexloop.inputs.problems import Problems
 from flexloop.inputs.series.formats import logged_as
@@ -75,8 +78,16 @@ class Matcher:
                         raise InputError(
                             f"it sets {target}, and so does {sheet.headers[owners[target]]!r}. Remove one."
                         )
-                    uses[k] = use
+                    uses[k] = self._as_in_net(use)
         return dict(sorted(uses.items()))
+
+    def _as_in_net(self, use: Use) -> Use:
+        """An element's own column, after `grid.change` and `grid.scale`."""
+        ((target, scale),) = use.targets.items()
+        refuse_overridden(self._net, target)
+        table, index, _ = target.split(".")
+        factor = self._net[table].at[int(index), SCALED_BY] if SCALED_BY in self._net[table] else 1.0
+        return replace(use, targets={target: scale * float(np.nan_to_num(factor, nan=1.0))})
 
     def _assigned(self, settings: ProfileSettings) -> dict[Unit, str]:
         matches = {name: re.fullmatch(_ELEMENT, folded(name)) for name in settings.element}
