@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from flexloop.results.run import Run
     from flexloop.scenarios.runner import run
 
+    __version__: str
+
 __all__ = ["Delivery", "Dso", "InputError", "Region", "Run", "RunError", "run"]
 
 # Imported on first use: pandapower and numba take seconds, which `flexloop --help` should not.
@@ -29,6 +31,8 @@ _HOMES = {
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("flexloop")
         if name not in _HOMES:
             raise AttributeError(f"module 'flexloop' has no attribute {name!r}")
         return getattr(import_module(f"flexloop.{_HOMES[name]}"), name)

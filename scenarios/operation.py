@@ -56,7 +56,8 @@ def operation_notes(scenario: Scenario, tso: Net, terminals: Terminals) -> Itera
     controls = Controls.of(tso, scenario.controller.controls)
     if names := [name for name, (k, _) in controls.position.items() if k in controls.regulators]:
         yield f"controller.controls: the taps of {some(names)} regulate by themselves."
-    for kind in dict.fromkeys(controls.kind):
+    is_planned = method not in ("pro-rata", "feedback", "none") and not scenario.external.controller
+    for kind in dict.fromkeys(controls.kind if is_planned else ()):
         if names := [name for name, (k, _) in controls.position.items() if controls.kind[k] == kind]:
             yield f"controller.controls: the TSO moves {some(names)}."
     if scenario.security:

@@ -123,6 +123,7 @@ class DsoSimulator(Adapter):
         return super().get_data(outputs)
 
     def _record_final(self, end_ms: int) -> None:
+        self._record("limits", [row for site in self._sites.values() for row in site.limit_rows()])
         self._record("dsos", [site.close(end_ms) for site in self._sites.values()])
 
     def save(self) -> Any:

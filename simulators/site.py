@@ -183,6 +183,9 @@ class Site:
         self._offer = self._aggregator.offer(time_ms, self.area)
         return self._offer
 
+    def limit_rows(self) -> list[dict[str, Any]]:
+        return [row | {"dso": self.name} for row in self._aggregator.limit_rows(self.area)]
+
     def close(self, end_ms: int) -> dict[str, Any]:
         """The interval's row of the run's `dsos` table."""
         row, setpoint = self.area.close(end_ms) | {"dso": self.name}, self._aggregator.setpoint

@@ -106,6 +106,7 @@ def test_no_figure_is_left_blank():
 def test_citation_names_this_version():
     version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     assert f"\nversion: {version}\n" in (ROOT / "CITATION.cff").read_text()
+    assert flexloop.__version__ == version
 
 
 def test_init_runs_at_once_and_overwrites_nothing(cli, tmp_path, monkeypatch):

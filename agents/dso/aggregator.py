@@ -100,6 +100,10 @@ class Aggregator(ABC):
         """What it would curtail for its own limits alone, here and below. None if it has no order."""
 
     @abstractmethod
+    def limit_rows(self, seen: Telemetry) -> list[dict[str, Any]]:
+        """For the run's table `limits`: its own, if it moves units for them and no order says how much it draws."""
+
+    @abstractmethod
     def correct(self, meters: Meters) -> bool:
         """Puts a wrong model right by what was measured after `deliver`. Says whether to deliver again."""
 

@@ -1,6 +1,6 @@
 """A DSO with several ports, or with operators below it, sums up its resources as an equivalent with clusters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -69,6 +69,7 @@ class ClusterAggregator(Aggregator):
         self._expected: Offer | None = None
         self._is_update = self._is_ordered = self._gives_way = False
         self._acted: tuple[FedGrid, Complexes, Limits]
+        self._limit_rows: Callable[[], list[dict[str, Any]]] = list
         self._offered: _Offered | None = None
         self._band_pu = 0.0
         self._own_need_mw: float | None = None
@@ -103,7 +104,7 @@ class ClusterAggregator(Aggregator):
             grid = self._fed(taps, stakes)
             counts = grid.network.monitored.is_voltage | all_limits
             limits = replace(Limits.of(grid.topology), margin=np.where(counts, 0, -UNLIMITED))
-            return OwnLimits(grid, limits, self._prices, stakes).keep(own, baseline, Model())
+            return OwnLimits(grid, limits, self._prices, stakes, self.model.units.names).keep(own, baseline, Model())
 
         regulated = self.model.settle(start, lambda taps: self._fed(taps, stakes).solve(baseline, is_free=True))
         self.taps = self.model.keeping_limits(regulated, lambda taps: kept(taps, all_limits=False).excess)
@@ -132,7 +133,8 @@ class ClusterAggregator(Aggregator):
         is_ordered = bool(self.setpoint and self.setpoint.clusters)
         prices = replace(self._prices, losses=0.0) if is_ordered else self._prices  # the order has weighed them
         limits = replace(self._limits(grid, stakes), margin=-_ALLOWANCE * is_ordered)
-        planner = OwnLimits(grid, limits, prices, stakes, self._below.ordered if self._below else ())
+        ordered = self._below.ordered if self._below else ()
+        planner = OwnLimits(grid, limits, prices, stakes, self.model.units.names, ordered)
         for choice in [] if self._gives_way else choices:
             if (kept := planner.keep(choice, wanted, self._solver)).excess <= 0:
                 break
@@ -143,6 +145,7 @@ class ClusterAggregator(Aggregator):
         if self._below:
             self._below.plan(stakes, wanted, kept)
         self._acted, self.keeps_limits = (grid, kept.injection, limits), not self._gives_way and kept.excess <= 0
+        self._limit_rows = list if is_ordered else kept.limit_rows
         return kept.injection[: len(standing)]
 
     def _left_alone(self, capability: Capability) -> Complexes:
@@ -167,10 +170,15 @@ class ClusterAggregator(Aggregator):
         if self._own_need_mw is None:
             stakes, own = self._stakes(), self.scheduled(self.on_curves(seen.units.capability))
             grid, baseline, count = self._fed(self.taps, stakes), stakes.behind(own).baseline, len(own.baseline)
-            kept = OwnLimits(grid, self._limits(grid, stakes), self._prices, stakes).keep(own, baseline, Model())
+            kept = OwnLimits(grid, self._limits(grid, stakes), self._prices, stakes, self.model.units.names).keep(
+                own, baseline, Model()
+            )
             below_mw = max((baseline - kept.injection).real[count:].sum(), 0)
             self._own_need_mw = float(self.model.units.curtailed_mw(own, kept.injection[:count]).sum() + below_mw)
         return self._own_need_mw
+
+    def limit_rows(self, seen: Telemetry) -> list[dict[str, Any]]:
+        return self._limit_rows()
 
     def correct(self, meters: Meters) -> bool:
         stakes, count = self._stakes(), len(self.model.units.names)

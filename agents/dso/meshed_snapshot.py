@@ -64,7 +64,7 @@ class MeshedSnapshot:
 
     def _kept(self, wanted: Complexes) -> tuple[Complexes, Flow, bool]:
         grid = self._grid
-        kept = OwnLimits(grid, Limits.of(grid.topology), self._prices, Stakes([])).keep(
+        kept = OwnLimits(grid, Limits.of(grid.topology), self._prices, Stakes([]), self._units.names).keep(
             self.capability, wanted, Model()
         )
         if not (flow := grid.solve(kept.injection)):

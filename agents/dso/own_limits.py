@@ -1,7 +1,8 @@
 """Keeping the limits of a grid at given port voltages, with the TSO's planner."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from flexloop.dispatch.problem import Problem
 from flexloop.dispatch.resources import Resources
 from flexloop.dispatch.slp import Slp
 from flexloop.grid.prices import UnitPrices
+from flexloop.grid.shadow_prices import Row
 from flexloop.grid.units import Capability
 from flexloop.regions.meshed_grid import NO_CONTROLS, FedGrid
 
@@ -27,6 +29,7 @@ class Kept:
     excess: float = 0.0  # over 0 if they break a limit
     cost: float = 0.0
     orders: dict[str, Setpoint] = field(default_factory=dict)  # for the regions below, without their batteries
+    limit_rows: Callable[[], list[Row]] = list
 
     @property
     def rank(self) -> tuple[float, float]:
@@ -41,6 +44,7 @@ class OwnLimits:
     limits: Limits
     prices: UnitPrices
     stakes: Stakes
+    names: Sequence[str]  # of its own units
     ordered: Collection[str] = ()
 
     def keep(self, own: Capability, wanted: Complexes, model: Model) -> Kept:
@@ -74,4 +78,6 @@ class OwnLimits:
         injection[last_units] += (plan.injection - start)[: len(bids)]
         injection[units] = movable.clip(plan.injection[len(bids) :])
         orders = {name: to_region(name, plan, k, has_p[k], has_q[k]) for k, name in enumerate(bids)}
-        return Kept(injection, float(plan.worst[0] - 2 * ACCURACY), plan.cost, orders)
+        names = [*self.names, *(stake.place.dso for stake in self.stakes.each for _ in range(stake.place.units))]
+        rows = partial(plan.limit_rows, [names[k] for k in places])
+        return Kept(injection, float(plan.worst[0] - 2 * ACCURACY), plan.cost, orders, rows)

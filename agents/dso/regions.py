@@ -28,6 +28,7 @@ from flexloop.regions.delivery import deliver
 from flexloop.regions.kernel import facets, plane
 from flexloop.regions.mv_grid import MvGrid
 from flexloop.regions.mv_solver import ACCURACY_MVA, Boundary, MvSolver, Point
+from flexloop.regions.shadow_prices import own_limit_rows
 from flexloop.regions.tracing import MAX_SPACING_PU, trace_region
 
 NOISE_MVA = 0.05  # a smaller change in what devices do of their own accord is not worth a new decision
@@ -177,9 +178,22 @@ class RegionAggregator(Aggregator):
     def own_need_mw(self, seen: Telemetry) -> float | None:
         if not _asks(self.setpoint):
             return None
-        solver = self.model.solver(self.regulated, self.scheduled(self.on_curves(seen.units.capability)))
+        solver = self._on_its_own(seen)
         kept = solver.on_curves(solver.restore_feasibility(solver.baseline, self._vm_pu).x, self._vm_pu)
         return float(self.model.units.curtailed_mw(seen.units.capability, kept).sum())
+
+    def _on_its_own(self, seen: Telemetry) -> MvSolver:
+        return self.model.solver(self.regulated, self.scheduled(self.on_curves(seen.units.capability)))
+
+    def limit_rows(self, seen: Telemetry) -> list[dict[str, Any]]:
+        is_ordered = self.setpoint and self.setpoint.p_mw is not None
+        if (
+            is_ordered
+            or not self._has_delivered
+            or self._solver.moved_mw(self._point.x, self._solver.baseline) < ACCURACY_MVA
+        ):
+            return []
+        return own_limit_rows(self._on_its_own(seen), self._vm_pu, self.model.units.names)
 
     def correct(self, meters: Meters) -> bool:
         assert isinstance(self.model, CorrectedMvGrid)

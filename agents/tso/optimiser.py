@@ -90,7 +90,7 @@ class Optimiser(Controller):
         state = self._estimate(given)
         last, interval, margin = self._last, self._interval, self._margin(state)
         if last and not interval.plan and only_noise_is_new(given, state, margin, last, self._errors.power):
-            interval.notes |= {"status": "cleared", "binding": self._names_of(last.shaping)}
+            interval.notes |= {"status": "cleared", "binding": self._names_of(last.shaping), "limits": last.limits}
             return Decision() if given.cause else None
         if not (reason := why_plan(given, state, margin, last, interval.plan)):
             return None
@@ -240,10 +240,9 @@ class Optimiser(Controller):
         basis.is_cure = plan.is_cure
         basis.vm_pu = np.fmax(flow.network.bus_vm_pu(flow.voltage), 0).tolist()
         basis.loading_percent = flow.network.loading_percent(flow.voltage).tolist()
-        marginal = plan.marginal if plan.marginal_ahead is None else plan.marginal_ahead
-        basis.marginal = (
-            None if marginal is None else self._model.by_party(marginal) | clusters.mean_prices(plan, state, marginal)
-        )
+        if marginal := plan.marginal_ahead or plan.marginal:
+            prices = marginal.by_node
+            basis.marginal = self._model.by_party(prices) | clusters.mean_prices(plan, state, prices)
         self._interval.prices[given.time_ms] = basis.marginal
         if own := plan.problem.controls:
             steps = plan.point.setting - own.present
@@ -274,6 +273,8 @@ class Optimiser(Controller):
 
     def report(self, step: int) -> dict[str, Any]:
         interval = self._interval if step == self._interval.step else self._begin(step)
+        if (plan := interval.plan) and self._last:
+            self._last.limits = interval.notes["limits"] = plan.limit_rows(clusters.parties(plan.problem.resources))
         return interval.notes | {"prices": list(interval.prices.items())}
 
     def save(self) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from enum import Enum, auto
+from typing import Any
 
 import numpy as np
 from pydantic import BaseModel
@@ -40,6 +41,7 @@ class Expectation(BaseModel):
     vm_pu: list[float] = []  # 0 for a bus without supply
     loading_percent: list[float] = []
     marginal: MarginalPrices = None
+    limits: list[dict[str, Any]] = []  # rows of the run's table
     shaping: list[int] = []  # under noise: the limits that it was brought to
     learnt: list[float] = []  # the model's lasting error at those
     baselines_mw: dict[str, float] = {}  # and the DSOs'

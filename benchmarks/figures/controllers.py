@@ -47,4 +47,4 @@ def delay(folder):
     for delay_s in (0, 1, 2, 5, 10):
         one = run(folder, "latency", {"links.delay_s": delay_s})
         rows.append((delay_s, f"{one.summary['max_time_to_clear_s']:.1f} s", f"{one.summary['curtailed_mwh']:.1f} MWh"))
-    return {"delay": table(["`links.delay_s`", "The trip is cleared after", "Curtailed in the two minutes"], rows)}
+    return {"delay": table(["`links.delay_s`", "The trip is cleared after", "Curtailed in the run"], rows)}

@@ -17,6 +17,8 @@ from flexloop.results.folder import RunFolder
 from flexloop.results.ledger import Row
 from flexloop.results.summary import Summary, Tally, extreme, summarise
 from flexloop.results.verdict import SPENT, TIMES, has_mv_violations, judge, judges_security, worth_showing
+from flexloop.results.why.ranking import bottlenecks, curtailed_mwh, headline
+from flexloop.results.why.titles import Titles
 from flexloop.results.wording import number
 from flexloop.scenarios.study import Study
 
@@ -139,4 +141,5 @@ def show_summary(run: RunFolder) -> None:
     console.print(limits, timings)
     verdict = judge(summary)
     console.print(Text(f"{verdict.headline}.", _STYLES[verdict.tone]), *verdict.remarks)
+    console.print(*headline(bottlenecks(run), curtailed_mwh(run), Titles(run)))
     console.print(f"Run folder: {run.path}", soft_wrap=True)

@@ -7,10 +7,11 @@ from typing import Any
 import pandas as pd
 
 from flexloop.compare.design import CLEAN, IMPERFECT
-from flexloop.compare.spread import axes_of, columns_of, number, over_seeds, with_range
+from flexloop.compare.ranking import RULE, ranked
+from flexloop.compare.spread import axes_of, columns_of, over_seeds, with_range
 from flexloop.results.report.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, label, render, write_page
 from flexloop.scenarios.schema import TimeSettings
-from flexloop.sweep.report import run_link
+from flexloop.sweep.report import figure, run_link
 
 TITLES = {CLEAN: "Clean data", IMPERFECT: "Imperfect data"}
 _COLOURS = (BLUE, ORANGE, GREEN, PURPLE, RED, GREY)
@@ -29,6 +30,22 @@ Imperfect data are {% for key, value in errors.items() %}
 <p class="notice">{{ missing }} of {{ runs | length }} rows failed or have not run yet. Charts and means leave them out,
 which may flatter a controller. The same command runs them again.</p>
 {% endif %}
+<section>
+<h2>Ranking</h2>
+<p class="muted">{{ rule }} Figures are means, with the range over the seeds.</p>
+<div class="scroll"><table id="means">
+<tr><th>Data</th><th>Delay (s)</th><th>Rank</th><th class="text">Controller</th><th class="text">Why</th>
+{% for heading in columns %}<th>{{ heading }}</th>{% endfor %}
+<th class="text">Verdict of the worst seed</th><th>Seeds done</th></tr>
+{% for row, cells in means %}
+<tr{% if row.rank == "1" %} class="marked"{% endif %}>
+<td>{{ row.data }}</td><td>{{ "%g" | format(row.delay_s) }}</td><td>{{ row.rank }}</td>
+<td class="text">{{ row.controller }}</td><td class="text">{{ row.reason }}</td>
+{% for cell in cells %}<td>{{ cell }}</td>{% endfor %}<td class="text">{{ row.verdict if row.done }}</td>
+<td{% if row.done < row.seeds %} class="bad"{% endif %}>{{ row.done }} of {{ row.seeds }}</td></tr>
+{% endfor %}
+</table></div>
+</section>
 <section>
 <h2>{{ axes.breach_s }} against cost</h2>
 <p class="muted">Lower left is better. A mark is the mean over the seeds, and its bars reach from the least to the most.
@@ -51,19 +68,6 @@ Time counts while any HV or MV limit is exceeded by more than its tolerance, by 
 </section>
 {% endif %}
 <section>
-<h2>Means, with the range over the seeds</h2>
-<div class="scroll"><table id="means">
-<tr><th>Data</th><th>Delay (s)</th><th class="text">Controller</th>
-{% for heading in columns %}<th>{{ heading }}</th>{% endfor %}
-<th class="text">Verdict of the worst seed</th><th>Seeds done</th></tr>
-{% for row, cells in means %}
-<tr><td>{{ row.data }}</td><td>{{ "%g" | format(row.delay_s) }}</td><td class="text">{{ row.controller }}</td>
-{% for cell in cells %}<td>{{ cell }}</td>{% endfor %}<td class="text">{{ row.verdict if row.done }}</td>
-<td{% if row.done < row.seeds %} class="bad"{% endif %}>{{ row.done }} of {{ row.seeds }}</td></tr>
-{% endfor %}
-</table></div>
-</section>
-<section>
 <h2>Runs</h2>
 <p class="muted"><code>compare.csv</code> has every figure. <code>flexloop report FOLDER</code> shows one run.</p>
 <div class="scroll"><table id="runs">
@@ -74,7 +78,8 @@ Time counts while any HV or MV limit is exceeded by more than its tolerance, by 
 <tr><td>{{ row.controller }}</td><td class="text">{{ row.data }}</td><td>{{ "%g" | format(row.delay_s) }}</td>
 <td>{{ row.seed }}</td>{% for cell in cells %}<td>{{ cell }}</td>{% endfor %}
 <td class="text">{{ row.verdict if row.complete }}</td><td class="text{{ ' bad' if row.error }}">
-{% if link %}<a href="{{ link }}">{{ row.status }}</a>{% else %}{{ row.status }}{% endif %}
+{{ row.status }}{% if link %}: <a href="{{ link }}">report</a>
+{%- elif row.folder %}: <code>{{ row.folder }}</code>{% endif %}
 {% if row.error %}({{ row.error }}){% endif %}
 </td></tr>
 {% endfor %}
@@ -86,28 +91,44 @@ Time counts while any HV or MV limit is exceeded by more than its tolerance, by 
 def write_comparison(
     path: Path, title: str, table: pd.DataFrame, time: TimeSettings, errors: Mapping[str, Any]
 ) -> None:
-    means, colours, axes, columns = over_seeds(table), colours_of(table), axes_of(table), columns_of(table)
+    means = ranked(over_seeds(table), (time.steps or 1) * time.interval_s)
+    colours, axes, columns = colours_of(table), axes_of(table), columns_of(table)
     symbols = {delay_s: _SYMBOLS[k % len(_SYMBOLS)] for k, delay_s in enumerate(sorted(set(table.delay_s)))}
     figures = {}
     for data in TITLES:
         own = means[(means.done > 0) & (means.data == data)]
         figures[f"tradeoff-{data}"] = _tradeoff(own, axes, colours, symbols)
         if len(symbols) > 1:
-            figures |= {f"{figure}-{data}": _against_delay(own, figure, axes[figure], colours) for figure in axes}
+            figures |= {f"{name}-{data}": _against_delay(own, name, axes[name], colours) for name in axes}
+    _share_scales(figures, means)
     context = {
         "seeds": list(dict.fromkeys(table.seed)),
         "errors": {key: _file_names(value) for key, value in errors.items()},
         "missing": int((~table.complete).sum()),
+        "rule": RULE,
         "secured": "insecure_s" in columns,
         "over_delay": len(symbols) > 1,
         "means": [(row.to_dict(), [with_range(row, name) for name in columns]) for _, row in means.iterrows()],
         "runs": [
-            (row, [number(row[name]) for name in columns], row["folder"] and run_link(path.parent, row["folder"]))
+            (row, [figure(row[name]) for name in columns], run_link(path.parent, row["folder"]))
             for row in table.to_dict("records")
         ],
     }
     body = render(_BODY, title=title, time=time, titles=TITLES, axes=axes, columns=columns.values(), **context)
     write_page(path, f"Controllers on {title}", body, figures)
+
+
+def _share_scales(figures: Mapping[str, dict[str, Any]], means: pd.DataFrame) -> None:
+    """Charts that stand side by side are to be compared."""
+    spans = {}
+    for name in ("cost", "breach_s"):
+        low, high = means[f"{name}_min"].min(), means[f"{name}_max"].max()
+        low, high = (min(low, 0), max(high, 0)) if pd.notna(low) else (0, 0)
+        spans[name] = [low - 0.05 * (high - low), high + 0.05 * (high - low or 20)]
+    for key, one in figures.items():
+        name = key.rpartition("-")[0]
+        for axis, shown in ({"x": "cost", "y": "breach_s"} if name == "tradeoff" else {"y": name}).items():
+            one["layout"][f"{axis}axis"]["range"] = spans[shown]
 
 
 def colours_of(table: pd.DataFrame) -> dict[str, str]:
@@ -124,7 +145,8 @@ def _tradeoff(
     means: pd.DataFrame, axes: Mapping[str, str], colours: Mapping[str, str], symbols: Mapping[float, str]
 ) -> dict[str, Any]:
     traces = []
-    for name, own in means.groupby("controller", sort=False):
+    for name in (name for name in colours if name in means.controller.array):
+        own = means[means.controller == name]
         marker = {"color": colours[name], "symbol": [symbols[one] for one in own.delay_s], "size": 11, "opacity": 0.7}
         mean = {"x": own.cost_mean.to_numpy(), "y": own.breach_s_mean.to_numpy(), "marker": marker, "mode": "markers"}
         bars = {"error_x": _bars(own, "cost", colours[name]), "error_y": _bars(own, "breach_s", colours[name])}
@@ -136,18 +158,19 @@ def _tradeoff(
     return {"data": [trace | {"cliponaxis": False} for trace in traces], "layout": layout}
 
 
-def _against_delay(means: pd.DataFrame, figure: str, heading: str, colours: Mapping[str, str]) -> dict[str, Any]:
+def _against_delay(means: pd.DataFrame, column: str, heading: str, colours: Mapping[str, str]) -> dict[str, Any]:
     traces = [
         {
             "x": own.delay_s.to_numpy(),
-            "y": own[f"{figure}_mean"].to_numpy(),
-            "error_y": _bars(own, figure, colours[name]),
+            "y": own[f"{column}_mean"].to_numpy(),
+            "error_y": _bars(own, column, colours[name]),
             "name": label(name),
             "mode": "lines+markers",
             "line": {"color": colours[name], "dash": _DASHES[k % len(_DASHES)]},  # equal figures are common
             "cliponaxis": False,
         }
-        for k, (name, own) in enumerate(means.groupby("controller", sort=False))
+        for k, name in enumerate(colours)
+        if len(own := means[means.controller == name])
     ]
     layout = {"xaxis": {"title": {"text": "Delay each way (s)"}}, "yaxis": _y_axis(heading), "showlegend": True}
     return {"data": traces, "layout": layout}
@@ -157,6 +180,6 @@ def _y_axis(heading: str) -> dict[str, Any]:
     return {"title": {"text": heading}, "rangemode": "tozero"}
 
 
-def _bars(means: pd.DataFrame, figure: str, colour: str) -> dict[str, Any]:
-    mean, least, most = (means[f"{figure}_{how}"].to_numpy() for how in ("mean", "min", "max"))
+def _bars(means: pd.DataFrame, column: str, colour: str) -> dict[str, Any]:
+    mean, least, most = (means[f"{column}_{how}"].to_numpy() for how in ("mean", "min", "max"))
     return {"array": most - mean, "arrayminus": mean - least, "color": colour, "thickness": 1, "width": 0}

@@ -8,9 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from flexloop.compare.page import TITLES, colours_of
-from flexloop.compare.spread import axes_of, number, over_seeds
+from flexloop.compare.spread import axes_of, over_seeds
 from flexloop.errors import writing_to
 from flexloop.files import replacing
+from flexloop.sweep import report
 
 _ROW_INCHES = 0.24
 
@@ -39,6 +40,6 @@ def _bars(axes: Axes, means: pd.DataFrame, name: str, colours: list[str]) -> Non
     axes.barh(range(len(means)), np.nan_to_num(mean), color=colours)
     axes.hlines(range(len(means)), least, most, color="#36414d", linewidth=1)
     for k, (value, end) in enumerate(zip(mean, np.nan_to_num(most), strict=True)):
-        axes.annotate(number(value) or "unknown", (end, k), (4, 0), textcoords="offset points", va="center")
+        axes.annotate(report.figure(value) or "unknown", (end, k), (4, 0), textcoords="offset points", va="center")
     axes.xaxis.set_major_formatter("{x:,g}")
     axes.spines[["top", "right"]].set_visible(False)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from flexloop.sweep.report import headings_of
+from flexloop.sweep.report import figure, headings_of
 
 KEYS = ["data", "delay_s", "controller"]
 
@@ -29,16 +29,14 @@ def over_seeds(table: pd.DataFrame) -> pd.DataFrame:
     Its verdict is that of the seed with the longest breach.
     """
     figures = {f"{name}_{how}": (name, how) for name in columns_of(table) for how in ("mean", "min", "max")}
-    groups = table.groupby(KEYS, sort=False).agg(done=("complete", "sum"), seeds=("seed", "size"), **figures)
+    ended = table[["steps_violated", "steps_mv_violated", "steps_insecure"]].max(axis=1)
+    counts = {"done": ("complete", "sum"), "seeds": ("seed", "size"), "ended": ("ended", "mean")}
+    groups = table.assign(ended=ended).groupby(KEYS, sort=False).agg(**counts, **figures)
     groups["verdict"] = table.sort_values("breach_s", kind="stable").groupby(KEYS).verdict.last()
     return groups.reset_index().sort_values(KEYS[:2], kind="stable", ignore_index=True)
 
 
-def with_range(row: pd.Series, figure: str) -> str:
+def with_range(row: pd.Series, name: str) -> str:
     """The mean, and where seeds differ the least and the most."""
-    mean, least, most = (number(row[f"{figure}_{how}"]) for how in ("mean", "min", "max"))
+    mean, least, most = (figure(row[f"{name}_{how}"]) for how in ("mean", "min", "max"))
     return mean if least == most else f"{mean} ({least} to {most})"
-
-
-def number(value: float) -> str:
-    return "" if pd.isna(value) else f"{value:,.0f}" if abs(value) >= 999.5 else f"{value:.3g}"

@@ -62,6 +62,11 @@ class BindingCures:
             lazy += own
         return lazy
 
+    @property
+    def limits(self) -> list[CaseLimits]:
+        """In the last program."""
+        return [block.limits for block in self._blocks.values() if block.limits]
+
     def savings(self, duals: Floats) -> Complexes:
         """By node: what a MW or Mvar more of draw would save through the cures' rows, beyond the balance's."""
         saved = np.zeros(self._curer.point.flow.network.size, np.complex128)

@@ -8,9 +8,10 @@ import numpy as np
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.cured_case import CuredCase
-from flexloop.dispatch.highs import Linear, Model
+from flexloop.dispatch.highs import NO_PRICE, Linear, Model
 from flexloop.dispatch.outage_cases import OutageCases
 from flexloop.dispatch.problem import LIMIT_PENALTY
+from flexloop.grid.shadow_prices import ShadowPrice
 
 BROKEN = 5e-3  # tolerances by which a prediction must break a limit to get it a row
 # HiGHS's time goes with the passes and with the rows, which are dense. So a pass also adds the limits that the next one
@@ -80,8 +81,22 @@ class CaseLimits:
 
     def priced(self) -> Ints:
         """The keys of the rows that have a price in the last solution."""
-        rows = np.concatenate([rows for rows, _, _ in self.tangents] or [self._rows.key])
-        return self._rows.key.compress(self._model.row_duals[rows] != 0)
+        return self._rows.key.compress(self._duals() != 0)
+
+    def shadow_prices(self, values: Floats, unit: float) -> list[ShadowPrice]:
+        """Of the limits that bind or are near in the last solution, whose costs count in `unit`."""
+        case, rows, duals = self._case, self._rows, self._duals()
+        prices = np.where(duals < -NO_PRICE, -unit * duals, 0.0)
+        flows = case.flows if isinstance(case, OutageCases) else [case.flow]
+        bound = np.where(rows.side > 0, case.ceiling[rows.quantity], -case.floor[rows.quantity])
+        which, quantity = np.divmod(rows.quantity, len(case.ceiling) // max(len(flows), 1))
+        return [
+            ShadowPrice(flows[which[k]], int(quantity[k]), float(bound[k]), float(prices[k]))
+            for k in np.flatnonzero(self.by_rows(values)[rows.quantity] > -NEAR)
+        ]
+
+    def _duals(self) -> Floats:
+        return self._model.row_duals.take(np.concatenate([self._rows.key[:0], *(rows for rows, _, _ in self.tangents)]))
 
     def by_rows(self, values: Floats) -> Floats:
         """Each quantity's excess in a solution, as its rows have it; far below 0 if it has none."""
@@ -110,8 +125,8 @@ class CaseLimits:
         return True
 
 
-def keep_grid_limits(model: Model, case: Case, rows: LimitRows) -> Callable[[Floats], bool]:
+def keep_grid_limits(model: Model, case: Case, rows: LimitRows) -> tuple[Callable[[Floats], bool], CaseLimits]:
     """The limits of the grid as it is."""
     rows.extend(case, case.phasors, 0.0, -NEAR)
     limits = CaseLimits(model, case, rows, LIMIT_PENALTY)
-    return lambda values: limits.extend(case.predict(values), limits.allowed(values), BROKEN)
+    return lambda values: limits.extend(case.predict(values), limits.allowed(values), BROKEN), limits

@@ -13,6 +13,7 @@ from flexloop.arrays import Bools, Floats, Ints
 _AUTOMATIC, _DEVEX = -1, 1  # HiGHS's codes for pricing rules
 _STATUS = np.array([highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kUpper, highspy.HighsBasisStatus.kBasic])
 _LOWER, _UPPER, _BASIC = range(3)
+NO_PRICE = 1e-7  # HiGHS's tolerance for a dual
 _MAX_PASSES = 50
 _FAMILY = 1 << 40  # keys
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError, solve_adding_rows
+from flexloop.dispatch.marginal import Marginal
 from flexloop.dispatch.problem import Problem
 from flexloop.dispatch.program import Program
 from flexloop.dispatch.security import Contingencies
@@ -78,7 +79,7 @@ class Period(NamedTuple):
 
 def plan_ahead(
     periods: Sequence[Period], storages: Storages, model: Model, deadline: float
-) -> tuple[Complexes, Complexes]:
+) -> tuple[Complexes, Marginal]:
     """The first period's injections and marginal prices, at the least cost of all together.
 
     The program ends before a period for which no state of the grid is found.
@@ -108,7 +109,7 @@ def plan_ahead(
     values = solve_adding_rows(model, lazy, deadline)
     if model.timed_out:
         raise SolverTimeoutError("The time ran out before the horizon was solved.")
-    return intervals[0].base.moves.injection(values), intervals[0].marginal(model)
+    return intervals[0].base.moves.injection(values), intervals[0].marginal(model, values)
 
 
 def _for_a_few_passes(add_broken: Callable[[Floats], bool]) -> Callable[[Floats], bool]:

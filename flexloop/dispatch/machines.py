@@ -1,15 +1,35 @@
 """The rows and columns for what gens and slacks give: their bounds, and the cost curves of all plants."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from flexloop.arrays import Floats, Ints
 from flexloop.dispatch.case import Case
-from flexloop.dispatch.highs import Linear, Model
+from flexloop.dispatch.highs import NO_PRICE, Linear, Model
 from flexloop.dispatch.plants import Orders
 from flexloop.dispatch.problem import LIMIT_PENALTY
+from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT
+from flexloop.grid.machines import Machines
 from flexloop.grid.opf_costs import WAYS
+from flexloop.grid.shadow_prices import NOTCH
 
+_TOLERANCE = LOADING_TOLERANCE_PERCENT / 100  # of a machine's larger bound
 _CORNERS = np.append(0.0, 2.0 ** np.arange(-10, 1))  # of a parabola's chords: shares of its range, from the last point
+
+
+class MachineBounds(NamedTuple):
+    machines: Machines
+    place: Ints  # in their P and Q in turn
+    rows: Ints
+    excess: Ints  # columns
+
+    def savings(self, duals: Floats, unit: float) -> dict[str, float]:
+        """Per hour, of a notch more for those of each machine's bounds that bind."""
+        notch = NOTCH / _TOLERANCE * self.machines.tolerance.ravel()[self.place]
+        priced = np.where(np.abs(duals[self.rows]) > NO_PRICE, np.abs(duals[self.rows]), 0)
+        saved = np.bincount(self.place // 2, unit * priced * notch)
+        return {self.machines.names[k]: float(saved[k]) for k in np.flatnonzero(saved)}
 
 
 def machine_powers(case: Case, orders: Orders, made_up: Linear) -> Linear:
@@ -23,7 +43,9 @@ def machine_powers(case: Case, orders: Orders, made_up: Linear) -> Linear:
     return linear._replace(constant=machines.power(orders.at(moves.resources.baseline), case.flow.made_up).ravel())
 
 
-def keep_machine_bounds(model: Model, case: Case, orders: Orders, powers: Linear, bias: Floats | float) -> None:
+def keep_machine_bounds(
+    model: Model, case: Case, orders: Orders, powers: Linear, bias: Floats | float
+) -> MachineBounds:
     """low - excess <= power <= high + excess, with a penalty on the excess."""
     machines, resources = case.flow.network.machines, case.moves.resources
     present = machines.power(orders.at(case.injection), case.flow.made_up)
@@ -37,9 +59,10 @@ def keep_machine_bounds(model: Model, case: Case, orders: Orders, powers: Linear
         (2 * rows[:, None] + np.arange(2)).ravel(),
     )
     excess = model.add_columns(penalty, 0.0, np.inf, model.family() + keys).reshape(-1, 2)
-    model.add(
+    added = model.add(
         powers.rows(rows), floor.ravel()[rows], ceiling.ravel()[rows], (excess, [1.0, -1.0]), model.family() + rows
     )
+    return MachineBounds(machines, rows, added, excess.ravel())
 
 
 def price_redispatch(model: Model, case: Case, machines: Linear, present: Floats) -> None:

@@ -30,8 +30,8 @@ class OutageCases:
     def __init__(
         self, base: Case, states: Sequence[tuple[Complexes, Flow]], lost: Ints, floor: Floats, ceiling: Floats
     ) -> None:
-        self._base, self._flows, network = base, [flow for _, flow in states], base.flow.network
-        self._monitored, self._voltage = network.monitored, np.array([flow.voltage for flow in self._flows])
+        self._base, self.flows, network = base, [flow for _, flow in states], base.flow.network
+        self._monitored, self._voltage = network.monitored, np.array([flow.voltage for flow in self.flows])
         node, self._lost = base.moves.resources.node, lost
         self._to_base = [
             None if at is base.injection else network.gather(node, (base.injection - at) * (np.arange(len(at)) != k))
@@ -56,7 +56,7 @@ class OutageCases:
         steps = self._base.steps
         assert steps
         if k not in self._effects:
-            self._effects[k] = steps.own.sensitivities.effects(self._flows[k], steps.at)
+            self._effects[k] = steps.own.sensitivities.effects(self.flows[k], steps.at)
         return self._effects[k]
 
     @cached_property
@@ -72,7 +72,7 @@ class OutageCases:
         node, moves = base.moves.resources.node, base.moves.injection(values) - base.injection
         shared = network.gather(node, moves)
         setpoints, taken = base.relative(values).real * base.flow.holds_voltage, values[base.taken]
-        for k, (flow, to_base) in enumerate(zip(self._flows, self._to_base, strict=True)):
+        for k, (flow, to_base) in enumerate(zip(self.flows, self._to_base, strict=True)):
             change = shared if to_base is None else shared + to_base
             if (lost := self._lost[[k]])[0] >= 0:
                 change = change - network.gather(node[lost], moves[lost])
@@ -96,7 +96,7 @@ class OutageCases:
         gradient, slopes = np.empty((len(turn), size), np.complex128), np.zeros((len(turn), len(base.state)))
         constant = (self.phasors[quantities] * turn).real
         for k in set(which.tolist()):
-            flow, own = self._flows[k], np.flatnonzero(which == k)
+            flow, own = self.flows[k], np.flatnonzero(which == k)
             weights = self._monitored.dense_gradients(flow.voltage, quantity[own], turn[own])
             gradient[own] = found = flow.gradients(weights)
             if (to_base := self._to_base[k]) is not None:

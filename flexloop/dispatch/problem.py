@@ -10,6 +10,7 @@ import numpy as np
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.limits import ACCURACY, Limits, OperatingPoint
+from flexloop.dispatch.marginal import Marginal
 from flexloop.dispatch.means import Means
 from flexloop.dispatch.resources import Resources
 from flexloop.grid.control_sensitivities import ControlSensitivities
@@ -18,6 +19,7 @@ from flexloop.grid.local_control import Followers
 from flexloop.grid.outages import UNLIMITED
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.sensitivities import magnitudes, paid_losses_mw
+from flexloop.grid.shadow_prices import Row
 from flexloop.grid.topology import Topology
 
 BINDS = 2 * ACCURACY  # tolerances from a limit within which it has shaped a plan
@@ -130,11 +132,11 @@ class Plan:
     injection: Complexes
     point: OperatingPoint
     linearisations: int
-    marginal: Complexes | None = None  # by node: what one more MW or Mvar drawn there would save in an hour
+    marginal: Marginal | None = None
     cut_short: Literal["time limit", "failed"] | None = None
     caps_mw: dict[int, float] = field(default_factory=dict)  # by resource: a setpoint above its forecast
     storages_mw: Floats = field(default_factory=lambda: np.empty(0))  # the moves of the virtual storages
-    marginal_ahead: Complexes | None = None  # with the storages free to move, where `marginal` takes them as given
+    marginal_ahead: Marginal | None = None  # with the storages free to move, where `marginal` takes them as given
     is_present: bool = False  # it is the state as it was measured, and needs no orders
     within_s: float = 0.0  # in which the ramps reach it
     is_hurried: bool = False  # a cheaper one takes longer
@@ -198,6 +200,12 @@ class Plan:
         if self.violated.any() and not self.cut_short:
             return "not clearable" if self.violated[0] else "not securable"
         return self.cut_short or ("cleared" if self.linearisations else "idle")
+
+    def limit_rows(self, names: Sequence[str]) -> list[Row]:
+        """For the run's table `limits`. `names` has the party of each resource."""
+        if not (marginal := self.marginal_ahead or self.marginal):
+            return []
+        return marginal.rows(names, self.problem.resources, self.injection, self.point.machines)
 
     def as_start(self, problem: Problem) -> Problem:
         return replace(problem, injection=self.injection, point=self.point)

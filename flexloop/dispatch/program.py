@@ -16,11 +16,12 @@ from flexloop.dispatch.cells import choose_pieces
 from flexloop.dispatch.controls import add_steps
 from flexloop.dispatch.costs import price_bids, price_losses
 from flexloop.dispatch.curative import BindingCures
-from flexloop.dispatch.grid_limits import BROKEN, LimitRows, keep_grid_limits
+from flexloop.dispatch.grid_limits import BROKEN, CaseLimits, LimitRows, keep_grid_limits
 from flexloop.dispatch.halfspaces import HalfspaceRows, keep_in_halfspaces, link_voltages
 from flexloop.dispatch.highs import Basis, Linear, Model, SolverError, solve_adding_rows
 from flexloop.dispatch.limits import OperatingPoint
-from flexloop.dispatch.machines import keep_machine_bounds, machine_powers, price_redispatch
+from flexloop.dispatch.machines import MachineBounds, keep_machine_bounds, machine_powers, price_redispatch
+from flexloop.dispatch.marginal import Marginal
 from flexloop.dispatch.moves import add_moves, lift_move_limits
 from flexloop.dispatch.problem import OwnControls, Problem
 from flexloop.dispatch.security import Contingencies, keep_secure
@@ -54,11 +55,21 @@ class Interval:
     losses: Ints
     lazy: list[Callable[[Floats], bool]]
     cures: BindingCures | None
+    limits: list[CaseLimits]
+    bounds: MachineBounds | None
 
-    def marginal(self, model: Model) -> Complexes:
-        duals = model.row_duals
+    def marginal(self, model: Model, values: Floats) -> Marginal:
+        duals, unit, bounds = model.row_duals, self.base.moves.resources.highest_price, self.bounds
         by_cures = self.cures.savings(duals).view(np.float64) if self.cures else 0.0
-        return marginal_prices(self.base, duals[self.balance] + by_cures)
+        excess = np.concatenate(
+            [*(one.allowed(values) for one in self.limits), values[bounds.excess] if bounds else []]
+        )
+        return Marginal(
+            by_node=marginal_prices(self.base, duals[self.balance] + by_cures),
+            limits=[price for one in self.limits for price in one.shadow_prices(values, unit)],
+            machines=bounds.savings(duals, unit) if bounds else {},
+            is_penalised=bool((excess > BROKEN).any()),
+        )
 
 
 class Program:
@@ -91,20 +102,23 @@ class Program:
         floor, ceiling = problem.limits.bounds[:, 0]
         base = Case(point.flow, injection, moves, floor, ceiling, steps, add_state(model, point.flow, steps))
         balance, machines = keep_balance(model, base, self._made_up_matters)
+        bounds = None
         if orders := problem.resources.orders:
             machines = machine_powers(base, orders, machines)
-            keep_machine_bounds(model, base, orders, machines, problem.limits.machine_bias)
+            bounds = keep_machine_bounds(model, base, orders, machines, problem.limits.machine_bias)
         if costs := problem.resources.redispatch:
             price_redispatch(model, base, machines, costs.powers(injection, point.machines))
         vm = link_voltages(model, base)
         price_bids(model, moves, vm)
         losses = price_losses(model, base, problem.loss_price)
         binaries = choose_pieces(model, moves, vm)
-        lazy = [keep_in_halfspaces(model, base, vm, self._halfspaces), keep_grid_limits(model, base, self._limits)]
+        in_regions = keep_in_halfspaces(model, base, vm, self._halfspaces)
+        cases = [keep_grid_limits(model, base, self._limits)]
         if contingencies:
-            lazy.append(keep_secure(model, base, contingencies, problem.outage_penalty))
-        lazy += cures.add(model, base, vm) if cures else []
-        return Interval(base, balance, binaries, machines, losses, lazy, cures)
+            cases.append(keep_secure(model, base, contingencies, problem.outage_penalty))
+        lazy = [in_regions, *(add_broken for add_broken, _ in cases), *(cures.add(model, base, vm) if cures else ())]
+        limits = [*(one for _, one in cases), *(cures.limits if cures else ())]
+        return Interval(base, balance, binaries, machines, losses, lazy, cures, limits, bounds)
 
     def solve(
         self,
@@ -143,8 +157,8 @@ class Program:
             values=values,
         )
 
-    def marginal(self, deadline: float) -> Complexes | None:
-        """By node, right after a solution: what one more MW or Mvar drawn would save. None if time runs out.
+    def marginal(self, deadline: float) -> Marginal | None:
+        """Right after a solution. None if time runs out.
 
         A MILP keeps its pieces. Move limits are lifted: a unit that they hold back lets a dearer one set the price.
         """
@@ -157,10 +171,10 @@ class Program:
                 model.fix_integers(interval.binaries, values[interval.binaries])
             if limited or len(interval.binaries):
                 lift_move_limits(model, moves)
-                solve_adding_rows(model, interval.lazy, deadline)
+                values = solve_adding_rows(model, interval.lazy, deadline)
         except SolverError:
             return None
-        return None if model.timed_out else interval.marginal(model)
+        return None if model.timed_out else interval.marginal(model, values)
 
 
 def watched_machines(problem: Problem) -> Bools:

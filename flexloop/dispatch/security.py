@@ -99,7 +99,9 @@ def _worst(excess: Floats) -> list[int]:
     return list(excess[:, excess.max(axis=0) > -NEAR].argmax(axis=0))
 
 
-def keep_secure(model: Model, base: Case, contingencies: Contingencies, penalty: float) -> Callable[[Floats], bool]:
+def keep_secure(
+    model: Model, base: Case, contingencies: Contingencies, penalty: float
+) -> tuple[Callable[[Floats], bool], CaseLimits]:
     """The limits after each outage. A limit first gets a row for its worst outage, which relieves most others."""
     contingencies.drop_idle_rows()
     cases, shape = contingencies.cases(base), (len(contingencies), len(base.ceiling))
@@ -123,4 +125,4 @@ def keep_secure(model: Model, base: Case, contingencies: Contingencies, penalty:
             contingencies.predicted = np.where(by_rows > -NEAR, by_rows, contingencies.predicted)
         return added
 
-    return add_broken
+    return add_broken, limits

@@ -9,6 +9,7 @@ from flexloop.dispatch.curative import BindingCures
 from flexloop.dispatch.cures import Curer
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
 from flexloop.dispatch.limits import ACCURACY, OUTAGE_ACCURACY, OperatingPoint
+from flexloop.dispatch.marginal import Marginal
 from flexloop.dispatch.problem import LIMIT_PENALTY, Plan, Problem
 from flexloop.dispatch.program import Program, Solution, watched_machines
 from flexloop.dispatch.security import Contingencies
@@ -135,7 +136,7 @@ def idle(problem: Problem, setting: Floats, deadline: float) -> Plan | None:
         return None
     if problem.means and not (point := Curer(problem, injection, point).is_curable(deadline)):
         return None
-    return Plan(problem, injection, point, 0, marginal=np.zeros(point.flow.network.size, np.complex128))
+    return Plan(problem, injection, point, 0, marginal=Marginal(np.zeros(point.flow.network.size, np.complex128)))
 
 
 def _was_right(solution: Solution, plan: Plan, before: Plan) -> bool:

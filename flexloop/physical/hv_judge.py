@@ -153,8 +153,9 @@ class HvJudge:
 
     def close(self, end_ms: int) -> Row:
         spells = self.states.take(end_ms)
-        self._security.forget()
         row = over_time(spells, _FLAGS, _LOWEST, _HIGHEST)
+        row["outage_max_loading_percent_uncontrolled"] = self._security.highest_without_control()
+        self._security.forget()
         changes = sum(one.hours * one.figures["changes"] for one in spells)
         row |= dict(zip(_CHANGES, or_none(np.asarray(changes)), strict=True))
         row["has_constant_demand"] = self._network.has_constant_demand
@@ -164,6 +165,10 @@ class HvJudge:
             row |= worst_pairs(one.figures["critical"] for one in spells)
             del row["critical"]
         if len(spells) > 1:
+            row["states"] = [
+                {"from_s": one.begin_ms / 1000} | {name: one.figures.get(name) for name in (*_LOWEST, *_HIGHEST)}
+                for one in spells
+            ]
             row |= {f"{name}{case}_worst": values for case in _CASES for name, values in self._worst(spells, case)}
         return {name: or_none(value) if isinstance(value, np.ndarray) else value for name, value in row.items()}
 

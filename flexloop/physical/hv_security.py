@@ -4,12 +4,13 @@ After an outage a DSO goes on drawing what it drew. If it has several infeeds, i
 """
 
 from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from flexloop.agents.messages import Measurement
-from flexloop.arrays import Complexes, Floats
+from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.local_control import Followers
 from flexloop.grid.network import Network
@@ -46,6 +47,7 @@ class SecurityJudge:
     def forget(self) -> None:
         """So that a verdict depends on its own interval alone."""
         self._known: list[tuple[Flow, bool]] = []
+        self._alone: Callable[[Ints | None], Screening] | None = None  # of the last state without control
         self._excess = np.empty(0)  # after each outage, in the last state under control
 
     @property
@@ -75,18 +77,17 @@ class SecurityJudge:
         screening = outages.screen(
             model.topology.power_flow(setting), before, bias, model.by_node(draws), units=injection
         )
-        loading, lasting = screening.magnitude[:, ~network.monitored.is_voltage], screening.beyond(outages.permanent)
+        lasting = screening.beyond(outages.permanent)
         if np.abs(bias).max(initial=0) < _SAME:
             self._known.append((before, bool(screening.insecure.any() or (lasting > 1).any())))
         cures = self._cured(outages, screening, lasting, measurement)
         left = np.array([cures[one.name].excess if one.name in cures else np.inf for one in outages.each])
         self._excess = np.maximum(screening.excess, np.minimum(lasting, left[:, None])).max(axis=1, initial=-UNLIMITED)
         insecure = screening.collapsed | (self._excess > 1)
-        highest = float(loading.max(initial=0)) * LOADING_TOLERANCE_PERCENT
         return row | {
             "insecure": bool(insecure.any()),
             "outages_insecure": int(insecure.sum()),
-            "outage_max_loading_percent": None if screening.collapsed.all() else highest,
+            "outage_max_loading_percent": _highest_percent(screening),
             "critical": [*_critical(network, outages, screening), *_uncured(network, outages, screening, self._excess)],
             **_columns(cures),
         }
@@ -111,18 +112,29 @@ class SecurityJudge:
         """One outage settles it, so those that were worst under control go first."""
         outages = model.topology.outages
         assert outages
+        self._alone = None
         if not (flow and state):
             return True
+        power_flow, draws = model.topology.power_flow(setting), model.by_node(curves.held_at(state.draw))
+        self._alone = screen = partial(outages.screen, power_flow, flow, 0.0, draws, units=injection)
         for other, insecure in self._known:
             if other.network is flow.network and np.allclose(magnitudes(other), magnitudes(flow), 0, _SAME):
                 return insecure
         order = np.argsort(-self._excess) if len(self._excess) == len(outages.each) else np.arange(len(outages.each))
-        power_flow, draws = model.topology.power_flow(setting), model.by_node(curves.held_at(state.draw))
-        parts = np.split(order, [_TRIED_FIRST])
-        screenings = (outages.screen(power_flow, flow, 0.0, draws, part, injection) for part in parts)
+        screenings = map(screen, np.split(order, [_TRIED_FIRST]))
         insecure = any(one.insecure.any() or (one.beyond(outages.permanent) > 1).any() for one in screenings)
         self._known.append((flow, insecure))
         return insecure
+
+    def highest_without_control(self) -> float | None:
+        """The loading after any outage, in the last state alone: that takes all outages."""
+        return _highest_percent(self._alone(None)) if self._alone else None
+
+
+def _highest_percent(screening: Screening) -> float | None:
+    if not (flow := next(filter(None, screening.flows), None)):
+        return None
+    return float(screening.magnitude[:, ~flow.network.monitored.is_voltage].max(initial=0)) * LOADING_TOLERANCE_PERCENT
 
 
 def _columns(cures: dict[str, Remedy]) -> Row:

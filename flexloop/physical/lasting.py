@@ -16,6 +16,10 @@ class Spell(NamedTuple):
     at_ms: int  # when the grid was in this state; after `begin_ms` if it came there gradually
 
     @property
+    def is_gradual(self) -> bool:
+        return self.begin_ms < self.at_ms
+
+    @property
     def hours(self) -> float:
         return (self.end_ms - self.begin_ms) / 3.6e6
 
@@ -52,6 +56,7 @@ def over_time(spells: Sequence[Spell], flags: Iterable[str], lowest: Iterable[st
         "spans": {flag: _spans(spells, flag) for flag in flags if flag in final},
         "losses_mwh": sum(one.hours * one.figures["losses_mw"] for one in spells) if known else None,
     }
+    row["spans"]["moving"] = [(one.at_ms, other.at_ms) for one, other in pairwise(spells) if other.is_gradual]
     row.pop("excess", None)
     if row.pop("allowed_ms", None) is not None:  # for each violated span
         row["spans"]["allowed_ms"] = [one.figures.get("allowed_ms", 0) for one in spells if one.figures["violated"]]
@@ -67,6 +72,6 @@ def _spans(spells: Sequence[Spell], flag: str) -> list[tuple[int, int]]:
     edges = [spells[0].begin_ms, *(one.end_ms for one in spells)]
     for k, (one, other) in enumerate(pairwise(spells), 1):
         first, last = (spell.figures.get("excess", {}).get(flag, math.nan) for spell in (one, other))
-        if other.begin_ms < other.at_ms and -math.inf < (first - 1) * (last - 1) < 0:
+        if other.is_gradual and -math.inf < (first - 1) * (last - 1) < 0:
             edges[k] = round(one.at_ms + (other.at_ms - one.at_ms) * (first - 1) / (first - last))
     return [(edges[k], edges[k + 1]) for k, one in enumerate(spells) if one.figures.get(flag)]

@@ -213,6 +213,7 @@ class UnitStates:
             "unit": self._names[moved].tolist(),
             "unit_p_mw": power.real[moved].tolist(),
             "unit_q_mvar": power.imag[moved].tolist(),
+            "unit_available_mw": (self.reference.baseline * self.units.sign + 0.0).real[moved].tolist(),
             "switched": list(states),
             "switched_on": list(states.values()),
             "storage": self._storage_names,

@@ -17,7 +17,7 @@ from flexloop.grid.sensitivities import losses_mw
 from flexloop.grid.units import Capability
 from flexloop.regions import weights
 from flexloop.regions.circuit import Factorised
-from flexloop.regions.kernel import boundary, entry, plane, workspace
+from flexloop.regions.kernel import boundary, entry, plane, simplex, workspace
 from flexloop.regions.kernel.powerflow import State
 from flexloop.regions.kernel.units import FlexibleUnits
 from flexloop.regions.kernel.workspace import Model, Objective, Workspace
@@ -206,6 +206,14 @@ class MvSolver:
         if (point := self.solve(x, vm_pu)).feasible:
             return point
         return self._nearest(x, x, 0j, 0j, vm_pu, self.weights.losses * np.array_equal(x, self.baseline))
+
+    def own_optimum(self, vm_pu: float) -> tuple[Point, Ints, Floats]:
+        """The cheapest point within the limits, with those that bind: their places, and prices per tolerance."""
+        point, work = self.restore_feasibility(self.baseline, vm_pu), _memory(threading.get_ident(), self._sizes)[0]
+        rows, columns = work.lp.size[[simplex.ROWS, simplex.COLUMNS]]
+        prices = -work.lp.nonbasic.cost[columns : columns + rows]
+        count = int(work.limits.size[0]) * (point.x is not self.baseline)  # the kernel has kept those with a price
+        return point, work.limits.quantity[:count].astype(np.int64), self.weights.unit * prices[prices != 0][:count]
 
     def losses_mw(self, x: Floats, vm_pu: Floats, draw: Complexes) -> Floats:
         """For rows of variables, at their voltages and draws."""

@@ -21,6 +21,8 @@ from flexloop.settings import suggestion
 
 Shape = Callable[[pa.Table], pa.Table]
 
+_UNITS = ["unit", "unit_p_mw", "unit_q_mvar", "unit_available_mw"]
+_RELIEFS = ["party", "relief_per_mw", "relief_per_mvar", "price_per_mwh"]
 _CURES = ["cure_outage", "cure_party", "cure_p_mw", "cure_q_mvar", "cure_control_value"]
 _OUTAGES = ("outage", "outage_element", "outage_value", "outage_insecure")
 
@@ -76,7 +78,7 @@ class _Shapes:
             "branches": (["grid"], lambda table: self._elements(table, "branch", "branches", "loading_percent")),
             "dsos": (["dsos"], _scalars),
             "taps": (["dsos"], lambda table: _entries(table, ["dso"], ["trafo", "tap_pos"])),
-            "units": (["grid", "dsos"], lambda table: _owned(table, ["unit", "unit_p_mw", "unit_q_mvar"])),
+            "units": (["grid", "dsos"], lambda table: _owned(table, _UNITS)),
             "switching": (["grid", "dsos"], lambda table: _owned(table, ["switched", "switched_on"])),
             "storages": (["grid", "dsos"], lambda table: _owned(table, ["storage", "soc_percent"])),
             "shifts": (["grid", "dsos"], lambda table: _owned(table, ["shifted_load", "shifted_mwh"])),
@@ -85,6 +87,10 @@ class _Shapes:
             "outages_left_out": (["grid"], lambda table: _entries(table, [], ["outages_left_out"])),
             "cures": (["grid"], lambda table: _entries(table, [], _CURES)),
             "settlement": (["settlement"], _scalars),
+            "limits": (["limits"], lambda table: _steps(table.drop_columns(_RELIEFS))),
+            "reliefs": (["limits"], lambda table: _entries(table, ["element", "outage"], _RELIEFS)),
+            "states": (["states"], _scalars),
+            "spans": (["spans"], _scalars),
             "regions": (["regions"], _outlines),
             "halfspaces": (["regions"], _halfspaces),
             "costs": (["regions"], _costs),
@@ -125,8 +131,10 @@ def _entries(table: pa.Table, keys: Sequence[str], lists: Sequence[str]) -> pa.T
     """A row for each entry of lists that run in parallel."""
     table = table.filter(pc.is_valid(table[lists[0]]))
     rows = table.select(["step", *keys]).take(pc.list_parent_indices(table[lists[0]]))
-    for name in lists:
-        rows = rows.append_column(name, pc.list_flatten(table[name]))
+    offsets = pa.array(np.append(0, pc.list_value_length(table[lists[0]])).cumsum(), pa.int32())
+    for name in lists:  # one that is newer than the folder is null
+        blank = pa.ListArray.from_arrays(offsets, pa.nulls(len(rows), table[name].type.value_type))
+        rows = rows.append_column(name, pc.list_flatten(pc.coalesce(table[name], blank)))
     return rows
 
 

@@ -4,20 +4,19 @@ from dataclasses import replace
 
 from pandapower.results import reset_results
 
-from flexloop.errors import InputError
 from flexloop.grid.network import Network
 from flexloop.grid.powerflow import PowerFlow
 from flexloop.grid.runpp import runpp_from, solve_net
 from flexloop.grid.tables import Net
 from flexloop.results.folder import RunFolder
 from flexloop.results.replay import Replay
+from flexloop.results.times import checked
 
 
 def whole_grid(run: RunFolder, step: int) -> Net:
     """HV and MV as one pandapower net: the profiles' values, and over them setpoints, controls and switching."""
-    if step not in run.steps.step.array:
-        raise InputError(f"--step: {run.path} holds {_held(run)}, not step {step}.")
-    return next(Replay(run).states([step])).net
+    steps = [checked(run, step)]
+    return next(Replay(run).states(steps)).net
 
 
 def add_results(net: Net) -> bool:
@@ -31,8 +30,3 @@ def add_results(net: Net) -> bool:
         return True
     reset_results(net)
     return False
-
-
-def _held(run: RunFolder) -> str:
-    steps = run.steps.step
-    return f"steps {steps.min()} to {steps.max()}" if len(steps) else "no finished step"

@@ -52,7 +52,7 @@ class RunFolder:
         return summarise(self.steps, time["steps"], time["interval_s"])
 
     def table(self, name: str, steps: list[int] | None = None, columns: list[str] | None = None) -> pd.DataFrame:
-        """One of steps, grid, dsos, settlement, regions, setpoints, coupled and messages, or a part of it."""
+        """One of steps, grid, dsos, settlement, limits, states, spans, regions, setpoints, coupled and messages."""
         if name not in COLUMNS:
             raise InputError(f"A run has no table {name!r}; it has {', '.join(COLUMNS)}.")
         wanted = schema(name, self._manifest["timezone"])

@@ -79,6 +79,9 @@ class Ledger:
             "grid": [grid],
             "dsos": [one | {"violation_s": _seconds(one["spans"].get("violated"))} for one in dsos],
             "settlement": settlement,
+            "limits": _limits(controller.get("limits", ()), records.get("limits", ())),
+            "states": grid.get("states", []),
+            "spans": _spans(grid, dsos, violated),
             "coupled": records.get("coupled", []),
             "messages": records.get("messages", []),
             "regions": [_region(one) for one in contents if one["kind"] == "region" and not one.get("equivalent")],
@@ -110,6 +113,26 @@ def _times(grid: Row, dsos: Sequence[Row], violated: _Spans) -> Row:
         "breach_s": _seconds(violated, hv.get("insecure", []), *insecure, *mv),
         "unsupplied_s": _seconds(*(one["spans"]["unsupplied"] for one in (grid, *dsos))),
     }
+
+
+def _spans(grid: Row, dsos: Sequence[Row], violated: _Spans) -> list[Row]:
+    def of(flag: str, *owners: Row) -> list[Sequence[int]]:
+        return [span for one in owners for span in one["spans"].get(flag) or ()]
+
+    kinds = {"violated": violated, "mv_violated": of("violated", *dsos)}
+    kinds |= {flag: of(flag, grid) for flag in ("violated_uncontrolled", "insecure_uncontrolled")}
+    kinds |= {flag: of(flag, grid, *dsos) for flag in ("insecure", "tolerated", "unsupplied", "moving")}
+    return [
+        {"kind": kind, "from_s": begin / 1000, "to_s": end / 1000}
+        for kind, spans in kinds.items()
+        for begin, end in _merged(spans)
+    ]
+
+
+def _limits(of_tso: Sequence[Row], of_dsos: Sequence[Row]) -> list[Row]:
+    """The TSO knows a limit in a DSO's grid only by the DSO's name. A DSO that keeps it by itself knows better."""
+    told = {f"dso.{row['dso']}" for row in of_dsos}
+    return [*(row for row in of_tso if row["element"] not in told), *sorted(of_dsos, key=lambda row: row["dso"])]
 
 
 def _with_dsos_outages(grid: Row, dsos: Sequence[Row], interval_ms: int) -> Row:

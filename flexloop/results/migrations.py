@@ -18,7 +18,7 @@ from flexloop.grid.tables import Net, numbers
 from flexloop.grid.units import Units
 
 REVISION = 1
-ADDED_TABLES = ("settlement", "coupled")  # the first folders have no file for these
+ADDED_TABLES = ("settlement", "coupled", "limits", "states", "spans")  # earlier folders have no file for these
 
 Json = dict[str, Any]
 

@@ -14,7 +14,7 @@ def _columns(kind: pa.DataType, *names: str) -> list[tuple[str, pa.DataType]]:
 _HV_FIGURES = ("hv_min_vm_pu", "hv_max_vm_pu", "hv_max_loading_percent")
 _DEPARTURES = [
     *_columns(pa.list_(_TEXT), "unit", "switched"),
-    *_columns(pa.list_(_FLOAT), "unit_p_mw", "unit_q_mvar"),
+    *_columns(pa.list_(_FLOAT), "unit_p_mw", "unit_q_mvar", "unit_available_mw"),
     ("switched_on", pa.list_(_BOOL)),
     ("storage", pa.list_(_TEXT)),
     ("soc_percent", pa.list_(_FLOAT)),
@@ -59,7 +59,7 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         *_BALANCE,
         *_columns(_FLOAT, "balancing_mwh", "curtailed_for_dsos_mwh", "curtailed_for_tso_mwh"),
         ("tolerated", _BOOL),
-        ("tolerated_s", _FLOAT),
+        *_columns(_FLOAT, "tolerated_s", "outage_max_loading_percent_uncontrolled"),
     ],
     "grid": [
         *_columns(pa.list_(pa.float32()), "vm_pu", "loading_percent"),
@@ -112,6 +112,17 @@ COLUMNS: dict[str, list[tuple[str, pa.DataType]]] = {
         ("parent", _TEXT),
         ("paid_below", _FLOAT),
     ],
+    "limits": [
+        *_columns(_TEXT, "element", "outage"),
+        *_columns(_FLOAT, "saving_per_h", "price_per_h"),
+        ("dso", _TEXT),
+        *_columns(pa.list_(_TEXT), "next_in_line", "party"),
+        *_columns(pa.list_(pa.float32()), "relief_per_mw", "relief_per_mvar", "price_per_mwh"),
+    ],
+    "states": _columns(
+        _FLOAT, "from_s", *(name + case for case in _CASES for name in _HV_FIGURES), "outage_max_loading_percent"
+    ),
+    "spans": [("kind", _TEXT), *_columns(_FLOAT, "from_s", "to_s")],
     "regions": [
         ("dso", _TEXT),
         ("sequence", _INT),

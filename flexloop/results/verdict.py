@@ -107,7 +107,7 @@ def judge(summary: Summary) -> Verdict:
         strict=True,
     ):
         if summary[key]:
-            return Verdict(word, "bad", _capital(f"{what} in {summary[key]:,} of {total}{so_far}"), remarks)
+            return Verdict(word, "bad", _capital(f"{what} at the end of {summary[key]:,} of {total}{so_far}"), remarks)
     if not summary["steps"]:
         return Verdict("unknown", "warn", "No interval has finished", [])
     if unknown := summary["steps_unknown"]:

@@ -21,6 +21,11 @@ def amount(value: float | None, unit: str = "") -> str:
     return number(value, decimals if round(value, decimals) else 0, unit)
 
 
+def significant(value: float, unit: str = "", digits: int = 2) -> str:
+    """However small it is."""
+    return number(value, max(digits - 1 - math.floor(math.log10(abs(value))), 0) if abs(value) > 1e-9 else 0, unit)
+
+
 def energy(mwh: float) -> str:
     return amount(1000 * mwh, "kWh") if 1e-6 <= abs(mwh) < 0.1 else amount(mwh, "MWh")
 

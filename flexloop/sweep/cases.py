@@ -20,6 +20,7 @@ from flexloop.sweep.chunks import Chunk, Chunking, reseeded
 from flexloop.sweep.combinations import Combination, as_text
 from flexloop.sweep.job import Job, pack
 
+_REPORTED_RUNS = 50
 _IN_TURN = "To hand on the stored energy, the chunks of a run go one after the other, and need no lead-in."
 # The files count by what is in them. The rest changes neither a result nor what is kept of it.
 _NOT_IN_FINGERPRINT: Any = {
@@ -49,10 +50,10 @@ class SweepCase(Combination):
         user, state = (pack(one) if one else None for one in (self.controller, checkpoint))
         return Job(self.name, self.inputs, packed, steps, lead_in, user, state)
 
-    @property
-    def wants_report(self) -> bool:
-        """Only on request, since a report takes 5 MB."""
-        return "report" in self.scenario.record.model_fields_set and self.scenario.record.report
+    def wants_report(self, runs: int) -> bool:
+        """In a sweep of many `runs` only on request, since a report takes 5 MB."""
+        record = self.scenario.record
+        return record.report and (runs <= _REPORTED_RUNS or "report" in record.model_fields_set)
 
 
 def plan(

@@ -9,12 +9,13 @@ import pandas as pd
 
 from flexloop.results.report.page import label, render, write_page
 from flexloop.results.verdict import SPENT, TIMES, worth_showing
+from flexloop.results.wording import number, significant
 from flexloop.sweep.table import DONE, FAILED, PENDING
 
 _ALWAYS = {
     "steps_violated": "Intervals violated",
     "max_time_to_clear_s": "Longest time to clear (s)",
-    "mean_iterations": "Mean iterations",
+    "mean_iterations": "Dispatches per interval",
     "decision_ms_p50": "Controller, median (ms)",
     "wall_ms_p50": "Whole interval, median (ms)",
 }
@@ -62,7 +63,8 @@ The same command runs these again.</p>
 {% for row in rows %}
 <tr>{% for cell in row.cells %}<td>{{ cell }}</td>{% endfor %}
 <td class="text{{ ' bad' if row.error }}">
-{% if row.link %}<a href="{{ row.link }}">{{ row.status }}</a>{% else %}{{ row.status }}{% endif %}
+{{ row.status }}{% if row.link %}: <a href="{{ row.link }}">report</a>
+{%- elif row.folder %}: <code>{{ row.folder }}</code>{% endif %}
 {% if row.error %}({{ row.error }}){% endif %}
 </td></tr>
 {% endfor %}
@@ -84,10 +86,11 @@ def write_sweep_report(path: Path, title: str, table: pd.DataFrame, varied: Sequ
         figures |= {f"{name}-{k}": _chart(table, key, name, others) for name in shown}
     rows = [
         {
-            "cells": [cell(row[name]) for name in (*varied, "verdict", *shown)],
+            "cells": [*(cell(row[name]) for name in (*varied, "verdict")), *(figure(row[name]) for name in shown)],
             "status": row["status"],
             "error": row["error"],
-            "link": row["folder"] and run_link(path.parent, row["folder"]),
+            "folder": row["folder"],
+            "link": run_link(path.parent, row["folder"]),
         }
         for row in table.to_dict("records")
     ]
@@ -109,11 +112,16 @@ def cell(value: Any) -> str:
     return "" if pd.isna(value) else f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def run_link(root: Path, folder: str) -> str:
-    return quote(f"{folder}/report.html" if (root / folder / "report.html").exists() else f"{folder}/")
+def figure(value: float) -> str:
+    """To three digits, or to a whole number."""
+    return "" if pd.isna(value) else number(value) if value == round(value) else significant(value, digits=3)
 
 
-def _chart(table: pd.DataFrame, key: str, figure: str, others: list[str]) -> dict[str, Any]:
+def run_link(root: Path, folder: str | None) -> str | None:
+    return quote(f"{folder}/report.html") if folder and (root / folder / "report.html").exists() else None
+
+
+def _chart(table: pd.DataFrame, key: str, name: str, others: list[str]) -> dict[str, Any]:
     """Lines over numbers and times, bars over anything else. A run that is not done leaves a gap."""
     kind = table[key].dtype.kind
     ordered = kind in "iufM"
@@ -123,7 +131,7 @@ def _chart(table: pd.DataFrame, key: str, figure: str, others: list[str]) -> dic
         rows = rows.sort_values(key) if ordered else rows
         trace = {
             "x": rows[key].tolist() if kind in "iuf" else [label(value) for value in rows[key]],
-            "y": rows[figure].to_numpy(float),
+            "y": rows[name].to_numpy(float),
             "name": label(", ".join(f"{other}={cell(value)}" for other, value in zip(others, values, strict=True))),
         }
         line = {"type": "scatter", "mode": "lines+markers", "line": {"dash": _DASHES[k // 6 % len(_DASHES)]}}

@@ -129,7 +129,7 @@ class Sweep:
             return False
         self._results[case.name] = {"status": DONE, "folder": self._relative(folder.run(case))} | figures
         folder.tidy(case)
-        if case.wants_report and not (folder.run(case) / REPORT).exists():
+        if case.wants_report(len(self._cases)) and not (folder.run(case) / REPORT).exists():
             write_report(RunFolder(folder.run(case)))
         return True
 

@@ -53,6 +53,13 @@ const live = (() => {
     announce(state.run.state);
   }
 
+  // A served page may not link to a file, and the server ends with the run. So the report has come along.
+  function wayToReport({ folder, report }) {
+    if (!report) return [`For its report, run: flexloop report ${folder}`];
+    const href = URL.createObjectURL(new Blob([report], { type: "text/html" }));
+    return [Object.assign(element("a", "", "Open the report"), { href, target: "_blank", id: "report" }), `, which is also in ${folder}`];
+  }
+
   function announce(run) {
     const gone = "This page shows its last state.";
     const [badge, tone, notice] = {
@@ -63,6 +70,8 @@ const live = (() => {
     }[run];
     write("state", badge, `badge ${tone}`);
     write("notice", notice, `notice ${tone || "good"}`).hidden = !notice;
+    if (run === "broken") write("headline", "The run was broken off", "bad");
+    if (state.run?.folder) byId("notice").append("\n", ...wayToReport(state.run));
     document.body.dataset.run = run;
   }
 

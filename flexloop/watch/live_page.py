@@ -6,6 +6,7 @@ import threading
 import uuid
 from collections.abc import Callable
 from importlib.resources import files
+from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
@@ -46,6 +47,7 @@ class LivePage:
         self._token = uuid.uuid4().hex  # tells an open page that another run has taken over its port
         self._ended, self._outcome = threading.Event(), dict[str, str]()
         self._pump: threading.Thread | None = None
+        self._folder: Path | None = None
 
     def start(self, run: RunFolder, start: pd.Timestamp, steps: range, behind_s: Callable[[int], float]) -> Feed:
         """`start` is the time of step 0, `steps` are those still to be run, and `behind_s` is the pacer's."""
@@ -70,6 +72,7 @@ class LivePage:
         body, scripts = render(_own("live.html"), **context), [asset("map.js"), *map(_own, _SCRIPTS)]
         title = f"{context['name']} - flexloop live"
         pieces = page_pieces(title, body, data=data, scripts=scripts, style=_own("live.css"), served=True)
+        self._folder = run.path
         self._server.start("".join(pieces).encode(errors="replace"))
         self._pump = threading.Thread(target=self._keep_up, args=(feed, board), name="watch pump", daemon=True)
         self._pump.start()
@@ -100,6 +103,10 @@ class LivePage:
     def __exit__(self, kind: Any, error: BaseException | None, traceback: TracebackType | None) -> None:
         reason = "Interrupted." if isinstance(error, KeyboardInterrupt) else str(error)
         self._outcome = {"state": "ended"} if error is None else {"state": "broken", "reason": reason}
+        if self._folder:
+            self._outcome["folder"] = str(self._folder)
+            if error is None and self._server.is_watched and (report := self._folder / "report.html").exists():
+                self._outcome["report"] = report.read_text(encoding="utf-8")
         self._ended.set()
         try:
             if self._pump:

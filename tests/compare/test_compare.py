@@ -1,6 +1,7 @@
 """`flexloop compare`, judged by arithmetic and by plain runs."""
 
 import sys
+from urllib.parse import unquote
 
 import pandas as pd
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import flexloop
 from flexloop.cli import main
 from flexloop.compare.design import Design
+from flexloop.compare.ranking import ranked
 from flexloop.scenarios.controller_file import ControllerFile
 from tests.support import chromium
 from tests.support.chain import chain
@@ -18,6 +20,7 @@ pytestmark = pytest.mark.slow
 tab, offline, visit = chromium.tab, chromium.offline, chromium.visit
 
 TRIP = '[[events]]\nat_s = 100\nelement = "line.1"\nin_service = false\n'
+SCALES = "id => ['xaxis', 'yaxis'].map((axis) => document.getElementById(id).layout[axis].range)"
 FRAGILE = """
 class Fragile:
     def decide(self, measurement, offers):
@@ -70,6 +73,7 @@ def test_same_command_runs_only_what_failed(cli, home, monkeypatch):
     status, shown, error = cli(*arguments(home))
     assert (status, "4 of 6 runs are done already" in error, "2 of 6 runs failed" in error) == (1, True, True)
     assert "imperfect 2 Fragile 0/2" in " ".join(shown.split())
+    assert "clean, 2 s: 2. Fragile. Ends more intervals violated than pro-rata: 1 against 0." in shown
 
 
 def test_page_shows_means_and_spread(home, visit):
@@ -81,6 +85,29 @@ def test_page_shows_means_and_spread(home, visit):
         assert mean["x"][0] + mean["error_x"]["array"][0] == pytest.approx(runs.cost.max())
         assert "2 of 8 rows failed" in page.inner_text(".notice")
         assert "moved <b>" in page.inner_text("#runs")
+        assert page.locator("#means tr").all_inner_texts()[1].split()[:4] == ["clean", "2", "1", "pro-rata"]
+        ranges = [page.evaluate(SCALES, f"tradeoff-{data}") for data in ("clean", "imperfect")]
+        assert ranges[0] == ranges[1]
+        links = [unquote(one.get_attribute("href")) for one in page.locator("#runs a").all()]
+        assert [(home / "out" / link).is_file() for link in links] == [True] * 6
+    with visit(home / "out" / "report.html", width=375) as page:
+        assert chromium.misfits(page) == []
+
+
+def test_controllers_rank_by_limits_first_and_then_by_cost():
+    rows = [
+        ("dear", 0, 100, 30),
+        ("slow", 0, 400, 5),
+        ("failed", None, None, None),
+        ("good", 0, 120, 20),
+        ("idle", 1, 0, 0),
+    ]
+    means = pd.DataFrame(rows, columns=["controller", "ended", "breach_s_mean", "cost_mean"])
+    table = ranked(means.assign(data="clean", delay_s=0, done=means.ended.notna()), 10_000)
+    assert table.controller.tolist() == ["good", "dear", "slow", "idle", "failed"]
+    assert table["rank"].tolist() == ["1", "2", "3", "4", ""]
+    reasons = [" ".join(one.split()) for one in table.reason[1:3]]
+    assert reasons == ["Costs 50.0 % more than good", "4.67 min longer in violation than good"]
 
 
 @pytest.mark.parametrize(

@@ -105,7 +105,7 @@ def test_without_a_controller_the_true_grid_is_judged_and_the_audit_sees_a_lie(t
     assert row.outage_max_loading_percent == pytest.approx(truth.max(), abs=0.1)
     assert cli("report", result.path)[0] == 0
     page = (result.path / "report.html").read_text(encoding="utf-8")
-    assert "was not N-1 secure in 1 of 1" in page
+    assert "was not N-1 secure at the end of 1 of 1" in page
     assert '<tr><td>line.1<td class="text"><td>line.2' in page
     result.steps.assign(insecure=False).to_parquet(result.path / "steps.parquet")
     status, out, _ = cli("audit", result.path)

@@ -17,7 +17,7 @@ from flexloop.results.export import whole_grid
 from flexloop.results.report import regions, write_report
 from flexloop.results.report.layout import place
 from flexloop.results.report.timeline import Timeline
-from tests.support import priced_run, run_folders
+from tests.support import chain, priced_run, run_folders
 from tests.support.grids import solve
 from tests.support.pages import Page, report
 from tests.support.run_folders import DIP_STEP, FORMULA, MARKUP, PEAK_STEP, VIOLATED_STEPS, YEAR
@@ -47,9 +47,13 @@ def test_a_damaged_folder_is_refused_and_keeps_its_report(cli, windy_run, tmp_pa
     ("kind", "headline", "said"),
     [
         ("windy", "The grid was kept within its limits", "Without control, 4 of 6 intervals break an HV limit."),
-        ("uncontrolled", "HV limits were broken in 1 of 1 interval", "The controller was off."),
+        ("uncontrolled", "HV limits were broken at the end of 1 of 1 interval", "The controller was off."),
         ("no_dsos", "The grid stayed within its limits", "Nothing was curtailed"),
-        ("collapsing", "HV limits were broken in 1 of 3 intervals", "No steady state was found in 1 interval"),
+        (
+            "collapsing",
+            "HV limits were broken at the end of 1 of 3 intervals",
+            "No steady state was found in 1 interval",
+        ),
         ("interrupted", "The grid was kept within its limits so far", "The run kept the regions of 2 intervals."),
         ("late_start", "The grid was kept within its limits so far", "from 2026-03-01 00:45 (step 3)"),
         ("unstarted", "No interval has finished", "It holds 0 of 6 intervals."),
@@ -85,9 +89,8 @@ def test_totals_per_dso_do_not_depend_on_the_batches(folder, monkeypatch):
     run = folder("collapsing")
     whole = report(run)
     for name, rows in run.table("dsos").groupby("dso"):
-        _, curtailed, shifted, _, _, no_region, violated, *_ = whole.rows("dso-table")[name]
+        _, curtailed, _, _, no_region, violated, *_ = whole.rows("dso-table")[name]
         assert float(curtailed) == pytest.approx(rows.curtailed_mw.sum() / 4, abs=1e-3)
-        assert float(shifted) == pytest.approx(rows.reactive_mvarh.sum(), abs=1e-2)
         assert no_region == violated == {"bus2": "3", "bus3": "0"}[name]
     monkeypatch.setattr(batches, "_VALUES", 1)
     assert [len(table) for table in batches.batches(run, "dsos")] == [1] * 6
@@ -100,7 +103,7 @@ def test_an_interval_without_a_power_flow_is_a_gap_and_a_violation(folder):
     assert [value is None for value in page.data["lines"]["loading"]["lines"][1]["y"]] == [False, True, False]
     spans = {strip["name"]: strip["spans"] for strip in page.data["strips"]["violations"]}
     assert spans["No power flow"] == spans["HV, with control"] == [[1, 2]]
-    assert [row[2] for row in page.rows("episodes").values()] == ["MV", "HV and MV", "MV"]
+    assert [row[1:3] for row in page.rows("episodes").values()] == [["45 min, not cleared", "MV"], ["15 min", "HV"]]
     assert [frame["empty"] for frame in page.frames("bus2")] == [True] * 3
 
 
@@ -149,7 +152,7 @@ def test_a_year_is_thinned_out_but_keeps_its_extremes_and_violations(folder):
     assert "extreme of 96 intervals" in page.text
     _, _, highest, lowest = (line["y"] for line in page.data["lines"]["voltage"]["lines"])
     assert (len(highest), highest[PEAK_STEP // 96], lowest[DIP_STEP // 96]) == (YEAR / 96, 1.234, 0.876)
-    assert page.data["carpets"]["curtailed_mw"][0][PEAK_STEP // 96] == 4
+    assert max(row[PEAK_STEP // 96] for row in page.data["curtailed"]["values"]) == 4
     assert page.data["strips"]["violations"][1]["spans"] == [[step // 96, step // 96 + 1] for step in VIOLATED_STEPS]
     assert list(page.rows("episodes")) == ["2016-01-01 01:15 CET", "2016-05-08 15:15 CEST", "2016-12-31 23:45 CET"]
     assert {PEAK_STEP, DIP_STEP, *VIOLATED_STEPS} <= {frame["step"] for frame in page.data["map"]["frames"]}
@@ -185,7 +188,7 @@ def test_regions_that_do_not_fit_are_said_to_be_missing(windy_run, tmp_path, mon
 def test_names_are_text(priced):
     page = report(priced)
     assert "<img" not in page.body
-    assert set(page.rows("dso-table")) == set(page.data["carpets"]["names"]) == {MARKUP, FORMULA}
+    assert set(page.rows("dso-table")) == set(page.data["shifts"]["names"]) == {MARKUP, FORMULA}
 
 
 @pytest.mark.parametrize(
@@ -210,3 +213,32 @@ def test_coordinates_are_used_and_gaps_filled():
     assert (points[1] - points[0])[0] / (points[2] - points[0])[1] == pytest.approx(1 / 1.5)
     assert 0 < np.linalg.norm(points[3] - points[2]) < 0.1
     assert not place([geo[0]] * 3, pairwise(range(3)))[1]
+
+
+def test_the_time_to_clear_is_split_and_the_charts_begin_with_the_trip(tmp_path):
+    delays = {"links.measurements.delay_s": 1, "controller.computing_s": 2, "links.setpoints.delay_s": 3}
+    keys = delays | {"response.delay_s": 4, "time.steps": 3, "time.interval_s": 20, "events": [chain.switch(25.5)]}
+    ramp = {"flexibility.sgens.ramp_mw_per_min": 60}
+    for more in ({}, ramp):
+        result = chain.run(tmp_path, **keys | more)
+        page = Page(write_report(result))
+        ((cause, *seconds),) = page.rows("clearing-table").values()
+        total, *parts = (float(text.split()[0]) for text in seconds)
+        assert (cause, total) == ("line.1 tripped", pytest.approx(result.summary["max_time_to_clear_s"], abs=0.01))
+        assert parts == pytest.approx([1, 2, 3, total - 6, 0], abs=0.02)
+        assert (total > 11) if more else (total == 10)
+        line = page.data["lines"]["loading"]["lines"][1]
+        assert 20 * line["at"][np.argmax(np.array(line["y"]) > 100)] == pytest.approx(25.5)
+        assert page.data["strips"]["violations"][1]["spans"] == [pytest.approx([25.5 / 20, (25.5 + total) / 20], 1e-3)]
+
+
+def test_a_lost_setpoint_counts_as_a_repeat(tmp_path):
+    keys = {
+        "time.interval_s": 60,
+        "events": [chain.switch(10)],
+        "links.delay_s": 1,
+        "links.setpoints.outages": [[10, 12]],
+    }
+    result = chain.run(tmp_path, **keys)
+    (((_, parts),),) = [Page(write_report(result)).data["clearings"]["rows"]]
+    assert parts == pytest.approx([1, 0, 0, 0, result.summary["max_time_to_clear_s"] - 1])

@@ -8,7 +8,7 @@ import pytest
 
 from flexloop.grid.split import split
 from flexloop.results.report import write_report
-from tests.support import bridged, chromium, priced_run, run_folders
+from tests.support import bridged, chain, chromium, priced_run, run_folders
 from tests.support.chromium import named, traces
 from tests.support.grids import mv_grid, read_json
 from tests.support.run_folders import FORMULA, MARKUP
@@ -71,6 +71,75 @@ def check_cost_bands(page, planes):
     assert highest[1:] == pytest.approx(levels[1:], abs=slack)
 
 
+def click_dso(page, name):
+    """With the pointer, on its square in the first map."""
+    page.add_style_tag(content="#regions, #why { display: none }")  # so that the page stays where it is
+    page.locator("#map-figure").scroll_into_view_if_needed()
+    x, y = page.evaluate(
+        """name => {
+            const figure = document.getElementById("map-figure"), { xaxis, yaxis } = figure._fullLayout;
+            const squares = figure.data.find((trace) => trace.meta === "dsos"), box = figure.getBoundingClientRect();
+            const k = page.data.map.terminals.findIndex(([one]) => one === name);
+            return [box.x + xaxis._offset + xaxis.l2p(squares.x[k]), box.y + yaxis._offset + yaxis.l2p(squares.y[k])];
+        }""",
+        name,
+    )
+    page.mouse.move(x, y)
+    page.wait_for_timeout(350)  # longer than a double click
+    page.mouse.click(x, y)
+
+
+@pytest.fixture(scope="module")
+def crowded(tmp_path_factory):
+    """N-1 secure with cures and delays. All buses are at nearly one place, but for the slack's."""
+    net = chain.chain(dsos=4)
+    net.bus["geo"] = [
+        f'{{"type": "Point", "coordinates": [{min(k, 1) + k / 1e4}, {min(k, 1)}]}}' for k in net.bus.index
+    ]
+    toml = '[security]\noutages = ["line.0", "line.1"]\nrating = 1.2\nduration_s = 60\n[links]\ndelay_s = 1'
+    wind = chain.series({"sgen.0.p_mw": [35, 35, 30]})
+    result = chain.run(tmp_path_factory.mktemp("crowded"), toml, net, wind, events=[chain.switch(2000)])
+    write_report(result)
+    return result
+
+
+def test_each_dso_can_be_picked_on_the_map_at_the_chosen_time(visit, crowded):
+    with visit(crowded.path / "report.html", webgl=False) as page:
+        page.fill("#map-time", "2")
+        for name in ("bus2", "bus3", "bus4", "bus5"):
+            click_dso(page, name)
+            assert page.locator("#region-dso option:checked").text_content() == name
+            assert page.input_value("#why-party") == name
+        assert {page.text_content(f"#{part}-stamp") for part in ("map", "region", "why")} == {
+            "2026-03-01 00:30 · step 2"
+        }
+
+
+def test_the_report_says_why_and_shows_the_margin_and_the_cures(visit, crowded):
+    with visit(crowded.path / "report.html", webgl=False) as page:
+        party = crowded.table("settlement", [1]).sort_values("delivered_mwh").party.iloc[-1]
+        page.select_option("#why-party", party)
+        page.fill("#why-time", "1")
+        assert "The TSO ordered it" in page.inner_text("#why-cards")
+        assert party in page.inner_text("#why-cards .marked")
+        assert "after the loss of line." in page.inner_text("#why-cards table")
+        assert "line." in page.inner_text("#findings")
+        without, worst = named(page, "outage-loading", "Without control"), crowded.steps.outage_max_loading_percent
+        assert without["y"][1] > worst[1] + 10
+        low, high = page.evaluate("document.getElementById('outage-loading').layout.yaxis.range")
+        assert low <= min(worst) - 4 < 120 + 4 <= high
+        assert " MW" in page.inner_text("#cure-table").replace("\xa0", " ")
+
+
+def test_the_report_fits_a_narrow_window(visit, crowded):
+    with visit(crowded.path / "report.html", webgl=False, width=375) as page:
+        assert chromium.misfits(page) == []
+        first, second = page.evaluate(
+            "['yaxis', 'yaxis2'].map(k => document.getElementById('map-figure').layout[k].domain)"
+        )
+        assert second[1] < first[0]
+
+
 def test_names_stay_text_and_costs_and_storages_are_drawn(visit, priced):
     with visit(priced.path / "report.html", webgl=False) as page:
         page.select_option("#region-dso", label=MARKUP)
@@ -86,15 +155,11 @@ def test_names_stay_text_and_costs_and_storages_are_drawn(visit, priced):
         assert set(page.locator("#region-dso option").all_text_contents()) == {MARKUP, FORMULA}
         assert FORMULA in page.locator("#dso-shift .ytick").all_text_contents()
         assert MARKUP[:27] + "…" in page.locator("#dso-shift .ytick").all_text_contents()
-        page.locator("#map-figure").scroll_into_view_if_needed()
-        page.evaluate(
-            "Plotly.Fx.hover('map-figure', {xval: page.data.map.points[2][0], yval: page.data.map.points[2][1]})"
-        )
-        assert f"DSO {MARKUP}" in page.locator("#map-figure .hovertext").text_content()
-        box = page.locator("#map-figure .xy .textpoint", has_text=FORMULA).locator("xpath=../../*/*[@class='point']")
-        box = box.last.bounding_box()
-        page.mouse.click(box["x"] + box["width"] / 2, box["y"] + box["height"] / 2, delay=200)
-        assert page.locator("#region-dso option:checked").text_content() == FORMULA
+        for name in (MARKUP, FORMULA):
+            click_dso(page, name)
+            assert f"DSO {name}" in page.locator("#map-figure .hovertext").text_content()
+            assert page.locator("#region-dso option:checked").text_content() == name
+        assert f"DSO {FORMULA}" in page.inner_text("#why-cards")
         assert page.locator("main img, main svg a").count() == 0
         assert page.evaluate("window.broken") is None
 

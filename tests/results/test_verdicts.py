@@ -106,7 +106,7 @@ def test_states_that_last_no_time_are_not_screened(tmp_path, monkeypatch):
     monkeypatch.setattr(Outages, "screen", lambda *given, **more: screened.append(given) or screen(*given, **more))
     summary = run(tmp_path, ALL, **{"time.steps": 3}).summary
     assert (summary["verdict"], summary["insecure_s"], summary["steps_insecure_uncontrolled"]) == ("secure", 0, 3)
-    assert len(screened) == 2 * 3  # with and without control
+    assert len(screened) == 3 * 3  # with control; and without, for the verdict and for the highest loading
     screened.clear()
     assert run(tmp_path, ALL, chain(rating_ka=1)).summary["steps_insecure_uncontrolled"] == 0
     assert len(screened) == 1  # it is the same state

@@ -3,7 +3,8 @@
 import pytest
 
 import flexloop
-from flexloop.scenarios.loading import bundled_names
+from flexloop.scenarios.loading import bundled_names, load_scenario
+from flexloop.scenarios.study import prepare
 from tests.support.paths import DOCS
 
 pytestmark = pytest.mark.slow
@@ -30,3 +31,13 @@ def test_bundled_scenario_clears_its_grid(name, tmp_path):
 def test_each_is_in_the_manual():
     page = (DOCS / "reference" / "bundled.md").read_text()
     assert [name for name in bundled_names() if f"`{name}`" not in page] == []
+
+
+def test_a_bundled_run_has_no_notes_in_the_terminal_and_none_that_do_not_apply(cli, tmp_path):
+    short = "run", "paper", "--set", "time.steps=1", "--set", "record.report=false", "--overwrite", "--out", tmp_path
+    assert "note:" not in cli(*short)[2]
+    notes = {
+        method: " ".join(prepare(load_scenario("simbench-day", {"controller.method": method})).inputs.notes)
+        for method in ("lp", "none")
+    }
+    assert ("the TSO moves" in notes["lp"], "the TSO moves" in notes["none"]) == (True, False)

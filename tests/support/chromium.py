@@ -46,6 +46,25 @@ def named(page, figure, name):
     return next(trace for trace in traces(page, figure) if trace.get("name") == name)
 
 
+def misfits(page):
+    """What makes the page scroll sideways, is cut off, or covers a chart."""
+    return page.evaluate(
+        """() => {
+            const found = document.documentElement.scrollWidth > innerWidth ? ["the page"] : [];
+            for (const one of document.querySelectorAll(".tile > *")) if (one.scrollWidth > one.clientWidth) found.push(one.textContent);
+            for (const legend of document.querySelectorAll(".js-plotly-plot g.legend")) {
+                const figure = legend.closest(".js-plotly-plot"), a = legend.querySelector(".bg").getBoundingClientRect();
+                for (const other of figure.querySelectorAll(".nsewdrag, .colorbar .cbbg")) {
+                    const b = other.getBoundingClientRect();
+                    const overlap = Math.min(Math.min(a.right, b.right) - Math.max(a.left, b.left), Math.min(a.bottom, b.bottom) - Math.max(a.top, b.top));
+                    if (overlap > 2) found.push(figure.id);
+                }
+            }
+            return found;
+        }"""  # noqa: E501
+    )
+
+
 NO_WEBGL = """if (location.search === "?no-webgl") {
     const real = HTMLCanvasElement.prototype.getContext;
     HTMLCanvasElement.prototype.getContext = function (kind) { return kind === "2d" ? real.call(this, kind) : null; };
@@ -64,7 +83,8 @@ def visit(offline):
     """Opens a file, and afterwards checks that the page had no error and asked for nothing else."""
 
     @contextlib.contextmanager
-    def visiting(path, webgl=True):
+    def visiting(path, webgl=True, width=1280):
+        offline.set_viewport_size({"width": width, "height": 720})
         faults = []
         with listening(
             offline,

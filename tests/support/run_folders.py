@@ -132,7 +132,7 @@ class Folders:
             steps.loc[PEAK_STEP, ["hv_max_vm_pu", "hv_max_vm_pu_worst"]] = 1.234
             steps.loc[DIP_STEP, ["hv_min_vm_pu", "hv_min_vm_pu_worst"]] = 0.876
             steps["violated"] = steps.step.isin(VIOLATED_STEPS)
-            tables["dsos"].loc[2 * PEAK_STEP, "curtailed_mw"] = 4.0
+            tables["dsos"].loc[2 * PEAK_STEP, ["curtailed_mw", "curtailed_mwh"]] = 4.0, 1.0
 
         return self._edited(edit)
 

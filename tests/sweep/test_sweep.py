@@ -11,6 +11,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime
 from pathlib import Path
+from urllib.parse import unquote
 
 import distributed
 import pandapower as pp
@@ -116,7 +117,10 @@ def test_workers_need_no_file_of_the_client(sweep, site, home, windy_run, monkey
     assert table.curtailed_mwh[0] == windy_run.summary["curtailed_mwh"]
     assert table.wall_ms_p50[0] == first.steps.wall_ms.median()
     assert first.scenario["dsos"]["threads"] == 1
-    assert not (first.path / "report.html").exists()
+    page = (home / "out" / "report.html").read_text("utf-8").partition("</main>")[0].partition("<main>")[2]
+    links = [unquote(link) for link in re.findall('<a href="(.*?)"', page)]
+    assert [(home / "out" / link).is_file() for link in links] == [True] * len(table)
+    assert not re.search(r"<td>-?[\d,]*\.\d{4,}(?<!0\.0)", page.replace("0.0", ""))
     assert not site.busy()
     lines = figures_of(home / "out" / "report.html")["violation_s-0"]["data"]
     assert [(line["name"], line["x"], line["y"]) for line in lines] == [

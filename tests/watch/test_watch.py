@@ -158,6 +158,22 @@ def test_the_page_follows_the_run_within_an_interval(page, start, clock, tmp_pat
     assert named(page, "voltage", "Lowest")["y"][-1] == pytest.approx(final.res_bus.vm_pu[1:4].min(), abs=1e-4)
     assert MARKUP in page.inner_text("#branches")
     assert (page.locator("main img, main a").count(), page.evaluate("window.broken")) == (0, None)
+    assert f"flexloop report {run.path}" in page.inner_text("#notice")
+
+
+def test_the_ended_page_opens_the_report_and_fits_a_narrow_window(tab, start, clock, windy_scenario):
+    url, future = start(windy_scenario, {"record.report": True})
+    with tab.context.browser.new_context(viewport={"width": 375, "height": 700}) as context:
+        (page := context.new_page()).goto(url)
+        wait_for(page, "h1", "within its limits")
+        clock.s = 1e6
+        future.result(PATIENCE_S)
+        wait_for(page, "#notice", "Open the report")
+        assert chromium.misfits(page) == []
+        with context.expect_page() as opened:
+            page.click("#report")
+        opened.value.wait_for_selector("body[data-state=drawn]")
+        assert "The main bottleneck" in opened.value.inner_text("header")
 
 
 def test_the_page_tells_a_lost_run_from_a_broken_one(page, start, clock, windy_scenario, windy_run):
@@ -172,6 +188,7 @@ def test_the_page_tells_a_lost_run_from_a_broken_one(page, start, clock, windy_s
     clock.s = 5000
     wait_for(page, "#notice", "The run broke off")
     assert "noisy: the true grid was then" in page.inner_text("#answer")
+    assert (page.inner_text("h1"), page.get_attribute("h1", "class")) == ("The run was broken off", "bad")
     assert "Step 1 ended" in page.inner_text("#notice")
     assert (page.inner_text("#state"), page.inner_text("#missed b")) == ("Broke off", "1")
     assert isinstance(future.exception(PATIENCE_S), flexloop.RunError)

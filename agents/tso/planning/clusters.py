@@ -23,6 +23,12 @@ def cluster_name(dso: str, position: int) -> str:
     return f"{dso} cluster {position}"
 
 
+def parties(resources: Resources) -> list[str]:
+    """Each resource's name, or that of its DSO."""
+    owner = {k: dso for dso, place in resources.clusters.items() for k in place.tolist()}
+    return [owner.get(k, name) for k, name in enumerate(resources.names)]
+
+
 def box_of(cluster: Cluster) -> tuple[complex, complex, complex]:
     """The least and the most that it injects, and its price."""
     p_mw, q_mvar = -cluster.size[0], -cluster.size[1]

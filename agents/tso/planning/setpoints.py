@@ -33,7 +33,7 @@ def held(plan: Plan, *, firm: bool = False) -> tuple[Bools, Bools]:
     resources = plan.problem.resources
     move = (plan.injection - resources.baseline) * bool(plan.linearisations)  # an idle plan leaves the DSOs alone
     vm_pu = np.abs(plan.point.flow.voltage[resources.node])
-    worth = np.full(len(move), np.inf) if plan.marginal is None else plan.marginal.real[resources.node]
+    worth = np.full(len(move), np.inf) if plan.marginal is None else plan.marginal.by_node.real[resources.node]
     p, q = np.abs(move.real) >= ACCURACY_MVA, np.abs(move.imag) >= ACCURACY_MVA
     for k, bid in resources.bids.items():
         p[k] = firm or (p[k] and _needs_p(bid, plan.injection.item(k), vm_pu[k], worth[k]))
@@ -129,7 +129,7 @@ def _has_a_price(plan: Plan, offer: Offer) -> bool:
     if plan.marginal is None or not offer.equivalent:
         return True
     terminals = plan.problem.topology.nodes[offer.dso][: len(offer.equivalent.buses)]
-    price = np.abs(plan.marginal[terminals[terminals >= 0]]).max(initial=0)
+    price = np.abs(plan.marginal.by_node[terminals[terminals >= 0]]).max(initial=0)
     return bool(price > _LEVEL * plan.problem.resources.lowest_price.real)
 
 

@@ -64,7 +64,8 @@ def compare(
         console.print(f"note: {key} stays as the scenario has it, whatever --delays says.")
     work = Comparison(Path(scenario).name, cases, folder, chosen_seeds)
     carry_out(console, work, cases, folder, cluster)
-    _show(table := work.table())
+    time = cases[0].scenario.time
+    _show(table := work.table(), (time.steps or 1) * time.interval_s)
     say(f"Table: {folder.path / CSV}\nReport: {folder.path / REPORT}")
     if picture:
         from flexloop.compare.picture import write_picture
@@ -92,17 +93,22 @@ def _listed(option: str, text: str, parse: Callable[[str], _Item], example: str)
         raise InputError(f"{option}: cannot read {text!r}. Write it like {example}.") from None
 
 
-def _show(table: "pd.DataFrame") -> None:
+def _show(table: "pd.DataFrame", run_s: float) -> None:
     from flexloop.cli.tables import show_tables
+    from flexloop.compare.ranking import RULE, ranked
     from flexloop.compare.spread import columns_of, over_seeds, with_range
 
-    means = over_seeds(table)
+    means = ranked(over_seeds(table), run_s)
     rows = [row for _, row in means.iterrows()]
     keys = {
         "Data": means.data.tolist(),
         "Delay, s": [f"{one:g}" for one in means.delay_s],
+        "Rank": means["rank"].tolist(),
         "Controller": means.controller.tolist(),
     }
     figures = {heading: [with_range(row, name) for row in rows] for name, heading in columns_of(table).items()}
     seeds = [f"{row.done}/{row.seeds}" for row in rows]
     show_tables(keys, {"Seeds": seeds} | figures | {"Verdict": means.verdict.fillna("").tolist()})
+    say(RULE)
+    for row in rows:
+        say(*[f"{row.data}, {row.delay_s:g} s: {row['rank']}. {row.controller}. {row.reason}."] * bool(row.done))

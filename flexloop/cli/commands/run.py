@@ -15,6 +15,8 @@ from flexloop.errors import InputError, RunError
 
 _freeze_once = cache(gc.freeze)  # a second time in one process would keep the first run's garbage
 
+_OWN_INPUTS = "grid", "profiles", "flexibility", "security", "prices", "controller", "errors", "forecast"
+
 
 def run(
     scenario: Annotated[
@@ -37,12 +39,14 @@ def run(
     scenario, watched = _scenario_and_port([word for word in (scenario, port) if word is not None], watch)
 
     with _importing():
+        from flexloop import compiling
         from flexloop.cli.display import show_summary, watching
         from flexloop.results.folder import MANIFEST, RunFolder
         from flexloop.scenarios.controller_file import ControllerFile
         from flexloop.scenarios.endings import Terminated
         from flexloop.scenarios.extension import Extension
-        from flexloop.scenarios.runner import choose, execute, live_page, study_for, what_is_left
+        from flexloop.scenarios.loading import BUNDLED, locate
+        from flexloop.scenarios.runner import DEFAULT_SCENARIO, choose, execute, live_page, study_for, what_is_left
 
     console = Terminal(stderr=True)
     settings, folder = choose(scenario, out, overrides(assignments), resume=resume)
@@ -51,7 +55,10 @@ def run(
     with live_page(watched) as page:
         with console.status("Loading the grid"):
             study = study_for(settings, folder, resume=resume, has_own_controller=user is not None)
-        for note in study.inputs.notes:
+        # How a bundled grid is taken is nothing to act on. The report and `flexloop check` still say it.
+        is_as_bundled = not resume and locate(scenario or DEFAULT_SCENARIO).parent == BUNDLED
+        is_as_bundled &= not any(key.startswith(_OWN_INPUTS) for key in overrides(assignments))
+        for note in (note for note in study.inputs.notes if not is_as_bundled or note in compiling.notes):
             console.print(f"note: {note}", soft_wrap=True)
         earlier = RunFolder(folder).summary if resume and (folder / MANIFEST).exists() else None
         try:

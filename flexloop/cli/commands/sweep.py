@@ -69,9 +69,11 @@ def sweep(
 
 def _show(table: "pd.DataFrame", varied: list[str]) -> None:
     from flexloop.cli.tables import show_tables
-    from flexloop.sweep.report import cell, headings_of
+    from flexloop.sweep.report import cell, figure, headings_of
 
     keys = {key.replace(".", ".\n"): table[key].map(cell).tolist() for key in varied}
-    headings = {"status": "Status", "verdict": "Verdict", "max_time_to_clear_s": "Longest to clear (s)"}
-    headings |= {"steps_violated": "Intervals violated"} | headings_of(table)
-    show_tables(keys, {heading: table[name].map(cell).tolist() for name, heading in headings.items()})
+    words = {name.capitalize(): table[name].map(cell).tolist() for name in ("status", "verdict")}
+    headings = {"max_time_to_clear_s": "Longest to clear (s)", "steps_violated": "Intervals violated"} | headings_of(
+        table
+    )
+    show_tables(keys, words | {heading: table[name].map(figure).tolist() for name, heading in headings.items()})

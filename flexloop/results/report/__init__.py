@@ -14,7 +14,8 @@ from flexloop.results import wording
 from flexloop.results.folder import RunFolder, manifest_of, terminals_of
 from flexloop.results.report import charts, latency
 from flexloop.results.report.accounts import balance
-from flexloop.results.report.answer import episodes, is_controlled, tiles, verdict
+from flexloop.results.report.answer import is_controlled, tiles, verdict
+from flexloop.results.report.clearing import PARTS, clearings
 from flexloop.results.report.dsos import Contributions
 from flexloop.results.report.grid_map import grid_map
 from flexloop.results.report.hv_grid import HvGrid, critical, stress
@@ -23,15 +24,26 @@ from flexloop.results.report.page import asset, render, write_page
 from flexloop.results.report.regions import run_regions
 from flexloop.results.report.security import Outages
 from flexloop.results.report.settlement import Settlement
+from flexloop.results.report.spans import Spans
 from flexloop.results.report.storage import StatesOfCharge
 from flexloop.results.report.timeline import Timeline
+from flexloop.results.report.why import explanations
+from flexloop.results.why import interval, ranking
+from flexloop.results.why.titles import Titles
 from flexloop.wording import WARNING
 
 __all__: list[str] = []
 
 _POINTS = 1200  # of a chart over time
 _MAX_ROWS = 2000  # of a table
+_SCRIPTS = "charts.js", "region-costs.js", "region.js", "why.js", "map.js", "map-slider.js"
 _MAX_EVENTS = 40  # more marks would hide the charts
+_HEADS = {
+    "bottlenecks": ranking.HEAD,
+    "limits": interval.LIMITS_HEAD,
+    "effects": interval.EFFECTS_HEAD,
+    "merit": interval.MERIT_HEAD,
+}
 
 
 def write_report(run: RunFolder) -> Path:
@@ -46,11 +58,7 @@ def write_report(run: RunFolder) -> Path:
     }
     texts, data = _findings(run) if len(run.steps) else ({}, None)
     body = render(asset("run.html"), **context, **texts, data=data)
-    scripts = (
-        [asset(script) for script in ("charts.js", "region-costs.js", "region.js", "map.js", "map-slider.js")]
-        if data
-        else []
-    )
+    scripts = list(map(asset, _SCRIPTS)) if data else []
     title = f"{context['name']} - flexloop report"
     return write_page(run.path / "report.html", title, body, data=data, scripts=scripts)
 
@@ -72,7 +80,10 @@ def _findings(run: RunFolder) -> tuple[dict[str, Any], dict[str, Any]]:
     security = run.scenario.get("security") or {}
     outages = Outages(run, grid, timeline) if security else None
     storages, settlement = StatesOfCharge(run, interval_s), Settlement(run, timeline)
-    lines = charts.line_charts(timeline, grid, dsos.curtailed_mw, controlled, security.get("rating") or 1.0)
+    titles, spans, states = Titles(run), Spans(run, timeline), charts.states_within(run, timeline)
+    ranked, curtailed, episodes = ranking.bottlenecks(run), ranking.curtailed_mwh(run), spans.episodes(titles)
+    cleared = clearings(run, episodes[0], spans.of["moving"]) if delayed else []
+    lines = charts.line_charts(timeline, grid, states, dsos.curtailed_mw, controlled, security.get("rating") or 1.0)
     (infeeds, left_out), alone = infeed_charts(run, timeline), with_one(terminals_of(run))
     texts = {
         "infeeds": {"charts": list(infeeds), "left_out": left_out} if infeeds else None,
@@ -81,11 +92,16 @@ def _findings(run: RunFolder) -> tuple[dict[str, Any], dict[str, Any]]:
         "balance": balance(run.summary),
         "settlement": settlement and settlement.tables(_MAX_ROWS),
         "storage_groups": len(storages),
-        "outages": outages and {"rows": outages.rows(), "left_out": outages.left_out},
+        "outages": outages and {"rows": outages.rows(), "left_out": outages.left_out, "cures": outages.cures()},
         "timeline": timeline,
         "verdict": verdict(run, unseen),
         "tiles": tiles(run),
-        "episodes": episodes(timeline),
+        "findings": ranking.headline(ranked, curtailed, titles),
+        "bottlenecks": [one.cells(titles) for one in ranked],
+        "curtailed": [(titles.of(party), mwh) for party, mwh in curtailed.items()],
+        "heads": _HEADS,
+        "episodes": episodes,
+        "clearings": cleared,
         "limits": limits,
         "dsos": dsos.totals.to_dict("records"),
         "statuses": run.steps.status.value_counts().to_dict(),
@@ -100,11 +116,14 @@ def _findings(run: RunFolder) -> tuple[dict[str, Any], dict[str, Any]]:
         "events": _events(run, timeline),
         "lines": lines | infeeds | settlement.charts() | ({"charge": storages.chart()} if storages else {}),
         "strips": {
-            "violations": charts.violation_strips(timeline, controlled, unseen < len(dsos.totals)),
+            "violations": spans.strips(controlled, unseen < len(dsos.totals)),
             "binding": charts.binding_strips(timeline, limits),
             **({"outages": outages.strips()} if outages else {}),
         },
-        "carpets": dsos.carpets(),
+        "curtailed": dsos.curtailment(list(curtailed)),
+        "shifts": dsos.shifts(),
+        "why": explanations(run, timeline, titles),
+        "clearings": {"names": PARTS, "rows": [(one["time"], one["parts"]) for one in cleared]},
         "storages": storages.carpet(),
         "prices": settlement.carpets(),
         "links": latency.link_figures(run) if delayed else [],

@@ -1,13 +1,10 @@
 """The report's answer: was the grid kept within limits, at what cost, and where not."""
 
-from typing import Any
-
 import numpy as np
 
-from flexloop.grid.tables import flags, numbers
+from flexloop.grid.tables import numbers
 from flexloop.results.folder import RunFolder, manifest_of
 from flexloop.results.migrations import worst
-from flexloop.results.report.timeline import Timeline, stretches
 from flexloop.results.summary import Summary, extreme
 from flexloop.results.verdict import (
     SPENT,
@@ -20,8 +17,6 @@ from flexloop.results.verdict import (
     worth_showing,
 )
 from flexloop.results.wording import NONE, amount, count, duration, number
-
-_MAX_EPISODES = 200
 
 
 def verdict(run: RunFolder, unseen_dsos: int) -> Verdict:
@@ -101,6 +96,7 @@ def tiles(run: RunFolder) -> list[tuple[str, str, str]]:
         "violation_s": _clearing(summary) if controlled else "",
         "insecure_s": f"{number(after_outage, 1, '%')} after the worst outage",
         "curtailed_mwh": f"{amount(steps.curtailed_mw.max(), 'MW')} at most",
+        "reactive_mvarh": "at the units",
         "cost": "at the scenario's prices",
     } | dict.fromkeys(("losses_mwh", "unserved_mwh"), "HV and MV")
     times, spent = (
@@ -108,9 +104,9 @@ def tiles(run: RunFolder) -> list[tuple[str, str, str]]:
         for figures in (TIMES, SPENT)
     )
     return [
-        counted("Intervals violated" + " in HV" * has_mv_violations(summary), "violated"),
-        *([("Intervals violated in DSOs' grids", mv_violated, mv_without)] if has_mv_violations(summary) else []),
-        *([counted("Intervals insecure", "insecure")] if judges_security(summary) else []),
+        counted("Intervals ended violated" + " in HV" * has_mv_violations(summary), "violated"),
+        *([("Intervals ended violated in MV", mv_violated, mv_without)] if has_mv_violations(summary) else []),
+        *([counted("Intervals ended insecure", "insecure")] if judges_security(summary) else []),
         *times,
         compared("Highest voltage", "hv_max_vm_pu", 3, "pu"),
         compared("Lowest voltage", "hv_min_vm_pu", 3, "pu"),
@@ -128,29 +124,3 @@ def _clearing(summary: Summary) -> str:
     if open_s := summary["open_violation_s"]:
         return f"not cleared after {duration(open_s)}"
     return f"at most {duration(longest)} to clear" if (longest := summary["max_time_to_clear_s"]) else ""
-
-
-def episodes(timeline: Timeline) -> tuple[list[dict[str, Any]], int]:
-    """The longest stretches of intervals with a violation, in their order, and how many there are in all."""
-    steps = timeline.steps
-    hv = flags(steps, "violated") | (numbers(steps, "violation_s") > 0)
-    mv = (numbers(steps, "dsos_violated") > 0) | (numbers(steps, "mv_violation_s") > 0)
-    kinds = {"HV": hv & ~mv, "MV": mv & ~hv, "HV and MV": hv & mv}
-    found = sorted((start, end, kind) for kind, marked in kinds.items() for start, end in stretches(marked))
-    longest = np.argsort([start - end for start, end, _ in found], kind="stable")[:_MAX_EPISODES]
-    rows = []
-    for start, end, kind in (found[k] for k in sorted(longest)):
-        part = steps.iloc[start:end]
-        rows.append(
-            {
-                "time": timeline.stamp(timeline.step[start]),
-                "step": timeline.step[start],
-                "intervals": len(part),
-                "grids": kind,
-                "min_vm_pu": extreme(part, "hv_min_vm_pu"),
-                "max_vm_pu": extreme(part, "hv_max_vm_pu"),
-                "loading_percent": extreme(part, "hv_max_loading_percent"),
-                "status": ", ".join(part.status.mask(part.converged.eq(False), "no power flow").dropna().unique()),
-            }
-        )
-    return rows, len(found)

@@ -4,9 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from flexloop.arrays import Floats
-from flexloop.grid.tables import flags, numbers
+from flexloop.grid.tables import numbers
+from flexloop.results.batches import batches
+from flexloop.results.folder import RunFolder
 from flexloop.results.migrations import worst
 from flexloop.results.report.hv_grid import HvGrid
 from flexloop.results.report.page import BLUE, GREEN, GREY, ORANGE, PURPLE, RED
@@ -23,16 +26,23 @@ STAGES = {
 }
 _MOVES = (("Taps", BLUE, "tap_moves"), ("Shunts", GREEN, "shunt_moves"))
 _MAX_BINDING = 12
+_MAX_STATES = 5000
 _NEAR_PU = 0.03
 
 
 def line_charts(
-    timeline: Timeline, grid: HvGrid, mv_curtailed_mw: Floats, controlled: bool, rating: float
+    timeline: Timeline, grid: HvGrid, states: pd.DataFrame, mv_curtailed_mw: Floats, controlled: bool, rating: float
 ) -> dict[str, Chart]:
-    """By the id of their element. A chart without any values is left out."""
+    """By the id of their element. A chart without any values is left out. `states` is that table, or empty."""
+    whole = ~np.isin(timeline.step, states.step)
+    places = np.append(timeline.step[whole], states.from_s / timeline.interval_s) - timeline.first
+    order = places.argsort(kind="stable")
 
     def line(name: str, colour: str, column: str | Floats, decimals: int = 3, **style: Any) -> Chart:
         values = worst(timeline.steps, column) if isinstance(column, str) else column
+        if len(states) and isinstance(column, str) and column in states:
+            values, style["at"] = np.append(values[whole], numbers(states, column))[order], places[order].round(6)
+            return {"name": name, "colour": colour, "y": values.round(decimals), **style}
         thinned = timeline.lowest(values) if style.get("lowest") else timeline.highest(values)
         return {"name": name, "colour": colour, "y": thinned.round(decimals), **style}
 
@@ -46,7 +56,7 @@ def line_charts(
     lines = {
         "voltage": ("pu", voltages),
         "loading": ("%", [line(name, c, f"hv_max_loading_percent{suffix}", 2) for name, c, suffix in cases]),
-        "outage-loading": ("%", [line("After the worst outage", PURPLE, "outage_max_loading_percent", 2)]),
+        "outage-loading": ("%", [line(name, c, f"outage_max_loading_percent{suffix}", 2) for name, c, suffix in cases]),
         "curtailment": (
             "MW",
             [line("In all", BLUE, "curtailed_mw", area=True), line("In MV grids", GREEN, mv_curtailed_mw)],
@@ -89,6 +99,16 @@ def line_charts(
     return charts
 
 
+def states_within(run: RunFolder, timeline: Timeline) -> pd.DataFrame:
+    """The states within the intervals, if they are few enough to be drawn."""
+    parts, count = [], 0
+    for table in batches(run, "states") if timeline.size == 1 else ():
+        parts.append(table.to_pandas().query(f"step <= {timeline.last}"))
+        if (count := count + len(table)) > _MAX_STATES:
+            return run.table("states", [])
+    return pd.concat(parts) if parts else run.table("states", [])
+
+
 def _voltage_limits(grid: HvGrid, values: Floats) -> list[Chart]:
     """A limit far from all voltages would only squash the chart, unless it is the nearer one."""
     limits = [*_tightest(grid.low[: grid.size], upper=False), *_tightest(grid.high[: grid.size], upper=True)]
@@ -99,33 +119,6 @@ def _voltage_limits(grid: HvGrid, values: Floats) -> list[Chart]:
 def _tightest(limits: Floats, *, upper: bool) -> list[Chart]:
     distinct = np.unique(limits[np.isfinite(limits)])
     return [{"y": distinct[0 if upper else -1], "varies": len(distinct) > 1}] if len(distinct) else []
-
-
-def violation_strips(timeline: Timeline, controlled: bool, mv_known: bool) -> list[Chart]:
-    steps = timeline.steps
-    violated = flags(steps, "violated")
-    cleared = ~violated & (numbers(steps, "violation_s") > 0)
-    insecure, mv_violated = flags(steps, "insecure"), numbers(steps, "dsos_violated") > 0
-    secured, mv_cleared = (
-        ~insecure & (numbers(steps, "insecure_s") > 0),
-        ~mv_violated & (numbers(steps, "mv_violation_s") > 0),
-    )
-    uncontrolled = flags(steps, "violated_uncontrolled") | (numbers(steps, "violation_s_uncontrolled") > 0)
-    unsupplied = numbers(steps, "unsupplied_s") > 0
-    unsolved = ~flags(steps, "converged", default=True)
-    compared = controlled and steps.violated_uncontrolled.notna().any()
-    strips = [
-        ("HV, without control", ORANGE, uncontrolled, compared),
-        ("HV, with control" if controlled else "HV grid", RED, violated, steps.violated.notna().any()),
-        ("HV, cleared in the interval", BLUE, cleared, cleared.any()),
-        ("HV, after an outage", RED, insecure, steps.insecure.notna().any()),
-        ("HV, secured in the interval", BLUE, secured, secured.any()),
-        ("MV grids", RED, mv_violated, mv_known),
-        ("MV, cleared in the interval", BLUE, mv_cleared, mv_cleared.any()),
-        ("No supply in a part", PURPLE, unsupplied, unsupplied.any()),
-        ("No power flow", PURPLE, unsolved, unsolved.any()),
-    ]
-    return [{"name": name, "colour": c, "spans": timeline.spans(marked)} for name, c, marked, shown in strips if shown]
 
 
 def binding_strips(timeline: Timeline, critical: Sequence[Chart]) -> list[Chart]:

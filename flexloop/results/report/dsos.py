@@ -1,5 +1,6 @@
-"""What each DSO contributed over the run."""
+"""What each DSO contributed over the run, and the curtailment of the HV plants beside theirs."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from flexloop.arrays import Floats, Ints
 from flexloop.grid.split import buses_of
 from flexloop.grid.tables import flags, numbers
 from flexloop.results.batches import batches
-from flexloop.results.folder import RunFolder, terminals_of
+from flexloop.results.folder import RunFolder, manifest_of, terminals_of
 from flexloop.results.migrations import worst
 from flexloop.results.report.timeline import Timeline
 
@@ -17,12 +18,12 @@ _BUCKETS = 400  # no narrower than a pixel
 _MAX_ROWS = 30
 _COLUMNS = (
     *("dso", "has_region", "violated", "p_mw", "q_mvar", "baseline_q_mvar", "setpoint_p_mw", "setpoint_q_mvar"),
-    *("curtailed_mw", "mv_min_vm_pu", "mv_max_vm_pu", "mv_max_loading_percent", "curtailed_mwh", "reactive_mvarh"),
+    *("curtailed_mw", "mv_min_vm_pu", "mv_max_vm_pu", "mv_max_loading_percent", "curtailed_mwh"),
     *("violation_s", "mv_min_vm_pu_worst", "mv_max_vm_pu_worst", "mv_max_loading_percent_worst"),
     "clusters_mw",
 )
 _EXTREMES = {"min_vm_pu": np.fmin, "max_vm_pu": np.fmax, "loading_percent": np.fmax, "miss_mva": np.fmax}
-_SUMS = ("curtailed_mwh", "q_mvarh", "dispatched", "violated", "no_region")
+_SUMS = ("curtailed_mwh", "dispatched", "violated", "no_region")
 
 
 class Contributions:
@@ -32,6 +33,7 @@ class Contributions:
     """
 
     def __init__(self, run: RunFolder, interval_s: float) -> None:
+        self._run = run
         self._names = pd.Index(list(terminals_of(run)), dtype=object)
         self._timeline = Timeline(run.steps, interval_s, _BUCKETS)
         self._totals = {column: np.full(len(self._names), np.nan) for column in (*_SUMS, *_EXTREMES)}
@@ -43,7 +45,9 @@ class Contributions:
             self._add(rows[rows.dso.isin(self._names) & rows.step.between(self._timeline.first, self._timeline.last)])
         buses = [", ".join(map(str, buses_of(one))) for one in terminals_of(run).values()]
         totals = pd.DataFrame(self._totals | {"dso": self._names, "bus": buses})
-        order = totals[["violated", "curtailed_mwh", "q_mvarh"]].fillna(0).round(3)
+        parents = {name: parent for parent, own in manifest_of(run)["below"].items() for name in own}
+        totals["parent"] = [parents.get(name, "TSO") for name in self._names]
+        order = totals[["violated", "curtailed_mwh", "dispatched"]].fillna(0).round(3)
         self.totals = totals.loc[order.sort_values(list(order), ascending=False).index]
 
     def _add(self, rows: pd.DataFrame) -> None:
@@ -54,7 +58,6 @@ class Contributions:
         miss = np.hypot(np.nan_to_num(off_p), np.nan_to_num(off_q))
         values = {
             "curtailed_mwh": numbers(rows, "curtailed_mwh", curtailed * hours),
-            "q_mvarh": numbers(rows, "reactive_mvarh", np.abs(shift) * hours),
             "dispatched": np.where(asked | rows.curtailed_mw.notna(), asked, np.nan),
             "violated": np.fmax(numbers(rows, "violated"), np.sign(numbers(rows, "violation_s"))),
             "no_region": np.where(rows.has_region.notna(), ~flags(rows, "has_region"), np.nan),
@@ -73,16 +76,26 @@ class Contributions:
         np.fmax.at(self._q_up, cell, shift)
         np.fmin.at(self._q_down, cell, shift)
 
-    def carpets(self) -> dict[str, Any]:
-        """The most used DSOs over time: in each bucket the highest curtailment, and the widest shift of Q."""
+    def shifts(self) -> dict[str, Any]:
+        """The most used DSOs over time: in each bucket the widest shift of Q."""
         rows = np.sort(self.totals.index[:_MAX_ROWS])
         up, down = self._q_up[rows], self._q_down[rows]
-        return {
-            "axis": self._timeline.axis(),
-            "names": self._names[rows].tolist(),
-            "curtailed_mw": self._curtailed[rows].round(3),
-            "shift_mvar": np.where(up >= -down, up, down).round(3),
-        }
+        return self._carpet(self._names[rows].tolist(), np.where(up >= -down, up, down))
+
+    def curtailment(self, ranked: Sequence[str]) -> dict[str, Any]:
+        """The most curtailed DSOs and HV plants over time: in each bucket the highest curtailment."""
+        names, timeline = pd.Index(ranked[:_MAX_ROWS], dtype=object), self._timeline
+        of_dsos, mw = self._names.get_indexer(names), np.zeros((len(names), timeline.length))
+        mw[of_dsos >= 0] = self._curtailed[of_dsos[of_dsos >= 0]]
+        for table in batches(self._run, "settlement", ["party", "kind", "delivered_mwh"]) if len(names) else ():
+            rows = table.to_pandas()
+            rows = rows[(rows.kind == "plant") & rows.party.isin(names) & (rows.step <= timeline.last)]
+            cell = names.get_indexer(rows.party), timeline.bucket(rows.step.to_numpy())
+            np.fmax.at(mw, cell, numbers(rows, "delivered_mwh") * 3600 / timeline.interval_s)
+        return self._carpet(names.tolist(), mw)
+
+    def _carpet(self, names: list[str], values: Floats) -> dict[str, Any]:
+        return {"axis": self._timeline.axis(), "names": names, "values": values.round(3)}
 
 
 def _add_known(totals: Floats, index: Ints, values: Floats) -> None:

@@ -1,10 +1,12 @@
 """Which outage takes which branch or bus to its limit, and when."""
 
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT
 from flexloop.results.batches import batches
 from flexloop.results.folder import RunFolder
 from flexloop.results.report.hv_grid import HvGrid
@@ -12,6 +14,7 @@ from flexloop.results.report.page import BLUE, RED
 from flexloop.results.report.timeline import Timeline, stretches
 
 _LISTS = ["outage", "outage_element", "outage_value", "outage_insecure"]
+_CURES = ["cured", "cured_over_percent", "cure_outage", "cure_party", "cure_p_mw"]
 _MAX_STRIPS = 16
 _COLLAPSE = "no power flow"
 
@@ -63,6 +66,19 @@ class Outages:
         """Whether its lowest voltage after the outage is worse than its highest."""
         security, (floor, ceiling) = self._run.scenario["security"], self._limits[bus]
         return bool((security["min_vm_pu"] or floor) - lowest > highest - (security["max_vm_pu"] or ceiling))
+
+    def cures(self) -> list[dict[str, Any]]:
+        """Each outage that needed one: how often, how often it fell short, and the parties' greatest moves."""
+        found = defaultdict[str, dict[str, Any]](lambda: {"needed": 0, "short": 0, "moves": Counter()})
+        for table in batches(self._run, "grid", _CURES):
+            for row in (row for row in table.to_pylist() if row["cured"] and row["step"] <= self._timeline.last):
+                for outage, over_percent in zip(row["cured"], row["cured_over_percent"], strict=True):
+                    found[outage]["needed"] += 1
+                    found[outage]["short"] += over_percent > LOADING_TOLERANCE_PERCENT
+                for outage, party, p_mw in zip(*(row[name] for name in _CURES[2:]), strict=True):
+                    found[outage]["moves"][party] = max(found[outage]["moves"][party], abs(p_mw or 0))
+        rows = [one | {"outage": outage, "name": self._names.get(outage, "")} for outage, one in found.items()]
+        return sorted(rows, key=lambda row: (-row["short"], -row["needed"]))
 
     def strips(self) -> list[dict[str, Any]]:
         """For each of the gravest pairs, a strip of the times at the limit and one of those beyond it."""

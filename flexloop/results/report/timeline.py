@@ -40,11 +40,12 @@ class Timeline:
         """The stretches of buckets, each from its first to behind its last, that hold a marked step."""
         return stretches(self.highest(marked.astype(float)) > 0)
 
-    def stamp(self, step: int) -> str:
-        """The interval's start, on the profiles' clock."""
-        time = self.steps.time.iloc[int(np.searchsorted(self.step, step))]
-        to_minutes = self._interval_ms % 60_000 == 0 and not time.second
-        fraction = f".{time.microsecond // 1000:03d}" * bool(self._interval_ms % 1000)
+    def stamp(self, step: int, at_s: float | None = None) -> str:
+        """The interval's start or a time within it, on the profiles' clock."""
+        late_ms = 0 if at_s is None else round(1000 * at_s) - step * self._interval_ms
+        time = self.steps.time.iloc[int(np.searchsorted(self.step, step))] + pd.Timedelta(milliseconds=late_ms)
+        to_minutes = self._interval_ms % 60_000 == 0 and not (time.second or time.microsecond)
+        fraction = f".{time.microsecond // 1000:03d}" * bool(self._interval_ms % 1000 or time.microsecond)
         return str(time.strftime("%Y-%m-%d %H:%M %Z" if to_minutes else f"%Y-%m-%d %H:%M:%S{fraction} %Z").strip())
 
     def axis(self) -> dict[str, Any]:

@@ -22,7 +22,7 @@ const page = (() => {
     modeBarButtonsToRemove: ["select2d", "lasso2d", "autoScale2d", "sendChartToCloud"],
     toImageButtonOptions: { scale: 2 },
   };
-  const drawing = [];
+  const drawing = [], sliders = {};
 
   function plot(id, traces, layout) {
     const drawn = Plotly.react(id, traces, { template, ...layout }, config);
@@ -47,6 +47,12 @@ const page = (() => {
       await show(current());
       setTimeout(() => playing === own && advance(own), 200);
     }
+    // To the frame that is nearest to a step.
+    sliders[id] = (step) => {
+      const gaps = frames.map((frame) => Math.abs(frame.step - step));
+      input.value = gaps.indexOf(Math.min(...gaps));
+      tell();
+    };
     input.max = frames.length - 1;
     input.value = opening;
     input.disabled = button.disabled = frames.length < 2;
@@ -67,5 +73,5 @@ const page = (() => {
   }
 
   for (const [id, figure] of Object.entries(figures)) plot(id, figure.data, figure.layout);
-  return { data, colours, plot, label, slider, start };
+  return { data, colours, plot, label, slider, sliders, start };
 })();

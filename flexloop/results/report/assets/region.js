@@ -118,7 +118,7 @@
     const [nearest] = rings.filter((one) => one.length).sort((a, b) => off(a) - off(b));
     const bands = scale && nearest ? regionCosts.bands(nearest, frame.costs, scale) : [];
     tabulate(frame, rings);
-    const legend = { orientation: "v", x: 1.01, y: 1, yanchor: "top" };
+    const legend = innerWidth < 600 ? { y: -0.18, yanchor: "top" } : { orientation: "v", x: 1.01, y: 1, yanchor: "top" };
     const drawn = [page.plot("region-2d", [...bands, ...outlines, ...points], { xaxis: axes[0], yaxis: axes[1], legend, showlegend: true, uirevision: dso.name })];
     document.getElementById("region-3d").hidden = !has3d;
     if (has3d) {
