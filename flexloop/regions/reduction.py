@@ -1,8 +1,13 @@
 """A solved grid with several infeeds, reduced to its terminals and a few nodes.
 
-docs/explanation/infeeds.md has the equations.
+Each inner node c of the equivalent feeds some of the grid's nodes b in fixed shares W, as in Dimo's REI equivalent.
+With the terminals t, Z = Y_bb^-1, A = -Z Y_bt and W_jc = conj(s_jc / v_j):
 
-Each inner node of the equivalent feeds some of the grid's nodes in fixed shares, as in Dimo's REI equivalent.
+    v_b = A v_t + Z W i_c
+    v_c = W^H A v_t + (W^H Z W + j X) i_c
+    i_t = Y_tt v_t + Y_tb v_b
+
+X is a small reactance before each inner node.
 """
 
 from functools import cached_property

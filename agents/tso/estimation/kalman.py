@@ -2,7 +2,14 @@
 
 A measurement shows r = b + v - n beyond the model. The model's error b lasts, and drifts as the flows change. The
 meter's error v, and the effect n of the errors in the measured injections, are new in each interval. All count in
-tolerances, and each monitored quantity has a filter of its own.
+tolerances, and each monitored quantity has a filter of its own:
+
+    K = P / (P + R),  b <- b + K (r - b),  P <- (1 - K) P
+
+R is the meters' variance. P starts at |s|^2, where s holds the effects of the branches' uncertain impedances. Another
+state, with s', takes over the part of the error that both share:
+
+    a = s . s' / |s|^2,  b <- a b,  P <- a^2 P + |s' - a s|^2
 """
 
 from dataclasses import dataclass
