@@ -168,6 +168,7 @@ class Equivalent(_Model):
     """The grid of a DSO with several infeeds, as a network without names. Its first nodes are the terminals.
 
     It is in per unit of 1 MVA. A matrix is a list of entries (row, column, real part, imaginary part).
+    The TSO solves v conj(admittance v) = -(draws + what it takes), and keeps abs(monitored v) within the limits.
     """
 
     buses: list[int]

@@ -1,6 +1,12 @@
 """One linear program over several intervals, which virtual storages couple.
 
-docs/explanation/storage.md states its equations.
+A battery's move in draw is d = d+ - d-. With the interval's length h, the efficiency e, and the share k that
+self-discharge leaves, two variables bound its energy beyond the schedule:
+
+    a[t] = k a[t-1] + h e d[t]               <= room[t]
+    b[t] = k b[t-1] + h (e d+[t] - d-[t] / e) >= -spare[t]
+
+`a` is linear in the net move, so charging and discharging at once gains nothing.
 """
 
 import time

@@ -1,6 +1,7 @@
 """The states after outages, as expressions in the variables of the grid as it is.
 
-docs/explanation/dispatch.md derives them.
+A quantity after an outage has a gradient g with respect to the injections. Since J z = x - x0, its row is g' J z.
+The two grids differ in one branch, so nearly all entries cancel, and the row stays sparse.
 
 All are handled as one, since the rows of many outages are far cheaper together than one by one.
 """

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from flexloop.agents.messages import Measurement
-from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats
 from flexloop.grid.limits import LOADING_TOLERANCE_PERCENT, VOLTAGE_TOLERANCE_PU
 from flexloop.grid.local_control import Followers
 from flexloop.grid.network import Network
@@ -34,6 +34,12 @@ class Pair(NamedTuple):
     excess: float
 
 
+class _Judged(NamedTuple):
+    flow: Flow
+    insecure: bool  # without cures
+    highest_percent: Callable[[], float | None]  # on demand, as it takes all outages
+
+
 Cures = Callable[[Measurement, Collection[str]], dict[str, Remedy]]  # for these outages in that state
 
 
@@ -46,8 +52,8 @@ class SecurityJudge:
 
     def forget(self) -> None:
         """So that a verdict depends on its own interval alone."""
-        self._known: list[tuple[Flow, bool]] = []
-        self._alone: Callable[[Ints | None], Screening] | None = None  # of the last state without control
+        self._known: list[_Judged] = []
+        self._alone: _Judged | None = None  # the last state without control
         self._excess = np.empty(0)  # after each outage, in the last state under control
 
     @property
@@ -77,9 +83,9 @@ class SecurityJudge:
         screening = outages.screen(
             model.topology.power_flow(setting), before, bias, model.by_node(draws), units=injection
         )
-        lasting = screening.beyond(outages.permanent)
+        lasting, highest = screening.beyond(outages.permanent), _highest_percent(screening)
         if np.abs(bias).max(initial=0) < _SAME:
-            self._known.append((before, bool(screening.insecure.any() or (lasting > 1).any())))
+            self._known.append(_Judged(before, bool(screening.insecure.any() or (lasting > 1).any()), lambda: highest))
         cures = self._cured(outages, screening, lasting, measurement)
         left = np.array([cures[one.name].excess if one.name in cures else np.inf for one in outages.each])
         self._excess = np.maximum(screening.excess, np.minimum(lasting, left[:, None])).max(axis=1, initial=-UNLIMITED)
@@ -87,7 +93,7 @@ class SecurityJudge:
         return row | {
             "insecure": bool(insecure.any()),
             "outages_insecure": int(insecure.sum()),
-            "outage_max_loading_percent": _highest_percent(screening),
+            "outage_max_loading_percent": highest,
             "critical": [*_critical(network, outages, screening), *_uncured(network, outages, screening, self._excess)],
             **_columns(cures),
         }
@@ -116,19 +122,21 @@ class SecurityJudge:
         if not (flow and state):
             return True
         power_flow, draws = model.topology.power_flow(setting), model.by_node(curves.held_at(state.draw))
-        self._alone = screen = partial(outages.screen, power_flow, flow, 0.0, draws, units=injection)
-        for other, insecure in self._known:
-            if other.network is flow.network and np.allclose(magnitudes(other), magnitudes(flow), 0, _SAME):
-                return insecure
+        screen = partial(outages.screen, power_flow, flow, 0.0, draws, units=injection)
+        for known in self._known:
+            if known.flow.network is flow.network and np.allclose(magnitudes(known.flow), magnitudes(flow), 0, _SAME):
+                self._alone = known
+                return known.insecure
         order = np.argsort(-self._excess) if len(self._excess) == len(outages.each) else np.arange(len(outages.each))
         screenings = map(screen, np.split(order, [_TRIED_FIRST]))
         insecure = any(one.insecure.any() or (one.beyond(outages.permanent) > 1).any() for one in screenings)
-        self._known.append((flow, insecure))
+        self._alone = _Judged(flow, insecure, lambda: _highest_percent(screen(None)))
+        self._known.append(self._alone)
         return insecure
 
     def highest_without_control(self) -> float | None:
-        """The loading after any outage, in the last state alone: that takes all outages."""
-        return _highest_percent(self._alone(None)) if self._alone else None
+        """The loading after any outage, in the last state alone."""
+        return self._alone.highest_percent() if self._alone else None
 
 
 def _highest_percent(screening: Screening) -> float | None:

@@ -1,5 +1,6 @@
 """Shadow prices against second runs at wider limits, and the explanations against pandapower."""
 
+import re
 import shutil
 
 import numpy as np
@@ -131,7 +132,9 @@ def test_a_unit_is_told_its_order_its_limit_and_its_place(windy, cli):
     assert "With 30.0 MW available" in text
     assert "against its price of 60.0. So it is at the margin" in text
     assert "line.0" in text
-    assert "against its price of 90.0. So its P is left alone" in said(cli, windy.path, "--step", 1, "--unit", "bus2")
+    text = said(cli, windy.path, "--step", 1, "--unit", "bus2")
+    price = re.search(r"against its price of ([\d.]+)\. So its P is left alone", text)[1]
+    assert float(price) == pytest.approx(90, rel=0.01)  # its units' price, and the change of its losses
     assert "So it goes before its neighbours" in said(cli, windy.path, "--step", 2, "--unit", "sgen.0")
 
 
