@@ -117,7 +117,7 @@ def test_each_dso_can_be_picked_on_the_map_at_the_chosen_time(visit, crowded):
 
 def test_the_report_says_why_and_shows_the_margin_and_the_cures(visit, crowded):
     with visit(crowded.path / "report.html", webgl=False) as page:
-        party = crowded.table("settlement", [1]).sort_values("delivered_mwh").party.iloc[-1]
+        party = crowded.table("settlement", [1]).set_index("party").delivered_mwh.idxmax()
         page.select_option("#why-party", party)
         page.fill("#why-time", "1")
         assert "The TSO ordered it" in page.inner_text("#why-cards")
