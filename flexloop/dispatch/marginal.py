@@ -9,8 +9,7 @@ from flexloop.arrays import Complexes, Floats
 from flexloop.dispatch.resources import Resources
 from flexloop.grid.opf_costs import WAYS, P
 from flexloop.grid.shadow_prices import UNPRICED, Parties, Row, ShadowPrice, limit_rows
-
-_MOVED_MW = 1e-3
+from flexloop.regions.mv_solver import ACCURACY_MVA
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ class Marginal:
 
     def rows(self, names: Sequence[str], resources: Resources, injection: Complexes, machines: Floats) -> list[Row]:
         """For the run's table `limits`. `names` has the party of each resource."""
-        is_moved = np.abs((injection - resources.baseline).real) > _MOVED_MW
+        is_moved = np.abs((injection - resources.baseline).real) > ACCURACY_MVA
         parties = Parties(names, resources.node, *_prices(resources, injection, machines), is_moved)
         rows = limit_rows(self.limits, parties)
         rows += [
