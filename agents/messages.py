@@ -4,7 +4,7 @@ Times are simulated milliseconds since the run began. `sequence` grows with each
 A DSO's P and Q are what its grid draws; elements such as "sgen.3" keep pandapower's signs.
 """
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ConfigDict, Field, TypeAdapter
 
@@ -41,6 +41,13 @@ class _Message(_Model):
     sequence: _Count
 
 
+class Pace(NamedTuple):
+    """As an order states it."""
+
+    within_s: float = 0.0
+    evenly: bool = False
+
+
 class _Order(_Message):
     """flexloop fills in the time and the sequence."""
 
@@ -50,6 +57,12 @@ class _Order(_Message):
     within_s: _Size = 0.0
     """Above 0, the time in which it is to be reached. A DSO shares its move among as many units as that takes. A unit
     that goes back towards its baseline takes that long, since others are yet to take its place."""
+    evenly: bool = False
+    """Every move takes that long, also in Q, so that the grid passes only through mixtures of the two states."""
+
+    @property
+    def pace(self) -> Pace:
+        return Pace(self.within_s, self.evenly)
 
 
 class Draw(_Model):
@@ -374,6 +387,8 @@ class Terminal(_Message):
     supplied: bool = True
     infeeds: list[Infeed] = []
     """Each terminal of a DSO that has several; empty if the HV grid has no steady state."""
+    uncontrolled_vm_pu: _Voltage | None = None
+    """What `vm_pu` would be, had no setpoint ever been sent."""
 
 
 class Injections(_Message):

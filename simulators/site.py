@@ -7,7 +7,7 @@ import numpy as np
 
 from flexloop.agents.dso.dso import Dso
 from flexloop.agents.dso.regions import INNER_PER_PORT, NARROWEST_BAND_PU
-from flexloop.agents.messages import Exchange, Message, Offer, Setpoint, Terminal
+from flexloop.agents.messages import Exchange, Message, Offer, Pace, Setpoint, Terminal
 from flexloop.physical.area import Change
 from flexloop.physical.dso_area import DsoArea
 from flexloop.physical.equipment import Commands
@@ -94,6 +94,7 @@ class Site:
         area = self.area
         if (ports := area.ports_of(terminal)) is not None:
             self._aggregator.hear(ports)
+            area.hear_uncontrolled(terminal)
         if not terminal.settled or area.step < 0:
             return
         area.feed(self._aggregator.ports, is_supplied=terminal.supplied)
@@ -106,7 +107,8 @@ class Site:
         area.account(time_ms, self._aggregator.setpoint, self._aggregator.own_need_mw(area))
         self.dso.watch_settled(time_ms, area)
         if area.ports:
-            out.terminals = area.ports.settled(time_ms, terminal.sequence, area.state.below, area.state.supplied_below)
+            below, supplied = area.state.below, area.state.supplied_below
+            out.terminals = area.ports.settled(time_ms, terminal.sequence, below, supplied, area.uncontrolled_below())
 
     def _tell_dso(self, change: Change, time_ms: int, *, has_settled: bool) -> bool:
         """Says whether it has to act."""
@@ -124,7 +126,7 @@ class Site:
         elif is_disturbed:
             dso.notice_disturbance(area)
         if is_ordered := dso.take_order(time_ms, area):
-            area.expect_change(setpoint.within_s if (setpoint := self._aggregator.setpoint) else 0.0)
+            area.expect_change(setpoint.pace if (setpoint := self._aggregator.setpoint) else Pace())
         elif is_disturbed:
             area.expect_change()
         return is_ordered or is_disturbed or has_offers or has_news or Change.INTERVAL in change
@@ -145,7 +147,7 @@ class Site:
     def _trials(self, time_ms: int, terminal: Terminal | None) -> list[Terminal]:
         ports = self.area.ports
         if ports and ports.may_try and (below := self.area.state.below):
-            return ports.trials(time_ms, terminal.sequence if terminal else 0, below)
+            return ports.trials(time_ms, terminal.sequence if terminal else 0, below, self.area.uncontrolled_below)
         return []
 
     @property

@@ -10,7 +10,7 @@ from flexloop.agents.dso.relay import Relays
 from flexloop.agents.dso.subordinates import Subordinates
 from flexloop.agents.dso.telemetry import Operation, Telemetry
 from flexloop.agents.held import MOVED_MVA, Held
-from flexloop.agents.messages import Offer, Setpoint
+from flexloop.agents.messages import Offer, Pace, Setpoint
 from flexloop.agents.orders import Orders
 from flexloop.agents.settings import DsoSettings, Response
 from flexloop.arrays import Complexes, Floats
@@ -90,7 +90,7 @@ class Dso:
         has_news = below.hear(seen.below(), time_ms) or has_moved
         has_news |= has_settled and not seen.is_moving and below.learn_shortfalls()
         if (setpoint := below.from_above.take(time_ms)) or below.from_above.lapse(time_ms):
-            below.want(self.aggregator.pass_on(setpoint), time_ms, setpoint.within_s if setpoint else 0.0)
+            below.want(self.aggregator.pass_on(setpoint), time_ms, setpoint.pace if setpoint else Pace())
             has_news = True
         self.aggregator.owes_offer |= has_news
         return has_news

@@ -9,7 +9,7 @@ from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.dso.own_limits import Kept
 from flexloop.agents.dso.stakes import Stakes
 from flexloop.agents.dso.subordinate import Subordinate
-from flexloop.agents.messages import Measurement, Offer, Reading, Setpoint
+from flexloop.agents.messages import Measurement, Offer, Pace, Reading, Setpoint
 from flexloop.agents.orders import Orders
 from flexloop.agents.settings import DISPATCHES_PER_CAUSE, Response
 from flexloop.agents.tso.planning.setpoints import change_nothing
@@ -83,8 +83,8 @@ class Subordinates:
         for one in self._each.values():
             one.forget_shortfall()
 
-    def want(self, orders: dict[str, Setpoint], time_ms: int, within_s: float) -> None:
-        orders = {name: order.model_copy(update={"within_s": within_s}) for name, order in orders.items()}
+    def want(self, orders: dict[str, Setpoint], time_ms: int, pace: Pace) -> None:
+        orders = {name: order.model_copy(update=pace._asdict()) for name, order in orders.items()}
         self._wanted = {name: self._each[name].deliverable(order) for name, order in orders.items()}
         self._wanted_ms, self._is_new, self._dispatches = time_ms, True, 0
 

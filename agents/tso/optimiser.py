@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from flexloop.agents.clock import Clock
+from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.messages import Offer, PlantSetpoints
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings
@@ -19,6 +19,7 @@ from flexloop.agents.tso.margins.monte_carlo import ForecastSamples, sources_of
 from flexloop.agents.tso.margins.security import error_margin, fixed_margin
 from flexloop.agents.tso.planning import clusters, setpoints
 from flexloop.agents.tso.planning.cure import CureFirst
+from flexloop.agents.tso.planning.curves import OnCurves
 from flexloop.agents.tso.planning.horizon import RollingHorizon
 from flexloop.agents.tso.planning.near import NearLastPlan
 from flexloop.agents.tso.planning.outlooks import Outlooks
@@ -163,7 +164,7 @@ class Optimiser(Controller):
         if (
             (last := self._last)
             and not given.is_schedule
-            and (last.is_cure or has_tripped(last.measurement, measurement))
+            and (last.cured_ms is not None or has_tripped(last.measurement, measurement))
         ):
             planner = CureFirst(planner)
         plan, moves_mw = planner(problem, deadline), defaultdict[str, dict[str, float]](dict)
@@ -176,6 +177,7 @@ class Optimiser(Controller):
         """For one interval. Taps wait for the measurement after a schedule, and a step back has to pay at once."""
         ways, lasts = self._ways(given), not given.is_schedule or given.dispatches_left == 1
         planner: Planner = WithTaps(Slp(self._solver), self._solver, ways, max(PAYBACK_H / self._hours, 1), lasts)
+        planner = OnCurves(planner)
         if ways.any():
             planner = BackToRest(planner)
         if self._lagging and self._last and self._last.moves:
@@ -237,7 +239,7 @@ class Optimiser(Controller):
         moves = zip(resources.names, (plan.injection - resources.baseline).tolist(), strict=True)
         basis.moves = {party: (move.real, move.imag) for party, move in moves if move}
         basis.worst, basis.is_hurried = plan.worst.clip(0).tolist(), plan.is_hurried
-        basis.is_cure = plan.is_cure
+        basis.cured_ms = None if plan.cure_s is None else given.measurement.time_ms + milliseconds(plan.cure_s)
         basis.vm_pu = np.fmax(flow.network.bus_vm_pu(flow.voltage), 0).tolist()
         basis.loading_percent = flow.network.loading_percent(flow.voltage).tolist()
         if marginal := plan.marginal_ahead or plan.marginal:

@@ -47,7 +47,7 @@ class Expectation(BaseModel):
     baselines_mw: dict[str, float] = {}  # and the DSOs'
     ways: list[float] = []  # the sign of each control's last move since a switching
     is_hurried: bool = False
-    is_cure: bool = False
+    cured_ms: int | None = None  # when its cure is to have arrived
 
 
 def why_plan(
@@ -59,6 +59,8 @@ def why_plan(
     shows_orders = given.settled and given.measurement.sequence != last.measurement.sequence
     renewed = [offer for name, offer in given.offers.items() if offer.sequence != last.offers.get(name)]
     refined = given.settled and any(offer.equivalent for offer in renewed)
+    if last.cured_ms is not None and last.cured_ms <= given.measurement.time_ms and not given.settled:
+        return Reason.NEWS  # the allowance runs on, so units that are late are not waited for
     if not (given.cause or shows_orders or refined):
         return None
     limits = state.limits(np.minimum(margin, plan.problem.limits.margin) if plan else margin)

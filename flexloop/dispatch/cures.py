@@ -106,12 +106,30 @@ class Curer:
         reach, known = self.reach(min(seconds, self.seconds(case))), self.means.moves
         for other in dict.fromkeys([*[case] * (case in known), *list(reversed(known))[:_OTHERS]]):
             cure = self.like(case, known[other], reach)
-            if cure and cure.worst <= enough and self._is_in_regions(cure.injection):
+            if cure and cure.worst <= enough and self._is_in_regions(cure.injection) and self._is_safe(case, cure):
                 return cure
-        if best := self.tried(case, self.injection, self.point.setting):
-            best = self._search(case, best, reach, deadline, enough)
-            self.remember(case, best)
+        if not (start := self.tried(case, self.injection, self.point.setting)):
+            return None
+        best = self._search(case, start, reach._replace(has_controls=False), deadline, enough)
+        if best.worst > enough and reach.has_controls and self.problem.controls:
+            steered = self._search(case, best, reach, deadline, enough)
+            best = steered if self._is_safe(case, steered) else best
+        self.remember(case, best)
         return best
+
+    def _is_safe(self, case: int, cure: Cure) -> bool:
+        """Controls move at once, and must break no further limit while the units are still where they were."""
+        if not self.resources.ramps or (cure.setting == self.point.setting).all():
+            return True
+        before = self.tried(case, self.injection, self.point.setting)
+        early = self.tried(case, self.injection, cure.setting)
+        if not (before and early):
+            return False
+        floor, ceiling = self.problem.limits.bounds[:, case]
+        now, then = (
+            np.maximum(floor - magnitudes(one.flow), magnitudes(one.flow) - ceiling) for one in (before, early)
+        )
+        return bool((then <= np.maximum(now, 0) + OUTAGE_ACCURACY).all())
 
     def remember(self, case: int, cure: Cure) -> None:
         self.means.moves.pop(case, None)

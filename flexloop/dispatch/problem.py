@@ -140,7 +140,7 @@ class Plan:
     is_present: bool = False  # it is the state as it was measured, and needs no orders
     within_s: float = 0.0  # in which the ramps reach it
     is_hurried: bool = False  # a cheaper one takes longer
-    is_cure: bool = False  # it only ends the overloads of an outage that has happened
+    cure_s: float | None = None  # it only ends the overloads of an outage that has happened, this long after it
 
     @cached_property
     def excess(self) -> Floats:

@@ -10,6 +10,7 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.plants import Orders, Redispatch
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
+from flexloop.grid.local_control import Followers
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.units import Capability
@@ -117,7 +118,7 @@ class Resources:
     redispatch: Redispatch | None = None  # `cost` leaves that out, as it depends on the slacks
     least_unit: float = 0.0  # of `highest_price`, so that the intervals of one program count alike
     ramps: dict[int, Ramps] = field(default_factory=dict)
-    curved: list[int] = field(default_factory=list)  # plants that follow a curve unless they have a setpoint
+    curves: Followers | None = None  # of the plants that follow one unless they have a setpoint, by position
 
     @classmethod
     def of(cls, node: Ints, bids: Sequence[Bid], units: Capability, prices: UnitPrices) -> "Resources":

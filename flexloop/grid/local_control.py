@@ -43,8 +43,10 @@ class Followers(NamedTuple):
         return self._replace(counted=self.at(np.abs(voltage))[0])
 
     def without(self, unit: int) -> "Followers | None":
-        kept = self.unit != unit
-        return Followers(*(np.asarray(one)[kept] for one in self)) if kept.any() else None
+        return self.among(self.unit != unit)
+
+    def among(self, kept: Bools) -> "Followers | None":
+        return Followers._make(np.asarray(one)[kept] for one in self) if kept.any() else None
 
     def added_to(self, injection: Complexes, voltage: Complexes | Floats) -> Complexes:
         """What all units inject in this state."""

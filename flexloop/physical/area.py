@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from flexloop.agents.clock import Clock, milliseconds
-from flexloop.agents.messages import Exchange
+from flexloop.agents.messages import Exchange, Pace
 from flexloop.arrays import Bools, Complexes, Floats
 from flexloop.grid.local_control import LocalControl
 from flexloop.grid.network import Network
@@ -61,7 +61,7 @@ class Area:
         rated_mw = np.concatenate([rated_mva(rows) for rows in unit_tables(net).values()])
         self._motion = Motion(units.units.ramp_mw_per_s, time_constant_s, self._told, rated_mw)
         self._motion.leave_out(self.equipment.units)
-        self._moves_in_step = False
+        self._moves_in_step = self._goes_evenly = False  # of its own accord, and by the last order
         self._now_ms = self._settled_ms = self._until_ms = 0
         self._was_moving, self._has_jumped = False, True  # in the last settled state, and since
 
@@ -106,12 +106,12 @@ class Area:
         change, self.change = self.change, Change.NONE
         return change
 
-    def expect_change(self, within_s: float | None = None) -> None:
-        """Call it whenever the setpoints may jump, and for a new order with its `within_s`."""
+    def expect_change(self, pace: Pace | None = None) -> None:
+        """Call it whenever the setpoints may jump, and for a new order with its pace."""
         self.equipment.expect_change()
         self._has_jumped = True
-        if within_s is not None:
-            self._until_ms = self._now_ms + milliseconds(within_s)
+        if pace is not None:
+            self._until_ms, self._goes_evenly = self._now_ms + milliseconds(pace.within_s), pace.evenly
 
     def _tell(self, told: Complexes, is_free: Bools | bool) -> None:
         """`is_free` marks the P and the Q that have no setpoint."""
@@ -119,7 +119,8 @@ class Area:
         self._told = self._steps.taken(self.units.capability, told) if self._steps else told
         self._motion.advance(self._now_ms)
         shift = before - self._from_curves() if self._local else None
-        self._motion.aim(self._told, self._until_ms, shift, in_step=self._moves_in_step)
+        in_step = self._moves_in_step or (self._goes_evenly and self._now_ms < self._until_ms)
+        self._motion.aim(self._told, self._until_ms, shift, in_step=in_step)
 
     def _from_curves(self) -> Complexes | float:
         """What they add for the units that take orders, at the last voltages."""
@@ -211,6 +212,7 @@ class Area:
         return (
             {"units": self.units.save(), "equipment": self.equipment.save()}
             | {"motion": self._motion.save(), "until_ms": self._until_ms, "in_step": self._moves_in_step}
+            | {"evenly": self._goes_evenly}
             | self._saved_curves()
         )
 
@@ -226,6 +228,6 @@ class Area:
         self.equipment.restore(state["equipment"])
         self._moves_in_step = state["in_step"]
         self._motion.restore(state["motion"])
-        self._until_ms = state["until_ms"]
+        self._until_ms, self._goes_evenly = state["until_ms"], state["evenly"]
         if self._local:
             self._is_free, self._unit_vm_pu = np.array(state["is_free"]), np.array(state["unit_vm_pu"])

@@ -18,9 +18,11 @@ from flexloop.grid.security import Security, TemporaryLimits
 from flexloop.grid.sensitivities import losses_mw
 from flexloop.grid.split import Terminals, all_buses
 from flexloop.grid.tables import Net, occupied
+from flexloop.grid.taps import Taps
 from flexloop.grid.units import Capability
 from flexloop.physical.area import Area, Change
 from flexloop.physical.coupling import Case, Coupling, State
+from flexloop.physical.curves import PortStates
 from flexloop.physical.deliveries import asked_by
 from flexloop.physical.equipment import Commands, connection_point
 from flexloop.physical.lasting import Lasting, Row, over_time
@@ -29,6 +31,7 @@ from flexloop.physical.unit_states import UnitStates
 
 _LOWEST, _HIGHEST = ["mv_min_vm_pu"], ["mv_max_vm_pu", "mv_max_loading_percent"]
 _SAME_MVA = 1e-9
+_SAME_PU = 0.005  # half of a tap changer's usual dead band
 _REMEMBERED = 16  # networks
 
 
@@ -65,6 +68,9 @@ class DsoArea(Area):
         self._state: State | None = None
         self._rates: tuple[tuple[object, ...], Rates] = (), Rates()  # with what they rest on
         self._is_supplied, self._is_settled, self._was_ordered = True, False, False
+        self._uncontrolled_pu: float | None = None  # at its ports, if control has taken them elsewhere
+        self._uncontrolled_taps = coupling.grid.initial_taps  # in the last settled state
+        self._regulated: dict[float, Taps] = {}  # where they go from there, by that voltage
 
     def _begin_interval(self) -> None:
         self._states.clear()
@@ -74,6 +80,8 @@ class DsoArea(Area):
         if change := super().advance(time_ms):
             self._coupling.grid.switch(self.units.switched)
             self._state, self._is_settled = None, False
+        if change & (Change.INTERVAL | Change.DISTURBANCE):
+            self._regulated.clear()
         return change
 
     def operate(self, operation: Operation) -> None:
@@ -83,6 +91,10 @@ class DsoArea(Area):
 
     def ports_of(self, terminal: Terminal) -> Complexes | None:
         return self._coupling.ports_of(terminal)
+
+    def hear_uncontrolled(self, terminal: Terminal) -> None:
+        now, alone = terminal.vm_pu, terminal.uncontrolled_vm_pu
+        self._uncontrolled_pu = alone if now and alone and abs(alone - now) > _SAME_PU else None
 
     def feed(self, ports: Complexes, *, is_supplied: bool) -> None:
         """Takes the voltages at which the grid above has settled."""
@@ -112,8 +124,10 @@ class DsoArea(Area):
         return self._case(self.units.reference, self.units.reference.baseline, uncontrolled=True)
 
     def _uncontrolled(self) -> Case | None:
-        """Had no order ever moved a storage or a tap; None if that makes no difference to the baseline."""
+        """Had no order ever moved a storage, a tap or a port's voltage; None if that is the baseline."""
         units, operation = self.units, self._operation
+        if self._uncontrolled_pu:
+            return self._uncontrolled_at(self._uncontrolled_pu)
         is_same = units.uncontrolled is units.reference or (
             np.abs(units.uncontrolled.baseline - units.reference.baseline).max(initial=0) < _SAME_MVA
         )
@@ -122,6 +136,18 @@ class DsoArea(Area):
         case = self._case(units.uncontrolled, units.uncontrolled.baseline, uncontrolled=True)
         taps = self._coupling.regulated(case) if operation.regulated is None else operation.regulated
         return None if is_same and taps == operation.taps else case._replace(taps=taps)
+
+    def _uncontrolled_at(self, vm_pu: float) -> Case:
+        """There its tap changers go their own way."""
+        own, ports = self.units.uncontrolled, self._operation.ports
+        ports = ports * (vm_pu / np.abs(ports[ports != 0]).mean())
+        case = self._case(own, own.baseline, uncontrolled=True)._replace(taps=self._uncontrolled_taps, ports=ports)
+        if (level := round(vm_pu, 4)) not in self._regulated:
+            self._regulated[level] = self._coupling.regulated(case)
+        return case._replace(taps=self._regulated[level])
+
+    def uncontrolled_below(self) -> PortStates | None:
+        return self._coupling.state(self._uncontrolled() or self._baseline()).below
 
     @property
     def state(self) -> State:
@@ -206,7 +232,8 @@ class DsoArea(Area):
         """The settled state counts from now on. Under an order, the DSO's own limits would take `own_need_mw`."""
         state, is_supplied = self.state, self._is_supplied
         since_ms, rates = self._enter(time_ms, state.network, state.voltage if self._local else None), self.rates()
-        lost_mw, self._was_ordered = self._losses_change_mw(), self._was_ordered or own_need_mw is not None
+        self._uncontrolled_taps = case.taps if (case := self._uncontrolled()) else self._operation.taps
+        lost_mw, self._was_ordered = self._losses_change_mw(case), self._was_ordered or own_need_mw is not None
         if own_need_mw is None or not self.ports:  # what is curtailed further down is not seen here
             own_need_mw = min(rates.curtailed_mw, np.inf if own_need_mw is None else own_need_mw)
         cost_per_h = rates.cost_per_h + self._tariff.prices.losses * lost_mw
@@ -221,9 +248,8 @@ class DsoArea(Area):
         asked, delivered = asked_by(setpoint, baseline) * is_supplied, (draw - baseline) * is_supplied
         self._deliveries.enter(since_ms, asked, delivered, rates.cost_per_h)
 
-    def _losses_change_mw(self) -> float:
-        """Against its grid without control, at the same voltages of its ports."""
-        case = self._uncontrolled()
+    def _losses_change_mw(self, case: Case | None) -> float:
+        """Against its grid without control."""
         is_unmoved = not (case or self.ports) and np.array_equal(self.injection, self.units.reference.baseline)
         is_unmoved &= self._operation.is_free or not self._local
         if is_unmoved or self.is_one_device or not self._is_supplied:
@@ -305,11 +331,15 @@ class DsoArea(Area):
         }
 
     def save(self) -> dict[str, Any]:
-        return super().save() | {"supplied": self._is_supplied}
+        return super().save() | {
+            "supplied": self._is_supplied,
+            "uncontrolled": [self._uncontrolled_pu, self._uncontrolled_taps],
+        }
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._is_supplied = state["supplied"]
+        self._is_supplied, (self._uncontrolled_pu, taps) = state["supplied"], state["uncontrolled"]
+        self._uncontrolled_taps = tuple(taps)
 
 
 def _figures(network: Network, voltage: Complexes) -> Row:

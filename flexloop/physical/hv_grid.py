@@ -9,7 +9,7 @@ import numpy as np
 from flexloop.agents.clock import Clock
 from flexloop.agents.dso.regions import NOISE_MVA
 from flexloop.agents.held import Held
-from flexloop.agents.messages import TSO, Injections, Measurement, PlantSetpoints, Terminal
+from flexloop.agents.messages import TSO, Injections, Measurement, Pace, PlantSetpoints, Terminal
 from flexloop.agents.orders import Orders
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import Event, Response
@@ -31,7 +31,7 @@ from flexloop.physical.curves import Curves
 from flexloop.physical.equipment import Commands, pair
 from flexloop.physical.hv_controls import ControlStates
 from flexloop.physical.hv_flow import HvFlow, PowerFlowSettings
-from flexloop.physical.hv_judge import HvJudge, Settled
+from flexloop.physical.hv_judge import HvJudge, Settled, Uncontrolled
 from flexloop.physical.hv_security import Cures
 from flexloop.physical.hv_sources import Measured, Observation, Solved
 from flexloop.physical.meter import Tariff
@@ -104,15 +104,20 @@ class HvGrid(Area):
                 self._controls.regulate(self._uncontrolled_vm_pu)
             self._flow.steer(self._controls.ordered)
         if self.ports.may_try and (trial := self.source.trial(self._with_curves(curves), curves)):
-            return self.ports.trials(time_ms, self._sent, trial.ports) or None
+            return self.ports.trials(time_ms, self._sent, trial.ports, lambda: self._uncontrolled().ports) or None
         return None
 
+    def _uncontrolled(self, switched: dict[str, float] | None = None, setting: Floats | None = None) -> Uncontrolled:
+        curves, switched = self.ports.curves(uncontrolled=True), self.units.switched | (switched or {})
+        if setting is None:
+            setting = self._controls.regulated if self._controls else self._flow.setting
+        model, solved = self._flow.model(switched).under(switched, curves.circuits), self._flow.solved
+        near = solved.voltage if solved else None
+        return Uncontrolled(model, setting, self.units.uncontrolled.baseline, curves, near)
+
     def _uncontrolled_vm_pu(self, setting: Floats) -> Floats | None:
-        curves, switched = self.ports.curves(uncontrolled=True), self.units.switched
-        model = self._flow.model(switched).under(switched, curves.circuits)
-        baseline = self.units.uncontrolled.baseline
-        flow = model.solve(setting, baseline, curves, None, model.network.followers(baseline, is_free=True))
-        return flow.network.bus_vm_pu(flow.voltage) if flow else None
+        state = replace(self._uncontrolled(setting=setting), near=None).state
+        return state.vm_pu if state else None
 
     def _with_curves(self, curves: Curves) -> Complexes:
         """What the units inject. From here on that is given, also to pandapower and to a simulator outside."""
@@ -149,13 +154,13 @@ class HvGrid(Area):
             applied = {one.dso: one.applied for one in self.ports.exchanges.values()}
             self._stages.enter(time_ms, applied | {TSO: self.orders.applied}, settled.is_violated)
         below = seen.state.ports if seen.state else None
-        terminals = self.ports.settled(time_ms, self._sent, below, self._flow.supplied)
+        terminals = self.ports.settled(time_ms, self._sent, below, self._flow.supplied, settled.uncontrolled.ports)
         if self.ports.are_starting:
             self._has_jumped = True  # the measurement is still owed, even if units are on their way by then
             return terminals, None
         if self.has_commands:
             self._due_commands = self._commands_in(seen)
-        if is_on_the_way and not self.has_commands:
+        if is_on_the_way and not (self.has_commands or self._has_cures):
             return terminals, None
         measurement = settled.measurement or self._measurement(time_ms, settled)
         if self._noise:
@@ -196,9 +201,7 @@ class HvGrid(Area):
             is_measured=seen.is_measured,
             losses_mw=flow.losses_mw(),
             unserved_mw=self._meter.rates.unserved_mw,
-            uncontrolled_setting=self._controls.regulated if self._controls else flow.setting,
-            uncontrolled_injection=self.units.uncontrolled.baseline,
-            uncontrolled_curves=self.ports.curves(uncontrolled=True),
+            uncontrolled=self._uncontrolled(seen.switched),
         )
 
     def take_commands(self) -> Commands | None:
@@ -217,7 +220,7 @@ class HvGrid(Area):
         if self.units.switched != self._flow.switched:
             self._flow.switch(self.units.switched)
         if has_orders := bool((plants := self.orders.take(time_ms)) or self.orders.lapse(time_ms)):
-            self.expect_change(plants.within_s if plants else 0.0)
+            self.expect_change(plants.pace if plants else Pace())
             self._hold(plants.setpoints if plants else {})
         if self._controls:
             self._controls.order(plants.controls if plants else {})

@@ -14,7 +14,7 @@ from flexloop.grid.network import Network
 from flexloop.grid.powerflow import Flow
 from flexloop.grid.security import TemporaryLimits
 from flexloop.grid.sensitivities import losses_mw
-from flexloop.physical.curves import Curves
+from flexloop.physical.curves import Curves, PortStates
 from flexloop.physical.hv_model import HvModel, HvState
 from flexloop.physical.hv_readings import or_none
 from flexloop.physical.hv_security import Cures, SecurityJudge, worst_pairs
@@ -38,8 +38,32 @@ _HIGHEST = (
 
 
 @dataclass(frozen=True)
+class Uncontrolled:
+    """The grid at one moment, had no setpoint ever been sent."""
+
+    model: HvModel
+    setting: Floats
+    injection: Complexes
+    curves: Curves
+    near: Complexes | None  # node voltages to start from
+
+    @cached_property
+    def flow(self) -> Flow | None:
+        free = self.model.network.followers(self.injection, is_free=True)
+        return self.model.solve(self.setting, self.injection, self.curves, self.near, free)
+
+    @cached_property
+    def state(self) -> HvState | None:
+        return self.model.state(self.flow, self.curves) if self.flow else None
+
+    @property
+    def ports(self) -> PortStates | None:
+        return self.state.ports if self.state else None
+
+
+@dataclass(frozen=True)
 class Settled:
-    """A state of the grid, and what the grid would be given at that time without control."""
+    """A state of the grid."""
 
     model: HvModel
     setting: Floats
@@ -52,9 +76,7 @@ class Settled:
     is_measured: bool
     losses_mw: float | None
     unserved_mw: float
-    uncontrolled_setting: Floats
-    uncontrolled_injection: Complexes
-    uncontrolled_curves: Curves
+    uncontrolled: Uncontrolled
     measurement: Measurement | None = None  # without errors, if the verdict looks for cures
 
     @property
@@ -96,13 +118,8 @@ class HvJudge:
 
     def _judge(self, now: Settled) -> Row:
         model, network = now.model, now.model.network
-        alone = model.under(model.topology.switched, now.uncontrolled_curves.circuits)
-        free = alone.network.followers(now.uncontrolled_injection, is_free=True)
-        flow = alone.solve(
-            now.uncontrolled_setting, now.uncontrolled_injection, now.uncontrolled_curves, now.near, free
-        )
-        uncontrolled, dead = alone.state(flow, now.uncontrolled_curves) if flow else None, network.bus_node < 0
-        row = _figures(network, now.state, _CASES[0]) | _figures(network, uncontrolled, _CASES[1])
+        alone, flow, dead = now.uncontrolled, now.uncontrolled.flow, network.bus_node < 0
+        row = _figures(network, now.state, _CASES[0]) | _figures(network, alone.state, _CASES[1])
         row |= {
             "converged": now.converged,
             "violated": now.is_violated,
@@ -113,9 +130,9 @@ class HvJudge:
             "unsupplied_buses": int(dead.sum()),
             "losses_mw": now.losses_mw if now.state else None,
         }
-        row["violated_uncontrolled"] |= _breaks_bounds(flow, now.uncontrolled_injection)
+        row["violated_uncontrolled"] |= _breaks_bounds(flow, alone.injection)
         controls = (flow.remote_setpoints() if flow else {}) | self._controls.values(
-            now.uncontrolled_setting, self._controls.initial
+            alone.setting, self._controls.initial
         )
         row |= {"control_uncontrolled": list(controls), "control_value_uncontrolled": list(controls.values())}
         if self._temporary:
@@ -128,7 +145,7 @@ class HvJudge:
             )
             row["excess"]["insecure"] = self._security.excess
             row["insecure_uncontrolled"] = self._security.is_insecure(
-                alone, now.uncontrolled_setting, now.uncontrolled_injection, now.uncontrolled_curves, flow, uncontrolled
+                alone.model, alone.setting, alone.injection, alone.curves, flow, alone.state
             )
         return row
 
@@ -145,7 +162,7 @@ class HvJudge:
             )
             return np.array([flow.made_up.real[slacks].sum(), losses_mw(network, flow.voltage), cost, 0])
 
-        changes = rates(now.flow, now.injection) - rates(alone, now.uncontrolled_injection)
+        changes = rates(now.flow, now.injection) - rates(alone, now.uncontrolled.injection)
         changes *= np.abs(changes[:2]).max() > _SAME_MW
         if own := alone.followers:
             changes[-1] = (own.counted - own.available).real.sum()

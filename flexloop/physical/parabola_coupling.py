@@ -58,12 +58,13 @@ class _Baseline:
     def __init__(self) -> None:
         self._known: tuple[MvSolver, float, Parabolas] | None = None
 
-    def around(self, solver: MvSolver, vm_pu: float) -> Parabolas:
+    def around(self, solver: MvSolver, vm_pu: float, centre_pu: float) -> Parabolas:
+        """Exact near `vm_pu`, and stated in the distance from `centre_pu`."""
         known = self._known
         is_known = known and known[0].grid is solver.grid and known[0].capability is solver.capability
         if not (known and is_known and abs(vm_pu - known[1]) < (_CURVED_STEP_PU if solver.followers else _STEP_PU) / 4):
             known = self._known = solver, vm_pu, _parabolas(solver, solver.baseline, vm_pu, _STEP_PU)[0]
-        shift = vm_pu - known[1]
+        shift = centre_pu - known[1]
         p_mw, q_mvar = ((a + shift * (b + shift * c), b + 2 * shift * c, c) for a, b, c in known[2])
         return p_mw, q_mvar
 
@@ -100,8 +101,10 @@ class ParabolaCoupling(Coupling):
     def exchange(self, actual: Case, baseline: Case, uncontrolled: Case | None) -> dict[str, Any]:
         solver, x, vm_pu = self._variables(actual)
         (p_mw, q_mvar), solved = _parabolas(solver, x, vm_pu, _CURVED_STEP_PU if solver.followers else _STEP_PU)
-        free = self._baseline.around(self._solver(baseline), vm_pu)
-        alone = self._uncontrolled.around(self._solver(uncontrolled), vm_pu) if uncontrolled else (None, None)
+        free = self._baseline.around(self._solver(baseline), vm_pu, vm_pu)
+        alone: Parabolas | tuple[None, None] = None, None
+        if uncontrolled:
+            alone = self._uncontrolled.around(self._solver(uncontrolled), uncontrolled.ports.item().real, vm_pu)
         self._draws = complex(p_mw[0], q_mvar[0]), complex(free[0][0], free[1][0])
         return {
             "p_mw": p_mw,

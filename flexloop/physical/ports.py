@@ -1,6 +1,6 @@
 """An area's ports down: what the areas below draw, and the voltages that they try until all have settled."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
 
 import numpy as np
@@ -16,6 +16,8 @@ from flexloop.physical.hv_readings import or_none, saturated
 from flexloop.physical.relaxation import Relaxation
 
 MAX_PASSES = 15  # in which the DSOs may answer a change of their voltage; the state after the last is still exact
+
+_Head = Callable[[str, dict[str, object]], Terminal]
 
 
 class Ports:
@@ -90,6 +92,15 @@ class Ports:
         bands_pu = [self.exchanges[name].band_pu for name in (*self._names, *self._buses)]
         return np.asarray(bands_pu - np.append(np.abs(error), [np.abs(one).max() for one in drifts]))
 
+    def _head(self, time_ms: int, sequence: int, uncontrolled: PortStates | None, *, settled: bool) -> _Head:
+        """What makes a terminal from a DSO's name and the fields of its state."""
+        alone_pu: dict[str, float | None] = {}
+        if uncontrolled:
+            alone_pu = dict(zip(self._names, or_none(uncontrolled.vm_pu), strict=True))
+            alone_pu |= {name: as_one(*uncontrolled.infeeds[name]).vm_pu or None for name in self._buses}
+        head = Terminal(time_ms=time_ms, sequence=sequence, dso="", vm_pu=None, settled=settled)
+        return lambda name, own: head.model_copy(update=own | {"dso": name, "uncontrolled_vm_pu": alone_pu.get(name)})
+
     @property
     def may_try(self) -> bool:
         return self._relaxation.passes < MAX_PASSES
@@ -97,14 +108,16 @@ class Ports:
     def begin_settling(self) -> None:
         self._relaxation, self._asked = Relaxation(), False
 
-    def trials(self, time_ms: int, sequence: int, state: PortStates) -> list[Terminal]:
+    def trials(
+        self, time_ms: int, sequence: int, state: PortStates, uncontrolled: Callable[[], PortStates | None]
+    ) -> list[Terminal]:
         """The voltages that the DSOs are to try next. There are none if all are within their bands."""
         if not (outside := self.room_pu(state) < 0).any():
             return []
         (error, drifts), asked = self._errors(state), outside[: len(self._names)] | self._asked
         share = self._relaxation.share(np.concatenate([error * asked, *(one.view(np.float64) for one in drifts)]))
         self._asked, vm_pu = asked, state.vm_pu - (1 - share) * error
-        head = Terminal(time_ms=time_ms, sequence=sequence, dso="", vm_pu=None, settled=False)
+        head = self._head(time_ms, sequence, uncontrolled(), settled=False)
         found = list(compress(self._at_one_port(head, vm_pu, np.isfinite(vm_pu)), asked))
         for name, error_pu in zip(self._buses, drifts, strict=True):
             (voltage, draws), centre = state.infeeds[name], self._acted_on(name)
@@ -112,18 +125,20 @@ class Ports:
             found.append(_at_circuit(head, name, centre + share * error_pu if keeps_supply else voltage, draws))
         return found
 
-    def settled(self, time_ms: int, sequence: int, state: PortStates | None, supplied: Bools) -> list[Terminal]:
+    def settled(
+        self, time_ms: int, sequence: int, state: PortStates | None, supplied: Bools, uncontrolled: PortStates | None
+    ) -> list[Terminal]:
         """`supplied` says that of those with a parabola, also where there is no steady state."""
         self.begin_settling()
-        head = Terminal(time_ms=time_ms, sequence=sequence, dso="", vm_pu=None, settled=True)
+        head = self._head(time_ms, sequence, uncontrolled, settled=True)
         found = self._at_one_port(head, state.vm_pu if state else np.full(len(self._names), np.nan), supplied)
         if not state:
-            return found + [head.model_copy(update={"dso": name}) for name in self._buses]
+            return found + [head(name, {}) for name in self._buses]
         return found + [_at_circuit(head, name, *state.infeeds[name]) for name in self._buses]
 
-    def _at_one_port(self, head: Terminal, vm_pu: Floats, supplied: Bools) -> list[Terminal]:
+    def _at_one_port(self, head: _Head, vm_pu: Floats, supplied: Bools) -> list[Terminal]:
         each = zip(self._names, or_none(vm_pu), supplied.tolist(), strict=True)
-        return [head.model_copy(update={"dso": name, "vm_pu": vm, "supplied": on}) for name, vm, on in each]
+        return [head(name, {"vm_pu": vm, "supplied": on}) for name, vm, on in each]
 
     def readings(self, state: PortStates | None) -> dict[str, Reading]:
         """Without a state, they are at the voltages on which the DSOs have acted."""
@@ -153,9 +168,9 @@ class Ports:
         return found
 
 
-def _at_circuit(head: Terminal, name: str, voltage: Complexes, draws: Complexes) -> Terminal:
-    own = {"vm_pu": as_one(voltage, draws).vm_pu or None, "supplied": bool(voltage.any())}
-    return head.model_copy(update=own | {"dso": name, "infeeds": infeeds_of(voltage, draws)})
+def _at_circuit(head: _Head, name: str, voltage: Complexes, draws: Complexes) -> Terminal:
+    vm_pu, infeeds = as_one(voltage, draws).vm_pu or None, infeeds_of(voltage, draws)
+    return head(name, {"vm_pu": vm_pu, "supplied": bool(voltage.any()), "infeeds": infeeds})
 
 
 def _without_control(one: Exchange) -> tuple[Sequence[float], Sequence[float]]:

@@ -137,7 +137,8 @@ class ProblemBuilder:
         place, baseline = self._places(resources.names)[free.unit], resources.baseline.copy()
         if alone and alone.flow.followers:
             baseline[place[place >= 0]] = alone.flow.followers.counted[place >= 0]
-        return replace(problem, resources=replace(resources, baseline=baseline, curved=place[place >= 0].tolist()))
+        curves = free._replace(unit=place).among(place >= 0)
+        return replace(problem, resources=replace(resources, baseline=baseline, curves=curves))
 
     def levels_mw(self, resources: Resources) -> dict[int, Floats]:
         """What each plant that takes only steps can give."""

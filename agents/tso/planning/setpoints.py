@@ -38,9 +38,10 @@ def held(plan: Plan, *, firm: bool = False) -> tuple[Bools, Bools]:
     for k, bid in resources.bids.items():
         p[k] = firm or (p[k] and _needs_p(bid, plan.injection.item(k), vm_pu[k], worth[k]))
         q[k] = p[k] or (q[k] and abs(move[k].imag) > _ROUGH / 4 * abs(bid.high - bid.low))
-    if plan.linearisations:  # the plan has them at one power, which their curves would leave
-        p[resources.curved] |= plan.injection.real[resources.curved] < resources.high.real[resources.curved]
-        q[resources.curved] = True
+    if plan.linearisations and resources.curves:  # the plan has them at one power, which their curves would leave
+        curved = resources.curves.unit
+        p[curved] |= plan.injection.real[curved] < resources.high.real[curved]
+        q[curved] = True
     return p, q
 
 
@@ -93,7 +94,7 @@ def orders_for(
         plants[name] = _where(power, abs(move.real) >= ACCURACY_MVA, abs(move.imag) >= ACCURACY_MVA)
     dsos |= {name: _as_measured(name, given) for name in measurement.silent if name in measurement.dsos}
     orders: list[Order] = [PlantSetpoints(setpoints=plants, controls=_to_controls(plan, given)), *dsos.values()]
-    timed = {"within_s": plan.within_s}
+    timed = {"within_s": plan.within_s, "evenly": plan.cure_s is not None}
     return [order.model_copy(update=timed) for order in orders if not _is_needless(order, given)]
 
 
