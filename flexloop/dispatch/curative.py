@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.cured_case import CuredCase
 from flexloop.dispatch.cures import Curer, keep_cured
@@ -17,6 +17,7 @@ from flexloop.dispatch.means import Reach
 from flexloop.dispatch.moves import Moves
 from flexloop.dispatch.problem import Problem
 from flexloop.dispatch.trust import TrustRegion
+from flexloop.grid.sensitivities import magnitudes
 
 
 @dataclass
@@ -47,7 +48,7 @@ class BindingCures:
         trust = TrustRegion(reach.low.view(np.complex128), reach.high.view(np.complex128))
         self._blocks[case] = _Block(cure, seconds, curer.halfspaces(), trust)
 
-    def add(self, model: Model, base: Case, vm: Ints) -> list[Callable[[Floats], bool]]:
+    def add(self, model: Model, base: Case) -> list[Callable[[Floats], bool]]:
         curer, lazy = self._curer, []
         for case, block in self._blocks.items():
             reach, cure = curer.reach(block.seconds), block.cure
@@ -58,7 +59,7 @@ class BindingCures:
             steps = curer.steps(model, cure, 0) if reach.has_controls else shared
             block.case = cured = curer.case(model, case, cure, low, high, steps)
             _keep_within_reach(model, base.moves, cured.moves, reach)
-            own, block.limits = keep_cured(model, cured, vm, block.rows, block.halfspaces, self._problem.outage_penalty)
+            own, block.limits = keep_cured(model, cured, block.rows, block.halfspaces, self._problem.outage_penalty)
             lazy += own
         return lazy
 
@@ -91,6 +92,8 @@ class BindingCures:
             predicted = np.maximum(cured.floor - magnitude, magnitude - cured.ceiling)
             matters = (cure.excess > OUTAGE_ACCURACY) | (predicted > -BROKEN)
             holds &= not (np.abs(cure.excess - predicted)[matters] > OUTAGE_ACCURACY).any()
+            missed_voltages = (np.abs(magnitudes(cure.flow) - magnitude)[cured.is_voltage] > 1).any()
+            holds &= not missed_voltages or curer.is_in_regions(cure)
             holds &= curer.seconds(case) >= block.seconds
             block.trust.record(planned - block.cure.injection)
             block.cure, block.seconds = cure, min(block.seconds, curer.seconds(case))

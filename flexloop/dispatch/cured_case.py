@@ -18,8 +18,7 @@ from flexloop.grid.powerflow import Flow
 class CuredCase:
     """Serves where a `Case` does. It has no variables for the state, as it needs only a few rows.
 
-    `node` has that of each resource, or -1 for one that the outage has taken. `before_pu` has the voltages before the
-    outage, at which the regions count.
+    `node` has that of each resource, or -1 for one that the outage has taken.
     """
 
     flow: Flow
@@ -29,7 +28,6 @@ class CuredCase:
     ceiling: Floats
     steps: Steps | None
     node: Ints
-    before_pu: Floats
 
     @cached_property
     def phasors(self) -> Complexes:
@@ -57,7 +55,9 @@ class CuredCase:
         return control, node, GEN_STEP_PU * voltage[node] / np.abs(voltage[node])
 
     def vm_pu(self, nodes: Ints) -> Linear:
-        return Linear(nodes[:0], nodes[:0], np.empty(0), self.before_pu[nodes])
+        voltage, weights = self.flow.voltage[nodes], np.zeros((len(nodes), len(self.flow.voltage)), np.complex128)
+        weights[np.arange(len(nodes)), nodes] = voltage.conj() / np.abs(voltage)
+        return self._linear(np.abs(voltage), weights, np.full(len(nodes), -1), np.zeros_like(voltage))
 
     def gradients(self, quantities: Ints, turn: Complexes) -> tuple[Complexes, Complexes]:
         """Of Re(turn × quantity): by the nodes' voltages, and by their injections."""
@@ -65,10 +65,14 @@ class CuredCase:
         return weights, self.flow.gradients(weights)
 
     def component(self, quantities: Ints, direction: Complexes) -> Linear:
-        flow, moves, turn = self.flow, self.moves, direction.conj()
-        weights, gradient = self.gradients(quantities, turn)
+        weights = self.flow.network.monitored.dense_gradients(self.flow.voltage, quantities, turn := direction.conj())
+        return self._linear((self.phasors[quantities] * turn).real, weights, quantities, turn)
+
+    def _linear(self, value: Floats, weights: Complexes, quantities: Ints, turn: Complexes) -> Linear:
+        """Of what has these gradients by the voltages. A control may also act on the monitored `quantities` directly."""
+        flow, moves, gradient = self.flow, self.moves, self.flow.gradients(weights)
         by_resource = gradient[:, self.node].conj() * (self.node >= 0)
-        constant = (self.phasors[quantities] * turn + by_resource @ (moves.resources.baseline - self.injection)).real
+        constant = value + (by_resource @ (moves.resources.baseline - self.injection)).real
         columns, slopes = moves.free, (by_resource[:, moves.resource] * moves.effect).real
         if steps := self.steps:
             by_step, (control, node, change) = self._effects.on(gradient, quantities, turn, len(steps.at)), self._gens

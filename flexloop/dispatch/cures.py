@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from flexloop.arrays import Complexes, Floats, Ints
+from flexloop.arrays import Complexes, Floats
 from flexloop.dispatch.controls import Steps, add_steps
 from flexloop.dispatch.cured_case import CuredCase
 from flexloop.dispatch.grid_limits import BROKEN, NEAR, CaseLimits, LimitRows
@@ -15,9 +15,10 @@ from flexloop.dispatch.highs import Model, SolverError, solve_adding_rows
 from flexloop.dispatch.limits import OUTAGE_ACCURACY, Cure, OperatingPoint
 from flexloop.dispatch.means import Reach
 from flexloop.dispatch.moves import add_moves
-from flexloop.dispatch.problem import Problem
+from flexloop.dispatch.problem import OUTAGE_PENALTY, Problem
 from flexloop.dispatch.resources import Resources
 from flexloop.dispatch.trust import TrustRegion
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.sensitivities import magnitudes
 
@@ -94,19 +95,20 @@ class Curer:
             setting = np.clip(setting + moves[1], np.minimum(own.low, setting), np.maximum(own.high, setting))
         return self.tried(case, injection.view(np.complex128), setting)
 
-    def _is_in_regions(self, injection: Complexes) -> bool:
-        """No further outside than the state itself."""
+    def is_in_regions(self, cure: Cure) -> bool:
+        """At the voltages that it brings about, and no further outside than the state itself."""
         owners, rows = self.resources.with_region, self._halfspaces
-        vm_pu = np.abs(self.point.flow.voltage[self.resources.node[owners]])
-        now, then = (rows.room(one[owners], vm_pu) for one in (self.injection, injection))
-        return bool((then >= np.minimum(now, 0) - BROKEN).all())
+        nodes = self.resources.node[owners]
+        now = rows.room(self.injection[owners], np.abs(self.point.flow.voltage[nodes]))
+        then = rows.room(cure.injection[owners], np.abs(cure.flow.voltage[nodes]))
+        return bool((then >= np.minimum(now, 0) - BROKEN - np.abs(rows.table[2]) * VOLTAGE_TOLERANCE_PU).all())
 
     def find(self, case: int, deadline: float, enough: float = OUTAGE_ACCURACY, seconds: float = np.inf) -> Cure | None:
         """One that is good `enough`, or else the best. Those of earlier states and of other outages are tried first."""
         reach, known = self.reach(min(seconds, self.seconds(case))), self.means.moves
         for other in dict.fromkeys([*[case] * (case in known), *list(reversed(known))[:_OTHERS]]):
             cure = self.like(case, known[other], reach)
-            if cure and cure.worst <= enough and self._is_in_regions(cure.injection) and self._is_safe(case, cure):
+            if cure and cure.worst <= enough and self.is_in_regions(cure) and self._is_safe(case, cure):
                 return cure
         if not (start := self.tried(case, self.injection, self.point.setting)):
             return None
@@ -152,15 +154,15 @@ class Curer:
                 continue
             trust.record(injection - cure.injection)
             is_stuck = count > 0 and abs(reached.worst - cure.worst) < OUTAGE_ACCURACY
-            best, cure = min(best, reached, key=lambda one: one.worst), reached
-            if best.worst <= enough or is_stuck:
+            best, cure = min(reached, best, key=lambda one: max(one.worst, enough)), reached
+            if is_stuck or (reached.worst <= enough and self.is_in_regions(reached)):
                 break
         return best
 
     def _solved(
         self, model: Model, case: CuredCase, rows: LimitRows, halfspaces: HalfspaceRows, deadline: float
     ) -> Floats:
-        lazy, _ = keep_cured(model, case, link_voltages(model, case), rows, halfspaces, 1.0)
+        lazy, _ = keep_cured(model, case, rows, halfspaces, OUTAGE_PENALTY)
         values = solve_adding_rows(model, lazy, deadline)
         if (steps := case.steps) and steps.own.controls.stepped[steps.free].any():
             return steps.make_whole(model, values, lambda: solve_adding_rows(model, lazy, deadline))
@@ -181,8 +183,7 @@ class Curer:
         resources, (floor, ceiling) = self.resources, self.problem.limits.lasting[:, case]
         node = np.where(np.arange(len(low)) == self.problem.lost_resource(case), -1, resources.node)
         moves, inside = add_moves(model, resources, low, high), aim * ~cure.flow.network.monitored.is_voltage
-        before_pu = np.abs(self.point.flow.voltage)
-        return CuredCase(cure.flow, cure.injection, moves, floor, ceiling - inside, steps, node, before_pu)
+        return CuredCase(cure.flow, cure.injection, moves, floor, ceiling - inside, steps, node)
 
     def in_need(self) -> list[tuple[int, int]]:
         """The cases with an overload that only a temporary limit allows, the gravest first, each with its worst one."""
@@ -210,12 +211,12 @@ class Curer:
 
 
 def keep_cured(
-    model: Model, case: CuredCase, vm: Ints, rows: LimitRows, halfspaces: HalfspaceRows, penalty: float
+    model: Model, case: CuredCase, rows: LimitRows, halfspaces: HalfspaceRows, penalty: float
 ) -> tuple[list[Callable[[Floats], bool]], CaseLimits]:
-    """The regions, and the permanent limits."""
+    """The regions at the voltages after the cure, and the permanent limits."""
     rows.extend(case, case.phasors, 0.0, -NEAR)
     limits = CaseLimits(model, case, rows, penalty)
     return [
-        keep_in_halfspaces(model, case, vm, halfspaces),
+        keep_in_halfspaces(model, case, link_voltages(model, case), halfspaces),
         lambda values: limits.extend(case.predict(values), limits.allowed(values), BROKEN),
     ], limits

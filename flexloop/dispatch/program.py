@@ -116,7 +116,7 @@ class Program:
         cases = [keep_grid_limits(model, base, self._limits)]
         if contingencies:
             cases.append(keep_secure(model, base, contingencies, problem.outage_penalty))
-        lazy = [in_regions, *(add_broken for add_broken, _ in cases), *(cures.add(model, base, vm) if cures else ())]
+        lazy = [in_regions, *(add_broken for add_broken, _ in cases), *(cures.add(model, base) if cures else ())]
         limits = [*(one for _, one in cases), *(cures.limits if cures else ())]
         return Interval(base, balance, binaries, machines, losses, lazy, cures, limits, bounds)
 
