@@ -125,6 +125,7 @@ class Site:
             dso.begin_interval(area, afresh=self._starting)
         elif is_disturbed:
             dso.notice_disturbance(area)
+        has_news |= dso.arrives(time_ms)
         if is_ordered := dso.take_order(time_ms, area):
             area.expect_change(setpoint.pace if (setpoint := self._aggregator.setpoint) else Pace())
         elif is_disturbed:

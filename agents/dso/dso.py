@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from flexloop.agents.clock import Clock
+from flexloop.agents.clock import Clock, milliseconds
 from flexloop.agents.dso.aggregator import Aggregator
 from flexloop.agents.dso.relay import Relays
 from flexloop.agents.dso.subordinates import Subordinates
@@ -35,6 +35,8 @@ class Dso:
     ) -> None:
         self.aggregator, self.below, self._steps, self._prices = aggregator, below, steps, prices
         self._window_mw: Floats | None = None  # that the units can reach in the time which the order allows
+        self._arrival_ms: int | None = None  # of an order that is followed evenly
+        self._course: Operation | None = None  # to which it keeps until then
         self._orders: Orders[Setpoint] = Orders(clock, response)
         self._held, changers = Held(aggregator.model.units.names), aggregator.model.tap_changers
         self._relays = Relays(changers, settings.taps) if changers and settings.taps.mode == "relay" else None
@@ -49,7 +51,7 @@ class Dso:
         aggregator = self.aggregator
         aggregator.model.switch(seen.units.switched)
         aggregator.renew(seen, is_new_interval=True)
-        self._window_mw = None
+        self._window_mw = self._arrival_ms = self._course = None
         if afresh:
             self.regulate_afresh(seen)
         elif not self._relays:
@@ -61,6 +63,7 @@ class Dso:
     def notice_disturbance(self, seen: Telemetry) -> None:
         self.aggregator.model.switch(seen.units.switched)
         self.aggregator.renew(seen, is_new_interval=False)
+        self._arrival_ms = self._course = None
         if self.below:
             self.below.renew()
 
@@ -70,6 +73,12 @@ class Dso:
         if self._relays:
             self.aggregator.taps = self._relays.act(time_ms, before)
         return self.aggregator.taps != before
+
+    def arrives(self, time_ms: int) -> bool:
+        """Whether the time of an even order has just ended, so that the true voltage counts again."""
+        if has_ended := self._arrival_ms is not None and self._arrival_ms <= time_ms:
+            self._arrival_ms = self._course = self._window_mw = None
+        return has_ended
 
     def watch_settled(self, time_ms: int, seen: Telemetry) -> None:
         if self._relays:
@@ -100,6 +109,9 @@ class Dso:
         if not ((setpoint := self._orders.take(time_ms)) or self._orders.lapse(time_ms)):
             return False
         self.aggregator.adopt(setpoint, self._held)
+        self._arrival_ms = self._course = None
+        if setpoint and setpoint.evenly and setpoint.within_s and not self.aggregator.OFFERS_A_STATE:
+            self._arrival_ms = time_ms + milliseconds(setpoint.within_s)
         reach_mw = self.aggregator.model.units.ramp_mw_per_s * (setpoint.within_s or np.nan if setpoint else np.nan)
         self._window_mw = seen.reached.real + np.outer([-1, 1], reach_mw) if np.isfinite(reach_mw).any() else None
         if setpoint and (fleet := self.aggregator.fleet):
@@ -109,6 +121,14 @@ class Dso:
         return True
 
     def act(self, seen: Telemetry) -> Operation:
+        """On an even way the units keep to the order's voltage. Those in passing would send them to and fro."""
+        if self._course and (self._course.ports != self.aggregator.acted_on).any():
+            return self._course._replace(taps=self.aggregator.taps, ports=self.aggregator.acted_on)
+        operation = self._operation(seen)
+        self._course = None if self._arrival_ms is None else operation
+        return operation
+
+    def _operation(self, seen: Telemetry) -> Operation:
         """The DSO's own limits go before any plan for its storages."""
         aggregator, own = self.aggregator, seen.units.capability
         capability = aggregator.on_curves(own)
@@ -117,7 +137,8 @@ class Dso:
         if aggregator.fleet:
             choices = aggregator.fleet.choices(capability, standing, are_ordered=are_ordered)
         if self._window_mw is not None and not aggregator.OFFERS_A_STATE:
-            choices = [_within(choices[0], self._window_mw), *choices]
+            # On an even way one slow unit would hold up all. What its own limits still need follows on arrival.
+            choices = [_within(choices[0], self._window_mw), *(choices if self._arrival_ms is None else ())]
         injection = aggregator.deliver(choices, standing)
         if self._steps:
             injection = self._in_steps(self._steps, own, choices, injection)
@@ -153,7 +174,7 @@ class Dso:
     def due_ms(self, time_ms: int) -> list[int | None]:
         """When it next has something to do without a message."""
         relays_ms = self._relays.next_ms if self._relays else None
-        return [self._orders.next_ms, relays_ms, self.below.next_ms(time_ms) if self.below else None]
+        return [self._orders.next_ms, self._arrival_ms, relays_ms, self.below.next_ms(time_ms) if self.below else None]
 
     def save(self) -> dict[str, Any]:
         return {

@@ -19,6 +19,8 @@ from flexloop.dispatch.problem import Problem
 from flexloop.dispatch.trust import TrustRegion
 from flexloop.grid.sensitivities import magnitudes
 
+_ROUGH = 0.01  # of what a cure falls short by; such a one need not be known exactly
+
 
 @dataclass
 class _Block:
@@ -91,7 +93,8 @@ class BindingCures:
             magnitude = np.abs(cured.predict(values))
             predicted = np.maximum(cured.floor - magnitude, magnitude - cured.ceiling)
             matters = (cure.excess > OUTAGE_ACCURACY) | (predicted > -BROKEN)
-            holds &= not (np.abs(cure.excess - predicted)[matters] > OUTAGE_ACCURACY).any()
+            allowed = np.maximum(OUTAGE_ACCURACY, _ROUGH * cure.worst)
+            holds &= not (np.abs(cure.excess - predicted)[matters] > allowed).any()
             missed_voltages = (np.abs(magnitudes(cure.flow) - magnitude)[cured.is_voltage] > 1).any()
             holds &= not missed_voltages or curer.is_in_regions(cure)
             holds &= curer.seconds(case) >= block.seconds

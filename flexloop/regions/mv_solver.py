@@ -235,7 +235,7 @@ class MvSolver:
         With P left free, Q is worth MAX_MW_PER_MVAR of the dearest curtailment and no more. So it is where Q
         follows P.
         """
-        start = self.baseline if start is None else start
+        start = self.baseline if start is None else start.clip(self._units.low, self._units.high)
         return self._meet(self.baseline, start, p_mw, q_mvar, vm_pu, self.weights.losses)
 
     def adjust(self, x: Floats, p_mw: float | None, q_mvar: float, vm_pu: float) -> Point:
