@@ -128,9 +128,9 @@ class Site:
         has_news |= dso.arrives(time_ms)
         if is_ordered := dso.take_order(time_ms, area):
             area.expect_change(setpoint.pace if (setpoint := self._aggregator.setpoint) else Pace())
-        elif is_disturbed:
+        elif is_disturbed or Change.LIMIT in change:
             area.expect_change()
-        return is_ordered or is_disturbed or has_offers or has_news or Change.INTERVAL in change
+        return is_ordered or is_disturbed or has_offers or has_news or bool(change & (Change.INTERVAL | Change.LIMIT))
 
     def _has_drifted(self) -> bool:
         """While units move, each exchange has a band around the latest voltages, and not around those acted on."""

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from flexloop.agents.clock import Clock
+from flexloop.agents.dso.regions import NOISE_MVA
 from flexloop.agents.messages import Measurement, Offer
 from flexloop.agents.prices import Prices
 from flexloop.agents.settings import ControllerSettings
@@ -74,6 +75,8 @@ def _is_alike(one: Problem, other: Problem) -> bool:
 
 
 def _remedy(problem: Problem, cure: Cure) -> Remedy:
-    moves = zip(problem.resources.names, (cure.injection - problem.injection).tolist(), strict=True)
+    change, dsos = cure.injection - problem.injection, list(problem.resources.bids)
+    change[dsos] *= np.abs(change[dsos]) > NOISE_MVA  # less is what the voltage does to their draw
+    moves = zip(problem.resources.names, change.tolist(), strict=True)
     controls = problem.controls.controls.values(cure.setting, problem.setting) if problem.controls else {}
     return Remedy({name: move for name, move in moves if abs(move) > _MOVED_MVA}, controls, cure.worst)

@@ -59,8 +59,8 @@ def why_plan(
     shows_orders = given.settled and given.measurement.sequence != last.measurement.sequence
     renewed = [offer for name, offer in given.offers.items() if offer.sequence != last.offers.get(name)]
     refined = given.settled and any(offer.equivalent for offer in renewed)
-    if last.cured_ms is not None and last.cured_ms <= given.measurement.time_ms and not given.settled:
-        return Reason.NEWS  # the allowance runs on, so units that are late are not waited for
+    if _cure_is_overdue(given, last):
+        return Reason.NEWS
     if not (given.cause or shows_orders or refined):
         return None
     limits = state.limits(np.minimum(margin, plan.problem.limits.margin) if plan else margin)
@@ -76,6 +76,18 @@ def why_plan(
     if (shows_orders or refined) and (worst > expected + GOOD_ENOUGH).any():
         return Reason.WORSE if given.cause or misled else Reason.NOT_FOLLOWED
     return Reason.NEWS if given.cause or misled or has_room or refined or (last.is_hurried and shows_orders) else None
+
+
+def _cure_is_overdue(given: ControllerInput, last: Expectation) -> bool:
+    """The allowance runs on, so late units are not waited for. Clusters are, as nothing shows where they are."""
+    readings = given.measurement.dsos
+    if (
+        last.cured_ms is None
+        or given.settled
+        or any(readings[name].moving for name in given.equivalents.keys() & readings.keys())
+    ):
+        return False
+    return last.cured_ms <= given.measurement.time_ms
 
 
 def _worst(state: StateEstimate, limits: Limits) -> Floats:

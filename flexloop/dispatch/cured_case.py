@@ -69,7 +69,7 @@ class CuredCase:
         return self._linear((self.phasors[quantities] * turn).real, weights, quantities, turn)
 
     def _linear(self, value: Floats, weights: Complexes, quantities: Ints, turn: Complexes) -> Linear:
-        """Of what has these gradients by the voltages. A control may also act on the monitored `quantities` directly."""
+        """Of what has these gradients by the voltages. A control may also act on the `quantities` directly."""
         flow, moves, gradient = self.flow, self.moves, self.flow.gradients(weights)
         by_resource = gradient[:, self.node].conj() * (self.node >= 0)
         constant = value + (by_resource @ (moves.resources.baseline - self.injection)).real

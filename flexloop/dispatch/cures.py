@@ -125,7 +125,7 @@ class Curer:
             return True
         before = self.tried(case, self.injection, self.point.setting)
         early = self.tried(case, self.injection, cure.setting)
-        if not (before and early):
+        if not (before and early) or (self.is_in_regions(before) and not self.is_in_regions(early)):
             return False
         floor, ceiling = self.problem.limits.bounds[:, case]
         now, then = (

@@ -35,6 +35,7 @@ class Change(Flag):
     DEVICES = auto()  # they have measured other powers
     BELOW = auto()  # an area below draws otherwise
     MOTION = auto()  # units have come further on their way
+    LIMIT = auto()  # one of its own has been broken meanwhile
 
 
 class Area:
@@ -62,6 +63,7 @@ class Area:
         self._motion = Motion(units.units.ramp_mw_per_s, time_constant_s, self._told, rated_mw)
         self._motion.leave_out(self.equipment.units)
         self._moves_in_step = self._goes_evenly = False  # of its own accord, and by the last order
+        self._is_violated = False  # a DSO's grid, in the last settled state
         self._now_ms = self._settled_ms = self._until_ms = 0
         self._was_moving, self._has_jumped = False, True  # in the last settled state, and since
 
@@ -119,8 +121,12 @@ class Area:
         self._told = self._steps.taken(self.units.capability, told) if self._steps else told
         self._motion.advance(self._now_ms)
         shift = before - self._from_curves() if self._local else None
-        in_step = self._moves_in_step or (self._goes_evenly and self._now_ms < self._until_ms)
-        self._motion.aim(self._told, self._until_ms, shift, in_step=in_step)
+        in_step, is_urgent = self._moves_in_step or self._is_even, self._is_violated and not self._is_even
+        self._motion.aim(self._told, self._until_ms, shift, in_step=in_step, is_urgent=is_urgent)
+
+    @property
+    def _is_even(self) -> bool:
+        return self._goes_evenly and self._now_ms < self._until_ms
 
     def _from_curves(self) -> Complexes | float:
         """What they add for the units that take orders, at the last voltages."""
@@ -212,7 +218,7 @@ class Area:
         return (
             {"units": self.units.save(), "equipment": self.equipment.save()}
             | {"motion": self._motion.save(), "until_ms": self._until_ms, "in_step": self._moves_in_step}
-            | {"evenly": self._goes_evenly}
+            | {"evenly": self._goes_evenly, "violated": self._is_violated}
             | self._saved_curves()
         )
 
@@ -226,7 +232,7 @@ class Area:
     def restore(self, state: dict[str, Any]) -> None:
         self.units.restore(state["units"])
         self.equipment.restore(state["equipment"])
-        self._moves_in_step = state["in_step"]
+        self._moves_in_step, self._is_violated = state["in_step"], state["violated"]
         self._motion.restore(state["motion"])
         self._until_ms, self._goes_evenly = state["until_ms"], state["evenly"]
         if self._local:

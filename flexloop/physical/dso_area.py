@@ -239,7 +239,10 @@ class DsoArea(Area):
         cost_per_h = rates.cost_per_h + self._tariff.prices.losses * lost_mw
         rates = rates._replace(cost_per_h=cost_per_h, losses_change_mw=lost_mw, curtailed_for_dsos_mw=own_need_mw)
         self._meter.enter(since_ms, rates)
-        self._moves_in_step = self._motion.has_ramps and state.excess <= 1  # a violation is ended as fast as may be
+        was_violated, self._is_violated = self._is_violated, state.excess > 1
+        self._moves_in_step = self._motion.has_ramps and not self._is_violated  # that is ended as fast as may be
+        if self._is_violated and not was_violated and self._motion.is_moving and not self._is_even:
+            self.change |= Change.LIMIT
         self.units.run(since_ms, state.on_curves(self.injection), (state.network.unit_node >= 0) & is_supplied)
         self._states.enter(since_ms, time_ms, _Settled(state, is_supplied, rates.unserved_mw))
         draw, baseline = self._coupling.draws(state, lambda: self._coupling.state(self._baseline()))

@@ -83,11 +83,19 @@ class Motion:
         self._baseline = baseline
 
     def aim(
-        self, told: Complexes, until_ms: int, shift: Complexes | float | None = None, *, in_step: bool = False
+        self,
+        told: Complexes,
+        until_ms: int,
+        shift: Complexes | float | None = None,
+        *,
+        in_step: bool = False,
+        is_urgent: bool = False,
     ) -> None:
         """What goes back towards its baseline does so evenly up to `until_ms`, while others take its place.
 
         `in_step`, all arrive with the slowest, so that the grid passes only through mixtures of the two states.
+
+        If it `is_urgent`, Q waits for nothing.
 
         `shift` is what units have had from a curve that they now leave, less what they get from one that they join.
         """
@@ -101,6 +109,7 @@ class Motion:
         gap, self._rate = np.abs(target - position), self._ramp
         if (left_s := max(left_s, (gap / self._ramp).max(initial=0) * in_step)) > 0:
             is_paced = (in_step | (np.abs(target - self._baseline) < np.abs(position - self._baseline))) & (gap > 0)
+            is_paced[1::2] &= not is_urgent
             self._rate = np.where(is_paced, np.minimum(self._ramp, gap / left_s), self._ramp)
         needs_s = (ramping_s := self._ramping_s(gap)) + LAGS * self._lag_s
         is_there = (gap < _AT_ONCE_MVA) | (needs_s == 0)

@@ -51,7 +51,7 @@ def migrate_checkpoint(checkpoint: Json, parts: Split) -> Json:
     return checkpoint
 
 
-_AT_REST = {"motion": None, "until_ms": 0, "in_step": False, "evenly": False}
+_AT_REST = {"motion": None, "until_ms": 0, "in_step": False, "evenly": False, "violated": False}
 
 
 def _part_areas_from_agents(states: Json) -> None:

@@ -134,6 +134,21 @@ def test_each_promise_is_kept_in_the_running_loop(tmp_path, name):
     assert (row.violation_s, 0 < row.tolerated_s <= 300, row.violated) == (0, True, False)
 
 
+@pytest.mark.parametrize("delay_s", [1, 100])
+def test_a_cure_breaks_no_limit_on_its_way(tmp_path, delay_s):
+    """Taps and Q could come at once, long before the P that goes with them. The DSO is near its highest voltage."""
+    net = ring.ring_grid(wind_mw=90)
+    net.bus.loc[net.bus.vn_kv == 20, "max_vm_pu"] = 1.03
+    toml = TEMPORARY.replace("line.1", "line.2") + '[controller]\ncontrols = ["taps"]'
+    keys = {
+        "flexibility.sgens.ramp_percent_per_min": 5,
+        "links.delay_s": delay_s,
+        "events": [switch(10, element="line.2")],
+    }
+    summary = ring.run(tmp_path, net, toml, overrides=keys).summary
+    assert (summary["violation_s"], summary["mv_violation_s"], summary["tolerated_s"] > 2 * delay_s) == (0, 0, True)
+
+
 def test_a_limit_that_binds_through_its_cure_has_a_price(tmp_path):
     keys = {"flexibility.type.WP.ramp_percent_per_min": 3, "prices.losses_per_mwh": 0}
     rows = run(tmp_path, TEMPORARY, only_the_park(), **keys).table("settlement").set_index("party")

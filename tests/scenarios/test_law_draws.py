@@ -2,7 +2,13 @@
 
 import pytest
 
-from tests.support.law_draws import Draw, check, the_grid_is_cleared
+from tests.support.law_draws import (
+    Draw,
+    check,
+    the_grid_is_cleared,
+    the_numbering_does_not_matter,
+    without_control_is_as_without_a_controller,
+)
 
 pytestmark = pytest.mark.slow
 
@@ -16,3 +22,11 @@ def test_laws_hold_on_a_meshed_grid_with_any_capabilities(seed):
 
 def test_a_voltage_is_kept_after_taps_and_q_have_taken_a_wrong_model_far_from_where_it_was_measured(tmp_path):
     the_grid_is_cleared(Draw(439, tmp_path))
+
+
+def test_without_control_units_are_on_their_curves_at_the_voltages_that_the_tsos_taps_have_not_moved(tmp_path):
+    without_control_is_as_without_a_controller(Draw(8, tmp_path))
+
+
+def test_a_plant_that_gives_up_p_on_its_curve_is_planned_as_it_is_paid(tmp_path):
+    the_numbering_does_not_matter(Draw(11, tmp_path))
