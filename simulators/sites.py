@@ -63,7 +63,9 @@ class SitePlan:
         """`all_taps` prepares every tap position, so that no interval waits for that."""
         units = UnitStates(self.net, self.profiles, self.clock, self.events, self.forecasts)
         prices, below = self.prices.of_units(self.net, units.units, self.name), self._subordinates()
-        believed = self.net
+        believed, tariff = self.net, Tariff(self.net, units.units, prices)
+        if self.clock.horizon == 1:
+            prices = prices.there_and_back(units.storages.unit)
         if self.errors.dso_impedance:
             believed = with_wrong_impedances(self.net, self.errors.dso_impedance, self.errors.seed)
         if below or has_several_infeeds(self.net):
@@ -71,7 +73,6 @@ class SitePlan:
         else:
             coupling, aggregator = self._with_region(believed, units, prices)
         aggregator.warm_up(units.capability, all_taps=all_taps)
-        tariff = Tariff(self.net, units.units, prices)
         area = DsoArea(
             self.name,
             self.net,
@@ -95,8 +96,8 @@ class SitePlan:
             self.below, self.prices.of_dso, self.clock, self.response, ages, self.links.setpoint_transit_ms
         )
 
-    def _fleet(self, units: UnitStates, model: TappedGrid, prices: UnitPrices) -> Fleet | None:
-        looks_ahead = self.clock.horizon > 1
+    def _fleet(self, units: UnitStates, model: TappedGrid) -> Fleet | None:
+        looks_ahead, prices = self.clock.horizon > 1, self.prices.of_units(self.net, units.units, self.name)
         is_needed = looks_ahead or len(units.storages.unit) or self.below
         return Fleet(units.intertemporal, model, prices, looks_ahead=looks_ahead) if is_needed else None
 
@@ -108,7 +109,7 @@ class SitePlan:
         true = MvGrid(self.net, self.settings.taps, prices)
         kind = MvGrid if believed is self.net else CorrectedMvGrid
         model = true if self._is_true(believed) else kind(believed, self.settings.taps, prices, self.security)
-        fleet, risk = self._fleet(units, model, prices), self.controller.risk
+        fleet, risk = self._fleet(units, model), self.controller.risk
         return ParabolaCoupling(true), RegionAggregator(
             self.name, self.net, model, fleet, self.clock, self.settings, risk
         )
@@ -118,6 +119,6 @@ class SitePlan:
     ) -> tuple[Coupling, Aggregator]:
         true = MeshedGrid(self.net, self.settings.taps)
         model = true if self._is_true(believed) else MeshedGrid(believed, self.settings.taps, self.security)
-        fleet = self._fleet(units, model, prices)
+        fleet = self._fleet(units, model)
         aggregator = ClusterAggregator(self.name, model, fleet, self.clock, self.settings, prices, below)
         return CircuitCoupling(true, self.below), aggregator

@@ -27,6 +27,12 @@ class UnitPrices:
     def times(self, factor: float) -> "UnitPrices":
         return UnitPrices(factor * self.rise, factor * self.fall, factor * self.q, self.losses)
 
+    def there_and_back(self, stores: Ints) -> "UnitPrices":
+        """For plans without a horizon, which would not see that these units have to be brought back."""
+        rise, fall = self.rise.copy(), self.fall.copy()
+        rise[stores] = fall[stores] = (self.rise + self.fall)[stores]
+        return UnitPrices(rise, fall, self.q, self.losses)
+
     def followed_by(self, more: "UnitPrices") -> "UnitPrices":
         rise, fall, q = (np.append(getattr(self, key), getattr(more, key)) for key in ("rise", "fall", "q"))
         return UnitPrices(rise, fall, q, self.losses)

@@ -70,18 +70,17 @@ class DsoArea(Area):
         self._is_supplied, self._is_settled, self._was_ordered = True, False, False
         self._uncontrolled_pu: float | None = None  # at its ports, if control has taken them elsewhere
         self._uncontrolled_taps = coupling.grid.initial_taps  # in the last settled state
-        self._regulated: dict[float, Taps] = {}  # where they go from there, by that voltage
+        self._is_apart = False  # those, or that voltage, were not the run's own
+        self._regulated: Taps | None = None  # where they have gone in this interval
 
     def _begin_interval(self) -> None:
         self._states.clear()
-        self._was_ordered = False
+        self._was_ordered, self._regulated = False, None
 
     def advance(self, time_ms: int) -> Change:
         if change := super().advance(time_ms):
             self._coupling.grid.switch(self.units.switched)
             self._state, self._is_settled = None, False
-        if change & (Change.INTERVAL | Change.DISTURBANCE):
-            self._regulated.clear()
         return change
 
     def operate(self, operation: Operation) -> None:
@@ -126,25 +125,18 @@ class DsoArea(Area):
     def _uncontrolled(self) -> Case | None:
         """Had no order ever moved a storage, a tap or a port's voltage; None if that is the baseline."""
         units, operation = self.units, self._operation
+        own, ports = units.uncontrolled, operation.ports
+        is_same = own is units.reference or np.abs(own.baseline - units.reference.baseline).max(initial=0) < _SAME_MVA
         if self._uncontrolled_pu:
-            return self._uncontrolled_at(self._uncontrolled_pu)
-        is_same = units.uncontrolled is units.reference or (
-            np.abs(units.uncontrolled.baseline - units.reference.baseline).max(initial=0) < _SAME_MVA
-        )
-        if is_same and operation.regulated == operation.taps:
+            is_same, ports = False, ports * (self._uncontrolled_pu / np.abs(ports[ports != 0]).mean())
+        if not self._is_apart:
+            self._regulated = operation.regulated
+        if is_same and operation.regulated is not None and self._regulated == operation.taps:
             return None
-        case = self._case(units.uncontrolled, units.uncontrolled.baseline, uncontrolled=True)
-        taps = self._coupling.regulated(case) if operation.regulated is None else operation.regulated
-        return None if is_same and taps == operation.taps else case._replace(taps=taps)
-
-    def _uncontrolled_at(self, vm_pu: float) -> Case:
-        """There its tap changers go their own way."""
-        own, ports = self.units.uncontrolled, self._operation.ports
-        ports = ports * (vm_pu / np.abs(ports[ports != 0]).mean())
         case = self._case(own, own.baseline, uncontrolled=True)._replace(taps=self._uncontrolled_taps, ports=ports)
-        if (level := round(vm_pu, 4)) not in self._regulated:
-            self._regulated[level] = self._coupling.regulated(case)
-        return case._replace(taps=self._regulated[level])
+        if self._regulated is None or operation.regulated is None:  # a relay acts at any time, all else once
+            self._regulated = self._coupling.regulated(case)
+        return None if is_same and self._regulated == operation.taps else case._replace(taps=self._regulated)
 
     def uncontrolled_below(self) -> PortStates | None:
         return self._coupling.state(self._uncontrolled() or self._baseline()).below
@@ -233,6 +225,7 @@ class DsoArea(Area):
         state, is_supplied = self.state, self._is_supplied
         since_ms, rates = self._enter(time_ms, state.network, state.voltage if self._local else None), self.rates()
         self._uncontrolled_taps = case.taps if (case := self._uncontrolled()) else self._operation.taps
+        self._is_apart = bool(self._uncontrolled_pu) or self._uncontrolled_taps != self._operation.regulated
         lost_mw, self._was_ordered = self._losses_change_mw(case), self._was_ordered or own_need_mw is not None
         if own_need_mw is None or not self.ports:  # what is curtailed further down is not seen here
             own_need_mw = min(rates.curtailed_mw, np.inf if own_need_mw is None else own_need_mw)
@@ -336,12 +329,12 @@ class DsoArea(Area):
     def save(self) -> dict[str, Any]:
         return super().save() | {
             "supplied": self._is_supplied,
-            "uncontrolled": [self._uncontrolled_pu, self._uncontrolled_taps],
+            "uncontrolled": [self._uncontrolled_pu, self._uncontrolled_taps, self._is_apart],
         }
 
     def restore(self, state: dict[str, Any]) -> None:
         super().restore(state)
-        self._is_supplied, (self._uncontrolled_pu, taps) = state["supplied"], state["uncontrolled"]
+        self._is_supplied, (self._uncontrolled_pu, taps, self._is_apart) = state["supplied"], state["uncontrolled"]
         self._uncontrolled_taps = tuple(taps)
 
 

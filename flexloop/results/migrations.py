@@ -69,7 +69,7 @@ def _part_areas_from_agents(states: Json) -> None:
             keys = [(number, now_ms, key | {"sizes": [], "places": []}) for number, key in old["keys"]]
             old |= {"ports": np.reshape(old["terminals"], (-1, 2)).tolist(), "keys": {"kept_ms": 0, "keys": keys}}
         area = {"units": old["site"], "equipment": old["equipment"], "supplied": old["supplied"]} | _AT_REST
-        area["uncontrolled"] = None, old["taps"]
+        area["uncontrolled"] = None, old["taps"], False
         dso = {"aggregator": old, "orders": old["orders"], "held": old["site"]["held"], "relays": old.get("relays")}
         states["dsos"][name] = {"area": area, "dso": dso, "exchanges": old["exchanges"]}
 

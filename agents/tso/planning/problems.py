@@ -37,6 +37,8 @@ class ProblemBuilder:
         self._delay_s, self._cures, self._stores = delay_s, Model(), Storages.of(net, model.units).unit
         self.model, self.settings, self._given = model, settings, prices
         self._prices, self._curves, self._energy_price = prices.of_hv_units(net, model.units)
+        if settings.horizon == 1:
+            self._prices = self._prices.there_and_back(self._stores)
         self._steps = PowerSteps.of(net)
         self._dso_prices = {name: prices.of_dso(name) for name in model.node}
         self._step_price = np.tile(prices.of_controls(model.controls) / max(hours, PAYBACK_H), (2, 1))
