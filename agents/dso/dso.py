@@ -137,8 +137,7 @@ class Dso:
         if aggregator.fleet:
             choices = aggregator.fleet.choices(capability, standing, are_ordered=are_ordered)
         if self._window_mw is not None and not aggregator.OFFERS_A_STATE:
-            # On an even way one slow unit would hold up all. What its own limits still need follows on arrival.
-            choices = [_within(choices[0], self._window_mw), *(choices if self._arrival_ms is None else ())]
+            choices = self._in_time(choices, self._window_mw)
         injection = aggregator.deliver(choices, standing)
         if self._steps:
             injection = self._in_steps(self._steps, own, choices, injection)
@@ -149,6 +148,16 @@ class Dso:
         return Operation(
             aggregator.taps, own.baseline if is_free else injection, aggregator.acted_on, regulated, is_free
         )
+
+    def _in_time(self, choices: list[Capability], window_mw: Floats) -> list[Capability]:
+        """The way back to a baseline may take longer, or dear units would be left to make up for cheap ones.
+
+        On an even way one slow unit would hold up all, so what the DSO's own limits still need follows on arrival.
+        """
+        if self._arrival_ms is not None:
+            return [_within(choices[0], window_mw)]
+        ends_mw = np.vstack([window_mw, choices[0].baseline.real])
+        return [_within(choices[0], np.array([ends_mw.min(axis=0), ends_mw.max(axis=0)])), *choices]
 
     def _in_steps(self, steps: PowerSteps, own: Capability, choices: list[Capability], wanted: Complexes) -> Complexes:
         """As near as the steps allow, on the side of less. If that breaks a limit, each takes its next lower step."""

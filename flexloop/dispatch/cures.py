@@ -18,7 +18,6 @@ from flexloop.dispatch.moves import add_moves
 from flexloop.dispatch.problem import OUTAGE_PENALTY, Problem
 from flexloop.dispatch.resources import Resources
 from flexloop.dispatch.trust import TrustRegion
-from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.prices import UnitPrices
 from flexloop.grid.sensitivities import magnitudes
 
@@ -96,12 +95,7 @@ class Curer:
         return self.tried(case, injection.view(np.complex128), setting)
 
     def is_in_regions(self, cure: Cure) -> bool:
-        """At the voltages that it brings about, and no further outside than the state itself."""
-        owners, rows = self.resources.with_region, self._halfspaces
-        nodes = self.resources.node[owners]
-        now = rows.room(self.injection[owners], np.abs(self.point.flow.voltage[nodes]))
-        then = rows.room(cure.injection[owners], np.abs(cure.flow.voltage[nodes]))
-        return bool((then >= np.minimum(now, 0) - BROKEN - np.abs(rows.table[2]) * VOLTAGE_TOLERANCE_PU).all())
+        return self._halfspaces.hold((self.injection, self.point.flow), (cure.injection, cure.flow))
 
     def find(self, case: int, deadline: float, enough: float = OUTAGE_ACCURACY, seconds: float = np.inf) -> Cure | None:
         """One that is good `enough`, or else the best. Those of earlier states and of other outages are tried first."""

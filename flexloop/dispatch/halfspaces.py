@@ -8,10 +8,12 @@ import numpy as np
 from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.dispatch.case import Case
 from flexloop.dispatch.cured_case import CuredCase
+from flexloop.dispatch.grid_limits import BROKEN
 from flexloop.dispatch.highs import Linear, Model
 from flexloop.dispatch.moves import Moves
 from flexloop.dispatch.resources import Resources
 from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
+from flexloop.grid.powerflow import Flow
 
 # In units of the highest price. A region's voltage range only ends because no further slices were traced, so it yields
 # to the grid's limits. Its half-spaces yield to nothing, as nothing beyond them is delivered.
@@ -29,6 +31,7 @@ class HalfspaceRows:
         self.table = np.ascontiguousarray(np.vstack([np.empty((0, 4)), *regions]).T)
         self.region = np.repeat(np.arange(len(regions)), [len(rows) for rows in regions])
         self.needed = np.zeros(len(self.region), np.bool_)
+        self._owners, self._nodes = resources.with_region, resources.node[resources.with_region]
         self._is_bid = self.region < len(resources.bids)
 
     def afresh(self) -> "HalfspaceRows":
@@ -40,6 +43,13 @@ class HalfspaceRows:
         """In each half-space, for a point in each region."""
         (a_p, a_q, a_v, b), region = self.table, self.region
         return np.asarray(b - a_p * power.real[region] - a_q * power.imag[region] - a_v * vm_pu[region])
+
+    def hold(self, before: tuple[Complexes, Flow], after: tuple[Complexes, Flow]) -> bool:
+        """Whether all resources' injections are no further outside than before, but for a tolerance of the voltage."""
+        now, then = (
+            self.room(power[self._owners], np.abs(flow.voltage[self._nodes])) for power, flow in (before, after)
+        )
+        return bool((then >= np.minimum(now, 0) - BROKEN - np.abs(self.table[2]) * VOLTAGE_TOLERANCE_PU).all())
 
     def extend(self, power: Complexes, vm_pu: Floats, within: Floats | float, count: int) -> Ints:
         """For each point with less room than `within` in its region, takes in the `count` tightest half-spaces.

@@ -13,6 +13,7 @@ from flexloop.agents.dso.telemetry import Meters, Operation
 from flexloop.agents.messages import Reading, Setpoint, Terminal
 from flexloop.arrays import Complexes
 from flexloop.grid.dso_transformers import DsoTransformers
+from flexloop.grid.limits import VOLTAGE_TOLERANCE_PU
 from flexloop.grid.network import Network
 from flexloop.grid.security import Security, TemporaryLimits
 from flexloop.grid.sensitivities import losses_mw
@@ -31,7 +32,6 @@ from flexloop.physical.unit_states import UnitStates
 
 _LOWEST, _HIGHEST = ["mv_min_vm_pu"], ["mv_max_vm_pu", "mv_max_loading_percent"]
 _SAME_MVA = 1e-9
-_SAME_PU = 0.005  # half of a tap changer's usual dead band
 _REMEMBERED = 16  # networks
 
 
@@ -70,7 +70,7 @@ class DsoArea(Area):
         self._is_supplied, self._is_settled, self._was_ordered = True, False, False
         self._uncontrolled_pu: float | None = None  # at its ports, if control has taken them elsewhere
         self._uncontrolled_taps = coupling.grid.initial_taps  # in the last settled state
-        self._is_apart = False  # those, or that voltage, were not the run's own
+        self._is_apart = False  # they go their own way, since control has acted on the true ones
         self._regulated: Taps | None = None  # where they have gone in this interval
 
     def _begin_interval(self) -> None:
@@ -93,7 +93,7 @@ class DsoArea(Area):
 
     def hear_uncontrolled(self, terminal: Terminal) -> None:
         now, alone = terminal.vm_pu, terminal.uncontrolled_vm_pu
-        self._uncontrolled_pu = alone if now and alone and abs(alone - now) > _SAME_PU else None
+        self._uncontrolled_pu = alone if now and alone and abs(alone - now) > VOLTAGE_TOLERANCE_PU else None
 
     def feed(self, ports: Complexes, *, is_supplied: bool) -> None:
         """Takes the voltages at which the grid above has settled."""
@@ -130,11 +130,13 @@ class DsoArea(Area):
         if self._uncontrolled_pu:
             is_same, ports = False, ports * (self._uncontrolled_pu / np.abs(ports[ports != 0]).mean())
         if not self._is_apart:
-            self._regulated = operation.regulated
-        if is_same and operation.regulated is not None and self._regulated == operation.taps:
+            self._regulated = operation.taps if operation.regulated is None else operation.regulated
+        elif operation.regulated is None:  # a relay acts at any time, and all else once in an interval
+            self._regulated = None
+        if is_same and self._regulated == operation.taps:
             return None
         case = self._case(own, own.baseline, uncontrolled=True)._replace(taps=self._uncontrolled_taps, ports=ports)
-        if self._regulated is None or operation.regulated is None:  # a relay acts at any time, all else once
+        if self._regulated is None:
             self._regulated = self._coupling.regulated(case)
         return None if is_same and self._regulated == operation.taps else case._replace(taps=self._regulated)
 
@@ -225,7 +227,10 @@ class DsoArea(Area):
         state, is_supplied = self.state, self._is_supplied
         since_ms, rates = self._enter(time_ms, state.network, state.voltage if self._local else None), self.rates()
         self._uncontrolled_taps = case.taps if (case := self._uncontrolled()) else self._operation.taps
-        self._is_apart = bool(self._uncontrolled_pu) or self._uncontrolled_taps != self._operation.regulated
+        if (regulated := self._operation.regulated) is None:  # a relay also answers what the units are made to do
+            self._is_apart = bool(case) or own_need_mw is not None or not self._is_unmoved
+        else:
+            self._is_apart = bool(self._uncontrolled_pu) or self._uncontrolled_taps != regulated
         lost_mw, self._was_ordered = self._losses_change_mw(case), self._was_ordered or own_need_mw is not None
         if own_need_mw is None or not self.ports:  # what is curtailed further down is not seen here
             own_need_mw = min(rates.curtailed_mw, np.inf if own_need_mw is None else own_need_mw)
@@ -244,11 +249,14 @@ class DsoArea(Area):
         asked, delivered = asked_by(setpoint, baseline) * is_supplied, (draw - baseline) * is_supplied
         self._deliveries.enter(since_ms, asked, delivered, rates.cost_per_h)
 
+    @property
+    def _is_unmoved(self) -> bool:
+        is_on_curves = self._operation.is_free or not self._local
+        return is_on_curves and np.array_equal(self.injection, self.units.reference.baseline)
+
     def _losses_change_mw(self, case: Case | None) -> float:
         """Against its grid without control."""
-        is_unmoved = not (case or self.ports) and np.array_equal(self.injection, self.units.reference.baseline)
-        is_unmoved &= self._operation.is_free or not self._local
-        if is_unmoved or self.is_one_device or not self._is_supplied:
+        if (not (case or self.ports) and self._is_unmoved) or self.is_one_device or not self._is_supplied:
             return 0.0
         now, alone = self.state, self._coupling.state(case or self._baseline())
         if now.voltage is None or alone.voltage is None:

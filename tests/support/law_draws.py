@@ -138,6 +138,8 @@ def more_costs_no_more(case):
     _must_be_clearable(case)
     wider = [{LOADING: 1.05 * case.keys[LOADING]}, {VOLTAGE: case.keys[VOLTAGE] + 0.01}]
     offers = [meshed.SHEDDABLE, meshed.SHIFTABLE, meshed.STORAGES, meshed.TAPS, {"flexibility.q_per_rated": 0.45}]
+    if meshed.SHEDDABLE.keys() & case.keys.keys():  # a load that has to catch up offers less than one that need not
+        offers.remove(meshed.SHIFTABLE)
     offers += [{"dsos.taps.mode": "offered"}] * (not meshed.has_clusters(case.seed))
     more = random.Random(f"more {case.seed}").choice(
         wider + [one for one in offers if not one.keys() & case.keys.keys()]

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from flexloop.agents.tso.planning.setpoints import SHORT_MVA
+from flexloop.dispatch.halfspaces import HalfspaceRows
 from flexloop.dispatch.highs import SolverError
 from flexloop.dispatch.limits import ACCURACY
 from flexloop.dispatch.problem import Plan, Planner, Problem
@@ -16,7 +18,7 @@ _WORTH_S = 1.0  # of a violation's time
 class InTime:
     """Says within what time a plan is reached. In a violation it gives the quickest plan that is as good.
 
-    Taps move only with a plan that takes no time, or for a limit that cannot be kept otherwise.
+    Taps move at once, so they wait where that would break a limit, unless one cannot be kept otherwise.
     """
 
     planner: Planner
@@ -24,13 +26,15 @@ class InTime:
     def __call__(self, problem: Problem, deadline: float) -> Plan:
         if not problem.resources.ramps:
             return self.planner(problem, deadline)
-        plan = self._timed(held := _with_taps_held(problem), deadline)
-        if held is not problem and plan.linearisations and (plan.within_s < _WORTH_S or plan.violated.any()):
-            free = self._timed(problem, deadline)
-            is_better = free.within_s < _WORTH_S or free.violated.sum() < plan.violated.sum()
+        plan, held = self._timed(problem, deadline), _with_taps_held(problem)
+        if held is not problem and plan.within_s >= _WORTH_S and not _taps_may_lead(problem, plan):
+            free, plan = plan, self._timed(held, deadline)
             count = plan.linearisations + free.linearisations
-            plan, held = (free, problem) if is_better and not free.cut_short else (plan, held)
-            plan = replace(plan, linearisations=count)
+            if free.violated.sum() < plan.violated.sum() and not free.cut_short:
+                plan, held = free, problem
+            else:  # the taps get another chance once the units have arrived
+                plan = replace(plan, is_hurried=np.abs((plan.injection - problem.injection).real).max() > SHORT_MVA)
+            plan = replace(plan, linearisations=count if plan.linearisations else 0)
         if plan.cut_short or not plan.linearisations or (problem.point and problem.limits.worst(problem.point)[0] <= 1):
             return plan
         return self._quickest(held, plan, deadline)
@@ -66,8 +70,20 @@ class InTime:
         return replace(best, linearisations=count)
 
 
+def _taps_may_lead(problem: Problem, plan: Plan) -> bool:
+    """Whether they and Q take no limit further, the DSOs' too, while P is still where it was."""
+    if (plan.point.setting == problem.setting).all():
+        return True
+    early = problem.injection.real + 1j * plan.injection.imag
+    if not (problem.point and (point := problem.solve(early, plan.point.setting, problem.point))):
+        return False
+    if problem.limits.worst(point)[0] > max(problem.limits.worst(problem.point)[0], 1):
+        return False
+    rows = HalfspaceRows(problem.resources)
+    return rows.hold((problem.injection, problem.point.flow), (early, point.flow))
+
+
 def _with_taps_held(problem: Problem) -> Problem:
-    """A tap moves at once, and the grid would break its limits until the rest of the plan has been reached."""
     if not ((own := problem.controls) and own.controls.stepped.any()):
         return problem
     low, high = np.where(own.controls.stepped, problem.setting, [own.low, own.high])
