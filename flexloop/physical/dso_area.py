@@ -237,7 +237,7 @@ class DsoArea(Area):
         cost_per_h = rates.cost_per_h + self._tariff.prices.losses * lost_mw
         rates = rates._replace(cost_per_h=cost_per_h, losses_change_mw=lost_mw, curtailed_for_dsos_mw=own_need_mw)
         self._meter.enter(since_ms, rates)
-        was_violated, self._is_violated = self._is_violated, state.excess > 1
+        was_violated, self._is_violated = self._is_violated, bool(state.excess > 1)
         self._moves_in_step = self._motion.has_ramps and not self._is_violated  # that is ended as fast as may be
         if self._is_violated and not was_violated and self._motion.is_moving and not self._is_even:
             self.change |= Change.LIMIT

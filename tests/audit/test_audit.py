@@ -227,8 +227,8 @@ def test_storage_that_both_sides_share_does_not_dilute_the_gap(tmp_path):
     net = joint_grid(wind_mw=70.0)
     bounds = {"controllable": True, "min_p_mw": 0.0, "min_q_mvar": 0.0, "max_q_mvar": 0.0}
     pp.create_storage(net, 3, 0.0, max_e_mwh=100, soc_percent=10, max_p_mw=3.0, **bounds)
-    run = run_on(tmp_path, net, **{'prices.plant."storage.0".p_per_mwh': 50})
-    assert audited(run)[0].gap.run.cost_per_h == pytest.approx(4 * run.summary["cost"] - 3 * 50, abs=0.01)
+    run = run_on(tmp_path, net, **{'prices.plant."storage.0".p_per_mwh': 40})
+    assert audited(run)[0].gap.run.cost_per_h == pytest.approx(4 * run.summary["cost"] - 3 * 40, abs=0.01)
 
 
 def test_blackouts_and_intervals_without_a_solution(tmp_path):

@@ -53,7 +53,8 @@ def test_curtailment_is_near_the_central_optimum(windy_run):
 
 def test_control_is_released_when_the_need_ends(windy_run):
     last, net = windy_run.steps.iloc[-1], whole_grid(windy_run, 5)
-    assert (last.status, last.curtailed_mw, last.cost) == ("idle", 0, 0)
+    assert (last.status, last.curtailed_mw, last.reactive_mvarh) == ("idle", 0, 0)
+    assert last.cost == pytest.approx(100 * last.losses_change_mwh)  # a DSO's tap stands elsewhere in its dead band
     assert not net.sgen.q_mvar.any()
     assert windy_run.steps.iterations[0] == 0
 

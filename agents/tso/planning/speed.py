@@ -33,7 +33,8 @@ class InTime:
             if free.violated.sum() < plan.violated.sum() and not free.cut_short:
                 plan, held = free, problem
             else:  # the taps get another chance once the units have arrived
-                plan = replace(plan, is_hurried=np.abs((plan.injection - problem.injection).real).max() > SHORT_MVA)
+                moved_mw = float(np.abs((plan.injection - problem.injection).real).max())
+                plan = replace(plan, is_hurried=moved_mw > SHORT_MVA)
             plan = replace(plan, linearisations=count if plan.linearisations else 0)
         if plan.cut_short or not plan.linearisations or (problem.point and problem.limits.worst(problem.point)[0] <= 1):
             return plan
