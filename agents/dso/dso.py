@@ -35,8 +35,8 @@ class Dso:
     ) -> None:
         self.aggregator, self.below, self._steps, self._prices = aggregator, below, steps, prices
         self._window_mw: Floats | None = None  # that the units can reach in the time which the order allows
-        self._arrival_ms: int | None = None  # of an order that is followed evenly
-        self._course: Operation | None = None  # to which it keeps until then
+        self._arrival_ms: int | None = None  # when that time ends
+        self._course: Operation | None = None  # to which it keeps until then, if the order is to be followed evenly
         self._orders: Orders[Setpoint] = Orders(clock, response)
         self._held, changers = Held(aggregator.model.units.names), aggregator.model.tap_changers
         self._relays = Relays(changers, settings.taps) if changers and settings.taps.mode == "relay" else None
@@ -63,7 +63,7 @@ class Dso:
     def notice_disturbance(self, seen: Telemetry) -> None:
         self.aggregator.model.switch(seen.units.switched)
         self.aggregator.renew(seen, is_new_interval=False)
-        self._arrival_ms = self._course = None
+        self._course = None
         if self.below:
             self.below.renew()
 
@@ -75,7 +75,7 @@ class Dso:
         return self.aggregator.taps != before
 
     def arrives(self, time_ms: int) -> bool:
-        """Whether the time of an even order has just ended, so that the true voltage counts again."""
+        """Whether an order's time has just ended. What the units could not reach within it is then made up."""
         if has_ended := self._arrival_ms is not None and self._arrival_ms <= time_ms:
             self._arrival_ms = self._course = self._window_mw = None
         return has_ended
@@ -109,11 +109,11 @@ class Dso:
         if not ((setpoint := self._orders.take(time_ms)) or self._orders.lapse(time_ms)):
             return False
         self.aggregator.adopt(setpoint, self._held)
-        self._arrival_ms = self._course = None
-        if setpoint and setpoint.evenly and setpoint.within_s and not self.aggregator.OFFERS_A_STATE:
-            self._arrival_ms = time_ms + milliseconds(setpoint.within_s)
         reach_mw = self.aggregator.model.units.ramp_mw_per_s * (setpoint.within_s or np.nan if setpoint else np.nan)
         self._window_mw = seen.reached.real + np.outer([-1, 1], reach_mw) if np.isfinite(reach_mw).any() else None
+        self._arrival_ms = self._course = None
+        if setpoint and self._window_mw is not None and not self.aggregator.OFFERS_A_STATE:
+            self._arrival_ms = time_ms + milliseconds(setpoint.within_s)
         if setpoint and (fleet := self.aggregator.fleet):
             p_mw = fleet.setpoints_mw(setpoint.batteries_mw, seen.units.capability, seen.units.start_e_mwh)
             if fleet.looks_ahead or setpoint.batteries_mw:
@@ -125,8 +125,12 @@ class Dso:
         if self._course and (self._course.ports != self.aggregator.acted_on).any():
             return self._course._replace(taps=self.aggregator.taps, ports=self.aggregator.acted_on)
         operation = self._operation(seen)
-        self._course = None if self._arrival_ms is None else operation
+        self._course = operation if self._goes_evenly else None
         return operation
+
+    @property
+    def _goes_evenly(self) -> bool:
+        return bool(self._arrival_ms is not None and (setpoint := self.aggregator.setpoint) and setpoint.evenly)
 
     def _operation(self, seen: Telemetry) -> Operation:
         """The DSO's own limits go before any plan for its storages."""
@@ -154,7 +158,7 @@ class Dso:
 
         On an even way one slow unit would hold up all, so what the DSO's own limits still need follows on arrival.
         """
-        if self._arrival_ms is not None:
+        if self._goes_evenly:
             return [_within(choices[0], window_mw)]
         ends_mw = np.vstack([window_mw, choices[0].baseline.real])
         return [_within(choices[0], np.array([ends_mw.min(axis=0), ends_mw.max(axis=0)])), *choices]
