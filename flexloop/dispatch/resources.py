@@ -62,6 +62,11 @@ class Bid:
         costs = np.column_stack([slopes, np.zeros(4), -slopes @ (baseline.real, baseline.imag)])
         return replace(self, baseline=baseline, costs=costs)
 
+    def taking_in(self, injection: complex, vm_pu: float) -> "Bid":
+        """Widened to a point that lies just outside."""
+        beyond = self.halfspaces @ (injection.real, injection.imag, vm_pu, -1) * self.halfspaces[:, :2].any(axis=1)
+        return replace(self, halfspaces=self.halfspaces + np.outer(beyond.clip(0, _BEARABLE_MVA), [0, 0, 0, 1]))
+
     def without(self, asked: complex, delivered: complex) -> "Bid":
         """Less what lies beyond a point at which the DSO fell short."""
         normal = (asked - delivered) / abs(asked - delivered)

@@ -8,7 +8,7 @@ import numpy as np
 from flexloop.arrays import Floats, Ints
 from flexloop.grid.storages import Storages, with_p_limits
 from flexloop.grid.tables import Net
-from flexloop.grid.units import Capability, Units
+from flexloop.grid.units import Capability, Units, rated_mva, unit_tables
 
 _UNBOUNDED = 1e5  # MW or MWh, as messages hold no infinity
 
@@ -39,8 +39,13 @@ class IntertemporalUnits:
         ramp_mw = units.ramp_mw_per_s * 3600 * hours
         self.ramped: Ints = np.flatnonzero(np.isfinite(ramp_mw))
         self._ramp_mw = ramp_mw[self.ramped]
-        # Those that hold energy come first.
-        self.unit: Ints = np.append(self.storages.unit, np.setdiff1d(self.ramped, self.storages.unit))
+        # One that crosses its range within an interval ties no later one, and stays in its DSO's region.
+        rated_mw = np.concatenate([rated_mva(rows) for rows in unit_tables(net).values()])
+        range_mw = np.fmax(
+            rated_mw * np.where(np.array(units.table, str) == "storage", 2, 1), np.ptp(units.bounds[:, :2], axis=1)
+        )
+        slow = np.flatnonzero(ramp_mw < range_mw)
+        self.unit: Ints = np.append(self.storages.unit, np.setdiff1d(slow, self.storages.unit))  # stores come first
         self.ramp_mw: Floats = ramp_mw[self.unit]  # from one interval to the next
 
     def ramp_limited(self, capability: Capability, departure_mw: Floats, baseline_mw: Floats) -> Capability:

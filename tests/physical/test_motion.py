@@ -8,6 +8,8 @@ import pandapower as pp
 import pytest
 from scipy.optimize import brentq
 
+from flexloop.grid.intertemporal import IntertemporalUnits
+from flexloop.grid.units import Units
 from flexloop.physical.motion import Motion
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
@@ -167,3 +169,10 @@ def test_the_controller_is_not_blind_while_a_dso_ramps_down_for_its_own_limits_a
     summary = run(tmp_path, slow, net).summary
     assert summary["mv_violation_s"] > 300
     assert summary["violation_s"] < 1
+
+
+@pytest.mark.parametrize(("percent_per_min", "tied"), [(6, [0]), (7, [])])
+def test_only_a_unit_that_needs_more_than_an_interval_for_its_range_is_left_to_the_horizon(percent_per_min, tied):
+    net = only_the_park()
+    net.sgen["ramp_mw_per_min"] = 40 * percent_per_min / 100
+    assert IntertemporalUnits(net, Units.of(net), hours=0.25).unit.tolist() == tied

@@ -8,6 +8,7 @@ import numpy as np
 from flexloop.dispatch.highs import Model, SolverError, SolverTimeoutError
 from flexloop.dispatch.horizon import Period, Storages, plan_ahead
 from flexloop.dispatch.problem import Plan, Planner, Problem
+from flexloop.dispatch.resources import Resources
 from flexloop.regions.mv_solver import ACCURACY_MVA
 
 # Tolerances inside a limit at which a later interval aims, at most. Its boxes overrate what Q can do, and room that was
@@ -31,7 +32,7 @@ class RollingHorizon:
         plan, storages, node = self.planner(problem, deadline), self.storages, problem.resources.node
         if plan.cut_short:
             return plan
-        convex = replace(plan.as_start(problem), resources=problem.resources.convex(), limits=plan.problem.limits)
+        convex = replace(plan.as_start(problem), resources=_around(plan, problem.resources), limits=plan.problem.limits)
         problems = [convex, *map(_with_reserve, self.later(plan.as_start(problem)))]
         if not problem.must_act:  # no storage is to be moved for the losses of a sound grid
             problems = [replace(one, loss_price=0.0) if _is_sound(one) else one for one in problems]
@@ -48,6 +49,13 @@ class RollingHorizon:
             return replace(plan, cut_short="time limit" if isinstance(error, SolverTimeoutError) else "failed")
         count = plan.linearisations + 1 + moved.linearisations
         return replace(moved, storages_mw=moves_mw, marginal_ahead=prices, linearisations=count)
+
+
+def _around(plan: Plan, resources: Resources) -> Resources:
+    """An idle DSO may lie a hair outside its polygon. To mend that, the program would pay any price for voltage."""
+    resources, vm_pu = resources.convex(), np.abs(plan.point.flow.voltage[resources.node])
+    bids = {k: bid.taking_in(plan.injection.item(k), vm_pu.item(k)) for k, bid in resources.bids.items()}
+    return replace(resources, bids=bids)
 
 
 def _is_sound(problem: Problem) -> bool:
