@@ -12,7 +12,7 @@ MAKEFLAGS += --no-print-directory
 # Packages are installed without bytecode. If none were written either, every process would parse pandas anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run install kernel test test-slow test-marked-slow test-mosaik test-install test-lowest test-draws test-laws test-cures test-risk test-mutations test-formats lint docs reference bench figures paper
+.PHONY: run install install-docs kernel test test-slow test-marked-slow test-mosaik test-install test-lowest test-draws test-laws test-cures test-risk test-mutations test-formats lint docs reference bench figures paper
 
 run: $(VENV)/.installed
 	$(BIN)/flexloop run $(ARGS)
@@ -104,6 +104,8 @@ paper: install
 	$(BIN)/flexloop paper $(ARGS)
 
 install: $(VENV)/.installed-dev
+
+install-docs: $(VENV)/.installed-docs
 
 $(BIN)/uv:
 	$(PYTHON) -m venv $(VENV)
