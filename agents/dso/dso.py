@@ -113,7 +113,7 @@ class Dso:
         self._window_mw = seen.reached.real + np.outer([-1, 1], reach_mw) if np.isfinite(reach_mw).any() else None
         self._arrival_ms = self._course = None
         if setpoint and self._window_mw is not None and not self.aggregator.OFFERS_A_STATE:
-            self._arrival_ms = time_ms + milliseconds(setpoint.within_s)
+            self._arrival_ms = time_ms + max(milliseconds(setpoint.within_s), 1)
         if setpoint and (fleet := self.aggregator.fleet):
             p_mw = fleet.setpoints_mw(setpoint.batteries_mw, seen.units.capability, seen.units.start_e_mwh)
             if fleet.looks_ahead or setpoint.batteries_mw:

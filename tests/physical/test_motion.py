@@ -176,3 +176,10 @@ def test_only_a_unit_that_needs_more_than_an_interval_for_its_range_is_left_to_t
     net = only_the_park()
     net.sgen["ramp_mw_per_min"] = 40 * percent_per_min / 100
     assert IntertemporalUnits(net, Units.of(net), hours=0.25).unit.tolist() == tied
+
+
+def test_ramps_that_take_next_to_no_time_clear_the_grid(tmp_path):
+    net = chain()
+    net.sgen["controllable"], net.sgen["min_p_share"] = net.sgen.index > 0, 0.0
+    result = run(tmp_path, "[flexibility.type.PV]\nramp_percent_per_min = 1e6", net, **TRIP)
+    assert (result.steps.violated.any(), result.summary["violation_s"] < 0.1) == (False, True)

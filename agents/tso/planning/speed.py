@@ -26,19 +26,31 @@ class InTime:
     def __call__(self, problem: Problem, deadline: float) -> Plan:
         if not problem.resources.ramps:
             return self.planner(problem, deadline)
-        plan, held = self._timed(problem, deadline), _with_taps_held(problem)
-        if held is not problem and plan.within_s >= _WORTH_S and not _taps_may_lead(problem, plan):
-            free, plan = plan, self._timed(held, deadline)
-            count = plan.linearisations + free.linearisations
-            if free.violated.sum() < plan.violated.sum() and not free.cut_short:
-                plan, held = free, problem
-            else:  # the taps get another chance once the units have arrived
-                moved_mw = float(np.abs((plan.injection - problem.injection).real).max())
-                plan = replace(plan, is_hurried=moved_mw > SHORT_MVA)
-            plan = replace(plan, linearisations=count if plan.linearisations else 0)
+        if (held := _with_taps_held(problem)) is problem:
+            plan = self._timed(problem, deadline)
+        else:
+            plan, held = self._with_taps(problem, held, deadline)
         if plan.cut_short or not plan.linearisations or (problem.point and problem.limits.worst(problem.point)[0] <= 1):
             return plan
         return self._quickest(held, plan, deadline)
+
+    def _with_taps(self, problem: Problem, held: Problem, deadline: float) -> tuple[Plan, Problem]:
+        """The plan, and the one of the two problems that a quicker plan has to keep to."""
+        # Each round of taps looks for all cures anew, so with cures the taps are tried only where they are needed.
+        free = None if problem.means else self._timed(problem, deadline)
+        if free and _taps_may_lead(problem, free):
+            return free, held
+        plan = self._timed(held, deadline)
+        if not free and plan.linearisations and (plan.within_s < _WORTH_S or plan.violated.any()):
+            free = self._timed(problem, deadline)
+        if not (free and plan.linearisations):
+            return plan, held
+        count = plan.linearisations + free.linearisations
+        if not free.cut_short and (_taps_may_lead(problem, free) or free.violated.sum() < plan.violated.sum()):
+            return replace(free, linearisations=count), problem
+        # The taps get another chance once the units have arrived.
+        moved_mw = float(np.abs((plan.injection - problem.injection).real).max())
+        return replace(plan, linearisations=count, is_hurried=moved_mw > SHORT_MVA and not problem.means), held
 
     def _timed(self, problem: Problem, deadline: float) -> Plan:
         plan = self.planner(problem, deadline)
@@ -73,7 +85,7 @@ class InTime:
 
 def _taps_may_lead(problem: Problem, plan: Plan) -> bool:
     """Whether they and Q take no limit further, the DSOs' too, while P is still where it was."""
-    if (plan.point.setting == problem.setting).all():
+    if plan.within_s < _WORTH_S or (plan.point.setting == problem.setting).all():
         return True
     early = problem.injection.real + 1j * plan.injection.imag
     if not (problem.point and (point := problem.solve(early, plan.point.setting, problem.point))):
