@@ -150,7 +150,7 @@ class Area:
 
         One that was reached gradually counts from halfway, so that the accounts follow the trapezoidal rule.
         """
-        since_ms = (self._settled_ms + time_ms) // 2 if self.is_gradual else time_ms
+        since_ms = (self._settled_ms + time_ms + 1) // 2 if self.is_gradual else time_ms  # so the last state lasts
         self._settled_ms, self._was_moving, self._has_jumped = time_ms, self.is_moving, False
         if self._local and voltage is not None:
             self._unit_vm_pu = np.abs(voltage[network.unit_node])
