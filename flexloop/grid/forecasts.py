@@ -12,7 +12,7 @@ from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.draws import Draws
 from flexloop.grid.profiles import Profiles, Schedule
 from flexloop.grid.tables import Net
-from flexloop.grid.units import Capability, Units, rated_mva, unit_tables
+from flexloop.grid.units import Capability, Units, unit_ratings_mva
 from flexloop.settings import Settings
 
 _REMEMBERED_STEPS = 672  # of a forecast file's errors
@@ -83,7 +83,7 @@ class Forecaster:
     ) -> None:
         units, settings, given = Units.of(net), forecasts.errors, forecasts.given
         self._settings, self._interval_s = settings, interval_s
-        self._rating = np.concatenate([rated_mva(rows) for rows in unit_tables(net).values()])
+        self._rating = unit_ratings_mva(net)
         self._top = np.where(units.is_sgen, np.fmin(self._rating, units.bounds[:, 1]), np.inf)
         shares = {"sgen": settings.sgens, "load": settings.loads}
         self._share = np.array([shares.get(table, 0.0) for table in units.table]) * units.in_service

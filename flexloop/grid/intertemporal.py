@@ -8,7 +8,7 @@ import numpy as np
 from flexloop.arrays import Floats, Ints
 from flexloop.grid.storages import Storages, with_p_limits
 from flexloop.grid.tables import Net
-from flexloop.grid.units import Capability, Units, rated_mva, unit_tables
+from flexloop.grid.units import Capability, Units, unit_ratings_mva
 
 _UNBOUNDED = 1e5  # MW or MWh, as messages hold no infinity
 
@@ -40,7 +40,7 @@ class IntertemporalUnits:
         self.ramped: Ints = np.flatnonzero(np.isfinite(ramp_mw))
         self._ramp_mw = ramp_mw[self.ramped]
         # One that crosses its range within an interval ties no later one, and stays in its DSO's region.
-        rated_mw = np.concatenate([rated_mva(rows) for rows in unit_tables(net).values()])
+        rated_mw = unit_ratings_mva(net)
         range_mw = np.fmax(
             rated_mw * np.where(np.array(units.table, str) == "storage", 2, 1), np.ptp(units.bounds[:, :2], axis=1)
         )

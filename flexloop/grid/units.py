@@ -95,6 +95,11 @@ def rated_mva(table: pd.DataFrame) -> Floats:
     return numbers(table, "sn_mva", np.abs(numbers(table, "p_mw")))
 
 
+def unit_ratings_mva(net: Net) -> Floats:
+    """In the order of `Units`."""
+    return np.concatenate([rated_mva(rows) for rows in unit_tables(net).values()])
+
+
 @dataclass(frozen=True)
 class Capability:
     """Where units can operate at one moment, as injections P + jQ in MW and Mvar.

@@ -14,7 +14,7 @@ from flexloop.grid.network import Network
 from flexloop.grid.split import Terminals
 from flexloop.grid.steps import PowerSteps
 from flexloop.grid.tables import Net
-from flexloop.grid.units import Capability, rated_mva, unit_tables
+from flexloop.grid.units import Capability, unit_ratings_mva
 from flexloop.physical.deliveries import Deliveries
 from flexloop.physical.equipment import Commands, Equipment, Pair, Request
 from flexloop.physical.meter import Meter, Tariff
@@ -59,7 +59,7 @@ class Area:
         self._steps, self._local = PowerSteps.of(net), LocalControl.of(net)
         self._is_free: Bools | bool = True  # which units may follow their curves
         self._unit_vm_pu = np.ones(len(self._told))
-        rated_mw = np.concatenate([rated_mva(rows) for rows in unit_tables(net).values()])
+        rated_mw = unit_ratings_mva(net)
         self._motion = Motion(units.units.ramp_mw_per_s, time_constant_s, self._told, rated_mw)
         self._motion.leave_out(self.equipment.units)
         self._moves_in_step = self._goes_evenly = False  # of its own accord, and by the last order
