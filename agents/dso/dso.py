@@ -78,6 +78,8 @@ class Dso:
         """Whether an order's time has just ended. What the units could not reach within it is then made up."""
         if has_ended := self._arrival_ms is not None and self._arrival_ms <= time_ms:
             self._arrival_ms = self._course = self._window_mw = None
+            if (setpoint := self.aggregator.setpoint) and setpoint.p_mw is None:  # no gap in P would send them on
+                self.aggregator.adopt(setpoint, self._held)
         return has_ended
 
     def watch_settled(self, time_ms: int, seen: Telemetry) -> None:

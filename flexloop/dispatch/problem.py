@@ -139,6 +139,7 @@ class Plan:
     marginal_ahead: Marginal | None = None  # with the storages free to move, where `marginal` takes them as given
     is_present: bool = False  # it is the state as it was measured, and needs no orders
     within_s: float = 0.0  # in which the ramps reach it
+    evenly: bool = False  # all keep in step on their way
     is_hurried: bool = False  # a cheaper one takes longer
     cure_s: float | None = None  # it only ends the overloads of an outage that has happened, this long after it
 

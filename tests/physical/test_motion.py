@@ -11,6 +11,7 @@ from scipy.optimize import brentq
 from flexloop.grid.intertemporal import IntertemporalUnits
 from flexloop.grid.units import Units
 from flexloop.physical.motion import Motion
+from flexloop.results.export import whole_grid
 from flexloop.scenarios.loading import load_scenario
 from flexloop.scenarios.runner import execute
 from flexloop.scenarios.study import prepare
@@ -112,6 +113,14 @@ def test_a_move_is_shared_while_time_matters_and_then_left_to_the_cheapest(tmp_p
     assert result.summary["violation_s"] == pytest.approx(needed_mw(100.5) / 0.3, rel=0.15)
     assert result.summary["violation_s"] == result.summary["max_time_to_clear_s"]
     assert result.table("grid").unit[0].tolist() == ["sgen.0"]
+
+
+def test_dsos_that_have_helped_are_let_go_once_the_cheapest_has_taken_over(tmp_path):
+    result = run(tmp_path, "[flexibility.sgens]\nramp_percent_per_min = 20\n[prices.type.WP]\np_per_mwh = 20", **TRIP)
+    dsos, summary = result.table("dsos"), result.summary
+    assert (dsos.curtailed_mwh.min() > 0.01, dsos.curtailed_mw.max() < 0.001) == (True, True)
+    assert summary["violation_s"] == summary["max_time_to_clear_s"]
+    assert solve(whole_grid(result, 0)).res_line.loading_percent[0] == pytest.approx(100, abs=0.1)
 
 
 def test_a_dso_shares_it_among_its_units(tmp_path):

@@ -33,8 +33,10 @@ def tripped(scenario, folder, keys, outage, after_s, before_s):
 def main(delay_s=None):
     keys = NOON | ({"links.delay_s": float(delay_s)} if delay_s else {})
     with tempfile.TemporaryDirectory() as folder, ProcessPoolExecutor() as pool:
-        outages = binding(flexloop.run("curative-day", Path(folder, "plan"), overrides=keys), 1)
-        trial, late = partial(tripped, "curative-day", folder, keys, after_s=1560, before_s=1670), 0
+        plan = flexloop.run("curative-day", Path(folder, "plan"), overrides=keys)
+        # Early, so that the grid is also seen on its way to being secure again.
+        outages, arrived_s = binding(plan, 1), plan.table("spans", [1]).query("kind == 'moving'").to_s.max()
+        trial, late = partial(tripped, "curative-day", folder, keys, after_s=arrived_s, before_s=arrived_s + 60), 0
         for outage, row in zip(outages, pool.map(trial, outages), strict=True):
             print(
                 f"{outage}: tolerated for {row.tolerated_s:.1f} s, and violated for {row.violation_s:.1f} s", flush=True

@@ -37,5 +37,5 @@ class CureFirst:
         if not (point := problem.solve(cure.injection, cure.setting, problem.point)):
             return self.planner(problem, deadline)
         delay_s = problem.means.delay_s[cure.injection != problem.injection].max(initial=0)
-        plan = Plan(problem, cure.injection, point, 1, is_hurried=True, cure_s=seconds)
+        plan = Plan(problem, cure.injection, point, 1, evenly=True, is_hurried=True, cure_s=seconds)
         return replace(plan, within_s=max(seconds - delay_s, 0)) if resources.ramps else plan

@@ -94,7 +94,7 @@ def orders_for(
         plants[name] = _where(power, abs(move.real) >= ACCURACY_MVA, abs(move.imag) >= ACCURACY_MVA)
     dsos |= {name: _as_measured(name, given) for name in measurement.silent if name in measurement.dsos}
     orders: list[Order] = [PlantSetpoints(setpoints=plants, controls=_to_controls(plan, given)), *dsos.values()]
-    timed = {"within_s": plan.within_s, "evenly": plan.cure_s is not None}
+    timed = {"within_s": plan.within_s, "evenly": plan.evenly}
     return [order.model_copy(update=timed) for order in orders if not _is_needless(order, given)]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from flexloop.agents.tso.planning.setpoints import SHORT_MVA
 from flexloop.dispatch.halfspaces import HalfspaceRows
 from flexloop.dispatch.highs import SolverError
-from flexloop.dispatch.limits import ACCURACY
+from flexloop.dispatch.limits import ACCURACY, OperatingPoint
 from flexloop.dispatch.problem import Plan, Planner, Problem
 
 _BISECTIONS = 5
@@ -30,8 +30,10 @@ class InTime:
             plan = self._timed(problem, deadline)
         else:
             plan, held = self._with_taps(problem, held, deadline)
-        if plan.cut_short or not plan.linearisations or (problem.point and problem.limits.worst(problem.point)[0] <= 1):
+        if plan.cut_short or not plan.linearisations:
             return plan
+        if problem.point and problem.limits.worst(problem.point)[0] <= 1:
+            return _along_limits(problem, problem.point, plan)
         return self._quickest(held, plan, deadline)
 
     def _with_taps(self, problem: Problem, held: Problem, deadline: float) -> tuple[Plan, Problem]:
@@ -81,6 +83,17 @@ class InTime:
             point = problem.solve(best.injection, best.point.setting, best.point)
             best = replace(best, problem=problem, point=point) if point else plan
         return replace(best, linearisations=count)
+
+
+def _along_limits(problem: Problem, start: OperatingPoint, plan: Plan) -> Plan:
+    """Where a limit binds at both ends of the way, whoever is early or late breaks it. So all arrive together."""
+    is_near = np.minimum(problem.limits.excess(start)[0], plan.excess[0]) > -1
+    if plan.within_s < _WORTH_S or not is_near.any():
+        return plan
+    resources = problem.resources  # a DSO's units may be late on their way back, but a plant would hold up the others
+    plants = replace(resources, ramps={k: one for k, one in resources.ramps.items() if k not in resources.bids})
+    back_s = plants.seconds_for(plan.injection, problem.injection)
+    return replace(plan, within_s=max(plan.within_s, back_s), evenly=True)
 
 
 def _taps_may_lead(problem: Problem, plan: Plan) -> bool:
