@@ -11,7 +11,7 @@ from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.grid.block_lu import compiled
 from flexloop.grid.points import cells, stacked
 from flexloop.grid.tables import Net
-from flexloop.grid.units import Units, rated_mva, unit_tables
+from flexloop.grid.units import Units, unit_ratings_mva, unit_tables
 
 CURVES = "q_of_u", "p_of_u", "cos_phi_of_p"  # columns of the unit tables, in shares of the rating
 Q_OF_U, P_OF_U, COS_PHI_OF_P = range(3)
@@ -80,7 +80,7 @@ class LocalControl:
         if not len(unit := np.flatnonzero(np.isfinite(curves).any(axis=(1, 2, 3)))):
             return None
         units, curves = Units.of(net), curves[unit]
-        rating = np.concatenate([rated_mva(rows) for rows in tables])[unit, None]
+        rating = unit_ratings_mva(net)[unit, None]
         curves[:, Q_OF_U, :, 1] *= rating * units.sign[unit, None]
         curves[:, P_OF_U, :, 1] *= rating
         curves[:, COS_PHI_OF_P, :, 0] *= rating
