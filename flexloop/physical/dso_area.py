@@ -251,7 +251,7 @@ class DsoArea(Area):
 
     @property
     def _is_unmoved(self) -> bool:
-        is_on_curves = self._operation.is_free or not self._local
+        is_on_curves = self._operation.is_free or not (self._local and self._local.takes_orders.any())
         return is_on_curves and np.array_equal(self.injection, self.units.reference.baseline)
 
     def _losses_change_mw(self, case: Case | None) -> float:

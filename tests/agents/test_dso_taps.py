@@ -38,6 +38,13 @@ def test_relay_steps_after_its_delay_until_the_measured_busbar_is_in_band(tmp_pa
     assert_same_results(flexloop.run(out=tmp_path / "broken", resume=True), result)
 
 
+def test_relay_of_a_grid_that_is_left_alone_costs_nothing_beside_a_unit_on_its_curve(tmp_path):
+    curve = {'flexibility.element."sgen.1"': {"controllable": False, "cos_phi_of_p": "VDE-AR-N 4105"}}
+    events = [{"at_s": 8, "element": "load.1", "step_q_mvar": -4.0}]
+    result = run(tmp_path, RELAY, chain(dsos=1), events=events, **curve)
+    assert (len(set(taps_of(result))) > 1, result.summary["cost"]) == (True, pytest.approx(0, abs=1e-6))
+
+
 def test_relay_sits_out_a_short_dip(tmp_path):
     assert len(set(taps_of(run(tmp_path, RELAY, chain(dsos=1), events=absorbing(8, 30))))) == 1
 
