@@ -165,10 +165,10 @@ def a_sound_grid_costs_nothing(case):
 
 
 def curtailment_ends_with_its_cause(case):
-    """The wind dies down. And in a sound grid, a line is back a minute before the windiest interval ends."""
+    """The wind dies down. And in a sound grid, a line is back in the windiest interval, with a minute to spare."""
     assert case.whole.steps.curtailed_mw.iloc[-1] < 0.01
-    line = f"line.{case.seed % 5}"
-    events = [switch(1000, element=line), switch(1740, on=True, element=line)]
+    line, ramp_s = f"line.{case.seed % 5}", 60 * 100 / case.keys.get(meshed.RAMP_KEY, math.inf)
+    events = [switch(1000, element=line), switch(1740 - ramp_s, on=True, element=line)]
     assert case.run(_sound(case) | {"events": events, "time.steps": 2}).steps.curtailed_mw[1] < 0.01
 
 

@@ -16,7 +16,7 @@ STEPS = 4
 SHEDDABLE = {"flexibility.loads.min_p_share": 0.6}
 SHIFTABLE = {"flexibility.type.Dairy": {"shift_mwh": 1.0, "min_p_share": 0.3}}
 STORAGES = {"flexibility.storages": {"p_per_rated": 1, "q_per_rated": 0}}
-STEPS_KEY = "flexibility.type.PV.p_steps"
+STEPS_KEY, RAMP_KEY = "flexibility.type.PV.p_steps", "flexibility.sgens.ramp_percent_per_min"
 TAPS = {"controller.controls": ["taps", "shunts"]}
 
 
@@ -134,7 +134,7 @@ def ders(seed):
         (0.2, {'flexibility.element."sgen.Last"': {"controllable": False, "cos_phi_of_p": "VDE-AR-N 4105"}}),
         (0.2, {STEPS_KEY: [0, 0.3, 0.6, 1]}),
         (0.2, {"response.time_constant_s": 3}),
-        (0.2, {"flexibility.sgens.ramp_percent_per_min": 30}),
+        (0.2, {RAMP_KEY: 30}),
     ]:
         keys |= more if chance.random() < share else {}
     return keys
