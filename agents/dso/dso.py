@@ -78,8 +78,6 @@ class Dso:
         """Whether an order's time has just ended. What the units could not reach within it is then made up."""
         if has_ended := self._arrival_ms is not None and self._arrival_ms <= time_ms:
             self._arrival_ms = self._course = self._window_mw = None
-            if (setpoint := self.aggregator.setpoint) and setpoint.p_mw is None:  # no gap in P would send them on
-                self.aggregator.adopt(setpoint, self._held)
         return has_ended
 
     def watch_settled(self, time_ms: int, seen: Telemetry) -> None:
@@ -143,7 +141,7 @@ class Dso:
         if aggregator.fleet:
             choices = aggregator.fleet.choices(capability, standing, are_ordered=are_ordered)
         if self._window_mw is not None and not aggregator.OFFERS_A_STATE:
-            choices = self._in_time(choices, self._window_mw)
+            choices = self._in_time(choices, standing, seen.reached, self._window_mw)
         injection = aggregator.deliver(choices, standing)
         if self._steps:
             injection = self._in_steps(self._steps, own, choices, injection)
@@ -155,15 +153,21 @@ class Dso:
             aggregator.taps, own.baseline if is_free else injection, aggregator.acted_on, regulated, is_free
         )
 
-    def _in_time(self, choices: list[Capability], window_mw: Floats) -> list[Capability]:
+    def _in_time(
+        self, choices: list[Capability], standing: Complexes, reached: Complexes, window_mw: Floats
+    ) -> list[Capability]:
         """The way back to a baseline may take longer, or dear units would be left to make up for cheap ones.
 
-        On an even way one slow unit would hold up all, so what the DSO's own limits still need follows on arrival.
+        On an even way out, one slow unit would hold up all. So what the DSO's own limits still need follows on arrival.
         """
-        if self._goes_evenly:
-            return [_within(choices[0], window_mw)]
-        ends_mw = np.vstack([window_mw, choices[0].baseline.real])
-        return [_within(choices[0], np.array([ends_mw.min(axis=0), ends_mw.max(axis=0)])), *choices]
+        own = choices[0]
+        ends_mw = np.vstack([window_mw, own.baseline.real])
+        lenient = [_within(own, np.array([ends_mw.min(axis=0), ends_mw.max(axis=0)])), *choices]
+        if not self._goes_evenly:
+            return lenient
+        ends = np.array([reached, self.aggregator.deliver(lenient, standing)])
+        now_mw, then_mw = np.abs((ends - own.baseline).real).sum(axis=1)
+        return [_within(own, window_mw)] if then_mw > now_mw else lenient
 
     def _in_steps(self, steps: PowerSteps, own: Capability, choices: list[Capability], wanted: Complexes) -> Complexes:
         """As near as the steps allow, on the side of less. If that breaks a limit, each takes its next lower step."""
