@@ -45,10 +45,10 @@ def _draw(point: TerminalState | None) -> Draw | None:
 
 
 def ramps_of(capability: Capability, ramp_mw_per_s: Floats) -> list[tuple[float, float]]:
-    """The units' ranges of P, summed by the time that each takes. That is rounded up, so that few sums are left."""
-    range_mw = (capability.high - capability.low).real
-    if not (seconds := range_mw / ramp_mw_per_s).any():
+    """The units' ranges of P to each side, summed by the time that each takes, which is rounded up to leave few."""
+    if not (seconds := (capability.high - capability.low).real / ramp_mw_per_s).any():
         return []
     with np.errstate(divide="ignore"):
         times, group = np.unique(_TIME_RATIO ** np.ceil(np.log(seconds) / np.log(_TIME_RATIO)), return_inverse=True)
-    return list(zip(np.bincount(group, range_mw).tolist(), times.tolist(), strict=True))
+    sides = (np.bincount(group, (capability.baseline - end).real).tolist() for end in (capability.low, capability.high))
+    return [(mw, time_s) for side in sides for mw, time_s in zip(side, times.tolist(), strict=True) if mw]

@@ -7,7 +7,7 @@ import numpy as np
 
 from flexloop.arrays import Complexes, Floats
 from flexloop.dispatch.highs import Model
-from flexloop.dispatch.resources import Resources
+from flexloop.dispatch.resources import Resources, reach_mw
 
 
 class Reach(NamedTuple):
@@ -41,7 +41,7 @@ class Means:
     binding: list[int] = field(default_factory=list)
 
     def reach(self, resources: Resources, seconds: float) -> Reach:
-        """A DSO's units that are at their bounds add nothing to its ramp, so its reach is a share."""
+        """A DSO's units that are at their bounds add nothing to its ramp, so its reach is its slower side's share."""
         low, high, left_s = self.low.copy(), self.high.copy(), seconds - self.delay_s
         for k, bid in resources.bids.items():
             low[k], high[k] = bid.low, bid.high
@@ -51,10 +51,10 @@ class Means:
             if not 0 <= left_s[k] < np.inf:
                 continue
             if k in of_dsos:
-                within = [min(left_s[k] / needed_s, 1) if needed_s else 1 for _, needed_s in ramps]
-                share[k, 0] = np.average(within, weights=[mw + 1e-12 for mw, _ in ramps])
-            elif (reach_mw := ramps[0][0] * left_s[k] / ramps[0][1]) < (high[k] - low[k]).real:
-                fixed[k, 0], share[k, 0] = reach_mw, 0
+                in_time, whole = reach_mw(ramps, left_s[k]), reach_mw(ramps, np.inf)
+                share[k, 0] = (in_time[whole > 0] / whole[whole > 0]).min(initial=1)
+            elif (fixed_mw := ramps[0][0] * left_s[k] / ramps[0][1]) < (high[k] - low[k]).real:
+                fixed[k, 0], share[k, 0] = fixed_mw, 0
         least = np.minimum(low.view(np.float64), resources.low.view(np.float64))
         most = np.maximum(high.view(np.float64), resources.high.view(np.float64))
         return Reach(least, most, fixed.ravel(), share.ravel(), seconds >= self.controls_delay_s)

@@ -21,7 +21,8 @@ _CIRCLE_SIDES = 48  # of the polygon inside an apparent-power circle; it gives a
 _SIDES = np.pi / _CIRCLE_SIDES * np.arange(1, 2 * _CIRCLE_SIDES, 2)
 _CIRCLE = np.column_stack([np.cos(_SIDES), np.sin(_SIDES), 0 * _SIDES, np.full(_CIRCLE_SIDES, np.cos(_SIDES[0]))])
 
-Ramps = Sequence[tuple[float, float]]  # parts of a range of P, in MW, each with the seconds that it takes
+# Parts of a range of P, in MW, each with the seconds that it takes. A bid's are negative above its baseline.
+Ramps = Sequence[tuple[float, float]]
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,12 @@ class Bid:
         pieces = [one + np.array([by.real, by.imag, 0])[: one.shape[1]] for one in self.pieces]
         box = self.baseline + by, self.low + by, self.high + by
         return Bid(*box, halfspaces, costs, self.price, pieces, cuts, self.ramps)
+
+
+def reach_mw(ramps: Ramps, seconds: float) -> Floats:
+    """How much of the positive parts takes no longer, and how much of the negative ones."""
+    parts = np.array([mw * min(seconds / needed_s, 1) if needed_s else mw for mw, needed_s in ramps])
+    return np.array([parts.clip(0).sum(), (-parts).clip(0).sum()])
 
 
 def steepness(planes: Floats) -> Floats:
@@ -187,8 +194,14 @@ class Resources:
         """As far as each can get in that time."""
         low, high = self.low.copy(), self.high.copy()
         for k, ramps in self.ramps.items():
-            reach_mw = sum(mw * min(seconds / needed_s, 1) if needed_s else mw for mw, needed_s in ramps)
-            low.real[k], high.real[k] = np.clip(start[k].real + np.array([-1, 1]) * reach_mw, low.real[k], high.real[k])
+            below_mw, above_mw = reach_mw(ramps, seconds)
+            fall_mw = rise_mw = below_mw
+            if k in self.bids:  # the units of the other side help only by going back
+                moved_mw = (start[k] - self.baseline[k]).real
+                fall_mw, rise_mw = below_mw + np.clip(moved_mw, 0, above_mw), above_mw + np.clip(-moved_mw, 0, below_mw)
+            low.real[k], high.real[k] = np.clip(
+                start[k].real + np.array([-fall_mw, rise_mw]), low.real[k], high.real[k]
+            )
         return replace(self, low=low, high=high)
 
     def between(self, start: Complexes, end: Complexes) -> "Resources":

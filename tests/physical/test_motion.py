@@ -116,10 +116,16 @@ def test_a_move_is_shared_while_time_matters_and_then_left_to_the_cheapest(tmp_p
 
 
 def test_dsos_that_have_helped_are_let_go_once_the_cheapest_has_taken_over(tmp_path):
-    result = run(tmp_path, "[flexibility.sgens]\nramp_percent_per_min = 20\n[prices.type.WP]\np_per_mwh = 20", **TRIP)
+    """Loads that can be shed act at once, but only the wrong way. Nor are they to make up for PV on its way back."""
+    toml = "[flexibility.sgens]\nramp_percent_per_min = 20\n[prices.type.WP]\np_per_mwh = 20"
+    plain_s = run(tmp_path, toml, **TRIP).summary["violation_s"]
+    result = run(tmp_path, toml, **TRIP | {"flexibility.loads.min_p_share": 0})
     dsos, summary = result.table("dsos"), result.summary
     assert (dsos.curtailed_mwh.min() > 0.01, dsos.curtailed_mw.max() < 0.001) == (True, True)
-    assert summary["violation_s"] == summary["max_time_to_clear_s"]
+    assert (summary["violation_s"], summary["shed_mwh"]) == (
+        pytest.approx(plain_s, rel=0.02),
+        pytest.approx(0, abs=1e-3),
+    )
     assert solve(whole_grid(result, 0)).res_line.loading_percent[0] == pytest.approx(100, abs=0.1)
 
 
