@@ -65,7 +65,7 @@ class OfferedTaps:
 
         start = min(max(round(taps[0] - self.centre[0]), self._lowest), self._highest)
         best = at(start)
-        for way in (1, -1) if best[0] > _WORTH_A_STEP_MW and best[3].excess > -1 else ():  # a limit is in the way
+        for way in (1, -1) if best[0] > _WORTH_A_STEP_MW else ():
             steps = start + way
             while self._lowest <= steps <= self._highest and (tried := at(steps))[0] < best[0] - _WORTH_A_STEP_MW:
                 best, steps = tried, steps + way

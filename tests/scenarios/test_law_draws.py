@@ -4,6 +4,7 @@ import pytest
 
 from tests.support.law_draws import (
     Draw,
+    an_interval_is_near_the_optimum,
     check,
     the_grid_is_cleared,
     the_numbering_does_not_matter,
@@ -26,6 +27,10 @@ def test_a_voltage_is_kept_after_taps_and_q_have_taken_a_wrong_model_far_from_wh
 
 def test_without_control_units_are_on_their_curves_at_the_voltages_that_the_tsos_taps_have_not_moved(tmp_path):
     without_control_is_as_without_a_controller(Draw(8, tmp_path))
+
+
+def test_taps_on_offer_move_for_a_setpoint_also_where_no_limit_is_in_the_way(tmp_path):
+    an_interval_is_near_the_optimum(Draw(273, tmp_path))
 
 
 def test_a_plant_that_gives_up_p_on_its_curve_is_planned_as_it_is_paid(tmp_path):
