@@ -34,7 +34,7 @@ from tests.support.witness import Witness
 TOML = 'type = { WP = "wind", PV = "sun" }\n[dsos]\nthreads = 1\n[record]\nreport = false\n'
 LOADING, RATING, VOLTAGE = "grid.limits.hv.max_loading_percent", "security.rating", "grid.limits.hv.max_vm_pu"
 DURATION = "security.duration_s"
-WIDE_MV = {"grid.limits.mv": {"min_vm_pu": 0.88, "max_vm_pu": 1.12, "max_loading_percent": 200}}
+WIDE_MV = {"grid.limits.mv": {"min_vm_pu": 0.88, "max_vm_pu": 1.12, "max_loading_percent": 500}}
 # Per hour: a plan keeps a limit to 0.025 % of loading, and a setpoint counts as kept within 0.05 MW.
 NEGLIGIBLE = 0.05 * 100
 
