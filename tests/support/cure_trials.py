@@ -42,7 +42,7 @@ def main(delay_s=None):
                 f"{outage}: tolerated for {row.tolerated_s:.1f} s, and violated for {row.violation_s:.1f} s", flush=True
             )
             late += row.violation_s > 0
-    return late
+    return bool(late)
 
 
 if __name__ == "__main__":
