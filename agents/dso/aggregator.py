@@ -38,7 +38,7 @@ class Aggregator(ABC):
 
     def on_curves(self, capability: Capability) -> Capability:
         """With the baselines that the units which take orders have on their curves, in the grid left alone."""
-        if not ((local := self.model.network.local) and local.takes_orders.any()):
+        if not self.model.network.curves_take_orders:
             return capability
         basis = self.taps, self.ports.tolist(), self.model.switched
         if not (self._curved and self._curved[0] is capability and self._curved[1] == basis):

@@ -17,6 +17,7 @@ from flexloop.agents.tso.estimation.model import StateEstimate, TsoModel
 from flexloop.agents.tso.margins.chance import ChanceConstraint, samples_for
 from flexloop.agents.tso.margins.monte_carlo import ForecastSamples, sources_of
 from flexloop.agents.tso.margins.security import error_margin, fixed_margin
+from flexloop.agents.tso.margins.shapes import with_price_of_giving_way
 from flexloop.agents.tso.planning import clusters, setpoints
 from flexloop.agents.tso.planning.cure import CureFirst
 from flexloop.agents.tso.planning.curves import OnCurves
@@ -150,6 +151,8 @@ class Optimiser(Controller):
         p_limits_mw = measurement.p_limits_mw | {name: (p, p) for name, p in outlooks.scheduled_mw.items()}
         limits, under_way = state.limits(self._margin(state)), setpoints.controls_under_way(given)
         problem = self._builder.problem(state, limits, bids, given.offers, p_limits_mw, stuck, under_way)
+        if given.is_schedule and measurement.forecast:
+            problem = with_price_of_giving_way(problem, self._model.units, measurement.forecast.spreads)
         # Without a dispatch, the DSOs have gone elsewhere by themselves.
         if reason is Reason.NOT_FOLLOWED and not self._interval.dispatched:
             problem = replace(problem, must_act=True)
@@ -185,7 +188,7 @@ class Optimiser(Controller):
         if levels_mw := self._builder.levels_mw(problem.resources):
             planner = InSteps(planner, levels_mw)
         if (risk := self._settings.risk) and Cause.INTERVAL in given.cause:
-            samples = ForecastSamples(sources_of(given, self._model), samples_for(risk))
+            samples = ForecastSamples(sources_of(given, self._model), samples_for(risk), self._model.units)
             least = fixed_margin(self._model.topology.network, self._settings)
             planner = ChanceConstraint(planner, risk, samples, state.error, least)
         return InTime(planner)

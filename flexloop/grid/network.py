@@ -251,6 +251,11 @@ class Network:
         """The units that are on their curves, where all would otherwise inject so much."""
         return self.local.followers(self.unit_node, injection, is_free) if self.local else None
 
+    @property
+    def curves_take_orders(self) -> bool:
+        """Whether a unit would leave its curve for a setpoint."""
+        return bool(self.local and self.local.takes_orders.any())
+
     def bus_vm_pu(self, voltage: Complexes) -> Floats:
         return np.where(self.bus_node >= 0, np.abs(voltage)[self.bus_node], np.nan)
 

@@ -212,8 +212,13 @@ class Capability:
         )
 
     def follow(self, p_held: Floats, q_held: Floats) -> Complexes:
-        """Operating points under standing setpoints: a NaN follows the baseline, anything else holds if it can."""
+        """Operating points under standing setpoints: a NaN follows the baseline, anything else holds if it can.
+
+        Within the apparent power a held Q goes first, as grid codes ask.
+        """
         p = np.where(np.isnan(p_held), self.baseline.real, p_held)
+        q = np.minimum(np.maximum(q_held, self.low.imag), self.high.imag)
+        p = np.copysign(np.fmin(np.abs(p), np.sqrt(np.maximum(self.max_s_mva**2 - q**2, 0))), p)
         return self.clip(p + 1j * np.where(np.isnan(q_held), self.baseline.imag, q_held))
 
 

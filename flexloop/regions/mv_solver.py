@@ -117,7 +117,7 @@ class MvSolver:
     @cached_property
     def left_alone(self) -> "MvSolver":
         """For power flows in which the units that take orders follow their curves too."""
-        if not ((local := self.grid.network.local) and local.takes_orders.any()):
+        if not self.grid.network.curves_take_orders:
             return self
         twin = copy.copy(self)
         twin.follow(self.grid.network.followers(self.capability.baseline, is_free=True))

@@ -17,7 +17,8 @@ from flexloop.inputs.grids.prepare import prepared
 from flexloop.physical.unit_states import UnitStates
 from tests.support import chain, ring
 from tests.support.controllers import Listener
-from tests.support.grids import joint_grid
+from tests.support.feeder import final
+from tests.support.grids import joint_grid, solve
 from tests.support.processes import assert_within_limits
 
 pytestmark = pytest.mark.slow
@@ -131,6 +132,36 @@ def test_small_risk_keeps_its_word_where_a_park_near_its_rating_gets_a_cap(tmp_p
     found = benchmark.figures(benchmark.run(benchmark.small_scenario(tmp_path, 600), tmp_path, [windy], {"risk": 0.01}))
     assert found["binding"] == 80
     assert benchmark.keeps_its_word(found, 0.01)
+
+
+def full_park():
+    """It runs at its rating, and takes its bus 0.006 pu too high."""
+    net = chain.chain(rating_ka=1)
+    net.sgen["controllable"] = net.sgen.index == 0
+    net.bus.loc[3, "max_vm_pu"] = solve(net).res_bus.vm_pu[3] - 0.006
+    return net
+
+
+def scheduled(folder, net, **keys):
+    """On a forecast that is 3 MW too low."""
+    keys |= ONCE | own_forecast(folder, [37, 37]) | {"forecast.sgens": 0.08, "time.steps": 1}
+    return chain.run(folder, net=net, **keys)
+
+
+def test_a_park_keeps_its_scheduled_q_where_the_wind_is_stronger_than_forecast(tmp_path):
+    result = scheduled(tmp_path, full_park(), **{"controller.risk": 0.05})
+    ordered_mvar = result.table("setpoints").query("target == 'sgen.0'").q_mvar.item()
+    p_mw, q_mvar = final(result).res_sgen.loc[0]
+    assert (q_mvar, np.hypot(p_mw, q_mvar)) == pytest.approx((ordered_mvar, 40), abs=0.001)
+    assert not result.steps.violated.any()
+
+
+def test_a_schedule_takes_its_q_where_that_will_cost_no_p(tmp_path):
+    net = full_park()
+    pp.create_sgen(net, 2, 25.0, sn_mva=50.0, controllable=True)
+    result = scheduled(tmp_path, net)
+    full_mvar, other_mvar = final(result).res_sgen.q_mvar.iloc[[0, -1]]
+    assert (full_mvar, other_mvar < -1, result.steps.curtailed_mwh.sum()) == (0, True, 0)
 
 
 def test_fixed_margin_keeps_the_grid_that_far_inside(tmp_path):

@@ -61,9 +61,8 @@ def test_margin_for_errors_is_nothing_without_them_and_shrinks_as_the_model_is_l
 def chance_constraint(problem, risk, planner=None, room_mw=100.0):
     """The load behind the overloaded line has a forecast error."""
     spread = Spread(factor="load", common_mw=DEVIATION_MW, own_mw=0, room_mw=(room_mw, room_mw), effect=(1, 0))
-    errors = ForecastSamples(
-        [Source("load.1", problem.topology.network.bus_node[4], -1.0, [spread])], samples_for(risk)
-    )
+    source = Source("load.1", problem.topology.network.bus_node[4], -1.0, [spread])
+    errors = ForecastSamples([source], samples_for(risk), model_of(hv_ring()).units)
     nothing = np.zeros(problem.limits.rated.shape[2])
     return ChanceConstraint(planner or Slp(Model()), risk, errors, ModelError(nothing, nothing, nothing), nothing)
 

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from flexloop.agents.messages import Spread
 from flexloop.agents.tso.estimation.kalman import ModelError
 from flexloop.agents.tso.estimation.model import TsoModel
+from flexloop.agents.tso.margins.shapes import taken_by_shape
 from flexloop.agents.tso.planning.clusters import cluster_name
 from flexloop.agents.tso.planning.setpoints import held
 from flexloop.agents.tso.policy.controller import ControllerInput
@@ -18,6 +19,7 @@ from flexloop.arrays import Bools, Complexes, Floats, Ints
 from flexloop.dispatch.problem import Plan
 from flexloop.grid.draws import Draws
 from flexloop.grid.sensitivities import by_injection
+from flexloop.grid.units import Units
 
 _MAX_SPREADS = 200  # of one DSO; a peer's further ones do not count
 _ONE_THREAD = 2**17  # multiplications
@@ -70,7 +72,8 @@ def sources_of(given: ControllerInput, model: TsoModel) -> Iterator[Source]:
 class ForecastSamples:
     """The sources' errors. A part is one of a source's spreads."""
 
-    def __init__(self, sources: Iterable[Source], samples: Samples) -> None:
+    def __init__(self, sources: Iterable[Source], samples: Samples, units: Units) -> None:
+        self.units = units
         self.sources, self.samples = [one for one in sources if one.node >= 0 and one.spreads], samples
         self.node = np.array([one.node for one in self.sources], np.int64)
         self.source = np.array([k for k, one in enumerate(self.sources) for _ in one.spreads], np.int64)
@@ -159,7 +162,8 @@ class MonteCarlo:
         """
         outcomes = self._uncapped
         for source, cap_mw in caps.items():
-            beyond = np.maximum(self._errors.injected_mw(source)[1] - cap_mw, 0)
+            more_mw = self._errors.injected_mw(source)[1] + self._by_shapes.get(source, np.zeros(1)).real
+            beyond = np.maximum(more_mw - cap_mw, 0)
             outcomes = outcomes - np.outer(self.limits.gradient.real[:, source], beyond)
         return outcomes
 
@@ -189,10 +193,23 @@ class MonteCarlo:
         outcomes = _product(self._weights, errors.mw)
         if capped := sorted(self.capped):
             outcomes += _product(gradient.real[:, capped], np.array([self._shortfall_mw(one) for one in capped]))
+        if self._by_shapes:
+            taken, towards = np.array(list(self._by_shapes.values())), gradient[:, list(self._by_shapes)]
+            outcomes += _product(np.hstack([towards.real, towards.imag]), np.vstack([taken.real, taken.imag]))
         if limits.deviation.any():
             names = [self._plan.point.flow.network.limit_names[quantity] for quantity in limits.quantity.tolist()]
             outcomes += (limits.deviation * (2 * limits.side - 1))[:, None] * errors.samples.of(names)
         return np.asarray(outcomes)
+
+    @cached_property
+    def _by_shapes(self) -> dict[int, Complexes]:
+        """Samples of the further change in the injection of each sgen that holds a Q."""
+        errors, units, found = self._errors, self._errors.units, {}
+        for source in np.flatnonzero(self._has_q).tolist():
+            if (unit := units.position.get(errors.sources[source].name)) is not None and units.is_sgen[unit]:
+                error_mw = self._shortfall_mw(source) if self._has_p[source] else errors.injected_mw(source)[1]
+                found[source] = taken_by_shape(units, unit, self._plan.injection[self._resource[source]] + error_mw)
+        return found
 
     def _shortfall_mw(self, source: int) -> Floats:
         resources, k = self._plan.problem.resources, self._resource[source]

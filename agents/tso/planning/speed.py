@@ -87,8 +87,7 @@ class InTime:
 
 def _along_limits(problem: Problem, start: OperatingPoint, plan: Plan) -> Plan:
     """Where a limit binds at both ends of the way, whoever is early or late breaks it. So all arrive together."""
-    is_near = np.minimum(problem.limits.excess(start)[0], plan.excess[0]) > -1
-    if plan.within_s < _WORTH_S or not is_near.any():
+    if plan.within_s < _WORTH_S or not (np.minimum(problem.limits.excess(start)[0], plan.excess[0]) > -1).any():
         return plan
     resources = problem.resources  # a DSO's units may be late on their way back, but a plant would hold up the others
     plants = replace(resources, ramps={k: one for k, one in resources.ramps.items() if k not in resources.bids})
