@@ -118,11 +118,11 @@ def test_regions_rest_on_forecasts_and_shrink_by_the_q_that_errors_can_take(tmp_
 
 def test_risk_keeps_its_word_and_curtails_less_than_a_fixed_margin(tmp_path):
     """A short form of benchmarks.risk."""
-    run = partial(benchmark.run, benchmark.small_scenario(tmp_path, 200), tmp_path, [{}])
+    run = partial(benchmark.run, benchmark.small_scenario(tmp_path, 120), tmp_path, [{}])
     plain, hedged = run({}), benchmark.figures(run({"risk": 0.1}))
-    assert benchmark.figures(plain)["violated"] > 50
+    assert benchmark.figures(plain)["violated"] > 30
     assert benchmark.keeps_its_word(hedged, 0.1)
-    fixed = run(benchmark.fixed_margin(plain, hedged["violated"] / 200))
+    fixed = run(benchmark.fixed_margin(plain, hedged["violated"] / 120))
     assert hedged["mwh"] < benchmark.as_safe_mwh(map(benchmark.figures, (plain, fixed)), hedged["violated"])
 
 

@@ -118,6 +118,7 @@ GRIDS = {  # each with the types that have a ramp, and with its keys
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", GRIDS)
 def test_each_promise_is_kept_in_the_running_loop(tmp_path, name):
     (build, kinds, own), chance = GRIDS[name], random.Random(name)

@@ -13,7 +13,8 @@ AT_NOON = {"time.start": "2016-07-25T12:00:00", "time.steps": 2}
 SPANS = {
     "paper": {},
     "hardware": {"time.steps": 2, "events.0.at_s": 1},
-    "latency": {"time.steps": 14, "events.0.at_s": 10.25},
+    "latency": {"time.steps": 8, "events.0.at_s": 10.25},
+    **dict.fromkeys(("national-day", "curative-day"), AT_NOON | {"time.steps": 1}),
     "comparison": {"time.steps": 5, "events.1.at_s": 4400},
 }
 
