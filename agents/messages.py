@@ -243,6 +243,8 @@ class Offer(_Message):
     """Beside an equivalent, which rests on the truth: the offer by the forecasts, for the schedule."""
     is_update: bool = False
     """The equivalent follows a setpoint or new voltages, and its grid has had no disturbance since the last one."""
+    moving: bool = False
+    """The equivalent shows units on their way."""
     ramps: list[tuple[_Power, _Size]] = []
     """Parts (MW, seconds) of the draw above the baseline, or below it if negative, with the time that each takes."""
 

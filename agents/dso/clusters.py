@@ -43,6 +43,7 @@ class _Offered(NamedTuple):
 
     ports: Complexes
     injection: Complexes
+    moving: bool
 
 
 class ClusterAggregator(Aggregator):
@@ -196,7 +197,8 @@ class ClusterAggregator(Aggregator):
     def observe(self, seen: Telemetry) -> None:
         if (then := self._offered) and not (self.owes_offer or seen.is_moving):
             has_drifted = np.abs(drift(then.ports, self.ports)).max() > self._band_pu
-            self.owes_offer = bool(has_drifted or np.abs(seen.present - then.injection).sum() > ACCURACY_MVA)
+            has_moved = then.moving or np.abs(seen.present - then.injection).sum() > ACCURACY_MVA
+            self.owes_offer = bool(has_drifted or has_moved)
 
     def band_pu(self, *, starting: bool) -> float:
         grid, injection, limits = self._acted
@@ -212,8 +214,9 @@ class ClusterAggregator(Aggregator):
         if (forecast := seen.units.forecast) and not (self._expected or self._is_ordered):
             self._expected = self._offer(time_ms, seen, forecast)
         more = {"expected": None if self._is_ordered else self._expected, "is_update": self._is_update}
-        self._offered, self._is_update, self.owes_offer = _Offered(self.ports, seen.present), True, False
-        return self._offer(time_ms, seen, None).model_copy(update=more)
+        self._offered = _Offered(self.ports, seen.present, seen.is_moving)
+        self._is_update, self.owes_offer = True, False
+        return self._offer(time_ms, seen, None).model_copy(update=more | {"moving": seen.is_moving})
 
     def _offer(self, time_ms: int, seen: Telemetry, forecast: IntervalForecast | None) -> Offer:
         """Without a steady state there is nothing to offer."""

@@ -90,6 +90,7 @@ class Optimiser(Controller):
 
     def decide(self, given: ControllerInput) -> Decision | None:
         state = self._estimate(given)
+        given = clusters.without_outdated(given, state)
         last, interval, margin = self._last, self._interval, self._margin(state)
         if last and not interval.plan and only_noise_is_new(given, state, margin, last, self._errors.power):
             interval.notes |= {"status": "cleared", "binding": self._names_of(last.shaping), "limits": last.limits}

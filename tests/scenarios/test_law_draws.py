@@ -6,6 +6,7 @@ from tests.support.law_draws import (
     Draw,
     an_interval_is_near_the_optimum,
     check,
+    curtailment_ends_with_its_cause,
     the_grid_is_cleared,
     the_numbering_does_not_matter,
     without_control_is_as_without_a_controller,
@@ -35,3 +36,7 @@ def test_taps_on_offer_move_for_a_setpoint_also_where_no_limit_is_in_the_way(tmp
 
 def test_a_plant_that_gives_up_p_on_its_curve_is_planned_as_it_is_paid(tmp_path):
     the_numbering_does_not_matter(Draw(11, tmp_path))
+
+
+def test_units_that_are_back_are_not_curtailed_again_when_the_offer_that_says_so_is_lost(tmp_path):
+    curtailment_ends_with_its_cause(Draw(451, tmp_path))

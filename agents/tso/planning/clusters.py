@@ -58,6 +58,15 @@ def followed(given: ControllerInput) -> dict[str, list[tuple[float, float]]]:
     }
 
 
+def without_outdated(given: ControllerInput, state: StateEstimate) -> ControllerInput:
+    """Once units have arrived, an offer that shows them on their way is worth using only against a violation."""
+    arrived = {name for name, reading in given.measurement.dsos.items() if not reading.moving}
+    offers = {name: offer for name, offer in given.offers.items() if not (offer.moving and name in arrived)}
+    if len(offers) == len(given.offers) or not state.point or state.limits().worst(state.point).max() > 1:
+        return given
+    return replace(given, offers=offers)
+
+
 def moves(state: StateEstimate) -> dict[str, tuple[float, float]]:
     """Where the clusters stand, as injections. Those of an earlier plan were other clusters."""
     each = ((name, k, one) for name, own in state.attached.items() for k, one in enumerate(own.taken.tolist()))
