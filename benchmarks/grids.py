@@ -45,6 +45,7 @@ def with_little_load(code="1-MVLV-rural-all-2-no_sw"):
     net["profiles"] = {}
     net.load[["p_mw", "q_mvar"]] *= 0.2
     net.sgen["p_mw"] *= 0.7
+    net.storage["p_mw"] = 0.0  # as given they discharge at full power, which alone overloads the transformers
     return with_opf_columns(net)
 
 

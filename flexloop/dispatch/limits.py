@@ -85,8 +85,7 @@ class OperatingPoint:
         return self.magnitude_in(self.flows)
 
     def magnitude_in(self, flows: Sequence[Flow | None]) -> Floats:
-        voltages = np.array([(flow or self.flow).voltage for flow in flows])
-        return np.abs(self.flow.network.monitored.at(voltages))
+        return self.flow.network.monitored.magnitudes(np.array([(flow or self.flow).voltage for flow in flows]))
 
 
 @dataclass(frozen=True)
@@ -116,7 +115,7 @@ class Limits:
     @cached_property
     def bounds(self) -> Floats:
         """On the magnitudes in the model; indexed like `rated`."""
-        return np.asarray(self.rated - self.bias + np.array([1, -1])[:, None, None] * self.margin)
+        return np.asarray(self.rated + (np.array([1, -1])[:, None, None] * self.margin - self.bias))
 
     @cached_property
     def lasting(self) -> Floats:

@@ -87,7 +87,7 @@ class Slp:
                 continue
             is_held_back = trust.record(*move)
             before = Plan(problem, injection, point, 0)
-            plans.append(plan := Plan(problem, injection := solution.injection, point := reached, count))
+            plan = Plan(problem, injection := solution.injection, point := reached, count)
             holds = outages.follow(injection, point) and _was_right(solution, plan, before)
             holds = (not cures or cures.follow(solution.values, injection, point)) and holds
             holds = holds and not (is_held_back and _gain(before, plan) > _COST_ACCURACY * plan.turnover)
@@ -98,7 +98,7 @@ class Slp:
                 holds = False
             if (holds or count == 1) and cures and cures.screen():
                 holds = False
-            plans = [plan] if holds else plans
+            plans = [plan] if holds else [*plans, _light(plan)]
             if holds or self.model.timed_out:
                 break
         if not plans:
@@ -117,7 +117,12 @@ def _gain(before: Plan, plan: Plan) -> float:
 def _best(plans: list[Plan], cures: BindingCures | None) -> Plan:
     if cures:  # finding them takes too long for all
         plans = [replace(plan, point=cures.of(plan.injection, plan.point)) for plan in plans[-_CURED:]]
-    return min(plans, key=lambda plan: plan.cost + plan.penalty) if plans[1:] else plans[0]
+    return min(plans, key=lambda plan: plan.cost + _light(plan).penalty) if plans[1:] else plans[0]
+
+
+def _light(plan: Plan) -> Plan:
+    """Without its states after outages, which take a hundred MB on a large grid."""
+    return replace(plan, point=replace(plan.point, _solved={}))
 
 
 def idle(problem: Problem, setting: Floats, deadline: float) -> Plan | None:

@@ -7,6 +7,8 @@ import scipy.sparse as sp
 
 from flexloop.arrays import Bools, Complexes, Floats, Ints
 
+_AT_ONCE = 32
+
 
 @dataclass(frozen=True)
 class MonitoredLimits:
@@ -30,6 +32,10 @@ class MonitoredLimits:
         phasors = np.ascontiguousarray((self.matrix @ voltage.T).T)
         phasors[..., self.powers] *= np.abs(voltage[..., self.power_node])
         return phasors
+
+    def magnitudes(self, voltages: Complexes) -> Floats:
+        """For rows of voltages. A few at a time stay in the processor's cache."""
+        return np.vstack([np.abs(self.at(few)) for few in np.array_split(voltages, 1 + len(voltages) // _AT_ONCE)])
 
     def factor(self, voltage: Complexes) -> Floats:
         """On each row of the matrix, in a state."""

@@ -116,7 +116,7 @@ class Outages:
         chosen = [self.each[k] for k in only]
         flows = power_flow.after_each(chosen, before, dependent, None if units is None else self.lost(units)[only])
         voltages = np.array([(flow or before).voltage for flow in flows]).reshape(len(flows), len(before.voltage))
-        magnitude = np.abs(power_flow.network.monitored.at(voltages)) + bias
+        magnitude = power_flow.network.monitored.magnitudes(voltages) + bias
         excess = np.maximum(magnitude - self.ceiling, self.floor - magnitude)
         for k, (outage, flow) in enumerate(zip(chosen, flows, strict=True)):
             gone = outage.idle if flow else slice(None)
