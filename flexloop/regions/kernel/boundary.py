@@ -13,6 +13,7 @@ from flexloop.arrays import Complexes, Floats, Ints
 from flexloop.regions.kernel.jit import compiled, inlined, merged, plain
 from flexloop.regions.kernel.plane import along
 from flexloop.regions.kernel.powerflow import draw
+from flexloop.regions.kernel.scratch import table
 from flexloop.regions.kernel.sensitivities import Feeders
 from flexloop.regions.kernel.slp import optimise
 from flexloop.regions.kernel.vectors import copy
@@ -45,7 +46,7 @@ class Polygon(NamedTuple):
 
 def allocate(nodes: int, variables: int) -> Polygon:
     point, normal = np.empty((2, MAX_POINTS), np.complex128)
-    x, voltage = np.empty((MAX_POINTS, variables)), np.empty((MAX_POINTS, nodes), np.complex128)
+    x, voltage = table("x", MAX_POINTS, variables, np.float64), table("voltages", MAX_POINTS, nodes, np.complex128)
     return Polygon(point, normal, x, voltage, *np.empty((3, MAX_POINTS), np.int64))
 
 

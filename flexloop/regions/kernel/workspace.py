@@ -11,6 +11,7 @@ from flexloop.regions.kernel import powerflow, simplex
 from flexloop.regions.kernel.jit import compiled, inlined, plain, unsigned
 from flexloop.regions.kernel.matrix import Matrix, open_run
 from flexloop.regions.kernel.powerflow import Circuit, Monitored, State
+from flexloop.regions.kernel.scratch import table
 from flexloop.regions.kernel.simplex import Simplex
 from flexloop.regions.kernel.units import FlexibleUnits, inject
 from flexloop.regions.kernel.vectors import clear
@@ -120,7 +121,7 @@ def allocate(nodes: int, quantities: int, variables: int, busbars: int, zones: i
             quantity=np.zeros(rows, np.int64),
             weight=np.zeros(rows, np.complex128),
             bound=np.zeros(rows),
-            gradient=np.zeros((rows, nodes), np.complex128),
+            gradient=table("gradients", rows, nodes, np.complex128),
             worst=np.zeros(zones, np.int64),
         ),
         lp=simplex.allocate(1 + 2 * busbars, rows + 2, ELASTIC + 2 * variables),
