@@ -28,13 +28,14 @@ def price_bids(model: Model, moves: Moves, vm: Ints) -> None:
     model.add_rows(columns[place], coefficients, -np.inf, -(c_0 + c_p * baseline.real + c_q * baseline.imag + c_v))
 
 
-def price_losses(model: Model, case: Case, price: float) -> Ints:
+def price_losses(model: Model, case: Case, price: float, *, bend: bool) -> Ints:
     """l = l₀ + ∂l/∂x (x - x₀), at the cost price · l. Gives the column of l, if the losses have a price."""
     if not price:
         return np.empty(0, np.int32)
     losses = model.add_columns(np.array([price / case.moves.resources.highest_price]), -np.inf, np.inf, basic=True)
     model.add(case.losses_mw(), 0.0, 0.0, (losses[:, None], [-1.0]), basic=False)
-    _price_bend(model, case, price / case.moves.resources.highest_price)
+    if bend:
+        _price_bend(model, case, price / case.moves.resources.highest_price)
     return losses
 
 

@@ -103,7 +103,8 @@ def plan_ahead(
         if t and periods[0].problem.point:
             outages.start_like(periods[0].problem, *start)
         own = None if t else problem.controls and problem.controls.back_from(start[1].setting)
-        intervals.append(Program(problem, model).add(*start, resources.low, resources.high, own, outages))
+        program = Program(problem, model)
+        intervals.append(program.add(*start, resources.low, resources.high, own, outages, is_later=t > 0))
     if not (planned := list(zip((one.base.moves for one in intervals), periods, strict=False))):
         raise SolverError("The power flow does not converge.")
     more = np.array([moves.fall[0, period.storages] for moves, period in planned])

@@ -94,8 +94,13 @@ class Program:
         own: OwnControls | None,
         contingencies: Contingencies | None,
         cures: BindingCures | None = None,
+        *,
+        is_later: bool = False,
     ) -> Interval:
-        """Without `own`, the TSO's controls stay where they are at the point."""
+        """Without `own`, the TSO's controls stay where they are at the point.
+
+        The Q of an interval that `is_later` is never ordered. So its losses are linear, which halves a horizon's time.
+        """
         problem, model = self._problem, self._model
         moves = add_moves(model, problem.resources, low, high)
         steps = add_steps(model, own, point.setting, problem.resources.highest_price)
@@ -110,7 +115,7 @@ class Program:
             price_redispatch(model, base, machines, costs.powers(injection, point.machines))
         vm = link_voltages(model, base)
         price_bids(model, moves, vm)
-        losses = price_losses(model, base, problem.loss_price)
+        losses = price_losses(model, base, problem.loss_price, bend=not is_later)
         binaries = choose_pieces(model, moves, vm)
         in_regions = keep_in_halfspaces(model, base, vm, self._halfspaces)
         cases = [keep_grid_limits(model, base, self._limits)]

@@ -34,9 +34,8 @@ class RollingHorizon:
             return plan
         convex = replace(plan.as_start(problem), resources=_around(plan, problem.resources), limits=plan.problem.limits)
         problems = [convex, *map(_with_reserve, self.later(plan.as_start(problem)))]
-        # No storage is to be moved for the losses of a sound grid. Later losses would double the program's time.
-        if not problem.must_act:
-            problems = [replace(one, loss_price=0.0) if t or _is_sound(one) else one for t, one in enumerate(problems)]
+        if not problem.must_act:  # no storage is to be moved for the losses of a sound grid
+            problems = [replace(one, loss_price=0.0) if _is_sound(one) else one for one in problems]
         periods = [Period.of(one, t, storages, node) for t, one in enumerate(problems)]
         try:
             now, prices = plan_ahead(periods, storages, self.model, deadline)
