@@ -77,7 +77,7 @@ def _local_curves(net: Net) -> dict[str, Any]:
 
 
 def _without_orders(scenario: Scenario, curves: dict[str, Any], *, local_control: bool) -> Scenario:
-    """No DSO acts for its own limits either. The taps regulate."""
+    """No unit moves for a DSO's own limits either. The taps do."""
     own, off = scenario.flexibility, {"controllable": False}
     changes: dict[str, Any] = {f"{name}s": getattr(own, f"{name}s").model_copy(update=off) for name in INJECTION_SIGN}
     for key in ("type", "element"):
