@@ -10,6 +10,7 @@ from scipy.spatial import ConvexHull
 
 import flexloop
 from benchmarks.ipopt import Ipopt, with_opf_columns
+from flexloop.regions.kernel import scratch
 from tests.support.grids import mv_grid, read_json, solve, worst_excess
 from tests.support.mv_grids import GRIDS, vertices
 
@@ -75,7 +76,7 @@ def test_ders_reach_the_edge_of_their_capability_and_stay_within_it(name, column
 
 
 def test_results_depend_on_no_earlier_call_and_no_thread():
-    """Grids of one size share the kernel's memory, also with those that have no power flow solution."""
+    """Grids share the kernel's memory, also with those that have no power flow solution."""
 
     def results():
         dso = flexloop.Dso(mv_grid())
@@ -88,6 +89,9 @@ def test_results_depend_on_no_earlier_call_and_no_thread():
         flexloop.Dso(other).region([0.9, 1.2])
         flexloop.Dso(other).deliver(50, 50, 0.6)
         np.testing.assert_equal(results(), expected)
+    for name, dtype in ("gradients", complex), ("voltages", complex), ("x", float), ("runs", float), ("inverse", float):
+        scratch.table(name, 1, 1, dtype).base.fill(np.nan)
+    np.testing.assert_equal(results(), expected)
 
 
 def test_hull_promises_too_much_where_the_outline_is_concave():

@@ -10,6 +10,7 @@ import numpy as np
 
 from flexloop.arrays import Floats, Ints
 from flexloop.regions.kernel.jit import inlined, plain, shared
+from flexloop.regions.kernel.scratch import table
 from flexloop.regions.kernel.vectors import add_multiple, clear, dot
 
 # Vectors are padded with zeros to what a vector loop takes at a time, and start on a cache line.
@@ -28,15 +29,15 @@ def padded(count: int) -> int:
     return count + -count % STRIDE
 
 
-def aligned(rows: int, columns: int) -> Floats:
-    width = padded(columns)
-    memory = np.zeros(rows * width + _CACHE_LINE // 8)
+def aligned(rows: int, columns: int, shared_as: str | None = None) -> Floats:
+    size = rows * (width := padded(columns)) + _CACHE_LINE // 8
+    memory = table(shared_as, 1, size, np.float64)[0] if shared_as else np.zeros(size)
     return memory[-memory.ctypes.data % _CACHE_LINE // 8 :][: rows * width].reshape(rows, width)
 
 
 def allocate(common: int, rows: int, columns: int) -> Matrix:
     first, last = np.zeros((2, common + rows), np.int64)
-    return Matrix(aligned(common + rows, columns + STRIDE), first, last, aligned(common, rows))
+    return Matrix(aligned(common + rows, columns + STRIDE, "runs"), first, last, aligned(common, rows))
 
 
 @inlined

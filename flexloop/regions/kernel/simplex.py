@@ -51,7 +51,7 @@ def allocate(common: int, rows: int, columns: int) -> Simplex:
         x=x,
         matrix=matrix.allocate(common, rows, columns),
         nonbasic=Nonbasic(cost, at, far, row, ratio, gain, np.zeros(len(x), np.uint32)),
-        inverse=aligned(rows, rows),
+        inverse=aligned(rows, rows, "inverse"),
         basic=basic,
         value=value,
         remembered=remembered,
